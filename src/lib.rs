@@ -47,6 +47,7 @@ mod client;
 mod client_pin;
 mod config;
 mod daemon;
+mod direct;
 mod driver;
 mod duration;
 mod engine;
@@ -59,8 +60,10 @@ pub mod mock;
 mod panel;
 mod plant;
 mod protocol;
+mod site;
 mod store;
 mod sys;
+mod time;
 
 pub use backend::{Device, open};
 pub use card::Layout;

@@ -4,8 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// A module may name only those before it.
-const ORDER: &str = "error duration chip hal sys card driver backend mock protocol config plant \
-                     store client client_pin engine daemon bridge panel cli fuzzing";
+const ORDER: &str = "error duration time chip hal sys card driver backend mock protocol config plant \
+                     store site client client_pin engine direct daemon bridge panel cli fuzzing";
 
 fn files(path: &Path) -> Vec<PathBuf> {
     match fs::read_dir(path) {

@@ -8,7 +8,7 @@ use clap::builder::BoolishValueParser;
 use crate::card::Backend;
 use crate::client::{Session, Socket};
 use crate::config::{Config, DEFAULT_PATH, Source};
-use crate::engine::Direct;
+use crate::direct::Direct;
 use crate::error::{Result, bail};
 use crate::protocol::reply::Info;
 use crate::protocol::request::Nothing;

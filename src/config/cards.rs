@@ -1,8 +1,9 @@
 //! The `[card]`, `[stream]` and `[daemon]` tables.
 
+use super::card_keys::{CARD_KEYS, card_keys};
 use super::table::Table;
 use super::{Card, Chip, Config, Stream};
-use crate::card::{IrqKey, Keys, Spec};
+use crate::card::Spec;
 use crate::chip::{Direction, Handshake, Mode, ModeA, ModeB, Port};
 use crate::error::Result;
 
@@ -10,22 +11,6 @@ pub(super) const DEFAULT_POLL: u64 = 1_000_000;
 const SHORTEST_POLL: u64 = 50_000;
 const MAX_CARDS: usize = 64;
 const MAX_CHIPS: usize = 128;
-
-const CARD_KEYS: &[&str] = &[
-    "model",
-    "base",
-    "pci",
-    "backend",
-    "verify",
-    "poll",
-    "irq",
-    "force",
-    "chips",
-    "offsets",
-    "bar",
-    "real_chips",
-    "tristate",
-];
 
 impl Config {
     pub(super) fn read_cards(&mut self, root: &Table<'_>) -> Result<()> {
@@ -152,25 +137,4 @@ impl Config {
         };
         Ok(())
     }
-}
-
-fn card_keys(table: &Table<'_>) -> Result<Keys> {
-    let model = table.require("model", "\"pc-dio24\"", table.text("model")?)?;
-    let irq = match table.flag("irq") {
-        Ok(enabled) => enabled.map(IrqKey::Enabled),
-        Err(_) => table.integer("irq")?.map(IrqKey::Line),
-    };
-    Ok(Keys {
-        model: model.to_owned(),
-        base: table.literal("base")?.map(str::to_owned),
-        pci: table.text("pci")?.map(str::to_owned),
-        backend: table.text("backend")?.map(str::to_owned),
-        irq,
-        force: table.flag("force")?.unwrap_or(false),
-        chips: table.integer("chips")?,
-        offsets: table.integers("offsets")?,
-        bar: table.integer("bar")?,
-        real_chips: table.flag("real_chips")?,
-        tristate: table.flag("tristate")?,
-    })
 }

@@ -3,10 +3,12 @@
 //! Chips are numbered through all cards in the file's order, and ports through all chips, so one
 //! index names any port of the plant.
 
+mod card_keys;
 mod cards;
 mod lines;
 mod names;
 mod pin;
+mod pin_name;
 mod rules;
 mod table;
 #[cfg(test)]
@@ -25,7 +27,8 @@ use crate::chip::{Handshake, Mode, Port};
 use crate::error::Result;
 
 pub(crate) use names::{Target, find, number};
-pub(crate) use pin::{Drive, Field, PinName, split_chip};
+pub(crate) use pin::{Drive, Field};
+pub(crate) use pin_name::{PinName, split_chip};
 pub(crate) use text::{MAX_BYTES, decode};
 
 /// The file that is read when none is named.

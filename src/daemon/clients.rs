@@ -1,6 +1,7 @@
 //! Admits clients, gives each a bounded turn, and sends them their output.
 
 use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
 use nix::sys::epoll::{EpollEvent, EpollFlags};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
@@ -8,21 +9,23 @@ use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use super::connection::{Connection, Line};
 use super::listener::Accepted;
 use super::server::Server;
-use crate::engine::{PeerId, Ticket, monotonic};
+use crate::engine::{PeerId, Ticket};
 use crate::error::{Error, error};
 use crate::plant::Who;
 use crate::protocol::MAX_LINE;
 use crate::protocol::wire::{self, Id, Malformed};
+use crate::site::monotonic;
+use crate::time::Moment;
 
 const MAX_CLIENTS: usize = 256;
 
 /// A full house must not keep a pump on. So this many more clients are let in, for this long, and
 /// may turn outputs off; anything else that they ask gets the refusal.
 const MAX_GUESTS: usize = 16;
-const GUEST_TIME: u64 = 100_000_000;
+const GUEST_TIME: Duration = Duration::from_millis(100);
 
 /// How long one client's requests may run before the others get a turn.
-const TURN: u64 = 200_000;
+const TURN: Duration = Duration::from_micros(200);
 
 fn full_house() -> Error {
     error!(
@@ -70,7 +73,7 @@ impl Server {
     }
 
     /// When the oldest guest must leave.
-    pub(super) fn guest_deadline(&self) -> Option<u64> {
+    pub(super) fn guest_deadline(&self) -> Option<Moment> {
         self.clients[*self.guests.first()?].as_ref()?.guest_until
     }
 

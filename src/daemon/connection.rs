@@ -8,6 +8,7 @@ use nix::sys::epoll::EpollFlags;
 use nix::sys::socket::{MsgFlags, recv, send};
 
 use crate::protocol::MAX_LINE;
+use crate::time::Moment;
 
 /// Buffers that have grown beyond this are freed once they are empty.
 const KEEP: usize = 16 * 1024;
@@ -25,7 +26,7 @@ pub(super) struct Connection {
     /// The client can receive no more.
     pub gone: bool,
     /// When a client that is over the limit must leave.
-    pub guest_until: Option<u64>,
+    pub guest_until: Option<Moment>,
     /// Whether it waits for another turn, with lines that are already read.
     pub queued: bool,
     pub interest: EpollFlags,
@@ -37,7 +38,7 @@ pub(super) enum Line<'a> {
 }
 
 impl Connection {
-    pub(super) fn new(stream: UnixStream, guest_until: Option<u64>) -> Self {
+    pub(super) fn new(stream: UnixStream, guest_until: Option<Moment>) -> Self {
         Self {
             stream,
             input: Vec::new(),

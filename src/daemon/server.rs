@@ -1,6 +1,7 @@
 //! The event loop. One thread owns the cards, and sleeps whenever nothing is due.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
@@ -12,10 +13,11 @@ use super::connection::Connection;
 use super::listener::Listener;
 use super::notify;
 use super::timers::{Alarm, Ticker};
-use crate::duration::nanos;
-use crate::engine::{Engine, PeerId, monotonic};
+use crate::engine::{Engine, PeerId};
 use crate::error::{Error, Result};
+use crate::site::monotonic;
 use crate::store::catchable_signals;
+use crate::time::Moment;
 
 // Clients are labelled with their numbers, and the rest from the top down.
 const LISTENER: u64 = u64::MAX;
@@ -25,7 +27,7 @@ const TICKER: u64 = u64::MAX - 3;
 const INTERRUPTS: u64 = u64::MAX - 4;
 
 /// How long to stop accepting when the process has no descriptor left at all.
-const LISTENER_PAUSE: u64 = 100_000_000;
+const LISTENER_PAUSE: Duration = Duration::from_millis(100);
 
 pub(super) struct Server {
     // Dropped first, so that no client connects to a daemon that has let the cards go.
@@ -42,8 +44,8 @@ pub(super) struct Server {
     alarm: Alarm,
     ticker: Ticker,
     /// Half of systemd's watchdog time, and when to feed it next.
-    watchdog: Option<(u64, u64)>,
-    listen_again: Option<u64>,
+    watchdog: Option<(Duration, Moment)>,
+    listen_again: Option<Moment>,
 }
 
 fn failed(cause: Errno) -> Error {
@@ -79,7 +81,7 @@ impl Server {
             signals,
             alarm,
             ticker,
-            watchdog: sd_notify::watchdog_enabled().map(|time| (nanos(time) / 2, 0)),
+            watchdog: sd_notify::watchdog_enabled().map(|time| (time / 2, Moment::ZERO)),
             listen_again: None,
         })
     }
@@ -146,7 +148,7 @@ impl Server {
     }
 
     /// Runs the scan and the timers if they are due. Busy stretches call this between requests.
-    pub(super) fn keep_time(&mut self, now: u64) {
+    pub(super) fn keep_time(&mut self, now: Moment) {
         if self.engine.next_wake().is_some_and(|wake| wake <= now) {
             self.engine.tick();
             self.deliver();

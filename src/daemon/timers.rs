@@ -6,16 +6,17 @@ use std::time::Duration;
 use nix::sys::time::TimeSpec;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 
-use crate::engine::monotonic;
+use crate::site::monotonic;
+use crate::time::Moment;
 
 fn timer() -> nix::Result<TimerFd> {
     let flags = TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC;
     TimerFd::new(ClockId::CLOCK_MONOTONIC, flags)
 }
 
-fn time(nanos: u64) -> TimeSpec {
+fn time(at: Moment) -> TimeSpec {
     // Zero would disarm a timer.
-    Duration::from_nanos(nanos.max(1)).into()
+    Duration::from_nanos(at.nanos().max(1)).into()
 }
 
 /// How many times a timer has expired since it was last read.
@@ -27,7 +28,7 @@ fn expirations(timer: &TimerFd) -> u64 {
 /// Fires once, at a time on the monotonic clock.
 pub(super) struct Alarm {
     pub fd: TimerFd,
-    at: Option<u64>,
+    at: Option<Moment>,
 }
 
 impl Alarm {
@@ -35,7 +36,7 @@ impl Alarm {
         timer().map(|fd| Self { fd, at: None })
     }
 
-    pub(super) fn set(&mut self, at: Option<u64>) -> nix::Result<()> {
+    pub(super) fn set(&mut self, at: Option<Moment>) -> nix::Result<()> {
         let absolute = TimerSetTimeFlags::TFD_TIMER_ABSTIME;
         match at {
             _ if std::mem::replace(&mut self.at, at) == at => Ok(()),
@@ -54,8 +55,8 @@ impl Alarm {
 /// Fires once a period.
 pub(super) struct Ticker {
     pub fd: TimerFd,
-    period: Option<u64>,
-    next: u64,
+    period: Option<Duration>,
+    next: Moment,
 }
 
 impl Ticker {
@@ -63,16 +64,16 @@ impl Ticker {
         timer().map(|fd| Self {
             fd,
             period: None,
-            next: 0,
+            next: Moment::ZERO,
         })
     }
 
-    pub(super) fn set(&mut self, period: Option<u64>) -> nix::Result<()> {
+    pub(super) fn set(&mut self, period: Option<Duration>) -> nix::Result<()> {
         match period {
             _ if std::mem::replace(&mut self.period, period) == period => Ok(()),
             Some(period) => {
                 self.next = monotonic() + period;
-                let expiration = Expiration::IntervalDelayed(time(self.next), time(period));
+                let expiration = Expiration::IntervalDelayed(time(self.next), period.into());
                 self.fd
                     .set(expiration, TimerSetTimeFlags::TFD_TIMER_ABSTIME)
             }
@@ -80,14 +81,15 @@ impl Ticker {
         }
     }
 
-    pub(super) fn next(&self) -> Option<u64> {
+    pub(super) fn next(&self) -> Option<Moment> {
         self.period.map(|_| self.next)
     }
 
     /// How many periods have passed since the last call.
     pub(super) fn take(&mut self) -> u64 {
         let periods = expirations(&self.fd);
-        self.next += periods * self.period.unwrap_or(0);
+        let period = self.period.unwrap_or_default();
+        self.next = self.next + period.saturating_mul(periods.try_into().unwrap_or(u32::MAX));
         periods
     }
 }

@@ -6,12 +6,14 @@ use std::rc::Rc;
 use nix::sys::epoll::Epoll;
 
 use super::interrupts::Interrupt;
-use super::site::{CardDriver, Site};
 use crate::backend::Role;
 use crate::chip::{Bit, Port};
 use crate::config::{Config, Drive, Field};
 use crate::error::{Error, Result};
 use crate::plant::Plant;
+use crate::site::{Ports, Site};
+
+type CardDriver = Box<dyn Ports>;
 
 #[derive(Default)]
 pub(super) struct Slot {
@@ -121,7 +123,7 @@ impl Cards {
 
     pub(super) fn read(&mut self, port: usize) -> Result<u8> {
         self.on_chip(port / 3, |driver, chip| {
-            driver.read_port(chip, Port::ALL[port % 3])
+            driver.read(chip, Port::ALL[port % 3])
         })
     }
 
@@ -139,8 +141,8 @@ impl Cards {
         self.adopt(plant, field.chip())?;
         self.on_chip(field.chip(), |driver, chip| {
             match pin.and_then(|pin| Bit::new(pin.shift())) {
-                Some(bit) => driver.bsr(chip, bit, bit.level_in(bits)),
-                None => driver.write_bits(chip, field.letter(), field.mask, bits),
+                Some(bit) => driver.set_reset(chip, bit, bit.level_in(bits)),
+                None => driver.write(chip, field.letter(), field.mask, bits),
             }
         })
     }

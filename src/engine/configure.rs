@@ -4,12 +4,12 @@ use std::rc::Rc;
 
 use super::Engine;
 use super::cards::Cards;
-use super::site::{Site, site};
 use crate::backend::Role;
 use crate::config::{Config, Source};
 use crate::error::{Error, ErrorKind, Result, error};
 use crate::plant::{DAEMON, Keeper, Plant, Stage, State};
 use crate::protocol::reply::Warnings;
+use crate::site::{self, Site};
 use crate::store::{self, Choice, Lock, Record, RunDir};
 
 /// A direct command's name as a keeper until it needs one. No job ever has it.
@@ -18,7 +18,7 @@ pub(super) const NOBODY: Keeper = Keeper::MAX;
 impl Engine {
     /// Adopts the record, or starts from the file. The caller holds the lock. No card is touched.
     pub(crate) fn open(dir: RunDir, lock: Rc<Lock>, choice: Choice, daemon: bool) -> Result<Self> {
-        let site = site(&dir, choice.backend)?;
+        let site = site::open(&dir, choice.backend)?;
         Self::on_site(site, dir, lock, choice, daemon)
     }
 
@@ -42,7 +42,7 @@ impl Engine {
                     Some(record) => error!(Record, "{record}. Both need the file, but: {bad}"),
                     None => bad,
                 })?;
-                let state = State::new(&config, site.now());
+                let state = State::new(&config, site.now().nanos());
                 (None, config, state)
             }
         };
@@ -77,7 +77,7 @@ impl Engine {
     }
 
     /// Catches up with other direct commands. The caller holds the lock.
-    pub(super) fn sync(&mut self) -> Result<()> {
+    pub(crate) fn sync(&mut self) -> Result<()> {
         match &mut self.record {
             _ if self.blocked.is_some() => return Ok(()),
             Some(record) if record.is_current() => {

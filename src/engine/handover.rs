@@ -31,7 +31,7 @@ enum Fix {
     Watched(HashMap<String, Value>),
 }
 
-pub(super) struct Handover {
+pub(crate) struct Handover {
     socket: Socket,
     fixes: HashMap<u64, Fix>,
     inbox: VecDeque<Incoming>,
@@ -43,7 +43,7 @@ pub(super) struct Handover {
 }
 
 impl Handover {
-    pub(super) fn new(mut socket: Socket, engine: Option<Engine>, choice: &Choice) -> Result<Self> {
+    pub(crate) fn new(mut socket: Socket, engine: Option<Engine>, choice: &Choice) -> Result<Self> {
         socket.send(OURS, &Request::Info(Nothing {}))?;
         let info: Info = loop {
             if let Some(Incoming::Reply { outcome, .. }) = socket.receive(None, None)? {

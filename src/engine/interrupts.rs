@@ -113,7 +113,7 @@ impl Engine {
         let opened = self
             .cards
             .driver(card)
-            .and_then(|driver| driver.bus_mut().irq(&streams));
+            .and_then(|driver| driver.irq(&streams));
         let registered = opened.and_then(|irq| {
             let added = self.cards.epoll()?.add(irq.as_fd(), event(card));
             added.map_err(|cause| Error::io("wait for interrupts", cause))?;

@@ -6,7 +6,6 @@
 
 mod cards;
 mod configure;
-mod direct;
 mod handover;
 mod interrupts;
 mod mode;
@@ -17,7 +16,6 @@ mod safe;
 mod scan;
 mod setup;
 pub(crate) mod sim;
-mod site;
 mod status;
 mod stream;
 #[cfg(test)]
@@ -33,9 +31,8 @@ use crate::protocol::Request;
 use crate::protocol::reply::Done;
 use crate::store::{Choice, Lock, Record, RunDir};
 
-pub(crate) use direct::Direct;
+pub(crate) use handover::Handover;
 pub(crate) use peers::{PeerId, Peers, Ticket};
-pub(crate) use site::monotonic;
 
 pub(crate) struct Engine {
     pub peers: Peers,
@@ -76,7 +73,7 @@ impl Engine {
     }
 
     fn now(&self) -> u64 {
-        self.cards.site.now()
+        self.cards.site.now().nanos()
     }
 
     pub(crate) fn config(&self) -> &crate::config::Config {
@@ -209,6 +206,57 @@ impl Engine {
             }
             _ => false,
         }
+    }
+
+    /// Brings a direct command's new engine up to date with the cards and the file.
+    pub(crate) fn begin_direct(&mut self, who: crate::plant::Who) {
+        self.peers.add(who);
+        self.resolve_intent();
+        self.consider_file();
+    }
+
+    /// Why a changed file is not in force, once, if `failure` does not say so already.
+    pub(crate) fn file_warning(&mut self, failure: Option<&Error>) -> Option<Error> {
+        let untold = |objection: &Error| {
+            failure != Some(objection) && !std::mem::replace(&mut self.objection_told, true)
+        };
+        self.objection.clone().filter(untold)
+    }
+
+    /// The shortest poll of any card, while a client watches or waits for a value.
+    pub(crate) fn watch_period(&self) -> Option<std::time::Duration> {
+        let watched = !self.watches.is_empty() || !self.reads.is_empty();
+        let polls = self.config().cards.iter().map(|card| card.poll);
+        polls
+            .min()
+            .filter(|_| watched)
+            .map(std::time::Duration::from_nanos)
+    }
+
+    /// Like [`Self::interrupt_fd`], but `None` if no card has an interrupt.
+    pub(crate) fn open_interrupt_fd(&self) -> Option<std::os::fd::BorrowedFd<'_>> {
+        let epoll = self.cards.interrupts.as_ref()?;
+        Some(std::os::fd::AsFd::as_fd(&epoll.0))
+    }
+
+    /// Whether a client has a pulse, a hold or a waiting start.
+    pub(crate) fn has_orders(&self) -> bool {
+        !self.orders.is_empty()
+    }
+
+    /// Whether any output is timed, or must be off and is not known to be.
+    #[allow(dead_code)]
+    pub(crate) fn times_outputs(&self) -> bool {
+        !self.plant.is_idle()
+    }
+
+    /// Ends the timed outputs of processes that have died. It fails while one is not seen to be off.
+    #[allow(dead_code)]
+    pub(crate) fn end_orphans(&mut self) -> Result<()> {
+        self.failures.clear();
+        self.begin_write()?;
+        self.settle();
+        self.first_failure().map(drop)
     }
 
     /// Whether a client has a request that is not answered yet.

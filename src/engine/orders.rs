@@ -185,7 +185,7 @@ impl Engine {
     }
 
     /// Ends a client's holds, pulses, waiting starts and transfers. A detached pulse is not its own.
-    pub(super) fn release(&mut self, peer: PeerId) -> Result<Done> {
+    pub(crate) fn release(&mut self, peer: PeerId) -> Result<Done> {
         self.end_transfers(peer);
         for order in self.orders.iter().filter(|order| order.peer == peer) {
             if order.ticket.is_some() || order.style == Style::Hold {

@@ -27,7 +27,7 @@ impl Engine {
         // A card that its route has just reset drives nothing, so it cannot read back.
         self.failures.retain(|(port, error)| {
             let driver = slots[config.card_of(*port)].driver.as_mut();
-            let reset = driver.is_some_and(|card| card.bus_mut().resets_on_open());
+            let reset = driver.is_some_and(|card| card.resets_on_open());
             !(reset && self.plant.me != DAEMON && error.kind() == ErrorKind::ReadBack)
         });
         outcome.and(self.first_failure())

@@ -153,7 +153,11 @@ impl Engine {
     }
 
     /// How often [`Self::scan`] should be called; `None` while no input is needed.
-    pub(crate) fn scan_period(&self) -> Option<u64> {
+    pub(crate) fn scan_period(&self) -> Option<std::time::Duration> {
+        self.period().map(std::time::Duration::from_nanos)
+    }
+
+    fn period(&self) -> Option<u64> {
         self.schedule
             .scans
             .iter()
@@ -177,7 +181,7 @@ impl Engine {
 
     /// The periodic scan. `periods` is how many have passed since the last; above 1 is an overrun.
     pub(crate) fn scan(&mut self, periods: u64) {
-        let (now, period) = (self.now(), self.scan_period().unwrap_or(0));
+        let (now, period) = (self.now(), self.period().unwrap_or(0));
         self.failures.clear();
         self.scan_cards(now, |engine, card| {
             let poll = engine.poll(card);
@@ -217,10 +221,8 @@ impl Engine {
     }
 
     /// When [`Self::tick`] is next due, on the machine's own monotonic clock.
-    pub(crate) fn next_wake(&self) -> Option<u64> {
-        let quick = self
-            .scan_period()
-            .is_some_and(|period| period <= HEALTH_PERIOD);
+    pub(crate) fn next_wake(&self) -> Option<crate::time::Moment> {
+        let quick = self.period().is_some_and(|period| period <= HEALTH_PERIOD);
         let health = self.schedule.next_health.filter(|_| !quick);
         let reaping = self
             .plant
@@ -239,7 +241,9 @@ impl Engine {
             self.now()
         };
         let next = chores.chain(self.next_timer(now)).min()?;
-        Some(next.saturating_sub(self.cards.site.world().map_or(0, |world| world.offset_ns())))
+        Some(crate::time::Moment::from_nanos(next.saturating_sub(
+            self.cards.site.world().map_or(0, |world| world.offset_ns()),
+        )))
     }
 
     /// Does whatever is due.

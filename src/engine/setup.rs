@@ -64,7 +64,7 @@ impl Engine {
 
     fn prepare(&mut self, card: usize) -> Result<()> {
         let chip = self.config().cards[card].chips.start;
-        self.cards.on_chip(chip, |card, _| card.bus_mut().prepare())
+        self.cards.on_chip(chip, |card, _| card.prepare())
     }
 
     /// Writes the modes of a card's chips, or of `only` one, each followed at once by its outputs.
@@ -155,7 +155,7 @@ impl Engine {
 
     /// Closing a VFIO card resets it, so only low outputs that still read back show that it runs.
     fn renew_if_reset(&mut self, card: usize) -> Result<()> {
-        if !self.cards.driver(card)?.bus_mut().resets_on_open() {
+        if !self.cards.driver(card)?.resets_on_open() {
             return Ok(());
         }
         let running = match self.plant.witness(self.config().cards[card].chips.start) {

@@ -6,13 +6,13 @@
 use std::rc::Rc;
 
 use super::Engine;
-use super::site::{mock_card, mock_key};
 use crate::chip::{Direction, Handshake};
 use crate::config::{Config, Field, Target};
 use crate::error::{ErrorKind, Result, bail};
 use crate::mock::{MockCard, World};
 use crate::protocol::reply::{Done, Readings};
 use crate::protocol::{Value, Values};
+use crate::site::{mock_card, mock_key};
 use crate::store::{self, Choice, Record, RunDir};
 
 /// Cards that poll at least this often see every level that `sim drive` sets, however soon the next

@@ -111,10 +111,7 @@ impl Engine {
             name: card.name.clone(),
             model: card.spec.model().to_owned(),
             address,
-            backend: slot
-                .driver
-                .as_mut()
-                .map(|card| card.bus_mut().route().to_owned()),
+            backend: slot.driver.as_mut().map(|card| card.route().to_owned()),
             set_up: plant.state.stages[index] == Stage::Ready,
             poll: Span(std::time::Duration::from_nanos(card.poll)),
             irq: slot.interrupt.state().to_owned(),

@@ -3,13 +3,16 @@
 //! Nothing is buffered ahead. A byte leaves the chip only for a `recv` that waits for it, so a slow
 //! or absent reader holds the peripheral back through IBF, and a restart loses nothing.
 
-use super::site::monotonic;
 use super::{Engine, PeerId, Ticket};
 use crate::chip::{Direction, Handshake};
 use crate::duration::Show;
 use crate::error::{Error, Result, bail, error};
 use crate::protocol::reply::{Done, Received, Sent};
 use crate::protocol::{Bytes, MAX_CHUNK, Span, request};
+
+fn monotonic() -> u64 {
+    crate::site::monotonic().nanos()
+}
 
 /// How long one transfer may keep the engine from its timers and other clients.
 const BURST: u64 = 100_000;
@@ -212,6 +215,7 @@ impl Engine {
         let polled = !self.cards.slots[transfer.card].interrupt.works() || transfer.deaf;
         let (handshake, start) = (transfer.handshake, monotonic());
         self.cards.on_chip(transfer.chip, |driver, chip| {
+            let driver = driver.handshakes()?;
             let (mut last_byte, mut all_ones) = (None, false);
             let pause = loop {
                 // A send is over only when the chip's latch is seen empty, whoever filled it.
@@ -284,16 +288,18 @@ impl Engine {
         {
             Some(&Transfer {
                 chip, handshake, ..
-            }) => self
-                .cards
-                .on_chip(chip, |driver, chip| driver.set_inte(chip, handshake, true)),
+            }) => self.cards.on_chip(chip, |driver, chip| {
+                driver.handshakes()?.set_inte(chip, handshake, true)
+            }),
             None => Ok(()),
         }
     }
 
     fn set_inte(&mut self, transfer: &Transfer, enabled: bool) -> Result<()> {
         self.cards.on_chip(transfer.chip, |driver, chip| {
-            driver.set_inte(chip, transfer.handshake, enabled)
+            driver
+                .handshakes()?
+                .set_inte(chip, transfer.handshake, enabled)
         })
     }
 

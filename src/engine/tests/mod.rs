@@ -11,18 +11,19 @@ use std::rc::Rc;
 
 use serde_json::Value;
 
-use super::site::{CardDriver, Link, Site};
 use super::{Engine, Ticket};
 use crate::backend::Role;
 use crate::chip::Port;
 use crate::config::{Card, Config};
-use crate::driver::Driver;
 use crate::error::{Result, bail};
 use crate::hal::{Irq, PortIo};
 use crate::plant::Who;
 use crate::protocol::Request;
 use crate::protocol::wire::Id;
+use crate::site::registers::{Link, Registers};
+use crate::site::{Ports, Site};
 use crate::store::{Choice, Lock, RunDir};
+use crate::time::Moment;
 
 const MS: u64 = 1_000_000;
 const CARD: &str = "[card.rack]\nmodel = \"pc-dio24\"\nbase = 0x210\npoll = \"5ms\"\n";
@@ -150,20 +151,20 @@ impl Link for Bus {
 }
 
 impl Site for Bus {
-    fn now(&self) -> u64 {
-        self.0.borrow().now
+    fn now(&self) -> Moment {
+        Moment::from_nanos(self.0.borrow().now)
     }
 
     fn identify(&self, config: &Config) -> Vec<Result<String>> {
         config.cards.iter().map(|card| Ok(card.label())).collect()
     }
 
-    fn open(&self, card: &Card, _: &str, _: Role) -> Result<CardDriver> {
+    fn open(&self, card: &Card, _: &str, _: Role) -> Result<Box<dyn Ports>> {
         self.call()?;
-        Ok(Driver::new(
-            Box::new(self.clone()),
+        Ok(Box::new(Registers::new(
+            self.clone(),
             card.spec.layout().clone(),
-        ))
+        )))
     }
 }
 
@@ -308,7 +309,7 @@ impl Machine {
 
     /// Moves the clock to the next thing that is due, or to `end`, and lets every process act.
     fn step(&mut self, end: u64) {
-        let now = self.bus.now();
+        let now = self.bus.now().nanos();
         let first = if self.served() {
             self.engines.len() - 1
         } else {
@@ -317,10 +318,11 @@ impl Machine {
         let wakes = self.engines[first..].iter().flat_map(|engine| {
             let scan = engine
                 .scan_period()
+                .map(crate::duration::nanos)
                 .map(|period| (now / period + 1) * period);
             // A direct command also looks at the record now and then.
             [
-                engine.next_wake(),
+                engine.next_wake().map(Moment::nanos),
                 scan,
                 (!engine.is_daemon()).then_some(now + 5 * MS),
             ]
@@ -336,8 +338,8 @@ impl Machine {
     }
 
     fn pass(&mut self, time: u64) {
-        let end = self.bus.now() + time;
-        while self.bus.now() < end {
+        let end = self.bus.now().nanos() + time;
+        while self.bus.now().nanos() < end {
             self.step(end);
         }
     }

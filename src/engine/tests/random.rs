@@ -59,7 +59,7 @@ impl Run {
 
     /// Shows the oracle what has happened, and recovers from a kill as the service would.
     fn judge(&mut self) {
-        let now = self.machine.bus.now();
+        let now = self.machine.bus.now().nanos();
         // `reinit` ends outputs by the old file before it takes the new one up.
         let mode_writes = self.machine.board().mode_writes;
         if std::mem::replace(&mut self.mode_writes, mode_writes) == mode_writes {
@@ -223,7 +223,7 @@ impl Run {
     fn serve(&mut self) {
         let outcome = self.machine.serve();
         self.diary.push(format!("serve -> {outcome:?}"));
-        self.oracle.input_since = [self.machine.bus.now(); INPUTS];
+        self.oracle.input_since = [self.machine.bus.now().nanos(); INPUTS];
         self.judge();
     }
 
@@ -251,13 +251,14 @@ impl Run {
     }
 
     fn pass(&mut self, time: u64) {
-        let end = self.machine.bus.now() + time;
+        let end = self.machine.bus.now().nanos() + time;
         self.diary.push(format!("{} ms pass", time / MS));
-        while self.machine.bus.now() < end {
+        while self.machine.bus.now().nanos() < end {
             self.machine.step(end);
-            let verdict = self
-                .oracle
-                .at(self.machine.bus.now(), self.machine.board().outside[1]);
+            let verdict = self.oracle.at(
+                self.machine.bus.now().nanos(),
+                self.machine.board().outside[1],
+            );
             self.require(verdict);
             self.judge();
         }
@@ -306,14 +307,14 @@ impl Run {
                 let input = self.rng.usize(..INPUTS);
                 self.diary.push(format!("in{input} flips"));
                 self.machine.board().outside[1] ^= 1 << input;
-                self.oracle.input_since[input] = self.machine.bus.now();
+                self.oracle.input_since[input] = self.machine.bus.now().nanos();
             }
             76..80
                 if self.oracle.plan.outputs.iter().any(|output| output.watched)
                     && self.file == self.oracle.plan =>
             {
                 let action = ["feed", "clear"][self.rng.usize(..2)];
-                self.oracle.fed = self.machine.bus.now();
+                self.oracle.fed = self.machine.bus.now().nanos();
                 self.request("watchdog", json!({"action": action, "name": "dog"}));
             }
             80..84 if !self.machine.served() => self.serve(),

@@ -10,20 +10,19 @@ use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, ppoll};
 
-use super::handover::Handover;
-use super::site::monotonic;
-use super::{Engine, Ticket};
 use crate::client::Socket;
-use crate::duration::nanos;
+use crate::engine::{Engine, Handover, Ticket};
 use crate::error::{Result, bail};
 use crate::plant::{DAEMON, Who};
 use crate::protocol::wire::{self, Id};
 use crate::protocol::{Incoming, Request, Service};
+use crate::site::monotonic;
 use crate::store::{Choice, Lock, RunDir};
+use crate::time::Moment;
 
 /// The longest that a waiting command goes without looking at the record, where it learns that
 /// another has turned its line off, or that a daemon has started.
-const LOOK: u64 = 5_000_000;
+const LOOK: Duration = Duration::from_millis(5);
 
 /// The only client of a direct engine.
 const PEER: usize = 0;
@@ -35,7 +34,7 @@ pub(crate) struct Direct {
     engine: Option<Engine>,
     daemon: Option<Handover>,
     inbox: VecDeque<Incoming>,
-    next_scan: u64,
+    next_scan: Moment,
 }
 
 impl Direct {
@@ -54,7 +53,7 @@ impl Direct {
             engine: None,
             daemon: None,
             inbox: VecDeque::new(),
-            next_scan: 0,
+            next_scan: Moment::ZERO,
         })
     }
 
@@ -96,12 +95,10 @@ impl Direct {
         }
         let (dir, lock, choice) = (self.dir.clone(), self.lock.clone(), self.choice.clone());
         let mut engine = Engine::open(dir, lock, choice, false)?;
-        engine.peers.add(Who {
+        engine.begin_direct(Who {
             uid: nix::unistd::getuid().as_raw(),
             pid: std::process::id(),
         });
-        engine.resolve_intent();
-        engine.consider_file();
         Ok(self.engine.insert(engine))
     }
 
@@ -117,10 +114,8 @@ impl Direct {
         {
             let message = wire::decode_incoming(line)?;
             // A request that went through by the old file should say so, once.
-            if let (Some(Incoming::Reply { outcome, .. }), Some(objection)) =
-                (&message, &engine.objection)
-                && outcome.as_ref().err() != Some(objection)
-                && !std::mem::replace(&mut engine.objection_told, true)
+            if let Some(Incoming::Reply { outcome, .. }) = &message
+                && let Some(objection) = engine.file_warning(outcome.as_ref().err())
             {
                 log::warn!("the old file stays in force: {objection}");
             }
@@ -131,23 +126,18 @@ impl Direct {
     }
 
     /// Sleeps until there is work, and says whether `wake`, and whether an interrupt, is waiting.
-    fn sleep(&mut self, limit: Option<u64>, wake: Option<BorrowedFd<'_>>) -> (bool, bool) {
+    fn sleep(&mut self, limit: Option<Moment>, wake: Option<BorrowedFd<'_>>) -> (bool, bool) {
         let now = monotonic();
         let engine = self.engine.as_ref();
         let scan = engine.and_then(Engine::scan_period).map(|_| self.next_scan);
         // Outputs that others switch show only in the record, so a watcher looks there each poll.
-        let watched = engine.filter(|e| !e.watches.is_empty() || !e.reads.is_empty());
-        let polls = watched
-            .iter()
-            .flat_map(|e| &e.config().cards)
-            .map(|card| card.poll);
-        let look = now + polls.fold(LOOK, u64::min);
+        let poll = engine.and_then(Engine::watch_period);
+        let look = now + poll.map_or(LOOK, |poll| poll.min(LOOK));
         let times = [limit, scan, engine.and_then(Engine::next_wake)]
             .into_iter()
             .flatten();
-        let span = Duration::from_nanos(times.fold(look, u64::min).saturating_sub(now));
-        let interrupts = engine.and_then(|engine| engine.cards.interrupts.as_ref());
-        let interrupts = interrupts.map(|epoll| std::os::fd::AsFd::as_fd(&epoll.0));
+        let span = times.fold(look, Moment::min) - now;
+        let interrupts = engine.and_then(Engine::open_interrupt_fd);
         let fds = wake.into_iter().chain(interrupts);
         let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
         // A failed sleep is only a short one.
@@ -180,14 +170,13 @@ impl Service for Direct {
         timeout: Option<Duration>,
         wake: Option<BorrowedFd<'_>>,
     ) -> Result<Option<Incoming>> {
-        let limit = timeout.map(|timeout| monotonic() + nanos(timeout));
+        let limit = timeout.map(|timeout| monotonic() + timeout);
         let mut late = false;
         loop {
             if let Some(message) = self.inbox.pop_front() {
                 return Ok(Some(message));
             } else if let Some(daemon) = &mut self.daemon {
-                let left =
-                    limit.map(|limit| Duration::from_nanos(limit.saturating_sub(monotonic())));
+                let left = limit.map(|limit| limit - monotonic());
                 return daemon.receive(left, wake);
             } else if late {
                 return Ok(None);
@@ -216,7 +205,7 @@ impl Service for Direct {
 /// Nothing times this process's outputs once it is gone, so they end with it.
 impl Drop for Direct {
     fn drop(&mut self) {
-        let Some(engine) = self.engine.as_mut().filter(|e| !e.orders.is_empty()) else {
+        let Some(engine) = self.engine.as_mut().filter(|e| e.has_orders()) else {
             return;
         };
         let ended = self.lock.access(|| {

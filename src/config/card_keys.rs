@@ -1,0 +1,43 @@
+//! The keys of a `[card]` table.
+
+use super::table::Table;
+use crate::card::{IrqKey, Keys};
+use crate::error::Result;
+
+pub(super) const CARD_KEYS: &[&str] = &[
+    "model",
+    "base",
+    "pci",
+    "backend",
+    "verify",
+    "poll",
+    "irq",
+    "force",
+    "chips",
+    "offsets",
+    "bar",
+    "real_chips",
+    "tristate",
+];
+
+/// The keys that say which card it is, and how to reach it.
+pub(super) fn card_keys(table: &Table<'_>) -> Result<Keys> {
+    let model = table.require("model", "\"pc-dio24\"", table.text("model")?)?;
+    let irq = match table.flag("irq") {
+        Ok(enabled) => enabled.map(IrqKey::Enabled),
+        Err(_) => table.integer("irq")?.map(IrqKey::Line),
+    };
+    Ok(Keys {
+        model: model.to_owned(),
+        base: table.literal("base")?.map(str::to_owned),
+        pci: table.text("pci")?.map(str::to_owned),
+        backend: table.text("backend")?.map(str::to_owned),
+        irq,
+        force: table.flag("force")?.unwrap_or(false),
+        chips: table.integer("chips")?,
+        offsets: table.integers("offsets")?,
+        bar: table.integer("bar")?,
+        real_chips: table.flag("real_chips")?,
+        tristate: table.flag("tristate")?,
+    })
+}

@@ -1,0 +1,53 @@
+//! The mock as a [`Site`].
+
+use std::time::Duration;
+
+use super::clock::monotonic;
+use super::registers::{Link, Registers};
+use super::traits::{Ports, Site};
+use crate::backend::Role;
+use crate::chip::Port;
+use crate::config::{Card, Config};
+use crate::error::Result;
+use crate::hal::Irq;
+use crate::mock::{MockCard, World};
+use crate::time::Moment;
+
+/// A card's key in the mock: its address, or its model if a search would find it.
+pub(crate) fn mock_key(card: &Card) -> String {
+    let address = card.spec.address();
+    address.map_or_else(|| card.spec.model().to_owned(), |at| at.to_string())
+}
+
+pub(crate) fn mock_card(world: &World, card: &Card) -> Result<MockCard> {
+    world.card(&mock_key(card), card.spec.layout().chips())
+}
+
+impl Site for World {
+    fn now(&self) -> Moment {
+        monotonic() + Duration::from_nanos(self.offset_ns())
+    }
+
+    fn identify(&self, config: &Config) -> Vec<Result<String>> {
+        config.cards.iter().map(|card| Ok(mock_key(card))).collect()
+    }
+
+    fn open(&self, card: &Card, _: &str, _: Role) -> Result<Box<dyn Ports>> {
+        let layout = card.spec.layout().flattened();
+        Ok(Box::new(Registers::new(mock_card(self, card)?, layout)))
+    }
+
+    fn world(&self) -> Option<&World> {
+        Some(self)
+    }
+}
+
+impl Link for MockCard {
+    fn route(&self) -> &'static str {
+        "mock"
+    }
+
+    fn irq(&mut self, _: &[(usize, Port)]) -> Result<Box<dyn Irq>> {
+        MockCard::irq(self)
+    }
+}
