@@ -41,11 +41,7 @@ impl ClientPin {
     fn level(&self, value: Value) -> Result<bool> {
         match value.number() {
             Some(level @ (0 | 1)) => Ok(level == 1),
-            _ => bail!(
-                Value,
-                "{:?} is more than one pin; name a single pin",
-                self.name
-            ),
+            _ => bail!(Value, "{:?} is more than one pin", self.name; "name a single pin"),
         }
     }
 }

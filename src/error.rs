@@ -1,5 +1,7 @@
 //! Errors, their stable kinds, and the one table that maps a kind to an exit code.
 
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
 use std::{fmt, io};
 
 macro_rules! kinds {
@@ -97,14 +99,19 @@ kinds! {
     Record = 5, "record";
 }
 
-/// An error with a kind, and a message that gives the cause and the cure.
-#[derive(Clone, Debug, Eq, PartialEq)]
+/// An error: its kind, its cause and, where there is one, its cure. It prints as `cause; cure`.
+///
+/// Two errors are equal if their kinds, their texts and their counts of bytes are.
+#[derive(Clone, Debug)]
 pub struct Error(Box<Inner>);
 
-#[derive(Clone, Debug, Eq, PartialEq)]
+#[derive(Clone, Debug)]
 struct Inner {
     kind: ErrorKind,
-    message: String,
+    cause: String,
+    cure: Option<String>,
+    /// It never changes, so a panic cannot leave it half changed.
+    source: Option<Arc<AssertUnwindSafe<io::Error>>>,
     transferred: Option<u64>,
 }
 
@@ -113,17 +120,53 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 impl Error {
     /// Builds an error, for example in an implementation of [`PortIo`](crate::hal::PortIo).
+    /// The `message` becomes its [cause](Self::reason).
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
         Self(Box::new(Inner {
             kind,
-            message: message.into(),
+            cause: message.into(),
+            cure: None,
+            source: None,
             transferred: None,
         }))
     }
 
-    /// What went wrong.
+    /// An error that came as one text, which is how the socket and the record carry it. Its cure
+    /// starts at the first semicolon that is not in quotes or brackets.
+    pub(crate) fn from_wire(kind: ErrorKind, text: &str) -> Self {
+        let (mut depth, mut quote, mut escaped) = (0_usize, None, false);
+        for (at, c) in text.char_indices() {
+            match (quote, c) {
+                _ if escaped => escaped = false,
+                (Some('"'), '\\') => escaped = true,
+                (Some(open), _) if c == open => quote = None,
+                (Some(_), _) => {}
+                (None, '"' | '`') => quote = Some(c),
+                (None, '(') => depth += 1,
+                (None, ')') => depth = depth.saturating_sub(1),
+                (None, ';') if depth == 0 && text[at..].starts_with("; ") => {
+                    return Self::new(kind, &text[..at]).with_cure(&text[at + 2..]);
+                }
+                (None, _) => {}
+            }
+        }
+        Self::new(kind, text)
+    }
+
+    /// What went wrong, for a program.
     pub fn kind(&self) -> ErrorKind {
         self.0.kind
+    }
+
+    /// The cause: what went wrong, for a person, without the cure.
+    // Not named `cause`, which would hide the method of `std::error::Error`.
+    pub fn reason(&self) -> &str {
+        &self.0.cause
+    }
+
+    /// What to do about it.
+    pub fn cure(&self) -> Option<&str> {
+        self.0.cure.as_deref()
     }
 
     /// How many bytes of a stream transfer went before it failed.
@@ -131,42 +174,79 @@ impl Error {
         self.0.transferred
     }
 
+    /// Gives the error a cure, in place of any that it had.
+    pub(crate) fn with_cure(mut self, cure: impl Into<String>) -> Self {
+        self.0.cure = Some(cure.into());
+        self
+    }
+
+    /// Keeps the failure of the system that led to this error. The text does not change.
+    pub(crate) fn with_source(mut self, source: impl Into<io::Error>) -> Self {
+        self.0.source = Some(Arc::new(AssertUnwindSafe(source.into())));
+        self
+    }
+
     pub(crate) fn with_transferred(mut self, bytes: u64) -> Self {
         self.0.transferred = Some(bytes);
         self
     }
 
-    /// Puts `subject` before the message, as in `card rack: …`.
-    pub(crate) fn about(mut self, subject: impl fmt::Display) -> Self {
-        self.0.message = format!("{subject}: {}", self.0.message);
+    /// The same error as one of another kind.
+    pub(crate) fn with_kind(mut self, kind: ErrorKind) -> Self {
+        self.0.kind = kind;
         self
     }
 
+    /// Rewrites the cause, and keeps the rest.
+    pub(crate) fn reworded(mut self, reword: impl FnOnce(&str) -> String) -> Self {
+        self.0.cause = reword(&self.0.cause);
+        self
+    }
+
+    /// Puts `subject` before the cause, as in `card rack: …`.
+    pub(crate) fn about(self, subject: impl fmt::Display) -> Self {
+        self.reworded(|cause| format!("{subject}: {cause}"))
+    }
+
     /// A failed system call. `action` completes "cannot …".
-    pub(crate) fn io(action: impl fmt::Display, cause: impl Into<io::Error>) -> Self {
-        let cause = cause.into();
-        let (kind, cure) = match cause.raw_os_error() {
-            Some(libc::EACCES | libc::EPERM) => (
-                ErrorKind::Permission,
-                "; run as root, or start the daemon and join its group",
-            ),
+    pub(crate) fn io(action: impl fmt::Display, source: impl Into<io::Error>) -> Self {
+        let source = source.into();
+        let error = Self::new(ErrorKind::Io, format!("cannot {action}: {source}"));
+        let error = match source.raw_os_error() {
+            Some(libc::EACCES | libc::EPERM) => error
+                .with_kind(ErrorKind::Permission)
+                .with_cure("run as root, or start the daemon and join its group"),
             Some(libc::ENOSPC | libc::EDQUOT | libc::EFBIG) => {
-                (ErrorKind::Io, "; make room on that file system")
+                error.with_cure("make room on that file system")
             }
-            Some(libc::EMFILE | libc::ENFILE) => (ErrorKind::Io, "; raise the limit on open files"),
-            _ => (ErrorKind::Io, ""),
+            Some(libc::EMFILE | libc::ENFILE) => error.with_cure("raise the limit on open files"),
+            _ => error,
         };
-        Self::new(kind, format!("cannot {action}: {cause}{cure}"))
+        error.with_source(source)
     }
 }
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0.message)
+        f.write_str(self.reason())?;
+        self.cure().map_or(Ok(()), |cure| write!(f, "; {cure}"))
     }
 }
 
-impl std::error::Error for Error {}
+impl PartialEq for Error {
+    fn eq(&self, other: &Self) -> bool {
+        let told = |error: &Self| (error.kind(), error.to_string(), error.transferred());
+        told(self) == told(other)
+    }
+}
+
+impl Eq for Error {}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(&self.0.source.as_deref()?.0)
+    }
+}
 
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
@@ -180,14 +260,25 @@ impl From<Error> for io::Error {
     }
 }
 
-/// Builds an [`Error`]: `error!(Name, "no line {name:?}")`.
+/// Builds an [`Error`] from a kind, a cause and, after a semicolon, a cure. Each text may have
+/// format arguments: `error!(Name, "no line {name:?}"; "there are {}", names.join(", "))`.
 macro_rules! error {
-    ($kind:ident, $($message:tt)+) => {
-        $crate::error::Error::new($crate::error::ErrorKind::$kind, format!($($message)+))
+    ($kind:ident, $($rest:tt)+) => {
+        $crate::error::error!(@cause $kind [] $($rest)+)
+    };
+    // The cause is gathered in the brackets, a token at a time, up to the semicolon or the end.
+    (@cause $kind:ident [$($cause:tt)+]) => {
+        $crate::error::Error::new($crate::error::ErrorKind::$kind, format!($($cause)+))
+    };
+    (@cause $kind:ident [$($cause:tt)+] ; $($cure:tt)+) => {
+        $crate::error::error!(@cause $kind [$($cause)+]).with_cure(format!($($cure)+))
+    };
+    (@cause $kind:ident [$($cause:tt)*] $next:tt $($rest:tt)*) => {
+        $crate::error::error!(@cause $kind [$($cause)* $next] $($rest)*)
     };
 }
 
-/// Returns an [`Error`]: `bail!(Name, "no line {name:?}")`.
+/// Returns an [`Error`]: `bail!(Name, "no line {name:?}"; "see {}", place)`.
 macro_rules! bail {
     ($($arguments:tt)+) => {
         return Err($crate::error::error!($($arguments)+))
@@ -205,4 +296,52 @@ pub(crate) fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) 
         .filter(|(score, _)| *score > 0.7)
         .reduce(|best, next| if next.0 > best.0 { next } else { best })
         .map(|(_, name)| name)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::error::Error as _;
+    use std::panic::{RefUnwindSafe, UnwindSafe};
+
+    use super::*;
+
+    #[test]
+    fn a_semicolon_in_a_name_stays_in_the_cause() {
+        let name = "a; b";
+        let error = error!(Name, "no {} {name}", "line"; "try {}", 7).about("card x");
+        assert_eq!(error.reason(), "card x: no line a; b");
+        assert_eq!(error.cure(), Some("try 7"));
+        assert_eq!(error.to_string(), "card x: no line a; b; try 7");
+        assert_eq!(error!(Name, "no {name}").cure(), None);
+    }
+
+    #[test]
+    fn a_failed_system_call_is_the_source() {
+        let error = Error::io("write", io::Error::from_raw_os_error(libc::ENOSPC));
+        let source = error.source().and_then(|s| s.downcast_ref::<io::Error>());
+        assert_eq!(source.unwrap().raw_os_error(), Some(libc::ENOSPC));
+        assert_eq!(error.cure(), Some("make room on that file system"));
+        assert_eq!(error, Error::new(ErrorKind::Io, error.to_string()));
+    }
+
+    #[test]
+    fn a_text_from_the_wire_gets_its_cure_back() {
+        for (cause, cure) in [
+            ("no route (a; b)", Some("c; d")),
+            (r#"no line "a\"; b""#, Some("see `x; y`")),
+            ("bad `a; b`", None),
+        ] {
+            let text = cure.map_or(cause.to_owned(), |cure| format!("{cause}; {cure}"));
+            let error = Error::from_wire(ErrorKind::Name, &text);
+            assert_eq!((error.reason(), error.cure()), (cause, cure));
+        }
+    }
+
+    #[test]
+    fn an_error_can_cross_threads_and_panics() {
+        fn crosses<T: Send + Sync + UnwindSafe + RefUnwindSafe>(error: T) -> T {
+            error
+        }
+        assert_eq!(crosses(error!(Io, "x")).kind(), ErrorKind::Io);
+    }
 }

@@ -270,15 +270,15 @@ impl Claims {
             match entry.owner {
                 Some(dir) => bail!(
                     Owned,
-                    "the run directory {dir:?} owns the card at {address}; use it, with \
-                     `--run-dir`, or stop its daemon, turn its outputs off and remove {:?}",
+                    "the run directory {dir:?} owns the card at {address}";
+                    "use it, with `--run-dir`, or stop its daemon, turn its outputs off and remove \
+                     {:?}",
                     dir.join("record")
                 ),
                 None => bail!(
                     Owned,
-                    "a program that uses the dio8255 library has the card at {address}; \
-                     stop it (`sudo fuser -v {}` shows it)",
-                    self.path.join(name).display()
+                    "a program that uses the dio8255 library has the card at {address}";
+                    "stop it (`sudo fuser -v {}` shows it)", self.path.join(name).display()
                 ),
             }
         }

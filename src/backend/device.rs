@@ -104,7 +104,7 @@ impl Device {
     pub fn irq(&mut self) -> Result<Box<dyn Irq>> {
         let model = self.spec.model();
         let Some(interrupts) = self.spec.entry().interrupts else {
-            bail!(Unsupported, "a {model} has no interrupt; remove `irq`");
+            bail!(Unsupported, "a {model} has no interrupt"; "remove `irq`");
         };
         if self.is_armed() {
             bail!(Busy, "the card's interrupt is already in use");
@@ -112,7 +112,8 @@ impl Device {
         if interrupts.needs_handshake() && self.registers.handshakes.get() == 0 {
             bail!(
                 Unsupported,
-                "a {model} interrupts only for a stream, and it has none; remove `irq`"
+                "a {model} interrupts only for a stream, and it has none";
+                "remove `irq`"
             );
         }
         let line = match &self.vfio {

@@ -2,7 +2,7 @@
 //!
 //! Nothing here asks for ports or opens a device: it reads capabilities, file modes and sysfs.
 
-use std::{fmt, path::Path};
+use std::path::Path;
 
 use nix::{
     errno::Errno,
@@ -17,6 +17,7 @@ use super::{
     route::{IOMMU_CURE, ISA_LOCKDOWN_CURE, PCI_LOCKDOWN_CURE},
 };
 use crate::card::{Address, Backend, Spec};
+use crate::error::Error;
 
 const RIGHTS_CURE: &str = "use `sudo`, or run `sudo systemctl start dio8255` and \
     `sudo usermod -aG dio8255 $USER`, then log in again";
@@ -59,15 +60,12 @@ impl Finding {
         }
     }
 
-    /// An error's message is its cause, a semicolon, and its cure.
-    pub(crate) fn failed(check: &'static str, error: impl fmt::Display) -> Self {
-        let text = error.to_string();
-        let (cause, cure) = text.split_once("; ").unzip();
+    pub(crate) fn failed(check: &'static str, error: &Error) -> Self {
         Self {
             check,
             verdict: Verdict::Problem,
-            message: cause.unwrap_or(&text).to_owned(),
-            cure: cure.map(str::to_owned),
+            message: error.reason().to_owned(),
+            cure: error.cure().map(str::to_owned),
         }
     }
 

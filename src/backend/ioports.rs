@@ -37,15 +37,16 @@ impl Host {
             if let Some(module) = card_driver(owner) {
                 bail!(
                     Owned,
-                    "the kernel driver {module} owns ports {first:#x}-{last:#x}; \
-                     stop what uses it, then run `sudo modprobe -r {module}`"
+                    "the kernel driver {module} owns ports {first:#x}-{last:#x}";
+                    "stop what uses it, then run `sudo modprobe -r {module}`"
                 );
             }
             if !spec.forced() {
                 bail!(
                     Owned,
-                    "/proc/ioports gives ports {first:#x}-{last:#x} to {owner:?}; check the \
-                     card's switches, or set `force = true` in its table if it really is there"
+                    "/proc/ioports gives ports {first:#x}-{last:#x} to {owner:?}";
+                    "check the card's switches, or set `force = true` in its table if it really is \
+                     there"
                 );
             }
         }

@@ -104,9 +104,10 @@ pub(super) fn vfio_line(device: &Rc<vfio::Device>) -> Result<Line> {
     device.deliver_intx(Some(event.as_fd())).map_err(|cause| {
         error!(
             Io,
-            "VFIO cannot deliver the interrupt: {cause}; an older card needs a line of \
-             its own, so try another slot, or remove `irq`"
+            "VFIO cannot deliver the interrupt: {cause}";
+            "an older card needs a line of its own, so try another slot, or remove `irq`"
         )
+        .with_source(cause)
     })?;
     let device = Rc::clone(device);
     Ok(Line::Vfio { event, device })
@@ -132,9 +133,8 @@ impl Host {
                 };
                 error!(
                     Io,
-                    "{} is not bound to {driver}, which delivers its interrupt; \
-                     {package}run `sudo dio8255 prepare`, {THEN_RELOAD}",
-                    function.slot
+                    "{} is not bound to {driver}, which delivers its interrupt", function.slot;
+                    "{package}run `sudo dio8255 prepare`, {THEN_RELOAD}"
                 )
             }),
             (None, Some(line)) => {
@@ -146,8 +146,8 @@ impl Host {
                     };
                     error!(
                         Io,
-                        "the module {IRQ_DRIVER} is not delivering IRQ {line}; \
-                         {cure} `sudo modprobe {IRQ_DRIVER} irq={line}`, {THEN_RELOAD}"
+                        "the module {IRQ_DRIVER} is not delivering IRQ {line}";
+                        "{cure} `sudo modprobe {IRQ_DRIVER} irq={line}`, {THEN_RELOAD}"
                     )
                 })
             }

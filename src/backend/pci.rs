@@ -57,8 +57,8 @@ impl Resource {
             (Ok(first), Ok(last)) if !self.memory => Ok(first..=last),
             _ => bail!(
                 Usage,
-                "back end {route} reaches only I/O ports, and this card's chips are in memory; \
-                 use sysfs or auto"
+                "back end {route} reaches only I/O ports, and this card's chips are in memory";
+                "use sysfs or auto"
             ),
         }
     }
@@ -110,10 +110,7 @@ impl Host {
         let function = match self.function(slot) {
             Ok(function) => function,
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
-                bail!(
-                    Hardware,
-                    "there is no {model} at {slot}, nor any other device; {CURE}"
-                )
+                bail!(Hardware, "there is no {model} at {slot}, nor any other device"; "{CURE}")
             }
             Err(cause) => return Err(Error::io(format_args!("identify {slot}"), cause)),
         };
@@ -122,22 +119,22 @@ impl Host {
             Some(id) if id == function.id => {}
             Some(_) => {
                 let found = listed.map_or(format!("device {}", function.id), |m| m.key.into());
-                bail!(Hardware, "{slot} holds a {found}, not a {model}; {CURE}")
+                bail!(Hardware, "{slot} holds a {found}, not a {model}"; "{CURE}")
             }
             None if spec.forced() => {}
             None => {
                 if let Some(Model { key, .. }) = listed {
                     bail!(
                         Config,
-                        "{slot} holds a {key}, which the catalogue knows; write `model = \"{key}\"`"
+                        "{slot} holds a {key}, which the catalogue knows";
+                        "write `model = \"{key}\"`"
                     );
                 }
                 if let Some(kind) = function.ordinary_kind() {
                     bail!(
                         Config,
-                        "{slot} is {kind} ({}), not an I/O card; check `pci`, \
-                         or set `force = true` if it does have 8255s",
-                        function.id
+                        "{slot} is {kind} ({}), not an I/O card", function.id;
+                        "check `pci`, or set `force = true` if it does have 8255s"
                     );
                 }
             }
@@ -176,16 +173,15 @@ fn only_match(spec: &Spec, all: &[(&str, &Spec)], present: &[Function]) -> Resul
         [slot] => Ok(Address::Pci(slot)),
         [] => Err(error!(
             Hardware,
-            "there is no {}{model} in this machine; `dio8255 list` shows the cards that are present",
-            if named.is_empty() { "" } else { "other " }
+            "there is no {}{model} in this machine", if named.is_empty() { "" } else { "other " };
+            "`dio8255 list` shows the cards that are present"
         )),
         [first, ..] => {
             let slots: Vec<_> = free.iter().map(Slot::to_string).collect();
             Err(error!(
                 Config,
-                "there is a {model} at each of {}; name one, with `pci = \"{first}\"` \
-                 or {model}@{first}",
-                slots.join(", ")
+                "there is a {model} at each of {}", slots.join(", ");
+                "name one, with `pci = \"{first}\"` or {model}@{first}"
             ))
         }
     }
@@ -209,15 +205,15 @@ impl Function {
         if let Some(driver) = self.foreign_driver() {
             bail!(
                 Owned,
-                "the kernel driver {driver} owns {slot}; stop what uses it, then run \
-                 `sudo dio8255 prepare`, or {unbind}"
+                "the kernel driver {driver} owns {slot}";
+                "stop what uses it, then run `sudo dio8255 prepare`, or {unbind}"
             );
         }
         if self.is_bound_to(VFIO_DRIVER) && route != Backend::Vfio {
             bail!(
                 Owned,
-                "{VFIO_DRIVER} owns {slot}, which rules out back end {route}; \
-                 choose vfio, or run {unbind}"
+                "{VFIO_DRIVER} owns {slot}, which rules out back end {route}";
+                "choose vfio, or run {unbind}"
             );
         }
         Ok(())
@@ -271,13 +267,13 @@ impl Function {
             Some(resource) if resource.len >= span.into() => Ok((bar, resource)),
             Some(Resource { len, .. }) => bail!(
                 Hardware,
-                "BAR {bar} of {slot} has {len} bytes, but the chips need {span}; \
-                 compare the card's table with `lspci -v -s {slot}`"
+                "BAR {bar} of {slot} has {len} bytes, but the chips need {span}";
+                "compare the card's table with `lspci -v -s {slot}`"
             ),
             None => bail!(
                 Hardware,
-                "{slot} has no BAR {bar}, or the firmware gave it no address; \
-                 see `lspci -v -s {slot}`"
+                "{slot} has no BAR {bar}, or the firmware gave it no address";
+                "see `lspci -v -s {slot}`"
             ),
         }
     }
@@ -310,18 +306,17 @@ impl Function {
             fs::write(&path, "1").map_err(|cause| {
                 error!(
                     Permission,
-                    "{} is disabled, and enabling it failed: {cause}; run `sudo dio8255 prepare`",
-                    self.slot
+                    "{} is disabled, and enabling it failed: {cause}", self.slot;
+                    "run `sudo dio8255 prepare`"
                 )
+                .with_source(cause)
             })?;
         }
         if !self.decodes(resources)? {
             bail!(
                 Hardware,
-                "{} is enabled but does not decode its addresses; run `echo 0 | sudo tee {}` \
-                 and try again",
-                self.slot,
-                path.display()
+                "{} is enabled but does not decode its addresses", self.slot;
+                "run `echo 0 | sudo tee {}` and try again", path.display()
             );
         }
         Ok(())

@@ -129,8 +129,8 @@ impl Registers {
         let Some(address) = chips.and_then(|bar| u32::try_from(bar.start).ok()) else {
             bail!(
                 Hardware,
-                "the MITE bridge cannot reach a BAR above 4 GiB; \
-                 turn off above-4G decoding in the firmware"
+                "the MITE bridge cannot reach a BAR above 4 GiB";
+                "turn off above-4G decoding in the firmware"
             );
         };
         self.write32(MITE, MITE_WINDOW, address | MITE_WINDOW_ENABLE)
@@ -155,8 +155,8 @@ impl Registers {
             if self.read(offset)? & 0b111 != inverted {
                 bail!(
                     Hardware,
-                    "the extension board does not answer; check its cable, \
-                     or name the model without it"
+                    "the extension board does not answer";
+                    "check its cable, or name the model without it"
                 );
             }
         }
@@ -169,11 +169,14 @@ fn fault(offset: u16, cause: io::Error) -> Error {
     match cause.raw_os_error() {
         Some(libc::EPERM) => error!(
             Lockdown,
-            "kernel lockdown forbids writing to the card; {PCI_LOCKDOWN_CURE}"
+            "kernel lockdown forbids writing to the card";
+            "{PCI_LOCKDOWN_CURE}"
         ),
         _ => error!(
             Hardware,
-            "cannot reach the card's register {offset:#x}: {cause}; run `dio8255 doctor`"
-        ),
+            "cannot reach the card's register {offset:#x}: {cause}";
+            "run `dio8255 doctor`"
+        )
+        .with_source(cause),
     }
 }

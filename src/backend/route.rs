@@ -96,7 +96,8 @@ impl Host {
         if let Some(level) = self.lockdown() {
             bail!(
                 Lockdown,
-                "kernel lockdown ({level}) forbids port I/O ({failures}); {lockdown_cure}"
+                "kernel lockdown ({level}) forbids port I/O ({failures})";
+                "{lockdown_cure}"
             );
         }
         let cure = if self.has_raw_io() {
@@ -105,7 +106,7 @@ impl Host {
         } else {
             "port I/O needs CAP_SYS_RAWIO: run as root, or start the daemon and join its group"
         };
-        bail!(Permission, "no route to the card ({failures}); {cure}")
+        bail!(Permission, "no route to the card ({failures})"; "{cure}")
     }
 
     fn open_pci(&self, spec: &Spec, function: Function, role: Role) -> Result<Opened> {
@@ -128,8 +129,8 @@ impl Host {
         if let Some(level) = self.lockdown() {
             bail!(
                 Lockdown,
-                "kernel lockdown ({level}) forbids back end {planned}; remove that choice; \
-                 {PCI_LOCKDOWN_CURE}"
+                "kernel lockdown ({level}) forbids back end {planned}";
+                "remove that choice; {PCI_LOCKDOWN_CURE}"
             );
         }
         let bridge = sysfs_bridge(&function, bar, resources);
@@ -154,7 +155,8 @@ impl Host {
             Some(level) => error!(
                 Lockdown,
                 "kernel lockdown ({level}) forbids every route but VFIO, and {cause}"
-            ),
+            )
+            .with_source(cause),
             None => cause,
         }
     }
@@ -162,20 +164,20 @@ impl Host {
     fn open_vfio(&self, function: &Function, role: Role) -> Result<vfio::Device> {
         let slot = function.slot;
         let Some(group) = function.iommu_group() else {
-            bail!(Io, "VFIO needs an IOMMU, which {slot} lacks; {IOMMU_CURE}");
+            bail!(Io, "VFIO needs an IOMMU, which {slot} lacks"; "{IOMMU_CURE}");
         };
         if !function.is_bound_to(VFIO_DRIVER) {
             bail!(
                 Io,
-                "{slot} is not bound to {VFIO_DRIVER}; run `sudo dio8255 prepare`, \
-                 then start the daemon"
+                "{slot} is not bound to {VFIO_DRIVER}";
+                "run `sudo dio8255 prepare`, then start the daemon"
             );
         }
         if role == Role::Direct {
             bail!(
                 NeedsDaemon,
-                "only the daemon may use VFIO, since closing it resets the card; \
-                 run `sudo systemctl start dio8255` or `dio8255 serve`"
+                "only the daemon may use VFIO, since closing it resets the card";
+                "run `sudo systemctl start dio8255` or `dio8255 serve`"
             );
         }
         let node = |name: &str| {
@@ -183,8 +185,8 @@ impl Host {
             open_node(&path).map_err(|cause| match cause.raw_os_error() {
                 Some(libc::EBUSY) => error!(
                     Owned,
-                    "another process has VFIO group {group} open; stop it (`sudo fuser -v {}`)",
-                    path.display()
+                    "another process has VFIO group {group} open";
+                    "stop it (`sudo fuser -v {}`)", path.display()
                 ),
                 _ => Error::io(format_args!("open {}", path.display()), cause),
             })
@@ -193,14 +195,16 @@ impl Host {
         vfio::Device::open(node("vfio")?, node(&group)?, &name).map_err(|failure| match failure {
             vfio::Failure::NotViable => error!(
                 Owned,
-                "another device in IOMMU group {group} has a driver; `dio8255 doctor` names it. \
-                 Move the card to another slot, or bind that device to {VFIO_DRIVER} too"
+                "another device in IOMMU group {group} has a driver";
+                "`dio8255 doctor` names it. Move the card to another slot, or bind that device to \
+                 {VFIO_DRIVER} too"
             ),
             vfio::Failure::Iommu(cause) => error!(
                 Io,
-                "VFIO cannot use the IOMMU: {cause}; it needs interrupt remapping, \
-                 and `sudo modprobe vfio_iommu_type1`"
-            ),
+                "VFIO cannot use the IOMMU: {cause}";
+                "it needs interrupt remapping, and `sudo modprobe vfio_iommu_type1`"
+            )
+            .with_source(cause),
             vfio::Failure::Other(cause) => Error::io(format_args!("open {slot} by VFIO"), cause),
         })
     }
@@ -217,10 +221,7 @@ fn sysfs_bridge(function: &Function, chip_bar: u8, resources: Resources) -> Brid
     let open = move |bar: u8| {
         let Some(Resource { start, len, memory }) = resources[usize::from(bar)] else {
             let slot = function.slot;
-            bail!(
-                Hardware,
-                "{slot} has no BAR {bar}; see `lspci -v -s {slot}`"
-            );
+            bail!(Hardware, "{slot} has no BAR {bar}"; "see `lspci -v -s {slot}`");
         };
         let path = function.resource_file(bar);
         let window = open_node(&path).and_then(|file| -> io::Result<Box<dyn Window>> {
@@ -236,9 +237,10 @@ fn sysfs_bridge(function: &Function, chip_bar: u8, resources: Resources) -> Brid
         window.map_err(|cause| match cause.raw_os_error() {
             Some(libc::EPERM) => error!(
                 Lockdown,
-                "cannot use {}: {cause}, which points to kernel lockdown; {PCI_LOCKDOWN_CURE}",
-                path.display()
-            ),
+                "cannot use {}: {cause}, which points to kernel lockdown", path.display();
+                "{PCI_LOCKDOWN_CURE}"
+            )
+            .with_source(cause),
             _ => Error::io(format_args!("open {}", path.display()), cause),
         })
     };

@@ -39,8 +39,8 @@ impl FromStr for Slot {
         Self::parse(text).ok_or_else(|| {
             error!(
                 Usage,
-                "{text:?} is not a PCI address; write it as 0000:03:04.0, \
-                 as `dio8255 list` shows it"
+                "{text:?} is not a PCI address";
+                "write it as 0000:03:04.0, as `dio8255 list` shows it"
             )
         })
     }
@@ -70,9 +70,7 @@ impl FromStr for Address {
         if text.contains(':') {
             text.parse().map(Self::Pci)
         } else {
-            base::parse(text)
-                .map(Self::Isa)
-                .map_err(|message| error!(Usage, "{message}"))
+            base::parse(text).map(Self::Isa)
         }
     }
 }
@@ -133,7 +131,7 @@ impl FromStr for Backend {
                 None => String::new(),
             };
             let names = names.join(", ");
-            error!(Usage, "no back end {text:?}; there are {names}.{hint}")
+            error!(Usage, "no back end {text:?}"; "there are {names}.{hint}")
         })
     }
 }

@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::model::Limits;
+use crate::error::{Result, error};
 
 /// The last port that every ISA card decodes. ACPI and PCI ports lie above it.
 const LAST_ISA_PORT: u16 = 0x3ff;
@@ -33,21 +34,23 @@ const OCCASIONAL_DEVICES: &[(u16, u16, &str)] = &[
 ];
 
 /// Reads `0x300` or `300h`. Manuals print bases in bare hex, so a bare number is ambiguous.
-pub(super) fn parse(written: &str) -> Result<u16, String> {
+pub(super) fn parse(written: &str) -> Result<u16> {
     let text = written.trim().to_ascii_lowercase().replace('_', "");
     let is_hex = |digits: &str| !digits.is_empty() && digits.bytes().all(|b| b.is_ascii_hexdigit());
     match text.strip_prefix("0x").or_else(|| text.strip_suffix('h')) {
         Some(digits) if is_hex(digits) => u16::from_str_radix(digits, 16)
-            .map_err(|_| format!("base {text} is beyond the last I/O port, 0xffff")),
+            .map_err(|_| error!(Usage, "base {text} is beyond the last I/O port, 0xffff")),
         None if is_hex(&text) => Err(match text.parse::<u64>() {
-            Ok(decimal) => format!(
+            Ok(decimal) => error!(
+                Usage,
                 "base {text} is ambiguous: write 0x{text} if it is hex, \
                  or {decimal:#x} if it is decimal"
             ),
-            Err(_) => format!("base {text} must be marked as hex: write 0x{text}"),
+            Err(_) => error!(Usage, "base {text} must be marked as hex: write 0x{text}"),
         }),
-        _ => Err(format!(
-            "{written:?} is not a base; write it in hex, as 0x300 or \"300h\""
+        _ => Err(error!(
+            Usage,
+            "{written:?} is not a base"; "write it in hex, as 0x300 or \"300h\""
         )),
     }
 }

@@ -101,10 +101,7 @@ impl Model {
             let hint = nearest(key, MODELS.iter().map(|model| model.key))
                 .map(|near| format!("did you mean {near}? "))
                 .unwrap_or_default();
-            error!(
-                Usage,
-                "no model {key:?}; {hint}`dio8255 models` lists them all"
-            )
+            error!(Usage, "no model {key:?}"; "{hint}`dio8255 models` lists them all")
         })
     }
 

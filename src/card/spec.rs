@@ -8,7 +8,7 @@ use super::{
     layout::{Buffers, Class, Layout},
     model::{Bar, Bus, Limits, Model},
 };
-use crate::error::{Result, error};
+use crate::error::{Error, Result, error};
 
 /// The most chips that a described card may have.
 const MAX_CHIPS: usize = 32;
@@ -43,22 +43,19 @@ pub(crate) enum IrqKey {
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub(crate) struct KeyError {
     pub(crate) key: &'static str,
-    pub(crate) message: String,
+    pub(crate) error: Error,
 }
 
 type Checked<T> = std::result::Result<T, KeyError>;
 
 macro_rules! refuse {
     ($key:literal, $($message:tt)+) => {
-        return Err(KeyError { key: $key, message: format!($($message)+) })
+        return Err(KeyError { key: $key, error: error!(Usage, $($message)+) })
     };
 }
 
-fn at<E: ToString>(key: &'static str) -> impl Fn(E) -> KeyError {
-    move |cause| KeyError {
-        key,
-        message: cause.to_string(),
-    }
+fn at(key: &'static str) -> impl Fn(Error) -> KeyError {
+    move |error| KeyError { key, error }
 }
 
 /// A card whose settings agree with each other and with its model.
@@ -126,7 +123,7 @@ impl Spec {
             Some(slot) if on_pci || slot.contains(':') => keys.pci = Some(slot),
             base => keys.base = base,
         }
-        Self::resolve(&keys).map_err(|cause| error!(Usage, "{}", cause.message))
+        Self::resolve(&keys).map_err(|cause| cause.error)
     }
 
     /// The model's key.
@@ -182,9 +179,8 @@ impl Spec {
         if self.ports.is_some() && matches!(backend, Backend::Sysfs | Backend::Vfio) {
             return Err(error!(
                 Usage,
-                "back end {backend} is for PCI cards; this {} is an ISA card, \
-                 so use ioperm, devport or auto",
-                self.model()
+                "back end {backend} is for PCI cards";
+                "this {} is an ISA card, so use ioperm, devport or auto", self.model()
             ));
         }
         Ok(Self {
@@ -195,7 +191,7 @@ impl Spec {
 
     pub(crate) fn set_irq_line(&mut self, line: u8) -> Result<()> {
         self.take_irq(Some(IrqKey::Line(line.into())))
-            .map_err(|cause| error!(Usage, "{}", cause.message))
+            .map_err(|cause| cause.error)
     }
 
     /// Whether both would drive the same registers.
@@ -212,10 +208,7 @@ impl Spec {
     fn place_on_isa(&mut self, keys: &Keys, extent: u16, mut limits: Limits) -> Checked<()> {
         let model = self.model();
         if keys.pci.is_some() {
-            refuse!(
-                "pci",
-                "a {model} is an ISA card; give its `base`, not `pci`"
-            );
+            refuse!("pci", "a {model} is an ISA card"; "give its `base`, not `pci`");
         }
         if keys.bar.is_some() {
             refuse!("bar", "`bar` is for a generic PCI card, with `pci`");
@@ -249,8 +242,9 @@ impl Spec {
             Some(why) if keys.force => self.warnings.push(format!("{why}; `force` allows it")),
             Some(why) => refuse!(
                 "base",
-                "{why}; check the card's switches, or set `force = true` in its table \
-                 if the card really is there"
+                "{why}";
+                "check the card's switches, or set `force = true` in its table if the card really \
+                 is there"
             ),
             None => {}
         }
@@ -265,12 +259,12 @@ impl Spec {
         if keys.base.is_some() {
             refuse!(
                 "base",
-                "a PCI card has no fixed base; remove `base`. If there are several, \
-                 give `pci` as `dio8255 list` shows it"
+                "a PCI card has no fixed base";
+                "remove `base`. If there are several, give `pci` as `dio8255 list` shows it"
             );
         }
         if keys.bar.is_some() && !is_generic(self.entry) {
-            refuse!("bar", "{}", only_generic("bar", model));
+            return Err(only_generic("bar", model));
         }
         if let Some(slot) = &keys.pci {
             self.address = Some(Address::Pci(slot.parse().map_err(at("pci"))?));
@@ -285,7 +279,7 @@ impl Spec {
             return Ok(());
         };
         let Some(interrupts) = self.entry.interrupts else {
-            refuse!("irq", "a {model} has no interrupt; remove `irq`");
+            refuse!("irq", "a {model} has no interrupt"; "remove `irq`");
         };
         match (key, self.ports.is_some()) {
             (IrqKey::Line(line), true) => self.take_irq_line(line)?,
@@ -295,7 +289,8 @@ impl Spec {
             ),
             (IrqKey::Line(_), false) => refuse!(
                 "irq",
-                "the system chooses a PCI card's line; write `irq = true`"
+                "the system chooses a PCI card's line";
+                "write `irq = true`"
             ),
             (IrqKey::Enabled(_), false) if interrupts.raised_by.is_none() => {
                 self.warnings.push(format!(
@@ -313,10 +308,7 @@ impl Spec {
         let arrives_as = |line: u8| if line == 2 { 9 } else { line };
         let line = u8::try_from(written).map(arrives_as).unwrap_or(0);
         if !ISA_IRQS.contains(&line) {
-            refuse!(
-                "irq",
-                "an ISA slot has no IRQ {written}; it has 2-7, 9-12, 14 and 15"
-            );
+            refuse!("irq", "an ISA slot has no IRQ {written}"; "it has 2-7, 9-12, 14 and 15");
         }
         if let Bus::Isa { irqs, .. } = self.entry.bus
             && !irqs.is_empty()
@@ -336,17 +328,18 @@ fn is_generic(entry: &Model) -> bool {
     entry.key == Model::GENERIC
 }
 
-fn only_generic(key: &str, model: &str) -> String {
-    format!(
-        "the catalogue fixes `{key}` for a {model}; remove it, \
-         or describe the card with `model = \"generic\"`"
-    )
+fn only_generic(key: &'static str, model: &str) -> KeyError {
+    at(key)(error!(
+        Usage,
+        "the catalogue fixes `{key}` for a {model}";
+        "remove it, or describe the card with `model = \"generic\"`"
+    ))
 }
 
 fn described_bar(keys: &Keys) -> Checked<Bar> {
     match keys.bar {
         Some(bar @ 0..=5) => Ok(Bar::Fixed(bar as u8)),
-        Some(bar) => refuse!("bar", "there is no BAR {bar}; they count from 0 to 5"),
+        Some(bar) => refuse!("bar", "there is no BAR {bar}"; "they count from 0 to 5"),
         None => refuse!(
             "bar",
             "a generic PCI card needs `bar` in its table: the BAR that holds its chips, 0 to 5"
@@ -360,7 +353,7 @@ fn layout(entry: &Model, keys: &Keys) -> Checked<Layout> {
     if is_generic(entry) {
         layout.offsets = described_offsets(keys)?;
     } else if keys.offsets.is_some() {
-        refuse!("offsets", "{}", only_generic("offsets", model));
+        return Err(only_generic("offsets", model));
     } else if let Some(chips) = keys.chips.filter(|&chips| chips != layout.chips() as i64) {
         match entry.fewer_chips {
             Some(fewer) if chips == i64::from(fewer) => layout.offsets.truncate(fewer.into()),
@@ -369,15 +362,15 @@ fn layout(entry: &Model, keys: &Keys) -> Checked<Layout> {
                 "a {model} has {} chips, or {fewer} by its jumper, not {chips}",
                 layout.chips()
             ),
-            None => refuse!("chips", "{}", only_generic("chips", model)),
+            None => return Err(only_generic("chips", model)),
         }
     }
     layout.class = match (keys.real_chips, entry.class) {
         (Some(true), Class::Real | Class::Unconfirmed) if !entry.snoops_control => Class::Real,
         (Some(true), _) => refuse!(
             "real_chips",
-            "a {model} is known not to have bare 8255s, so modes 1 and 2 cannot work on it; \
-             remove `real_chips`"
+            "a {model} is known not to have bare 8255s, so modes 1 and 2 cannot work on it";
+            "remove `real_chips`"
         ),
         (Some(false), Class::Real | Class::Fpga) => Class::Unconfirmed,
         (_, class) => class,
@@ -386,8 +379,8 @@ fn layout(entry: &Model, keys: &Keys) -> Checked<Layout> {
         if entry.buffers != Buffers::Tristate {
             refuse!(
                 "tristate",
-                "a {model} is not known to have a TST/BEN jumper; remove `tristate`, \
-                 and if the card has that jumper, set it to BEN"
+                "a {model} is not known to have a TST/BEN jumper";
+                "remove `tristate`, and if the card has that jumper, set it to BEN"
             );
         }
         layout.buffers = Buffers::Tristate;
@@ -409,10 +402,7 @@ fn described_offsets(keys: &Keys) -> Checked<Vec<u16>> {
         refuse!("offsets", "give 1 to {MAX_CHIPS} offsets, one a chip");
     }
     if let Some(chips) = keys.chips.filter(|&chips| chips != count) {
-        refuse!(
-            "chips",
-            "`chips` is {chips} but `offsets` has {count}; give one offset a chip"
-        );
+        refuse!("chips", "`chips` is {chips} but `offsets` has {count}"; "give one offset a chip");
     }
     let mut offsets: Vec<u16> = Vec::new();
     for &offset in written {
@@ -422,7 +412,8 @@ fn described_offsets(keys: &Keys) -> Checked<Vec<u16>> {
         if let Some(other) = offsets.iter().find(|other| other.abs_diff(offset) < 4) {
             refuse!(
                 "offsets",
-                "the chips at {other:#x} and {offset:#x} overlap; each takes four registers"
+                "the chips at {other:#x} and {offset:#x} overlap";
+                "each takes four registers"
             );
         }
         offsets.push(offset);

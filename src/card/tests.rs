@@ -21,7 +21,10 @@ fn at(model: &str, base: &str) -> Result<Spec, KeyError> {
 fn assert_refused(result: Result<Spec, KeyError>, key: &str, words: &[&str]) {
     let error = result.unwrap_err();
     assert_eq!(error.key, key, "{error:?}");
-    assert!(words.iter().all(|w| error.message.contains(w)), "{error:?}");
+    assert!(
+        words.iter().all(|w| error.error.to_string().contains(w)),
+        "{error:?}"
+    );
 }
 
 #[test]

@@ -15,7 +15,7 @@ use crate::backend::{Finding, Host, Verdict};
 use crate::card::{Model, Spec};
 use crate::client::{Session, Socket};
 use crate::config::{Config, DEFAULT_PATH};
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::plant::{DAEMON, Plant};
 use crate::protocol::Request;
 use crate::protocol::reply::Info;
@@ -53,10 +53,10 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
     };
     let mut general = vec![match &config {
         Ok(config) => Finding::ok("config", config.source.to_string()),
-        Err(cause) => Finding::failed("config", cause),
+        Err(cause) => reported("config", &cause.to_string()),
     }];
     let warnings = config.iter().flat_map(|config| &config.warnings);
-    general.extend(warnings.map(|text| Finding::failed("config", text).only_a_warning()));
+    general.extend(warnings.map(|text| reported("config", text).only_a_warning()));
     let system_file = config.as_ref().ok().and_then(Config::file) == Some(DEFAULT_PATH);
     general.extend(system_file.then(hidden_from_service).flatten());
     general.extend(daemon);
@@ -105,14 +105,14 @@ fn record(options: &Options, file: Option<&Config>) -> Vec<Finding> {
     let (config, state) = match options.dir().map(|dir| Record::peek(&dir)) {
         Ok(Ok(Some(found))) => found,
         Ok(Err(cause)) if cause.kind() == ErrorKind::Record => {
-            return vec![Finding::failed(CHECK, cause)];
+            return vec![reported(CHECK, &cause.to_string())];
         }
         // The socket's check reports a directory that cannot be used.
         _ => return Vec::new(),
     };
     let mut findings = Vec::new();
     if file.is_some_and(|file| file.source == config.source && file.text != config.text) {
-        findings.push(Finding::failed(CHECK, super::options::NOT_IN_FORCE).only_a_warning());
+        findings.push(reported(CHECK, super::options::NOT_IN_FORCE).only_a_warning());
     }
     if let Some(state) = state {
         let plant = Plant::new(Rc::new(config), state, DAEMON);
@@ -121,9 +121,14 @@ fn record(options: &Options, file: Option<&Config>) -> Vec<Finding> {
             .faults
             .iter()
             .map(|&fault| plant.fault_error(fault));
-        findings.extend(faults.map(|fault| Finding::failed(CHECK, fault)));
+        findings.extend(faults.map(|fault| reported(CHECK, &fault.to_string())));
     }
     findings
+}
+
+/// A problem that came as one text, as the daemon's faults do.
+fn reported(check: &'static str, text: &str) -> Finding {
+    Finding::failed(check, &Error::from_wire(ErrorKind::Refused, text))
 }
 
 /// Root reads any file, so only a trial as the service's user shows whether the daemon can.
@@ -162,7 +167,7 @@ fn daemon(path: &Path) -> (Vec<Finding>, bool) {
     let findings = match Session::new(socket).call_within::<Info>(&request, Some(PATIENCE)) {
         Ok(Info { faults, .. }) => {
             let answers = Finding::ok(CHECK, format!("the daemon answers at {shown}"));
-            let faults = faults.iter().map(|f| Finding::failed("daemon", &f.message));
+            let faults = faults.iter().map(|f| reported("daemon", &f.message));
             [answers].into_iter().chain(faults).collect()
         }
         Err(cause) => vec![Finding::failed(CHECK, &cause)],
@@ -211,9 +216,9 @@ fn examine(
                 [card].into_iter().chain(owner).chain(rest).collect()
             }
             Err(cause) => {
-                let text = cause.to_string();
-                let unnamed = text.strip_prefix(&format!("card {name}: "));
-                vec![Finding::failed("card", unnamed.unwrap_or(&text))]
+                let title = format!("card {name}: ");
+                let unnamed = |text: &str| text.strip_prefix(&title).unwrap_or(text).to_owned();
+                vec![Finding::failed("card", &cause.reworded(unnamed))]
             }
         };
         rows.extend(findings.into_iter().map(|finding| Row {

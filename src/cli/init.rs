@@ -123,8 +123,8 @@ fn choose(asked: &[String], present: &[Function]) -> Result<Vec<Spec>> {
     if wanted.is_empty() {
         bail!(
             Usage,
-            "no known PCI card is present, and an ISA card cannot be found; name yours, as in \
-             `dio8255 init pc-dio24@0x210`. `dio8255 models` lists the models"
+            "no known PCI card is present, and an ISA card cannot be found";
+            "name yours, as in `dio8255 init pc-dio24@0x210`. `dio8255 models` lists the models"
         );
     }
     let mut cards = Vec::new();
@@ -219,7 +219,8 @@ fn settings(card: &Spec) -> Vec<(String, String)> {
 fn exists(path: &Path) -> Error {
     error!(
         Usage,
-        "{path:?} exists, and init never overwrites; edit it, or name a new file with --config"
+        "{path:?} exists, and init never overwrites";
+        "edit it, or name a new file with --config"
     )
 }
 
@@ -229,7 +230,8 @@ fn create(path: &Path, text: &str) -> Result<()> {
         io::ErrorKind::AlreadyExists => exists(path),
         io::ErrorKind::PermissionDenied => error!(
             Permission,
-            "no permission to write {path:?}; use sudo, or name another file with --config"
+            "no permission to write {path:?}";
+            "use sudo, or name another file with --config"
         ),
         _ => Error::io(format_args!("write {path:?}"), cause),
     };

@@ -119,7 +119,8 @@ pub(super) fn pairs(arguments: &[String]) -> Result<Map<String>> {
         }
         _ => bail!(
             Usage,
-            "{argument:?} is not NAME=VALUE; write it like pump=on, with no spaces"
+            "{argument:?} is not NAME=VALUE";
+            "write it like pump=on, with no spaces"
         ),
     };
     arguments.iter().map(split).collect()

@@ -17,20 +17,21 @@ pub(super) fn check(program: &Path) -> Result<()> {
     let Some(file) = find(program) else {
         bail!(
             Usage,
-            "cannot run {program:?}: no such program, or it is not executable; check its name and PATH"
+            "cannot run {program:?}: no such program, or it is not executable";
+            "check its name and PATH"
         );
     };
     match missing_interpreter(&file) {
         None => Ok(()),
         Some(name) if name.as_os_str().as_bytes().ends_with(b"\r") => bail!(
             Usage,
-            "cannot run {program:?}: its #! line ends in a carriage return; save it with Unix \
-             line ends"
+            "cannot run {program:?}: its #! line ends in a carriage return";
+            "save it with Unix line ends"
         ),
         Some(name) => bail!(
             Usage,
-            "cannot run {program:?}: its #! line names {name:?}, which is missing; install that, \
-             or mend the line"
+            "cannot run {program:?}: its #! line names {name:?}, which is missing";
+            "install that, or mend the line"
         ),
     }
 }

@@ -84,7 +84,8 @@ fn detach(options: &Options) -> Result<u8> {
         Err(status) if status.code().is_some() => Ok(status.code().unwrap_or(0) as u8),
         Err(status) => bail!(
             DaemonLost,
-            "the daemon ended as it started ({status}); run it without --detach"
+            "the daemon ended as it started ({status})";
+            "run it without --detach"
         ),
     }
 }

@@ -285,6 +285,6 @@ fn read_trace(path: &Path) -> Result<String> {
         std::fs::File::open(path).and_then(|f| f.take(MAX_TRACE + 1).read_to_string(&mut text));
     match read.map_err(|cause| error!(Usage, "cannot read the trace {path:?}: {cause}"))? as u64 {
         ..=MAX_TRACE => Ok(text),
-        _ => bail!(Usage, "the trace {path:?} is larger than 64 MiB; split it"),
+        _ => bail!(Usage, "the trace {path:?} is larger than 64 MiB"; "split it"),
     }
 }

@@ -185,8 +185,8 @@ impl Progress {
         } else {
             ""
         };
-        let message = format!("{least}{bytes} bytes {}; {error}", self.verb);
-        Error::new(error.kind(), message).with_transferred(bytes)
+        let count = |cause: &str| format!("{least}{bytes} bytes {}; {cause}", self.verb);
+        error.clone().reworded(count).with_transferred(bytes)
     }
 }
 

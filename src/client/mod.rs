@@ -112,7 +112,7 @@ impl Client {
     fn one(&mut self, request: &Request) -> Result<Value> {
         let mut readings: Readings = self.0.call(request)?;
         let value = readings.values.0.pop().map(|(_, value)| value);
-        value.ok_or_else(|| error!(DaemonLost, "the daemon sent no value; restart it"))
+        value.ok_or_else(|| error!(DaemonLost, "the daemon sent no value"; "restart it"))
     }
 }
 

@@ -84,7 +84,8 @@ impl<S: Service> Session<S> {
                 Some(other) => self.deferred.push_back(other),
                 None if left == Some(Duration::ZERO) => bail!(
                     DaemonLost,
-                    "the daemon does not answer; if it is frozen, kill it and run `dio8255 safe`"
+                    "the daemon does not answer";
+                    "if it is frozen, kill it and run `dio8255 safe`"
                 ),
                 None => {}
             }

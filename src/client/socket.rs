@@ -13,7 +13,7 @@ use nix::sys::socket::{MsgFlags, send};
 use nix::unistd::Group;
 use serde::Serialize;
 
-use crate::error::{Error, ErrorKind, Result, bail, error};
+use crate::error::{Error, Result, bail, error};
 use crate::protocol::{Incoming, MAX_LINE, Request, Service, wire};
 
 /// A connection to the daemon.
@@ -31,8 +31,8 @@ impl Socket {
         Self::try_connect(path)?.ok_or_else(|| {
             error!(
                 DaemonLost,
-                "no daemon answers at {}; start one with `dio8255 serve`",
-                path.display()
+                "no daemon answers at {}", path.display();
+                "start one with `dio8255 serve`"
             )
         })
     }
@@ -67,7 +67,7 @@ impl Socket {
         let mut line = Vec::with_capacity(128);
         wire::put_request(&mut line, id, method, params);
         if line.len() > MAX_LINE {
-            bail!(Usage, "the request is longer than 64 KiB; split it");
+            bail!(Usage, "the request is longer than 64 KiB"; "split it");
         }
         let mut rest = line.as_slice();
         while !rest.is_empty() {
@@ -148,7 +148,8 @@ impl Service for Socket {
 fn lost(cause: impl std::fmt::Display) -> Error {
     error!(
         DaemonLost,
-        "lost the daemon ({cause}); see its log, and `dio8255 status` for what is on"
+        "lost the daemon ({cause})";
+        "see its log, and `dio8255 status` for what is on"
     )
 }
 
@@ -163,6 +164,5 @@ fn denied(path: &Path) -> Error {
         }
         _ => format!("join the group with id {gid}, then log in again"),
     };
-    let message = format!("no permission to use {}; {cure}", path.display());
-    Error::new(ErrorKind::Permission, message)
+    error!(Permission, "no permission to use {}", path.display(); "{cure}")
 }

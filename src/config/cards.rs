@@ -17,7 +17,7 @@ impl Config {
         for table in root.named("card")? {
             table.allow(CARD_KEYS)?;
             let keys = card_keys(&table)?;
-            let spec = Spec::resolve(&keys).map_err(|bad| table.error(bad.key, bad.message))?;
+            let spec = Spec::resolve(&keys).map_err(|bad| table.locate(bad.key, bad.error))?;
             if let Some(other) = self.cards.iter().find(|c| c.spec.conflicts_with(&spec)) {
                 let key = if table.has("pci") { "pci" } else { "base" };
                 let message = format!(

@@ -7,7 +7,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::Source;
 use crate::duration;
-use crate::error::{Error, Result, error, nearest};
+use crate::error::{Error, ErrorKind, Result, error, nearest};
 use crate::protocol::Value;
 
 const MAX_NAME: usize = 64;
@@ -71,7 +71,8 @@ impl<'a> Document<'a> {
             false => c.escape_debug().to_string(),
         };
         let line: String = line.chars().map(shown).collect();
-        self.error(offset, format!("{} in `{line}`; {cure}", cause.message()))
+        self.error(offset, format!("{} in `{line}`", cause.message()))
+            .with_cure(cure)
     }
 }
 
@@ -97,6 +98,12 @@ impl<'a> Table<'a> {
         self.document.error(offset, format!("{title}{message}"))
     }
 
+    /// Makes `error` one of the configuration, at a key's line. It keeps its cure.
+    pub(super) fn locate(&self, key: &str, error: Error) -> Error {
+        let located = error.reworded(|cause| self.error(key, cause).to_string());
+        located.with_kind(ErrorKind::Config)
+    }
+
     /// In the file's order.
     pub(super) fn keys(&self) -> impl Iterator<Item = &'a str> + use<'a> {
         let mut keys: Vec<_> = self.entries.keys().collect();
@@ -117,7 +124,9 @@ impl<'a> Table<'a> {
             Some(near) => format!("did you mean {near:?}?"),
             None => format!("the keys here are {}", known.join(", ")),
         };
-        Err(self.error(key, format!("unknown key {key:?}; {cure}")))
+        Err(self
+            .error(key, format!("unknown key {key:?}"))
+            .with_cure(cure))
     }
 
     fn typed<T>(
@@ -133,7 +142,8 @@ impl<'a> Table<'a> {
 
     /// Turns an absent key into an error that shows an `example` value.
     pub(super) fn require<T>(&self, key: &str, example: &str, value: Option<T>) -> Result<T> {
-        value.ok_or_else(|| self.error(key, format!("{key} is missing; add {key} = {example}")))
+        let missing = || error!(Config, "{key} is missing"; "add {key} = {example}");
+        value.ok_or_else(|| self.locate(key, missing()))
     }
 
     pub(super) fn table(&self, key: &'a str, expected: &str) -> Result<Option<Self>> {
@@ -162,7 +172,9 @@ impl<'a> Table<'a> {
             if !fits || !name.chars().all(plain) {
                 let cure =
                     format!("use up to {MAX_NAME} letters, digits, _ and -, with no - first");
-                return Err(group.error(name, format!("{name:?} cannot be a name; {cure}")));
+                return Err(group
+                    .error(name, format!("{name:?} cannot be a name"))
+                    .with_cure(cure));
             }
             tables.extend(group.table(name, &expected)?);
         }
@@ -224,7 +236,7 @@ impl<'a> Table<'a> {
                 key,
                 format!("{key} must be at least {}", duration::Show(least)),
             )),
-            Err(cause) => Err(self.error(key, cause.about(key))),
+            Err(cause) => Err(self.locate(key, cause.about(key))),
         }
     }
 
@@ -240,8 +252,9 @@ impl<'a> Table<'a> {
             Some((_, choice)) => Ok(Some(*choice)),
             None => {
                 let words: Vec<_> = choices.iter().map(|c| format!("{:?}", c.0)).collect();
-                let cure = words.join(" or ");
-                Err(self.error(key, format!("{key} cannot be {text:?}; write {cure}")))
+                let wrong =
+                    error!(Config, "{key} cannot be {text:?}"; "write {}", words.join(" or "));
+                Err(self.locate(key, wrong))
             }
         }
     }

@@ -11,14 +11,15 @@ pub(crate) fn decode(source: &Source, bytes: &[u8]) -> Result<String> {
     if bytes.len() > MAX_BYTES {
         bail!(
             Config,
-            "{source}: the file is larger than the limit of 1 MiB; is it the right file?"
+            "{source}: the file is larger than the limit of 1 MiB";
+            "is it the right file?"
         );
     }
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, odd) = rest.as_chunks();
         let units: Vec<u16> = pairs.iter().copied().map(unit).collect();
         let text = String::from_utf16(&units).ok().filter(|_| odd.is_empty());
-        text.ok_or_else(|| error!(Config, "{source}: broken UTF-16; save the file as UTF-8"))
+        text.ok_or_else(|| error!(Config, "{source}: broken UTF-16"; "save the file as UTF-8"))
     };
     let text = match bytes {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
@@ -28,10 +29,7 @@ pub(crate) fn decode(source: &Source, bytes: &[u8]) -> Result<String> {
             other => {
                 let valid = other.map_or_else(|cause| cause.valid_up_to(), |_| 0);
                 let line = 1 + rest[..valid].iter().filter(|&&b| b == b'\n').count();
-                bail!(
-                    Config,
-                    "{source}:{line}: this is not UTF-8 text; save the file as UTF-8"
-                );
+                bail!(Config, "{source}:{line}: this is not UTF-8 text"; "save the file as UTF-8");
             }
         },
     };

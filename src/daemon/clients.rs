@@ -31,7 +31,8 @@ fn full_house() -> Error {
     error!(
         Limit,
         "the daemon has too many clients (at most {MAX_CLIENTS}, or as many as it has free \
-         descriptors); close some. Turning outputs off still works"
+         descriptors)";
+        "close some. Turning outputs off still works"
     )
 }
 

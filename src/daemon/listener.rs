@@ -35,7 +35,7 @@ impl Listener {
         let failed = |cause| Error::io(format_args!("listen on {}", path.display()), cause);
         match path.symlink_metadata() {
             Ok(found) if found.file_type().is_socket() => fs::remove_file(&path).map_err(failed)?,
-            Ok(_) => bail!(Io, "{} is not a socket; move it away", path.display()),
+            Ok(_) => bail!(Io, "{} is not a socket", path.display(); "move it away"),
             Err(_) => {}
         }
         let before = umask(Mode::from_bits_truncate(0o117));
@@ -44,8 +44,8 @@ impl Listener {
         let socket = match bound {
             Err(cause) if cause.kind() == io::ErrorKind::InvalidInput => bail!(
                 Usage,
-                "the socket's path {} is longer than 107 bytes; name a shorter --run-dir",
-                path.display()
+                "the socket's path {} is longer than 107 bytes", path.display();
+                "name a shorter --run-dir"
             ),
             bound => bound.map_err(failed)?,
         };

@@ -39,8 +39,8 @@ pub(crate) fn serve(
         if !lock.become_daemon() {
             bail!(
                 Owned,
-                "a daemon already serves {}; use it, stop it first, or name another --run-dir",
-                dir.path().display()
+                "a daemon already serves {}", dir.path().display();
+                "use it, stop it first, or name another --run-dir"
             );
         }
         let engine = Engine::open(dir.clone(), lock, choice, true)?;

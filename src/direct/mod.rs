@@ -81,8 +81,9 @@ impl Direct {
         }
         bail!(
             DaemonLost,
-            "a daemon has the cards, but its socket {} does not answer; restart the daemon",
-            self.dir.socket().display()
+            "a daemon has the cards, but its socket {} does not answer",
+            self.dir.socket().display();
+            "restart the daemon"
         )
     }
 

@@ -69,7 +69,8 @@ impl<B: PortIo> Channel<B> {
         if state.user(chip, handshake).is_some() {
             bail!(
                 Busy,
-                "the {handshake} of chip {chip} already has a handle; use or drop that one"
+                "the {handshake} of chip {chip} already has a handle";
+                "use or drop that one"
             );
         }
         state.driver.probe(chip, handshake)?;
@@ -239,8 +240,12 @@ impl<B: PortIo> Channel<B> {
             Direction::Output => (self.moved.saturating_sub(1), "ACK#"),
         };
         let pin = self.handshake.strobe();
-        error!(Timeout, "{self:?} timed out after {bytes} bytes; check that the peripheral pulses {signal} on C{pin}")
-            .with_transferred(bytes)
+        error!(
+            Timeout,
+            "{self:?} timed out after {bytes} bytes";
+            "check that the peripheral pulses {signal} on C{pin}"
+        )
+        .with_transferred(bytes)
     }
 }
 

@@ -83,8 +83,8 @@ impl<B: PortIo> Driver<B> {
         if !mode.has(handshake) {
             bail!(
                 Unsupported,
-                "mode {:#04x} of chip {chip} has no {handshake}; configure one that has",
-                mode.word()
+                "mode {:#04x} of chip {chip} has no {handshake}", mode.word();
+                "configure one that has"
             );
         }
         Ok(mode)
@@ -104,6 +104,7 @@ pub(super) fn partner(mode: Mode, handshake: Handshake) -> Option<Handshake> {
 fn no_answer(chip: usize, handshake: Handshake) -> Error {
     error!(
         Hardware,
-        "chip {chip} does not answer as a {handshake}; check the card's address, and set it up again if it was reset"
+        "chip {chip} does not answer as a {handshake}";
+        "check the card's address, and set it up again if it was reset"
     )
 }

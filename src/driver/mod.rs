@@ -200,7 +200,8 @@ impl<B: PortIo> Driver<B> {
         if read != written {
             bail!(
                 ReadBack,
-                "port {port} of chip {chip} reads {read:#04x} where {written:#04x} was written; check the card's address and the load on its pins, then configure it again"
+                "port {port} of chip {chip} reads {read:#04x} where {written:#04x} was written";
+                "check the card's address and the load on its pins, then configure it again"
             );
         }
         Ok(())
@@ -227,22 +228,16 @@ impl<B: PortIo> Driver<B> {
     #[inline]
     fn chip(&self, chip: usize) -> Result<&ChipState> {
         let count = self.chips.len();
-        self.chips.get(chip).ok_or_else(|| {
-            error!(
-                Name,
-                "the card has no chip {chip}; it has {count}, counted from 0"
-            )
-        })
+        self.chips.get(chip).ok_or_else(
+            || error!(Name, "the card has no chip {chip}"; "it has {count}, counted from 0"),
+        )
     }
 
     #[inline]
     fn known(&self, chip: usize) -> Result<Known> {
-        self.chip(chip)?.known.ok_or_else(|| {
-            error!(
-                Refused,
-                "the mode of chip {chip} is unknown; configure or adopt it first"
-            )
-        })
+        self.chip(chip)?.known.ok_or_else(
+            || error!(Refused, "the mode of chip {chip} is unknown"; "configure or adopt it first"),
+        )
     }
 
     /// What is known of the chip, if the pins in `mask` are all plain outputs.
@@ -281,12 +276,14 @@ fn not_an_output(chip: usize, mode: Mode, port: Port, mask: u8) -> Error {
     if mode.inputs(port) & (1 << bit) != 0 {
         error!(
             Input,
-            "{port}{bit} of chip {chip} is an input; configure it as an output, or leave it out"
+            "{port}{bit} of chip {chip} is an input";
+            "configure it as an output, or leave it out"
         )
     } else {
         error!(
             Stream,
-            "{port}{bit} of chip {chip} belongs to a handshake; use the strobed port's handle"
+            "{port}{bit} of chip {chip} belongs to a handshake";
+            "use the strobed port's handle"
         )
     }
 }

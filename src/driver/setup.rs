@@ -93,21 +93,20 @@ impl<B: PortIo> Driver<B> {
     fn check_mode(&self, chip: usize, mode: Mode) -> Result<()> {
         self.chip(chip)?;
         if self.layout.inputs_only() && mode != Mode::RESET {
-            bail!(
-                Unsupported,
-                "this card has only plain inputs; make every port one"
-            );
+            bail!(Unsupported, "this card has only plain inputs"; "make every port one");
         }
         if !mode.is_basic() && !self.layout.has_handshakes() {
             bail!(
                 Unsupported,
-                "this card has mode 0 only; modes 1 and 2 need one with real, unbuffered 8255 chips"
+                "this card has mode 0 only";
+                "modes 1 and 2 need one with real, unbuffered 8255 chips"
             );
         }
         if mode.c_upper != mode.c_lower && !self.layout.can_split_c() {
             bail!(
                 Unsupported,
-                "port C has one buffer on this card; give both halves the same direction"
+                "port C has one buffer on this card";
+                "give both halves the same direction"
             );
         }
         Ok(())

@@ -92,7 +92,7 @@ impl<B: PortIo> SharedDriver<B> {
 
 fn handshake(port: Port, direction: Direction) -> Result<Handshake> {
     Handshake::new(port, direction)
-        .ok_or_else(|| error!(Unsupported, "port {port} cannot be strobed; use A or B"))
+        .ok_or_else(|| error!(Unsupported, "port {port} cannot be strobed"; "use A or B"))
 }
 
 /// What every handle has.

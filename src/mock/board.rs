@@ -203,7 +203,8 @@ impl<'a, 'b> Board<'a, 'b> {
         if count == at::MAX_WIRES {
             bail!(
                 Limit,
-                "the mock has room for {count} wires; drive an input to remove its wire"
+                "the mock has room for {count} wires";
+                "drive an input to remove its wire"
             );
         }
         self.memory.set(

@@ -134,7 +134,7 @@ impl MockCard {
     pub fn feed(&self, chip: usize, handshake: Handshake, bytes: &[u8]) -> Result<usize> {
         let slot = self.slot(chip)?;
         if handshake.direction() != Direction::Input {
-            bail!(Usage, "cannot feed {handshake}; drain it");
+            bail!(Usage, "cannot feed {handshake}"; "drain it");
         }
         self.world.act(|board| {
             let count = Queue::find(board.memory, slot, handshake)?.push(board.memory, bytes);
@@ -156,7 +156,7 @@ impl MockCard {
     ) -> Result<usize> {
         let slot = self.slot(chip)?;
         if handshake.direction() != Direction::Output {
-            bail!(Usage, "cannot drain {handshake}; feed it");
+            bail!(Usage, "cannot drain {handshake}"; "feed it");
         }
         self.world.act(|board| {
             let queue = Queue::find(board.memory, slot, handshake)?;
@@ -176,14 +176,14 @@ impl MockCard {
         }
         Err(error!(
             Name,
-            "the mock card has no chip {chip}; it has {}, counted from 0",
-            self.slots.len()
+            "the mock card has no chip {chip}";
+            "it has {}, counted from 0", self.slots.len()
         ))
     }
 
     pub(super) fn terminal(&self, chip: usize, port: Port, bit: u8) -> Result<Terminal> {
         if bit > 7 {
-            bail!(Name, "port {port} has no bit {bit}; use 0 to 7");
+            bail!(Name, "port {port} has no bit {bit}"; "use 0 to 7");
         }
         Ok(Terminal::new(self.slot(chip)?, port, bit))
     }

@@ -165,10 +165,7 @@ impl Memory {
                 // A sleep, since a yield would not let the holder run before a real-time waiter.
                 thread::sleep(Duration::from_micros(attempt.min(1200) - 180));
             } else {
-                bail!(
-                    Io,
-                    "a stopped process holds the mock's lock; continue it or kill it"
-                );
+                bail!(Io, "a stopped process holds the mock's lock"; "continue it or kill it");
             }
         }
         Ok(())
@@ -191,7 +188,8 @@ impl Memory {
         let path = self.file.as_ref().map_or(Path::new(""), |(_, path)| path);
         error!(
             Hardware,
-            "the mock's state {path:?} was damaged while in use; start this program again"
+            "the mock's state {path:?} was damaged while in use";
+            "start this program again"
         )
     }
 }

@@ -360,10 +360,7 @@ impl Chip {
 
 fn register_at(offset: u16) -> Result<u8> {
     if offset > 3 {
-        bail!(
-            Usage,
-            "a chip has no register at offset {offset}; use 0 to 3"
-        );
+        bail!(Usage, "a chip has no register at offset {offset}"; "use 0 to 3");
     }
     Ok(offset as u8)
 }

@@ -37,8 +37,8 @@ impl Queue {
         else {
             bail!(
                 Limit,
-                "the mock has {} peripherals, all busy; finish one of their transfers",
-                at::MAX_QUEUES
+                "the mock has {} peripherals, all busy", at::MAX_QUEUES;
+                "finish one of their transfers"
             );
         };
         queue.set(memory, OWNER, owner);

@@ -59,11 +59,7 @@ fn run(chip: &mut Chip, words: &[&str]) -> Result<Option<u8>> {
         [verb @ ("drive" | "read" | "pins"), name, masked] => {
             let port = port(name)?;
             let Some((bits, mask)) = masked.split_once('/') else {
-                bail!(
-                    Usage,
-                    "{} has no mask; write it as in 0x05/0x0f",
-                    quote(masked)
-                );
+                bail!(Usage, "{} has no mask", quote(masked); "write it as in 0x05/0x0f");
             };
             let (bits, mask) = (byte(bits)?, byte(mask)?);
             let got = match verb {
@@ -78,8 +74,9 @@ fn run(chip: &mut Chip, words: &[&str]) -> Result<Option<u8>> {
         }
         _ => bail!(
             Usage,
-            "{} is not a step; use `reset`, `write REGISTER 0xNN`, or `read`, `drive` or `pins` with `PORT 0xNN/0xMM`",
-            quote(&words.join(" "))
+            "{} is not a step", quote(&words.join(" "));
+            "use `reset`, `write REGISTER 0xNN`, or `read`, `drive` or `pins` with `PORT \
+             0xNN/0xMM`"
         ),
     }
     Ok(None)
@@ -90,11 +87,7 @@ fn port(name: &str) -> Result<Port> {
         "a" => Ok(Port::A),
         "b" => Ok(Port::B),
         "c" => Ok(Port::C),
-        _ => bail!(
-            Usage,
-            "{} is not a port; use a, b or c, or ctl in a write",
-            quote(name)
-        ),
+        _ => bail!(Usage, "{} is not a port", quote(name); "use a, b or c, or ctl in a write"),
     }
 }
 
@@ -102,7 +95,7 @@ fn byte(text: &str) -> Result<u8> {
     text.strip_prefix("0x")
         .filter(|digits| digits.bytes().all(|digit| digit.is_ascii_hexdigit()))
         .and_then(|digits| u8::from_str_radix(digits, 16).ok())
-        .ok_or_else(|| error!(Usage, "{} is not a byte; use 0x00 to 0xff", quote(text)))
+        .ok_or_else(|| error!(Usage, "{} is not a byte", quote(text); "use 0x00 to 0xff"))
 }
 
 /// The start of a user's text, escaped.

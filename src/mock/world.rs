@@ -82,16 +82,15 @@ impl World {
 
     pub(super) fn card_of(&self, part: Part, key: &str, chips: usize) -> Result<MockCard> {
         if key.len() > MAX_KEY {
-            bail!(
-                Limit,
-                "a mock card's name has at most {MAX_KEY} bytes; shorten it"
-            );
+            bail!(Limit, "a mock card's name has at most {MAX_KEY} bytes"; "shorten it");
         }
         let full = || {
             let (cards, chips) = (at::MAX_CARDS, at::MAX_CHIPS);
             error!(
                 Limit,
-                "the mock has room for {cards} cards and {chips} chips, counting those of earlier files; use fewer, or a new run directory"
+                "the mock has room for {cards} cards and {chips} chips, counting those of earlier \
+                 files";
+                "use fewer, or a new run directory"
             )
         };
         self.act(|board| {
@@ -140,7 +139,8 @@ impl World {
             if offset > MAX_OFFSET {
                 bail!(
                     Limit,
-                    "the mock's clock can run at most 146 years ahead; use a new run directory"
+                    "the mock's clock can run at most 146 years ahead";
+                    "use a new run directory"
                 );
             }
             board.memory.set(at::CLOCK_OFFSET, offset);

@@ -49,7 +49,8 @@ pub(super) fn check() -> Result<()> {
     if !io::stdin().is_terminal() || !io::stdout().is_terminal() {
         bail!(
             Usage,
-            "the panel needs a terminal; in a script use `dio8255 status` or `dio8255 watch`"
+            "the panel needs a terminal";
+            "in a script use `dio8255 status` or `dio8255 watch`"
         );
     }
     Ok(())

@@ -193,7 +193,7 @@ impl From<&Error> for Failure {
 impl From<Failure> for Error {
     fn from(failure: Failure) -> Self {
         let kind = ErrorKind::from_wire(&failure.data.kind, failure.code);
-        let error = Self::new(kind, failure.message);
+        let error = Self::from_wire(kind, &failure.message);
         match failure.data.transferred {
             Some(bytes) => error.with_transferred(bytes),
             None => error,
@@ -226,7 +226,8 @@ pub(crate) enum Incoming {
 fn garbled(cause: serde_json::Error) -> Error {
     error!(
         DaemonLost,
-        "cannot understand the daemon ({cause}); restart it, so that both are of one release"
+        "cannot understand the daemon ({cause})";
+        "restart it, so that both are of one release"
     )
 }
 

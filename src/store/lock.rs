@@ -41,9 +41,9 @@ impl Lock {
             Ok(file) => Ok(Self(file)),
             Err(cause) if cause.kind() == std::io::ErrorKind::PermissionDenied => bail!(
                 Permission,
-                "no daemon serves {}, and you have no permission to drive its cards directly; \
-                 start the daemon (`sudo systemctl start dio8255`), or run as root",
-                dir.path().display()
+                "no daemon serves {}, and you have no permission to drive its cards directly",
+                dir.path().display();
+                "start the daemon (`sudo systemctl start dio8255`), or run as root"
             ),
             Err(cause) => Err(Error::io(
                 format_args!("open the lock in {}", dir.path().display()),

@@ -68,8 +68,8 @@ impl RunDir {
                 Err(cause) if self.mock && cause.kind() == io::ErrorKind::PermissionDenied => {
                     bail!(
                         Permission,
-                        "no permission to create {}; name a --run-dir that you can write to",
-                        level.display()
+                        "no permission to create {}", level.display();
+                        "name a --run-dir that you can write to"
                     )
                 }
                 created => created.map_err(|cause| {
@@ -88,8 +88,9 @@ impl RunDir {
                 bail!(
                     Permission,
                     "the run directory is reached through {}, a symlink that another user could \
-                     have planted; remove it, or name a real directory with --run-dir",
-                    link.display()
+                     have planted",
+                    link.display();
+                    "remove it, or name a real directory with --run-dir"
                 );
             }
         }
@@ -98,18 +99,18 @@ impl RunDir {
             match level.metadata() {
                 Ok(found) if !found.is_dir() => bail!(
                     Usage,
-                    "the run directory {shown} is not a directory; name one with --run-dir"
+                    "the run directory {shown} is not a directory";
+                    "name one with --run-dir"
                 ),
                 Ok(found) if !trusted(found.uid()) => bail!(
                     Permission,
-                    "the run directory {shown} belongs to another user (uid {}); run as that \
-                     user, or name your own with --run-dir",
-                    found.uid()
+                    "the run directory {shown} belongs to another user (uid {})", found.uid();
+                    "run as that user, or name your own with --run-dir"
                 ),
                 Ok(found) if others_can_write(&found) => bail!(
                     Permission,
-                    "other users can write to the run directory {shown}; run `chmod go-w {shown}`, \
-                     or name a private one with --run-dir"
+                    "other users can write to the run directory {shown}";
+                    "run `chmod go-w {shown}`, or name a private one with --run-dir"
                 ),
                 // What cannot be seen cannot be used either, and that error will say more.
                 _ => {}

@@ -103,10 +103,7 @@ fn lookup<'e, 'a>(entries: &'e [Entry<'a>], query: &Query) -> Vec<Option<(&'e En
 
 fn no_line(table: Table, address: u16) -> crate::error::Error {
     let table = table.name().replace('_', " ");
-    error!(
-        Name,
-        "no line is at {table} {address}; see `dio8255 bridge modbus --map`"
-    )
+    error!(Name, "no line is at {table} {address}"; "see `dio8255 bridge modbus --map`")
 }
 
 /// Answers a read. Gaps read 0, so that a master can poll a block, but the block must hold
@@ -129,10 +126,7 @@ pub(super) fn read(status: &Status, query: &Query) -> Result<Vec<u16>> {
     }
     let word = |(entry, after): (&Entry, u16)| match entry.reading {
         Some(reading) => Ok((reading >> (16 * after)) as u16),
-        None => Err(error!(
-            Hardware,
-            "{} cannot be read; see `dio8255 status`", entry.name
-        )),
+        None => Err(error!(Hardware, "{} cannot be read", entry.name; "see `dio8255 status`")),
     };
     found.into_iter().map(|at| at.map_or(Ok(0), word)).collect()
 }

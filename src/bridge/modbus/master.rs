@@ -167,7 +167,7 @@ impl Master<'_> {
         let turns_on = values.iter().any(|&value| value != 0);
         let values = map::assignments(&self.status()?, query, values)?;
         if turns_on && self.quiet.elapsed() > LATE {
-            bail!(Timeout, "a write was held up too long; send it again");
+            bail!(Timeout, "a write was held up too long"; "send it again");
         }
         self.daemon()?.send(&Request::Set(Assign { values }))
     }

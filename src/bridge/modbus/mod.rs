@@ -110,13 +110,15 @@ fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
     bound.map_err(|cause| match cause.kind() {
         io::ErrorKind::PermissionDenied => error!(
             Permission,
-            "cannot listen on {address}: a port below 1024 needs CAP_NET_BIND_SERVICE; \
-             use the service, or --listen 127.0.0.1:1502"
+            "cannot listen on {address}: a port below 1024 needs CAP_NET_BIND_SERVICE";
+            "use the service, or --listen 127.0.0.1:1502"
         ),
         _ => error!(
             Io,
-            "cannot listen on {address}: {cause}; give --listen a free port on this machine"
-        ),
+            "cannot listen on {address}: {cause}";
+            "give --listen a free port on this machine"
+        )
+        .with_source(cause),
     })
 }
 
@@ -140,7 +142,7 @@ fn check_plant(settings: &Settings) -> Result<()> {
     }
     match &settings.watchdog {
         Some(name) if !status.watchdogs.iter().any(|known| known.name == *name) => {
-            bail!(Name, "no watchdog {name:?}; `dio8255 status` lists them")
+            bail!(Name, "no watchdog {name:?}"; "`dio8255 status` lists them")
         }
         _ => Ok(()),
     }

@@ -262,27 +262,20 @@ impl Bridge {
     fn command(&mut self, name: &str, message: &Message) -> Result<()> {
         let value = message.payload.trim();
         if !self.topics.write {
-            bail!(Refused, "the bridge is read-only; start it with --write");
+            bail!(Refused, "the bridge is read-only"; "start it with --write");
         }
         if message.retained {
-            bail!(
-                Refused,
-                "a retained command is ignored; publish it without retain"
-            );
+            bail!(Refused, "a retained command is ignored"; "publish it without retain");
         }
         if value.len() > MAX_COMMAND {
-            bail!(Value, "the payload is too long; send ON, OFF or a number");
+            bail!(Value, "the payload is too long"; "send ON, OFF or a number");
         }
-        let offline = || {
-            error!(
-                DaemonLost,
-                "the daemon is away; send it again when the node is online"
-            )
-        };
+        let offline =
+            || error!(DaemonLost, "the daemon is away"; "send it again when the node is online");
         let link = self.link.as_mut().filter(|_| self.mirror.is_online());
         let link = link.ok_or_else(offline)?;
         if self.mirror.line(name).is_none() {
-            bail!(Name, "no such line; `dio8255 status` lists them");
+            bail!(Name, "no such line"; "`dio8255 status` lists them");
         }
         let is_off = |off: &&str| value.eq_ignore_ascii_case(off);
         if !["off", "0", "false", "inactive"].iter().any(is_off) {
@@ -296,7 +289,7 @@ impl Bridge {
                 .expires
                 .is_none_or(|expires| expires < Instant::now())
             {
-                bail!(Timeout, "the command may have been held up; send it again");
+                bail!(Timeout, "the command may have been held up"; "send it again");
             }
         }
         let values = Map(vec![(name.to_owned(), value.into())]);

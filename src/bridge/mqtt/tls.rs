@@ -27,7 +27,8 @@ pub(crate) fn configure(
     if roots.is_empty() {
         bail!(
             Config,
-            "the system trusts no certificate authority; install ca-certificates, or give --ca-file"
+            "the system trusts no certificate authority";
+            "install ca-certificates, or give --ca-file"
         );
     }
     // Deprecated for lacking post-quantum key exchange. The other provider, aws-lc, is a far
@@ -55,8 +56,5 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
 }
 
 fn unusable(path: &Path, why: impl Display) -> Error {
-    error!(
-        Config,
-        "cannot use {path:?}: {why}; give a readable, unencrypted PEM file"
-    )
+    error!(Config, "cannot use {path:?}: {why}"; "give a readable, unencrypted PEM file")
 }

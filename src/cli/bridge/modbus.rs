@@ -55,7 +55,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         return print_map(options).map(|()| 0);
     }
     if args.watchdog.is_some() && !args.write {
-        bail!(Usage, "only writes feed --watchdog; add --write");
+        bail!(Usage, "only writes feed --watchdog"; "add --write");
     }
     let settings = Settings {
         socket: options.socket()?,

@@ -132,7 +132,7 @@ fn host_name() -> Result<String> {
         .as_ref()
         .and_then(|system| system.nodename().to_str());
     let name = name.and_then(|name| node(name.split('.').next()?).ok());
-    name.ok_or_else(|| error!(Usage, "the host name does not suit a topic; give --node"))
+    name.ok_or_else(|| error!(Usage, "the host name does not suit a topic"; "give --node"))
 }
 
 fn password(path: &Path) -> Result<String> {
@@ -140,17 +140,12 @@ fn password(path: &Path) -> Result<String> {
     File::open(path)
         .and_then(|file| file.take(MAX_FIELD as u64 + 1).read_to_string(&mut text))
         .map_err(|cause| {
-            error!(
-                Config,
-                "cannot read {path:?}: {cause}; check --password-file"
-            )
+            error!(Config, "cannot read {path:?}: {cause}"; "check --password-file")
+                .with_source(cause)
         })?;
     match text.lines().next() {
         Some(line) if (1..=MAX_FIELD).contains(&line.len()) => Ok(line.to_owned()),
-        _ => bail!(
-            Config,
-            "{path:?} holds no password; put it on the first line"
-        ),
+        _ => bail!(Config, "{path:?} holds no password"; "put it on the first line"),
     }
 }
 

@@ -47,8 +47,8 @@ pub(super) fn check_release(function: &Function, proc: &Path) -> Result<()> {
     let Some(device) = entries(&function.path.join("comedi")).next() else {
         bail!(
             Owned,
-            "the kernel driver {driver} owns {slot}; stop what uses it, then run \
-             `echo {slot} | sudo tee {}/driver/unbind`",
+            "the kernel driver {driver} owns {slot}";
+            "stop what uses it, then run `echo {slot} | sudo tee {}/driver/unbind`",
             function.path.display()
         );
     };
@@ -62,9 +62,9 @@ pub(super) fn check_release(function: &Function, proc: &Path) -> Result<()> {
         if open.any(|target| target.to_str().is_some_and(is_node)) {
             bail!(
                 Owned,
-                "process {} is using {slot} through Comedi's {driver}, as {node}; \
-                 stop it, or take the card out of the file",
-                process.file_name().unwrap_or_default().display()
+                "process {} is using {slot} through Comedi's {driver}, as {node}",
+                process.file_name().unwrap_or_default().display();
+                "stop it, or take the card out of the file"
             );
         }
     }
@@ -102,7 +102,7 @@ fn bind(function: &Function, driver: &str) -> Result<()> {
     let slot = function.slot.to_string();
     write(&function.path.join("subsystem/drivers_probe"), &slot)?;
     if !function.path.join("driver").exists() {
-        bail!(Io, "{driver} refused {slot}; `sudo dmesg` may say why");
+        bail!(Io, "{driver} refused {slot}"; "`sudo dmesg` may say why");
     }
     Ok(())
 }
@@ -136,8 +136,9 @@ pub(super) fn unload(module: &str) -> Result<()> {
 
 pub(super) fn modprobe(arguments: &[&str]) -> Result<()> {
     let output = Command::new("modprobe").args(arguments).output();
-    let output =
-        output.map_err(|cause| error!(Io, "cannot run modprobe: {cause}; install kmod"))?;
+    let output = output.map_err(|cause| {
+        error!(Io, "cannot run modprobe: {cause}"; "install kmod").with_source(cause)
+    })?;
     if !output.status.success() {
         let said = String::from_utf8_lossy(&output.stderr);
         bail!(Io, "{}", said.trim().replace('\n', "; "));

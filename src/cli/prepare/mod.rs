@@ -49,7 +49,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         return Ok(0);
     }
     if !geteuid().is_root() {
-        bail!(Permission, "only root can prepare a card; use sudo");
+        bail!(Permission, "only root can prepare a card"; "use sudo");
     }
     let host = Host::real();
     let done = if args.undo {
@@ -158,8 +158,8 @@ impl Card<'_> {
         if moves_to_vfio && !force && host.lockdown().is_none() && set_up() {
             bail!(
                 WouldMove,
-                "binding it to {VFIO_DRIVER} would drop its outputs; when that is safe, stop \
-                 the service and run `sudo dio8255 prepare --force`"
+                "binding it to {VFIO_DRIVER} would drop its outputs";
+                "when that is safe, stop the service and run `sudo dio8255 prepare --force`"
             );
         }
         Ok(())
@@ -237,10 +237,7 @@ impl Card<'_> {
 /// No driver is asked to bind afterwards, since Comedi's would make every pin an input.
 fn undo(host: &Host, options: &Options) -> Result<()> {
     if Socket::try_connect(&options.socket()?)?.is_some() {
-        bail!(
-            Busy,
-            "the daemon is using the cards; run `sudo systemctl stop dio8255` first"
-        );
+        bail!(Busy, "the daemon is using the cards"; "run `sudo systemctl stop dio8255` first");
     }
     let grantee = Grantee::service_user()?;
     for node in access::nodes(Path::new("/dev")) {
