@@ -10,7 +10,7 @@ const CALIBRATION_NS: u64 = 2_000_000;
 
 pub(super) trait Clocks {
     fn nanoseconds(&self) -> u64;
-    /// A cheap counter of unknown rate.
+    /// A cheap counter of unknown rate. It is read only if it is steady: it may not exist at all.
     fn counter(&self) -> u64;
     fn counter_is_steady(&self) -> bool;
 }
@@ -54,13 +54,14 @@ pub(super) struct Pacer<C> {
 
 impl<C: Clocks> Pacer<C> {
     pub(super) fn new(clocks: C) -> Self {
-        let (counter, nanoseconds) = (clocks.counter(), clocks.nanoseconds());
+        let counter = clocks.counter_is_steady().then(|| clocks.counter());
+        let nanoseconds = clocks.nanoseconds();
         Self {
             clocks,
-            source: Source::Calibrating {
+            source: counter.map_or(Source::Clock, |counter| Source::Calibrating {
                 counter,
                 nanoseconds,
-            },
+            }),
             gap: RECOVERY_NS,
             last: nanoseconds,
         }
@@ -100,7 +101,7 @@ impl<C: Clocks> Pacer<C> {
         let gap = (ticks * u128::from(RECOVERY_NS)).div_ceil(elapsed_ns.into());
         // Outside 100 MHz to 10 GHz, a suspend or a long preemption spoilt the measurement.
         let plausible = u128::from(RECOVERY_NS / 10)..=u128::from(RECOVERY_NS * 10);
-        if plausible.contains(&gap) && self.clocks.counter_is_steady() {
+        if plausible.contains(&gap) {
             (self.source, self.gap, self.last) = (Source::Counter, gap as u64, counter);
         } else {
             self.source = Source::Clock;
@@ -144,6 +145,7 @@ mod tests {
         }
 
         fn counter(&self) -> u64 {
+            assert!(self.steady, "a counter that may not exist was read");
             self.pass(5) * self.ticks_per_ns
         }
 
