@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::io::{Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -19,8 +19,9 @@ use rumqttc::v5::mqttbytes::v5::{
 use rumqttc::v5::{
     Client, Connection, ConnectionError, Event, MqttOptions, RecvTimeoutError, Request, StateError,
 };
-use rumqttc::{NetworkOptions, Outgoing, TlsConfiguration, Transport};
+use rumqttc::{NetworkOptions, Outgoing, Transport};
 
+use super::tls;
 use super::topics::{OFFLINE, Topics};
 use crate::bridge::{LATE, Trouble};
 use crate::error::{Error, Result};
@@ -43,7 +44,7 @@ pub(crate) struct Broker {
     pub port: u16,
     /// The user's name and password.
     pub login: Option<(String, String)>,
-    pub tls: Option<Arc<rustls::ClientConfig>>,
+    pub tls: Option<Transport>,
 }
 
 /// What the thread reports.
@@ -150,7 +151,7 @@ fn options(broker: &Broker, topics: &Topics) -> MqttOptions {
         options.set_credentials(user, password);
     }
     if let Some(tls) = &broker.tls {
-        options.set_transport(Transport::Tls(TlsConfiguration::Rustls(Arc::clone(tls))));
+        options.set_transport(tls.clone());
     }
     options
 }
@@ -263,7 +264,6 @@ fn explain(error: &ConnectionError, connected: bool) -> String {
         ConnectionError::ConnectionRefused(BadUserNamePassword | NotAuthorized) => {
             "it refused the login; check --username and --password-file".into()
         }
-        ConnectionError::Tls(why) => format!("{why}; check --ca-file and the broker's name"),
         ConnectionError::Io(why) => why.to_string(),
         ConnectionError::Timeout(_) => "it does not answer".into(),
         ConnectionError::MqttState(StateError::ServerDisconnect {
@@ -278,7 +278,9 @@ fn explain(error: &ConnectionError, connected: bool) -> String {
             "{}; check that this port speaks MQTT 5, and whether it wants --tls or --cert-file",
             why.to_string().trim().escape_debug()
         ),
-        other => other.to_string().escape_debug().to_string(),
+        other => {
+            tls::explain(other).unwrap_or_else(|| other.to_string().escape_debug().to_string())
+        }
     }
 }
 

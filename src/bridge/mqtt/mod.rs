@@ -4,6 +4,10 @@
 mod broker;
 mod mirror;
 mod outbox;
+#[cfg_attr(
+    all(target_arch = "x86", not(target_feature = "sse2")),
+    path = "no_tls.rs"
+)]
 pub(crate) mod tls;
 pub(crate) mod topics;
 

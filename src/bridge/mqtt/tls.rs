@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
 
+use rumqttc::{TlsConfiguration, TlsError, Transport};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore};
@@ -11,10 +12,18 @@ use rustls::{ClientConfig, RootCertStore};
 use crate::error::{Error, Result, bail, error};
 
 /// Trusts the authorities in `ca`, or else the system's. `identity` is a certificate and its key.
-pub(crate) fn configure(
-    ca: Option<&Path>,
-    identity: Option<(&Path, &Path)>,
-) -> Result<Arc<ClientConfig>> {
+pub(crate) fn configure(ca: Option<&Path>, identity: Option<(&Path, &Path)>) -> Result<Transport> {
+    let settings = settings(ca, identity)?;
+    Ok(Transport::Tls(TlsConfiguration::Rustls(settings)))
+}
+
+/// Why a connection failed, if TLS is the cause.
+pub(super) fn explain(error: &(dyn std::error::Error + 'static)) -> Option<String> {
+    let why: &TlsError = error.source()?.downcast_ref()?;
+    Some(format!("{why}; check --ca-file and the broker's name"))
+}
+
+fn settings(ca: Option<&Path>, identity: Option<(&Path, &Path)>) -> Result<Arc<ClientConfig>> {
     let mut roots = RootCertStore::empty();
     match ca {
         Some(path) => {
