@@ -1,0 +1,185 @@
+//! Decides whether today's output keeps all of an older one: it may add, but not change or drop.
+
+use std::fmt;
+
+use serde_json::Value;
+
+use crate::common::{Outcome, Rig};
+
+/// Members whose values differ from run to run. Only their types are compared.
+const UNSTEADY: [&str; 5] = ["daemon", "monotonic_ns", "overruns", "time", "version"];
+
+/// What an output may gain.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Growth {
+    /// Members of JSON objects, and warnings.
+    Members,
+    /// Those, and lines, words and items of lists.
+    Anywhere,
+}
+
+pub struct Output {
+    pub code: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl From<Outcome> for Output {
+    fn from(outcome: Outcome) -> Self {
+        Self {
+            code: outcome.code,
+            stdout: outcome.stdout,
+            stderr: outcome.stderr,
+        }
+    }
+}
+
+impl fmt::Display for Output {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{}{}(exit {})", self.stdout, self.stderr, self.code)
+    }
+}
+
+impl Output {
+    /// Takes out what differs from run to run: the directory, pids, times and the version.
+    pub fn steady(self, rig: &Rig) -> Self {
+        let directory = rig.path("").display().to_string();
+        let steady = |text: &str| {
+            let text = text.replace(&directory, "");
+            text.split_inclusive('\n').map(steady_line).collect()
+        };
+        Self {
+            code: self.code,
+            stdout: steady(&self.stdout),
+            stderr: steady(&self.stderr),
+        }
+    }
+
+    pub fn keeps(&self, old: &Self, growth: Growth) -> bool {
+        let lines = |text: &str| Vec::from_iter(text.split_inclusive('\n').map(str::to_owned));
+        let (old_stderr, mut stderr) = (lines(&old.stderr), lines(&self.stderr));
+        stderr.retain(|line| !line.starts_with("dio8255: warning: ") || old_stderr.contains(line));
+        let line = |old: &String, new: &String| match (old.parse(), new.parse()) {
+            (Ok(old), Ok(new)) => keeps_json(&old, &new, growth),
+            _ => keeps_text(old, new, growth),
+        };
+        self.code == old.code
+            && keeps_each(&lines(&old.stdout), &lines(&self.stdout), growth, line)
+            && keeps_each(&old_stderr, &stderr, growth, line)
+    }
+}
+
+/// Whether each of `old` has its match in `new`, in the same order.
+fn keeps_each<T>(old: &[T], new: &[T], growth: Growth, keeps: impl Fn(&T, &T) -> bool) -> bool {
+    let mut rest = new.iter();
+    (growth == Growth::Anywhere || old.len() == new.len())
+        && old.iter().all(|old| rest.any(|new| keeps(old, new)))
+}
+
+fn keeps_text(old: &str, new: &str, growth: Growth) -> bool {
+    let words = |text: &str| -> Vec<String> {
+        let words = text.split([' ', ',', '.', '\n']);
+        words.filter(|w| !w.is_empty()).map(Into::into).collect()
+    };
+    match growth {
+        Growth::Members => old == new,
+        Growth::Anywhere => keeps_each(&words(old), &words(new), growth, String::eq),
+    }
+}
+
+fn keeps_json(old: &Value, new: &Value, growth: Growth) -> bool {
+    match (old, new) {
+        (Value::Object(old), Value::Object(new)) => old
+            .iter()
+            .all(|(key, old)| new.get(key).is_some_and(|new| keeps_json(old, new, growth))),
+        (Value::Array(old), Value::Array(new)) => {
+            keeps_each(old, new, growth, |old, new| keeps_json(old, new, growth))
+        }
+        (Value::String(old), Value::String(new)) => keeps_text(old, new, growth),
+        _ => old == new,
+    }
+}
+
+fn steady_line(line: &str) -> String {
+    match line.parse() {
+        Ok(mut value @ Value::Object(_)) => {
+            steady_json(&mut value);
+            format!("{value}\n")
+        }
+        _ => steady_text(line),
+    }
+}
+
+fn steady_json(value: &mut Value) {
+    match value {
+        Value::Object(members) => {
+            for (key, member) in members {
+                match (key.as_str(), &*member) {
+                    ("remaining_ms", Value::Number(ms)) => {
+                        *member = half_hours(ms.as_u64().unwrap() / 1000).into();
+                    }
+                    (key, Value::Number(_)) if UNSTEADY.contains(&key) => *member = 0.into(),
+                    (key, Value::String(_)) if UNSTEADY.contains(&key) => *member = "".into(),
+                    _ => steady_json(member),
+                }
+            }
+        }
+        Value::Array(items) => items.iter_mut().for_each(steady_json),
+        Value::String(text) => *text = steady_text(text),
+        _ => {}
+    }
+}
+
+fn steady_text(text: &str) -> String {
+    let mut words: Vec<String> = text.split(' ').map(Into::into).collect();
+    let is_card_row = text.contains("  mock  ");
+    let mut last = 0;
+    for at in 1..words.len() {
+        if words[at].is_empty() {
+            continue;
+        }
+        let rest = words[at].trim_start_matches(|c: char| c.is_ascii_digit());
+        let number: Option<u64> = words[at].strip_suffix(rest).and_then(|n| n.parse().ok());
+        let minutes = words[last].strip_suffix("min").map(str::parse::<u64>);
+        let rest = rest.to_owned();
+        match (words[last].as_str(), number, minutes) {
+            ("pid", Some(_), _) => words[at] = format!("N{rest}"),
+            // The overruns follow the interrupt's state.
+            ("off", Some(_), _) if is_card_row => words[at] = format!("N{rest}"),
+            (_, Some(seconds), Some(Ok(minutes))) if rest.starts_with('s') => {
+                (words[last], words[at]) = (half_hours(minutes * 60 + seconds), rest);
+            }
+            _ => {}
+        }
+        last = at;
+    }
+    words.join(" ")
+}
+
+/// A time left, to the nearest half hour, which no run lasts long enough to change.
+fn half_hours(seconds: u64) -> String {
+    format!("{}/2h", (seconds + 900) / 1800)
+}
+
+#[test]
+fn an_output_may_add_but_not_change_or_drop() {
+    let keeps = |old: &str, new: &str, growth| {
+        let output = |stdout: &str| Output {
+            code: 0,
+            stdout: stdout.into(),
+            stderr: String::new(),
+        };
+        output(new).keeps(&output(old), growth)
+    };
+    for growth in [Growth::Members, Growth::Anywhere] {
+        assert!(keeps(r#"{"a":[{}]}"#, r#"{"a":[{"b":1}],"c":2}"#, growth));
+        assert!(!keeps(r#"{"a":1}"#, r#"{"a":2}"#, growth));
+        assert!(!keeps(r#"{"a":null}"#, "{}", growth));
+        assert!(!keeps("a=on\nb=on\n", "b=on\na=on\n", growth));
+        assert!(!keeps("a on\n", "a off\n", growth));
+        assert!(!keeps("a\nb\n", "a\n", growth));
+    }
+    for (old, new) in [("a b\n", "new\na  b  c\n"), ("[1]", "[1,2]")] {
+        assert!(keeps(old, new, Growth::Anywhere) && !keeps(old, new, Growth::Members));
+    }
+}

@@ -1,0 +1,121 @@
+//! Runs a script with one release's commands, and perhaps another's daemon.
+
+use serde_json::json;
+
+use crate::CORRECTED;
+use crate::common::{Client, Job, Rig};
+use crate::compare::{Growth, Output};
+use crate::released::Release;
+
+pub const PLANT_FILE: &str = include_str!("plant.toml");
+const PRELUDE: &str = include_str!("scripts/prelude.sh");
+
+/// Whose commands run, and whose daemon they go through.
+#[derive(Clone, Copy, Debug)]
+pub struct Pairing {
+    commands: Release,
+    daemon: Option<Release>,
+}
+
+impl Pairing {
+    pub const fn direct(commands: Release) -> Self {
+        let daemon = None;
+        Self { commands, daemon }
+    }
+
+    pub const fn served(commands: Release, daemon: Release) -> Self {
+        let daemon = Some(daemon);
+        Self { commands, daemon }
+    }
+
+    fn run(self, steps: &[Step]) -> Vec<Output> {
+        let mut rig = Rig::new(PLANT_FILE);
+        match self.daemon {
+            Some(release) => rig.adopt(Job::start(&mut release.command(&rig, "serve"))),
+            None => assert_eq!(self.shell(&rig, "dio8255 reinit").code, 0),
+        }
+        let mut client = self.daemon.map(|_| rig.client());
+        let mut take = |step: &Step| match step.text.split_once(' ') {
+            Some((sign @ ("@" | ">" | "<"), rest)) => talk(client.as_mut().unwrap(), sign, rest),
+            _ => self.shell(&rig, step.text),
+        };
+        let outputs = steps.iter().map(|step| take(step).steady(&rig));
+        outputs.collect()
+    }
+
+    fn shell(self, rig: &Rig, text: &str) -> Output {
+        let mut shell = self.commands.program(rig, "sh");
+        shell.arg("-c").arg(format!("{PRELUDE}\n{text}"));
+        shell.env("OWNER", self.daemon.unwrap_or(self.commands).binary());
+        Job::start(&mut shell).finish().into()
+    }
+}
+
+fn talk(client: &mut Client, sign: &str, rest: &str) -> Output {
+    let message = match (sign, rest.split_once(' ')) {
+        ("<", _) => json!({ rest: client.notice(rest) }),
+        ("@", Some((method, params))) => {
+            let id = client.send(method, params.parse().unwrap());
+            client.reply(id).unwrap()
+        }
+        _ => {
+            client.write(format!("{rest}\n"));
+            client.receive().unwrap()
+        }
+    };
+    Output {
+        code: 0,
+        stdout: message.to_string(),
+        stderr: String::new(),
+    }
+}
+
+struct Step {
+    text: &'static str,
+    growth: Growth,
+}
+
+/// The text of a file in `scripts/`.
+pub struct Script(pub &'static str);
+
+impl Script {
+    fn sections(&self) -> impl Iterator<Item = (&'static str, Vec<Step>)> {
+        self.0.split("\n== ").skip(1).map(|section| {
+            let mut lines = section.lines();
+            let name = lines.next().unwrap();
+            let lines = lines.filter(|line| !line.is_empty() && !line.starts_with('#'));
+            let steps = lines.map(|line| {
+                let (text, growth) = match line.strip_prefix("+ ") {
+                    Some(text) => (text, Growth::Anywhere),
+                    None => (line, Growth::Members),
+                };
+                Step { text, growth }
+            });
+            (name, steps.collect())
+        })
+    }
+
+    pub fn has(&self, section: &str, step: &str) -> bool {
+        self.sections()
+            .any(|(name, steps)| name == section && steps.iter().any(|s| s.text == step))
+    }
+
+    /// Asserts that each of `others` gives all that `reference` gives.
+    pub fn compare(&self, reference: Pairing, others: &[Pairing]) {
+        let mut differences = String::new();
+        for (name, steps) in self.sections() {
+            let expected = reference.run(&steps);
+            for other in others {
+                for ((step, old), new) in steps.iter().zip(&expected).zip(other.run(&steps)) {
+                    if !new.keeps(old, step.growth) && !CORRECTED.contains(&(name, step.text)) {
+                        differences += &format!(
+                            "\n[{name}] $ {}\n--- 0.1.0\n{old}--- {other:?}\n{new}",
+                            step.text
+                        );
+                    }
+                }
+            }
+        }
+        assert!(differences.is_empty(), "{differences}");
+    }
+}
