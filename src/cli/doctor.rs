@@ -17,7 +17,7 @@ use crate::client::{Session, Socket};
 use crate::config::{Config, DEFAULT_PATH};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plant::{DAEMON, Plant};
-use crate::protocol::Request;
+use crate::protocol::method;
 use crate::protocol::reply::Info;
 use crate::protocol::request::Nothing;
 use crate::store::{Record, SERVICE_USER};
@@ -163,8 +163,8 @@ fn daemon(path: &Path) -> (Vec<Finding>, bool) {
         }
         Err(cause) => return (vec![Finding::failed(CHECK, &cause)], true),
     };
-    let request = Request::Info(Nothing {});
-    let findings = match Session::new(socket).call_within::<Info>(&request, Some(PATIENCE)) {
+    let request = method::Info(Nothing {});
+    let findings = match Session::new(socket).call_within(request, Some(PATIENCE)) {
         Ok(Info { faults, .. }) => {
             let answers = Finding::ok(CHECK, format!("the daemon answers at {shown}"));
             let faults = faults.iter().map(|f| reported("daemon", &f.message));

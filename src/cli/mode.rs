@@ -4,7 +4,7 @@ use super::options::pairs;
 use super::{Options, output};
 use crate::error::Result;
 use crate::protocol::reply::{ChipMode, Modes};
-use crate::protocol::{Map, Request, Value, request};
+use crate::protocol::{Map, Value, method, request};
 
 /// Show each chip's mode, or set directions that the file leaves open
 ///
@@ -40,13 +40,13 @@ pub(super) fn run(
         [word] if !word.contains('=') => (Some(Value::Text(word.clone())), Map::default()),
         directions => (None, pairs(directions)?),
     };
-    let request = Request::Mode(request::Mode {
+    let request = method::Mode(request::Mode {
         chip,
         word,
         directions,
         force,
     });
-    let Modes { chips } = options.call(&request)?;
+    let Modes { chips } = options.call(request)?;
     if options.json {
         chips.iter().try_for_each(output::json)?;
     } else if !silent {

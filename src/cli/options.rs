@@ -10,9 +10,8 @@ use crate::client::{Session, Socket};
 use crate::config::{Config, DEFAULT_PATH, Source};
 use crate::direct::Direct;
 use crate::error::{Result, bail};
-use crate::protocol::reply::Info;
 use crate::protocol::request::Nothing;
-use crate::protocol::{Map, Request, Value, Values};
+use crate::protocol::{Map, Method, Value, Values, method};
 use crate::store::{self, Choice, Record, RunDir};
 
 /// How long a daemon may take over what needs no waiting, before it counts as frozen.
@@ -99,15 +98,15 @@ impl Options {
         };
         let mut session: Session = Session::new(Box::new(socket));
         if strict && (self.config.is_some() || self.card.is_some()) {
-            let info: Info = session.call_within(&Request::Info(Nothing {}), Some(PATIENCE))?;
+            let info = session.call_within(method::Info(Nothing {}), Some(PATIENCE))?;
             choice.agree(info.config.as_deref(), &info.addresses)?;
         }
         Ok(session)
     }
 
     /// One request, and its result.
-    pub(super) fn call<T: serde::de::DeserializeOwned>(&self, request: &Request) -> Result<T> {
-        self.connect()?.call(request)
+    pub(super) fn call<M: Method>(&self, method: M) -> Result<M::Reply> {
+        self.connect()?.call(method)
     }
 }
 

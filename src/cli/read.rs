@@ -6,9 +6,9 @@ use super::options::{PATIENCE, values};
 use super::{Options, output};
 use crate::duration::parse_argument;
 use crate::error::Result;
-use crate::protocol::reply::{Counts, Readings, Verdict};
+use crate::protocol::reply::{Counts, Readings};
 use crate::protocol::request::{self, Assign, Names};
-use crate::protocol::{Request, Span};
+use crate::protocol::{Span, method};
 
 /// Read lines, pins or ports
 ///
@@ -28,7 +28,7 @@ pub(super) struct Get {
 }
 
 pub(super) fn get(args: Get, options: &Options) -> Result<u8> {
-    let Readings { values } = options.call(&Request::Get(Names { names: args.names }))?;
+    let Readings { values } = options.call(method::Get(Names { names: args.names }))?;
     if args.numeric {
         output::lines(values.0.iter().filter_map(|(_, value)| value.number()))?;
     } else {
@@ -50,7 +50,7 @@ pub(super) struct Test {
 
 pub(super) fn test(args: Test, options: &Options) -> Result<u8> {
     let values = values(&args.values)?;
-    let verdict: Verdict = options.call(&Request::Test(Assign { values }))?;
+    let verdict = options.call(method::Test(Assign { values }))?;
     if options.json {
         output::json(&verdict)?;
     }
@@ -72,12 +72,12 @@ pub(super) struct Wait {
 }
 
 pub(super) fn wait(args: Wait, options: &Options) -> Result<u8> {
-    let request = Request::Wait(request::Wait {
+    let request = method::Wait(request::Wait {
         values: values(&args.values)?,
         timeout: args.timeout.map(Span),
     });
     let patience = args.timeout.map(|timeout| timeout + PATIENCE);
-    let Readings { values } = options.connect()?.call_within(&request, patience)?;
+    let Readings { values } = options.connect()?.call_within(request, patience)?;
     if options.json {
         output::json(&values)?;
     }
@@ -99,7 +99,7 @@ pub(super) struct Count {
 }
 
 pub(super) fn count(Count { names, reset }: Count, options: &Options) -> Result<u8> {
-    let Counts { counts } = options.call(&Request::Count(request::Count { names, reset }))?;
+    let Counts { counts } = options.call(method::Count(request::Count { names, reset }))?;
     match options.json {
         true => output::json(&counts)?,
         false => output::lines(

@@ -9,7 +9,7 @@ use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
 use super::{Options, check, output};
 use crate::daemon;
 use crate::error::{Error, Result, bail};
-use crate::protocol::Request;
+use crate::protocol::method;
 use crate::protocol::reply::Done;
 use crate::protocol::request::{self, Nothing};
 
@@ -100,7 +100,7 @@ fn detach(options: &Options) -> Result<u8> {
 pub(super) struct Reload {}
 
 pub(super) fn reload(_: Reload, options: &Options) -> Result<u8> {
-    check::warn(options.call(&Request::Reload(Nothing {}))?, options).map(|()| 0)
+    check::warn(options.call(method::Reload(Nothing {}))?, options).map(|()| 0)
 }
 
 /// Set cards up as after boot, by the file as it is now
@@ -124,9 +124,9 @@ pub(super) struct Reinit {
 pub(super) fn reinit(Reinit { cards, force }: Reinit, options: &Options) -> Result<u8> {
     let mut choice = options.choice();
     choice.take_over = force;
-    let request = Request::Reinit(request::Reinit { cards });
+    let request = method::Reinit(request::Reinit { cards });
     options
         .connect_as(choice, true)?
-        .call(&request)
+        .call(request)
         .map(|Done {}| 0)
 }

@@ -15,8 +15,7 @@ use crate::client::Session;
 use crate::error::{Error, Result, error};
 use crate::protocol::reply::Done;
 use crate::protocol::request::Nothing;
-use crate::protocol::wire::Body;
-use crate::protocol::{Incoming, Request};
+use crate::protocol::{Incoming, Method, method};
 use crate::store::catchable_signals;
 use crate::sys::process::is_ignored;
 
@@ -83,12 +82,13 @@ impl Signals {
 
     /// Makes a request and waits for its reply. If something wakes the command first, the request
     /// is called off, and that is returned too.
-    pub(super) fn call(
+    pub(super) fn call<M: Method>(
         &self,
         session: &mut Session,
-        request: &Request,
-    ) -> Result<(Result<Body>, Option<Wake>)> {
-        let wanted = session.send(request)?;
+        method: M,
+    ) -> Result<(Result<M::Reply>, Option<Wake>)> {
+        let ticket = session.start(method)?;
+        let wanted = ticket.id;
         loop {
             let (message, wake) = match session.receive(None, self.fd())? {
                 Some(message) => (Some(message), None),
@@ -97,7 +97,7 @@ impl Signals {
             if let Some(Incoming::Reply { id, outcome }) = message
                 && id == wanted
             {
-                return Ok((outcome, None));
+                return Ok((ticket.redeem(outcome), None));
             } else if wake.is_some() {
                 release(session)?;
                 let reply =
@@ -105,10 +105,8 @@ impl Signals {
                         Incoming::Reply { id, outcome } if id == wanted => Some(outcome),
                         _ => None,
                     });
-                return Ok((
-                    reply.unwrap_or_else(|| Err(error!(CutShort, "called off"))),
-                    wake,
-                ));
+                let outcome = reply.unwrap_or_else(|| Err(error!(CutShort, "called off")));
+                return Ok((ticket.redeem(outcome), wake));
             }
         }
     }
@@ -182,8 +180,8 @@ impl Wake {
 
 /// Ends whatever this process has on, or waiting.
 pub(super) fn release(session: &mut Session) -> Result<()> {
-    let request = Request::Release(Nothing {});
+    let request = method::Release(Nothing {});
     session
-        .call_within(&request, Some(PATIENCE))
+        .call_within(request, Some(PATIENCE))
         .map(|Done {}| ())
 }

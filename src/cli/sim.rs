@@ -16,7 +16,7 @@ use crate::engine::sim::Sim;
 use crate::error::{Result, bail, error};
 use crate::protocol::reply::Done;
 use crate::protocol::request::{Advance, Nothing};
-use crate::protocol::{MAX_CHUNK, Request, Span};
+use crate::protocol::{MAX_CHUNK, Span, method};
 
 /// How long the peripheral sleeps while its queue is full or empty.
 const PAUSE: Duration = Duration::from_millis(1);
@@ -130,7 +130,7 @@ enum Action {
 
 pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     let open = || Sim::open(&options.dir()?, &options.choice());
-    let call = |request| options.connect_as(options.choice(), false)?.call(&request);
+    let connect = || options.connect_as(options.choice(), false);
     match args.action {
         Action::Drive { values: given } => open()?.drive(&values(&given)?)?,
         Action::Wire { output, input } => open()?.wire(&output, &input)?,
@@ -146,9 +146,15 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         },
         Action::Advance { duration } => {
             let duration = Span(duration);
-            return call(Request::SimAdvance(Advance { duration })).map(|Done {}| 0);
+            return connect()?
+                .call(method::SimAdvance(Advance { duration }))
+                .map(|Done {}| 0);
         }
-        Action::Reboot => return call(Request::SimReboot(Nothing {})).map(|Done {}| 0),
+        Action::Reboot => {
+            return connect()?
+                .call(method::SimReboot(Nothing {}))
+                .map(|Done {}| 0);
+        }
         Action::Pins { names } => {
             return output::values(&open()?.pins(&names)?.values, options.json).map(|()| 0);
         }
@@ -165,10 +171,10 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     // The world has changed. Waiting until a daemon has seen that keeps users' tests from racing
     // its poll. One that is frozen or refuses is no reason to fail.
     if let Ok(Some(socket)) = Socket::try_connect(&options.socket()?) {
-        let request = Request::SimAdvance(Advance {
+        let request = method::SimAdvance(Advance {
             duration: Span(Duration::ZERO),
         });
-        let _ = Session::new(socket).call_within::<Done>(&request, Some(Duration::from_secs(2)));
+        let _ = Session::new(socket).call_within(request, Some(Duration::from_secs(2)));
     }
     Ok(0)
 }

@@ -4,7 +4,7 @@ use super::options::{NOT_IN_FORCE, PATIENCE};
 use super::{Options, output};
 use crate::duration::Show;
 use crate::error::Result;
-use crate::protocol::Request;
+use crate::protocol::method;
 use crate::protocol::reply::{CardStatus, LineStatus, Status};
 use crate::protocol::request::Nothing;
 
@@ -18,9 +18,9 @@ use crate::protocol::request::Nothing;
 pub(super) struct Args {}
 
 pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
-    let status: Status = options
+    let status = options
         .connect()?
-        .call_within(&Request::Status(Nothing {}), Some(PATIENCE))?;
+        .call_within(method::Status(Nothing {}), Some(PATIENCE))?;
     if options.awaits_reload().is_some() {
         log::warn!("{NOT_IN_FORCE}");
     }

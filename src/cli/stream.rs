@@ -8,7 +8,7 @@ use super::signals::{Signals, Wake};
 use crate::duration::parse_argument;
 use crate::error::{Error, ErrorKind, Result};
 use crate::protocol::reply::{Received, Sent};
-use crate::protocol::{Bytes, MAX_CHUNK, Request, Span, request};
+use crate::protocol::{Bytes, MAX_CHUNK, Span, method, request};
 
 /// How often the progress line changes. Chunks are sized to take about this long.
 const PROGRESS_PERIOD: Duration = Duration::from_millis(250);
@@ -33,13 +33,13 @@ pub(super) fn send(args: Send, options: &Options) -> Result<u8> {
     // The first request is empty, so that a wrong name is an error before any input is taken.
     let mut count = 0;
     loop {
-        let request = Request::Send(request::Send {
+        let request = method::Send(request::Send {
             stream: args.stream.clone(),
             data: Bytes(buffer[..count].to_vec()),
             timeout: args.timeout.map(Span),
         });
         let start = Instant::now();
-        match session.call(&request) {
+        match session.call(request) {
             Ok(Sent { sent }) => progress.add(sent),
 
             Err(error) => return Err(progress.failed(&error)),
@@ -94,20 +94,18 @@ pub(super) fn recv(args: Recv, options: &Options) -> Result<u8> {
     let signals = Signals::while_printing()?;
     let mut progress = Progress::new("received", !io::stdout().is_terminal());
     loop {
-        let request = Request::Recv(request::Recv {
+        let request = method::Recv(request::Recv {
             stream: args.stream.clone(),
             count: args.count.map(|count| count - progress.bytes),
             timeout: args.timeout.map(Span),
         });
         // After a signal, bytes that have already left the chip are still delivered.
         let (reply, wake) = signals
-            .call(&mut session, &request)
+            .call(&mut session, request)
             .map_err(|e| progress.failed(&e))?;
         let Received { data } = match (reply, wake) {
             (Err(_), Some(wake)) => return Ok(wake.finish()),
-            (reply, _) => reply
-                .and_then(|body| body.parse())
-                .map_err(|e| progress.failed(&e))?,
+            (reply, _) => reply.map_err(|e| progress.failed(&e))?,
         };
         let wake = deliver(&data.0, &signals)?
             .or(wake)

@@ -17,7 +17,7 @@ use crate::daemon::LogWriter;
 use crate::duration::parse_argument;
 use crate::error::{Error, Result, bail, error};
 use crate::protocol::request::{self, Assign};
-use crate::protocol::{Incoming, Notice, Request, Span};
+use crate::protocol::{Incoming, Method, Notice, Span, method};
 use crate::sys::process::unblock_signals;
 
 /// Turn lines on for a time, then off
@@ -50,19 +50,19 @@ pub(super) fn pulse(
     options: &Options,
 ) -> Result<u8> {
     let duration = Span(duration);
-    let request = Request::Pulse(request::Pulse {
+    let request = method::Pulse(request::Pulse {
         names,
         duration,
         detach,
     });
     let _log = LogWriter::start(None)?;
     let mut session = options.connect()?;
-    let interrupted = call(&mut session, &request, &Signals::all()?)?;
+    let interrupted = call(&mut session, request, &Signals::all()?)?;
     Ok(interrupted.map_or(0, Wake::finish))
 }
 
 /// Makes a request and waits for its reply. A signal calls the request off, and is returned.
-fn call(session: &mut Session, request: &Request, signals: &Signals) -> Result<Option<Wake>> {
+fn call(session: &mut Session, request: impl Method, signals: &Signals) -> Result<Option<Wake>> {
     match signals.call(session, request)? {
         (outcome, None) => outcome.map(|_| None),
         (_, wake) => Ok(wake),
@@ -93,7 +93,7 @@ pub(super) fn hold(args: Hold, options: &Options) -> Result<u8> {
             "hold needs a COMMAND after `--`, as in `dio8255 hold pump=on -- sleep 5`"
         );
     };
-    let request = Request::Hold(Assign {
+    let request = method::Hold(Assign {
         values: values(&args.values)?,
     });
 
@@ -101,7 +101,7 @@ pub(super) fn hold(args: Hold, options: &Options) -> Result<u8> {
     let _log = LogWriter::start(None)?;
     let mut session = options.connect()?;
     let signals = Signals::all()?;
-    if let Some(wake) = call(&mut session, &request, &signals)? {
+    if let Some(wake) = call(&mut session, request, &signals)? {
         return Ok(wake.finish());
     }
     let mut holder = Holder {

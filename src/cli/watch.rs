@@ -10,7 +10,7 @@ use crate::duration::parse_argument;
 use crate::error::Result;
 use crate::protocol::reply::Readings;
 use crate::protocol::request::Names;
-use crate::protocol::{Incoming, Notice, Request};
+use crate::protocol::{Incoming, Notice, method};
 
 /// Print a line for each change, as it happens
 ///
@@ -52,7 +52,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         .map(|_| waveform::layout(&mut session))
         .transpose()?;
     let names = args.names.clone();
-    let Readings { values } = session.call(&Request::Watch(Names { names }))?;
+    let Readings { values } = session.call(method::Watch(Names { names }))?;
     let deadline = args.timeout.map(|timeout| Instant::now() + timeout);
     let signals = Signals::while_printing()?;
     #[cfg(feature = "vcd")]
@@ -147,7 +147,7 @@ mod waveform {
     use crate::error::Result;
     use crate::protocol::reply::Status;
     use crate::protocol::request::Nothing;
-    use crate::protocol::{Notice, Request, Value, Values};
+    use crate::protocol::{Notice, Value, Values, method};
 
     pub(super) struct Waveform {
         vcd: Vcd,
@@ -156,7 +156,7 @@ mod waveform {
     }
 
     pub(super) fn layout(session: &mut Session) -> Result<Status> {
-        session.call(&Request::Status(Nothing {}))
+        session.call(method::Status(Nothing {}))
     }
 
     fn byte(value: &Value) -> u8 {

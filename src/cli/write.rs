@@ -5,7 +5,7 @@ use super::{Options, output};
 use crate::error::{ErrorKind, Result};
 use crate::protocol::reply::{Done, Readings};
 use crate::protocol::request::{self, Assign, Names, Nothing, WatchdogAction};
-use crate::protocol::{Request, Value};
+use crate::protocol::{Value, method};
 
 /// Set outputs: all of them, or none
 ///
@@ -24,9 +24,7 @@ pub(super) struct Set {
 
 pub(super) fn set(args: Set, options: &Options) -> Result<u8> {
     let values = values(&args.values)?;
-    options
-        .call(&Request::Set(Assign { values }))
-        .map(|Done {}| 0)
+    options.call(method::Set(Assign { values })).map(|_| 0)
 }
 
 /// Invert outputs, and print their new values
@@ -41,7 +39,7 @@ pub(super) struct Toggle {
 }
 
 pub(super) fn toggle(Toggle { names }: Toggle, options: &Options) -> Result<u8> {
-    let Readings { values } = options.call(&Request::Toggle(Names { names }))?;
+    let Readings { values } = options.call(method::Toggle(Names { names }))?;
     output::values(&values, options.json).map(|()| 0)
 }
 
@@ -62,8 +60,8 @@ pub(super) struct Bsr {
 pub(super) fn bsr(args: Bsr, options: &Options) -> Result<u8> {
     let (bit, value) = (Value::Text(args.bit), Value::Text(args.value));
     options
-        .call(&Request::Bsr(request::Bsr { bit, value }))
-        .map(|Done {}| 0)
+        .call(method::Bsr(request::Bsr { bit, value }))
+        .map(|_| 0)
 }
 
 /// Feed a watchdog, or clear its trip
@@ -88,7 +86,7 @@ pub(super) fn watchdog(Watchdog { action, name }: Watchdog, options: &Options) -
         _ => WatchdogAction::Clear,
     };
     options
-        .call(&Request::Watchdog(request::Watchdog { action, name }))
+        .call(method::Watchdog(request::Watchdog { action, name }))
         .map(|Done {}| 0)
 }
 
@@ -102,7 +100,7 @@ pub(super) struct Safe {}
 
 pub(super) fn safe(_: Safe, options: &Options) -> Result<u8> {
     let session = options.connect_as(options.choice(), false);
-    match session.and_then(|mut s| s.call_within(&Request::Safe(Nothing {}), Some(PATIENCE))) {
+    match session.and_then(|mut s| s.call_within(method::Safe(Nothing {}), Some(PATIENCE))) {
         // The file matters only where there is no record, and then no card has been set up.
         Err(error) if error.kind() == ErrorKind::Config => {
             log::warn!("nothing to do, since no card has been set up, and {error}");

@@ -7,11 +7,11 @@ use std::path::Path;
 use std::time::Duration;
 
 use crate::error::{Result, error};
-use crate::protocol::reply::{Done, Readings};
+use crate::protocol::reply::Readings;
 use crate::protocol::request::{Assign, Names, Nothing, Pulse, Wait};
-use crate::protocol::{Incoming, Notice, Request, SOCKET, Span, Value, Values};
+use crate::protocol::{Incoming, Method, Notice, SOCKET, Span, Value, Values, method};
 
-pub(crate) use session::Session;
+pub(crate) use session::{Session, Ticket};
 pub(crate) use socket::Socket;
 
 /// A connection to a running daemon. It needs no root, and every rule on a line holds.
@@ -38,23 +38,23 @@ impl Client {
 
     /// Reads a line, pin or port.
     pub fn get(&mut self, name: &str) -> Result<Value> {
-        self.one(&Request::Get(names(&[name])))
+        self.one(method::Get(names(&[name])))
     }
 
     /// Sets lines, pins or ports: all of them, or none.
     pub fn set(&mut self, values: &[(&str, Value)]) -> Result<()> {
         let values = assign(values);
-        self.run(&Request::Set(Assign { values }))
+        self.run(method::Set(Assign { values }))
     }
 
     /// Inverts an output, and returns its new value.
     pub fn toggle(&mut self, name: &str) -> Result<Value> {
-        self.one(&Request::Toggle(names(&[name])))
+        self.one(method::Toggle(names(&[name])))
     }
 
     /// Turns lines on, and returns when the daemon has turned them off again.
     pub fn pulse(&mut self, lines: &[&str], duration: Duration) -> Result<()> {
-        self.run(&Request::Pulse(Pulse {
+        self.run(method::Pulse(Pulse {
             names: names(lines).names,
             duration: Span(duration),
             detach: false,
@@ -64,17 +64,17 @@ impl Client {
     /// Turns lines on until [`release`](Self::release), or until this client is gone.
     pub fn hold(&mut self, values: &[(&str, Value)]) -> Result<()> {
         let values = assign(values);
-        self.run(&Request::Hold(Assign { values }))
+        self.run(method::Hold(Assign { values }))
     }
 
     /// Turns off what this client holds.
     pub fn release(&mut self) -> Result<()> {
-        self.run(&Request::Release(Nothing {}))
+        self.run(method::Release(Nothing {}))
     }
 
     /// Returns once all the values hold, or fails with [`Timeout`](crate::ErrorKind::Timeout).
     pub fn wait(&mut self, values: &[(&str, Value)], timeout: Option<Duration>) -> Result<()> {
-        self.run(&Request::Wait(Wait {
+        self.run(method::Wait(Wait {
             values: assign(values),
             timeout: timeout.map(Span),
         }))
@@ -83,7 +83,7 @@ impl Client {
     /// Subscribes to changes of `lines`, or of every line if there are none, and returns the
     /// present values. [`notice`](Self::notice) then gives every later change.
     pub fn watch(&mut self, lines: &[&str]) -> Result<Vec<(String, Value)>> {
-        let first: Readings = self.0.call(&Request::Watch(names(lines)))?;
+        let first = self.0.call(method::Watch(names(lines)))?;
         Ok(first.values.0)
     }
 
@@ -100,17 +100,15 @@ impl Client {
 
     /// Calls any method of the socket.
     pub fn call(&mut self, method: &str, params: &serde_json::Value) -> Result<serde_json::Value> {
-        let id = self.0.next_id();
-        self.0.service.send_raw(id, method, params)?;
-        self.0.result(id, None)
+        self.0.call_by_name(method, params)
     }
 
-    fn run(&mut self, request: &Request) -> Result<()> {
-        self.0.call(request).map(|Done {}| ())
+    fn run(&mut self, method: impl Method) -> Result<()> {
+        self.0.call(method).map(drop)
     }
 
-    fn one(&mut self, request: &Request) -> Result<Value> {
-        let mut readings: Readings = self.0.call(request)?;
+    fn one(&mut self, method: impl Method<Reply = Readings>) -> Result<Value> {
+        let mut readings = self.0.call(method)?;
         let value = readings.values.0.pop().map(|(_, value)| value);
         value.ok_or_else(|| error!(DaemonLost, "the daemon sent no value"; "restart it"))
     }

@@ -1,18 +1,36 @@
 //! Pairs requests with replies, over any [`Service`].
 
 use std::collections::VecDeque;
+use std::marker::PhantomData;
 use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
 
+use super::socket::Socket;
 use crate::error::{Result, bail};
-use crate::protocol::{Incoming, Request, Service};
+use crate::protocol::wire::Body;
+use crate::protocol::{Incoming, Method, Request, Service};
+
+/// Stands for a request that was sent, and knows the type of its reply.
+#[derive(Debug)]
+pub(crate) struct Ticket<R> {
+    /// The id that the reply will carry.
+    pub id: u64,
+    reply: PhantomData<R>,
+}
+
+impl<R: DeserializeOwned> Ticket<R> {
+    /// Decodes the outcome that came with this ticket's id.
+    pub(crate) fn redeem(self, outcome: Result<Body>) -> Result<R> {
+        outcome?.parse()
+    }
+}
 
 /// A conversation with the daemon or with an engine in this process.
 #[derive(Debug)]
 pub(crate) struct Session<S = Box<dyn Service>> {
-    pub(super) service: S,
+    service: S,
     last_id: u64,
     /// What arrived while a call waited for its own reply.
     deferred: VecDeque<Incoming>,
@@ -27,14 +45,24 @@ impl<S: Service> Session<S> {
         }
     }
 
-    pub(super) fn next_id(&mut self) -> u64 {
+    fn next_ticket<R>(&mut self) -> Ticket<R> {
         self.last_id += 1;
-        self.last_id
+        Ticket {
+            id: self.last_id,
+            reply: PhantomData,
+        }
     }
 
-    /// Starts a request without waiting, and returns the id that its reply will carry.
+    /// Starts a request without waiting.
+    pub(crate) fn start<M: Method>(&mut self, method: M) -> Result<Ticket<M::Reply>> {
+        let ticket = self.next_ticket();
+        self.service.send(ticket.id, &method.into())?;
+        Ok(ticket)
+    }
+
+    /// Starts a request of which only success or failure matters, and returns its id.
     pub(crate) fn send(&mut self, request: &Request) -> Result<u64> {
-        let id = self.next_id();
+        let Ticket::<()> { id, .. } = self.next_ticket();
         self.service.send(id, request).map(|()| id)
     }
 
@@ -56,31 +84,33 @@ impl<S: Service> Session<S> {
     }
 
     /// Sends a request and waits for its result. Other messages stay for [`Self::receive`].
-    pub(crate) fn call<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T> {
-        self.call_within(request, None)
+    pub(crate) fn call<M: Method>(&mut self, method: M) -> Result<M::Reply> {
+        self.call_within(method, None)
     }
 
     /// Like [`Self::call`], but takes a daemon that is silent for `patience` as lost.
-    pub(crate) fn call_within<T: DeserializeOwned>(
+    pub(crate) fn call_within<M: Method>(
         &mut self,
-        request: &Request,
+        method: M,
         patience: Option<Duration>,
-    ) -> Result<T> {
-        let id = self.send(request)?;
-        self.result(id, patience)
+    ) -> Result<M::Reply> {
+        let ticket = self.start(method)?;
+        self.result(ticket, patience)
     }
 
     /// Waits for the result of a request that was sent.
-    pub(crate) fn result<T: DeserializeOwned>(
+    fn result<R: DeserializeOwned>(
         &mut self,
-        wanted: u64,
+        ticket: Ticket<R>,
         patience: Option<Duration>,
-    ) -> Result<T> {
+    ) -> Result<R> {
         let deadline = patience.and_then(|patience| Instant::now().checked_add(patience));
         loop {
             let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
             match self.service.receive(left, None)? {
-                Some(Incoming::Reply { id, outcome }) if id == wanted => return outcome?.parse(),
+                Some(Incoming::Reply { id, outcome }) if id == ticket.id => {
+                    return ticket.redeem(outcome);
+                }
                 Some(other) => self.deferred.push_back(other),
                 None if left == Some(Duration::ZERO) => bail!(
                     DaemonLost,
@@ -90,5 +120,18 @@ impl<S: Service> Session<S> {
                 None => {}
             }
         }
+    }
+}
+
+impl Session<Socket> {
+    /// Calls a method by its name, which this release need not know.
+    pub(super) fn call_by_name(
+        &mut self,
+        method: &str,
+        params: &serde_json::Value,
+    ) -> Result<serde_json::Value> {
+        let ticket = self.next_ticket();
+        self.service.send_raw(ticket.id, method, params)?;
+        self.result(ticket, None)
     }
 }

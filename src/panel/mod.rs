@@ -12,12 +12,12 @@ use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use crate::client::Session;
+use crate::client::{Session, Ticket};
 use crate::error::Result;
-use crate::protocol::reply::{Done, Info, Status};
+use crate::protocol::reply::{Done, Status};
 use crate::protocol::request::{Names, Nothing};
 use crate::protocol::wire::Body;
-use crate::protocol::{Incoming, Notice, Request};
+use crate::protocol::{Incoming, Notice, Request, method};
 use state::{Command, Focus, State};
 use terminal::{Input, Terminal};
 
@@ -39,7 +39,7 @@ impl Shared {
 
 /// Why a request was sent.
 enum Purpose {
-    Status,
+    Status(Ticket<Status>),
     Watch,
     /// A key's command, with what to show once it is done.
     Command(String),
@@ -61,7 +61,7 @@ struct Panel {
 pub(crate) fn run(connect: impl FnOnce() -> Result<Session>, pulse: Duration) -> Result<()> {
     terminal::check()?;
     let mut session = connect()?;
-    let status: Status = session.call_within(&Request::Status(Nothing {}), Some(5 * PATIENCE))?;
+    let status = session.call_within(method::Status(Nothing {}), Some(5 * PATIENCE))?;
     let state = Shared(Arc::new(Mutex::new(State::new(status, pulse))));
     let terminal = Terminal::open(&state)?;
     // A log line would tear the screen, and could block behind it.
@@ -129,7 +129,8 @@ impl Panel {
             self.refresh_due = now + REFRESH;
             if self.asked.is_none() {
                 self.asked = Some(now);
-                self.ask(&Request::Status(Nothing {}), Purpose::Status)?;
+                let ticket = self.session.start(method::Status(Nothing {}))?;
+                self.pending.insert(ticket.id, Purpose::Status(ticket));
             }
         }
         Ok(())
@@ -144,7 +145,7 @@ impl Panel {
         // In the socket of a frozen daemon, the command would fire whenever that wakes.
         if !command.is_off {
             let left = PATIENCE.saturating_sub(pressed.elapsed());
-            let answer = (self.session).call_within::<Info>(&Request::Info(Nothing {}), Some(left));
+            let answer = (self.session).call_within(method::Info(Nothing {}), Some(left));
             if answer.is_err() || pressed.elapsed() > PATIENCE {
                 self.state
                     .lock()
@@ -158,9 +159,9 @@ impl Panel {
 
     fn take_reply(&mut self, id: u64, outcome: Result<Body>) -> Result<()> {
         match (self.pending.remove(&id), outcome) {
-            (Some(Purpose::Status), outcome) => {
+            (Some(Purpose::Status(ticket)), outcome) => {
                 self.asked = None;
-                return self.show(outcome?.parse()?);
+                return self.show(ticket.redeem(outcome)?);
             }
             // A faulty card can fail it. The status shows that, and then it is tried again.
             (Some(Purpose::Watch), Err(_)) => self.watched.clear(),
@@ -209,9 +210,9 @@ impl Panel {
         {
             return Ok(());
         }
-        let request = Request::Release(Nothing {});
+        let request = method::Release(Nothing {});
         self.session
-            .call_within(&request, Some(PATIENCE))
+            .call_within(request, Some(PATIENCE))
             .map(|Done {}| ())
     }
 }

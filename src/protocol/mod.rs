@@ -12,7 +12,7 @@ use std::time::Duration;
 use crate::error::Result;
 
 pub use reply::{Event, Notice};
-pub(crate) use request::Request;
+pub(crate) use request::{Method, Request, method};
 pub use value::Value;
 pub(crate) use value::{Bytes, Map, Span, Values};
 pub(crate) use wire::Incoming;

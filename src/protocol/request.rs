@@ -1,12 +1,18 @@
 //! Every method and its parameters.
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Bytes, Map, Span, Value, Values};
+use super::value::{Bytes, Map, Span, Value, Values};
+
+/// A request whose type gives the type of its reply. The types are in [`method`].
+pub(crate) trait Method: Into<Request> {
+    type Reply: DeserializeOwned;
+}
 
 macro_rules! methods {
-    ($($(#[$doc:meta])* $name:literal => $variant:ident($params:ty),)*) => {
-        /// A method with its parameters. Each line names the type of its reply.
+    ($($(#[$doc:meta])* $name:literal => $variant:ident($params:ident) -> $reply:ident,)*) => {
+        /// Any method with its parameters.
         #[derive(Clone, Debug, PartialEq, Serialize)]
         #[serde(untagged)]
         pub(crate) enum Request {
@@ -30,62 +36,60 @@ macro_rules! methods {
                 }
             }
         }
+
+        /// A type for each method, named as in [`Request`].
+        #[allow(dead_code, reason = "some methods are only for other programs' clients")]
+        pub(crate) mod method {
+            $(
+                $(#[$doc])*
+                pub(crate) struct $variant(pub super::$params);
+
+                impl super::Method for $variant {
+                    type Reply = crate::protocol::reply::$reply;
+                }
+
+                impl From<$variant> for super::Request {
+                    fn from(method: $variant) -> Self {
+                        Self::$variant(method.0)
+                    }
+                }
+            )*
+        }
     };
 }
 
 methods! {
-    /// `Readings`.
-    "set" => Set(Assign),
-    /// `Readings`.
-    "get" => Get(Names),
-    /// `Readings`.
-    "toggle" => Toggle(Names),
-    /// `Verdict`.
-    "test" => Test(Assign),
-    /// `Modes`.
-    "mode" => Mode(Mode),
-    /// `Readings`.
-    "bsr" => Bsr(Bsr),
-    /// `Status`.
-    "status" => Status(Nothing),
-    /// `Info`.
-    "info" => Info(Nothing),
-    /// `Warnings`.
-    "check" => Check(Nothing),
-    /// `Warnings`.
-    "reload" => Reload(Nothing),
-    /// `Nothing`.
-    "reinit" => Reinit(Reinit),
-    /// `Nothing`.
-    "safe" => Safe(Nothing),
-    /// `Readings`, when it is over, or with `detach` when it has begun.
-    "pulse" => Pulse(Pulse),
-    /// `Readings`, once the lines are on. An `ended` notice tells of an early end.
-    "hold" => Hold(Assign),
-    /// `Nothing`. Ends this connection's holds, pulses and waiting starts.
-    "release" => Release(Nothing),
-    /// As the request that began the job: a direct command takes its job to a new daemon.
-    "attach" => Attach(Attach),
-    /// `Readings`.
-    "wait" => Wait(Wait),
-    /// `Readings`, then notices. A second call replaces the subscription.
-    "watch" => Watch(Names),
-    /// `Counts`.
-    "count" => Count(Count),
-    /// `Nothing`.
-    "watchdog" => Watchdog(Watchdog),
-    /// `Sent`.
-    "send" => Send(Send),
-    /// `Received`.
-    "recv" => Recv(Recv),
-    /// `Nothing`.
-    "sim.drive" => SimDrive(Assign),
-    /// `Readings`.
-    "sim.pins" => SimPins(Names),
-    /// `Nothing`.
-    "sim.advance" => SimAdvance(Advance),
-    /// `Nothing`.
-    "sim.reboot" => SimReboot(Nothing),
+    "set" => Set(Assign) -> Readings,
+    "get" => Get(Names) -> Readings,
+    "toggle" => Toggle(Names) -> Readings,
+    "test" => Test(Assign) -> Verdict,
+    "mode" => Mode(Mode) -> Modes,
+    "bsr" => Bsr(Bsr) -> Readings,
+    "status" => Status(Nothing) -> Status,
+    "info" => Info(Nothing) -> Info,
+    "check" => Check(Nothing) -> Warnings,
+    "reload" => Reload(Nothing) -> Warnings,
+    "reinit" => Reinit(Reinit) -> Done,
+    "safe" => Safe(Nothing) -> Done,
+    /// Answers when it is over, or with `detach` when it has begun.
+    "pulse" => Pulse(Pulse) -> Readings,
+    /// Answers once the lines are on. An `ended` notice tells of an early end.
+    "hold" => Hold(Assign) -> Readings,
+    /// Ends this connection's holds, pulses and waiting starts.
+    "release" => Release(Nothing) -> Done,
+    /// A direct command takes its job to a new daemon. Answers as the request that began the job.
+    "attach" => Attach(Attach) -> Readings,
+    "wait" => Wait(Wait) -> Readings,
+    /// Notices follow the reply. A second call replaces the subscription.
+    "watch" => Watch(Names) -> Readings,
+    "count" => Count(Count) -> Counts,
+    "watchdog" => Watchdog(Watchdog) -> Done,
+    "send" => Send(Send) -> Sent,
+    "recv" => Recv(Recv) -> Received,
+    "sim.drive" => SimDrive(Assign) -> Done,
+    "sim.pins" => SimPins(Names) -> Readings,
+    "sim.advance" => SimAdvance(Advance) -> Done,
+    "sim.reboot" => SimReboot(Nothing) -> Done,
 }
 
 macro_rules! parameters {

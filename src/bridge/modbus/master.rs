@@ -17,7 +17,7 @@ use crate::client::{Session, Socket};
 use crate::error::{Error, ErrorKind, Result, bail};
 use crate::protocol::reply::Status;
 use crate::protocol::request::{Assign, Nothing, Watchdog, WatchdogAction};
-use crate::protocol::{Incoming, Request};
+use crate::protocol::{Incoming, Request, method};
 
 /// How long a master may pause within a frame, or leave its responses unread.
 const STALL: Duration = Duration::from_secs(5);
@@ -159,7 +159,7 @@ impl Master<'_> {
     /// Each request starts here. So it sees the lines in force, all values are of one moment,
     /// and no write is left in the socket of a frozen daemon, to fire when that wakes.
     fn status(&mut self) -> Result<Status> {
-        let status = (self.daemon()?).call_within(&Request::Status(Nothing {}), Some(PATIENCE));
+        let status = (self.daemon()?).call_within(method::Status(Nothing {}), Some(PATIENCE));
         status.inspect_err(|error| self.lose_daemon(error))
     }
 

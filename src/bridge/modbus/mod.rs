@@ -16,8 +16,8 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 
 use super::{PATIENCE, Trouble};
 use crate::error::{Error, Result, bail, error};
-use crate::protocol::Request;
-use crate::protocol::reply::{Readings, Status};
+use crate::protocol::method;
+
 use crate::protocol::request::{Names, Nothing};
 
 /// Well under the daemon's own limit, so that masters cannot lock local commands out.
@@ -124,9 +124,8 @@ fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
 
 /// Says at the start what would otherwise show only as exceptions.
 fn check_plant(settings: &Settings) -> Result<()> {
-    let status = super::connect(&settings.socket).and_then(|mut daemon| {
-        daemon.call_within::<Status>(&Request::Status(Nothing {}), Some(PATIENCE))
-    });
+    let status = super::connect(&settings.socket)
+        .and_then(|mut daemon| daemon.call_within(method::Status(Nothing {}), Some(PATIENCE)));
     let status = match status {
         Ok(status) => status,
         Err(error) => {
@@ -152,8 +151,8 @@ fn check_plant(settings: &Settings) -> Result<()> {
 fn keep_watching(socket: PathBuf) -> Result<()> {
     let subscribe = move || -> Result<_> {
         let mut daemon = super::connect(&socket)?;
-        let every_line = Request::Watch(Names { names: Vec::new() });
-        daemon.call_within::<Readings>(&every_line, Some(PATIENCE))?;
+        let every_line = method::Watch(Names { names: Vec::new() });
+        daemon.call_within(every_line, Some(PATIENCE))?;
         Ok(daemon)
     };
     let mut subscription = subscribe();

@@ -19,12 +19,12 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, ppoll};
 
 use super::{PATIENCE, Trouble};
-use crate::client::{Session, Socket};
+use crate::client::{Session, Socket, Ticket};
 use crate::error::{Error, Result, bail, error};
-use crate::protocol::reply::{Counts, Info, Readings};
+use crate::protocol::reply::{Counts, Readings, Status};
 use crate::protocol::request::{Assign, Count, Names, Nothing};
 use crate::protocol::wire::Body;
-use crate::protocol::{Incoming, Map, Notice, Request};
+use crate::protocol::{Incoming, Map, Method, Notice, method};
 pub(crate) use broker::Broker;
 use broker::{Inbox, Message, News};
 use mirror::Mirror;
@@ -39,9 +39,9 @@ const MAX_COMMAND: usize = 32;
 
 /// Why a request was sent.
 enum Purpose {
-    Status,
-    Watch,
-    Counts,
+    Status(Ticket<Status>),
+    Watch(Ticket<Readings>),
+    Counts(Ticket<Counts>),
     /// A command for this line.
     Set(String),
 }
@@ -56,8 +56,13 @@ struct Link {
 }
 
 impl Link {
-    fn ask(&mut self, request: &Request, purpose: Purpose) -> Result<()> {
-        self.pending.insert(self.session.send(request)?, purpose);
+    fn ask<M: Method>(
+        &mut self,
+        method: M,
+        purpose: impl FnOnce(Ticket<M::Reply>) -> Purpose,
+    ) -> Result<()> {
+        let ticket = self.session.start(method)?;
+        self.pending.insert(ticket.id, purpose(ticket));
         Ok(())
     }
 }
@@ -146,7 +151,7 @@ impl Bridge {
         {
             let names = Vec::new();
             link.ask(
-                &Request::Count(Count {
+                method::Count(Count {
                     names,
                     reset: false,
                 }),
@@ -173,9 +178,9 @@ impl Bridge {
             Some(_) => return Ok(()),
             None => link.asked = Some(now),
         }
-        link.ask(&Request::Status(Nothing {}), Purpose::Status)?;
+        link.ask(method::Status(Nothing {}), Purpose::Status)?;
         if !std::mem::replace(&mut link.watching, true) {
-            link.ask(&Request::Watch(Names { names: Vec::new() }), Purpose::Watch)?;
+            link.ask(method::Watch(Names { names: Vec::new() }), Purpose::Watch)?;
         }
         Ok(())
     }
@@ -192,19 +197,21 @@ impl Bridge {
             return Ok(());
         };
         match (link.pending.remove(&id), outcome) {
-            (Some(Purpose::Status), outcome) => {
+            (Some(Purpose::Status(ticket)), outcome) => {
                 link.asked = None;
-                self.mirror.show(outcome?.parse()?);
+                self.mirror.show(ticket.redeem(outcome)?);
                 self.outage.clear();
             }
-            (Some(Purpose::Watch), Ok(body)) => {
-                for (name, value) in body.parse::<Readings>()?.values.0 {
+            (Some(Purpose::Watch(ticket)), outcome @ Ok(_)) => {
+                for (name, value) in ticket.redeem(outcome)?.values.0 {
                     self.mirror.change(&name, &value);
                 }
             }
             // A faulty card can fail it. The status shows that, and the next heartbeat tries again.
-            (Some(Purpose::Watch), Err(_)) => link.watching = false,
-            (Some(Purpose::Counts), Ok(body)) => self.mirror.count(&body.parse::<Counts>()?.counts),
+            (Some(Purpose::Watch(_)), Err(_)) => link.watching = false,
+            (Some(Purpose::Counts(ticket)), outcome @ Ok(_)) => {
+                self.mirror.count(&ticket.redeem(outcome)?.counts);
+            }
             (Some(Purpose::Set(line)), Err(error)) => self.refuse(&line, &error),
             (Some(Purpose::Set(_)), Ok(_)) => self.refusal.clear(),
             _ => {}
@@ -284,8 +291,8 @@ impl Bridge {
         let is_off = |off: &&str| value.eq_ignore_ascii_case(off);
         if !["off", "0", "false", "inactive"].iter().any(is_off) {
             // In the socket of a frozen daemon, the command would fire whenever that wakes.
-            let request = Request::Info(Nothing {});
-            if let Err(error) = link.session.call_within::<Info>(&request, Some(PATIENCE)) {
+            let request = method::Info(Nothing {});
+            if let Err(error) = link.session.call_within(request, Some(PATIENCE)) {
                 self.lose_daemon(&error);
                 return Err(offline());
             }
@@ -297,10 +304,9 @@ impl Bridge {
             }
         }
         let values = Map(vec![(name.to_owned(), value.into())]);
-        link.ask(
-            &Request::Set(Assign { values }),
-            Purpose::Set(name.to_owned()),
-        )
+        link.ask(method::Set(Assign { values }), |_| {
+            Purpose::Set(name.to_owned())
+        })
     }
 
     fn refuse(&mut self, line: &str, error: &Error) {

@@ -7,8 +7,7 @@ use clap::builder::BoolishValueParser;
 use crate::bridge::modbus::{self, Settings, map};
 use crate::cli::{Options, output};
 use crate::error::{Result, bail};
-use crate::protocol::Request;
-use crate::protocol::reply::Status;
+use crate::protocol::method;
 use crate::protocol::request::Nothing;
 
 const PORT: u16 = 502;
@@ -68,7 +67,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
 }
 
 fn print_map(options: &Options) -> Result<()> {
-    let status: Status = options.connect()?.call(&Request::Status(Nothing {}))?;
+    let status = options.connect()?.call(method::Status(Nothing {}))?;
     let entries = map::entries(&status);
     if options.json {
         return entries.iter().try_for_each(output::json);
