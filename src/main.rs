@@ -1,13 +1,8 @@
 //! The `dio8255` command.
 
-// Only glibc gives the arguments to `std::env` without the help of Rust's own entry point.
-#![cfg_attr(all(target_env = "gnu", not(test)), no_main)]
-
-#[cfg(all(target_env = "gnu", not(test)))]
-#[path = "sys/entry.rs"]
-mod entry;
-
-#[cfg(not(all(target_env = "gnu", not(test))))]
+// Rust's runtime does two things before this that outputs depend on. It opens /dev/null in place of
+// a closed standard stream, whose number would otherwise go to the record or a card. And it ignores
+// SIGPIPE, so that a closed pipe is an error to handle and not a death with outputs on.
 fn main() -> std::process::ExitCode {
     dio8255::run_command().into()
 }

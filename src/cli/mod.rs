@@ -15,7 +15,6 @@ mod options;
 mod output;
 #[cfg(feature = "panel")]
 mod panel;
-mod plain_set;
 mod prepare;
 mod program;
 mod read;
@@ -30,9 +29,7 @@ mod vcd;
 mod watch;
 mod write;
 
-use std::ffi::OsStr;
-
-use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use nix::sys::signal::{SigSet, Signal};
 
 use crate::error::{Error, ErrorKind, Result};
@@ -75,17 +72,6 @@ macro_rules! commands {
         }
 
         impl Command {
-            /// Adds the command that `word` names, if it names one.
-            #[allow(unused_attributes)]
-            fn describe(word: &OsStr, root: clap::Command) -> clap::Command {
-                $($(#[$attribute])*
-                if word.eq_ignore_ascii_case(stringify!($variant)) {
-                    let name: &str = stringify!($variant).to_ascii_lowercase().leak();
-                    return root.subcommand(<$args>::augment_args(clap::Command::new(name)));
-                })*
-                root
-            }
-
             /// Returns the exit status.
             #[allow(unused_attributes)]
             fn run(self, options: &Options) -> Result<u8> {
@@ -137,28 +123,8 @@ fn command() -> clap::Command {
     Cli::command()
 }
 
-/// Describing every command to clap takes longer than most commands run. So this describes only the
-/// first that a word names, and leaves help, errors and wrong guesses to the whole interface.
-fn parse_quickly() -> Option<Cli> {
-    if let Some((set, options)) = plain_set::parse(std::env::args_os()) {
-        return Some(Cli {
-            command: Command::Set(set),
-            options,
-        });
-    }
-    let mut root = Options::augment_args(clap::Command::new("dio8255"));
-    for word in std::env::args_os().skip(1) {
-        root = Command::describe(&word, root);
-        if root.has_subcommands() {
-            break;
-        }
-    }
-    let mut matches = root.disable_help_subcommand(true).try_get_matches().ok()?;
-    Cli::from_arg_matches_mut(&mut matches).ok()
-}
-
 /// Exits after help or a mistake, which `--json` makes an error like any other.
-fn parse_fully() -> Cli {
+fn parse() -> Cli {
     Cli::try_parse().unwrap_or_else(|cause| {
         let mut ours = std::env::args_os().take_while(|word| word != "--");
         if !cause.use_stderr() || !ours.any(|word| word == "--json") {
@@ -180,7 +146,7 @@ pub fn run_command() -> u8 {
     let Cli {
         command,
         mut options,
-    } = parse_quickly().unwrap_or_else(parse_fully);
+    } = parse();
     // A file that grows too large should be an error with a cause, and not a kill in mid-write.
     let _ = SigSet::from(Signal::SIGXFSZ).thread_block();
     crate::sys::process::notice_children();

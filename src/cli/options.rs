@@ -20,7 +20,7 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 pub(super) const NOT_IN_FORCE: &str =
     "the file has changed, and is not in force yet; run `dio8255 reload`";
 
-#[derive(clap::Args, Clone, Default, PartialEq)]
+#[derive(clap::Args, Clone)]
 #[command(next_help_heading = "Options for every command")]
 pub(super) struct Options {
     /// The configuration; /dev/null means none [default: /etc/dio8255/config.toml]

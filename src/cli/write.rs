@@ -19,7 +19,7 @@ use crate::protocol::{Value, method};
 pub(super) struct Set {
     /// A line takes on or off, a pin high or low, and a port or a run of pins a number
     #[arg(value_name = "NAME=VALUE", required = true)]
-    pub values: Vec<String>,
+    values: Vec<String>,
 }
 
 pub(super) fn set(args: Set, options: &Options) -> Result<u8> {

@@ -1,6 +1,5 @@
 //! The socket's JSON-RPC messages, and the [`Service`] that answers them.
 
-mod plain_set;
 pub(crate) mod reply;
 pub(crate) mod request;
 mod value;

@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 
-use super::{Notice, Request, plain_set};
+use super::{Notice, Request};
 use crate::error::{Error, ErrorKind, Result, error, nearest};
 
 const PARSE_ERROR: i32 = -32700;
@@ -56,9 +56,6 @@ pub(crate) fn decode_request(line: &[u8]) -> Result<(Id, Request), Malformed> {
     let Ok(text) = std::str::from_utf8(line) else {
         return fail(Id::Null, PARSE_ERROR, "the line is not UTF-8".into());
     };
-    if let Some((id, request)) = plain_set::decode(text) {
-        return Ok((Id::Number(id), request));
-    }
     let call = match serde_json::from_str::<Call<'_>>(text) {
         Ok(call) if text.trim_start().starts_with('{') => call,
         _ => {

@@ -17,7 +17,6 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use super::{PATIENCE, Trouble};
 use crate::error::{Error, Result, bail, error};
 use crate::protocol::method;
-
 use crate::protocol::request::{Names, Nothing};
 
 /// Well under the daemon's own limit, so that masters cannot lock local commands out.
