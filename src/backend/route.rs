@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     card::{Address, Backend, Spec},
-    error::{Error, Result, bail, error},
+    error::{Error, ErrorKind, Result, bail, error},
     sys::{Mmio, vfio},
 };
 
@@ -152,11 +152,9 @@ impl Host {
     /// Under lockdown VFIO is the last route, so its failure is worded as lockdown's.
     fn blame_lockdown(&self, cause: Error) -> Error {
         match self.lockdown() {
-            Some(level) => error!(
-                Lockdown,
-                "kernel lockdown ({level}) forbids every route but VFIO, and {cause}"
-            )
-            .with_source(cause),
+            Some(level) => cause.with_kind(ErrorKind::Lockdown).reworded(|cause| {
+                format!("kernel lockdown ({level}) forbids every route but VFIO, and {cause}")
+            }),
             None => cause,
         }
     }
