@@ -153,6 +153,11 @@ static const struct pci_device_id plx_cards[] = {
 	{ PCI_DEVICE(0x1307, 0x007e) },	/* pci-dio24s */
 	{ PCI_DEVICE(0x1307, 0x00db) },	/* pcie-dio24 */
 	{ PCI_DEVICE(0x14dc, 0x0009) },	/* pci236 */
+	{ PCI_DEVICE(0x494f, 0x0c50) },	/* acces-pci-dio-24h */
+	{ PCI_DEVICE(0x494f, 0x0c51) },	/* acces-pci-dio-24d */
+	{ PCI_DEVICE(0x494f, 0x0c60) },	/* acces-pci-dio-48 */
+	{ PCI_DEVICE(0x494f, 0x0e50) },	/* acces-pci-dio-24s */
+	{ PCI_DEVICE(0x494f, 0x0e60) },	/* acces-pci-dio-48s */
 	{ }
 };
 

@@ -3,11 +3,11 @@
 use std::{fmt, rc::Rc, rc::Weak, time::Instant};
 
 use super::{
-    Claim, Function, Host, Role,
+    Function, Host, Ownership, Role,
     irq::{self, CardIrq},
     pace::{Pacer, SystemClocks},
-    registers::Registers,
     route::Opened,
+    sequencer::Sequencer,
 };
 use crate::{
     card::{Address, Backend, Spec},
@@ -25,14 +25,14 @@ pub struct Device {
     host: Host,
     spec: Spec,
     route: Backend,
-    registers: Rc<Registers>,
+    registers: Rc<Sequencer>,
     pacer: Pacer<SystemClocks>,
     function: Option<Function>,
     vfio: Option<Rc<vfio::Device>>,
     /// Upgrades while the interrupt from [`Device::irq`] lives.
     armed: Weak<()>,
     /// A library program's hold on the card. It is dropped last.
-    pub(super) claim: Option<Claim>,
+    pub(super) ownership: Option<Ownership>,
 }
 
 impl Device {
@@ -54,7 +54,7 @@ impl Device {
             function: opened.function,
             vfio: opened.vfio,
             armed: Weak::new(),
-            claim: None,
+            ownership: None,
         })
     }
 

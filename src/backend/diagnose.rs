@@ -1,6 +1,6 @@
 //! What would stop a card from opening, judged without opening it.
 //!
-//! Nothing here asks for ports or opens a device: it reads capabilities, file modes and sysfs.
+//! Nothing here reaches a card: it reads capabilities, file modes and sysfs, and asks Comedi.
 
 use std::path::Path;
 
@@ -13,11 +13,11 @@ use serde::Serialize;
 use super::{
     Function, Host, UIO_DRIVER, VFIO_DRIVER,
     host::{link_name, names_in},
-    ioports::Ports,
-    route::{IOMMU_CURE, ISA_LOCKDOWN_CURE, PCI_LOCKDOWN_CURE},
+    ioports::PortCheck,
+    lockdown::{IOMMU_CURE, lockdown_cure},
 };
 use crate::card::{Address, Backend, Spec};
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 
 const RIGHTS_CURE: &str = "use `sudo`, or run `sudo systemctl start dio8255` and \
     `sudo usermod -aG dio8255 $USER`, then log in again";
@@ -81,7 +81,7 @@ impl Host {
     /// Checks one card. If a daemon is `served`, the caller needs no rights of its own.
     pub(crate) fn diagnose(&self, spec: &Spec, address: &Address, served: bool) -> Vec<Finding> {
         let function = match address {
-            Address::Isa(_) => None,
+            Address::Isa(_) | Address::Comedi(_) => None,
             Address::Pci(slot) => match self.card_in(*slot, spec) {
                 Ok(function) => Some(function),
                 Err(cause) => return vec![Finding::failed("card", &cause)],
@@ -89,15 +89,21 @@ impl Host {
         };
         let function = function.as_ref();
         let route = self.planned_route(spec, function);
+        if route == Backend::Comedi {
+            return vec![self.comedi(spec, address, served)];
+        }
+        if let Some(Err(cause)) = function.map(|f| self.refuse_auto_without_route(spec, f)) {
+            return vec![Finding::failed("iommu", &cause)];
+        }
         let mut findings = vec![match function {
-            Some(function) => driver(function, route),
+            Some(function) => driver(spec, function, route),
             None => self.ports(spec),
         }];
         findings.extend(function.and_then(|function| bars(spec, function, route)));
         match function {
             Some(function) if route == Backend::Vfio => self.vfio(function, served, &mut findings),
             _ => {
-                findings.extend(self.forbidden(function.is_some(), route));
+                findings.extend(self.forbidden(spec, function, route));
                 if !served {
                     findings.push(self.rights(spec, function, route));
                 }
@@ -109,10 +115,26 @@ impl Host {
         findings
     }
 
+    fn comedi(&self, spec: &Spec, address: &Address, served: bool) -> Finding {
+        const CHECK: &str = "comedi";
+        match self.survey_comedi(spec, address) {
+            Ok(survey) if survey.locked && !served => Finding::failed(CHECK, &survey.node.in_use()),
+            Ok(survey) => {
+                let (used, all) = (spec.layout().chips(), survey.chips);
+                let (node, board) = (survey.node.path.display(), survey.board);
+                let message = format!("{node} is a {board:?}, with {used} of {all} chips in use");
+                Finding::ok(CHECK, message)
+            }
+            Err(cause) if cause.kind() != ErrorKind::Permission => Finding::failed(CHECK, &cause),
+            Err(_) if served => Finding::ok(CHECK, "the daemon goes through Comedi"),
+            Err(cause) => Finding::failed("rights", &cause.with_cure(RIGHTS_CURE)),
+        }
+    }
+
     fn ports(&self, spec: &Spec) -> Finding {
         match self.check_ports(spec) {
-            Ok(Ports::Free) => Finding::ok("ports", "no conflict in /proc/ioports"),
-            Ok(Ports::Unknown) => {
+            Ok(PortCheck::Free) => Finding::ok("ports", "no conflict in /proc/ioports"),
+            Ok(PortCheck::Unknown) => {
                 let message = "/proc/ioports hides its ranges, so a conflict cannot be ruled out";
                 Finding::problem("ports", message.into(), "run `sudo dio8255 doctor`")
                     .only_a_warning()
@@ -121,12 +143,18 @@ impl Host {
         }
     }
 
-    fn forbidden(&self, on_pci: bool, route: Backend) -> Option<Finding> {
+    fn forbidden(
+        &self,
+        spec: &Spec,
+        function: Option<&Function>,
+        route: Backend,
+    ) -> Option<Finding> {
         let level = self.lockdown()?;
         let message = format!("kernel lockdown ({level}) forbids back end {route}");
-        let cure = match on_pci {
-            true => format!("remove that choice; {PCI_LOCKDOWN_CURE}"),
-            false => ISA_LOCKDOWN_CURE.into(),
+        let cure = lockdown_cure(spec, function);
+        let cure = match function {
+            Some(_) => format!("remove that choice; {cure}"),
+            None => cure,
         };
         Some(Finding::problem("lockdown", message, cure))
     }
@@ -209,8 +237,8 @@ impl Host {
     }
 }
 
-fn driver(function: &Function, route: Backend) -> Finding {
-    if let Err(cause) = function.refuse_other_drivers(route) {
+fn driver(spec: &Spec, function: &Function, route: Backend) -> Finding {
+    if let Err(cause) = function.refuse_other_drivers(spec, route) {
         return Finding::failed("driver", &cause);
     }
     match &function.driver {

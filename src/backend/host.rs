@@ -1,7 +1,8 @@
 //! The machine's /sys, /proc, /dev and /run, under a root that a test can move.
 
 use std::{
-    fs, io,
+    fs::{self, File},
+    io,
     ops::RangeInclusive,
     path::{Path, PathBuf},
 };
@@ -65,6 +66,10 @@ impl Host {
             .and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok())
             .is_some_and(|mask| mask >> CAP_SYS_RAWIO & 1 == 1)
     }
+}
+
+pub(super) fn open_node(path: &Path) -> io::Result<File> {
+    File::options().read(true).write(true).open(path)
 }
 
 /// The last part of the path that a sysfs link points to.

@@ -4,13 +4,13 @@ use std::ops::RangeInclusive;
 
 use super::Host;
 use crate::{
-    card::{MODELS, Spec},
+    card::{Backend, MODELS, Spec},
     error::{Result, bail},
 };
 
 /// Whether /proc/ioports could tell that a range is free.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) enum Ports {
+pub(crate) enum PortCheck {
     Free,
     /// Without CAP_SYS_ADMIN every range reads as zeros.
     Unknown,
@@ -18,23 +18,26 @@ pub(crate) enum Ports {
 
 impl Host {
     /// Fails if a device has any port of an ISA card. `force` overrides that, unless the
-    /// device is a driver for the card itself.
-    pub(crate) fn check_ports(&self, spec: &Spec) -> Result<Ports> {
+    /// device is a driver for the card itself. Comedi may have a card that goes through it.
+    pub(crate) fn check_ports(&self, spec: &Spec) -> Result<PortCheck> {
         let Some(ports) = spec.ports() else {
-            return Ok(Ports::Free);
+            return Ok(PortCheck::Free);
         };
         let table = self.text("proc/ioports");
-        let mut answer = Ports::Unknown;
+        let mut answer = PortCheck::Unknown;
         for (range, owner) in table.lines().filter_map(parse) {
             if *range.end() == 0 {
                 continue;
             }
-            answer = Ports::Free;
+            answer = PortCheck::Free;
             let (first, last) = (*range.start(), *range.end());
             if last < *ports.start() || *ports.end() < first || is_bus_window(owner) {
                 continue;
             }
             if let Some(module) = card_driver(owner) {
+                if spec.backend() == Backend::Comedi && !module.starts_with("gpio-") {
+                    continue;
+                }
                 bail!(
                     Owned,
                     "the kernel driver {module} owns ports {first:#x}-{last:#x}";
@@ -51,6 +54,15 @@ impl Host {
             }
         }
         Ok(answer)
+    }
+
+    /// Whether `owner` has all these ports; `None` if /proc/ioports hides its ranges.
+    pub(super) fn has_ports(&self, owner: &str, ports: &[u16]) -> Option<bool> {
+        let table = self.text("proc/ioports");
+        let shown = table.lines().filter_map(parse);
+        let shown: Vec<_> = shown.filter(|(range, _)| *range.end() != 0).collect();
+        let owns = |port| shown.iter().any(|e| e.1 == owner && e.0.contains(port));
+        (!shown.is_empty()).then(|| ports.iter().all(owns))
     }
 }
 

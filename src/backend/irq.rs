@@ -15,10 +15,9 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::{
     Function, Host,
-    host::names_in,
+    host::{names_in, open_node},
     pci::{IRQ_DRIVER, UIO_DRIVER},
-    registers::Registers,
-    route::open_node,
+    sequencer::Sequencer,
 };
 use crate::{
     card::{Interrupts, PLX_PCI_ENABLE, Spec},
@@ -179,7 +178,7 @@ impl Host {
 pub(super) struct CardIrq {
     line: Line,
     interrupts: Interrupts,
-    registers: Rc<Registers>,
+    registers: Rc<Sequencer>,
     alive: Rc<()>,
 }
 
@@ -188,7 +187,7 @@ impl CardIrq {
     pub(super) fn arm(
         line: Line,
         interrupts: Interrupts,
-        registers: Rc<Registers>,
+        registers: Rc<Sequencer>,
     ) -> Result<Self> {
         if matches!(line, Line::Module { .. }) {
             registers.kernel_bits.set(PLX_PCI_ENABLE);

@@ -1,62 +1,29 @@
 //! The routes to a real card, and the checks that come before any of them is taken.
 
-mod claim;
+mod comedi;
 mod device;
 mod diagnose;
 mod host;
 mod ioports;
 mod irq;
+mod locate;
+mod lockdown;
+mod ownership;
 mod pace;
 mod pci;
-mod registers;
+mod program;
+mod role;
 mod route;
+mod sequencer;
 #[cfg(test)]
 mod tests;
 mod window;
 
-pub(crate) use claim::Claim;
+pub(crate) use comedi::{ComediCard, Node};
 pub use device::Device;
 pub(crate) use diagnose::{Finding, Verdict};
 pub(crate) use host::Host;
+pub(crate) use ownership::Ownership;
 pub(crate) use pci::{Function, IRQ_DRIVER, UIO_DRIVER, VFIO_DRIVER};
-pub(crate) use route::Role;
-
-use crate::{
-    card::{Address, Spec},
-    driver::Driver,
-    error::Result,
-};
-
-/// Finds each named card's address. It touches no card.
-pub(crate) fn locate(specs: &[(&str, &Spec)]) -> Vec<Result<Address>> {
-    Host::real().locate(specs)
-}
-
-/// Opens a real card for this program alone: `pc-dio24@0x210`, `pci-dio24`, or
-/// `pci-dio24@0000:03:04.0` if there are several.
-///
-/// It refuses a base that overlaps another device, and a card that a kernel driver, the daemon
-/// or another program has. It silences the card's interrupts, and moves no pin. It needs root.
-///
-/// ```no_run
-/// use dio8255::chip::Port;
-///
-/// let mut driver = dio8255::open("pc-dio24@0x210")?;
-/// println!("{:#04x}", driver.read_port(0, Port::B)?);
-/// # Ok::<(), dio8255::Error>(())
-/// ```
-pub fn open(card: &str) -> Result<Driver<Device>> {
-    Host::real().open_for_program(&Spec::parse(card)?)
-}
-
-impl Host {
-    fn open_for_program(self, spec: &Spec) -> Result<Driver<Device>> {
-        let address = self.locate(&[(spec.model(), spec)]).remove(0)?;
-        let opened = self.open(spec, &address, Role::Direct)?;
-        let claim = self.take_claim(spec, &address, None)?;
-        let mut device = Device::new(self, spec, opened)?;
-        device.claim = Some(claim);
-        device.prepare()?;
-        Ok(Driver::new(device, spec.layout().clone()))
-    }
-}
+pub use program::open;
+pub(crate) use role::Role;

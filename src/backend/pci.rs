@@ -1,4 +1,4 @@
-//! PCI functions as sysfs shows them, and finding the ones that a configuration means.
+//! PCI functions as sysfs shows them.
 
 use std::{
     fs::{self, File},
@@ -10,7 +10,7 @@ use std::{
 
 use super::host::{Host, link_name, names_in};
 use crate::{
-    card::{Address, Backend, Bar, Model, PciId, Slot, Spec},
+    card::{Backend, Bar, Bus, Model, PciId, Slot, Spec},
     error::{Error, Result, bail, error},
 };
 
@@ -121,7 +121,7 @@ impl Host {
                 let found = listed.map_or(format!("device {}", function.id), |m| m.key.into());
                 bail!(Hardware, "{slot} holds a {found}, not a {model}"; "{CURE}")
             }
-            None if spec.forced() => {}
+            None if spec.forced() || spec.entry().bus == Bus::Comedi => {}
             None => {
                 if let Some(Model { key, .. }) = listed {
                     bail!(
@@ -141,50 +141,6 @@ impl Host {
         }
         Ok(function)
     }
-
-    /// Finds each named card's address. A card without `pci` is the one card of its model
-    /// that no other table names.
-    pub(crate) fn locate(&self, specs: &[(&str, &Spec)]) -> Vec<Result<Address>> {
-        let mut present = None;
-        let mut locate = |spec: &Spec| match spec.address() {
-            Some(Address::Pci(slot)) => self.card_in(slot, spec).map(|_| Address::Pci(slot)),
-            Some(address) => Ok(address),
-            None => only_match(spec, specs, present.get_or_insert_with(|| self.functions())),
-        };
-        specs
-            .iter()
-            .map(|(name, spec)| locate(spec).map_err(|e| e.about(format_args!("card {name}"))))
-            .collect()
-    }
-}
-
-fn only_match(spec: &Spec, all: &[(&str, &Spec)], present: &[Function]) -> Result<Address> {
-    let model = spec.model();
-    let is_named = |slot| {
-        all.iter()
-            .any(|s| s.1.address() == Some(Address::Pci(slot)))
-    };
-    let (named, free): (Vec<Slot>, Vec<Slot>) = present
-        .iter()
-        .filter(|function| Some(function.id) == spec.entry().pci_id())
-        .map(|function| function.slot)
-        .partition(|&slot| is_named(slot));
-    match free[..] {
-        [slot] => Ok(Address::Pci(slot)),
-        [] => Err(error!(
-            Hardware,
-            "there is no {}{model} in this machine", if named.is_empty() { "" } else { "other " };
-            "`dio8255 list` shows the cards that are present"
-        )),
-        [first, ..] => {
-            let slots: Vec<_> = free.iter().map(Slot::to_string).collect();
-            Err(error!(
-                Config,
-                "there is a {model} at each of {}", slots.join(", ");
-                "name one, with `pci = \"{first}\"` or {model}@{first}"
-            ))
-        }
-    }
 }
 
 impl Function {
@@ -199,14 +155,18 @@ impl Function {
     }
 
     /// Fails if a kernel driver has the card, and `route` cannot share it.
-    pub(super) fn refuse_other_drivers(&self, route: Backend) -> Result<()> {
+    pub(super) fn refuse_other_drivers(&self, spec: &Spec, route: Backend) -> Result<()> {
         let slot = self.slot;
         let unbind = format!("`echo {slot} | sudo tee /{DEVICES}/{slot}/driver/unbind`");
         if let Some(driver) = self.foreign_driver() {
+            let or_share = match spec.entry().comedi == Some(driver) {
+                true => "; or leave the card with Comedi, by `backend = \"comedi\"`",
+                false => "",
+            };
             bail!(
                 Owned,
                 "the kernel driver {driver} owns {slot}";
-                "stop what uses it, then run `sudo dio8255 prepare`, or {unbind}"
+                "stop what uses it, then run `sudo dio8255 prepare`, or {unbind}{or_share}"
             );
         }
         if self.is_bound_to(VFIO_DRIVER) && route != Backend::Vfio {

@@ -1,11 +1,13 @@
 //! Choosing a route to a card, opening it, and saying why none works.
 
-use std::{ffi::CString, fs::File, io, ops::RangeInclusive, path::Path, rc::Rc};
+use std::{ffi::CString, io, ops::RangeInclusive, rc::Rc};
 
 use super::{
-    Function, Host,
+    Function, Host, Role,
+    host::open_node,
+    lockdown::{IOMMU_CURE, PCI_LOCKDOWN_CURE, lockdown_cure},
     pci::{Resource, Resources, VFIO_DRIVER},
-    registers::{Bridge, Registers},
+    sequencer::{Bridge, Sequencer},
     window::{FileWindow, Window},
 };
 use crate::{
@@ -14,24 +16,10 @@ use crate::{
     sys::{Mmio, vfio},
 };
 
-pub(super) const ISA_LOCKDOWN_CURE: &str = "no route to an ISA card works under lockdown: turn \
-    Secure Boot off, remove any `lockdown=` from the kernel's command line, and reboot";
-pub(super) const PCI_LOCKDOWN_CURE: &str = "only VFIO works under lockdown, and only in the \
-    daemon: run `sudo dio8255 prepare`, then `sudo systemctl start dio8255` or `dio8255 serve`";
-pub(super) const IOMMU_CURE: &str = "enable VT-d or AMD-Vi in the firmware, add \
-    `intel_iommu=on` to the kernel's command line, and reboot";
-
-/// Who opens a card. Closing VFIO resets the card, so only a daemon may use it.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) enum Role {
-    Direct,
-    Daemon,
-}
-
 /// A route that is open.
 pub(super) struct Opened {
     pub(super) route: Backend,
-    pub(super) registers: Registers,
+    pub(super) registers: Sequencer,
     pub(super) function: Option<Function>,
     pub(super) vfio: Option<Rc<vfio::Device>>,
 }
@@ -50,19 +38,27 @@ impl Host {
     }
 
     pub(super) fn open(&self, spec: &Spec, address: &Address, role: Role) -> Result<Opened> {
+        if spec.backend() == Backend::Comedi {
+            bail!(
+                Unsupported,
+                "Comedi gives no access to a card's registers";
+                "drive such a card with the dio8255 command, or through its daemon"
+            );
+        }
         match (address, spec.ports()) {
             (Address::Pci(slot), _) => self.open_pci(spec, self.card_in(*slot, spec)?, role),
             (Address::Isa(_), Some(ports)) => {
                 self.check_ports(spec)?;
-                let (route, chips) = self.open_ports(spec.backend(), ports, ISA_LOCKDOWN_CURE)?;
+                let cure = lockdown_cure(spec, None);
+                let (route, chips) = self.open_ports(spec.backend(), ports, &cure)?;
                 Ok(Opened {
                     route,
-                    registers: Registers::new(chips, None),
+                    registers: Sequencer::new(chips, None),
                     function: None,
                     vfio: None,
                 })
             }
-            (Address::Isa(_), None) => bail!(Usage, "a {} has no ISA base", spec.model()),
+            _ => bail!(Usage, "a {} cannot be at {address}", spec.model()),
         }
     }
 
@@ -111,7 +107,8 @@ impl Host {
 
     fn open_pci(&self, spec: &Spec, function: Function, role: Role) -> Result<Opened> {
         let planned = self.planned_route(spec, Some(&function));
-        function.refuse_other_drivers(planned)?;
+        self.refuse_auto_without_route(spec, &function)?;
+        function.refuse_other_drivers(spec, planned)?;
         let resources = function.resources()?;
         let (bar, resource) = function.chip_bar(spec, &resources)?;
         if planned == Backend::Vfio {
@@ -120,7 +117,7 @@ impl Host {
             let bridge = vfio_bridge(&device, bar, resources)?;
             return Ok(Opened {
                 route: planned,
-                registers: Registers::new((bridge.open)(bar)?, Some(bridge)),
+                registers: Sequencer::new((bridge.open)(bar)?, Some(bridge)),
                 function: Some(function),
                 vfio: Some(device),
             });
@@ -130,7 +127,7 @@ impl Host {
             bail!(
                 Lockdown,
                 "kernel lockdown ({level}) forbids back end {planned}";
-                "remove that choice; {PCI_LOCKDOWN_CURE}"
+                "remove that choice; {}", lockdown_cure(spec, Some(&function))
             );
         }
         let bridge = sysfs_bridge(&function, bar, resources);
@@ -143,7 +140,7 @@ impl Host {
         function.enable(&resources)?;
         Ok(Opened {
             route: planned,
-            registers: Registers::new(chips, Some(bridge)),
+            registers: Sequencer::new(chips, Some(bridge)),
             function: Some(function),
             vfio: None,
         })
@@ -206,10 +203,6 @@ impl Host {
             vfio::Failure::Other(cause) => Error::io(format_args!("open {slot} by VFIO"), cause),
         })
     }
-}
-
-pub(super) fn open_node(path: &Path) -> io::Result<File> {
-    File::options().read(true).write(true).open(path)
 }
 
 fn sysfs_bridge(function: &Function, chip_bar: u8, resources: Resources) -> Bridge {

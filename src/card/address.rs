@@ -2,7 +2,7 @@
 
 use std::{fmt, str::FromStr};
 
-use super::base;
+use super::{base, comedi::check_device};
 use crate::error::{Error, Result, error, nearest};
 
 /// A PCI function's address, as `lspci -D` prints it.
@@ -56,18 +56,22 @@ impl fmt::Display for Slot {
     }
 }
 
-/// An ISA base, or a PCI slot.
+/// An ISA base, a PCI slot, or the path of a device that only Comedi can place.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub(crate) enum Address {
     Isa(u16),
     Pci(Slot),
+    Comedi(String),
 }
 
 impl FromStr for Address {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        if text.contains(':') {
+        if text.starts_with('/') {
+            check_device(text)?;
+            Ok(Self::Comedi(text.to_owned()))
+        } else if text.contains(':') {
             text.parse().map(Self::Pci)
         } else {
             base::parse(text).map(Self::Isa)
@@ -80,11 +84,12 @@ impl fmt::Display for Address {
         match self {
             Self::Isa(base) => write!(f, "{base:#x}"),
             Self::Pci(slot) => slot.fmt(f),
+            Self::Comedi(device) => device.fmt(f),
         }
     }
 }
 
-/// A route to a card's registers.
+/// A route to a card.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub(crate) enum Backend {
     /// The first route that works.
@@ -94,15 +99,18 @@ pub(crate) enum Backend {
     Devport,
     Sysfs,
     Vfio,
+    /// The kernel's own driver. `Auto` never takes it.
+    Comedi,
 }
 
 impl Backend {
-    pub(crate) const ALL: [Self; 5] = [
+    pub(crate) const ALL: [Self; 6] = [
         Self::Auto,
         Self::Ioperm,
         Self::Devport,
         Self::Sysfs,
         Self::Vfio,
+        Self::Comedi,
     ];
 
     pub(crate) fn name(self) -> &'static str {
@@ -112,6 +120,7 @@ impl Backend {
             Self::Devport => "devport",
             Self::Sysfs => "sysfs",
             Self::Vfio => "vfio",
+            Self::Comedi => "comedi",
         }
     }
 }

@@ -57,13 +57,13 @@ pub(super) fn parse(written: &str) -> Result<u16> {
 
 /// What speaks against putting a card on these ports.
 #[derive(Default)]
-pub(super) struct Objections {
+pub(super) struct Concerns {
     /// Stands unless the user forces the base.
     pub(super) refusal: Option<String>,
     pub(super) warnings: Vec<String>,
 }
 
-pub(super) fn judge(model: &str, limits: Limits, ports: &RangeInclusive<u16>) -> Objections {
+pub(super) fn judge(model: &str, limits: Limits, ports: &RangeInclusive<u16>) -> Concerns {
     let (first, last) = (*ports.start(), *ports.end());
     let overlap = |devices: &[(u16, u16, &str)]| {
         let (from, to, owner) = devices.iter().find(|d| d.0 <= last && first <= d.1)?;
@@ -101,7 +101,7 @@ pub(super) fn judge(model: &str, limits: Limits, ports: &RangeInclusive<u16>) ->
     if let Some(overlap) = overlap(OCCASIONAL_DEVICES) {
         warnings.push(format!("{overlap}, if this machine has one"));
     }
-    Objections {
+    Concerns {
         refusal: overlap(STANDARD_DEVICES).or(impossible).or(high),
         warnings,
     }

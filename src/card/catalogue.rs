@@ -4,9 +4,10 @@
 
 use super::{
     interrupts::{
-        ACCES_104_DIO, ACCES_104_IDI, ACCES_PCI, ACCES_PCI_S, ACCES_PCIE, ACCES_PCIE_S,
-        ADVANTECH_1751, ADVANTECH_1753, ADVANTECH_EXTENSION, AMPLICON_PCIE, Interrupts, MCC_DIO24,
-        MCC_DIO96, PCI236, Step, UNCONFIRMED, amplicon, wired,
+        ACCES_104_DIO, ACCES_104_IDI, ACCES_PCI_24, ACCES_PCI_48, ACCES_PCI_S, ACCES_PCIE_24,
+        ACCES_PCIE_48, ACCES_PCIE_S, ADVANTECH_1751, ADVANTECH_1753, ADVANTECH_EXTENSION,
+        AMPLICON_PCIE, Interrupts, MCC_DIO24, MCC_DIO96, PCI236, Step, UNCONFIRMED, amplicon,
+        wired,
     },
     layout::{
         Buffers,
@@ -38,7 +39,7 @@ const C0_OR_C3: &str = "a rising C0 or C3";
 pub(crate) static MODELS: [Model; 70] = [
     isa("generic", "Any 8255 card", ONE, 4, Unconfirmed).comedi("8255", "8255.c"),
     isa("pc-dio24", "NI PC-DIO-24", ONE, 4, Real).within(0x100, 0x3ff, 4).factory(0x210).source("NI manual and register header"),
-    isa("pc-dio96", "NI PC-DIO-96/PnP", FOUR, 0x16, Real).source("NI register header"),
+    isa("pc-dio96", "NI PC-DIO-96/PnP", FOUR, 0x16, Real).plug_and_play().source("NI register header"),
     isa("cio-dio24", "MCC CIO-DIO24", ONE, 4, Real).within(0, 0x3ff, 1).factory(0x300).interrupts(wired("pin 1, while pin 2 is low")).source("OPCS manual; MathWorks xPC Target"),
     isa("cio-dio24h", "MCC CIO-DIO24H", ONE, 4, Unconfirmed).source(XPC),
     isa("cio-dio48", "MCC CIO-DIO48", TWO, 8, Real).source("MCC manual; MathWorks xPC Target"),
@@ -60,8 +61,8 @@ pub(crate) static MODELS: [Model; 70] = [
     amplicon_isa("pc214e", "Amplicon PC214E", &[0, 8]).interrupts(wired("the source that jumper J5 picks")),
     amplicon_isa("pc215e", "Amplicon PC215E", &[0, 8]).interrupts(amplicon::<0x1e, 0x0f>(C0_OR_C3)),
     amplicon_isa("pc272e", "Amplicon PC272E", &[0, 8, 0x10]).interrupts(amplicon::<0x1e, 0x3f>(C0_OR_C3)),
-    isa("104-dio-48e", "ACCES 104-DIO-48E", TWO, 0x10, Unconfirmed).interrupts(ACCES_104_DIO).source("gpio-104-dio-48e.c"),
-    isa("104-dio-24e", "ACCES 104-DIO-24E", ONE, 0x10, Unconfirmed).interrupts(ACCES_104_DIO).source("gpio-104-dio-48e.c"),
+    acces_104("104-dio-48e", "ACCES 104-DIO-48E", TWO),
+    acces_104("104-dio-24e", "ACCES 104-DIO-24E", ONE),
     isa("104-idi-48", "ACCES 104-IDI-48", TWO, 8, InputsOnly).interrupts(ACCES_104_IDI).source("gpio-104-idi-48.c"),
     isa("iod-144", "ACCES IOD-144", SIX, 0x18, Buffered).irqs(&[2, 3, 4, 5, 6, 7, 10, 11, 12, 14, 15]).buffers(Buffers::Tristate).source("ACCES manual"),
     isa("gpio-mm", "Diamond GPIO-MM", TWO, 8, Fpga).source("gpio-gpio-mm.c; Diamond manual"),
@@ -97,17 +98,25 @@ pub(crate) static MODELS: [Model; 70] = [
     advantech("pci-1751", "Advantech PCI-1751", 0x1751, TWO).interrupts(ADVANTECH_1751),
     advantech("pci-1753", "Advantech PCI-1753", 0x1753, FOUR).interrupts(ADVANTECH_1753),
     advantech("pci-1753e", "Advantech PCI-1753 with PCI-1753E", 0x1753, &[0, 4, 8, 0xc, 0x20, 0x24, 0x28, 0x2c]).interrupts(ADVANTECH_1753).set_up(ADVANTECH_EXTENSION),
-    acces("acces-pci-dio-24h", "ACCES PCI-DIO-24H", 0x0c50, ONE, Buffered).buffers(Buffers::Tristate).interrupts(ACCES_PCI).source(APCI_AND_MANUAL),
-    acces("acces-pci-dio-24d", "ACCES PCI-DIO-24D", 0x0c51, ONE, Buffered).buffers(Buffers::Tristate).interrupts(ACCES_PCI).source(APCI_AND_MANUAL),
+    acces("acces-pci-dio-24h", "ACCES PCI-DIO-24H", 0x0c50, ONE, Buffered).buffers(Buffers::Tristate).interrupts(ACCES_PCI_24).source(APCI_AND_MANUAL),
+    acces("acces-pci-dio-24d", "ACCES PCI-DIO-24D", 0x0c51, ONE, Buffered).buffers(Buffers::Tristate).interrupts(ACCES_PCI_24).source(APCI_AND_MANUAL),
     acces("acces-pci-dio-24s", "ACCES PCI-DIO-24S", 0x0e50, ONE, Unconfirmed).interrupts(ACCES_PCI_S),
-    acces("acces-pci-dio-48", "ACCES PCI-DIO-48", 0x0c60, TWO, Unconfirmed).interrupts(ACCES_PCI),
+    acces("acces-pci-dio-48", "ACCES PCI-DIO-48", 0x0c60, TWO, Unconfirmed).interrupts(ACCES_PCI_48),
     acces("acces-pci-dio-48s", "ACCES PCI-DIO-48S", 0x0e60, TWO, Unconfirmed).interrupts(ACCES_PCI_S),
-    acces("acces-pcie-dio-24", "ACCES PCIe-DIO-24", 0x0c52, ONE, Unconfirmed).interrupts(ACCES_PCIE),
-    acces("acces-pcie-dio-24d", "ACCES PCIe-DIO-24D", 0x0c53, ONE, Unconfirmed).interrupts(ACCES_PCIE),
+    acces("acces-pcie-dio-24", "ACCES PCIe-DIO-24", 0x0c52, ONE, Unconfirmed).interrupts(ACCES_PCIE_24),
+    acces("acces-pcie-dio-24d", "ACCES PCIe-DIO-24D", 0x0c53, ONE, Unconfirmed).interrupts(ACCES_PCIE_24),
     acces("acces-pcie-dio-24s", "ACCES PCIe-DIO-24S", 0x0e53, ONE, Unconfirmed).interrupts(ACCES_PCIE_S),
-    acces("acces-pcie-dio-48", "ACCES PCIe-DIO-48", 0x0c61, TWO, Unconfirmed).interrupts(ACCES_PCIE),
+    acces("acces-pcie-dio-48", "ACCES PCIe-DIO-48", 0x0c61, TWO, Unconfirmed).interrupts(ACCES_PCIE_48),
     acces("acces-pcie-dio-48s", "ACCES PCIe-DIO-48S", 0x0e61, TWO, Unconfirmed).interrupts(ACCES_PCIE_S),
 ];
+
+/// The 8255 subdevices of any card that Comedi drives. It is no row, since it describes no card.
+pub(crate) static COMEDI: Model = Model {
+    bus: Bus::Comedi,
+    ..isa("comedi", "Any 8255 that Comedi drives", ONE, 0, Unconfirmed)
+        .no_interrupt()
+        .source("comedi_8255.c")
+};
 
 type Text = &'static str;
 type Offsets = &'static [u16];
@@ -133,6 +142,8 @@ const fn isa(key: Text, name: Text, offsets: Offsets, extent: u16, class: Class)
         class,
         buffers: Buffers::None,
         snoops_control: false,
+        tolerates_real_chips: false,
+        plug_and_play: false,
         fewer_chips: None,
         open: &[],
         set_up: &[],
@@ -197,6 +208,19 @@ const fn acces(key: Text, name: Text, device: u16, offsets: Offsets, class: Clas
     }
 }
 
+/// A write to +D puts the counter in the place of chip 0, until +D is read.
+const fn acces_104(key: Text, name: Text, offsets: Offsets) -> Model {
+    Model {
+        snoops_control: true,
+        tolerates_real_chips: true,
+        open: &[Step::Read(0x0d)],
+        ..isa(key, name, offsets, 0x10, Buffered)
+            .buffers(Buffers::Tristate)
+            .interrupts(ACCES_104_DIO)
+            .source("ACCES manual; gpio-104-dio-48e.c")
+    }
+}
+
 impl Model {
     const fn within(mut self, first: u16, last: u16, step: u16) -> Self {
         if let Bus::Isa { limits, .. } = &mut self.bus {
@@ -218,6 +242,11 @@ impl Model {
         if let Bus::Isa { factory_base, .. } = &mut self.bus {
             *factory_base = Some(base);
         }
+        self
+    }
+
+    const fn plug_and_play(mut self) -> Self {
+        self.plug_and_play = true;
         self
     }
 

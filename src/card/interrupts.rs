@@ -181,28 +181,48 @@ pub(super) const ACCES_104_IDI: Interrupts = Interrupts {
     acknowledge: &[Read(7)],
 };
 
-pub(super) const ACCES_PCI: Interrupts = Interrupts {
-    raised_by: Some("C3, with the IEN jumper"),
-    silence: &[],
-    enable: &[ACCES_ACKNOWLEDGE],
+const ACCES_C3: Option<&str> = Some("C3, with the IEN jumper");
+const ACCES_MASK: Step = Write(Chips, 0x0b, 0xff);
+const PLX_OPEN: Step = Plx {
+    clear: 0,
+    set: PLX_ENABLES,
+};
+
+pub(super) const ACCES_PCI_24: Interrupts = Interrupts {
+    raised_by: ACCES_C3,
+    silence: &[PLX_QUIET, Write(Chips, 0x0d, 0), ACCES_ACKNOWLEDGE],
+    enable: &[ACCES_ACKNOWLEDGE, Write(Chips, 0x0e, 0), PLX_OPEN],
     acknowledge: &[ACCES_ACKNOWLEDGE],
 };
 
-pub(super) const ACCES_PCIE: Interrupts = Interrupts {
-    enable: &[ACCES_ACKNOWLEDGE, ACCES_OPEN_BRIDGE],
-    ..ACCES_PCI
+/// By the manual, any access to +B enables C3, even one that masks. So the bridge is shut first.
+pub(super) const ACCES_PCI_48: Interrupts = Interrupts {
+    silence: &[PLX_QUIET, ACCES_MASK, ACCES_ACKNOWLEDGE],
+    enable: &[ACCES_ACKNOWLEDGE, ACCES_UNMASK, PLX_OPEN],
+    ..ACCES_PCI_24
 };
 
 pub(super) const ACCES_PCI_S: Interrupts = Interrupts {
     raised_by: Some("any change"),
-    silence: &[Write(Chips, 0x0b, 0xff), ACCES_ACKNOWLEDGE],
-    enable: &[ACCES_ACKNOWLEDGE, ACCES_UNMASK],
+    ..ACCES_PCI_48
+};
+
+pub(super) const ACCES_PCIE_24: Interrupts = Interrupts {
+    raised_by: ACCES_C3,
+    silence: &[Write(Chips, 0x0e, 0), ACCES_ACKNOWLEDGE],
+    enable: &[ACCES_ACKNOWLEDGE, Write(Chips, 0x0e, 3), ACCES_OPEN_BRIDGE],
     acknowledge: &[ACCES_ACKNOWLEDGE],
 };
 
-pub(super) const ACCES_PCIE_S: Interrupts = Interrupts {
+pub(super) const ACCES_PCIE_48: Interrupts = Interrupts {
+    silence: &[ACCES_MASK, ACCES_ACKNOWLEDGE],
     enable: &[ACCES_ACKNOWLEDGE, ACCES_UNMASK, ACCES_OPEN_BRIDGE],
-    ..ACCES_PCI_S
+    ..ACCES_PCIE_24
+};
+
+pub(super) const ACCES_PCIE_S: Interrupts = Interrupts {
+    raised_by: Some("any change"),
+    ..ACCES_PCIE_48
 };
 
 /// For the Advantech cards, only the way to disable and clear interrupts is confirmed.

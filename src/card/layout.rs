@@ -1,8 +1,5 @@
 //! Where a card's chips lie in its window, and what they can do.
 
-use super::model::Model;
-use crate::error::Result;
-
 /// What stands between a card's registers and its connector.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Class {
@@ -52,6 +49,8 @@ pub struct Layout {
     pub(super) buffers: Buffers,
     pub(super) class: Class,
     pub(super) split_c: bool,
+    /// The file says that a buffered card has bare chips. Its mode words are taken as written.
+    pub(super) stated_real: bool,
 }
 
 impl Layout {
@@ -64,12 +63,8 @@ impl Layout {
             buffers: Buffers::None,
             class: Class::Real,
             split_c: true,
+            stated_real: false,
         }
-    }
-
-    /// The layout of a model that `dio8255 models` lists, such as `pci-dio96`.
-    pub fn of_model(model: &str) -> Result<Self> {
-        Ok(Model::find(model)?.layout())
     }
 
     /// How many chips the card has.
@@ -84,7 +79,7 @@ impl Layout {
 
     /// Whether modes 1 and 2 work.
     pub fn has_handshakes(&self) -> bool {
-        self.class == Class::Real
+        self.class == Class::Real || self.stated_real
     }
 
     /// Whether every pin is a fixed input. Such a card has no control register.
@@ -95,6 +90,11 @@ impl Layout {
     /// Whether the two halves of port C may differ in direction.
     pub fn can_split_c(&self) -> bool {
         self.split_c
+    }
+
+    /// Each chip's offset in the window.
+    pub(crate) fn offsets(&self) -> &[u16] {
+        &self.offsets
     }
 
     /// The window offset of a chip's register 0 to 3, or its index on an indexed card.
@@ -116,6 +116,7 @@ impl Layout {
         Self {
             class: self.class,
             split_c: self.split_c,
+            stated_real: self.stated_real,
             ..Self::plain(self.chips())
         }
     }

@@ -3,11 +3,9 @@
 use std::fmt;
 
 use super::{
-    catalogue::MODELS,
     interrupts::{Interrupts, Step},
     layout::{Buffers, Class, Layout},
 };
-use crate::error::{Result, error, nearest};
 
 /// One row of the catalogue.
 #[derive(Debug, Eq, PartialEq)]
@@ -26,6 +24,10 @@ pub(crate) struct Model {
     pub(crate) buffers: Buffers,
     /// The buffers follow writes to the control register, which rules out bit set/reset.
     pub(crate) snoops_control: bool,
+    /// Release 0.1.0 took `real_chips` for this card, so a file that has it must still open.
+    pub(crate) tolerates_real_chips: bool,
+    /// It has no switches: the firmware or the kernel gives it its base.
+    pub(crate) plug_and_play: bool,
     /// A jumper can cut the card down to this many chips.
     pub(crate) fewer_chips: Option<u8>,
     /// Makes the chips reachable. It runs before any access, a read included.
@@ -53,6 +55,8 @@ pub(crate) enum Bus {
     },
     /// PCI, PCI Express or PXI.
     Pci { id: PciId, bar: Bar },
+    /// Whichever bus Comedi has the card on.
+    Comedi,
 }
 
 /// The ports that an ISA card's switches can put it on.
@@ -94,25 +98,17 @@ impl Model {
     /// The key of the model that users describe for themselves.
     pub(crate) const GENERIC: &str = "generic";
 
-    /// The model with this key, in any letter case.
-    pub(crate) fn find(key: &str) -> Result<&'static Self> {
-        let known = MODELS.iter().find(|m| m.key.eq_ignore_ascii_case(key));
-        known.ok_or_else(|| {
-            let hint = nearest(key, MODELS.iter().map(|model| model.key))
-                .map(|near| format!("did you mean {near}? "))
-                .unwrap_or_default();
-            error!(Usage, "no model {key:?}"; "{hint}`dio8255 models` lists them all")
-        })
+    pub(crate) fn is_generic(&self) -> bool {
+        self.key == Self::GENERIC
     }
 
-    /// The models with this id. The first is the one to assume.
-    pub(crate) fn with_id(id: PciId) -> impl Iterator<Item = &'static Self> {
-        MODELS.iter().filter(move |m| m.pci_id() == Some(id))
+    pub(crate) fn is_isa(&self) -> bool {
+        matches!(self.bus, Bus::Isa { .. })
     }
 
     pub(crate) fn pci_id(&self) -> Option<PciId> {
         match self.bus {
-            Bus::Isa { .. } => None,
+            Bus::Isa { .. } | Bus::Comedi => None,
             Bus::Pci { id, .. } => Some(id),
         }
     }
@@ -120,7 +116,7 @@ impl Model {
     pub(crate) fn factory_base(&self) -> Option<u16> {
         match self.bus {
             Bus::Isa { factory_base, .. } => factory_base,
-            Bus::Pci { .. } => None,
+            Bus::Pci { .. } | Bus::Comedi => None,
         }
     }
 
@@ -134,6 +130,7 @@ impl Model {
             buffers: if gated { Buffers::Gated } else { Buffers::None },
             class: self.class,
             split_c: !gated,
+            stated_real: false,
         }
     }
 }

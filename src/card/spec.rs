@@ -4,59 +4,16 @@ use std::ops::RangeInclusive;
 
 use super::{
     address::{Address, Backend},
-    base,
-    layout::{Buffers, Class, Layout},
+    base, chips,
+    comedi::{Attachment, check_device},
+    keys::{Checked, IrqKey, Keys, blame, only_generic, refuse},
+    layout::{Buffers, Layout},
     model::{Bar, Bus, Limits, Model},
 };
-use crate::error::{Error, Result, error};
+use crate::error::{Result, bail};
 
-/// The most chips that a described card may have.
-const MAX_CHIPS: usize = 32;
-/// The last offset at which a described chip may start.
-const MAX_OFFSET: u16 = 0xff00;
 /// The interrupt lines on the ISA connector. Its IRQ 2 pin arrives as IRQ 9.
 const ISA_IRQS: [u8; 11] = [3, 4, 5, 6, 7, 9, 10, 11, 12, 14, 15];
-
-/// The keys of a `[card.NAME]` table that describe the hardware, as written.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Keys {
-    pub(crate) model: String,
-    pub(crate) base: Option<String>,
-    pub(crate) pci: Option<String>,
-    pub(crate) backend: Option<String>,
-    pub(crate) irq: Option<IrqKey>,
-    pub(crate) force: bool,
-    pub(crate) chips: Option<i64>,
-    pub(crate) offsets: Option<Vec<i64>>,
-    pub(crate) bar: Option<i64>,
-    pub(crate) real_chips: Option<bool>,
-    pub(crate) tristate: Option<bool>,
-}
-
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) enum IrqKey {
-    Line(i64),
-    Enabled(bool),
-}
-
-/// What is wrong with one key. The key may be missing from the table.
-#[derive(Clone, Debug, Eq, PartialEq)]
-pub(crate) struct KeyError {
-    pub(crate) key: &'static str,
-    pub(crate) error: Error,
-}
-
-type Checked<T> = std::result::Result<T, KeyError>;
-
-macro_rules! refuse {
-    ($key:literal, $($message:tt)+) => {
-        return Err(KeyError { key: $key, error: error!(Usage, $($message)+) })
-    };
-}
-
-fn at(key: &'static str) -> impl Fn(Error) -> KeyError {
-    move |error| KeyError { key, error }
-}
 
 /// A card whose settings agree with each other and with its model.
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -70,6 +27,7 @@ pub(crate) struct Spec {
     /// Where a PCI card's chips are.
     bar: Option<Bar>,
     backend: Backend,
+    device: Option<String>,
     wants_irq: bool,
     irq_line: Option<u8>,
     force: bool,
@@ -78,34 +36,45 @@ pub(crate) struct Spec {
 
 impl Spec {
     pub(crate) fn resolve(keys: &Keys) -> Checked<Self> {
-        let entry = Model::find(&keys.model).map_err(at("model"))?;
+        let entry = Model::find(&keys.model).map_err(blame("model"))?;
+        let keys = &chips::unfold_bases(entry, keys)?;
+        let mut warnings = Vec::new();
         let mut spec = Self {
             entry,
-            layout: layout(entry, keys)?,
+            layout: chips::layout(entry, keys, &mut warnings)?,
             address: None,
             ports: None,
             bar: None,
             backend: Backend::Auto,
+            device: keys.device.clone(),
             wants_irq: false,
             irq_line: None,
             force: keys.force,
-            warnings: Vec::new(),
+            warnings,
         };
         match entry.bus {
-            Bus::Isa { .. } if is_generic(entry) && keys.pci.is_some() => {
+            Bus::Isa { .. } if entry.is_generic() && keys.pci.is_some() => {
                 spec.place_on_pci(keys, described_bar(keys)?)?
             }
             Bus::Isa { extent, limits, .. } => spec.place_on_isa(keys, extent, limits)?,
             Bus::Pci { bar, .. } => spec.place_on_pci(keys, bar)?,
+            Bus::Comedi => spec.place_in_comedi(keys)?,
+        }
+        let backend = keys.backend.as_deref().unwrap_or("auto").parse();
+        let spec = backend.and_then(|backend| spec.with_backend(backend));
+        let mut spec = spec.map_err(blame("backend"))?;
+        if let Some(device) = &keys.device {
+            check_device(device).map_err(blame("device"))?;
+            if spec.backend != Backend::Comedi {
+                refuse!(
+                    "device",
+                    "`device` names a node of Comedi's";
+                    "add `backend = \"comedi\"`, or remove it"
+                );
+            }
         }
         spec.take_irq(keys.irq)?;
-        match &keys.backend {
-            Some(name) => name
-                .parse()
-                .and_then(|backend| spec.with_backend(backend))
-                .map_err(at("backend")),
-            None => Ok(spec),
-        }
+        Ok(spec)
     }
 
     /// Reads `MODEL@ADDRESS`, or a PCI card's bare `MODEL`.
@@ -120,6 +89,10 @@ impl Spec {
         };
         let on_pci = Model::find(model)?.pci_id().is_some();
         match address {
+            Some(path) if path.starts_with('/') => {
+                keys.device = Some(path);
+                keys.backend = Some(Backend::Comedi.to_string());
+            }
             Some(slot) if on_pci || slot.contains(':') => keys.pci = Some(slot),
             base => keys.base = base,
         }
@@ -175,18 +148,78 @@ impl Spec {
         self.warnings.clone()
     }
 
+    /// The Comedi node that the file names, if it does.
+    pub(crate) fn device(&self) -> Option<&str> {
+        self.device.as_deref()
+    }
+
+    /// How Comedi is told of an ISA card; `None` for any other, and if it has no driver for it.
+    pub(crate) fn attachment(&self) -> Option<Attachment> {
+        Attachment::new(self.entry, &self.layout, *self.ports.as_ref()?.start())
+    }
+
+    /// Whether Comedi has a driver for the card, as it is described.
+    pub(crate) fn suits_comedi(&self) -> bool {
+        match self.entry.bus {
+            Bus::Isa { .. } => self.attachment().is_some(),
+            Bus::Pci { .. } => self.entry.comedi.is_some(),
+            Bus::Comedi => true,
+        }
+    }
+
+    /// Whether the route needs CAP_SYS_RAWIO.
+    pub(crate) fn needs_raw_io(&self) -> bool {
+        match self.backend {
+            Backend::Ioperm | Backend::Devport => true,
+            Backend::Auto => self.ports.is_some(),
+            Backend::Sysfs | Backend::Vfio | Backend::Comedi => false,
+        }
+    }
+
+    /// Whether a mode write shows at the connector. Comedi does not use a card's gates to hide it.
+    #[allow(dead_code)]
+    pub(crate) fn shows_glitch(&self) -> bool {
+        self.layout.buffers() == Buffers::None || self.backend == Backend::Comedi
+    }
+
     pub(crate) fn with_backend(&self, backend: Backend) -> Result<Self> {
-        if self.ports.is_some() && matches!(backend, Backend::Sysfs | Backend::Vfio) {
-            return Err(error!(
+        let model = self.model();
+        let backend = match (self.entry.bus, backend) {
+            (Bus::Comedi, Backend::Auto | Backend::Comedi) => Backend::Comedi,
+            (Bus::Comedi, _) => bail!(
+                Usage,
+                "back end {backend} cannot reach a card of model comedi";
+                "leave the back end out"
+            ),
+            (_, Backend::Sysfs | Backend::Vfio) if self.ports.is_some() => bail!(
                 Usage,
                 "back end {backend} is for PCI cards";
-                "this {} is an ISA card, so use ioperm, devport or auto", self.model()
-            ));
-        }
+                "this {model} is an ISA card, so use ioperm, devport, comedi or auto"
+            ),
+            (_, Backend::Comedi) if !self.suits_comedi() => bail!(
+                Usage,
+                "Comedi is not known to drive a {model} as it is described here";
+                "use another back end or, if the card does have a /dev/comediN, `model = \
+                 \"comedi\"`"
+            ),
+            _ => backend,
+        };
         Ok(Self {
             backend,
             ..self.clone()
         })
+    }
+
+    /// The same card, on this node of Comedi's.
+    pub(crate) fn with_device(self, device: String) -> Self {
+        let device = Some(device);
+        Self { device, ..self }
+    }
+
+    /// The same card of model comedi, with as many chips as its device has been found to have.
+    pub(crate) fn with_chips(mut self, chips: usize) -> Self {
+        self.layout.offsets = Layout::plain(chips).offsets;
+        self
     }
 
     pub(crate) fn set_irq_line(&mut self, line: u8) -> Result<()> {
@@ -197,10 +230,12 @@ impl Spec {
     /// Whether both would drive the same registers.
     pub(crate) fn conflicts_with(&self, other: &Self) -> bool {
         match (&self.ports, &other.ports) {
+            _ if self.device.is_some() && self.device == other.device => true,
             (Some(ours), Some(theirs)) => {
                 ours.start() <= theirs.end() && theirs.start() <= ours.end()
             }
             _ if self.address.is_some() => self.address == other.address,
+            _ if self.device.is_some() && other.device.is_some() => false,
             _ => other.address.is_none() && self.entry.pci_id() == other.entry.pci_id(),
         }
     }
@@ -214,6 +249,14 @@ impl Spec {
             refuse!("bar", "`bar` is for a generic PCI card, with `pci`");
         }
         let Some(written) = &keys.base else {
+            if self.entry.plug_and_play {
+                refuse!(
+                    "base",
+                    "a {model} is Plug and Play, so the firmware or the kernel chooses its base";
+                    "`grep io /sys/bus/pnp/devices/*/resources` may show it. Give that as `base = \
+                     0x300` or {model}@0x300"
+                );
+            }
             let factory = self.entry.factory_base();
             let example = factory.unwrap_or(0x300);
             let note = factory.map_or("", |_| ", the factory setting");
@@ -223,8 +266,8 @@ impl Spec {
                  cannot be found by probing: `base = {example:#x}` or {model}@{example:#x}{note}"
             );
         };
-        let first = base::parse(written).map_err(at("base"))?;
-        let as_listed = self.layout.offsets == self.entry.offsets;
+        let first = base::parse(written).map_err(blame("base"))?;
+        let as_listed = self.layout.offsets == self.entry.offsets && self.layout.stride == 1;
         let extent = if as_listed {
             extent
         } else {
@@ -237,8 +280,8 @@ impl Spec {
                 "at {first:#x} the card would pass the last I/O port, 0xffff"
             );
         };
-        let objections = base::judge(model, limits, &(first..=last));
-        match objections.refusal {
+        let concerns = base::judge(model, limits, &(first..=last));
+        match concerns.refusal {
             Some(why) if keys.force => self.warnings.push(format!("{why}; `force` allows it")),
             Some(why) => refuse!(
                 "base",
@@ -248,7 +291,7 @@ impl Spec {
             ),
             None => {}
         }
-        self.warnings.extend(objections.warnings);
+        self.warnings.extend(concerns.warnings);
         self.address = Some(Address::Isa(first));
         self.ports = Some(first..=last);
         Ok(())
@@ -263,13 +306,29 @@ impl Spec {
                 "remove `base`. If there are several, give `pci` as `dio8255 list` shows it"
             );
         }
-        if keys.bar.is_some() && !is_generic(self.entry) {
+        if keys.bar.is_some() && !self.entry.is_generic() {
             return Err(only_generic("bar", model));
         }
         if let Some(slot) = &keys.pci {
-            self.address = Some(Address::Pci(slot.parse().map_err(at("pci"))?));
+            self.address = Some(Address::Pci(slot.parse().map_err(blame("pci"))?));
         }
         self.bar = Some(bar);
+        Ok(())
+    }
+
+    fn place_in_comedi(&mut self, keys: &Keys) -> Checked<()> {
+        const CURE: &str = "give `device = \"/dev/comedi0\"`, or comedi@/dev/comedi0";
+        if keys.base.is_some() {
+            refuse!("base", "only Comedi knows this card's base"; "{CURE}");
+        }
+        if keys.bar.is_some() {
+            refuse!("bar", "only Comedi knows this card's BAR"; "remove `bar`");
+        }
+        self.address = Some(match (&keys.pci, &keys.device) {
+            (Some(slot), _) => Address::Pci(slot.parse().map_err(blame("pci"))?),
+            (None, Some(device)) => Address::Comedi(device.clone()),
+            (None, None) => refuse!("device", "model comedi needs its node"; "{CURE}"),
+        });
         Ok(())
     }
 
@@ -278,6 +337,13 @@ impl Spec {
         let Some(key) = key.filter(|&key| key != IrqKey::Enabled(false)) else {
             return Ok(());
         };
+        if self.backend == Backend::Comedi {
+            refuse!(
+                "irq",
+                "back end comedi delivers no interrupt, so the card is polled";
+                "remove `irq`"
+            );
+        }
         let Some(interrupts) = self.entry.interrupts else {
             refuse!("irq", "a {model} has no interrupt"; "remove `irq`");
         };
@@ -324,18 +390,6 @@ impl Spec {
     }
 }
 
-fn is_generic(entry: &Model) -> bool {
-    entry.key == Model::GENERIC
-}
-
-fn only_generic(key: &'static str, model: &str) -> KeyError {
-    at(key)(error!(
-        Usage,
-        "the catalogue fixes `{key}` for a {model}";
-        "remove it, or describe the card with `model = \"generic\"`"
-    ))
-}
-
 fn described_bar(keys: &Keys) -> Checked<Bar> {
     match keys.bar {
         Some(bar @ 0..=5) => Ok(Bar::Fixed(bar as u8)),
@@ -345,78 +399,4 @@ fn described_bar(keys: &Keys) -> Checked<Bar> {
             "a generic PCI card needs `bar` in its table: the BAR that holds its chips, 0 to 5"
         ),
     }
-}
-
-fn layout(entry: &Model, keys: &Keys) -> Checked<Layout> {
-    let model = entry.key;
-    let mut layout = entry.layout();
-    if is_generic(entry) {
-        layout.offsets = described_offsets(keys)?;
-    } else if keys.offsets.is_some() {
-        return Err(only_generic("offsets", model));
-    } else if let Some(chips) = keys.chips.filter(|&chips| chips != layout.chips() as i64) {
-        match entry.fewer_chips {
-            Some(fewer) if chips == i64::from(fewer) => layout.offsets.truncate(fewer.into()),
-            Some(fewer) => refuse!(
-                "chips",
-                "a {model} has {} chips, or {fewer} by its jumper, not {chips}",
-                layout.chips()
-            ),
-            None => return Err(only_generic("chips", model)),
-        }
-    }
-    layout.class = match (keys.real_chips, entry.class) {
-        (Some(true), Class::Real | Class::Unconfirmed) if !entry.snoops_control => Class::Real,
-        (Some(true), _) => refuse!(
-            "real_chips",
-            "a {model} is known not to have bare 8255s, so modes 1 and 2 cannot work on it";
-            "remove `real_chips`"
-        ),
-        (Some(false), Class::Real | Class::Fpga) => Class::Unconfirmed,
-        (_, class) => class,
-    };
-    if keys.tristate == Some(true) {
-        if entry.buffers != Buffers::Tristate {
-            refuse!(
-                "tristate",
-                "a {model} is not known to have a TST/BEN jumper";
-                "remove `tristate`, and if the card has that jumper, set it to BEN"
-            );
-        }
-        layout.buffers = Buffers::Tristate;
-    }
-    Ok(layout)
-}
-
-fn described_offsets(keys: &Keys) -> Checked<Vec<u16>> {
-    let allowed = 1..=MAX_CHIPS as i64;
-    let Some(written) = &keys.offsets else {
-        let chips = keys.chips.unwrap_or(1);
-        if !allowed.contains(&chips) {
-            refuse!("chips", "a card has 1 to {MAX_CHIPS} chips, not {chips}");
-        }
-        return Ok(Layout::plain(chips as usize).offsets);
-    };
-    let count = written.len() as i64;
-    if !allowed.contains(&count) {
-        refuse!("offsets", "give 1 to {MAX_CHIPS} offsets, one a chip");
-    }
-    if let Some(chips) = keys.chips.filter(|&chips| chips != count) {
-        refuse!("chips", "`chips` is {chips} but `offsets` has {count}"; "give one offset a chip");
-    }
-    let mut offsets: Vec<u16> = Vec::new();
-    for &offset in written {
-        let Some(offset) = u16::try_from(offset).ok().filter(|&o| o <= MAX_OFFSET) else {
-            refuse!("offsets", "offset {offset} is outside 0-{MAX_OFFSET:#x}");
-        };
-        if let Some(other) = offsets.iter().find(|other| other.abs_diff(offset) < 4) {
-            refuse!(
-                "offsets",
-                "the chips at {other:#x} and {offset:#x} overlap";
-                "each takes four registers"
-            );
-        }
-        offsets.push(offset);
-    }
-    Ok(offsets)
 }

@@ -1,9 +1,9 @@
 use std::collections::BTreeSet;
 
-use super::{spec::KeyError, *};
+use super::{keys::KeyError, *};
 
 fn resolve(model: &str, change: impl FnOnce(&mut Keys)) -> Result<Spec, KeyError> {
-    let on_isa = Model::find(model).is_ok_and(|model| model.pci_id().is_none());
+    let on_isa = Model::find(model).is_ok_and(Model::is_isa);
     let mut keys = Keys {
         model: model.into(),
         base: on_isa.then(|| "0x300".into()),
@@ -183,7 +183,7 @@ fn an_address_must_suit_the_bus() {
 
 #[test]
 fn a_mistyped_model_or_back_end_gets_the_nearest() {
-    assert_refused(resolve("pcdio24", |_| {}), "model", &["pc-dio24?"]);
+    assert_refused(resolve("pc-doi24", |_| {}), "model", &["pc-dio24?"]);
     let backend = |name: &str| resolve("pc-dio24", |keys| keys.backend = Some(name.into()));
     assert_refused(backend("ioprem"), "backend", &["ioperm?"]);
     assert_refused(backend("mock"), "backend", &["--mock"]);
@@ -296,5 +296,135 @@ fn cards_conflict_when_they_would_share_registers() {
     ] {
         let [a, b] = [a, b].map(|card| Spec::parse(card).unwrap());
         assert_eq!([a.conflicts_with(&b), b.conflicts_with(&a)], [conflict; 2]);
+    }
+}
+
+#[test]
+fn a_described_card_may_have_a_stride() {
+    let spread = |stride, offsets| {
+        resolve("generic", |k| {
+            (k.stride, k.offsets, k.chips) = (Some(stride), offsets, Some(2))
+        })
+    };
+    let two = spread(2, None).unwrap();
+    let registers = [0, 1, 2, 3].map(|register| two.layout().register(1, register));
+    assert_eq!(
+        (registers, two.ports()),
+        ([8, 10, 12, 14], Some(0x300..=0x30e))
+    );
+    let one = resolve("generic", |keys| keys.stride = Some(4)).unwrap();
+    assert_eq!(one.ports(), Some(0x300..=0x30c));
+    assert!(spread(2, Some(vec![0, 1])).is_ok());
+    assert_refused(spread(2, Some(vec![0, 6])), "offsets", &["overlap"]);
+    for stride in [0, -1, 65, i64::MAX] {
+        assert_refused(spread(stride, None), "stride", &["1 to 64"]);
+    }
+    assert_refused(
+        resolve("pc-dio24", |k| k.stride = Some(2)),
+        "stride",
+        &["generic"],
+    );
+}
+
+#[test]
+fn comedis_list_of_bases_gives_the_chips_in_its_order() {
+    let spec = at("8255", "0x304, 0x300,0").unwrap();
+    assert_eq!(
+        (spec.ports(), spec.layout().offsets()),
+        (Some(0x300..=0x307), &[4, 0][..])
+    );
+    assert_eq!(at("cio-dio48", "0x300,0x304"), at("cio-dio48", "0x300"));
+    assert_refused(at("pcl724", "0x300,7"), "base", &["pcl-724@0x300", "`irq`"]);
+    assert_refused(
+        at("8255", "0x200,0x300"),
+        "base",
+        &["generic@0x200 generic@0x300"],
+    );
+    assert_refused(at("8255", "0x300,304"), "base", &["ambiguous"]);
+    assert_refused(at("8255", "0x300,0x302"), "offsets", &["overlap"]);
+    assert_refused(at("8255", ","), "base", &["is not a base"]);
+}
+
+#[test]
+fn the_104_dio_is_buffered_whatever_the_file_says() {
+    for model in ["104-dio-48e", "104-dio-24e"] {
+        let spec = resolve(model, |k| {
+            (k.real_chips, k.tristate) = (Some(true), Some(true))
+        });
+        let spec = spec.unwrap();
+        assert!(spec.warnings()[0].contains("`real_chips` is wrong"));
+        assert!(!spec.layout().has_bsr());
+        assert_eq!(spec.layout().buffers(), Buffers::Tristate);
+        assert!(!Layout::of_model(model).unwrap().has_handshakes());
+    }
+}
+
+#[test]
+fn a_plug_and_play_card_is_not_said_to_have_switches() {
+    assert_refused(
+        resolve("pc-dio96", |k| k.base = None),
+        "base",
+        &["Plug and Play", "/sys/bus/pnp"],
+    );
+}
+
+#[test]
+fn comedi_takes_the_cards_that_it_has_a_driver_for() {
+    let through = |model, change: fn(&mut Keys)| {
+        resolve(model, |keys| {
+            keys.backend = Some("comedi".into());
+            change(keys);
+        })
+    };
+    for (model, module, board, options) in [
+        ("cio-dio48", "8255", "8255", &[0x300, 0x304][..]),
+        ("pc215e", "8255", "8255", &[0x300, 0x308]),
+        ("pcm-3724", "pcm3724", "pcm3724", &[0x300]),
+        ("pet-48dio", "pcl724", "pet48dio", &[0x300]),
+    ] {
+        let spec = through(model, |_| {}).unwrap();
+        let told = spec.attachment().unwrap();
+        assert_eq!(
+            (told.module, &*told.board, &*told.options),
+            (module, board, options)
+        );
+        assert!(!spec.needs_raw_io());
+    }
+    assert!(through("pci-dio24", |_| {}).is_ok());
+    for refused in [
+        through("pci-dio96", |_| {}),
+        through("104-idi-48", |_| {}),
+        through("iod-144", |keys| keys.tristate = Some(true)),
+        through("generic", |keys| keys.stride = Some(2)),
+    ] {
+        assert_refused(refused, "backend", &["not known to drive"]);
+    }
+    let irq = through("pci-dio24", |keys| keys.irq = Some(IrqKey::Enabled(true)));
+    assert_refused(irq, "irq", &["comedi"]);
+    let stray = resolve("pci-dio24", |keys| {
+        keys.device = Some("/dev/comedi0".into())
+    });
+    assert_refused(stray, "device", &["backend = "]);
+}
+
+#[test]
+fn model_comedi_needs_its_device_and_has_no_other_route() {
+    let on = |device: &str| {
+        resolve("comedi", |k| {
+            (k.device, k.chips) = (Some(device.into()), Some(2))
+        })
+    };
+    let spec = on("/dev/comedi1").unwrap();
+    assert_eq!(
+        (spec.backend(), spec.layout().chips()),
+        (Backend::Comedi, 2)
+    );
+    assert_eq!(spec.with_backend(Backend::Auto).as_ref(), Ok(&spec));
+    assert!(spec.with_backend(Backend::Sysfs).is_err());
+    assert!(spec.conflicts_with(&Spec::parse("pci-dio24@/dev/comedi1").unwrap()));
+    assert!(!spec.conflicts_with(&on("/dev/comedi2").unwrap()));
+    assert_refused(resolve("comedi", |_| {}), "device", &["/dev/comedi0"]);
+    for bad in ["comedi0", "/tmp/comedi0", "/dev/comedi\n0", ""] {
+        assert_refused(on(bad), "device", &["not a Comedi device"]);
     }
 }

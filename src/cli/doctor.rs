@@ -180,7 +180,7 @@ fn lockdown(host: &Host) -> Finding {
     let Some(level) = host.lockdown() else {
         return Finding::ok("lockdown", "the kernel is not locked down");
     };
-    let message = format!("kernel lockdown ({level}) leaves only VFIO, for PCI cards");
+    let message = format!("kernel lockdown ({level}) leaves only VFIO and Comedi");
     Finding::ok("lockdown", message).only_a_warning()
 }
 

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::{Options, output};
-use crate::card::{Bar, Buffers, Bus, MODELS, Model, Step};
+use crate::card::{Bar, Buffers, Bus, Model, Step};
 use crate::error::Result;
 
 /// List the card models that dio8255 knows
@@ -15,7 +15,8 @@ use crate::error::Result;
   dio8255 models advantech
   dio8255 models 1307:0028 --json")]
 pub(super) struct Args {
-    /// Only models whose key, name or PCI id contains this; exit 1 if there is none
+    /// Only models whose key, name or PCI id contains this, or of this maker or Comedi driver;
+    /// exit 1 if there is none
     #[arg(value_name = "TEXT")]
     filter: Option<String>,
 }
@@ -45,7 +46,11 @@ impl Row {
         Self {
             model: model.key,
             name: model.name,
-            bus: if pci_id.is_some() { "pci" } else { "isa" },
+            bus: match model.bus {
+                Bus::Isa { .. } => "isa",
+                Bus::Pci { .. } => "pci",
+                Bus::Comedi => "any",
+            },
             pci_id,
             chips: layout.chips(),
             lines: 24 * layout.chips(),
@@ -63,17 +68,13 @@ impl Row {
         }
     }
 
-    fn matches(&self, text: &str) -> bool {
-        let fields = [self.model, self.name].into_iter();
-        let mut fields = fields.chain(self.pci_id.as_deref());
-        fields.any(|field| field.to_lowercase().contains(text))
-    }
-
     fn cells(&self) -> Vec<String> {
         vec![
             self.model.into(),
             self.name.into(),
-            self.pci_id.clone().unwrap_or_else(|| "ISA".into()),
+            self.pci_id
+                .clone()
+                .unwrap_or_else(|| self.bus.to_uppercase()),
             self.lines.to_string(),
             self.class.into(),
             if self.modes.len() > 1 { "0-2" } else { "0" }.into(),
@@ -83,8 +84,8 @@ impl Row {
 
 pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     let text = args.filter.unwrap_or_default().to_lowercase();
-    let rows = MODELS.iter().map(Row::new);
-    let rows: Vec<_> = rows.filter(|row| row.matches(&text)).collect();
+    let models = Model::all().filter(|model| model.answers_to(&text));
+    let rows: Vec<_> = models.map(Row::new).collect();
     if rows.is_empty() {
         log::warn!("no model matches {text:?}; an unlisted card can be described as `generic`");
         return Ok(1);
@@ -116,6 +117,7 @@ fn quirks(model: &Model) -> Vec<String> {
         (model.open.contains(&Step::OpenMite), "MITE window"),
         (by_subsystem, "BAR by subsystem id"),
         (model.set_up.iter().any(extension), "extension board"),
+        (model.plug_and_play, "Plug and Play"),
     ];
     let flags = flags.into_iter().filter(|flag| flag.0);
     flags
@@ -130,6 +132,7 @@ mod tests {
     use std::{env, fs};
 
     use super::*;
+    use crate::card::MODELS;
 
     const MANUAL: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/cards.md");
     const MARK: &str =
@@ -142,6 +145,7 @@ mod tests {
         let (place, in_the_guest) = match model.bus {
             Bus::Isa { extent, .. } => (extent.to_string(), ISA_IN_THE_GUEST.contains(&model.key)),
             Bus::Pci { id, .. } => (id.to_string(), model.comedi.is_some()),
+            Bus::Comedi => unreachable!("no row of the catalogue"),
         };
         let cells: [&str; 9] = [
             &format!("`{}`", row.model),

@@ -34,7 +34,7 @@ pub(super) struct Options {
         value_name = "MODEL@ADDRESS"
     )]
     pub card: Option<String>,
-    /// The route to the cards: auto, ioperm, devport, sysfs or vfio
+    /// The route to the cards: auto, ioperm, devport, sysfs, vfio or comedi
     #[arg(long, global = true, value_name = "NAME")]
     pub backend: Option<Backend>,
     /// Make every card a mock; needs no root

@@ -3,7 +3,7 @@
 use super::card_keys::{CARD_KEYS, card_keys};
 use super::table::Table;
 use super::{Card, Chip, Config, Stream};
-use crate::card::Spec;
+use crate::card::{Backend, Spec};
 use crate::chip::{Direction, Handshake, Mode, ModeA, ModeB, Port};
 use crate::error::Result;
 
@@ -19,9 +19,10 @@ impl Config {
             let keys = card_keys(&table)?;
             let spec = Spec::resolve(&keys).map_err(|bad| table.locate(bad.key, bad.error))?;
             if let Some(other) = self.cards.iter().find(|c| c.spec.conflicts_with(&spec)) {
-                let key = if table.has("pci") { "pci" } else { "base" };
+                let key = ["pci", "device"].into_iter().find(|key| table.has(key));
+                let key = key.unwrap_or("base");
                 let message = format!(
-                    "its address is also that of card {}; give each card its own base or pci",
+                    "its address is also that of card {}; give each card its own base, pci or device",
                     other.name
                 );
                 return Err(table.error(key, message));
@@ -82,6 +83,13 @@ impl Config {
         let direction = table.choice("direction", &choices)?;
         let direction = table.require("direction", "\"output\"", direction)?;
         let card = &self.cards[self.card_of(field.port())];
+        if card.spec.backend() == Backend::Comedi {
+            let message = format!(
+                "Comedi has mode 0 only, so card {} cannot have a stream; use another back end",
+                card.name
+            );
+            return Err(table.error("port", message));
+        }
         if !card.spec.layout().has_handshakes() {
             let message = format!(
                 "card {} ({}) has mode 0 only, so it cannot have a stream; if its chips are real \

@@ -4,14 +4,10 @@
 use caps::{CapSet, Capability::CAP_SYS_RAWIO};
 use nix::unistd::geteuid;
 
-use crate::card::Backend;
 use crate::config::Config;
 
 pub(super) fn needs_raw_io(config: &Config) -> bool {
-    config.cards.iter().any(|card| {
-        let by_port = matches!(card.spec.backend(), Backend::Ioperm | Backend::Devport);
-        by_port || card.spec.ports().is_some()
-    })
+    config.cards.iter().any(|card| card.spec.needs_raw_io())
 }
 
 /// Gives the capability up for good, in this thread. Root would lose nothing by that.

@@ -18,6 +18,14 @@ impl<B: PortIo> Driver<B> {
     /// An idle output raises INTR as soon as it may.
     pub fn set_inte(&mut self, chip: usize, handshake: Handshake, enabled: bool) -> Result<()> {
         self.running(chip, handshake)?;
+        if !self.layout.has_bsr() {
+            bail!(
+                Unsupported,
+                "this card's buffers take bit set/reset words for themselves, so no handshake can \
+                 run";
+                "remove the stream and `real_chips`"
+            );
+        }
         self.write_register(chip, CONTROL, bsr_word(handshake.strobe(), enabled.into()))
     }
 

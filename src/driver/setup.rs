@@ -36,15 +36,27 @@ impl<B: PortIo> Driver<B> {
     ///
     /// After a bus error the chip's mode is unknown.
     pub fn configure(&mut self, chip: usize, mode: Mode, outputs: [u8; 3]) -> Result<()> {
+        self.configure_and_read(chip, mode, outputs, None).map(drop)
+    }
+
+    /// The same, and returns what `probe` read between the mode and the outputs.
+    pub(crate) fn configure_and_read(
+        &mut self,
+        chip: usize,
+        mode: Mode,
+        outputs: [u8; 3],
+        probe: Option<Port>,
+    ) -> Result<Option<u8>> {
         self.check_mode(chip, mode)?;
         let known = Known::new(mode, outputs);
         self.chips[chip].known = None;
-        match self.layout.buffers() {
-            _ if self.layout.inputs_only() => {}
-            Buffers::None => self.write_mode(chip, known)?,
+        let read = match self.layout.buffers() {
+            _ if self.layout.inputs_only() => None,
+            Buffers::None => self.write_mode(chip, known, probe)?,
             Buffers::Tristate => {
-                self.write_mode(chip, known)?;
+                let read = self.write_mode(chip, known, probe)?;
                 self.write_register(chip, CONTROL, mode.word() & !TRISTATE)?;
+                read
             }
             Buffers::Gated => {
                 let (directions, gates) = (0..self.chips.len())
@@ -52,17 +64,18 @@ impl<B: PortIo> Driver<B> {
                     .fold((0, 0), |all, one| (all.0 | one.0, all.1 | one.1));
                 let (our_directions, our_gates) = buffer_bits(chip, mode);
                 self.bus.write(BUFFER_GATES, gates)?;
-                self.write_mode(chip, known)?;
+                let read = self.write_mode(chip, known, probe)?;
                 self.bus
                     .write(BUFFER_DIRECTIONS, directions | our_directions)?;
                 self.bus.write(BUFFER_GATES, gates | our_gates)?;
+                read
             }
-        }
+        };
         self.chips[chip].known = Some(known);
-        Ok(())
+        Ok(read)
     }
 
-    fn write_mode(&mut self, chip: usize, known: Known) -> Result<()> {
+    fn write_mode(&mut self, chip: usize, known: Known, probe: Option<Port>) -> Result<Option<u8>> {
         let Known {
             mode,
             mut outputs,
@@ -70,12 +83,13 @@ impl<B: PortIo> Driver<B> {
         } = known;
         let c = Port::C.index();
         let mut by_bsr = 0;
-        if !mode.is_basic() {
+        if !mode.is_basic() && self.layout.has_bsr() {
             by_bsr = shadow[c] & !C_WRITABLE_IN_MIXED_MODES;
             outputs[c] &= C_WRITABLE_IN_MIXED_MODES;
         }
         self.write_register(chip, CONTROL, mode.word())?;
         // Every output is low now, which turns active-low loads on, so one failure must not stop the rest.
+        let read = probe.map(|port| self.read_register(chip, port.index()));
         let mut result = Ok(());
         for port in 0..outputs.len() {
             if outputs[port] != 0 {
@@ -87,7 +101,7 @@ impl<B: PortIo> Driver<B> {
                 result = result.and(self.write_register(chip, CONTROL, bsr_word(bit, Level::High)));
             }
         }
-        result
+        result.and(read.transpose())
     }
 
     fn check_mode(&self, chip: usize, mode: Mode) -> Result<()> {

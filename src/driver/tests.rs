@@ -261,3 +261,33 @@ fn a_failed_set_up_raises_the_other_ports_keeps_gates_shut_and_forgets_the_mode(
         assert_eq!((driver.mode(0), &*cycles(&mut driver)), (None, expected));
     }
 }
+
+#[test]
+fn a_probe_is_one_read_between_the_mode_and_the_outputs_and_cannot_keep_them_low() {
+    for fail_at in [None, Some(1)] {
+        let mut driver = card("pc-dio24");
+        driver.bus_mut().fail_at = fail_at;
+        let read = driver.configure_and_read(0, mode(0x89), [0xff; 3], Some(Port::B));
+        assert_eq!(read.ok(), fail_at.is_none().then_some(Some(0xff)));
+        assert_eq!(cycles(&mut driver), "3=89 1? 0=ff 1=ff");
+    }
+}
+
+#[test]
+fn a_buffered_card_that_is_said_to_have_bare_chips_never_gets_a_bsr_word() {
+    let keys = Keys {
+        model: "104-dio-24e".into(),
+        base: Some("0x300".into()),
+        real_chips: Some(true),
+        ..Keys::default()
+    };
+    let layout = Spec::resolve(&keys).unwrap().layout().clone();
+    let mut driver = Driver::new(Tape::default(), layout);
+    driver.configure(0, mode(0xb2), [0, 0, 0x80]).unwrap();
+    driver.bsr(0, Pin::C0.bit, Level::High).unwrap();
+    assert_eq!(
+        kind(driver.probe(0, Handshake::AIn)),
+        ErrorKind::Unsupported
+    );
+    assert_eq!(cycles(&mut driver), "3=b2 2=80 2=81");
+}

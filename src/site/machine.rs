@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 
 use super::clock::monotonic;
+use super::comedi::Comedi;
 use super::registers::{Link, Registers};
 use super::traits::{Ports, Site};
-use crate::backend::{self, Claim, Device, Role};
+use crate::backend::{Device, Host, Ownership, Role};
 use crate::card::{Address, Backend, Spec};
 use crate::chip::Port;
 use crate::config::{Card, Config};
@@ -23,7 +24,7 @@ struct Hardware {
     spec: Spec,
     address: Address,
     run_dir: PathBuf,
-    claim: Option<Claim>,
+    ownership: Option<Ownership>,
 }
 
 impl Site for Machine {
@@ -33,7 +34,7 @@ impl Site for Machine {
 
     fn identify(&self, config: &Config) -> Vec<Result<String>> {
         let cards: Vec<_> = config.cards.iter().map(|c| (&*c.name, &c.spec)).collect();
-        let found = backend::locate(&cards).into_iter();
+        let found = Host::real().locate(&cards).into_iter();
         found.map(|address| Ok(address?.to_string())).collect()
     }
 
@@ -43,13 +44,16 @@ impl Site for Machine {
             None => card.spec.clone(),
         };
         let address: Address = address.parse()?;
-        Claim::check(&spec, &address, &self.run_dir)?;
+        Ownership::check(&spec, &address, &self.run_dir)?;
+        if spec.backend() == Backend::Comedi {
+            return Ok(Box::new(Comedi::open(spec, address, role, &self.run_dir)?));
+        }
         let hardware = Hardware {
             device: Device::open(&spec, &address, role)?,
             spec,
             address,
             run_dir: self.run_dir.clone(),
-            claim: None,
+            ownership: None,
         };
         Ok(Box::new(Registers::new(
             hardware,
@@ -58,7 +62,7 @@ impl Site for Machine {
     }
 
     fn release(&self, card: &Card, address: &str) -> Result<()> {
-        Claim::release(&card.spec, &address.parse()?, &self.run_dir)
+        Ownership::release(&card.spec, &address.parse()?, &self.run_dir)
     }
 }
 
@@ -82,8 +86,8 @@ impl Link for Hardware {
     }
 
     fn prepare(&mut self) -> Result<()> {
-        if self.claim.is_none() {
-            self.claim = Some(Claim::take(&self.spec, &self.address, &self.run_dir)?);
+        if self.ownership.is_none() {
+            self.ownership = Some(Ownership::take(&self.spec, &self.address, &self.run_dir)?);
         }
         self.device.prepare()
     }

@@ -2,6 +2,7 @@
 //! which is why the mock never reaches a card and nothing falls back to the mock.
 
 mod clock;
+mod comedi;
 mod machine;
 pub(crate) mod registers;
 mod simulated;

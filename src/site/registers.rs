@@ -59,6 +59,17 @@ impl<L: Link> Ports for Registers<L> {
         self.driver.configure(chip, mode, outputs)
     }
 
+    fn configure_and_read(
+        &mut self,
+        chip: usize,
+        mode: Mode,
+        outputs: [u8; 3],
+        port: Port,
+    ) -> Result<Option<u8>> {
+        self.driver
+            .configure_and_read(chip, mode, outputs, Some(port))
+    }
+
     fn read(&mut self, chip: usize, port: Port) -> Result<u8> {
         self.driver.read_port(chip, port)
     }

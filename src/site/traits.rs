@@ -48,6 +48,26 @@ pub(crate) trait Ports {
     /// Gives a chip its mode and then its outputs, with as short a glitch as the route allows.
     fn configure(&mut self, chip: usize, mode: Mode, outputs: [u8; 3]) -> Result<()>;
 
+    /// Does what [`configure`](Self::configure) does, and reads `port` between the mode and the
+    /// outputs, when a real chip has every output low. `None` if the route cannot.
+    #[allow(dead_code)]
+    fn configure_and_read(
+        &mut self,
+        chip: usize,
+        mode: Mode,
+        outputs: [u8; 3],
+        _port: Port,
+    ) -> Result<Option<u8>> {
+        self.configure(chip, mode, outputs).map(|()| None)
+    }
+
+    /// Whether a kernel driver has given the chip another mode than this, as Comedi does when it
+    /// attaches. It makes no bus cycle.
+    #[allow(dead_code)]
+    fn has_lost_mode(&mut self, _chip: usize, _mode: Mode) -> Result<bool> {
+        Ok(false)
+    }
+
     /// The levels at a port's pins.
     fn read(&mut self, chip: usize, port: Port) -> Result<u8>;
 

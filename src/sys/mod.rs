@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+pub(crate) mod comedi;
 mod mmio;
 mod port;
 mod shared;

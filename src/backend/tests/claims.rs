@@ -1,13 +1,13 @@
 use super::*;
 use crate::{
-    backend::Claim,
+    backend::Ownership,
     error::ErrorKind::{Io, Owned},
 };
 
 const CARD: &str = "cio-dio48@0x210";
 
 impl Machine {
-    fn take(&self, card: &str, run_dir: &str) -> Result<Claim> {
+    fn take(&self, card: &str, run_dir: &str) -> Result<Ownership> {
         let spec = spec(card);
         let run_dir = self.run_dir(run_dir);
         self.host

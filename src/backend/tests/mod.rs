@@ -1,6 +1,7 @@
 //! The back ends on a made-up machine: temporary files stand for /sys, /proc and /dev.
 
 mod claims;
+mod comedi;
 mod diagnose;
 mod discovery;
 mod routes;

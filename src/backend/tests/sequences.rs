@@ -6,8 +6,8 @@ use super::*;
 use crate::{
     backend::{
         pci::Resource,
-        registers::{Bridge, Registers},
         route::Opened,
+        sequencer::{Bridge, Sequencer},
         window::Window,
     },
     card::{Backend, IrqKey, MODELS},
@@ -108,7 +108,7 @@ impl Bench {
         };
         let opened = Opened {
             route: Backend::Sysfs,
-            registers: Registers::new(Box::new(bus.clone()), Some(bridge)),
+            registers: Sequencer::new(Box::new(bus.clone()), Some(bridge)),
             function,
             vfio: None,
         };
@@ -148,10 +148,14 @@ impl Bench {
 const ZEROS: [&[u32]; 4] = [&[]; 4];
 
 #[test]
-fn only_the_ni_cards_have_a_bus_cycle_at_open() {
+fn only_a_card_whose_chips_may_be_hidden_has_a_bus_cycle_at_open() {
     for model in &MODELS {
         let is_ni = model.pci_id().is_some_and(|id| id.vendor == 0x1093);
-        let expected = if is_ni { "W0+c0=fe001080" } else { "" };
+        let expected = match model.key {
+            _ if is_ni => "W0+c0=fe001080",
+            "104-dio-48e" | "104-dio-24e" => "R+d",
+            _ => "",
+        };
         assert_eq!(Bench::new(model.key).trace(), expected, "{}", model.key);
     }
 }
@@ -263,29 +267,29 @@ fn amplicon_latches_are_cleared_until_no_new_one_shows() {
 #[test]
 fn acces_cards_follow_their_sequences() {
     let (ack, masked) = ("W+f=00", "W+b=ff W+f=00");
+    let (shut, open) = ("R1+4c/32 W1+4c=00000000", "R1+4c/32 W1+4c=00000041");
     for (models, quiet, enabled, acknowledged) in [
-        ("104-dio-48e 104-dio-24e", "R+b", "W+f=00 W+b=00", ack),
         ("104-idi-48", "W+7=00", "W+7=3f", "R+7"),
         (
-            "acces-pci-dio-24h acces-pci-dio-24d acces-pci-dio-48",
-            "",
-            ack,
-            ack,
-        ),
-        (
-            "acces-pci-dio-24s acces-pci-dio-48s",
-            masked,
-            "W+f=00 W+b=00",
+            "acces-pci-dio-24h acces-pci-dio-24d",
+            &format!("{shut} W+d=00 W+f=00"),
+            &format!("W+f=00 W+e=00 {open}"),
             ack,
         ),
         (
-            "acces-pcie-dio-24 acces-pcie-dio-24d acces-pcie-dio-48",
-            "",
-            "W+f=00 W1+69=09",
+            "acces-pci-dio-48 acces-pci-dio-24s acces-pci-dio-48s",
+            &format!("{shut} {masked}"),
+            &format!("W+f=00 W+b=00 {open}"),
             ack,
         ),
         (
-            "acces-pcie-dio-24s acces-pcie-dio-48s",
+            "acces-pcie-dio-24 acces-pcie-dio-24d",
+            "W+e=00 W+f=00",
+            "W+f=00 W+e=03 W1+69=09",
+            ack,
+        ),
+        (
+            "acces-pcie-dio-48 acces-pcie-dio-24s acces-pcie-dio-48s",
             masked,
             "W+f=00 W+b=00 W1+69=09",
             ack,
@@ -296,8 +300,13 @@ fn acces_cards_follow_their_sequences() {
             assert_eq!(Bench::new(model).life(ZEROS), expected, "{model}");
         }
     }
+    for model in ["104-dio-48e", "104-dio-24e"] {
+        let mut bench = Bench::new(model);
+        bench.trace();
+        assert_eq!(bench.life(ZEROS), ["R+d R+b", "W+f=00 W+b=00", ack, "R+b"]);
+    }
     let mut io_bridge = Bench::with("acces-pcie-dio-24", "uio_pci_generic", false);
-    assert_eq!(io_bridge.life(ZEROS)[1], "W+f=00 W0+69=09");
+    assert_eq!(io_bridge.life(ZEROS)[1], "W+f=00 W+e=03 W0+69=09");
 }
 
 #[test]

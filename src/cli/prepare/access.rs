@@ -49,7 +49,9 @@ pub(super) fn bars(function: &Function) -> impl Iterator<Item = PathBuf> {
 pub(super) fn nodes(dev: &Path) -> impl Iterator<Item = PathBuf> {
     let lendable = |node: &PathBuf| {
         let name = node.file_name().and_then(|name| name.to_str());
-        name.is_some_and(|name| name == "port" || name.starts_with("uio"))
+        name.is_some_and(|name| {
+            name == "port" || name.starts_with("uio") || name.starts_with("comedi")
+        })
     };
     let groups = entries(&dev.join("vfio"));
     entries(dev).filter(lendable).chain(groups)

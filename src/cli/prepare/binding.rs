@@ -17,7 +17,7 @@ fn write(path: &Path, value: &str) -> Result<()> {
     fs::write(path, value).map_err(|e| Error::io(format_args!("write {}", path.display()), e))
 }
 
-fn read(function: &Function, attribute: &str) -> String {
+pub(super) fn read(function: &Function, attribute: &str) -> String {
     let text = fs::read_to_string(function.path.join(attribute)).unwrap_or_default();
     text.trim().to_owned()
 }
@@ -99,12 +99,17 @@ fn bind(function: &Function, driver: &str) -> Result<()> {
         modprobe(&[driver])?;
     }
     set_override(function, driver)?;
-    let slot = function.slot.to_string();
-    write(&function.path.join("subsystem/drivers_probe"), &slot)?;
+    probe(function)?;
     if !function.path.join("driver").exists() {
-        bail!(Io, "{driver} refused {slot}"; "`sudo dmesg` may say why");
+        bail!(Io, "{driver} refused {}", function.slot; "`sudo dmesg` may say why");
     }
     Ok(())
+}
+
+/// Offers the card to the drivers that are loaded.
+pub(super) fn probe(function: &Function) -> Result<()> {
+    let slot = function.slot.to_string();
+    write(&function.path.join("subsystem/drivers_probe"), &slot)
 }
 
 /// Wakes a card that has no driver. The attribute is a count, which must rise only once.
@@ -123,7 +128,7 @@ pub(super) fn release(function: &Function) -> Result<()> {
     set_override(function, "\n")
 }
 
-fn is_loaded(driver: &str) -> bool {
+pub(super) fn is_loaded(driver: &str) -> bool {
     Path::new("/sys/bus/pci/drivers").join(driver).exists()
 }
 

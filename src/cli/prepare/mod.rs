@@ -4,6 +4,7 @@
 
 mod access;
 mod binding;
+mod comedi;
 #[cfg(test)]
 mod tests;
 
@@ -13,7 +14,7 @@ use nix::unistd::geteuid;
 use serde_json::json;
 
 use super::{Options, output};
-use crate::backend::{Claim, Function, Host, IRQ_DRIVER, UIO_DRIVER, VFIO_DRIVER};
+use crate::backend::{Function, Host, IRQ_DRIVER, Node, Ownership, UIO_DRIVER, VFIO_DRIVER};
 use crate::card::{Address, Backend, Spec};
 use crate::client::Socket;
 use crate::config::Config;
@@ -22,15 +23,16 @@ use access::Grantee;
 
 /// Make the file's cards ready for the daemon, as root; it moves no pin
 ///
-/// It checks /proc/ioports, takes PCI cards from Comedi, binds VFIO or an interrupt driver where
-/// one is needed, and lends the cards' files to the user dio8255. Other cards are left alone. The
-/// service runs it before each start and reload. Its work lasts until the next boot.
+/// It checks /proc/ioports, takes PCI cards from Comedi unless that is their back end, binds
+/// Comedi, VFIO or an interrupt driver where one is needed, and lends the cards' files to the user
+/// dio8255. Other cards are left alone. The service runs it before each start and reload. Its work
+/// lasts until the next boot.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sudo dio8255 prepare
   sudo dio8255 prepare --undo")]
 pub(super) struct Args {
-    /// Bind a card that is set up to VFIO, although that resets it
+    /// Bind a card that is set up to VFIO or Comedi, although that resets it
     #[arg(long)]
     force: bool,
     /// Do nothing and exit 0 if the file is missing or bad, so that `serve` reports it
@@ -71,7 +73,7 @@ struct Card<'a> {
     name: &'a str,
     spec: &'a Spec,
     address: Address,
-    /// `None` for an ISA card.
+    /// `None` unless it is a PCI card.
     function: Option<Function>,
 }
 
@@ -82,7 +84,7 @@ fn find<'a>(host: &Host, config: &'a Config) -> Vec<Result<Card<'a>>> {
         let address = address?;
         let function = match address {
             Address::Pci(slot) => Some(host.card_in(slot, spec)?),
-            Address::Isa(_) => None,
+            Address::Isa(_) | Address::Comedi(_) => None,
         };
         Ok(Card {
             name,
@@ -98,6 +100,7 @@ fn find<'a>(host: &Host, config: &'a Config) -> Vec<Result<Card<'a>>> {
 /// A card that is missing must not leave the others unguarded.
 fn reserve(host: &Host, config: &Config) -> Result<()> {
     let cards = find(host, config).into_iter().flatten();
+    let cards = cards.filter(|card| !card.uses_comedi());
     let functions = cards.filter_map(|card| card.function);
     let results: Vec<_> = functions.map(|f| binding::reserve(&f)).collect();
     results.into_iter().collect()
@@ -105,7 +108,7 @@ fn reserve(host: &Host, config: &Config) -> Result<()> {
 
 /// Every card is checked before the first is changed.
 fn prepare(host: &Host, config: &Config, force: bool, options: &Options) -> Result<()> {
-    let cards: Vec<_> = find(host, config).into_iter().collect::<Result<_>>()?;
+    let mut cards: Vec<_> = find(host, config).into_iter().collect::<Result<_>>()?;
     let run_dir = options.dir()?;
     for card in &cards {
         let checked = card.check(host, run_dir.path(), force);
@@ -113,10 +116,19 @@ fn prepare(host: &Host, config: &Config, force: bool, options: &Options) -> Resu
     }
     load_isa_interrupts(host, &cards);
     let grantee = Grantee::service_user()?;
+    // A module of Comedi's binds to every card that is not yet reserved, so its cards come last.
+    // Of those the ISA cards are first, since only the first loading can make nodes for them.
+    cards.sort_by_key(|card| card.uses_comedi().then_some(card.function.is_some()));
+    let isa_nodes = comedi::isa_nodes(cards.iter().map(|card| card.spec));
     for card in &cards {
         let report = |change: String| report(options, &card.address, change);
-        let ready = card.bind(host, report);
-        let ready = ready.and_then(|function| card.grant(host, function.as_ref(), &grantee));
+        let ready = if card.uses_comedi() {
+            let node = card.leave_with_comedi(host, isa_nodes, report);
+            node.and_then(|node| grantee.grant(&node.path))
+        } else {
+            let function = card.bind(host, report);
+            function.and_then(|function| card.grant(host, function.as_ref(), &grantee))
+        };
         ready.map_err(|cause| cause.about(format_args!("card {}", card.name)))?;
     }
     Ok(())
@@ -144,25 +156,68 @@ impl Card<'_> {
         host.planned_route(self.spec, self.function.as_ref()) == Backend::Vfio
     }
 
+    fn uses_comedi(&self) -> bool {
+        self.spec.backend() == Backend::Comedi
+    }
+
+    /// Whether Comedi is to have the card, and has not got it yet.
+    fn awaits_comedi(&self, host: &Host) -> bool {
+        match (&self.function, &self.address) {
+            _ if !self.uses_comedi() => false,
+            (Some(function), _) => host.comedi_of(function).is_none(),
+            (None, Address::Isa(_)) => !host.comedi_has_ports(self.spec),
+            (None, _) => false,
+        }
+    }
+
+    /// To a stranger, a card that has been set up is taken.
+    fn is_set_up(&self) -> bool {
+        Ownership::check(self.spec, &self.address, Path::new("/")).is_err()
+    }
+
     fn check(&self, host: &Host, run_dir: &Path, force: bool) -> Result<()> {
-        Claim::check(self.spec, &self.address, run_dir)?;
+        Ownership::check(self.spec, &self.address, run_dir)?;
         host.check_ports(self.spec)?;
-        let Some(function) = &self.function else {
-            return Ok(());
+        let function = self.function.as_ref();
+        if let Some(function) = function.filter(|_| !self.uses_comedi() || self.awaits_comedi(host))
+        {
+            binding::check_release(function, Path::new("/proc"))?;
+        }
+        let moves_to_vfio = self.uses_vfio(host)
+            && function.is_some_and(|f| !f.is_bound_to(VFIO_DRIVER))
+            // Under lockdown, only VFIO or Comedi can have set the card up.
+            && (host.lockdown().is_none() || function.is_some_and(|f| host.comedi_of(f).is_some()));
+        let driver = match (moves_to_vfio, self.awaits_comedi(host)) {
+            (true, _) => VFIO_DRIVER,
+            (_, true) => "Comedi",
+            _ => return Ok(()),
         };
-        binding::check_release(function, Path::new("/proc"))?;
-        // To a stranger, a card that has been set up is taken. Under lockdown only VFIO can
-        // have done that.
-        let set_up = || Claim::check(self.spec, &self.address, Path::new("/")).is_err();
-        let moves_to_vfio = self.uses_vfio(host) && !function.is_bound_to(VFIO_DRIVER);
-        if moves_to_vfio && !force && host.lockdown().is_none() && set_up() {
+        if !force && self.is_set_up() {
             bail!(
                 WouldMove,
-                "binding it to {VFIO_DRIVER} would drop its outputs";
+                "binding it to {driver} would drop its outputs";
                 "when that is safe, stop the service and run `sudo dio8255 prepare --force`"
             );
         }
         Ok(())
+    }
+
+    /// Has Comedi take the card, unless it has it already. Returns its node.
+    fn leave_with_comedi(
+        &self,
+        host: &Host,
+        isa_nodes: u32,
+        report: impl Fn(String) -> Result<()>,
+    ) -> Result<Node> {
+        // A module that was loaded for another card may have taken this one too.
+        if self.awaits_comedi(host) {
+            let node = match &self.function {
+                Some(function) => comedi::bind(host, self.spec, function)?,
+                None => comedi::attach(host, self.spec, isa_nodes)?,
+            };
+            report(format!("given to Comedi, as {}", node.path.display()))?;
+        }
+        Ok(host.survey_comedi(self.spec, &self.address)?.node)
     }
 
     /// Gives a PCI card the kernel driver that it needs, or none. Returns it as it then is.

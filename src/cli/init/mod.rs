@@ -1,6 +1,8 @@
 //! `init`.
 
-use std::fmt::Write as _;
+mod choose;
+mod starter;
+
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write as _};
 use std::os::unix::fs::PermissionsExt;
@@ -9,10 +11,11 @@ use std::path::Path;
 use serde_json::json;
 
 use super::{Options, output};
-use crate::backend::{Function, Host};
-use crate::card::{Address, Buffers, Model, Spec};
+use crate::backend::Host;
 use crate::config::{Config, Source};
 use crate::error::{Error, Result, bail, error};
+use choose::{choose, route};
+use starter::starter;
 
 /// Write a commented starter file, for these cards or for the PCI cards found
 ///
@@ -24,52 +27,22 @@ use crate::error::{Error, Result, bail, error};
   sudo dio8255 init pc-dio24@0x210 --relays 8
   dio8255 init pc-dio24@0x210 pci-dio24 --config plant.toml")]
 pub(super) struct Args {
-    /// A model from `dio8255 models`, with an ISA card's base or a PCI card's slot
+    /// A model from `dio8255 models` or the name on the card, with an ISA card's base, a PCI
+    /// card's slot or a Comedi device
     #[arg(value_name = "MODEL[@ADDRESS]")]
     cards: Vec<String>,
-    /// Add active-low outputs relay1 to relayN, from pin A0 of the first card
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=24))]
-    relays: Option<u8>,
+    /// Add active-low outputs relay1 to relayN, from pin A0 of the first card on, chip by chip
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
+    relays: Option<u16>,
 }
-
-const HEAD: &str = "\
-# dio8255: the cards, and a name for each pin in use. `dio8255 check` checks this file.
-# A port without lines stays an input.
-";
-
-const RELAYS: &str = "
-# These relays are on while their pin is LOW, as on Opto 22 style racks. If yours are on while
-# it is high, remove `active_low` before the first start, or they will all turn on.
-";
-
-const EXAMPLES: &str = r#"
-# Examples. Remove the # from what you need, and match `active_low` to your wiring.
-# Pins are A0-A7, B0-B7 and C0-C7; 1.A0 is on a card's second chip.
-#
-#[line.pump]
-#pin = "@A0"
-#direction = "output"   # a port, or a half of C, has one direction
-#active_low = true      # on while the pin is low, as on most relay racks
-#initial = "off"        # taken when the card is set up, once a boot
-#safe = "off"           # taken when the daemon stops; without it the line holds
-#max_on = "20min"       # the daemon turns it off after this long
-#only_while = { tank_low = "off" }
-#
-#[line.tank_low]
-#pin = "@B0"
-#direction = "input"    # closed to ground while there is water, so a cut wire stops the pump
-#debounce = "20ms"
-"#;
 
 pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     let path = options.config_path();
     if path.symlink_metadata().is_ok() {
         return Err(exists(&path));
     }
-    let present = match options.mock {
-        true => Vec::new(),
-        false => Host::real().functions(),
-    };
+    let host = (!options.mock).then(Host::real);
+    let present = host.as_ref().map(Host::functions).unwrap_or_default();
     let mut asked = args.cards;
     if asked.is_empty() {
         asked.extend(options.card.clone());
@@ -82,7 +55,18 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         let chosen = cards.iter().map(|card| card.with_backend(backend));
         cards = chosen.collect::<Result<_>>()?;
     }
-    let text = starter(&cards, args.relays.unwrap_or(0));
+    if let Some(host) = &host {
+        cards = route(host, cards, &present)?;
+    }
+    let (relays, lines) = (args.relays.unwrap_or(0), 24 * cards[0].layout().chips());
+    if usize::from(relays) > lines {
+        bail!(
+            Usage,
+            "a {} has {lines} lines, which is too few for {relays} relays", cards[0].model();
+            "give --relays {lines} or less"
+        );
+    }
+    let text = starter(&cards, relays);
     let shown = path.display().to_string();
     let config = Config::parse(Source::File(shown.clone()), text)
         .map_err(|cause| cause.about("nothing is written, since the file would be wrong"))?;
@@ -107,113 +91,6 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     }
     let next = "name your lines in it, then run `dio8255 check`";
     output::line(format_args!("wrote {}; {next}", config.source)).map(|()| 0)
-}
-
-/// The cards asked for, or else those found. Twins get a table each, pinned to its slot.
-fn choose(asked: &[String], present: &[Function]) -> Result<Vec<Spec>> {
-    let found = present.iter().filter_map(|f| Model::with_id(f.id).next());
-    let mut wanted: Vec<&str> = asked.iter().map(String::as_str).collect();
-    if wanted.is_empty() {
-        for model in found {
-            if !wanted.contains(&model.key) {
-                wanted.push(model.key);
-            }
-        }
-    }
-    if wanted.is_empty() {
-        bail!(
-            Usage,
-            "no known PCI card is present, and an ISA card cannot be found";
-            "name yours, as in `dio8255 init pc-dio24@0x210`. `dio8255 models` lists the models"
-        );
-    }
-    let mut cards = Vec::new();
-    for card in wanted {
-        let bare = Model::find(card).ok();
-        let id = bare.and_then(Model::pci_id);
-        let twins: Vec<_> = present.iter().filter(|f| Some(f.id) == id).collect();
-        if let Some(base) = bare.and_then(Model::factory_base) {
-            log::warn!("assuming the factory base, {base:#x}; check the card's switches");
-            cards.push(Spec::parse(&format!("{card}@{base:#x}"))?);
-        } else if twins.len() > 1 {
-            for twin in twins {
-                cards.push(Spec::parse(&format!("{card}@{}", twin.slot))?);
-            }
-        } else {
-            cards.push(Spec::parse(card)?);
-        }
-    }
-    Ok(cards)
-}
-
-fn starter(cards: &[Spec], relays: u8) -> String {
-    let mut text = HEAD.to_owned();
-    for (index, card) in cards.iter().enumerate() {
-        let number = (index > 0).then(|| (index + 1).to_string());
-        let _ = write!(text, "\n[card.rack{}]\n", number.unwrap_or_default());
-        for (setting, note) in settings(card) {
-            let _ = writeln!(text, "{setting:23} # {note}");
-        }
-    }
-    let prefix = if cards.len() > 1 { "rack:" } else { "" };
-    if relays > 0 {
-        text += RELAYS;
-    }
-    for relay in 0..relays {
-        let (number, port, bit) = (relay + 1, char::from(b'A' + relay / 8), relay % 8);
-        let _ = write!(
-            text,
-            "\n[line.relay{number}]\npin = \"{prefix}{port}{bit}\"\n\
-             direction = \"output\"\nactive_low = true\n"
-        );
-    }
-    text + &EXAMPLES.replace('@', prefix)
-}
-
-/// A card's keys, each with its comment. An optional one starts with `# `.
-fn settings(card: &Spec) -> Vec<(String, String)> {
-    let model = card.entry();
-    let lines = 24 * card.layout().chips();
-    let mut settings = Vec::new();
-    let mut add = |setting: &str, note: &str| settings.push((setting.into(), note.into()));
-    let name = format!("{}, {lines} lines", model.name);
-    add(&format!("model = \"{}\"", model.key), &name);
-    match card.address() {
-        Some(Address::Isa(base)) => add(&format!("base = {base:#x}"), "must match its switches"),
-        Some(slot) => add(&format!("pci = \"{slot}\""), "keeps this name on this slot"),
-        None => add(
-            "# pci = \"0000:03:04.0\"",
-            "if there are several; see `dio8255 list`",
-        ),
-    }
-    if card.backend() != Default::default() {
-        add(
-            &format!("backend = \"{}\"", card.backend()),
-            "the route to the card",
-        );
-    }
-    if model.key == Model::GENERIC {
-        add("# chips = 2", "if it has more than one");
-        add("# real_chips = true", "bare 8255s: allows modes 1 and 2");
-    }
-    if let Some(chips) = model.fewer_chips {
-        add(
-            &format!("# chips = {chips}"),
-            "if its jumper is set for fewer lines",
-        );
-    }
-    if model.buffers == Buffers::Tristate {
-        add("# tristate = true", "if its jumper is at TST, not BEN");
-    }
-    add("# poll = \"1ms\"", "how often the daemon reads the inputs");
-    match (model.interrupts, card.ports()) {
-        (Some(_), Some(_)) => add("# irq = 7", "the line that its jumper selects, if any"),
-        (Some(i), None) => i.raised_by.into_iter().for_each(|by| {
-            add("# irq = true", &format!("raised by {by}"));
-        }),
-        (None, _) => {}
-    }
-    settings
 }
 
 fn exists(path: &Path) -> Error {
@@ -255,7 +132,7 @@ fn create(path: &Path, text: &str) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::card::MODELS;
+    use crate::card::{MODELS, Spec};
 
     fn parse(text: String) -> Config {
         Config::parse(Source::File("starter".into()), text).unwrap()
@@ -296,7 +173,7 @@ mod tests {
 
     #[test]
     fn relays_run_through_the_ports_of_the_first_card() {
-        let config = parse(starter(&specs(&["pci-dio96", "pc-dio24"]), 24));
+        let config = parse(starter(&specs(&["pci-dio96", "pc-dio24"]), 96));
         for (index, line) in config.lines.iter().enumerate() {
             assert!(line.output && line.active_low);
             assert_eq!(
@@ -305,6 +182,24 @@ mod tests {
             );
         }
         assert_eq!(&*config.lines[23].name, "relay24");
+        assert_eq!(&*config.lines[95].name, "relay96");
+    }
+
+    #[test]
+    fn a_card_is_written_down_as_it_was_asked_for() {
+        for (asked, chips) in [
+            (&["8255@0x1B0"][..], 1),
+            (&["8255", "0x300,0x304,0"], 2),
+            (&["8255@0x308,0x300,0x310"], 3),
+            (&["National", "Instruments", "PCI-DIO-96"], 4),
+            (&["MCC", "CIO-DIO48@300h"], 2),
+            (&["comedi@/dev/comedi3"], 1),
+            (&["pci-dio48h@/dev/comedi3"], 2),
+        ] {
+            let cards = specs(asked);
+            assert_eq!((cards.len(), cards[0].layout().chips()), (1, chips));
+            assert_eq!(parse(starter(&cards, 0)).cards[0].spec, cards[0]);
+        }
     }
 
     #[test]

@@ -5,7 +5,7 @@ use std::{
     io,
 };
 
-use super::{pci::Resources, route::PCI_LOCKDOWN_CURE, window::Window};
+use super::{lockdown::PCI_LOCKDOWN_CURE, pci::Resources, window::Window};
 use crate::{
     card::{PLX_INTCSR, Region, Step},
     error::{Error, Result, bail, error},
@@ -26,7 +26,7 @@ pub(super) struct Bridge {
     pub(super) open: Box<OpenBar>,
 }
 
-pub(super) struct Registers {
+pub(super) struct Sequencer {
     chips: Box<dyn Window>,
     bridge: Option<Bridge>,
     /// Opened on first use: most commands need only the chips.
@@ -37,7 +37,7 @@ pub(super) struct Registers {
     pub(super) kernel_bits: Cell<u32>,
 }
 
-impl Registers {
+impl Sequencer {
     pub(super) fn new(chips: Box<dyn Window>, bridge: Option<Bridge>) -> Self {
         Self {
             chips,

@@ -1,7 +1,7 @@
 //! Which run directory, or which program, has each card.
 //!
 //! The kernel lets any number of processes reach the same ports, so ownership is kept in
-//! /run/dio8255/cards/: a file for each card, named for its ports or slot, that holds its run
+//! /run/dio8255/cards/: a file for each card, named for its ports, slot or node, that holds its run
 //! directory's path. A library program leaves the file empty. A process that holds a claim
 //! keeps a read lock on the file.
 
@@ -42,11 +42,11 @@ const LOCK_RETRY: Duration = Duration::from_millis(1);
 /// A hold on a card. It lasts while this lives, and then for as long as its run directory
 /// has a record.
 #[derive(Debug)]
-pub(crate) struct Claim {
+pub(crate) struct Ownership {
     _file: File,
 }
 
-impl Claim {
+impl Ownership {
     /// Fails if another run directory or a library program has the card. It creates nothing.
     pub(crate) fn check(spec: &Spec, address: &Address, run_dir: &Path) -> Result<()> {
         Host::real().check_claim(spec, address, run_dir)
@@ -64,9 +64,9 @@ impl Claim {
 
 impl Host {
     pub(crate) fn check_claim(&self, spec: &Spec, address: &Address, run_dir: &Path) -> Result<()> {
-        match Claims::open(self).map_err(unusable)? {
+        match ClaimDirectory::open(self).map_err(unusable)? {
             Some(claims) => claims
-                .rivals(spec, address, Some(&identity(run_dir)))
+                .refuse_other_owners(spec, address, Some(&canonical(run_dir)))
                 .map(drop),
             None => Ok(()),
         }
@@ -78,26 +78,26 @@ impl Host {
         spec: &Spec,
         address: &Address,
         run_dir: Option<&Path>,
-    ) -> Result<Claim> {
-        let owner = run_dir.map(identity);
-        let claims = Claims::create(self).map_err(unusable)?;
+    ) -> Result<Ownership> {
+        let owner = run_dir.map(canonical);
+        let claims = ClaimDirectory::create(self).map_err(unusable)?;
         let _lock = claims.lock().map_err(unusable)?;
-        let stale = claims.rivals(spec, address, owner.as_deref())?;
+        let stale = claims.refuse_other_owners(spec, address, owner.as_deref())?;
         let file = claims.replace(&stale, &file_name(spec, address), owner.as_deref());
-        Ok(Claim {
+        Ok(Ownership {
             _file: file.map_err(unusable)?,
         })
     }
 
     pub(super) fn release_claim(&self, spec: &Spec, address: &Address, dir: &Path) -> Result<()> {
         let release = || {
-            let Some(claims) = Claims::open(self)? else {
+            let Some(claims) = ClaimDirectory::open(self)? else {
                 return Ok(());
             };
             let _lock = claims.lock()?;
             let name = file_name(spec, address);
             match claims.read(&name)? {
-                Some(entry) if entry.owner == Some(identity(dir)) => claims.remove(&name),
+                Some(entry) if entry.owner == Some(canonical(dir)) => claims.remove(&name),
                 _ => Ok(()),
             }
         };
@@ -110,16 +110,17 @@ fn unusable(cause: io::Error) -> Error {
 }
 
 /// One spelling for a run directory, however it was named.
-fn identity(run_dir: &Path) -> PathBuf {
+fn canonical(run_dir: &Path) -> PathBuf {
     fs::canonicalize(run_dir)
         .or_else(|_| std::path::absolute(run_dir))
         .unwrap_or_else(|_| run_dir.to_owned())
 }
 
 fn file_name(spec: &Spec, address: &Address) -> String {
-    match spec.ports() {
-        Some(ports) => format!("isa-{:04x}-{:04x}", ports.start(), ports.end()),
-        None => format!("pci-{address}"),
+    match (spec.ports(), address) {
+        (Some(ports), _) => format!("isa-{:04x}-{:04x}", ports.start(), ports.end()),
+        (None, Address::Comedi(device)) => device.rsplit('/').next().unwrap_or(device).to_owned(),
+        (None, _) => format!("pci-{address}"),
     }
 }
 
@@ -160,12 +161,12 @@ impl Entry {
 
 /// The directory of claims. Root works in it while another user may own it, so every access
 /// goes through its descriptor and follows no link.
-struct Claims {
+struct ClaimDirectory {
     directory: File,
     path: PathBuf,
 }
 
-impl Claims {
+impl ClaimDirectory {
     const FLAGS: OFlag = OFlag::O_NOFOLLOW
         .union(OFlag::O_CLOEXEC)
         .union(OFlag::O_NONBLOCK);
@@ -199,7 +200,7 @@ impl Claims {
         };
         let claims = Self::open(host)?.ok_or(io::ErrorKind::NotFound)?;
         if made {
-            adopt(&claims.directory, &parent, 0o755)?;
+            inherit_owner(&claims.directory, &parent, 0o755)?;
         }
         Ok(claims)
     }
@@ -211,7 +212,7 @@ impl Claims {
 
     fn create_file(&self, name: &str, mode: u32) -> io::Result<File> {
         let file = self.open_file(name, OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_EXCL)?;
-        adopt(&file, &self.directory, mode)?;
+        inherit_owner(&file, &self.directory, mode)?;
         Ok(file)
     }
 
@@ -249,7 +250,12 @@ impl Claims {
     }
 
     /// Fails if another owner has any of the card. Otherwise returns the stale claims on it.
-    fn rivals(&self, spec: &Spec, address: &Address, us: Option<&Path>) -> Result<Vec<String>> {
+    fn refuse_other_owners(
+        &self,
+        spec: &Spec,
+        address: &Address,
+        us: Option<&Path>,
+    ) -> Result<Vec<String>> {
         let ours = file_name(spec, address);
         let mut stale = Vec::new();
         for name in fs::read_dir(&self.path).map_err(unusable)? {
@@ -303,7 +309,7 @@ impl Claims {
 
 /// Gives a new file its mode and, if root made it, its directory's owner, so that the
 /// service's user can go on using it.
-fn adopt(file: &File, directory: &File, mode: u32) -> io::Result<()> {
+fn inherit_owner(file: &File, directory: &File, mode: u32) -> io::Result<()> {
     file.set_permissions(Permissions::from_mode(mode))?;
     let directory = directory.metadata()?;
     if geteuid().is_root() && directory.uid() != 0 {

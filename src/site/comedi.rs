@@ -1,0 +1,130 @@
+//! [`Ports`] for a card that the kernel's Comedi drives.
+
+use std::path::{Path, PathBuf};
+
+use super::traits::{Handshakes, Ports};
+use crate::backend::{ComediCard, Ownership, Role};
+use crate::card::{Address, Backend, Spec};
+use crate::chip::{Bit, Level, Mode, Port};
+use crate::error::{Error, Result, bail, error};
+use crate::hal::Irq;
+
+pub(super) struct Comedi {
+    card: ComediCard,
+    spec: Spec,
+    address: Address,
+    run_dir: PathBuf,
+    ownership: Option<Ownership>,
+    /// The mode and the output latches of each chip that has been configured or adopted.
+    chips: Vec<Option<(Mode, [u8; 3])>>,
+}
+
+impl Comedi {
+    pub(super) fn open(spec: Spec, address: Address, role: Role, run_dir: &Path) -> Result<Self> {
+        Ok(Self {
+            card: ComediCard::open(&spec, &address, role)?,
+            chips: vec![None; spec.layout().chips()],
+            spec,
+            address,
+            run_dir: run_dir.to_owned(),
+            ownership: None,
+        })
+    }
+
+    fn set_up(
+        &mut self,
+        chip: usize,
+        mode: Mode,
+        outputs: [u8; 3],
+        probe: Option<Port>,
+    ) -> Result<Option<u8>> {
+        self.adopt(chip, mode, outputs)?;
+        let read = self.card.configure(chip, mode, outputs, probe);
+        read.inspect_err(|_| self.chips[chip] = None)
+    }
+}
+
+fn mode_0_only() -> Error {
+    error!(Unsupported, "Comedi has mode 0 only"; "modes 1 and 2 need another back end")
+}
+
+impl Ports for Comedi {
+    fn route(&self) -> &'static str {
+        Backend::Comedi.name()
+    }
+
+    fn resets_on_open(&self) -> bool {
+        false
+    }
+
+    fn prepare(&mut self) -> Result<()> {
+        if self.ownership.is_none() {
+            self.ownership = Some(Ownership::take(&self.spec, &self.address, &self.run_dir)?);
+        }
+        Ok(())
+    }
+
+    fn adopt(&mut self, chip: usize, mode: Mode, outputs: [u8; 3]) -> Result<()> {
+        let Some(known) = self.chips.get_mut(chip) else {
+            bail!(Name, "the card has no chip {chip}");
+        };
+        if !mode.is_basic() {
+            return Err(mode_0_only());
+        }
+        let latches = Port::ALL.map(|port| outputs[port.index()] & mode.outputs(port));
+        *known = Some((mode, latches));
+        Ok(())
+    }
+
+    fn configure(&mut self, chip: usize, mode: Mode, outputs: [u8; 3]) -> Result<()> {
+        self.set_up(chip, mode, outputs, None).map(drop)
+    }
+
+    fn configure_and_read(
+        &mut self,
+        chip: usize,
+        mode: Mode,
+        outputs: [u8; 3],
+        port: Port,
+    ) -> Result<Option<u8>> {
+        self.set_up(chip, mode, outputs, Some(port))
+    }
+
+    fn has_lost_mode(&mut self, chip: usize, mode: Mode) -> Result<bool> {
+        Ok(!self.card.has_mode(chip, mode)?)
+    }
+
+    fn read(&mut self, chip: usize, port: Port) -> Result<u8> {
+        self.card.read(chip, port)
+    }
+
+    fn write(&mut self, chip: usize, port: Port, mask: u8, bits: u8) -> Result<()> {
+        let Some(Some((mode, latches))) = self.chips.get_mut(chip) else {
+            bail!(Refused, "the mode of chip {chip} is unknown"; "configure or adopt it first");
+        };
+        if mask & !mode.outputs(port) != 0 {
+            bail!(
+                Input,
+                "port {port} of chip {chip} has inputs among the pins {mask:#04x}"
+            );
+        }
+        if mask != 0 {
+            let byte = latches[port.index()] & !mask | bits & mask;
+            self.card.write(chip, port, byte)?;
+            latches[port.index()] = byte;
+        }
+        Ok(())
+    }
+
+    fn set_reset(&mut self, chip: usize, bit: Bit, level: Level) -> Result<()> {
+        self.write(chip, Port::C, bit.mask(), level.fill())
+    }
+
+    fn handshakes(&mut self) -> Result<&mut dyn Handshakes> {
+        Err(mode_0_only())
+    }
+
+    fn irq(&mut self, _: &[(usize, Port)]) -> Result<Box<dyn Irq>> {
+        bail!(Unsupported, "back end comedi delivers no interrupt"; "remove `irq`")
+    }
+}
