@@ -176,6 +176,14 @@ fn pci_agrees(guest: &Guest, card: &Card, blank: Model, key: &str, module: &str)
             "Comedi makes no {cycle}\n{story}"
         );
     }
+
+    // Our own Comedi back end must count the chips in the same order.
+    guest.start_afresh();
+    guest.ok(&format!("modprobe {module}"));
+    let keys = format!("model = '{key}'\npci = '{address}'\nbackend = 'comedi'");
+    set_a_pin_on_every_chip(guest, &keys, model.chips.len());
+    guest.ok(&format!("rmmod {module}"));
+    assert_eq!(card.pins(), pattern(model.chips.len()), "through Comedi");
 }
 
 /// Has Comedi make A0 an output and set it, on every chip, and returns the layout that this shows.

@@ -11,3 +11,4 @@ mod relays;
 mod rules;
 mod service;
 mod streams;
+mod through_comedi;

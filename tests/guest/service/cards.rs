@@ -1,7 +1,8 @@
 //! How the service comes by its cards: rights, Comedi, taken ports, /dev/port and interrupts.
 
-use super::{CONFIG, CONFIG_PATH, Site, assert_has};
-use crate::rig::{A, B, Card};
+use super::package::{login, readme_steps};
+use super::{CONFIG, CONFIG_PATH, ON, SAFE, Site, assert_has, debian};
+use crate::rig::{A, B, Card, Model};
 
 pub fn check(site: &Site) {
     rights(site);
@@ -131,5 +132,51 @@ fn routes(site: &Site) {
         );
         assert_eq!(site.driver(&site.pci), "uio_pci_generic");
         door_stops_fan();
+    });
+}
+
+#[test]
+fn under_lockdown_with_no_iommu_the_readme_leads_through_comedi() {
+    let card = Card::new(Model::pci_dio24());
+    let guest = debian(&[&card]).lockdown().boot();
+    guest.ok(
+        "useradd admin; echo 'admin ALL=NOPASSWD: ALL' >/etc/sudoers.d/admin
+         echo '127.0.0.1 localhost' $(uname -n) >/etc/hosts",
+    );
+    let sysfs = format!("/sys/bus/pci/devices/{}", guest.address(&card));
+    guest.check("a member of the group switches a relay", || {
+        // The host has run the first step.
+        for step in &readme_steps("PCI")[1..] {
+            guest.ok(&login("admin", step));
+        }
+        assert_eq!(card.port(0, A), 0xfe);
+        assert_has(&guest.ok(&login("admin", "dio8255 status")), "comedi");
+        guest.ok(&login("admin", "dio8255 doctor; test ! -w /dev/comedi0"));
+    });
+    guest.check("a restart or a kill moves only a line with `safe`", || {
+        guest.ok(&format!(
+            "sed -i '/^.line.relay1.$/a safe = \"off\"' {CONFIG_PATH}; systemctl reload dio8255"
+        ));
+        for ending in ["systemctl restart dio8255", "kill -9 $pid"] {
+            guest.ok("dio8255 set relay1=on relay2=on");
+            assert_eq!(card.port(0, A), ON);
+            card.take_changes();
+            let pid = guest.ok(&format!(
+                "pid=$(systemctl show --value -p MainPID dio8255); {ending}; echo $pid"
+            ));
+            guest.await_ok(&format!(
+                "[ ! -e /proc/{pid} ]; systemctl -q is-active dio8255"
+            ));
+            assert_eq!(card.take_changes(), [[SAFE, 0xff, 0xff]], "{ending}");
+        }
+    });
+    guest.check("as at boot, udev leaves the card to Comedi", || {
+        guest.ok(&format!(
+            "systemctl stop dio8255; rm -rf /run/dio8255/*; echo 1 >{sysfs}/remove
+             modprobe -r 8255_pci; echo 1 >/sys/class/pci_bus/{}/rescan; udevadm settle
+             test -d {sysfs}/comedi; systemctl start dio8255; dio8255 set relay3=on",
+            &guest.address(&card)[..7]
+        ));
+        assert_eq!(card.port(0, A), 0xfb);
     });
 }

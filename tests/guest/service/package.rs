@@ -6,7 +6,7 @@ use super::{CONFIG, CONFIG_PATH, NEXT, SAFE, SOURCE, Site, assert_has};
 use crate::rig::{A, Card, host};
 
 /// The README's install steps, for the card that a step's comment names, ISA or PCI.
-fn readme_steps(bus: &str) -> Vec<String> {
+pub fn readme_steps(bus: &str) -> Vec<String> {
     let readme = fs::read_to_string(host::source("README.md")).unwrap();
     let (_, section) = readme.split_once("\n## Install\n").expect("the section");
     let (_, block) = section.split_once("```sh\n").expect("its commands");
@@ -19,7 +19,7 @@ fn readme_steps(bus: &str) -> Vec<String> {
 }
 
 /// Runs a command in a new login of `user`.
-fn login(user: &str, command: &str) -> String {
+pub fn login(user: &str, command: &str) -> String {
     let command = command.replace('\'', r"'\''");
     format!("su -l {user} -c 'cd {SOURCE}; {command}'")
 }
