@@ -194,21 +194,18 @@ fn choices(models: &[&Model]) -> String {
 }
 
 fn unknown(name: &str, typed: &Typed) -> Error {
-    let near = typed.slips();
-    let keys: Vec<_> = near.iter().map(|model| model.key).collect();
-    let hint = match near.first().map(|model| model.maker()) {
-        Some(Some(maker)) => format!("did you mean {maker}'s {}? ", keys.join(" or ")),
-        Some(None) => format!("did you mean {}? ", keys.join(" or ")),
-        None => String::new(),
-    };
     let list = match typed.maker.or_else(|| maker_named(name)) {
         Some(maker) => format!("`dio8255 models {}` lists that maker's", squash(maker)),
         None => "`dio8255 models` lists them all".to_owned(),
     };
+    let near: Vec<_> = typed.slips().iter().map(|model| model.key).collect();
+    if !near.is_empty() {
+        return error!(Usage, "no model {name:?}"; "did you mean {}? {list}", near.join(" or "));
+    }
     error!(
         Usage,
         "no model {name:?}";
-        "{hint}{list}. Describe an unlisted card as `generic`, or as `comedi` if Comedi drives it"
+        "{list}. Describe an unlisted card as `generic`, or as `comedi` if Comedi drives it"
     )
 }
 
@@ -307,7 +304,7 @@ mod tests {
             assert!(said.starts_with("no model"), "{said}");
             assert!(!said.contains("did you mean"), "{said}");
         }
-        assert!(refusal("PCI-1752").contains("Advantech's pci-1751 or pci-1753?"));
+        assert!(refusal("PCI-1752").contains("mean pci-1751 or pci-1753?"));
         assert!(refusal("ACCES PCI-DIO-96").contains("`dio8255 models acces`"));
     }
 }

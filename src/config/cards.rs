@@ -21,8 +21,9 @@ impl Config {
             if let Some(other) = self.cards.iter().find(|c| c.spec.conflicts_with(&spec)) {
                 let key = ["pci", "device"].into_iter().find(|key| table.has(key));
                 let key = key.unwrap_or("base");
+                let keys = spec.device().map_or("base or pci", |_| "device");
                 let message = format!(
-                    "its address is also that of card {}; give each card its own base, pci or device",
+                    "its address is also that of card {}; give each card its own {keys}",
                     other.name
                 );
                 return Err(table.error(key, message));

@@ -24,7 +24,10 @@ use script::{Pairing, Script};
 
 /// The steps in which 0.1.0 gave a wrong result, each as its section and its text. The table in
 /// docs/upgrading.md says what is right, and the other tests check that.
-const CORRECTED: &[(&str, &str)] = &[];
+const CORRECTED: &[(&str, &str)] = &[
+    // The 104-DIO cards are buffered.
+    ("the interface", "both models"),
+];
 
 const PLANT: Script = Script(include_str!("scripts/plant.steps"));
 const DAEMON: Script = Script(include_str!("scripts/daemon.steps"));
