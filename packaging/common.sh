@@ -26,6 +26,22 @@ need_packages() {
         apt-get -qq -o DPkg::Lock::Timeout=300 install --no-install-recommends $missing >/dev/null
 }
 
+# private_apt DIRECTORY PROGRAM ARGUMENT...
+# An apt with lists of its own, so that the system gains no foreign architecture or release. If the
+# directory has a sources.list, that stands in for the system's sources.
+private_apt() (
+    home=$1 program=$2
+    shift 2
+    mkdir -p "$home/lists/partial"
+    if [ -e "$home/sources.list" ]; then
+        set -- -o Dir::Etc::SourceList="$home/sources.list" -o Dir::Etc::SourceParts=/dev/null "$@"
+    fi
+    cd "$home" || exit
+    "$program" -o Dir::State::Lists="$home/lists" -o Dir::State::Status=/dev/null -o Dir::Cache="$home" \
+        -o APT::Architectures::=amd64 -o APT::Architectures::=i386 \
+        -o APT::Sandbox::User="$(id -un)" "$@"
+)
+
 # Prints a string from the [package] table of Cargo.toml.
 manifest() {
     sed -n "/^\[package\]/,/^\[/s/^$1 = \"\(.*\)\"/\1/p" Cargo.toml
