@@ -1,15 +1,17 @@
-//! A keyboard on port A and a printer on port B of a PC-DIO24: mode word 0xb4.
+//! A keyboard on port A and a printer on port B of a PC-DIO24: mode word 0xb4. Then both
+//! on port A, in mode 2.
 
 use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::daemon::{serve, status};
-use crate::rig::{A, B, C, Card, Guest, Model, describe, eventually, host};
+use crate::rig::{A, B, C, Card, Cycle, Guest, Model, describe, eventually, host};
 
 const CONFIG: &str = "/etc/dio8255/config.toml";
 const CARD: &str = "[card.rack]\nmodel = 'pc-dio24'\nbase = 0x210\n";
 const STREAMS: &str = "[stream.keyboard]\nport = 'A'\ndirection = 'input'\n\
                        [stream.printer]\nport = 'B'\ndirection = 'output'\n";
+const BOTH_WAYS: &str = "[stream.link]\nport = 'A'\ndirection = 'bidirectional'\n";
 
 #[test]
 fn bytes_cross_the_handshakes_intact() {
@@ -22,9 +24,9 @@ fn bytes_cross_the_handshakes_intact() {
         .file("/dio8255_irq.ko", module)
         .boot();
     guest.ok("modprobe uio; insmod /dio8255_irq.ko irq=7");
-    let configure = |keys: &str, daemon: bool| {
+    let configure = |keys: &str, streams: &str, daemon: bool| {
         guest.start_afresh();
-        guest.write(CONFIG, &[CARD, keys, STREAMS].concat());
+        guest.write(CONFIG, &[CARD, keys, streams].concat());
         guest.ok("dio8255 reinit");
         if daemon {
             serve(&guest, "");
@@ -34,7 +36,7 @@ fn bytes_cross_the_handshakes_intact() {
     guest.check(
         "keys arrive by interrupt, with no status polling between them",
         || {
-            configure("irq = 7\n", true);
+            configure("irq = 7\n", STREAMS, true);
             guest.ok("dio8255 recv keyboard >/tmp/typed &");
             let mut typed = String::new();
             let mut press = |key: char| {
@@ -87,7 +89,7 @@ fn bytes_cross_the_handshakes_intact() {
         guest.check(
             &format!("a printer that starts late gets a file intact, {way}"),
             || {
-                configure(keys, daemon);
+                configure(keys, STREAMS, daemon);
                 guest.ok(
                     "rm -f /tmp/sent; (set +e; dio8255 send printer </file; echo $? >/tmp/sent) &",
                 );
@@ -109,7 +111,7 @@ fn bytes_cross_the_handshakes_intact() {
         guest.check(
             &format!("a file from the keyboard arrives intact, {way}"),
             || {
-                configure(keys, daemon);
+                configure(keys, STREAMS, daemon);
                 card.feed(0, A, &file);
                 card.take_cycles();
                 guest.ok(&format!(
@@ -119,6 +121,45 @@ fn bytes_cross_the_handshakes_intact() {
                 let cycles = card.take_cycles();
                 let taken = cycles.iter().filter(|cycle| cycle.offset == A as u32);
                 assert_eq!(taken.count(), file.len());
+            },
+        );
+
+        guest.check(
+            &format!("mode 2 carries a file each way at once, {way}"),
+            || {
+                configure(keys, BOTH_WAYS, daemon);
+                let is_mode_2 = |c: &Cycle| c.write && c.offset == 3 && c.value & 0xc0 == 0xc0;
+                assert!(card.take_cycles().iter().any(is_mode_2));
+                let reversed: Vec<u8> = file.iter().rev().copied().collect();
+                guest.ok(&format!(
+                    "rm -f /tmp/sent /tmp/got
+                 (set +e; dio8255 send link </file; echo $? >/tmp/sent) &
+                 (set +e; dio8255 recv link --count {} >/tmp/received; echo $? >/tmp/got) &",
+                    file.len()
+                ));
+                // OBF# falls at the first byte, but the chip leaves the port to the peripheral until ACK#.
+                assert!(
+                    eventually(|| card.port(0, C) & 0x80 == 0),
+                    "nothing was sent"
+                );
+                assert_eq!((file[0], card.port(0, A)), (0x00, 0xff));
+                // Half arrives while that byte waits, and the rest while the file leaves.
+                let (early, late) = reversed.split_at(file.len() / 2);
+                card.feed(0, A, early);
+                guest.await_ok(&format!("test $(wc -c </tmp/received) = {}", early.len()));
+                card.feed(0, A, late);
+                card.connect_printer(0, A);
+                guest.await_ok("test -s /tmp/sent -a -s /tmp/got");
+                assert_eq!(guest.ok("cat /tmp/sent /tmp/got"), "0\n0");
+                assert!(
+                    card.disconnect_printer(0, A) == file,
+                    "the peripheral got other bytes"
+                );
+                let received = guest.ok("od -An -v -tu1 /tmp/received");
+                let received = received
+                    .split_whitespace()
+                    .map(|byte| byte.parse::<u8>().unwrap());
+                assert!(received.eq(reversed), "other bytes were received");
             },
         );
     }
