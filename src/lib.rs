@@ -60,6 +60,7 @@ pub mod mock;
 mod panel;
 mod plant;
 mod protocol;
+mod selftest;
 mod site;
 mod store;
 mod sys;

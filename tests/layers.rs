@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 /// A module may name only those before it.
 const ORDER: &str = "error duration time chip hal sys card driver backend mock protocol config plant \
-                     store site client client_pin engine direct daemon bridge panel cli fuzzing";
+                     store site client client_pin selftest engine direct daemon bridge panel cli fuzzing";
 
 fn files(path: &Path) -> Vec<PathBuf> {
     match fs::read_dir(path) {

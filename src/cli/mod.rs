@@ -18,6 +18,7 @@ mod panel;
 mod prepare;
 mod program;
 mod read;
+mod selftest;
 mod serve;
 mod signals;
 mod sim;
@@ -104,6 +105,7 @@ commands! {
     List(list::Args) => list::run,
     Init(init::Args) => init::run,
     Doctor(doctor::Args) => doctor::run,
+    Selftest(selftest::Args) => selftest::run,
     Check(check::Args) => check::run,
     Reinit(serve::Reinit) => serve::reinit,
     Serve(serve::Serve) => serve::serve,

@@ -1,6 +1,6 @@
 //! How a chip's register is reached.
 
-use super::Driver;
+use super::{CONTROL, Driver};
 use crate::{error::Result, hal::PortIo};
 
 // An indexed card shows only two registers: one picks the chip's register, and one stands for it.
@@ -8,6 +8,16 @@ const INDEX: u16 = 0;
 const DATA: u16 = 1;
 
 impl<B: PortIo> Driver<B> {
+    /// Reads the control register of a real, unbuffered chip. On other cards, nothing says what
+    /// that address does. An 82C55A gives its mode word, and an 8255A leaves the bus floating.
+    pub(crate) fn read_control(&mut self, chip: usize) -> Result<Option<u8>> {
+        self.chip(chip)?;
+        let is_real = self.layout.has_handshakes();
+        is_real
+            .then(|| self.read_register(chip, CONTROL))
+            .transpose()
+    }
+
     #[inline]
     pub(super) fn read_register(&mut self, chip: usize, register: usize) -> Result<u8> {
         let offset = self.select(chip, register)?;

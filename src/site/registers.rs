@@ -82,6 +82,14 @@ impl<L: Link> Ports for Registers<L> {
         self.driver.bsr(chip, bit, level)
     }
 
+    fn has_set_reset(&self) -> bool {
+        self.driver.layout().has_bsr()
+    }
+
+    fn read_control(&mut self, chip: usize) -> Result<Option<u8>> {
+        self.driver.read_control(chip)
+    }
+
     fn handshakes(&mut self) -> Result<&mut dyn Handshakes> {
         Ok(self)
     }

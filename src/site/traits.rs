@@ -77,6 +77,16 @@ pub(crate) trait Ports {
     /// Drives one pin of port C, by the chip's bit set/reset command if the route has one.
     fn set_reset(&mut self, chip: usize, bit: Bit, level: Level) -> Result<()>;
 
+    /// Whether [`set_reset`](Self::set_reset) uses the chip's own command.
+    fn has_set_reset(&self) -> bool {
+        false
+    }
+
+    /// What a chip's control register reads, if the card and the route allow that read.
+    fn read_control(&mut self, _chip: usize) -> Result<Option<u8>> {
+        Ok(None)
+    }
+
     /// Modes 1 and 2, or the reason why this route has none.
     fn handshakes(&mut self) -> Result<&mut dyn Handshakes>;
 

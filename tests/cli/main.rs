@@ -19,6 +19,7 @@ mod options;
 mod plants;
 mod reload;
 mod run_dir;
+mod selftest;
 mod sim;
 mod socket;
 mod state;

@@ -32,6 +32,11 @@ fn assert_true_to_life(page: &str) {
 }
 
 #[test]
+fn the_bring_up_page_is_true() {
+    assert_true_to_life("bring-up.md");
+}
+
+#[test]
 fn the_jobs_page_is_true() {
     assert_true_to_life("jobs.md");
 }

@@ -1,0 +1,117 @@
+//! `selftest`: proves a card, with its loads disconnected, and says which pin or wire is bad.
+//!
+//! It works on a card's [`Ports`](crate::site::Ports), below the rules on lines, so it is the same
+//! on every back end. `probe` drives the card and keeps what it reads, `response` and `diagnose`
+//! say what that means, and `report` words it.
+
+mod diagnose;
+mod place;
+mod probe;
+mod report;
+mod response;
+mod set_up;
+#[cfg(test)]
+mod tests;
+
+use crate::backend::Role;
+use crate::card::Spec;
+use crate::client::Socket;
+use crate::config::{Card, Config};
+use crate::error::{Error, Result, bail, error};
+use crate::plant::DAEMON;
+use crate::site;
+use crate::store::{self, Choice, Lock, Record, RunDir};
+
+pub(crate) use place::Plug;
+pub(crate) use report::Report;
+
+/// Tests a card, and leaves it with every pin an input and not set up. `name` is a card of the
+/// file, or else a model as `--card` takes it.
+pub(crate) fn run(
+    dir: &RunDir,
+    choice: &Choice,
+    name: Option<&str>,
+    plugs: &[Plug],
+) -> Result<Report> {
+    let (config, index) = choose_card(dir, choice, name)?;
+    let card = &config.cards[index];
+    Plug::check(plugs, card.spec.layout())?;
+    // A member of the service's group may open the socket, but not the lock.
+    if Socket::try_connect(&dir.socket())?.is_some() {
+        return Err(daemon_has_the_card());
+    }
+    let lock = Lock::open(dir)?;
+    // Signals wait under the lock, so an interrupted test still runs to its all-inputs end.
+    lock.access(|| {
+        if lock.is_alive(DAEMON) {
+            return Err(daemon_has_the_card());
+        }
+        let site = site::open(dir, choice.backend)?;
+        let address = site.identify(&config).swap_remove(index)?;
+        // As the daemon, since the reset that comes with VFIO does no harm here.
+        let mut ports = site.open(card, &address, Role::Daemon)?;
+        ports.prepare()?;
+        set_up::forget(dir, &*site, card, &address)?;
+        let readings = probe::run(&mut *ports, card.spec.layout())?;
+        let checks = diagnose::checks(&readings, plugs);
+        Ok(Report::new(
+            &card.spec,
+            address,
+            ports.route(),
+            &readings,
+            checks,
+        ))
+    })
+}
+
+fn daemon_has_the_card() -> Error {
+    error!(
+        Busy,
+        "a daemon has the card";
+        "stop it (`sudo systemctl stop dio8255`), and disconnect the loads"
+    )
+}
+
+/// The configuration as its file is now, and the card in it that is meant.
+fn choose_card(dir: &RunDir, choice: &Choice, name: Option<&str>) -> Result<(Config, usize)> {
+    let in_force = Record::config(dir)?;
+    let load = |choice: &Choice| store::load(choice.source(in_force.as_ref())?);
+    let model = match name {
+        Some(name) => {
+            let named = load(choice).and_then(|config| Ok((config.card_named(name)?, config)));
+            match named {
+                Ok((index, config)) => return Ok((config, index)),
+                Err(error) if choice.card.is_some() => return Err(error),
+                Err(error) if Spec::parse(name).is_err() && !name.contains('@') => {
+                    return Err(error);
+                }
+                Err(_) => Some(name.to_owned()),
+            }
+        }
+        None => choice.card.clone(),
+    };
+    let wanted = model.as_deref().map(Spec::parse).transpose()?;
+    let config = load(&Choice {
+        card: model,
+        ..choice.clone()
+    })?;
+    let fits = |card: &Card| wanted.as_ref().is_none_or(|spec| may_be(card, spec));
+    let fitting: Vec<_> = (0..config.cards.len())
+        .filter(|&index| fits(&config.cards[index]))
+        .collect();
+    let [index] = fitting[..] else {
+        let names: Vec<_> = config.cards.iter().map(|card| &*card.name).collect();
+        bail!(
+            Usage,
+            "there are {} cards", names.len();
+            "name the one to test: {}", names.join(", ")
+        );
+    };
+    Ok((config, index))
+}
+
+/// A PCI card may lack its address on either side.
+fn may_be(card: &Card, spec: &Spec) -> bool {
+    let addresses = card.spec.address().zip(spec.address());
+    card.spec.model() == spec.model() && addresses.is_none_or(|(one, other)| one == other)
+}
