@@ -6,6 +6,7 @@ use std::fmt;
 use super::chip::{C, CONTROL, Chip};
 use super::model::{Bar, Bridge, Model, Source};
 use super::plx::{self, Intcsr};
+use super::wiring::Wiring;
 
 const COMMAND: usize = 0x04;
 const STATUS: usize = 0x06;
@@ -53,6 +54,7 @@ pub(super) struct Board {
     pub keyboards: BTreeMap<(usize, usize), VecDeque<u8>>,
     /// Bytes acknowledged, by chip and port.
     pub printers: BTreeMap<(usize, usize), Vec<u8>>,
+    pub wiring: Wiring,
     storage: HashMap<(usize, u32), u8>,
     config: [u8; 256],
     /// Set once QEMU has sized the BARs of an ISA card, which has no configuration space.
@@ -73,6 +75,7 @@ impl Board {
             on_irq: Box::new(|_| ()),
             keyboards: BTreeMap::new(),
             printers: BTreeMap::new(),
+            wiring: Wiring::default(),
             storage: HashMap::new(),
             config: [0; 256],
             hidden: false,
@@ -102,12 +105,14 @@ impl Board {
         self.settle();
     }
 
-    /// Takes away every peripheral, and releases every pin.
+    /// Takes away every peripheral, wire and fault, and releases every pin.
     pub fn unplug_connector(&mut self) {
         self.keyboards.clear();
         self.printers.clear();
         self.interrupt_pin = None;
+        self.wiring.nets.clear();
         for chip in &mut self.chips {
+            chip.stuck = Default::default();
             (0..3).for_each(|port| chip.drive(port, 0xff, 0xff));
         }
         self.settle();
@@ -196,6 +201,7 @@ impl Board {
     }
 
     fn follow_pins(&mut self) {
+        self.wiring.carry(&mut self.chips);
         let pins: Vec<u8> = self
             .chips
             .iter()

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::board::{Board, Cycle};
 use super::model::Model;
+use super::wiring::Pin;
 use super::{describe, eventually};
 
 /// An emulated card. Clones are the same card. Ports are [`A`](super::A), `B` and `C`.
@@ -70,6 +71,27 @@ impl Card {
             .printers
             .remove(&(chip, port))
             .expect("a printer on this port")
+    }
+
+    /// Takes everything off the connector, and then joins the pins of each net to each other.
+    pub fn join(&self, nets: Vec<Vec<Pin>>) {
+        self.change(|board| {
+            board.unplug_connector();
+            board.wiring.nets = nets;
+        });
+    }
+
+    /// Holds the masked pins of a port at these levels, whatever drives them. They read so too.
+    pub fn stick(&self, chip: usize, port: usize, mask: u8, bits: u8) {
+        self.change(|board| board.chips[chip].stuck[port] = (mask, bits));
+    }
+
+    /// The most ports that have had an output at one moment, from the last call until now.
+    pub fn take_most_ports_driving(&self) -> usize {
+        let mut board = self.board();
+        let most = mem::take(&mut board.wiring.most_ports_driving);
+        board.settle();
+        most
     }
 
     /// Resets the chips and the bridge behind the driver's back, as a suspend does.

@@ -55,6 +55,8 @@ pub(super) struct Chip {
     handshakes: Vec<Handshake>,
     /// INTR pins whose level bit set/reset has put in the port C latch, until their next event.
     forced: u8,
+    /// For each port, the pins that a fault holds, and their levels.
+    pub stuck: [(u8, u8); 3],
 }
 
 impl Chip {
@@ -66,6 +68,7 @@ impl Chip {
             output_latch: [0; 3],
             handshakes: Vec::new(),
             forced: 0,
+            stuck: [(0, 0); 3],
         }
     }
 
@@ -130,7 +133,8 @@ impl Chip {
             }
         }
         let driven = self.driven(port);
-        level & driven | self.outside[port] & !driven
+        let (stuck, stuck_at) = self.stuck[port];
+        (level & driven | self.outside[port] & !driven) & !stuck | stuck_at & stuck
     }
 
     /// Whether INTR A or INTR B is high.
@@ -148,7 +152,8 @@ impl Chip {
             .find(|h| h.port == port && h.input == input)
     }
 
-    fn driven(&self, port: usize) -> u8 {
+    /// The pins of a port that the chip drives.
+    pub fn driven(&self, port: usize) -> u8 {
         let output = |input_bit: u8| self.control & input_bit == 0;
         match port {
             A if self.mode(A) == 2 => put(0, 0xff, self.outside[C] & 0x40 == 0),

@@ -5,6 +5,9 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+/// Debian 12, which the host must run.
+const HOST_SUITE: &str = "bookworm";
+
 /// Runs a command on the host, and returns its standard output. It must succeed.
 #[track_caller]
 pub fn run(command: &mut Command) -> String {
@@ -47,13 +50,19 @@ pub fn build_module(directory: &Path, name: &str) -> Vec<u8> {
         .arg("-rT")
         .arg(directory)
         .arg(work.path()));
-    run(Command::new("make")
-        .arg(format!(
-            "--directory=/usr/src/linux-headers-{}",
-            kernel_release()
-        ))
-        .arg(format!("M={}", work.path().display()))
-        .args(["KCFLAGS=-Werror", "INSTALL_MOD_STRIP=1", "modules"]));
+    if suite() == HOST_SUITE {
+        run(Command::new("make")
+            .arg(format!(
+                "--directory=/usr/src/linux-headers-{}",
+                kernel_release()
+            ))
+            .arg(format!("M={}", work.path().display()))
+            .args(["KCFLAGS=-Werror", "INSTALL_MOD_STRIP=1", "modules"]));
+    } else {
+        run(Command::new(source("tests/guest/rig/debian-module"))
+            .current_dir(work.path())
+            .args([&suite(), &kernel_release(), name]));
+    }
     fs::read(work.path().join(format!("{name}.ko"))).expect("the module that was built")
 }
 
@@ -70,20 +79,47 @@ pub fn build_reference() -> PathBuf {
     program
 }
 
-/// A cpio archive of minimal Debian 12 with systemd, udev, kmod and `packages`, from the host's
-/// own apt sources, for [`Setup::systemd`](super::Setup::systemd). It is built once and cached.
+/// A cpio archive of minimal Debian with systemd, udev, kmod and `packages`, from the host's own
+/// mirrors, for [`Setup::systemd`](super::Setup::systemd). It is built once and cached.
 pub fn debian_root(packages: &[&str]) -> PathBuf {
+    cached_root(&suite(), "amd64", "cpio", packages)
+}
+
+/// The same for i386, as a disk.
+pub(super) fn old_pc_disk() -> PathBuf {
+    cached_root(HOST_SUITE, "i386", "ext2", &[])
+}
+
+/// The directory of Debian's 686 kernel, which is laid out like `kernel` in the cache.
+pub(super) fn old_pc_kernel() -> PathBuf {
+    let directory = cache().join("kernel-686");
+    if !directory.exists() {
+        run(Command::new(source("tests/guest/rig/debian-kernel"))
+            .args([HOST_SUITE, "i386"])
+            .arg(&directory));
+    }
+    directory
+}
+
+fn cached_root(suite: &str, architecture: &str, format: &str, packages: &[&str]) -> PathBuf {
     let mut hasher = DefaultHasher::new();
     packages.hash(&mut hasher);
-    let archive = cache().join(format!("root-{:016x}.cpio", hasher.finish()));
-    if !archive.exists() {
+    let name = format!("root-{:016x}.{format}", hasher.finish());
+    let root = cache().join(&name);
+    if !root.exists() {
         let work = tempfile::tempdir_in(cache()).unwrap();
         run(Command::new(source("tests/guest/rig/debian-root"))
             .current_dir(work.path())
+            .args([suite, architecture, &name])
             .args(packages));
-        fs::rename(work.path().join("root.cpio"), &archive).unwrap();
+        fs::rename(work.path().join(name), &root).unwrap();
     }
-    archive
+    root
+}
+
+/// The code name of the guest's Debian.
+pub fn suite() -> String {
+    std::env::var("DIO8255_GUEST_SUITE").expect("start this through tests/guest/run")
 }
 
 pub(super) fn cache() -> PathBuf {

@@ -24,6 +24,7 @@ mod plx;
 mod proxy;
 mod qemu;
 mod setup;
+mod wiring;
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -34,6 +35,7 @@ pub use chip::{A, B, C};
 pub use guest::Guest;
 pub use model::{Bar, Bridge, Model, Source};
 pub use setup::Setup;
+pub use wiring::Pin;
 
 /// Whether `condition` comes to hold within a minute.
 #[must_use]

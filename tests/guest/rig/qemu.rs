@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::fs::symlink;
 use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{self, Sender};
@@ -11,7 +12,7 @@ use std::thread;
 
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 
-use super::setup::Setup;
+use super::setup::{Setup, System};
 use super::{host, proxy};
 
 pub(super) struct Qemu {
@@ -33,7 +34,11 @@ impl Qemu {
             (ours, fd)
         };
         let ((shell, shell_fd), (control, control_fd)) = (link(), link());
-        let memory = if setup.debian.is_some() { "2G" } else { "512M" };
+        let (program, memory) = match setup.system {
+            System::BusyBox => ("qemu-system-x86_64", "512M"),
+            System::Debian(_) => ("qemu-system-x86_64", "2G"),
+            System::OldPc => ("qemu-system-i386", "256M"),
+        };
         let mut options = format!(
             // The proxy shares guest memory with the card, so that memory needs a descriptor.
             "-accel tcg -nodefaults -display none -no-reboot
@@ -41,6 +46,12 @@ impl Qemu {
              -chardev socket,id=shell,fd={shell_fd} -serial file:console -serial chardev:shell
              -chardev socket,id=qtest,fd={control_fd} -object qtest,id=control,chardev=qtest,log=none"
         );
+        if setup.system == System::OldPc {
+            symlink(host::old_pc_disk(), setup.work.path().join("disk")).unwrap();
+            // Not pentium3: that model runs SSE2 instructions, which the processor itself lacks.
+            options += " -cpu pentium2 -drive id=disk,file=disk,format=raw,if=none,snapshot=on
+                -device virtio-blk-pci,drive=disk,bus=pcie.0";
+        }
         if setup.iommu {
             // Not intel-iommu: beside a proxy device, QEMU 7.2 often crashes as Linux turns it on.
             options += " -device amd-iommu,intremap=on";
@@ -59,10 +70,10 @@ impl Qemu {
         // setpriv ends QEMU with the test's thread, however that ends.
         let mut command = Command::new("setpriv");
         command
-            .args(["--pdeathsig", "KILL", "qemu-system-x86_64"])
+            .args(["--pdeathsig", "KILL", program])
             .args(options.split_whitespace())
             .arg("-kernel")
-            .arg(host::cache().join("kernel/vmlinux"))
+            .arg(setup.kernel().join("vmlinux"))
             .arg("-initrd")
             .arg(setup.pack())
             .args(["-append", &kernel_options(setup)])
@@ -71,7 +82,7 @@ impl Qemu {
         for link in &inherited {
             fcntl(link, FcntlArg::F_SETFD(FdFlag::empty())).unwrap();
         }
-        let process = command.spawn().expect("setpriv and qemu-system-x86_64");
+        let process = command.spawn().expect("setpriv and QEMU");
         let control = Control(Arc::new(Mutex::new(BufReader::new(control))));
         Self {
             process,
@@ -121,10 +132,13 @@ fn kernel_options(setup: &Setup) -> String {
     for (wanted, option) in [
         (setup.lockdown, " lockdown=integrity"),
         (
-            setup.debian.is_some(),
-            " rdinit=/lib/systemd/systemd systemd.unit=multi-user.target",
+            matches!(setup.system, System::Debian(_)),
+            " rdinit=/lib/systemd/systemd",
         ),
-        (setup.debian.is_some(), " systemd.mask=getty.target"),
+        (
+            setup.system != System::BusyBox,
+            " systemd.unit=multi-user.target systemd.mask=getty.target",
+        ),
     ] {
         options += if wanted { option } else { "" };
     }

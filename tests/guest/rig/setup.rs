@@ -21,7 +21,17 @@ pub struct Setup {
     pub(super) work: TempDir,
     pub(super) lockdown: bool,
     pub(super) iommu: bool,
-    pub(super) debian: Option<PathBuf>,
+    pub(super) system: System,
+}
+
+/// What the guest runs, and on what.
+#[derive(PartialEq)]
+pub(super) enum System {
+    BusyBox,
+    /// Debian with systemd, from this cpio archive.
+    Debian(PathBuf),
+    /// Debian for i386 with systemd, from a disk, on a Pentium II.
+    OldPc,
 }
 
 impl Setup {
@@ -31,7 +41,7 @@ impl Setup {
             work: host::scratch(),
             lockdown: false,
             iommu: false,
-            debian: None,
+            system: System::BusyBox,
         }
     }
 
@@ -55,7 +65,16 @@ impl Setup {
     /// as far as multi-user.target. Such a guest has no dio8255 until the test installs one.
     pub fn systemd(self, root: &Path) -> Self {
         Self {
-            debian: Some(root.to_owned()),
+            system: System::Debian(root.to_owned()),
+            ..self
+        }
+    }
+
+    /// Like [`systemd`](Self::systemd), but Debian 12 for i386 and its 686 kernel, on a Pentium II
+    /// with 256 MiB.
+    pub fn old_pc(self) -> Self {
+        Self {
+            system: System::OldPc,
             ..self
         }
     }
@@ -88,21 +107,37 @@ impl Setup {
             .split_whitespace()
             .filter(|word| word.starts_with('/'))
         {
-            self = self.copy(Path::new(library), library);
+            // Debian's root has a C library, perhaps a later one, which must not be overwritten.
+            let of_libc = ["/ld-linux", "/libc.so", "/libm.so"].map(|name| library.contains(name));
+            if self.system == System::BusyBox || !of_libc.contains(&true) {
+                self = self.copy(Path::new(library), library);
+            }
         }
         self.copy(program, &format!("/usr/bin/{name}"))
     }
 
     /// Boots, and returns once the guest takes commands.
     pub fn boot(self) -> Guest {
+        let busybox = match self.system {
+            System::OldPc => self.kernel().join("busybox"),
+            _ => "/bin/busybox".into(),
+        };
         let common = self
-            .copy(Path::new("/bin/busybox"), "/usr/lib/rig/busybox")
+            .copy(&busybox, "/usr/lib/rig/busybox")
             .file("/usr/lib/rig/agent", include_str!("agent"));
-        Guest::start(if common.debian.is_some() {
-            common.with_unit()
-        } else {
-            common.with_busybox()
+        Guest::start(match common.system {
+            System::BusyBox => common.with_busybox(),
+            System::Debian(_) => common.with_unit(),
+            System::OldPc => common.with_unit().file("/init", include_str!("init-disk")),
         })
+    }
+
+    /// The directory that has the kernel and its modules.
+    pub(super) fn kernel(&self) -> PathBuf {
+        match self.system {
+            System::OldPc => host::old_pc_kernel(),
+            _ => host::cache().join("kernel"),
+        }
     }
 
     fn with_unit(self) -> Self {
@@ -136,13 +171,10 @@ impl Setup {
     pub(super) fn pack(&self) -> PathBuf {
         let path = self.work.path().join("initramfs");
         let mut archive = File::create(&path).unwrap();
-        if let Some(root) = &self.debian {
+        if let System::Debian(root) = &self.system {
             io::copy(&mut File::open(root).unwrap(), &mut archive).unwrap();
         }
-        for tree in [
-            host::cache().join("kernel/root"),
-            self.work.path().join("root"),
-        ] {
+        for tree in [self.kernel().join("root"), self.work.path().join("root")] {
             // Directories get their usual modes whatever the umask was.
             let script = "find . -type d -exec chmod 755 {} +
                 [ ! -d tmp ] || chmod 1777 tmp

@@ -52,7 +52,8 @@ static PACKAGES: LazyLock<[PathBuf; 2]> = LazyLock::new(|| {
 
 fn packages(directory: &Path) -> impl Iterator<Item = PathBuf> {
     let entries = directory.read_dir().unwrap();
-    entries.map(|entry| entry.unwrap().path())
+    let paths = entries.map(|entry| entry.unwrap().path());
+    paths.filter(|path| !path.to_string_lossy().ends_with("_i386.deb"))
 }
 
 /// A guest that has the packages at hand, where a build would leave them.

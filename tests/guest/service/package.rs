@@ -37,6 +37,10 @@ fn follow_readme(site: &Site, bus: &str, card: &Card) {
 
 pub fn install(site: &Site) {
     let guest = &site.guest;
+    guest.check("the guest has the Debian that was asked for", || {
+        let release = guest.ok(". /etc/os-release; echo $VERSION_CODENAME $(uname -r)");
+        assert_eq!(release, host::suite() + " " + &host::kernel_release());
+    });
     guest.check("installing touches no card and starts nothing", || {
         site.forget();
         guest.ok(&format!("dpkg -i {SOURCE}/target/debian/dio8255_*.deb"));
