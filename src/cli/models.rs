@@ -117,6 +117,10 @@ fn quirks(model: &Model) -> Vec<String> {
         (model.open.contains(&Step::OpenMite), "MITE window"),
         (by_subsystem, "BAR by subsystem id"),
         (model.set_up.iter().any(extension), "extension board"),
+        (
+            model.open.iter().any(|step| matches!(step, Step::Read(_))),
+            "counter over chip 0",
+        ),
         (model.plug_and_play, "Plug and Play"),
     ];
     let flags = flags.into_iter().filter(|flag| flag.0);

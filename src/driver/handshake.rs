@@ -61,14 +61,24 @@ impl<B: PortIo> Driver<B> {
         Ok(status.intr(handshake).then_some(status))
     }
 
-    /// Checks that the chip runs the handshake, by clearing INTE and reading it back. An empty slot,
-    /// or a chip that has been reset, reads high there, and would seem ready for ever.
+    /// Checks that the chip runs the handshake, by reading INTE back, and leaves that off.
+    ///
+    /// An empty slot reads high there, and would seem ready for ever. So does a chip that has been
+    /// reset, unless its pins are pulled down: then it would never seem ready, and INTE is tried
+    /// high too. While the handshake is not ready, that raises no INTR.
     pub(crate) fn probe(&mut self, chip: usize, handshake: Handshake) -> Result<()> {
         self.set_inte(chip, handshake, false)?;
-        if self.status(chip)?.inte(handshake) {
-            return Err(no_answer(chip, handshake));
+        let status = self.status(chip)?;
+        let mut answers = !status.inte(handshake);
+        if answers && !status.ready(handshake) {
+            self.set_inte(chip, handshake, true)?;
+            answers = self.status(chip)?.inte(handshake);
+            self.set_inte(chip, handshake, false)?;
         }
-        Ok(())
+        match answers {
+            true => Ok(()),
+            false => Err(no_answer(chip, handshake)),
+        }
     }
 
     /// Reads the input latch and lowers IBF, in one bus cycle.

@@ -189,7 +189,8 @@ impl<B: PortIo> Driver<B> {
 
     /// Checks in one bus cycle that the port's plain outputs read back as they were written.
     ///
-    /// An empty slot and a chip that has been reset read high, so only a low output shows them.
+    /// An empty slot reads high, and a chip that has been reset reads as its pins are pulled. So
+    /// only an output at the other level shows them.
     pub fn verify(&mut self, chip: usize, port: Port) -> Result<()> {
         let known = self.known(chip)?;
         let (outputs, written) = (known.outputs[port.index()], known.shadow[port.index()]);

@@ -291,3 +291,18 @@ fn a_buffered_card_that_is_said_to_have_bare_chips_never_gets_a_bsr_word() {
     );
     assert_eq!(cycles(&mut driver), "3=b2 2=80 2=81");
 }
+
+#[test]
+fn a_handshake_is_missed_on_a_chip_that_was_reset_however_its_pins_are_pulled() {
+    for (word, handshake) in [(0xb0, Handshake::AIn), (0x84, Handshake::BOut)] {
+        for pulled in [0xff, 0x00] {
+            let card = crate::mock::MockCard::new(1).unwrap();
+            let mut driver = card.driver();
+            driver.configure(0, mode(word), [0; 3]).unwrap();
+            assert_eq!(driver.probe(0, handshake), Ok(()));
+            card.reset().unwrap();
+            card.drive(0, Port::C, 0xff, pulled).unwrap();
+            assert_eq!(kind(driver.probe(0, handshake)), ErrorKind::Hardware);
+        }
+    }
+}

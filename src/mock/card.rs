@@ -46,15 +46,16 @@ impl MockCard {
                 at::MAX_CHIPS
             );
         }
-        World::private()?.card_of(part, "", chips)
+        Self::plugged(World::private()?, part, "", chips)
     }
 
-    pub(super) fn plugged(world: World, index: usize, slots: Arc<[usize]>) -> Self {
-        Self {
+    fn plugged(world: World, part: Part, key: &str, chips: usize) -> Result<Self> {
+        let (index, slots) = world.plug(part, key, chips)?;
+        Ok(Self {
             world,
             index,
-            slots,
-        }
+            slots: slots.into(),
+        })
     }
 
     /// A new driver for this card.
@@ -181,7 +182,7 @@ impl MockCard {
         ))
     }
 
-    pub(super) fn terminal(&self, chip: usize, port: Port, bit: u8) -> Result<Terminal> {
+    fn terminal(&self, chip: usize, port: Port, bit: u8) -> Result<Terminal> {
         if bit > 7 {
             bail!(Name, "port {port} has no bit {bit}"; "use 0 to 7");
         }
@@ -207,6 +208,24 @@ impl MockCard {
             recorder::record_cycle(board.memory, slot, byte.is_some(), register, seen);
             Ok(seen)
         })
+    }
+}
+
+impl World {
+    /// The card with this key. It is plugged in, or gains chips, if it has fewer than `chips`.
+    pub(crate) fn card(&self, key: &str, chips: usize) -> Result<MockCard> {
+        MockCard::plugged(self.clone(), Part::Nmos8255A, key, chips)
+    }
+
+    /// Makes the pin `to` follow the pin `from`, until `to` is driven or wired again.
+    pub(crate) fn wire(
+        &self,
+        from: (&MockCard, usize, Port, u8),
+        to: (&MockCard, usize, Port, u8),
+    ) -> Result<()> {
+        let from = from.0.terminal(from.1, from.2, from.3)?;
+        let to = to.0.terminal(to.1, to.2, to.3)?;
+        self.act(|board| board.connect(from, to))
     }
 }
 

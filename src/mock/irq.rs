@@ -1,93 +1,16 @@
-//! A mock card's interrupt: a byte in a pipe, from whichever process moved the pin.
+//! A mock card's interrupt, as its listener has it.
 
 use std::{
-    fs::{File, OpenOptions},
-    io::{self, Read, Write},
-    os::{
-        fd::{AsFd, BorrowedFd},
-        unix::fs::{FileTypeExt, OpenOptionsExt, fchown},
-    },
-    path::{Path, PathBuf},
+    fs::File,
+    io::{self, Read},
+    os::fd::{AsFd, BorrowedFd},
 };
 
-use nix::{
-    errno::Errno,
-    fcntl::OFlag,
-    sys::stat::Mode,
-    unistd::{mkfifo, pipe2},
-};
-
-use super::{memory::heir, world::World};
+use super::world::World;
 use crate::{
     error::{Error, Result},
     hal::Irq,
 };
-
-/// How a world wakes whoever waits for an interrupt.
-#[derive(Debug)]
-pub(super) enum Bell {
-    /// A FIFO for each card, in this directory.
-    Fifos(PathBuf),
-    /// The one card of a private world.
-    Pipe { reader: File, writer: File },
-}
-
-impl Bell {
-    pub(super) fn pipe() -> Result<Self> {
-        let (reader, writer) = pipe2(OFlag::O_NONBLOCK | OFlag::O_CLOEXEC)
-            .map_err(|errno| Error::io("make the mock's interrupt", errno))?;
-        Ok(Self::Pipe {
-            reader: reader.into(),
-            writer: writer.into(),
-        })
-    }
-
-    /// A failure is a lost edge, which a listener must expect of a card too.
-    pub(super) fn ring(&self, card: usize) {
-        let _ = match self {
-            Self::Fifos(dir) => {
-                open_fifo(&fifo_path(dir, card)).and_then(|mut fifo| fifo.write(&[1]))
-            }
-            Self::Pipe { writer, .. } => (&*writer).write(&[1]),
-        };
-    }
-
-    fn listen(&self, card: usize) -> io::Result<File> {
-        let path = match self {
-            Self::Fifos(dir) => fifo_path(dir, card),
-            Self::Pipe { reader, .. } => return reader.try_clone(),
-        };
-        let made = mkfifo(&path, Mode::from_bits_truncate(0o660));
-        if made != Err(Errno::EEXIST) {
-            made?;
-        }
-        let fifo = open_fifo(&path)?;
-        if let (Ok(()), Some((user, group))) = (made, heir(&path)) {
-            fchown(&fifo, Some(user), Some(group))?;
-        }
-        Ok(fifo)
-    }
-}
-
-fn fifo_path(dir: &Path, card: usize) -> PathBuf {
-    dir.join(format!("irq{card}"))
-}
-
-/// Opens both ends, so that a reader never sees a hang-up and a writer never gets SIGPIPE.
-fn open_fifo(path: &Path) -> io::Result<File> {
-    let flags = libc::O_NONBLOCK | libc::O_NOFOLLOW | libc::O_NOCTTY;
-    let fifo = OpenOptions::new()
-        .read(true)
-        .write(true)
-        .custom_flags(flags)
-        .open(path)?;
-    if !fifo.metadata()?.file_type().is_fifo() {
-        return Err(io::Error::other(format!(
-            "{path:?} is not a FIFO; remove it"
-        )));
-    }
-    Ok(fifo)
-}
 
 /// Like a card's interrupt under UIO, it masks itself each time it fires.
 pub(super) struct MockIrq {

@@ -16,6 +16,7 @@ use std::{
 use nix::{
     errno::Errno,
     fcntl::{FcntlArg, Flock, FlockArg, fcntl, posix_fallocate},
+    time::{ClockId, clock_gettime},
 };
 
 use crate::{
@@ -297,7 +298,7 @@ fn make(file: &File, path: &Path, boot: u64) -> std::io::Result<()> {
     if is_sound(file, boot)? {
         return Ok(());
     }
-    if let Some((user, group)) = heir(path) {
+    if let Some((user, group)) = owner_to_inherit(path) {
         // Never give away a file that has another name elsewhere.
         if file.metadata()?.nlink() == 1 {
             fchown(file, Some(user), Some(group))?;
@@ -306,15 +307,12 @@ fn make(file: &File, path: &Path, boot: u64) -> std::io::Result<()> {
     file.set_len(0)?;
     posix_fallocate(file, 0, at::END as libc::off_t)?;
     file.write_all_at(&boot.to_ne_bytes(), at::BOOT as u64)?;
-    file.write_all_at(
-        &super::recorder::monotonic_ns().to_ne_bytes(),
-        at::BIRTH as u64,
-    )?;
+    file.write_all_at(&monotonic_ns().to_ne_bytes(), at::BIRTH as u64)?;
     file.write_all_at(&MAGIC.to_ne_bytes(), at::MAGIC as u64)
 }
 
 /// The owner and group that root gives to a file it makes at `path`: those of the directory.
-pub(super) fn heir(path: &Path) -> Option<(u32, u32)> {
+pub(super) fn owner_to_inherit(path: &Path) -> Option<(u32, u32)> {
     if !nix::unistd::geteuid().is_root() {
         return None;
     }
@@ -354,4 +352,10 @@ fn byte_lock(token: u64) -> libc::flock {
         l_len: 1,
         l_pid: 0,
     }
+}
+
+pub(super) fn monotonic_ns() -> u64 {
+    clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(0, |now| {
+        now.tv_sec() as u64 * 1_000_000_000 + now.tv_nsec() as u64
+    })
 }

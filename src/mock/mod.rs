@@ -20,6 +20,7 @@
 //! # Ok::<(), dio8255::Error>(())
 //! ```
 
+mod bell;
 mod board;
 mod card;
 mod irq;

@@ -2,9 +2,7 @@
 
 use std::ops::Range;
 
-use nix::time::{ClockId, clock_gettime};
-
-use super::memory::{Transaction, at};
+use super::memory::{Transaction, at, monotonic_ns};
 use crate::chip::{Bit, Port};
 
 /// One bus cycle on a mock card.
@@ -39,12 +37,6 @@ pub struct Change {
     pub bit: u8,
     /// The new level.
     pub high: bool,
-}
-
-pub(super) fn monotonic_ns() -> u64 {
-    clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(0, |now| {
-        now.tv_sec() as u64 * 1_000_000_000 + now.tv_nsec() as u64
-    })
 }
 
 /// The mock's time, later than any that it gave before.

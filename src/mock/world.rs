@@ -3,17 +3,13 @@
 use std::{path::Path, sync::Arc};
 
 use super::{
+    bell::Bell,
     board::{Board, Cause},
-    card::MockCard,
-    irq::Bell,
     memory::{Memory, at},
     model::{Chip, Part},
     recorder::{self, Change, Cycle, Ring},
 };
-use crate::{
-    chip::Port,
-    error::{Result, bail, error},
-};
+use crate::error::{Result, bail, error};
 
 // A card's entry: whether its slot is empty, its key's length, and the key.
 const ABSENT: usize = 0;
@@ -75,12 +71,8 @@ impl World {
         Ok(value)
     }
 
-    /// The card with this key. It is plugged in, or gains chips, if it has fewer than `chips`.
-    pub(crate) fn card(&self, key: &str, chips: usize) -> Result<MockCard> {
-        self.card_of(Part::Nmos8255A, key, chips)
-    }
-
-    pub(super) fn card_of(&self, part: Part, key: &str, chips: usize) -> Result<MockCard> {
+    /// Plugs in the card with this key, or the chips that it lacks. Returns its number and theirs.
+    pub(super) fn plug(&self, part: Part, key: &str, chips: usize) -> Result<(usize, Vec<usize>)> {
         if key.len() > MAX_KEY {
             bail!(Limit, "a mock card's name has at most {MAX_KEY} bytes"; "shorten it");
         }
@@ -122,7 +114,7 @@ impl World {
                         .ok_or_else(full)?,
                 );
             }
-            Ok(MockCard::plugged(self.clone(), card, slots.into()))
+            Ok((card, slots))
         })
     }
 
@@ -193,17 +185,6 @@ impl World {
             }
             Ok(())
         })
-    }
-
-    /// Makes the pin `to` follow the pin `from`, until `to` is driven or wired again.
-    pub(crate) fn wire(
-        &self,
-        from: (&MockCard, usize, Port, u8),
-        to: (&MockCard, usize, Port, u8),
-    ) -> Result<()> {
-        let from = from.0.terminal(from.1, from.2, from.3)?;
-        let to = to.0.terminal(to.1, to.2, to.3)?;
-        self.act(|board| board.connect(from, to))
     }
 }
 
