@@ -97,7 +97,7 @@ impl<B: PortIo> Channel<B> {
         let byte = self.if_ready(|driver, status| {
             let byte = driver.take_byte(chip, handshake)?;
             if byte == ALL_HIGH {
-                doubt(driver, chip, handshake, status)?;
+                probe_if_all_high(driver, chip, handshake, status)?;
             }
             Ok(byte)
         })?;
@@ -116,7 +116,7 @@ impl<B: PortIo> Channel<B> {
     /// Succeeds if the last byte has gone.
     pub(super) fn try_flush(&mut self) -> Result<Option<()>> {
         let (chip, handshake) = (self.chip, self.handshake);
-        self.if_ready(|driver, status| doubt(driver, chip, handshake, status))
+        self.if_ready(|driver, status| probe_if_all_high(driver, chip, handshake, status))
     }
 
     /// Waits for one byte, then takes as many more as are ready.
@@ -250,7 +250,7 @@ impl<B: PortIo> Channel<B> {
 }
 
 /// Makes sure that a chip is there, if `status` could have come from none.
-fn doubt<B: PortIo>(
+fn probe_if_all_high<B: PortIo>(
     driver: &mut Driver<B>,
     chip: usize,
     handshake: Handshake,

@@ -1,6 +1,6 @@
 //! Single steps of the handshakes of modes 1 and 2. None of them waits.
 
-use super::{CONTROL, Driver};
+use super::card::{CONTROL, Driver};
 use crate::{
     chip::{Direction, Handshake, Mode, ModeA, Port, Status, bsr_word},
     error::{Error, Result, bail, error},

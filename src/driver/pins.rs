@@ -1,6 +1,6 @@
 //! Handles for single pins, which are also embedded-hal's digital pins.
 
-use super::{SharedDriver, check_plain};
+use super::{card::check_plain, shared::SharedDriver};
 use crate::{
     chip::{Level, Pin},
     error::Result,

@@ -1,6 +1,6 @@
 //! Setting a chip's mode, with the sequences that buffered cards need.
 
-use super::{C_WRITABLE_IN_MIXED_MODES, CONTROL, Driver, Known};
+use super::card::{C_WRITABLE_IN_MIXED_MODES, CONTROL, Driver, Known};
 use crate::{
     card::Buffers,
     chip::{Bit, Level, Mode, Port, bsr_word},

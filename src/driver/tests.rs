@@ -1,10 +1,14 @@
 //! The exact bus cycles of each kind of card.
 
+use std::fmt;
+
 use super::*;
 use crate::{
     ErrorKind,
-    card::{Keys, Spec},
-    chip::Handshake,
+    card::{Keys, Layout, Spec},
+    chip::{Handshake, Level, Mode, Pin, Port},
+    error::{Result, bail},
+    hal::PortIo,
 };
 
 /// Notes each cycle as `offset=byte` or `offset?`, in hex, and fails the chosen one.

@@ -241,6 +241,30 @@ fn an_interrupt_starts_a_scan_by_every_route() {
         });
     }
 
+    guest.check(
+        "the module binds an ACCES card, whose C3 is enabled",
+        || {
+            guest.start_afresh();
+            let acces = Model {
+                id: (0x494f, 0x0c50),
+                source: Source::Pc3,
+                ..Model::pci_dio24()
+            };
+            guest.swap(&new, acces);
+            // The emulated bridge takes a low level for a request.
+            let source = |asks: bool| new.drive(0, C, PC3, if asks { 0 } else { PC3 });
+            let bench = Bench {
+                guest,
+                card: &new,
+                source: &source,
+            };
+            bench.start("model = 'acces-pci-dio-24h'\nirq = true");
+            assert_eq!(driver(guest, &new), "dio8255_irq");
+            assert!(new.take_trace().contains("W2+e=00"));
+            bench.stop_arrives_by_interrupt();
+        },
+    );
+
     guest.check("the kernel has no complaint", || {
         let complaints = guest.sh("dmesg | grep -E 'nobody cared|WARNING|BUG|Unbalanced'");
         assert_eq!(complaints.stdout, "");
