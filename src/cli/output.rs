@@ -11,11 +11,12 @@ use crate::error::{Error, Result};
 use crate::protocol::wire::Failure;
 use crate::protocol::{Value, Values};
 
-/// Writes and flushes. A closed pipe ends the process quietly, as it does other commands.
+/// Writes and flushes. A closed pipe is no error, and no success either: the command runs to its
+/// end and gives its own exit status, which for `test` or `doctor` is the answer.
 pub(super) fn bytes(bytes: &[u8]) -> Result<()> {
     let mut stdout = io::stdout().lock();
     match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
-        Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => std::process::exit(0),
+        Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         written => written.map_err(|cause| Error::io("write the output", cause)),
     }
 }
