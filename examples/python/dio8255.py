@@ -25,6 +25,9 @@ from typing import Any
 Value = bool | int
 Message = dict[str, Any]
 
+# More than a plant can have lines.
+_MAX_NOTICES = 8192
+
 
 class Error(Exception):
     """A failed request. `code` is the command's exit status; `kind` is, say, "interlock"."""
@@ -94,7 +97,7 @@ class Client:
         while True:
             message = self._read()
             if "method" in message:
-                self._notices.append(message)
+                self._defer(message)
             elif message["id"] in (self._last_id, None):
                 break
         if "error" in message:
@@ -153,6 +156,24 @@ class Client:
             message = self._notices.popleft() if self._notices else self._read()
             if "method" in message:
                 yield message["method"], message.get("params", {})
+
+    def _defer(self, notice: Message) -> None:
+        """Keeps a notice for later. A full backlog shrinks to the latest notice on each subject."""
+        self._notices.append(notice)
+        if len(self._notices) <= _MAX_NOTICES:
+            return
+        lost = 0
+        latest: dict[str, Message] = {}
+        for old in self._notices:
+            method, params = old["method"], old.get("params", {})
+            if method == "lost":
+                lost += params["count"]
+                continue
+            subject = repr([method, *map(params.get, ("name", "names", "card"))])
+            if latest.pop(subject, None) and method == "event":
+                lost += 1
+            latest[subject] = old
+        self._notices = deque([{"method": "lost", "params": {"count": lost}}, *latest.values()])
 
     def _read(self) -> Message:
         try:

@@ -1,5 +1,6 @@
 //! The daemon's Rust client.
 
+mod backlog;
 mod session;
 mod socket;
 
@@ -88,6 +89,9 @@ impl Client {
     }
 
     /// The next notice, or `None` after `timeout`.
+    ///
+    /// Up to 1,024 notices that come during other calls wait here. Beyond that only the latest for
+    /// each name and card does, behind a [`Notice::Lost`].
     pub fn notice(&mut self, timeout: Option<Duration>) -> Result<Option<Notice>> {
         loop {
             match self.0.receive(timeout, None)? {

@@ -1,12 +1,12 @@
 //! Pairs requests with replies, over any [`Service`].
 
-use std::collections::VecDeque;
 use std::marker::PhantomData;
 use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
 
+use super::backlog::Backlog;
 use super::socket::Socket;
 use crate::error::{Result, bail};
 use crate::protocol::wire::Body;
@@ -33,7 +33,7 @@ pub(crate) struct Session<S = Box<dyn Service>> {
     service: S,
     last_id: u64,
     /// What arrived while a call waited for its own reply.
-    deferred: VecDeque<Incoming>,
+    deferred: Backlog,
 }
 
 impl<S: Service> Session<S> {
@@ -41,7 +41,7 @@ impl<S: Service> Session<S> {
         Self {
             service,
             last_id: 0,
-            deferred: VecDeque::new(),
+            deferred: Backlog::default(),
         }
     }
 
@@ -72,7 +72,7 @@ impl<S: Service> Session<S> {
         timeout: Option<Duration>,
         wake: Option<BorrowedFd<'_>>,
     ) -> Result<Option<Incoming>> {
-        match self.deferred.pop_front() {
+        match self.deferred.pop() {
             Some(message) => Ok(Some(message)),
             None => self.service.receive(timeout, wake),
         }
@@ -80,7 +80,7 @@ impl<S: Service> Session<S> {
 
     /// A message that arrived while a call waited for its own reply.
     pub(crate) fn deferred(&mut self) -> Option<Incoming> {
-        self.deferred.pop_front()
+        self.deferred.pop()
     }
 
     /// Sends a request and waits for its result. Other messages stay for [`Self::receive`].
@@ -111,7 +111,7 @@ impl<S: Service> Session<S> {
                 Some(Incoming::Reply { id, outcome }) if id == ticket.id => {
                     return ticket.redeem(outcome);
                 }
-                Some(other) => self.deferred.push_back(other),
+                Some(other) => self.deferred.push(other),
                 None if left == Some(Duration::ZERO) => bail!(
                     DaemonLost,
                     "the daemon does not answer";

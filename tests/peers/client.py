@@ -28,4 +28,17 @@ with Client() as plant, Client() as other:
     except Error as error:
         assert error.kind == "cut_short"
 
+with Client() as plant:
+    plant.watch("lamp")
+    for _ in range(8201):
+        plant.call("toggle", names=["lamp"])
+    final = plant.get("lamp")["lamp"]
+    seen, kept = 0, []
+    for method, params in plant.notices():
+        seen += params["count"] if method == "lost" else 1
+        kept.append(params)
+        if seen == 8201:
+            break
+    assert len(kept) < 20 and kept[-1]["value"] == final
+
 print("done")
