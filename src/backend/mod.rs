@@ -17,6 +17,7 @@ mod route;
 mod sequencer;
 #[cfg(test)]
 mod tests;
+mod watchdog;
 mod window;
 
 pub(crate) use comedi::{ComediCard, Node};

@@ -27,8 +27,9 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// Find what stands between you and the cards, and say what cures it
 ///
 /// It checks the file, the daemon's socket, faults, kernel lockdown, your rights, other drivers
-/// and owners, port conflicts, the IOMMU and the interrupt modules. With no file it checks the
-/// PCI cards present. It opens no card. It exits 1 if it finds a problem.
+/// and owners, port conflicts, the IOMMU, the interrupt modules and the hardware watchdog. With no
+/// file it checks the PCI cards present. It opens no card and arms no watchdog. It exits 1 if it
+/// finds a problem.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 doctor
@@ -68,7 +69,7 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
     if options.mock {
         general.push(Finding::ok("card", "the mock needs no card and no rights"));
     } else {
-        general.push(lockdown(&host));
+        general.extend([lockdown(&host), host.hardware_watchdog()]);
         cards = match &config {
             Ok(config) => Vec::from_iter(
                 config

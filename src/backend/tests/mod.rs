@@ -6,6 +6,7 @@ mod diagnose;
 mod discovery;
 mod routes;
 mod sequences;
+mod watchdog;
 
 use std::{
     fs, io,
