@@ -3,6 +3,7 @@
 //! Chips are numbered through all cards in the file's order, and ports through all chips, so one
 //! index names any port of the plant.
 
+mod bounds;
 mod card_keys;
 mod cards;
 mod lines;

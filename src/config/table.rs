@@ -11,6 +11,7 @@ use crate::error::{Error, ErrorKind, Result, error, nearest};
 use crate::protocol::Value;
 
 const MAX_NAME: usize = 64;
+const MAX_MESSAGE: usize = 1000;
 
 pub(super) struct Document<'a> {
     source: &'a Source,
@@ -25,6 +26,9 @@ impl<'a> Document<'a> {
             text,
             root: DeTable::new(),
         };
+        if let Err((offset, error)) = super::bounds::check(text) {
+            return Err(error.reworded(|cause| document.error(offset, cause).to_string()));
+        }
         match DeTable::parse(text) {
             Ok(root) => document.root = root.into_inner(),
             Err(cause) => return Err(document.syntax_error(&cause)),
@@ -49,7 +53,12 @@ impl<'a> Document<'a> {
 
     fn error(&self, offset: usize, message: impl Display) -> Error {
         let line = self.line_number(offset);
-        error!(Config, "{}:{line}: {message}", self.source)
+        error!(
+            Config,
+            "{}:{line}: {}",
+            self.source,
+            shortened(message.to_string())
+        )
     }
 
     fn syntax_error(&self, cause: &toml::de::Error) -> Error {
@@ -258,6 +267,14 @@ impl<'a> Table<'a> {
             }
         }
     }
+}
+
+/// A message may quote the file, whose keys and texts can be as long as all of it.
+fn shortened(mut message: String) -> String {
+    if let Some((end, _)) = message.char_indices().nth(MAX_MESSAGE) {
+        message.replace_range(end.., "…");
+    }
+    message
 }
 
 fn integer(value: &Spanned<DeValue<'_>>) -> Option<i64> {

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod answers;
 mod config;
 mod daemon;
 mod examples;
