@@ -22,5 +22,5 @@ mod mode;
 mod pin;
 
 pub use handshake::{Handshake, Status};
-pub use mode::{Direction, Mode, ModeA, ModeB, bsr_word};
-pub use pin::{Bit, Level, Pin, Port};
+pub use mode::{Mode, ModeA, ModeB, bsr_word};
+pub use pin::{Bit, Direction, Level, Pin, Port};

@@ -1,6 +1,6 @@
 //! Modes and the two kinds of control word.
 
-use super::{Bit, Handshake, Level, Port};
+use super::{Bit, Direction, Handshake, Level, Port};
 
 const MODE_SET: u8 = 0x80;
 const A_MODE_2: u8 = 0x40;
@@ -10,15 +10,6 @@ const C_UPPER_INPUT: u8 = 0x08;
 const B_MODE_1: u8 = 0x04;
 const B_INPUT: u8 = 0x02;
 const C_LOWER_INPUT: u8 = 0x01;
-
-/// Which way data goes, seen from the computer.
-#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
-pub enum Direction {
-    /// The outside drives the pins.
-    Input,
-    /// The chip drives the pins.
-    Output,
-}
 
 impl Direction {
     /// `bits` for an input, and none for an output.

@@ -2,6 +2,15 @@
 
 use std::{fmt, ops::Not};
 
+/// Which way data goes, seen from the computer.
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+pub enum Direction {
+    /// The outside drives the pins.
+    Input,
+    /// The chip drives the pins.
+    Output,
+}
+
 /// One of a chip's three 8-bit ports.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub enum Port {

@@ -2,7 +2,7 @@
 
 use clap_complete::Shell;
 
-use super::{Options, output};
+use super::output;
 use crate::error::Result;
 
 /// Print a shell's completion script
@@ -16,9 +16,9 @@ pub(super) struct Args {
     shell: Shell,
 }
 
-pub(super) fn run(args: Args, _: &Options) -> Result<u8> {
+pub(super) fn run(args: Args, mut interface: clap::Command) -> Result<u8> {
     // The generator panics on a failed write, so it does not get the real output.
     let mut script = Vec::new();
-    clap_complete::generate(args.shell, &mut super::command(), "dio8255", &mut script);
+    clap_complete::generate(args.shell, &mut interface, "dio8255", &mut script);
     output::bytes(&script).map(|()| 0)
 }

@@ -9,7 +9,6 @@ use clap::builder::Resettable;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, roman};
 
-use super::Options;
 use crate::error::{Error, Result};
 
 const MAIN_ENDING: &str = r".SH FILES
@@ -38,8 +37,8 @@ pub(super) struct Args {
     directory: PathBuf,
 }
 
-pub(super) fn run(args: Args, _: &Options) -> Result<u8> {
-    let mut command = super::command().disable_help_subcommand(true);
+pub(super) fn run(args: Args, interface: Command) -> Result<u8> {
+    let mut command = interface.disable_help_subcommand(true);
     command.build();
     fs::create_dir_all(&args.directory)
         .and_then(|()| write_pages(&command, &args.directory, MAIN_ENDING))

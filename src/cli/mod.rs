@@ -66,7 +66,7 @@ struct Cli {
 }
 
 macro_rules! commands {
-    ($($(#[$attribute:meta])* $variant:ident($args:ty) => $run:path,)*) => {
+    ($($(#[$attribute:meta])* $variant:ident($args:ty) => $run:expr,)*) => {
         #[derive(Subcommand)]
         enum Command {
             $($(#[$attribute])* $variant($args),)*
@@ -116,13 +116,8 @@ commands! {
     #[cfg(any(feature = "modbus", feature = "mqtt"))]
     Bridge(bridge::Args) => bridge::run,
     Sim(sim::Args) => sim::run,
-    Completions(completions::Args) => completions::run,
-    Man(man::Args) => man::run,
-}
-
-/// The whole interface, for completions and manual pages.
-fn command() -> clap::Command {
-    Cli::command()
+    Completions(completions::Args) => |args, _| completions::run(args, Cli::command()),
+    Man(man::Args) => |args, _| man::run(args, Cli::command()),
 }
 
 /// Exits after help or a mistake, which `--json` makes an error like any other.
@@ -168,6 +163,8 @@ pub fn run_command() -> u8 {
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+
     #[test]
     fn every_command_is_well_formed_and_has_examples() {
         fn walk(command: &clap::Command) {
@@ -177,7 +174,7 @@ mod tests {
             assert!(shown || exempt, "{} has no example", command.get_name());
             command.get_subcommands().for_each(walk);
         }
-        super::command().debug_assert();
-        walk(&super::command());
+        Cli::command().debug_assert();
+        walk(&Cli::command());
     }
 }

@@ -9,7 +9,7 @@ mod view;
 
 use std::collections::HashMap;
 use std::os::fd::AsFd;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use crate::client::{Session, Ticket};
@@ -18,7 +18,7 @@ use crate::protocol::reply::{Done, Status};
 use crate::protocol::request::{Names, Nothing};
 use crate::protocol::wire::Body;
 use crate::protocol::{Incoming, Notice, Request, method};
-use state::{Command, Focus, State};
+use state::{Command, Focus, Shared, State};
 use terminal::{Input, Terminal};
 
 /// How often the status is read. Changes in between come as events.
@@ -26,16 +26,6 @@ const REFRESH: Duration = Duration::from_millis(200);
 /// How long the daemon may be silent before the panel says so. A key is good for as long.
 const PATIENCE: Duration = Duration::from_secs(2);
 const SILENT: &str = "the daemon does not answer";
-
-/// The state, shared with the thread that draws it.
-#[derive(Clone)]
-struct Shared(Arc<Mutex<State>>);
-
-impl Shared {
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
 
 /// Why a request was sent.
 enum Purpose {

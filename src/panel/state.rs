@@ -1,5 +1,6 @@
 //! What the panel shows, and what each key does to that. No I/O; time is an argument.
 
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
@@ -51,6 +52,24 @@ pub(super) struct State {
     /// By name, so that a reload cannot slip another line under the cursor.
     selected: String,
     last_key: Option<(KeyCode, Instant)>,
+}
+
+/// The state, shared with the thread that draws it.
+#[derive(Clone)]
+pub(super) struct Shared(pub Arc<Mutex<State>>);
+
+impl Shared {
+    pub(super) fn lock(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// A duration as it is typed.
+pub(super) fn span(duration: Duration) -> String {
+    match duration.as_micros() as f64 / 1000.0 {
+        ms if ms < 1000.0 => format!("{ms}ms"),
+        ms => format!("{}s", ms / 1000.0),
+    }
 }
 
 impl State {
@@ -251,7 +270,7 @@ impl State {
                 duration: Span(self.pulse),
                 detach: false,
             }),
-            summary: format!("pulsed {name} for {}", super::view::span(self.pulse)),
+            summary: format!("pulsed {name} for {}", span(self.pulse)),
             is_off: false,
         }
     }

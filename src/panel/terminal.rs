@@ -13,7 +13,8 @@ use ratatui::backend::CrosstermBackend;
 use ratatui::crossterm::event::{self, Event, KeyEvent, KeyEventKind};
 use ratatui::crossterm::{cursor, execute, terminal};
 
-use super::{Shared, view};
+use super::state::Shared;
+use super::view;
 use crate::error::{Error, Result, bail};
 
 /// The shortest time between two frames.

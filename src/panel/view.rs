@@ -1,13 +1,11 @@
 //! Draws the panel. Its marks are all ASCII, and colour only repeats what the text says.
 
-use std::time::Duration;
-
 use ratatui::Frame;
 use ratatui::style::{Color, Style};
 use ratatui::text::{Line, Span, Text};
 
 use super::board::{Board, CELL, Cell, PORTS, Row};
-use super::state::{Focus, State};
+use super::state::{Focus, State, span};
 
 const SMALLEST: (u16, u16) = (60, 10);
 /// The most rows that faults, and the most that a message, may take from the table.
@@ -29,14 +27,6 @@ const HELP: &str = "
   VALUE is logical, with active_low applied. LEVEL is what the pin carries.
   History           _ off or 0     # on or 1     = a number     | a change
 ";
-
-/// A duration as it is typed.
-pub(super) fn span(duration: Duration) -> String {
-    match duration.as_micros() as f64 / 1000.0 {
-        ms if ms < 1000.0 => format!("{ms}ms"),
-        ms => format!("{}s", ms / 1000.0),
-    }
-}
 
 fn remaining(ms: u64) -> String {
     match ms.div_ceil(1000) {

@@ -11,7 +11,8 @@ use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, recv};
 
 use super::frame::{self, Exception, Frame, Query, Split};
-use super::{Peer, Settings, TICK, await_input, map};
+use super::map;
+use super::peer::{Peer, Settings, TICK, await_input};
 use crate::bridge::{LATE, PATIENCE, Trouble, connect};
 use crate::client::{Session, Socket};
 use crate::error::{Error, ErrorKind, Result, bail};

@@ -3,50 +3,24 @@
 pub(crate) mod frame;
 pub(crate) mod map;
 mod master;
+mod peer;
 
 use std::io;
-use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
-use std::os::fd::AsFd;
+use std::net::{Shutdown, SocketAddr, TcpListener};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::thread;
-use std::time::{Duration, Instant};
-
-use nix::poll::{PollFd, PollFlags, ppoll};
+use std::time::Instant;
 
 use super::{PATIENCE, Trouble};
 use crate::error::{Error, Result, bail, error};
 use crate::protocol::method;
 use crate::protocol::request::{Names, Nothing};
+pub(crate) use peer::Settings;
+use peer::{Peer, TICK, await_input};
 
 /// Well under the daemon's own limit, so that masters cannot lock local commands out.
 const MAX_MASTERS: usize = 64;
-
-/// How often an idle thread notes that nothing waits for it. That bounds a request's age.
-const TICK: Duration = Duration::from_millis(500);
-
-/// What the server does.
-pub(crate) struct Settings {
-    pub socket: PathBuf,
-    pub listen: SocketAddr,
-    pub write: bool,
-    /// Fed by each accepted write.
-    pub watchdog: Option<String>,
-}
-
-/// An open connection, shared by its thread and the listener.
-struct Peer {
-    stream: TcpStream,
-    address: SocketAddr,
-    /// Whether it has sent a request, and when it last did or else connected.
-    used: Mutex<(bool, Instant)>,
-}
-
-impl Peer {
-    fn used(&self) -> std::sync::MutexGuard<'_, (bool, Instant)> {
-        self.used.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
 
 /// Serves until the process ends.
 pub(crate) fn serve(settings: Settings) -> Result<std::convert::Infallible> {
@@ -91,13 +65,6 @@ pub(crate) fn serve(settings: Settings) -> Result<std::convert::Infallible> {
             }
         }
     }
-}
-
-/// Returns when `source` is readable, or after a tick.
-fn await_input(source: &impl AsFd) {
-    let mut fds = [PollFd::new(source.as_fd(), PollFlags::POLLIN)];
-    // The caller tries to read either way.
-    let _ = ppoll(&mut fds, Some(TICK.into()), None);
 }
 
 fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {

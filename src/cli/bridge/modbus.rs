@@ -62,7 +62,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         write: args.write,
         watchdog: args.watchdog,
     };
-    super::exit_on_signal()?;
+    super::exit::on_signal()?;
     match modbus::serve(settings)? {}
 }
 

@@ -173,7 +173,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         write: args.write,
     };
     let socket = options.socket()?;
-    super::exit_on_signal()?;
+    super::exit::on_signal()?;
     match mqtt::run(socket, broker, topics)? {}
 }
 

@@ -1,5 +1,7 @@
 //! The shape of the source: imports run one way, the core does no I/O, and unsafe stays in `sys`.
 
+mod graph;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -73,6 +75,36 @@ fn imports_run_one_way() {
             assert!(fits, "{} names crate::{import}", path.display());
         }
     }
+}
+
+/// Folders that are yet to be freed of circles.
+const TANGLED: [&str; 5] = ["daemon/", "plant/", "engine/", "config/", "store/record/"];
+
+#[test]
+fn no_files_import_each_other_in_a_circle() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    let read = |path: PathBuf| {
+        let name = path.strip_prefix(&root).unwrap().display().to_string();
+        (name, fs::read_to_string(path).unwrap())
+    };
+    let mut files = Vec::from_iter(files(&root).into_iter().map(read));
+    files.retain(|(name, _)| !name.contains("/tests"));
+    let mut graph = graph::graph(&files);
+    assert!(graph["cli/read.rs"].contains_key("cli/options.rs"));
+    for (_, uses) in graph
+        .iter_mut()
+        .filter(|(f, _)| TANGLED.iter().any(|t| f.starts_with(t)))
+    {
+        uses.clear();
+    }
+    let mut report = String::new();
+    for circle in graph::circles(&graph) {
+        for (file, next) in circle.iter().zip(circle.iter().cycle().skip(1)) {
+            report += &format!("\n{file} uses {} of {next}", graph[file][next]);
+        }
+        report += "\n";
+    }
+    assert!(report.is_empty(), "{report}");
 }
 
 #[test]
