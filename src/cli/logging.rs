@@ -6,19 +6,14 @@ use std::time::SystemTime;
 
 use log::Level;
 
-use crate::daemon::LogQueue;
+use crate::log_queue::LogQueue;
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Style {
     /// Warnings only, and no time.
     Command,
-    /// As `Command`, but through the queue, since this process may have outputs to end on time.
-    Keeper,
-    /// A long-running client, such as a bridge.
-    #[cfg(any(feature = "modbus", feature = "mqtt"))]
+    /// A process that runs for long: the daemon, a guard or a bridge.
     Service,
-    /// Through a queue, so that logging never waits.
-    Daemon,
 }
 
 /// Shows text with its control characters escaped, so that no name can forge a line.
@@ -47,14 +42,12 @@ pub(super) fn in_journal() -> bool {
 pub(super) fn start(style: Style) {
     let journal = in_journal();
     let level = match style {
-        Style::Command | Style::Keeper if !journal => "warn",
+        Style::Command if !journal => "warn",
         _ => "warn,dio8255=info",
     };
     let mut logger = env_logger::Builder::new();
     logger.parse_filters(std::env::var("DIO8255_LOG").as_deref().unwrap_or(level));
-    if matches!(style, Style::Daemon | Style::Keeper) {
-        logger.target(env_logger::Target::Pipe(Box::new(LogQueue)));
-    }
+    logger.target(env_logger::Target::Pipe(Box::new(LogQueue)));
     logger.format(move |out, record| {
         let (priority, label) = match record.level() {
             Level::Error => ("<3>", "error: "),
@@ -64,8 +57,8 @@ pub(super) fn start(style: Style) {
         };
         let start = match style {
             _ if journal => priority.to_owned(),
-            Style::Command | Style::Keeper => format!("dio8255: {label}"),
-            _ => format!(
+            Style::Command => format!("dio8255: {label}"),
+            Style::Service => format!(
                 "{} {label}",
                 humantime::format_rfc3339_micros(SystemTime::now())
             ),

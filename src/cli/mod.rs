@@ -18,6 +18,7 @@ mod panel;
 mod prepare;
 mod program;
 mod read;
+mod safe;
 mod selftest;
 mod serve;
 mod signals;
@@ -33,7 +34,9 @@ mod write;
 use clap::{CommandFactory, Parser, Subcommand};
 use nix::sys::signal::{SigSet, Signal};
 
+use crate::direct::rescue;
 use crate::error::{Error, ErrorKind, Result};
+use crate::guard;
 use options::Options;
 
 /// Switch relays and read inputs on 8255 digital I/O cards
@@ -95,7 +98,7 @@ commands! {
     Watch(watch::Args) => watch::run,
     Count(read::Count) => read::count,
     Watchdog(write::Watchdog) => write::watchdog,
-    Safe(write::Safe) => write::safe,
+    Safe(safe::Args) => safe::run,
     Status(status::Args) => status::run,
     Mode(mode::Args) => mode::run,
     Bsr(write::Bsr) => write::bsr,
@@ -140,6 +143,10 @@ fn parse() -> Cli {
 /// Runs the `dio8255` binary, and returns its exit status. It is no part of the library's interface.
 #[doc(hidden)]
 pub fn run_command() -> u8 {
+    if let Some(arguments) = guard::Arguments::of_this_process() {
+        logging::start(logging::Style::Service);
+        return rescue::run(&arguments).map_or_else(|error| error.kind().exit_code(), |()| 0);
+    }
     let Cli {
         command,
         mut options,
@@ -149,8 +156,7 @@ pub fn run_command() -> u8 {
     crate::sys::process::notice_children();
     options.mock |= matches!(command, Command::Sim(_));
     logging::start(match command {
-        Command::Serve(_) => logging::Style::Daemon,
-        Command::Pulse(_) | Command::Hold(_) => logging::Style::Keeper,
+        Command::Serve(_) => logging::Style::Service,
         #[cfg(any(feature = "modbus", feature = "mqtt"))]
         Command::Bridge(_) => logging::Style::Service,
         _ => logging::Style::Command,

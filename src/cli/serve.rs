@@ -20,6 +20,9 @@ const DETACHED: &str = "DIO8255_DETACHED";
 ///
 /// It adopts the cards as they are, or sets them up if nothing has since boot. It then keeps the
 /// timers and rules, and serves the socket. SIGHUP reloads; SIGTERM takes the safe states and exits.
+///
+/// Unless systemd supervises it, a guard process takes the safe states if the daemon is killed,
+/// within 100 ms, or freezes while it times an output, within 5 s.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sudo dio8255 serve

@@ -16,8 +16,7 @@ use crate::error::{Error, Result, error};
 use crate::protocol::reply::Done;
 use crate::protocol::request::Nothing;
 use crate::protocol::{Incoming, Method, method};
-use crate::store::catchable_signals;
-use crate::sys::process::is_ignored;
+use crate::sys::process::{catchable_signals, is_ignored};
 
 const SIGNAL: u64 = 0;
 const STDOUT: u64 = 1;

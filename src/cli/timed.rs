@@ -13,9 +13,9 @@ use super::Options;
 use super::options::values;
 use super::signals::{Signals, Wake, release};
 use crate::client::Session;
-use crate::daemon::LogWriter;
 use crate::duration::parse_argument;
 use crate::error::{Error, Result, bail, error};
+use crate::log_queue::LogWriter;
 use crate::protocol::request::{self, Assign};
 use crate::protocol::{Incoming, Method, Notice, Span, method};
 use crate::sys::process::unblock_signals;
@@ -23,7 +23,8 @@ use crate::sys::process::unblock_signals;
 /// Turn lines on for a time, then off
 ///
 /// It returns when the pulse is over, with status 3 if it was cut short. A signal ends the pulse.
-/// The daemon ends it on time even after kill -9; without one, `safe` or the next write ends it.
+/// After kill -9, a daemon still ends it on time. With no daemon, a guard process ends it: within
+/// 100 ms if this command is killed, and within 5 s if it is frozen.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 pulse reset 50ms
@@ -55,7 +56,7 @@ pub(super) fn pulse(
         duration,
         detach,
     });
-    let _log = LogWriter::start(None)?;
+    let _log = LogWriter::to_stderr()?;
     let mut session = options.connect()?;
     let interrupted = call(&mut session, request, &Signals::all()?)?;
     Ok(interrupted.map_or(0, Wake::finish))
@@ -72,7 +73,8 @@ fn call(session: &mut Session, request: impl Method, signals: &Signals) -> Resul
 /// Keep lines on while a command runs
 ///
 /// It returns the command's status, or 3 if a line was ended early. The lines go off when the
-/// command ends, or on a signal, which is passed on to the command.
+/// command ends, or on a signal, which is passed on to the command. They also go off within 100 ms
+/// of kill -9.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 hold power=on -- ./run-tests
@@ -98,7 +100,7 @@ pub(super) fn hold(args: Hold, options: &Options) -> Result<u8> {
     });
 
     super::program::check(program)?;
-    let _log = LogWriter::start(None)?;
+    let _log = LogWriter::to_stderr()?;
     let mut session = options.connect()?;
     let signals = Signals::all()?;
     if let Some(wake) = call(&mut session, request, &signals)? {

@@ -1,10 +1,10 @@
-//! `set`, `toggle`, `bsr`, `watchdog` and `safe`.
+//! `set`, `toggle`, `bsr` and `watchdog`.
 
-use super::options::{PATIENCE, values};
+use super::options::values;
 use super::{Options, output};
-use crate::error::{ErrorKind, Result};
+use crate::error::Result;
 use crate::protocol::reply::{Done, Readings};
-use crate::protocol::request::{self, Assign, Names, Nothing, WatchdogAction};
+use crate::protocol::request::{self, Assign, Names, WatchdogAction};
 use crate::protocol::{Value, method};
 
 /// Set outputs: all of them, or none
@@ -88,24 +88,4 @@ pub(super) fn watchdog(Watchdog { action, name }: Watchdog, options: &Options) -
     options
         .call(method::Watchdog(request::Watchdog { action, name }))
         .map(|Done {}| 0)
-}
-
-/// Take the safe states, and end every timed output
-///
-/// It needs no daemon and no valid file, and never writes a mode. Other lines stay as they are.
-#[derive(clap::Args)]
-#[command(after_help = "Examples:
-  dio8255 safe")]
-pub(super) struct Safe {}
-
-pub(super) fn safe(_: Safe, options: &Options) -> Result<u8> {
-    let session = options.connect_as(options.choice(), false);
-    match session.and_then(|mut s| s.call_within(method::Safe(Nothing {}), Some(PATIENCE))) {
-        // The file matters only where there is no record, and then no card has been set up.
-        Err(error) if error.kind() == ErrorKind::Config => {
-            log::warn!("nothing to do, since no card has been set up, and {error}");
-            Ok(0)
-        }
-        outcome => outcome.map(|Done {}| 0),
-    }
 }

@@ -8,7 +8,6 @@ use nix::sys::epoll::EpollFlags;
 use nix::sys::socket::{MsgFlags, recv, send};
 
 use crate::protocol::MAX_LINE;
-use crate::time::Moment;
 
 /// Buffers that have grown beyond this are freed once they are empty.
 const KEEP: usize = 16 * 1024;
@@ -19,14 +18,18 @@ pub(super) struct Connection {
     /// `input[taken..searched]` is the start of a line.
     taken: usize,
     searched: usize,
+    /// Where the line that was last taken starts.
+    last_line: usize,
     /// Whether the rest of an oversized line is being thrown away.
     skipping: bool,
     /// The client will send no more.
     pub finished: bool,
     /// The client can receive no more.
     pub gone: bool,
-    /// When a client that is over the limit must leave.
-    pub guest_until: Option<Moment>,
+    /// Whether it is over the limit, and may only turn outputs off.
+    pub is_visitor: bool,
+    /// Whether it used up its last turn.
+    pub is_heavy: bool,
     /// Whether it waits for another turn, with lines that are already read.
     pub queued: bool,
     pub interest: EpollFlags,
@@ -38,29 +41,31 @@ pub(super) enum Line<'a> {
 }
 
 impl Connection {
-    pub(super) fn new(stream: UnixStream, guest_until: Option<Moment>) -> Self {
+    pub(super) fn new(stream: UnixStream) -> Self {
         Self {
             stream,
             input: Vec::new(),
             taken: 0,
             searched: 0,
+            last_line: 0,
             skipping: false,
             finished: false,
             gone: false,
-            guest_until,
+            is_visitor: false,
+            is_heavy: false,
             queued: false,
             interest: EpollFlags::EPOLLIN,
         }
     }
 
     /// Whether there is input that [`Self::next_line`] has not looked at.
-    pub(super) fn has_backlog(&self) -> bool {
+    pub(super) fn has_unread_lines(&self) -> bool {
         self.searched < self.input.len()
     }
 
     /// Reads once, if all earlier lines have been taken.
     pub(super) fn fill(&mut self, scratch: &mut [u8]) {
-        if self.finished || self.has_backlog() {
+        if self.finished || self.has_unread_lines() {
             return;
         }
         self.input.drain(..self.taken);
@@ -97,9 +102,17 @@ impl Connection {
                 _ if too_long && !skipped => return Some(Line::TooLong),
                 None => return None,
                 Some(_) if skipped || self.input[start..end].trim_ascii().is_empty() => {}
-                Some(_) => return Some(Line::Whole(&self.input[start..end])),
+                Some(_) => {
+                    self.last_line = start;
+                    return Some(Line::Whole(&self.input[start..end]));
+                }
             }
         }
+    }
+
+    /// Makes the whole line that was just taken the next one again.
+    pub(super) fn put_back(&mut self) {
+        (self.taken, self.searched) = (self.last_line, self.last_line);
     }
 
     /// Sends what the socket takes now, and removes it from `output`.

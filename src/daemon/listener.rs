@@ -2,61 +2,63 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::PathBuf;
+use std::rc::Rc;
+use std::time::Duration;
 
+use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 use nix::sys::stat::{Mode, umask};
 
 use crate::error::{Error, Result, bail};
-use crate::store::RunDir;
+use crate::store::{FileId, RunDir};
+use crate::time::Moment;
+
+/// How long to stop accepting when the process has no descriptor left at all.
+const PAUSE: Duration = Duration::from_millis(100);
 
 pub(super) struct Listener {
+    dir: RunDir,
     socket: UnixListener,
-    path: PathBuf,
+    id: FileId,
+    epoll: Rc<Epoll>,
+    label: u64,
     /// A descriptor to give up when there are no others, so that a client can still be answered.
     spare: Option<File>,
+    paused_until: Option<Moment>,
 }
 
 pub(super) enum Accepted {
     Client(UnixStream),
     /// It has the spare descriptor, so it cannot stay.
-    Guest(UnixStream),
+    OnSpare(UnixStream),
     Nobody,
     /// Not even the spare descriptor is free.
     Exhausted,
 }
 
 impl Listener {
-    /// The caller holds the daemon's lock, so a socket that is there already is stale.
-    pub(super) fn bind(dir: &RunDir) -> Result<Self> {
-        let path = dir.socket();
-        let failed = |cause| Error::io(format_args!("listen on {}", path.display()), cause);
-        match path.symlink_metadata() {
-            Ok(found) if found.file_type().is_socket() => fs::remove_file(&path).map_err(failed)?,
-            Ok(_) => bail!(Io, "{} is not a socket", path.display(); "move it away"),
-            Err(_) => {}
-        }
-        let before = umask(Mode::from_bits_truncate(0o117));
-        let bound = UnixListener::bind(&path);
-        umask(before);
-        let socket = match bound {
-            Err(cause) if cause.kind() == io::ErrorKind::InvalidInput => bail!(
-                Usage,
-                "the socket's path {} is longer than 107 bytes", path.display();
-                "name a shorter --run-dir"
-            ),
-            bound => bound.map_err(failed)?,
-        };
-        socket.set_nonblocking(true).map_err(failed)?;
-        dir.hand_over(&path).map_err(failed)?;
-        let spare = File::open("/dev/null").ok();
+    /// Listens, and shows up in `epoll` under `label` while a client waits.
+    pub(super) fn new(dir: &RunDir, epoll: Rc<Epoll>, label: u64) -> Result<Self> {
+        let (socket, id) = bind(dir, &epoll, label)?;
         Ok(Self {
+            dir: dir.clone(),
             socket,
-            path,
-            spare,
+            id,
+            epoll,
+            label,
+            spare: File::open("/dev/null").ok(),
+            paused_until: None,
         })
+    }
+
+    /// Listens anew if the socket's file is not there, and says whether it did.
+    pub(super) fn restore(&mut self) -> Result<bool> {
+        let lost = !self.id.is_at(&self.dir.socket());
+        if lost {
+            (self.socket, self.id) = bind(&self.dir, &self.epoll, self.label)?;
+        }
+        Ok(lost)
     }
 
     pub(super) fn accept(&mut self) -> Accepted {
@@ -69,24 +71,74 @@ impl Listener {
             Err(_) => {
                 self.spare = None;
                 match self.socket.accept() {
-                    Ok((stream, _)) => Accepted::Guest(stream),
+                    Ok((stream, _)) => Accepted::OnSpare(stream),
                     Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => Accepted::Nobody,
                     Err(_) => Accepted::Exhausted,
                 }
             }
         }
     }
+
+    pub(super) fn pause(&mut self, now: Moment) {
+        self.paused_until = Some(now + PAUSE);
+        self.set_interest(EpollFlags::empty());
+    }
+
+    pub(super) fn paused_until(&self) -> Option<Moment> {
+        self.paused_until
+    }
+
+    pub(super) fn resume_if_due(&mut self, now: Moment) {
+        if self.paused_until.take_if(|until| *until <= now).is_some() {
+            self.set_interest(EpollFlags::EPOLLIN);
+        }
+    }
+
+    fn set_interest(&self, interest: EpollFlags) {
+        let mut event = EpollEvent::new(interest, self.label);
+        if let Err(cause) = self.epoll.modify(&self.socket, &mut event) {
+            log::error!("{}", Error::io("listen", cause));
+        }
+    }
 }
 
-impl AsFd for Listener {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.socket.as_fd()
+/// The caller holds the daemon's lock, so a socket that is there already is stale.
+fn bind(dir: &RunDir, epoll: &Epoll, label: u64) -> Result<(UnixListener, FileId)> {
+    let path = dir.socket();
+    let failed = |cause| Error::io(format_args!("listen on {}", path.display()), cause);
+    match path.symlink_metadata() {
+        Ok(found) if found.file_type().is_socket() => fs::remove_file(&path).map_err(failed)?,
+        Ok(_) => bail!(Io, "{} is not a socket", path.display(); "move it away"),
+        Err(_) => {}
     }
+    let before = umask(Mode::from_bits_truncate(0o117));
+    let bound = UnixListener::bind(&path);
+    umask(before);
+    if bound
+        .as_ref()
+        .is_err_and(|cause| cause.kind() == io::ErrorKind::InvalidInput)
+    {
+        bail!(
+            Usage,
+            "the socket's path {} is longer than 107 bytes", path.display();
+            "name a shorter --run-dir"
+        );
+    }
+    let finish = |socket: UnixListener| {
+        socket.set_nonblocking(true)?;
+        dir.hand_over(&path)?;
+        epoll.add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, label))?;
+        Ok((socket, FileId::of(&path.symlink_metadata()?)))
+    };
+    bound.and_then(finish).map_err(failed)
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        // One that stays is only stale, which clients and the next daemon both handle.
-        let _ = fs::remove_file(&self.path);
+        let path = self.dir.socket();
+        if self.id.is_at(&path) {
+            // One that stays is only stale, which clients and the next daemon both handle.
+            let _ = fs::remove_file(path);
+        }
     }
 }

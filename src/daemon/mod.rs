@@ -3,10 +3,13 @@
 mod clients;
 mod connection;
 mod listener;
-mod log_queue;
-mod privilege;
+mod places;
+mod run_files;
 mod server;
+mod systemd;
+mod timekeeper;
 mod timers;
+mod turns;
 
 use std::rc::Rc;
 
@@ -15,13 +18,14 @@ use sd_notify::NotifyState;
 
 use crate::config;
 use crate::engine::Engine;
-use crate::error::{Error, Result, bail};
-use crate::store::{Choice, Lock, RunDir, catchable_signals};
-use crate::sys::process::set_priority;
-use listener::Listener;
+use crate::error::{Error, Result, error};
+use crate::guard::{Arguments, Guard};
+use crate::log_queue::LogWriter;
+use crate::plant::DAEMON;
+use crate::store::{Choice, Lock, LogFile, RunDir, Urgency};
+use crate::sys::process::{catchable_signals, give_up_raw_io, set_priority};
 use server::Server;
-
-pub(crate) use log_queue::{LogQueue, Writer as LogWriter};
+use systemd::Systemd;
 
 /// Runs the daemon until it is told to stop. `ready` is called once the socket answers. With
 /// `log_to_file` the log goes to the run directory, and not to standard error.
@@ -34,37 +38,65 @@ pub(crate) fn serve(
     let blocked = catchable_signals().thread_block();
     blocked.map_err(|cause| Error::io("block signals", cause))?;
     let lock = Rc::new(Lock::open(dir)?);
+    if lock.is_alive(DAEMON) {
+        return Err(already_served(dir));
+    }
+    lock.wait_for_guard();
+    let _log = match log_to_file {
+        true => LogWriter::to(LogFile::open(dir)?)?,
+        false => LogWriter::to_stderr()?,
+    };
+    let systemd = Systemd::new()?;
+    let mut guard = match systemd.supervises() {
+        true => None,
+        false => Some(Guard::start(Arguments::new(dir, &choice, DAEMON))?),
+    };
     // Direct commands wait at the lock until the socket is there to take them.
-    let (_log, mut server) = lock.clone().access(|| {
+    let started = lock.access(Urgency::Ordinary, || {
         if !lock.become_daemon() {
-            bail!(
-                Owned,
-                "a daemon already serves {}", dir.path().display();
-                "use it, stop it first, or name another --run-dir"
-            );
+            return Err(already_served(dir));
         }
-        let engine = Engine::open(dir.clone(), lock, choice, true)?;
-        let log = LogWriter::start(log_to_file.then(|| dir.clone()))?;
-        let mut server = Server::new(engine, Listener::bind(dir)?)?;
-        server.engine.start()?;
-        Ok((log, server))
-    })?;
-    let config = server.engine.config();
-    config
-        .warnings
-        .iter()
-        .for_each(|warning| log::warn!("{warning}"));
+        let engine = Engine::open(dir.clone(), lock.clone(), choice, true)?;
+        let mut server = Server::new(engine, systemd, dir, lock.clone())?;
+        server.time.engine.start()?;
+        // It may have taken over the pulses of direct commands.
+        server.time.guard = guard.take();
+        server.time.inform_guard();
+        Ok(server)
+    });
+    // A start that was turned away leaves the lines to whatever drives them.
+    guard.into_iter().for_each(Guard::dismiss);
+    let mut server = started?;
+
+    let config = server.time.engine.config();
+    for warning in &config.warnings {
+        log::warn!("{warning}");
+    }
     apply(config.daemon);
-    if !privilege::needs_raw_io(config) {
-        privilege::give_up_raw_io();
+    // The service starts with CAP_SYS_RAWIO. Only a thread that does port I/O keeps it.
+    if !config.cards.iter().any(|card| card.spec.needs_raw_io()) {
+        give_up_raw_io();
     }
     log::info!("serving {} on {}", config.source, dir.socket().display());
-    notify(&[NotifyState::Ready]);
+    server.time.systemd.notify(NotifyState::Ready);
     let served = ready().and_then(|()| server.run());
-    let stopped = server.engine.stop();
-    notify(&[NotifyState::Stopping]);
+
+    server.time.systemd.notify(NotifyState::Stopping);
+    let stopped = server.time.engine.stop();
+    // If an output did not go off, the guard stays, and tries on.
+    if let Some(guard) = server.time.guard.take_if(|_| stopped.is_ok()) {
+        guard.dismiss();
+    }
     server.deliver();
     served.and(stopped)
+}
+
+fn already_served(dir: &RunDir) -> Error {
+    error!(
+        Owned,
+        "a daemon already serves {}", dir.path().display();
+        "use it, stop it first, or name another --run-dir"
+    )
 }
 
 /// A daemon without these is slower, but still keeps every rule, so a refusal is only a warning.
@@ -78,12 +110,5 @@ fn apply(settings: config::Daemon) {
         && let Err(cause) = mlockall(MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE)
     {
         log::warn!("memory is not locked: {cause}; it needs CAP_IPC_LOCK or LimitMEMLOCK=");
-    }
-}
-
-/// Tells systemd, if it started this process.
-fn notify(state: &[NotifyState<'_>]) {
-    if let Err(cause) = sd_notify::notify(state) {
-        log::warn!("cannot notify systemd: {cause}");
     }
 }

@@ -1,7 +1,11 @@
 //! The [`Service`] of a command that drives the cards itself.
 //!
 //! It holds the lock for each access and never for a wait. If it finds that a daemon has started
-//! meanwhile, it carries whatever is unfinished over to the daemon's socket.
+//! meanwhile, it carries whatever is unfinished over to the daemon's socket. While it has a pulse or a
+//! hold, a [`Guard`] stands by.
+
+mod own_engine;
+pub(crate) mod rescue;
 
 use std::collections::VecDeque;
 use std::os::fd::BorrowedFd;
@@ -13,19 +17,19 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use crate::client::Socket;
 use crate::engine::{Engine, Handover, Ticket};
 use crate::error::{Result, bail};
-use crate::plant::{DAEMON, Who};
-use crate::protocol::wire::{self, Id};
+use crate::guard::{Arguments, Guard};
+use crate::log_queue::LogWriter;
+use crate::plant::DAEMON;
+use crate::protocol::wire::Id;
 use crate::protocol::{Incoming, Request, Service};
 use crate::site::monotonic;
-use crate::store::{Choice, Lock, RunDir};
+use crate::store::{Choice, Lock, RunDir, Urgency};
 use crate::time::Moment;
+use own_engine::{PEER, open_engine, take_messages};
 
 /// The longest that a waiting command goes without looking at the record, where it learns that
 /// another has turned its line off, or that a daemon has started.
 const LOOK: Duration = Duration::from_millis(5);
-
-/// The only client of a direct engine.
-const PEER: usize = 0;
 
 pub(crate) struct Direct {
     dir: RunDir,
@@ -35,6 +39,9 @@ pub(crate) struct Direct {
     daemon: Option<Handover>,
     inbox: VecDeque<Incoming>,
     next_scan: Moment,
+    guard: Option<Guard>,
+    /// From the first pulse or hold on, since a stalled log must not delay its end.
+    log: Option<LogWriter>,
 }
 
 impl Direct {
@@ -54,27 +61,41 @@ impl Direct {
             daemon: None,
             inbox: VecDeque::new(),
             next_scan: Moment::ZERO,
+            guard: None,
+            log: None,
         })
     }
 
+    fn has_orders(&self) -> bool {
+        self.engine.as_ref().is_some_and(Engine::has_orders)
+    }
+
     /// Runs `work` under the lock, unless a daemon has the cards: then it hands over.
-    fn access(&mut self, work: impl FnOnce(&mut Engine)) -> Result<()> {
+    fn access(&mut self, urgency: Urgency, work: impl FnOnce(&mut Engine)) -> Result<()> {
         let (lock, mut work) = (self.lock.clone(), Some(work));
         // A daemon that is stopping has closed its socket, but holds its lock a moment longer.
         for _ in 0..200 {
-            let ran = lock.access(|| {
+            if self.engine.is_none() {
+                lock.wait_for_guard();
+            }
+            let ran = lock.access(urgency, || {
                 if lock.is_alive(DAEMON) {
                     return Ok(false);
                 }
-                let engine = self.engine()?;
+                let engine = open_engine(&mut self.engine, &self.dir, &lock, &self.choice)?;
+                if let Some(guard) = &mut self.guard {
+                    guard.feed(monotonic());
+                }
                 work.take().into_iter().for_each(|work| work(engine));
                 Ok(true)
             })?;
             if ran {
+                self.review_guard();
                 return self.collect();
             } else if let Some(socket) = Socket::try_connect(&self.dir.socket())? {
                 let engine = self.engine.take();
                 self.daemon = Some(Handover::new(socket, engine, &self.choice)?);
+                self.review_guard();
                 return Ok(());
             }
             std::thread::sleep(Duration::from_millis(10));
@@ -87,43 +108,54 @@ impl Direct {
         )
     }
 
-    /// The engine, up to date with the record.
-    fn engine(&mut self) -> Result<&mut Engine> {
-        if let Some(mut engine) = self.engine.take() {
-            let synced = engine.sync();
-            let engine = self.engine.insert(engine);
-            return synced.map(|()| engine);
+    /// Puts a guard in place, for a request that may turn a timed output on.
+    fn start_guard(&mut self) -> Result<()> {
+        if self.log.is_none() {
+            self.log = Some(LogWriter::to_stderr()?);
         }
-        let (dir, lock, choice) = (self.dir.clone(), self.lock.clone(), self.choice.clone());
-        let mut engine = Engine::open(dir, lock, choice, false)?;
-        engine.begin_direct(Who {
-            uid: nix::unistd::getuid().as_raw(),
-            pid: std::process::id(),
-        });
-        Ok(self.engine.insert(engine))
+        if self.guard.is_none() {
+            let arguments = Arguments::new(&self.dir, &self.choice, self.lock.become_keeper()?);
+            self.guard = Some(Guard::start(arguments)?);
+        }
+        Ok(())
     }
 
-    /// Decodes what the engine has put out, as a client of the socket would.
+    /// Lets the guard go once there is nothing to guard. If this process has nothing left to time,
+    /// but an output may have failed to go off, the guard stays, to try on after its end.
+    fn review_guard(&mut self) {
+        if self.guard.is_none() {
+            return;
+        }
+        if !self.engine.as_ref().is_some_and(Engine::times_outputs) {
+            self.guard.take().into_iter().for_each(Guard::dismiss);
+        } else if !self.has_orders() {
+            self.guard.iter_mut().for_each(Guard::rest);
+        }
+    }
+
     fn collect(&mut self) -> Result<()> {
         let Some(engine) = &mut self.engine else {
             return Ok(());
         };
-        let output = engine.output(PEER).map(std::mem::take).unwrap_or_default();
-        for line in output
-            .split(|&byte| byte == b'\n')
-            .filter(|line| !line.is_empty())
-        {
-            let message = wire::decode_incoming(line)?;
+        for message in take_messages(engine)? {
             // A request that went through by the old file should say so, once.
-            if let Some(Incoming::Reply { outcome, .. }) = &message
+            if let Incoming::Reply { outcome, .. } = &message
                 && let Some(objection) = engine.file_warning(outcome.as_ref().err())
             {
                 log::warn!("the old file stays in force: {objection}");
             }
-            self.inbox.extend(message);
+            self.inbox.push_back(message);
         }
         engine.catch_up(PEER);
         Ok(())
+    }
+
+    /// `request` is the one that is about to be sent, if any.
+    fn urgency(&self, request: Option<&Request>) -> Urgency {
+        match self.has_orders() || matches!(request, Some(Request::Safe(_))) {
+            true => Urgency::Ending,
+            false => Urgency::Ordinary,
+        }
     }
 
     /// Sleeps until there is work, and says whether `wake`, and whether an interrupt, is waiting.
@@ -158,7 +190,11 @@ impl Service for Direct {
                 peer: PEER,
                 id: Id::Number(id),
             };
-            self.access(|engine| engine.handle(ticket, request.clone()))?;
+            if matches!(request, Request::Pulse(_) | Request::Hold(_)) {
+                self.start_guard()?;
+            }
+            let urgency = self.urgency(Some(request));
+            self.access(urgency, |engine| engine.handle(ticket, request.clone()))?;
         }
         match &mut self.daemon {
             Some(daemon) => daemon.send(id, request),
@@ -190,7 +226,7 @@ impl Service for Direct {
             if let Some(period) = scan {
                 self.next_scan = (self.next_scan + period).max(now + period / 2);
             }
-            self.access(|engine| {
+            self.access(self.urgency(None), |engine| {
                 if scan.is_some() {
                     engine.scan(1);
                 }
@@ -207,9 +243,9 @@ impl Service for Direct {
 impl Drop for Direct {
     fn drop(&mut self) {
         let Some(engine) = self.engine.as_mut().filter(|e| e.has_orders()) else {
-            return;
+            return self.review_guard();
         };
-        let ended = self.lock.access(|| {
+        let ended = self.lock.access(Urgency::Ending, || {
             if self.lock.is_alive(DAEMON) {
                 return Ok(());
             }
@@ -218,5 +254,6 @@ impl Drop for Direct {
             engine.release(PEER).map(drop)
         });
         ended.unwrap_or_else(|error| log::error!("{error}"));
+        self.review_guard();
     }
 }

@@ -245,18 +245,21 @@ impl Engine {
     }
 
     /// Whether any output is timed, or must be off and is not known to be.
-    #[allow(dead_code)]
     pub(crate) fn times_outputs(&self) -> bool {
         !self.plant.is_idle()
     }
 
     /// Ends the timed outputs of processes that have died. It fails while one is not seen to be off.
-    #[allow(dead_code)]
     pub(crate) fn end_orphans(&mut self) -> Result<()> {
         self.failures.clear();
         self.begin_write()?;
         self.settle();
         self.first_failure().map(drop)
+    }
+
+    /// Writes the record again if it has been removed, replaced or cut short under the daemon.
+    pub(crate) fn restore_files(&mut self) -> Result<()> {
+        self.mend_record()
     }
 
     /// Whether a client has a request that is not answered yet.

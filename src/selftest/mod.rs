@@ -20,7 +20,7 @@ use crate::config::{Card, Config};
 use crate::error::{Error, Result, bail, error};
 use crate::plant::DAEMON;
 use crate::site;
-use crate::store::{self, Choice, Lock, Record, RunDir};
+use crate::store::{self, Choice, Lock, Record, RunDir, Urgency};
 
 pub(crate) use place::Plug;
 pub(crate) use report::Report;
@@ -42,7 +42,7 @@ pub(crate) fn run(
     }
     let lock = Lock::open(dir)?;
     // Signals wait under the lock, so an interrupted test still runs to its all-inputs end.
-    lock.access(|| {
+    lock.access(Urgency::Ordinary, || {
         if lock.is_alive(DAEMON) {
             return Err(daemon_has_the_card());
         }

@@ -1,11 +1,13 @@
 //! The files that outlive a command: the run directory, its lock and record, and the configuration.
 
 mod lock;
+mod log_file;
 pub(crate) mod record;
 mod run_dir;
 mod source;
 
-pub(crate) use lock::{Lock, catchable_signals};
+pub(crate) use lock::{Beacon, Lock, Urgency};
+pub(crate) use log_file::LogFile;
 pub(crate) use record::Record;
-pub(crate) use run_dir::{RunDir, SERVICE_USER};
+pub(crate) use run_dir::{FileId, RunDir, SERVICE_USER};
 pub(crate) use source::{Choice, load, read};

@@ -47,6 +47,12 @@ impl RunDir {
         &self.path
     }
 
+    /// What `--run-dir` names.
+    pub(crate) fn base(&self) -> &Path {
+        let above_mock = self.path.parent().filter(|_| self.mock);
+        above_mock.unwrap_or(&self.path)
+    }
+
     pub(crate) fn socket(&self) -> PathBuf {
         self.path.join(SOCKET)
     }
@@ -78,6 +84,11 @@ impl RunDir {
             }
         }
         self.check()
+    }
+
+    /// For a directory that was removed while in use, which anyone may have made again since.
+    pub(crate) fn create_again(&self) -> Result<()> {
+        self.create().and_then(|()| self.check())
     }
 
     fn check(&self) -> Result<()> {
@@ -145,6 +156,27 @@ impl RunDir {
             lchown(path, Some(dir.uid()), Some(dir.gid()))?;
         }
         Ok(())
+    }
+}
+
+/// What tells a file from another that later gets its name.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) struct FileId {
+    device: u64,
+    inode: u64,
+}
+
+impl FileId {
+    pub(crate) fn of(found: &Metadata) -> Self {
+        Self {
+            device: found.dev(),
+            inode: found.ino(),
+        }
+    }
+
+    pub(crate) fn is_at(self, path: &Path) -> bool {
+        let found = path.symlink_metadata();
+        found.is_ok_and(|found| Self::of(&found) == self)
     }
 }
 

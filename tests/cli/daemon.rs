@@ -101,9 +101,12 @@ fn a_stale_socket_stops_neither_a_command_nor_a_daemon() {
 #[test]
 fn a_command_never_goes_round_a_daemon_that_it_cannot_reach() {
     let rig = Rig::served(RULES);
-    rig.ok("set valve=on");
+    // A daemon that runs would make its socket again.
+    rig.daemon().signal(SIGSTOP);
     fs::remove_file(rig.socket()).unwrap();
-    rig.refuses("set lamp=on", 4, &["daemon"]);
+    rig.run("set lamp=on").fails(4, &["daemon"]);
+    rig.daemon().signal(SIGCONT);
+    assert_eq!(rig.level("A0"), 0);
 }
 
 #[test]

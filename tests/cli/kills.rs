@@ -26,7 +26,7 @@ z_still = { pin = "C6-C7", direction = "output", initial = 1 }
 const COUNTERS: [&str; 3] = ["x", "y", "z"];
 const BYSTANDERS: &str = "x_still=1 y_still=2 z_still=1";
 
-fn setting(variable: &str, default: u64) -> u64 {
+pub fn setting(variable: &str, default: u64) -> u64 {
     std::env::var(variable).map_or(default, |text| text.parse().expect(variable))
 }
 
@@ -222,7 +222,7 @@ fn a_card_whose_set_up_was_killed_is_set_up_by_the_next_write() {
 }
 
 #[test]
-fn safe_ends_every_timed_output_whenever_its_owner_was_killed() {
+fn safe_ends_every_timed_output_whenever_the_daemon_and_its_guard_were_killed() {
     let mut rig = Rig::direct(crate::plants::RULES);
     rig.ok("set lamp=on");
     let (mut random, mut left_on) = (random(), 0);
@@ -240,7 +240,7 @@ fn safe_ends_every_timed_output_whenever_its_owner_was_killed() {
                 }
             });
             nap(&mut random, Duration::from_millis(5));
-            rig.stop(SIGKILL);
+            rig.kill_with_guard();
         });
         left_on += u64::from(rig.level("A") != 0x01);
         rig.ok("safe");

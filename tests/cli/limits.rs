@@ -223,8 +223,7 @@ fn the_257th_client_can_only_turn_off_until_one_leaves() {
     assert_mentions(&refusal, &["256"]);
     capped.rig.run("get lamp").fails(3, &["256"]);
     capped.honest.call("set", json!({"values": {"horn": true}}));
-    // Such a client has a moment in which to ask, and a loaded machine may take longer.
-    until("an off", || capped.rig.run("set horn=off").code == 0);
+    capped.rig.ok("set horn=off");
     assert_eq!(capped.rig.level("A7"), 0);
     clients.pop();
     until("a free place", || capped.rig.run("set lamp=on").code == 0);

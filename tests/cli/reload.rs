@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use nix::sys::signal::Signal::{SIGHUP, SIGKILL, SIGTERM};
+use nix::sys::signal::Signal::{SIGHUP, SIGTERM};
 use serde_json::json;
 
 use crate::common::{Outcome, Rig, assert_mentions, both, until};
@@ -121,7 +121,7 @@ fn serve_takes_up_a_changed_file_or_refuses_it_with_no_pin_moved() {
 fn serve_ends_orphaned_outputs_even_if_it_then_refuses_the_file() {
     let mut rig = Rig::served(RULES);
     rig.ok("set valve=on");
-    rig.stop(SIGKILL);
+    rig.kill_with_guard();
     rig.configure("[line");
     rig.run("serve").fails(2, &["config.toml"]);
     assert_eq!(rig.level("A"), 0);

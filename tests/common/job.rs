@@ -9,7 +9,7 @@ use std::process::{Child, Command, Stdio};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::{assert_mentions, eventually};
+use super::{Process, assert_mentions, eventually, until};
 
 /// A running process, killed on drop. Its standard input is a pipe that stays open until
 /// [`Job::finish`], so `hold … -- cat` lasts until then.
@@ -50,6 +50,31 @@ impl Job {
     /// The process id.
     pub fn pid(&self) -> u32 {
         self.child.id()
+    }
+
+    /// The process, to look at.
+    pub fn process(&self) -> Process {
+        Process(self.pid())
+    }
+
+    /// Waits until it has a guard.
+    #[track_caller]
+    pub fn guard(&self) -> Process {
+        let what = format!("the guard of {}", self.title);
+        eventually(&what, || self.process().guard())
+    }
+
+    /// Kills it and its guard together, so that nobody ends its outputs.
+    #[track_caller]
+    pub fn kill_with_guard(self) -> Outcome {
+        // While it is stopped, it starts no other guard.
+        self.signal(Signal::SIGSTOP);
+        until("the stop", || self.process().is_stopped());
+        if let Some(guard) = self.process().guard() {
+            guard.signal(Signal::SIGKILL);
+            until("the guard's end", || guard.is_gone());
+        }
+        self.stop(Signal::SIGKILL)
     }
 
     /// Sends a signal.
@@ -120,6 +145,13 @@ impl Job {
 
 impl Drop for Job {
     fn drop(&mut self) {
+        // A guard would outlive the test, and write to a directory that is being removed.
+        if let Ok(None) = self.child.try_wait()
+            && let Some(guard) = self.process().guard()
+        {
+            self.signal(Signal::SIGSTOP);
+            guard.signal(Signal::SIGKILL);
+        }
         let _ = self.child.kill();
         let _ = self.child.wait();
         if std::thread::panicking() {

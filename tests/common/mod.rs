@@ -3,6 +3,7 @@
 
 mod client;
 mod job;
+mod process;
 mod rig;
 
 use std::thread::sleep;
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 
 pub use client::Client;
 pub use job::{Job, Outcome};
+pub use process::Process;
 pub use rig::{BINARY, Change, Rig, both};
 
 /// How long a test waits for anything. Only a failing test waits this long.

@@ -190,6 +190,13 @@ impl Rig {
         self.daemon.take().expect("no daemon runs").stop(signal)
     }
 
+    /// Kills the daemon and its guard together, so that nobody takes the safe states.
+    #[track_caller]
+    pub fn kill_with_guard(&mut self) -> Outcome {
+        let daemon = self.daemon.take().expect("no daemon runs");
+        daemon.kill_with_guard()
+    }
+
     /// A new connection to the daemon.
     #[track_caller]
     pub fn client(&self) -> Client {

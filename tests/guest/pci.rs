@@ -325,7 +325,11 @@ fn under_lockdown_the_daemon_uses_vfio() {
     guest.check(
         "the kernel resets a card when the daemon ends, and the next sets it up",
         || {
-            kill(&guest, guest.ok("pidof dio8255").parse().unwrap(), "KILL");
+            kill(
+                &guest,
+                guest.ok("pgrep -x dio8255").parse().unwrap(),
+                "KILL",
+            );
             mcc.await_port(0, A, 0xff);
             // The dead daemon keeps its lock until the kernel has finished the resets.
             guest.await_ok("dio8255 serve --detach");

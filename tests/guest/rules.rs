@@ -62,7 +62,7 @@ fn rules_hold_on_a_card() {
             start();
             let pid = serve(&guest, "");
             guest.ok("dio8255 set forward=on");
-            assert_eq!(guest.ok("pidof dio8255"), pid.to_string());
+            assert_eq!(guest.ok("pgrep -x dio8255"), pid.to_string());
             let_it_scan(&card);
             assert_eq!(card.port(0, A), 0xfd);
 
@@ -80,15 +80,16 @@ fn rules_hold_on_a_card() {
         },
     );
 
-    guest.check("after kill -9 of the daemon, safe stops the motor", || {
-        start();
-        let pid = serve(&guest, "");
-        guest.ok("dio8255 set forward=on");
-        kill(&guest, pid, "KILL");
-        assert_eq!(card.port(0, A), 0xfd);
-        guest.ok("dio8255 safe");
-        assert_eq!(card.port(0, A), 0xfc);
-    });
+    guest.check(
+        "after kill -9 of the daemon, its guard stops the motor",
+        || {
+            start();
+            let pid = serve(&guest, "");
+            guest.ok("dio8255 set forward=on");
+            kill(&guest, pid, "KILL");
+            card.await_port(0, A, 0xfc);
+        },
+    );
 
     for daemon in [false, true] {
         let how = if daemon {

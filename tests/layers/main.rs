@@ -6,8 +6,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// A module may name only those before it.
-const ORDER: &str = "error duration time chip hal sys card driver backend mock protocol config plant \
-                     store site client client_pin selftest engine direct daemon bridge panel cli fuzzing";
+const ORDER: &str = "error duration time chip hal sys log_queue card driver backend mock protocol config plant \
+                     store site client client_pin selftest engine guard direct daemon bridge panel cli fuzzing";
 
 fn files(path: &Path) -> Vec<PathBuf> {
     match fs::read_dir(path) {
@@ -78,7 +78,7 @@ fn imports_run_one_way() {
 }
 
 /// Folders that are yet to be freed of circles.
-const TANGLED: [&str; 5] = ["daemon/", "plant/", "engine/", "config/", "store/record/"];
+const TANGLED: [&str; 4] = ["plant/", "engine/", "config/", "store/record/"];
 
 #[test]
 fn no_files_import_each_other_in_a_circle() {

@@ -134,7 +134,7 @@ impl Guest {
     /// Leaves dio8255 and the cards as a reboot would: no process, no /run/dio8255, chips reset,
     /// inputs released, and empty logs. Modules and other files stay.
     pub fn start_afresh(&self) {
-        self.ok("while pids=$(pidof dio8255); do kill -9 $pids || :; done; rm -rf /run/dio8255");
+        self.ok("while pids=$(pidof dio8255 dio8255-guard); do kill -9 $pids || :; done; rm -rf /run/dio8255");
         for card in &self.setup.cards {
             card.board().unplug_connector();
             card.power_cycle();

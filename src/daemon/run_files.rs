@@ -1,0 +1,106 @@
+//! Notices when the daemon's files are removed, and puts them back. Without them, commands could
+//! not reach the daemon, and would drive the cards beside it.
+
+use std::fs::File;
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::listener::Listener;
+use super::timekeeper::Timekeeper;
+use crate::error::Result;
+use crate::site::monotonic;
+use crate::store::{Beacon, FileId, Lock, RunDir};
+use crate::sys::process::signal_changes;
+use crate::time::Moment;
+
+/// The wait after a change, so that an `rm -r` can finish. The beacon holds commands back meanwhile.
+const SETTLE: Duration = Duration::from_millis(100);
+/// How often to look where the kernel does not report changes.
+const POLL: Duration = Duration::from_secs(1);
+/// After this many failures in a row the daemon stops, while the beacon still holds commands back.
+const MAX_FAILURES: u32 = 10;
+
+pub(super) struct RunFiles {
+    dir: RunDir,
+    lock: Rc<Lock>,
+    /// The directory, which raises SIGIO while it is open.
+    watched: Option<(File, FileId)>,
+    next_check: Option<Moment>,
+    failures: u32,
+    _beacon: Option<Beacon>,
+}
+
+impl RunFiles {
+    pub(super) fn new(dir: RunDir, lock: Rc<Lock>) -> Self {
+        let mut files = Self {
+            _beacon: Beacon::light(&dir),
+            dir,
+            lock,
+            watched: None,
+            next_check: None,
+            failures: 0,
+        };
+        files.watch();
+        files
+    }
+
+    fn watch(&mut self) {
+        let open = || {
+            let directory = File::open(self.dir.path())?;
+            signal_changes(&directory)?;
+            let id = FileId::of(&directory.metadata()?);
+            std::io::Result::Ok((directory, id))
+        };
+        self.watched = open().ok();
+        if self.watched.is_none() {
+            self.next_check = Some(monotonic() + POLL);
+        }
+    }
+
+    pub(super) fn next_check(&self) -> Option<Moment> {
+        self.next_check
+    }
+
+    pub(super) fn check_soon(&mut self) {
+        let soon = monotonic() + SETTLE;
+        self.next_check = Some(self.next_check.map_or(soon, |next| next.min(soon)));
+    }
+
+    /// Puts back what is missing. An error means that the daemon must stop.
+    pub(super) fn check(&mut self, time: &mut Timekeeper, listener: &mut Listener) -> Result<()> {
+        self.next_check = None;
+        match self.restore(time, listener) {
+            Ok(()) => self.failures = 0,
+            Err(error) if self.failures == MAX_FAILURES => {
+                return Err(error.about("the daemon has lost its files, and stops"));
+            }
+            Err(_) => {
+                self.failures += 1;
+                self.check_soon();
+            }
+        }
+        Ok(())
+    }
+
+    /// The record comes first, since whoever finds the lock trusts it.
+    fn restore(&mut self, time: &mut Timekeeper, listener: &mut Listener) -> Result<()> {
+        let found = self.dir.path().metadata().ok();
+        let id = found.as_ref().map(FileId::of);
+        if id.is_none() || id != self.watched.as_ref().map(|(_, id)| *id) {
+            self.dir.create_again()?;
+            self.watch();
+        }
+        // On a full disk the daemon can still serve, and keep others out.
+        if let Err(error) = time.engine.restore_files() {
+            log::error!("{error}");
+        }
+        if self.lock.restore()? {
+            log::warn!("the lock file was removed, and is back");
+            time.guard.iter().for_each(|guard| guard.ping());
+        }
+        if listener.restore()? {
+            log::warn!("the socket was removed, and is back");
+        }
+        Ok(())
+    }
+}

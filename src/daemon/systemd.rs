@@ -1,0 +1,68 @@
+//! Tells systemd, if it started this process, how the daemon is.
+
+use std::sync::mpsc::{self, SyncSender};
+use std::time::Duration;
+
+use sd_notify::NotifyState;
+
+use crate::error::{Error, Result};
+use crate::sys::process::{give_up_raw_io, spawn_helper};
+use crate::time::Moment;
+
+/// Messages beyond this many are dropped, while systemd takes none.
+const MAX_WAITING: usize = 64;
+
+pub(super) struct Systemd {
+    /// To a thread, since a send waits while systemd's socket is full.
+    messages: Option<SyncSender<NotifyState<'static>>>,
+    /// Half of the unit's watchdog time, if it has one.
+    feed_period: Option<Duration>,
+    next_feed: Moment,
+}
+
+impl Systemd {
+    pub(super) fn new() -> Result<Self> {
+        let listens = std::env::var_os("NOTIFY_SOCKET").is_some();
+        let (messages, waiting) = mpsc::sync_channel(MAX_WAITING);
+        if listens {
+            let pass_on = move || {
+                give_up_raw_io();
+                for message in waiting {
+                    if let Err(cause) = sd_notify::notify(&[message]) {
+                        log::warn!("cannot notify systemd: {cause}");
+                    }
+                }
+            };
+            spawn_helper("notify", pass_on).map_err(|cause| Error::io("start a thread", cause))?;
+        }
+        let watchdog = sd_notify::watchdog_enabled().filter(|_| listens);
+        Ok(Self {
+            messages: listens.then_some(messages),
+            feed_period: watchdog.map(|time| time / 2),
+            next_feed: Moment::ZERO,
+        })
+    }
+
+    /// Whether systemd acts if this process dies or freezes, as the service's unit has it do.
+    pub(super) fn supervises(&self) -> bool {
+        self.feed_period.is_some()
+    }
+
+    pub(super) fn notify(&self, message: NotifyState<'static>) {
+        if let Some(messages) = &self.messages {
+            let _ = messages.try_send(message);
+        }
+    }
+
+    pub(super) fn next_feed(&self) -> Option<Moment> {
+        self.feed_period.map(|_| self.next_feed)
+    }
+
+    /// Feeds the unit's watchdog, if that is due.
+    pub(super) fn feed(&mut self, now: Moment) {
+        if let Some(period) = self.feed_period.filter(|_| self.next_feed <= now) {
+            self.next_feed = now + period;
+            self.notify(NotifyState::Watchdog);
+        }
+    }
+}

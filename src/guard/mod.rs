@@ -1,0 +1,21 @@
+//! The guard: a second process, which ends the outputs of an *owner* that is killed or frozen.
+//!
+//! The owner is a direct `pulse` or `hold`, or a daemon that systemd does not supervise. The guard
+//! is this program again, in a session of its own. They share two descriptors and nothing else:
+//!
+//! | The guard's | Is | Shows |
+//! |---|---|---|
+//! | Standard input | A socket | That the owner has died, when it closes. The guard echoes each byte, to show that it runs |
+//! | Standard output | A timerfd | That the owner is frozen, when it expires. The owner keeps putting it off while it times an output |
+//!
+//! So neither wakes while nothing is timed. [`Guard`] is the owner's side, and [`Lookout`] the
+//! guard's. The guard then acts as a direct command would, in [`crate::direct::rescue`].
+
+mod arguments;
+mod child;
+mod lookout;
+mod owner;
+
+pub(crate) use arguments::Arguments;
+pub(crate) use lookout::{Fate, Lookout};
+pub(crate) use owner::Guard;

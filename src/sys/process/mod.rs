@@ -1,0 +1,93 @@
+//! Scheduling, signals, descriptors and other processes, where nix has no safe wrapper.
+
+mod other;
+mod signals;
+
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::RawFd;
+use std::thread::{self, JoinHandle};
+
+use caps::{CapSet, Capability::CAP_SYS_RAWIO};
+use nix::sys::signal::SigmaskHow;
+use nix::unistd::geteuid;
+
+pub(crate) use other::Process;
+pub(crate) use signals::{
+    Interrupter, catchable_signals, is_ignored, notice_children, signal_changes, unblock_signals,
+};
+
+/// Gives this thread a `SCHED_FIFO` priority, or with `None` the normal policy.
+pub(crate) fn set_priority(priority: Option<u8>) -> io::Result<()> {
+    let policy = priority.map_or(libc::SCHED_OTHER, |_| libc::SCHED_FIFO);
+    // SAFETY: `sched_param` is plain integers, for which zero is valid.
+    let mut param: libc::sched_param = unsafe { MaybeUninit::zeroed().assume_init() };
+    param.sched_priority = priority.unwrap_or(0).into();
+    // SAFETY: the pointer is to a live value, which the call only reads.
+    match unsafe { libc::sched_setscheduler(0, policy, &param) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// Real-time priority until it is dropped, if the thread may have it and has no policy of its own.
+pub(crate) struct Boost(bool);
+
+impl Boost {
+    pub(crate) fn new() -> Self {
+        // SAFETY: the call takes no pointer and changes nothing.
+        let normal = unsafe { libc::sched_getscheduler(0) } == libc::SCHED_OTHER;
+        Self(normal && set_priority(Some(99)).is_ok())
+    }
+}
+
+impl Drop for Boost {
+    fn drop(&mut self) {
+        if self.0 {
+            // Lowering one's own priority needs no right.
+            let _ = set_priority(None);
+        }
+    }
+}
+
+/// Starts a thread with a small stack, which never takes a signal that is meant for the process.
+pub(crate) fn spawn_helper(
+    name: &str,
+    work: impl FnOnce() + Send + 'static,
+) -> io::Result<JoinHandle<()>> {
+    // The thread inherits the mask.
+    let mask = catchable_signals().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+    let builder = thread::Builder::new().name(name.into());
+    let started = builder.stack_size(128 << 10).spawn(work);
+    mask.thread_set_mask()?;
+    started
+}
+
+/// Gives up CAP_SYS_RAWIO, which reaches every port, for good and in this thread. Root would lose
+/// nothing by that.
+pub(crate) fn give_up_raw_io() {
+    if geteuid().is_root() {
+        return;
+    }
+    let sets = [CapSet::Effective, CapSet::Inheritable, CapSet::Permitted];
+    let drop_from = |set| caps::drop(None, set, CAP_SYS_RAWIO);
+    if let Err(cause) = sets.into_iter().try_for_each(drop_from) {
+        log::warn!("cannot give up CAP_SYS_RAWIO: {cause}");
+    }
+}
+
+/// Closes what the process inherited, but for the three standard streams.
+pub(crate) fn close_inherited() -> io::Result<()> {
+    let names = std::fs::read_dir("/proc/self/fd")?;
+    let numbers = names.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+    for number in numbers.filter(|&number| number > 2).collect::<Vec<RawFd>>() {
+        // SAFETY: all that this program opens is close-on-exec, so no value of ours owns a
+        // descriptor that lacks the flag.
+        unsafe {
+            if libc::fcntl(number, libc::F_GETFD) == 0 {
+                libc::close(number);
+            }
+        }
+    }
+    Ok(())
+}

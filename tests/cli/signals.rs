@@ -1,0 +1,371 @@
+//! SIGKILL and SIGSTOP at random instants, to commands, daemons and guards, one victim at a time.
+//! No timed output may outlast the times in docs/state.md, and no other pin may move.
+//!
+//! `DIO8255_TEST_SIGNALS` sets how many to send, and `DIO8255_TEST_SEED` the seed. A run that sets
+//! the number is judged by the manual's times exactly. The short default adds [`SLACK`], since it
+//! shares the machine with other tests. `--nocapture` shows the counts and times.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Condvar, Mutex};
+use std::thread::{scope, sleep};
+use std::time::Duration;
+
+use nix::sys::signal::Signal::{self, SIGKILL, SIGSTOP};
+use nix::time::{ClockId, clock_gettime};
+use serde_json::json;
+
+use crate::common::{Client, Job, Process, Rig, eventually, until};
+use crate::kills::setting;
+use crate::plants::lines;
+
+const AFTER_KILL: Duration = Duration::from_millis(100);
+const AFTER_STOP: Duration = Duration::from_secs(5);
+const SLACK: Duration = Duration::from_secs(3);
+const SHORT_RUN: u64 = 40;
+/// Frozen victims mostly sleep, so many mocks run at once. Few are busy at a time, or the test
+/// would measure its own load.
+const MAX_MOCKS: u64 = 96;
+const MAX_BUSY: usize = 2;
+const SHORT_PULSE: Duration = Duration::from_millis(20);
+
+/// `lamp`, `unlit` and `speed` are the bystanders, and only a command moves `free`.
+const PLANT: &str = r#"
+lamp = { pin = "A0", direction = "output" }
+fan = { pin = "A1", direction = "output", safe = "off" }
+valve = { pin = "A2", direction = "output", max_on = "2h" }
+pump = { pin = "A3", direction = "output", only_while = { door = "on" } }
+horn = { pin = "A4", direction = "output" }
+unlit = { pin = "A5", direction = "output" }
+free = { pin = "A6", direction = "output" }
+door = { pin = "B0", direction = "input" }
+speed = { pin = "C0-C3", direction = "output" }
+bell = { pin = "C4", direction = "output" }
+"#;
+const TIMED: [&str; 4] = ["A2", "A3", "A4", "C4"];
+const FAN: &str = "A1";
+const FREE: &str = "A6";
+
+/// The clock of the mock's pin history.
+fn now() -> Duration {
+    clock_gettime(ClockId::CLOCK_MONOTONIC).unwrap().into()
+}
+
+/// What all the mocks of a run share.
+struct Run {
+    wanted: u64,
+    sent: AtomicU64,
+    slack: Duration,
+    busy: Mutex<usize>,
+    freed: Condvar,
+    /// By victim and signal: how long each round's last output stayed on, if any was on.
+    results: Mutex<BTreeMap<String, Vec<Option<Duration>>>>,
+    failures: Mutex<Vec<String>>,
+}
+
+/// The right to be busy, until it is dropped.
+struct Turn<'a>(&'a Run);
+
+impl Run {
+    fn turn(&self) -> Turn<'_> {
+        let busy = self.busy.lock().unwrap();
+        *self.freed.wait_while(busy, |n| *n == MAX_BUSY).unwrap() += 1;
+        Turn(self)
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        *self.0.busy.lock().unwrap() -= 1;
+        self.0.freed.notify_one();
+    }
+}
+
+/// What a round expects of the pins.
+struct Verdict {
+    title: String,
+    /// From when outputs must go off, and within what time.
+    from: Duration,
+    limit: Duration,
+    /// Whether that goes for `fan` too, which is not timed.
+    safe_states: bool,
+    /// Whether nothing may go off earlier.
+    not_before: bool,
+}
+
+/// One mock, and the rounds that are played on it.
+struct Player<'a> {
+    run: &'a Run,
+    turn: Option<Turn<'a>>,
+    rig: Rig,
+    random: fastrand::Rng,
+    /// It settles where two in three direct commands have their outputs on by the signal.
+    window: Duration,
+}
+
+impl Player<'_> {
+    fn nap(&mut self, longest: Duration) {
+        sleep(longest.mul_f64(self.random.f64()));
+    }
+
+    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        *self.random.choice(choices).unwrap()
+    }
+
+    fn strike(&mut self, who: &str, victim: Process, signal: Signal) -> Verdict {
+        let from = now();
+        let hit = victim.signal(signal);
+        self.run.sent.fetch_add(hit.into(), Relaxed);
+        Verdict {
+            title: match hit {
+                true => format!("{signal} to {who}"),
+                false => "no signal: the victim had ended".to_owned(),
+            },
+            from,
+            limit: if signal == SIGKILL {
+                AFTER_KILL
+            } else {
+                AFTER_STOP
+            },
+            safe_states: false,
+            not_before: false,
+        }
+    }
+
+    /// Waits until `done`, or until the verdict's time is over, so that tidying up hides nothing.
+    fn sit_out(&mut self, verdict: &Verdict, done: impl Fn() -> bool) {
+        while !done() && now() < verdict.from + verdict.limit + self.run.slack {
+            let waited = now().saturating_sub(verdict.from);
+            if waited > AFTER_KILL {
+                self.turn = None;
+            }
+            sleep((waited / 4).clamp(Duration::from_millis(1), Duration::from_millis(200)));
+        }
+        self.turn.get_or_insert_with(|| self.run.turn());
+    }
+
+    /// Signals the owner of timed outputs, and returns once it and its guard are gone.
+    fn strike_owner(&mut self, who: &str, owner: Job, signal: Signal) -> Verdict {
+        let guard = owner.process().guard();
+        let verdict = self.strike(who, owner.process(), signal);
+        let guard = owner.process().guard().or(guard);
+        self.sit_out(&verdict, || owner.process().is_gone());
+        // One that was frozen with nothing timed is still there.
+        owner.stop(SIGKILL);
+        until("the guard's end", || guard.is_none_or(Process::is_gone));
+        verdict
+    }
+
+    /// Signals an owner's guard, and kills the owner once there is another.
+    fn strike_guard(&mut self, who: &str, owner: Job, signal: Signal) -> Verdict {
+        let guard = owner.guard();
+        self.nap(self.window / 2);
+        let first = self.strike(&format!("the guard of {who}"), guard, signal);
+        self.sit_out(&first, || guard.is_gone());
+        self.record(first.title, None);
+        assert_ne!(owner.guard(), guard);
+        self.nap(self.window / 2);
+        let who = format!("{who} with a new guard");
+        let verdict = self.strike_owner(&who, owner, SIGKILL);
+        Verdict {
+            not_before: true,
+            ..verdict
+        }
+    }
+
+    /// Signals one command while another's short pulse runs, or is about to.
+    fn strike_beside_pulse(&mut self, who: &str, victim: Job, signal: Signal) -> Verdict {
+        let pulse = self.rig.start("pulse horn bell 20ms");
+        self.nap(self.window);
+        let mut verdict = self.strike(who, victim.process(), signal);
+        self.sit_out(&verdict, || pulse.process().is_gone());
+        let waited_for_lock = !pulse.process().is_gone();
+        pulse.finish().ok();
+        victim.stop(SIGKILL);
+        let history = self.rig.history();
+        let start = history.iter().rfind(|change| change.what.ends_with("4=1"));
+        let due = Duration::from_nanos(start.unwrap().ns) + SHORT_PULSE;
+        verdict.from = verdict.from.max(due);
+        if waited_for_lock && signal == SIGSTOP {
+            let failure = format!("{}: a pulse did not get past it", verdict.title);
+            self.run.failures.lock().unwrap().push(failure);
+        }
+        verdict
+    }
+
+    fn direct_round(&mut self, signal: Signal) -> Verdict {
+        let long = self.pick(&["pulse valve bell 1h", "hold pump=on horn=on -- cat"]);
+        match self.random.u8(..6) {
+            0 => self.strike_guard("a direct command", self.rig.start(long), signal),
+            1 => {
+                let args = self.pick(&["watch door", "watch door", "toggle free"]);
+                self.strike_beside_pulse("a command beside it", self.rig.start(args), signal)
+            }
+            _ => {
+                let args = self.pick(&[long, long, long, "pulse valve bell 5ms"]);
+                let owner = self.rig.start(args);
+                self.nap(self.window);
+                self.strike_owner("a direct command", owner, signal)
+            }
+        }
+    }
+
+    fn daemon_round(&mut self, signal: Signal) -> Verdict {
+        let (daemon, kind) = (self.rig.start("serve"), self.random.u8(..8));
+        if kind == 0 {
+            self.nap(self.window);
+            return self.strike_owner("a daemon that starts", daemon, signal);
+        }
+        let mut client = eventually("the daemon", || {
+            let mut client = Client::connect(&self.rig.socket()).ok()?;
+            let id = client.send("set", json!({"values": {"fan": true}}));
+            client.reply(id).map(|_| client)
+        });
+        let mut verdict = match kind {
+            1 | 2 => {
+                client.call("set", json!({"values": {"valve": true, "pump": true}}));
+                self.strike_guard("a daemon", daemon, signal)
+            }
+            3 => {
+                let args = self.pick(&["pulse valve 20ms", "hold pump=on -- cat"]);
+                let args = if signal == SIGKILL {
+                    args
+                } else {
+                    "pulse valve 20ms"
+                };
+                let victim = self.rig.start(args);
+                self.nap(self.window);
+                let mut verdict = self.strike("a daemon's client", victim.process(), signal);
+                verdict.from += SHORT_PULSE * u32::from(args.starts_with("pulse"));
+                self.sit_out(&verdict, || now() > verdict.from + AFTER_KILL / 2);
+                let off = json!({"values": {"valve": false, "pump": false}});
+                client.call("wait", off);
+                drop(victim);
+                daemon.stop(Signal::SIGTERM).ok();
+                return verdict;
+            }
+            _ => {
+                // Outputs come on and go off, with moments between in which nothing is timed.
+                for _ in 0..self.random.u8(1..40) {
+                    match self.random.u8(..4) {
+                        0 => client.send("pulse", json!({"names": ["bell"], "duration": "300us"})),
+                        1 => client.send("toggle", json!({"names": ["pump"]})),
+                        _ => client.send("toggle", json!({"names": ["valve"]})),
+                    };
+                }
+                self.nap(Duration::from_millis(3));
+                self.strike_owner("a daemon", daemon, signal)
+            }
+        };
+        verdict.safe_states = verdict.limit == AFTER_KILL;
+        verdict
+    }
+
+    /// Checks the pins' history since the last round, and says whether an output was on.
+    fn judge(&mut self, verdict: Verdict) -> bool {
+        let mut last = BTreeMap::new();
+        until("every output to be off", || {
+            for line in self.rig.ok("sim history --clear").lines() {
+                let (ns, change) = line.split_once(' ').unwrap();
+                let (pin, level) = change.split_once('=').unwrap();
+                let at = Duration::from_nanos(ns.parse().unwrap());
+                let may_move = TIMED.contains(&pin) || pin == FAN || pin == FREE;
+                assert!(may_move, "{}: {change}", verdict.title);
+                let early = verdict.not_before && level == "0" && at < verdict.from;
+                assert!(!early, "{}: {change} before the kill", verdict.title);
+                last.insert(pin.to_owned(), (level == "1", at));
+            }
+            last.iter().all(|(pin, (on, _))| !on || pin == FREE)
+        });
+        last.retain(|pin, _| TIMED.contains(&&**pin) || (verdict.safe_states && pin == FAN));
+        let ends = last
+            .values()
+            .filter_map(|(_, at)| at.checked_sub(verdict.from));
+        let delay = ends.max();
+        if let Some(delay) = delay.filter(|&delay| delay > verdict.limit + self.run.slack) {
+            let failure = format!("{}: on for {delay:?} more", verdict.title);
+            self.run.failures.lock().unwrap().push(failure);
+        }
+        self.record(verdict.title, delay);
+        !last.is_empty()
+    }
+
+    fn record(&self, title: String, delay: Option<Duration>) {
+        let mut results = self.run.results.lock().unwrap();
+        results.entry(title).or_default().push(delay);
+    }
+
+    fn play(&mut self) {
+        while self.run.sent.load(Relaxed) < self.run.wanted {
+            let (signal, direct) = (self.pick(&[SIGKILL, SIGSTOP]), self.random.u8(..5) < 3);
+            let verdict = match direct {
+                true => self.direct_round(signal),
+                false => self.daemon_round(signal),
+            };
+            let aimed = verdict.title.ends_with("to a direct command");
+            match (self.judge(verdict), aimed) {
+                (true, true) => self.window = self.window.div_f64(1.1),
+                (false, true) => self.window = self.window.mul_f64(1.21),
+                _ => {}
+            }
+            self.turn = None;
+            self.turn = Some(self.run.turn());
+        }
+        assert_eq!(self.rig.ok("get lamp speed"), "lamp=on\nspeed=5");
+    }
+}
+
+#[test]
+fn no_timed_output_outlasts_a_kill_or_a_freeze_and_no_other_pin_moves() {
+    let wanted = setting("DIO8255_TEST_SIGNALS", SHORT_RUN);
+    let run = Run {
+        wanted,
+        sent: AtomicU64::new(0),
+        slack: SLACK * u32::from(wanted == SHORT_RUN),
+        busy: Mutex::new(0),
+        freed: Condvar::new(),
+        results: Mutex::default(),
+        failures: Mutex::default(),
+    };
+    scope(|scope| {
+        for mock in 0..(wanted / 3).clamp(1, MAX_MOCKS) {
+            let run = &run;
+            scope.spawn(move || {
+                let turn = Some(run.turn());
+                let rig = Rig::new(&lines(PLANT));
+                let start = now();
+                rig.ok("set lamp=on speed=5");
+                let window = 4 * (now() - start);
+                rig.forget();
+                let seed = setting("DIO8255_TEST_SEED", 8255) * MAX_MOCKS + mock;
+                let random = fastrand::Rng::with_seed(seed);
+                let mut player = Player {
+                    run,
+                    turn,
+                    rig,
+                    random,
+                    window,
+                };
+                player.play();
+            });
+        }
+    });
+    println!("{} signals", run.sent.into_inner());
+    for (title, rounds) in run.results.into_inner().unwrap() {
+        let mut delays: Vec<_> = rounds.iter().flatten().collect();
+        delays.sort();
+        print!("{title}: {}", rounds.len());
+        if let (count, Some(worst)) = (delays.len(), delays.last()) {
+            let (median, p99) = (delays[count / 2], delays[count * 99 / 100]);
+            print!("; {count} with an output on, which went off after");
+            print!(" {median:.1?} (median), {p99:.1?} (p99), {worst:.1?} (worst)");
+        }
+        println!();
+    }
+    let failures = run.failures.into_inner().unwrap();
+    assert!(
+        failures.is_empty(),
+        "{} failures: {failures:#?}",
+        failures.len()
+    );
+}
