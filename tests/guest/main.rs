@@ -5,6 +5,7 @@ mod rig;
 mod comedi;
 mod daemon;
 mod emulation;
+mod endings;
 mod interrupts;
 mod old_pc;
 mod pci;

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::daemon::{kill, serve};
+use crate::daemon::{kill, serve, status};
 use crate::rig::{A, B, Card, Guest, Model, host};
 
 const FILE: &str = "/etc/dio8255/config.toml";
@@ -325,11 +325,8 @@ fn under_lockdown_the_daemon_uses_vfio() {
     guest.check(
         "the kernel resets a card when the daemon ends, and the next sets it up",
         || {
-            kill(
-                &guest,
-                guest.ok("pgrep -x dio8255").parse().unwrap(),
-                "KILL",
-            );
+            let daemon = status(&guest, "")["daemon"].as_u64().unwrap();
+            kill(&guest, daemon as u32, "KILL");
             mcc.await_port(0, A, 0xff);
             // The dead daemon keeps its lock until the kernel has finished the resets.
             guest.await_ok("dio8255 serve --detach");

@@ -62,7 +62,8 @@ fn rules_hold_on_a_card() {
             start();
             let pid = serve(&guest, "");
             guest.ok("dio8255 set forward=on");
-            assert_eq!(guest.ok("pgrep -x dio8255"), pid.to_string());
+            let commands = guest.ok("ps -o pid,comm | awk '$2 == \"dio8255\" { print $1 }'");
+            assert_eq!(commands, pid.to_string());
             let_it_scan(&card);
             assert_eq!(card.port(0, A), 0xfd);
 

@@ -205,7 +205,8 @@ impl Guest {
         }
     }
 
-    fn console(&self) -> String {
+    /// What the kernel has printed.
+    pub fn console(&self) -> String {
         let bytes = fs::read(self.setup.work.path().join("console")).unwrap_or_default();
         String::from_utf8_lossy(&bytes).into_owned()
     }

@@ -41,7 +41,7 @@ impl Qemu {
         };
         let mut options = format!(
             // The proxy shares guest memory with the card, so that memory needs a descriptor.
-            "-accel tcg -nodefaults -display none -no-reboot
+            "-accel tcg -nodefaults -display none
              -M q35,memory-backend=ram,sata=off,smbus=off -object memory-backend-memfd,id=ram,size={memory}
              -chardev socket,id=shell,fd={shell_fd} -serial file:console -serial chardev:shell
              -chardev socket,id=qtest,fd={control_fd} -object qtest,id=control,chardev=qtest,log=none"
@@ -52,6 +52,10 @@ impl Qemu {
             options += " -cpu pentium2 -drive id=disk,file=disk,format=raw,if=none,snapshot=on
                 -device virtio-blk-pci,drive=disk,bus=pcie.0";
         }
+        options += match setup.watchdog {
+            true => " -device ib700 -action watchdog=reset",
+            false => " -no-reboot",
+        };
         if setup.iommu {
             // Not intel-iommu: beside a proxy device, QEMU 7.2 often crashes as Linux turns it on.
             options += " -device amd-iommu,intremap=on";

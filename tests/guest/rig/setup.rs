@@ -21,6 +21,7 @@ pub struct Setup {
     pub(super) work: TempDir,
     pub(super) lockdown: bool,
     pub(super) iommu: bool,
+    pub(super) watchdog: bool,
     pub(super) system: System,
 }
 
@@ -41,6 +42,7 @@ impl Setup {
             work: host::scratch(),
             lockdown: false,
             iommu: false,
+            watchdog: false,
             system: System::BusyBox,
         }
     }
@@ -57,6 +59,14 @@ impl Setup {
     pub fn iommu(self) -> Self {
         Self {
             iommu: true,
+            ..self
+        }
+    }
+
+    /// Adds QEMU's iB700 watchdog, unarmed. The machine resets when it runs out, cards and all.
+    pub fn watchdog(self) -> Self {
+        Self {
+            watchdog: true,
             ..self
         }
     }

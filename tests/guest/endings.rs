@@ -1,0 +1,118 @@
+//! Guards on every back end, and what is left when the kernel itself stops.
+
+use std::path::Path;
+
+use crate::daemon::serve;
+use crate::rig::{A, Card, Guest, Model, eventually};
+
+const FILE: &str = "/etc/dio8255/config.toml";
+
+/// All are active-low, so a pin that is an input is off too.
+const LINES: &str = "
+[line]
+pump = { pin = 'A0', direction = 'output', active_low = true, max_on = '1h' }
+fan = { pin = 'A1', direction = 'output', active_low = true, safe = 'off' }
+lamp = { pin = 'A2', direction = 'output', active_low = true }
+";
+const ALL_ON: u8 = 0xf8;
+const PUMP_OFF: u8 = 0xf9;
+const ONLY_LAMP: u8 = 0xfb;
+const ALL_OFF: u8 = 0xff;
+
+const ISA: &str = "model = 'pc-dio24', base = 0x210";
+const PCI: &str = "model = 'pci-dio24'";
+
+fn config(card: &str, backend: &str) -> String {
+    format!("card.rack = {{ {card}, backend = '{backend}' }}\n{LINES}")
+}
+
+/// Signals a process, and waits until port A has these levels and no process of ours is left.
+#[track_caller]
+fn assert_ends(guest: &Guest, card: &Card, signal: &str, pid: &str, levels: u8) {
+    card.await_port(0, A, ALL_ON);
+    card.take_changes();
+    guest.ok(&format!("kill -{signal} {pid}"));
+    card.await_port(0, A, levels);
+    guest.await_ok("[ -z \"$(pidof dio8255 dio8255-guard)\" ]");
+    assert_eq!(card.take_changes(), [[levels, 0xff, 0xff]]);
+}
+
+#[test]
+fn a_guard_reaches_the_card_on_every_back_end() {
+    let (isa, pci) = (Card::new(Model::isa(0x210)), Card::new(Model::pci_dio24()));
+    let guest = Guest::with(&[&isa, &pci])
+        .iommu()
+        .program(Path::new("/usr/bin/setpriv"), "util-setpriv")
+        .boot();
+    let start = |model, backend| {
+        guest.start_afresh();
+        guest.write(FILE, &config(model, backend));
+        guest.ok("dio8255 prepare");
+    };
+    let pulse = || guest.ok("dio8255 set fan=on lamp=on; dio8255 pulse pump 30min & echo $!");
+    let daemon = || {
+        let pid = serve(&guest, "");
+        guest.ok("dio8255 set pump=on fan=on lamp=on");
+        pid.to_string()
+    };
+
+    for (card, model, backend, signal) in [
+        (&isa, ISA, "ioperm", "STOP"),
+        (&isa, ISA, "devport", "KILL"),
+        (&pci, PCI, "sysfs", "KILL"),
+    ] {
+        guest.check(&format!("SIG{signal} to a pulse on {backend}"), || {
+            start(model, backend);
+            assert_ends(&guest, card, signal, &pulse(), PUMP_OFF);
+        });
+    }
+    guest.check("a user with only CAP_SYS_RAWIO has a guard too", || {
+        start(ISA, "ioperm");
+        let pid = guest.ok("mkdir -p /run/dio8255; chown -R user /run/dio8255
+             util-setpriv --reuid 1000 --regid 1000 --clear-groups --inh-caps +sys_rawio \
+                 --ambient-caps +sys_rawio sh -ec 'dio8255 serve --detach
+                     dio8255 set pump=on fan=on lamp=on'");
+        assert_ends(&guest, &isa, "KILL", &pid, ONLY_LAMP);
+    });
+    guest.check("a frozen daemon that has locked a Comedi node", || {
+        start(PCI, "comedi");
+        assert_ends(&guest, &pci, "STOP", &daemon(), ONLY_LAMP);
+    });
+    guest.check("a frozen daemon that has a VFIO device", || {
+        guest.start_afresh();
+        // BusyBox's modprobe ignores the soft dependency that would load this.
+        guest.ok("dio8255 prepare --undo; modprobe vfio_iommu_type1");
+        start(PCI, "vfio");
+        // The kernel resets the card as the daemon dies.
+        assert_ends(&guest, &pci, "STOP", &daemon(), ALL_OFF);
+        daemon();
+        assert_eq!(pci.port(0, A), ALL_ON);
+    });
+}
+
+#[test]
+fn after_a_kernel_panic_a_watchdog_releases_the_relay() {
+    let card = Card::new(Model::isa(0x210));
+    let guest = Guest::with(&[&card])
+        .watchdog()
+        .file(FILE, config(ISA, "ioperm"))
+        .boot();
+    serve(&guest, "");
+    guest.ok("dio8255 set pump=on fan=on lamp=on");
+    // A write to this port arms QEMU's iB700, or feeds it. The value 10 means 10 s.
+    guest.ok("echo 0 >/proc/sys/kernel/panic
+         feed() { printf '\\012' | dd of=/dev/port bs=1 seek=$((0x443)) 2>/dev/null; }
+         feed; while sleep 1; do feed; done &");
+
+    guest.ok("(sleep 1; echo c >/proc/sysrq-trigger) &");
+    assert!(eventually(|| guest.console().contains("Kernel panic")));
+    card.take_cycles();
+    assert_eq!(card.port(0, A), ALL_ON, "nothing but a reset ends this");
+
+    card.await_port(0, A, ALL_OFF);
+    // No bus cycle came after the panic: no write that turned the relay off.
+    assert_eq!(card.take_trace(), "");
+    // Only an input follows a pull from outside.
+    card.drive(0, A, 0x01, 0x00);
+    assert_eq!(card.port(0, A), 0xfe);
+}
