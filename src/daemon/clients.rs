@@ -80,6 +80,7 @@ impl Clients {
         let count = self.connections.len().max(peer + 1);
         self.connections.resize_with(count, || None);
         self.connections[peer] = Some(client);
+        self.turns.open_account(peer);
         // Its request is most likely there already, and it may have left.
         self.on_event(time, peer, EpollFlags::EPOLLIN);
         if let Some(surplus) = self.places.surplus_visitor() {
@@ -195,18 +196,24 @@ impl Clients {
         if !time.engine.peers.is_congested(peer) {
             client.fill(&mut self.scratch);
         }
-        let end = monotonic() + TURN;
+        let mut now = monotonic();
+        let start = now;
+        let which = match which {
+            Run::All if time.has_room(client.last_cost, now) => Run::All,
+            _ => Run::Urgent,
+        };
         while !time.engine.peers.is_congested(peer) && self.run_next(time, peer, which) {
-            let now = monotonic();
+            let before = std::mem::replace(&mut now, monotonic());
             let Some(client) = &mut self.connections[peer] else {
                 break;
             };
-            client.is_heavy = end < now;
-            if client.is_heavy || !client.has_unread_lines() {
+            client.last_cost = now - before;
+            if now - start > TURN || !client.has_unread_lines() {
                 break;
             }
-            self.keep_time(time, now);
+            time.run_due(now);
         }
+        self.turns.charge(peer, monotonic() - start);
         time.engine.peers.write(peer, |_| ());
         self.deliver(time);
     }
@@ -287,7 +294,7 @@ impl Clients {
         }
         let may_run = !engine.peers.is_congested(peer);
         if may_run && unread && !std::mem::replace(&mut client.queued, true) {
-            self.turns.push(peer, client.is_heavy);
+            self.turns.push(peer);
         }
         let mut interest = EpollFlags::empty();
         interest.set(EpollFlags::EPOLLIN, may_run && !unread && !client.finished);

@@ -2,6 +2,7 @@
 
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sys::epoll::EpollFlags;
@@ -28,8 +29,8 @@ pub(super) struct Connection {
     pub gone: bool,
     /// Whether it is over the limit, and may only turn outputs off.
     pub is_visitor: bool,
-    /// Whether it used up its last turn.
-    pub is_heavy: bool,
+    /// How long its last request took, which is the best guess for its next.
+    pub last_cost: Duration,
     /// Whether it waits for another turn, with lines that are already read.
     pub queued: bool,
     pub interest: EpollFlags,
@@ -52,7 +53,7 @@ impl Connection {
             finished: false,
             gone: false,
             is_visitor: false,
-            is_heavy: false,
+            last_cost: Duration::ZERO,
             queued: false,
             interest: EpollFlags::EPOLLIN,
         }

@@ -56,9 +56,8 @@ pub(crate) fn serve(
         if !lock.become_daemon() {
             return Err(already_served(dir));
         }
-        let engine = Engine::open(dir.clone(), lock.clone(), choice, true)?;
-        let mut server = Server::new(engine, systemd, dir, lock.clone())?;
-        server.time.engine.start()?;
+        let started = start(dir, &lock, choice, systemd);
+        let mut server = started.inspect_err(|_| lock.stop_being_daemon())?;
         // It may have taken over the pulses of direct commands.
         server.time.guard = guard.take();
         server.time.inform_guard();
@@ -89,6 +88,13 @@ pub(crate) fn serve(
     }
     server.deliver();
     served.and(stopped)
+}
+
+/// Takes the cards on. The caller holds the lock.
+fn start(dir: &RunDir, lock: &Rc<Lock>, choice: Choice, systemd: Systemd) -> Result<Server> {
+    let engine = Engine::open(dir.clone(), lock.clone(), choice, true)?;
+    let mut server = Server::new(engine, systemd, dir, lock.clone())?;
+    server.time.engine.start().map(|()| server)
 }
 
 fn already_served(dir: &RunDir) -> Error {

@@ -72,12 +72,7 @@ impl Server {
             files: RunFiles::new(dir.clone(), lock),
             listener: Listener::new(dir, epoll.clone(), LISTENER)?,
             clients: Clients::new(epoll.clone()),
-            time: Timekeeper {
-                engine,
-                ticker,
-                systemd,
-                guard: None,
-            },
+            time: Timekeeper::new(engine, ticker, systemd),
             epoll,
             signals,
             alarm,

@@ -19,8 +19,6 @@ use crate::sys::process::{Process, catchable_signals, close_inherited};
 
 /// If both were frozen together, as in a paused container, the owner gets this long to catch up.
 const GRACE: Duration = Duration::from_millis(250);
-/// How long a dying owner may take to close its cards. VFIO resets one meanwhile.
-const DYING_TIME: Duration = Duration::from_millis(500);
 
 /// What became of the owner.
 pub(crate) enum Fate {
@@ -90,7 +88,8 @@ impl Lookout {
                 // It is the same user's, so this is allowed.
                 let _ = owner.kill();
             }
-            owner.wait_for_end(DYING_TIME);
+            // It may take a while: the kernel resets a card that it had through VFIO.
+            while !owner.wait_for_end(Duration::from_secs(60)) {}
         }
         // A child that it was just starting has its descriptors for a moment longer.
         self.lock.wait_for_end(self.keeper);

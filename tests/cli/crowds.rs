@@ -67,6 +67,24 @@ fn an_off_overtakes_the_requests_of_busy_clients() {
 }
 
 #[test]
+fn slow_requests_are_not_starved_by_timers_that_leave_no_room() {
+    let rig = Rig::served(RULES);
+    let (mut timers, mut slow) = (rig.client(), rig.client());
+    let over = AtomicBool::new(false);
+    scope(|scope| {
+        let _over = Over(&over);
+        scope.spawn(|| {
+            while !over.load(Relaxed) {
+                timers.call("pulse", json!({"names": ["horn"], "duration": "1ms"}));
+            }
+        });
+        for _ in 0..5 {
+            slow.call("get", json!({"names": vec!["lamp"; 8000]}));
+        }
+    });
+}
+
+#[test]
 fn commands_turn_off_through_a_busy_full_house_and_a_flood_of_connections() {
     let rig = Rig::served(RULES);
     let mut crowd = fill(&rig, 0);

@@ -156,6 +156,11 @@ impl Lock {
         self.keep(DAEMON, Use::Exclusive)
     }
 
+    /// For a start that fails. Whoever takes the lock next must not leave outputs to this process.
+    pub(crate) fn stop_being_daemon(&self) {
+        self.give_up(DAEMON);
+    }
+
     /// The daemon's process, if there is one and this user can see it.
     pub(crate) fn find_daemon(&self) -> Option<Process> {
         let find = |likely| byte_lock::find_holder(&self.file.borrow(), DAEMON, likely);
