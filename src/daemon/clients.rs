@@ -4,6 +4,7 @@
 //! for a turn. An off does not: it runs as soon as it is read. So it waits for one pass, and not for
 //! a turn of every busy client. Timers run between any two steps.
 
+use std::collections::BTreeSet;
 use std::os::unix::net::UnixStream;
 use std::rc::Rc;
 use std::time::Duration;
@@ -44,6 +45,8 @@ pub(super) struct Clients {
     connections: Vec<Option<Connection>>,
     places: Places,
     turns: Turns,
+    /// Clients whose time ran out, and whose next request may be an off.
+    interrupted: BTreeSet<PeerId>,
     pass_start: Moment,
     scratch: Vec<u8>,
 }
@@ -55,6 +58,7 @@ impl Clients {
             connections: Vec::new(),
             places: Places::new(),
             turns: Turns::default(),
+            interrupted: BTreeSet::new(),
             pass_start: Moment::ZERO,
             scratch: vec![0; 16 * 1024],
         }
@@ -155,7 +159,7 @@ impl Clients {
         {
             client.flush(output);
         }
-        if client.queued {
+        if client.queued && client.has_unread_lines() {
             time.engine.peers.write(peer, |_| ());
         } else if self.turns.is_empty() && now < self.pass_start + SLICE {
             self.run(time, peer, Run::All);
@@ -167,6 +171,16 @@ impl Clients {
     /// Whether any client waits for a turn.
     pub(super) fn are_waiting(&self) -> bool {
         !self.turns.is_empty()
+    }
+
+    /// Runs the offs that have come to the front of clients that wait for a turn.
+    pub(super) fn run_uncovered_offs(&mut self, time: &mut Timekeeper) {
+        for peer in std::mem::take(&mut self.interrupted) {
+            self.keep_time(time, monotonic());
+            if self.connections[peer].as_ref().is_some_and(|c| c.queued) {
+                self.run(time, peer, Run::Urgent);
+            }
+        }
     }
 
     /// Gives turns for a slice, or for as long as the pass has taken so far: a flood of offs or of
@@ -208,7 +222,10 @@ impl Clients {
                 break;
             };
             client.last_cost = now - before;
-            if now - start > TURN || !client.has_unread_lines() {
+            if !client.has_unread_lines() {
+                break;
+            } else if now - start > TURN {
+                self.interrupted.insert(peer);
                 break;
             }
             time.run_due(now);

@@ -107,6 +107,7 @@ impl Server {
             if events.iter().any(|event| event.data() == LISTENER) {
                 self.accept();
             }
+            self.clients.run_uncovered_offs(&mut self.time);
             self.clients.give_turns(&mut self.time);
             self.do_chores()?;
         }
