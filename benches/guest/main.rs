@@ -46,14 +46,10 @@ fn main() -> dio8255::Result<()> {
     rows.extend(cycles::streams(&guest, &card));
     rows.extend(timing::pin_writes(&guest, &card));
 
-    println!(
-        "Linux {} under QEMU's software emulation",
-        host::kernel_release()
-    );
-    println!(
-        "{:<52} {:>8}  {:<20} {:>8} {:>6}  target",
-        "work", "dio8255", "beside", "", "ratio"
-    );
+    let release = host::kernel_release();
+    println!("On emulated cards: Linux {release} under QEMU's software emulation.\n");
+    println!("| Work | dio8255 | Beside | Reference | Ratio | Target | Holds |");
+    println!("|---|--:|---|--:|--:|---|---|");
     for Row {
         work,
         ours,
@@ -63,12 +59,14 @@ fn main() -> dio8255::Result<()> {
         limit,
     } in rows
     {
-        let target = match limit {
-            Some(limit) if ratio <= limit => format!("{limit:.2} met"),
-            Some(limit) => format!("{limit:.2} MISSED"),
-            None => "none".to_owned(),
+        let (target, holds) = match limit {
+            Some(limit) if ratio <= limit => (format!("≤ {limit:.2}x"), "yes"),
+            Some(limit) => (format!("≤ {limit:.2}x"), "**no**"),
+            None => (String::new(), ""),
         };
-        println!("{work:<52} {ours:>8.3}  {beside:<20} {theirs:>8.3} {ratio:>6.3}  {target}");
+        println!(
+            "| {work} | {ours:.2} | {beside} | {theirs:.2} | {ratio:.2} | {target} | {holds} |"
+        );
     }
     Ok(())
 }

@@ -25,10 +25,21 @@ impl Exchange {
     /// Turns a line on and off again, in `count` requests.
     pub fn blink(line: &str, count: usize) -> Self {
         assert!(count.is_multiple_of(2));
-        let (on, off) = (Self::set(line, true), Self::set(line, false));
+        let once = Self::set(line, true).then(&Self::set(line, false));
+        once.repeated(count / 2)
+    }
+
+    pub fn then(self, next: &Self) -> Self {
         Self {
-            requests: (on.requests + &off.requests).repeat(count / 2),
-            replies: (on.replies + &off.replies).repeat(count / 2),
+            requests: self.requests + &next.requests,
+            replies: self.replies + &next.replies,
+        }
+    }
+
+    pub fn repeated(&self, count: usize) -> Self {
+        Self {
+            requests: self.requests.repeat(count),
+            replies: self.replies.repeat(count),
         }
     }
 
@@ -41,8 +52,10 @@ impl Exchange {
     }
 }
 
+/// Spaced as Python's `json.dumps` does it.
 fn request(method: &str, params: &Value) -> String {
-    format!("{{\"jsonrpc\":\"2.0\",\"id\":1,\"method\":\"{method}\",\"params\":{params}}}\n")
+    let request = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
+    request.to_string().replace(':', ": ").replace(',', ", ") + "\n"
 }
 
 /// Its socket blocks. It starts with no timeout, since that adds a timer to every read.
@@ -94,10 +107,14 @@ impl Client {
         assert!(reply["result"].is_object(), "{reply}");
     }
 
+    pub fn call(&mut self, method: &str, params: &Value) {
+        self.ask(method, params);
+        self.result();
+    }
+
     /// No names means every line.
     pub fn watch(&mut self, names: &[&str]) {
-        self.ask("watch", &json!({ "names": names }));
-        self.result();
+        self.call("watch", &json!({ "names": names }));
     }
 
     pub fn message(&mut self) -> Value {

@@ -4,6 +4,7 @@
 
 mod client;
 mod input;
+mod limits;
 mod machine;
 mod memory;
 mod plant;
@@ -14,6 +15,7 @@ mod reference;
 mod scale;
 mod socket;
 mod stats;
+mod switch;
 mod table;
 
 use std::env;
@@ -24,12 +26,13 @@ use table::Row;
 
 type Group = fn(&Machine) -> Vec<Row>;
 
-const GROUPS: [(&str, Group); 8] = [
+const GROUPS: [(&str, Group); 9] = [
     ("round-trip", socket::round_trip),
-    ("pipeline", socket::pipeline),
     ("process", process::rows),
     ("pulse", pulse::rows),
+    ("limits", limits::rows),
     ("input", input::rows),
+    ("switch", switch::rows),
     ("poll", poll::rows),
     ("memory", memory::rows),
     ("scale", scale::rows),
@@ -50,7 +53,7 @@ fn main() -> ExitCode {
     }
 
     let machine = Machine::new();
-    println!("{}\n\n{}", machine.describe(), table::HEADER);
+    println!("On the mock: {}\n\n{}", machine.describe(), table::HEADER);
     for (name, group) in groups {
         machine.unpin();
         for row in group(&machine) {

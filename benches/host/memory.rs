@@ -1,9 +1,12 @@
-//! The daemon's resident memory: idle, and with a full house of watchers that never read.
+//! The daemon's resident memory: idle, with a full house of watchers that never read, and at the
+//! reload of a costly file.
 
 use std::thread::sleep;
 
+use serde_json::json;
+
 use crate::machine::Machine;
-use crate::plant::{PINS, Plant};
+use crate::plant::{self, MOST_BYTES, PINS, Plant};
 use crate::reference::POLL_PERIOD;
 use crate::table::{Row, Target, Unit};
 
@@ -40,7 +43,32 @@ pub fn rows(_: &Machine) -> Vec<Row> {
         target: Target::AtMost(1.0),
     };
     let full_house = format!("{WATCHERS} stalled watchers");
-    [("idle", idle, 6e6), (&full_house, stalled, 40e6)]
-        .map(row)
-        .into()
+    let tables = format!("x=[{}]", "{a=1},".repeat(MOST_BYTES / 6 - 1));
+    [
+        ("idle", idle, 6e6),
+        (&full_house, stalled, 40e6),
+        (
+            "reload of the largest plant",
+            reload(&plant::largest_file(), true),
+            40e6,
+        ),
+        (
+            "reload of 1 MiB of tiny tables",
+            reload(&tables, false),
+            40e6,
+        ),
+    ]
+    .map(row)
+    .into()
+}
+
+/// The peak of a daemon that has the largest plant's cards and lines, and is given `file`.
+fn reload(file: &str, is_valid: bool) -> f64 {
+    let plant = Plant::new(plant::MOST_PINS / 2, plant::MOST_PINS / 2);
+    let daemon = plant.serve();
+    plant.configure(file);
+    let mut client = daemon.connect();
+    client.ask("reload", &json!({}));
+    assert_eq!(client.message()["result"].is_object(), is_valid);
+    daemon.process.peak_memory()
 }

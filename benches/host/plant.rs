@@ -16,10 +16,42 @@ use crate::machine::Process;
 
 /// The pins of a card.
 pub const PINS: usize = 96;
+/// The limits on a file: 128 chips, and 1 MiB.
+pub const MOST_PINS: usize = 128 * 24;
+pub const MOST_BYTES: usize = 1 << 20;
 
 /// The name of the line on the pin with this number.
 pub fn line(pin: usize) -> String {
     format!("line{pin}")
+}
+
+/// Fills as many cards as it takes, with the outputs first. `more` gives each line's other keys.
+pub fn file(outputs: usize, inputs: usize, more: impl Fn(usize) -> String) -> String {
+    let mut config = String::new();
+    for pin in 0..outputs + inputs {
+        let (card, chip, bit) = (pin / PINS, pin % PINS / 24, pin % 8);
+        let port = ["A", "B", "C"][pin % 24 / 8];
+        let direction = if pin < outputs { "output" } else { "input" };
+        if pin.is_multiple_of(PINS) {
+            let keys = format!("model = 'ni-pci-dio-96'\npci = '0000:03:{card:02x}.0'");
+            writeln!(config, "[card.rack{card}]\n{keys}").unwrap();
+        }
+        let keys = format!("pin = 'rack{card}:{chip}.{port}{bit}'\ndirection = '{direction}'");
+        write!(config, "[line.{}]\n{keys}\n{}", line(pin), more(pin)).unwrap();
+    }
+    config
+}
+
+/// The most lines: outputs with `max_on` that each depend on a counted input. Comments fill it up.
+pub fn largest_file() -> String {
+    let half = MOST_PINS / 2;
+    let mut config = file(half, half, |pin| match pin < half {
+        true => format!("max_on = '1h'\nonly_while.{} = 'on'\n", line(half + pin)),
+        false => "count = 'both'\n".to_owned(),
+    });
+    let comment = format!("# {}\n", "x".repeat(77));
+    config += &comment.repeat((MOST_BYTES - config.len()) / comment.len());
+    config
 }
 
 pub struct Plant(TempDir);
@@ -37,25 +69,20 @@ impl Plant {
         Self::new(8, 8)
     }
 
-    /// Fills as many cards as it takes, with the outputs first.
     pub fn new(outputs: usize, inputs: usize) -> Self {
-        let mut config = String::new();
-        for pin in 0..outputs + inputs {
-            let (card, chip, bit) = (pin / PINS, pin % PINS / 24, pin % 8);
-            let port = ["A", "B", "C"][pin % 24 / 8];
-            let direction = if pin < outputs { "output" } else { "input" };
-            if pin.is_multiple_of(PINS) {
-                let keys = format!("model = 'ni-pci-dio-96'\npci = '0000:03:{card:02x}.0'");
-                writeln!(config, "[card.rack{card}]\n{keys}").unwrap();
-            }
-            let keys = format!("pin = 'rack{card}:{chip}.{port}{bit}'\ndirection = '{direction}'");
-            writeln!(config, "[line.{}]\n{keys}", line(pin)).unwrap();
-        }
+        Self::with(&file(outputs, inputs, |_| String::new()))
+    }
+
+    pub fn with(config: &str) -> Self {
         // In memory, as /run is.
         let parent = env::var_os("DIO8255_BENCH_DIR").unwrap_or("/dev/shm".into());
         let plant = Self(TempDir::with_prefix_in("dio8255-", parent).unwrap());
-        fs::write(plant.path("config.toml"), config).unwrap();
+        plant.configure(config);
         plant
+    }
+
+    pub fn configure(&self, config: &str) {
+        fs::write(self.path("config.toml"), config).unwrap();
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -86,16 +113,19 @@ impl Plant {
         String::from_utf8(output.stdout).unwrap()
     }
 
-    /// The changes since the last call, on a plant of one card. The mock keeps 16384.
+    /// The changes since the last call. The mock keeps 16384.
     pub fn take_history(&self) -> Vec<Change> {
         let parse = |line: &str| {
             let (time, change) = line.split_once(' ').unwrap();
+            let (card, change) = change.split_once(':').unwrap_or(("rack0", change));
+            let card: usize = card.trim_start_matches("rack").parse().unwrap();
             let &[chip, b'.', port, bit, b'=', level] = change.as_bytes() else {
                 panic!("{line:?} is no change of a pin");
             };
             Change {
                 time: time.parse().unwrap(),
-                pin: usize::from((chip - b'0') * 24 + (port - b'A') * 8 + (bit - b'0')),
+                pin: card * PINS
+                    + usize::from((chip - b'0') * 24 + (port - b'A') * 8 + (bit - b'0')),
                 high: level == b'1',
             }
         };

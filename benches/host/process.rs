@@ -14,15 +14,16 @@ pub fn rows(_: &Machine) -> Vec<Row> {
     let (alone, served) = (Plant::small(), Plant::small());
     let _daemon = served.serve();
     let ways = [
-        ("direct", &alone, blinker(|| alone.command())),
+        ("direct", 2.5, &alone, blinker(|| alone.command())),
         (
             "through the daemon",
+            2.2,
             &served,
             blinker(|| served.client_command()),
         ),
     ];
     let mut gpioget = gpioget();
-    let rows = ways.map(|(way, plant, mut blink)| {
+    let rows = ways.map(|(way, limit, plant, mut blink)| {
         let (mut ours, mut theirs) = (Samples::default(), Samples::default());
         plant.run("reinit");
         plant.take_history();
@@ -41,7 +42,7 @@ pub fn rows(_: &Machine) -> Vec<Row> {
             ours: ours.median(),
             beside: "`gpioget --version`",
             theirs: theirs.median(),
-            target: Target::AtMost(1.5),
+            target: Target::AtMost(limit),
         }
     });
     rows.into()

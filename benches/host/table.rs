@@ -18,7 +18,6 @@ pub struct Row {
 pub enum Unit {
     Nanoseconds,
     Bytes,
-    PerSecond,
     /// 1 is a whole core.
     Cores,
 }
@@ -29,8 +28,6 @@ pub enum Target {
     None,
     /// The highest ratio.
     AtMost(f64),
-    /// The lowest ratio.
-    AtLeast(f64),
     /// The most by which ours may exceed the reference.
     Within(f64),
     /// The highest ratio, or else the highest excess.
@@ -43,7 +40,6 @@ impl Unit {
             Self::Nanoseconds if value < 1e7 => (value / 1e3, " µs"),
             Self::Nanoseconds => (value / 1e6, " ms"),
             Self::Bytes => (value / 1e6, " MB"),
-            Self::PerSecond => (value / 1e3, " k/s"),
             Self::Cores => (value * 100.0, "%"),
         };
         let decimals = usize::from(value < 100.0) + usize::from(value < 10.0);
@@ -58,7 +54,6 @@ impl Display for Row {
         let (target, holds) = match self.target {
             Target::None => (String::new(), None),
             Target::AtMost(limit) => (format!("≤ {limit}x"), Some(ratio <= limit)),
-            Target::AtLeast(limit) => (format!("≥ {limit}x"), Some(ratio >= limit)),
             Target::Within(slack) => (format!("≤ +{}", show(slack)), Some(excess <= slack)),
             Target::AtMostOrWithin(limit, slack) => (
                 format!("≤ {limit}x or +{}", show(slack)),
