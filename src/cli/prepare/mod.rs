@@ -57,15 +57,25 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     let done = if args.undo {
         undo(&host, options)
     } else if args.reserve {
-        options.load_config().and_then(|file| reserve(&host, &file))
+        load(options).and_then(|file| reserve(&host, &file))
     } else {
-        let config = options.load_config();
-        config.and_then(|config| prepare(&host, &config, args.force, options))
+        load(options).and_then(|config| prepare(&host, &config, args.force, options))
     };
     match done {
         Err(cause) if args.ignore_bad_config && cause.kind().exit_code() == 2 => Ok(0),
         done => done.map(|()| 0),
     }
+}
+
+/// The file, with the route that `--backend` gives its cards.
+fn load(options: &Options) -> Result<Config> {
+    let mut config = options.load_config()?;
+    if let Some(backend) = options.backend {
+        for card in &mut config.cards {
+            card.spec = card.spec.with_backend(backend)?;
+        }
+    }
+    Ok(config)
 }
 
 /// A card of the file, found.
