@@ -4,6 +4,9 @@ use crate::backend::{Function, Host};
 use crate::card::{Address, Backend, Bus, Model, Spec, is_maker};
 use crate::error::{Result, bail};
 
+/// The most words that a maker's name has.
+const MAKER_WORDS: usize = 3;
+
 /// The cards asked for, or else those found. Twins get a table each, pinned to its slot.
 pub(super) fn choose(asked: &[String], present: &[Function]) -> Result<Vec<Spec>> {
     let mut found: Vec<&Model> = Vec::new();
@@ -54,18 +57,19 @@ pub(super) fn choose(asked: &[String], present: &[Function]) -> Result<Vec<Spec>
 
 /// Joins what the shell split: a maker and its card, as in `NI PC-DIO-24`, or a card and its
 /// address, as in `8255 0x300,0x304`.
-fn names(words: &[String]) -> Vec<String> {
+fn names(mut words: &[String]) -> Vec<String> {
     let mut names: Vec<String> = Vec::new();
-    for word in words {
-        let first = word.split(',').next().unwrap_or(word);
-        let is_address = first.parse::<Address>().is_ok() && Model::find(word).is_err();
+    while let [word, ..] = words {
+        let is_maker_up_to = |&end: &usize| is_maker(&words[..end].join(" "));
+        let maker = (1..words.len().min(MAKER_WORDS + 1)).rfind(is_maker_up_to);
+        let (name, rest) = words.split_at(maker.unwrap_or(0) + 1);
+        let looks_like_address = word.starts_with(|c: char| c.is_ascii_digit() || c == '/');
+        let is_address = looks_like_address && !word.contains('@') && Model::find(word).is_err();
         match names.last_mut() {
-            Some(last) if is_maker(last) || is_maker(&format!("{last}{word}")) => {
-                *last = format!("{last} {word}");
-            }
             Some(last) if is_address && !last.contains('@') => *last = format!("{last}@{word}"),
-            _ => names.push(word.clone()),
+            _ => names.push(name.join(" ")),
         }
+        words = rest;
     }
     names
 }

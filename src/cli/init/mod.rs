@@ -192,6 +192,7 @@ mod tests {
             (&["8255", "0x300,0x304,0"], 2),
             (&["8255@0x308,0x300,0x310"], 3),
             (&["National", "Instruments", "PCI-DIO-96"], 4),
+            (&["ACCES", "I/O", "Products", "104-DIO-48E", "0x300"], 2),
             (&["MCC", "CIO-DIO48@300h"], 2),
             (&["comedi@/dev/comedi3"], 1),
             (&["pci-dio48h@/dev/comedi3"], 2),

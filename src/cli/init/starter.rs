@@ -91,7 +91,7 @@ fn settings(card: &Spec) -> Vec<(String, String)> {
         );
     }
     if let Some(device) = card.device() {
-        add(&format!("device = \"{device}\""), "its node of Comedi's");
+        add(&format!("device = \"{device}\""), "where Comedi has it");
     }
     let offsets = card.layout().offsets();
     if model.is_generic() || model.bus == Bus::Comedi {
