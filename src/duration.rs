@@ -62,24 +62,25 @@ pub(crate) fn parse_argument(text: &str) -> Result<Duration> {
     }
 }
 
-/// A duration in nanoseconds, the unit of the plant's clock.
+/// A duration in nanoseconds, up to the longest that can be written.
 pub(crate) fn nanos(duration: Duration) -> u64 {
     duration.as_nanos().min(LONGEST) as u64
 }
 
-/// Shows nanoseconds in the largest unit that needs at most one decimal; [`parse`] reads it back.
-pub(crate) struct Show(pub u64);
+/// Shows a duration in the largest unit that needs at most one decimal; [`parse`] reads it back.
+pub(crate) struct Show(pub Duration);
 
 impl fmt::Display for Show {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let fits = |size: u64| self.0 >= size && self.0.is_multiple_of(size / 10);
+        let nanos = nanos(self.0);
+        let fits = |size: u64| nanos >= size && nanos.is_multiple_of(size / 10);
         match UNITS.iter().find(|(_, size)| fits(*size)) {
-            Some((unit, size)) => match (self.0 / size, self.0 % size / (size / 10)) {
+            Some((unit, size)) => match (nanos / size, nanos % size / (size / 10)) {
                 (whole, 0) => write!(f, "{whole}{unit}"),
                 (whole, tenths) => write!(f, "{whole}.{tenths}{unit}"),
             },
-            None if self.0 == 0 => f.write_str("0s"),
-            None => write!(f, "{}.{:03}us", self.0 / 1_000, self.0 % 1_000),
+            None if nanos == 0 => f.write_str("0s"),
+            None => write!(f, "{}.{:03}us", nanos / 1_000, nanos % 1_000),
         }
     }
 }
@@ -123,8 +124,9 @@ mod tests {
 
     #[test]
     fn a_shown_duration_reads_back() {
-        assert_eq!(Show(1_200_000_000_000).to_string(), "20min");
-        assert_eq!(Show(1_500_000_000).to_string(), "1.5s");
+        let show = |nanos| Show(Duration::from_nanos(nanos));
+        assert_eq!(show(1_200_000_000_000).to_string(), "20min");
+        assert_eq!(show(1_500_000_000).to_string(), "1.5s");
         for ns in [
             0,
             1,
@@ -134,7 +136,7 @@ mod tests {
             86_400_000_000_001,
             52_577_707_505_257_700,
         ] {
-            assert_eq!(parse(&Show(ns).to_string()).map(nanos), Ok(ns));
+            assert_eq!(parse(&show(ns).to_string()).map(nanos), Ok(ns));
         }
     }
 }

@@ -3,10 +3,11 @@
 
 use serde_json::Value as Json;
 
-use crate::config::{self, Config, Source};
-use crate::plant::{DAEMON, Plant};
+use crate::config::{self, Config, Line, Source};
+use crate::plant::{Duty, Plant};
 use crate::protocol::{Value, wire};
 use crate::store::record;
+use crate::time::Moment;
 use crate::{duration, mock};
 
 /// A file that is accepted has lines that can be found by name, and no two on one pin.
@@ -14,10 +15,10 @@ pub fn config(bytes: &[u8]) {
     let source = Source::File("fuzz.toml".into());
     match config::decode(&source, bytes).and_then(|text| Config::parse(source, text)) {
         Ok(config) => {
-            for (index, line) in config.lines.iter().enumerate() {
+            for (index, line) in config.lines.entries() {
                 assert_eq!(config.target(&line.name).unwrap().line, Some(index));
-                let earlier = &config.lines[..index];
-                assert!(!earlier.iter().any(|other| other.field.overlaps(line.field)));
+                let shares = |other: &&Line| line.pins.fields().any(|f| other.pins.overlaps(f));
+                assert_eq!(config.lines.iter().filter(shares).count(), 1);
             }
         }
         Err(error) => assert!(error.to_string().starts_with("fuzz.toml"), "{error}"),
@@ -38,11 +39,12 @@ pub fn pins(bytes: &[u8]) {
     let (name, value) = text.split_once('=').unwrap_or((&text, "0"));
     let outcome = CONFIG.with(|config| {
         let target = config.target(name)?;
-        assert!(target.field.port() < config.ports());
+        let field = target.pins.first();
+        assert!(config.ports().any(|port| port == field.port));
         let value = target.accept(&Value::from(value))?;
-        let byte = config.encode(&target, value).onto(0x5a);
-        assert_eq!(config.decode(&target, byte), value);
-        assert_eq!((byte ^ 0x5a) & !target.field.mask, 0);
+        let byte = config.encode(&target, value)[0].onto(0x5a);
+        assert_eq!(config.decode(&target, |_| byte), value);
+        assert_eq!((byte ^ 0x5a) & !field.mask, 0);
         crate::error::Result::Ok(())
     });
     outcome.unwrap_or_else(assert_printable);
@@ -52,7 +54,7 @@ pub fn pins(bytes: &[u8]) {
 pub fn durations(bytes: &[u8]) {
     match duration::parse_argument(&String::from_utf8_lossy(bytes)) {
         Ok(parsed) => {
-            let shown = duration::Show(duration::nanos(parsed)).to_string();
+            let shown = duration::Show(parsed).to_string();
             assert_eq!(duration::parse(&shown), Ok(parsed));
         }
         Err(error) => assert_printable(error),
@@ -125,17 +127,18 @@ pub fn record(bytes: &[u8]) {
         block
     };
     let text = include_str!("../examples/vent/config.toml");
-    let config = block(&postcard::to_stdvec(&(Source::BuiltIn, text)).unwrap());
+    let built_in = 2_u8;
+    let config = block(&postcard::to_stdvec(&(built_in, text)).unwrap());
     let slot = block(bytes);
     let mut file = [&b"dio8255\n"[..], &1u32.to_le_bytes(), &[0; 36]].concat();
     file.extend(crc32fast::hash(&file).to_le_bytes());
     file.extend((slot.len() as u32).to_le_bytes());
     file.extend([&[0; 8][..], &config, &slot, &slot].concat());
-    if let Ok((config, state)) = record::decode(&file) {
-        let mut plant = Plant::new(config.into(), state, DAEMON);
-        plant.next_deadline(0);
-        plant.reap_all(|_| false);
-        plant.next(0);
+    if let Ok(state) = record::decode(&file) {
+        let mut plant = Plant::new(state, Duty::Daemon);
+        plant.next_deadline(Moment::ZERO);
+        plant.end_leftovers(|_| false);
+        plant.next_action(Moment::ZERO);
     }
 }
 

@@ -3,7 +3,6 @@
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
-use std::rc::Rc;
 use std::time::Duration;
 
 use nix::unistd::User;
@@ -16,7 +15,6 @@ use crate::card::{Model, Spec};
 use crate::client::{Session, Socket};
 use crate::config::{Config, DEFAULT_PATH};
 use crate::error::{Error, ErrorKind, Result};
-use crate::plant::{DAEMON, Plant};
 use crate::protocol::method;
 use crate::protocol::reply::Info;
 use crate::protocol::request::Nothing;
@@ -103,27 +101,20 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
 /// The faults that the record holds, and whether the file has moved on from it.
 fn record(options: &Options, file: Option<&Config>) -> Vec<Finding> {
     const CHECK: &str = "record";
-    let (config, state) = match options.dir().map(|dir| Record::peek(&dir)) {
-        Ok(Ok(Some(found))) => found,
+    let state = match options.dir().map(|dir| Record::peek(&dir)) {
+        Ok(Ok(Some(state))) => state,
         Ok(Err(cause)) if cause.kind() == ErrorKind::Record => {
             return vec![reported(CHECK, &cause.to_string())];
         }
         // The socket's check reports a directory that cannot be used.
         _ => return Vec::new(),
     };
-    let mut findings = Vec::new();
+    let (config, mut findings) = (&state.config, Vec::new());
     if file.is_some_and(|file| file.source == config.source && file.text != config.text) {
         findings.push(reported(CHECK, super::options::NOT_IN_FORCE).only_a_warning());
     }
-    if let Some(state) = state {
-        let plant = Plant::new(Rc::new(config), state, DAEMON);
-        let faults = plant
-            .state
-            .faults
-            .iter()
-            .map(|&fault| plant.fault_error(fault));
-        findings.extend(faults.map(|fault| reported(CHECK, &fault.to_string())));
-    }
+    let faults = state.faults.iter().map(|fault| fault.error(config));
+    findings.extend(faults.map(|fault| reported(CHECK, &fault.to_string())));
     findings
 }
 

@@ -126,7 +126,7 @@ fn card(card: &CardStatus) -> Vec<String> {
         } else {
             "not set up".to_owned()
         },
-        Show(card.poll.nanos()).to_string(),
+        Show(card.poll.0).to_string(),
         card.irq.clone(),
         card.overruns.to_string(),
     ]

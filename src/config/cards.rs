@@ -1,14 +1,16 @@
 //! The `[card]`, `[stream]` and `[daemon]` tables.
 
+use std::time::Duration;
+
 use super::card_keys::{CARD_KEYS, card_keys};
+use super::model::{Card, Chip, Config, Stream};
 use super::table::Table;
-use super::{Card, Chip, Config, Stream};
 use crate::card::{Backend, Spec};
 use crate::chip::{Direction, Handshake, Mode, ModeA, ModeB, Port};
 use crate::error::Result;
 
-pub(super) const DEFAULT_POLL: u64 = 1_000_000;
-const SHORTEST_POLL: u64 = 50_000;
+pub(super) const DEFAULT_POLL: Duration = Duration::from_millis(1);
+const SHORTEST_POLL: Duration = Duration::from_micros(50);
 const MAX_CARDS: usize = 64;
 const MAX_CHIPS: usize = 128;
 
@@ -43,15 +45,15 @@ impl Config {
         Ok(())
     }
 
-    pub(super) fn add_card(&mut self, name: &str, spec: Spec, verify: bool, poll: u64) {
-        let (card, first) = (self.cards.len(), self.chips.len());
-        self.chips
-            .extend((0..spec.layout().chips()).map(|index| Chip {
-                card,
-                index,
-                mode: Mode::RESET,
-            }));
-        self.owners.resize(3 * self.chips.len(), [None; 8]);
+    pub(super) fn add_card(&mut self, name: &str, spec: Spec, verify: bool, poll: Duration) {
+        let (card, mode) = (self.cards.next_id(), Mode::RESET);
+        let mut chips = Vec::new();
+        for index in 0..spec.layout().chips() {
+            chips.push(self.chips.push(Chip { card, index, mode }));
+            for _ in Port::ALL {
+                self.owners.push([None; 8]);
+            }
+        }
         let warnings = spec.warnings().into_iter();
         self.warnings
             .extend(warnings.map(|warning| format!("card {name}: {warning}")));
@@ -60,7 +62,7 @@ impl Config {
             spec,
             verify,
             poll,
-            chips: first..self.chips.len(),
+            chips,
         });
     }
 
@@ -83,7 +85,7 @@ impl Config {
         ];
         let direction = table.choice("direction", &choices)?;
         let direction = table.require("direction", "\"output\"", direction)?;
-        let card = &self.cards[self.card_of(field.port())];
+        let card = &self.cards[self.card_of(field.port)];
         if card.spec.backend() == Backend::Comedi {
             let message = format!(
                 "Comedi has mode 0 only, so card {} cannot have a stream; use another back end",

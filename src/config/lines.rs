@@ -1,37 +1,36 @@
 //! The `[line]` tables, and the port directions that follow from them.
 
+use std::time::Duration;
+
+use super::model::{Config, Edge, Line};
+use super::pin::Field;
+use super::pin_name::PinName;
+use super::rule;
 use super::table::Table;
-use super::{Config, Edge, Field, Line, PinName, Target};
-use crate::chip::{Direction, Mode, ModeA, ModeB, Port};
+use super::target::Target;
+use crate::chip::{Direction, Port};
 use crate::duration::Show;
-use crate::error::Result;
+use crate::error::{Result, error};
 use crate::protocol::Value;
 
-const OUTPUT_KEYS: [&str; 4] = ["initial", "safe", "max_on", "only_while"];
-const INPUT_KEYS: [&str; 2] = ["debounce", "count"];
-const KEYS: [&str; 9] = [
-    "pin",
-    "direction",
-    "active_low",
-    "initial",
-    "safe",
-    "max_on",
-    "only_while",
-    "debounce",
-    "count",
-];
+const COMMON_KEYS: &[&str] = &["pin", "direction", "active_low"];
+const OUTPUT_KEYS: &[&str] = &["initial", "safe", "heartbeat"];
+const INPUT_KEYS: &[&str] = &["debounce", "count"];
+
+const SHORTEST_HEARTBEAT: Duration = Duration::from_millis(1);
 
 impl Config {
     pub(super) fn read_lines(&mut self, tables: &[Table<'_>]) -> Result<()> {
+        let output_keys = [OUTPUT_KEYS, rule::KEYS].concat();
+        let keys = [COMMON_KEYS, &output_keys, INPUT_KEYS].concat();
         for table in tables {
-            let line = self.read_line(table)?;
-            self.place(table, &line)?;
-            let owners = &mut self.owners[line.field.port()];
-            for bit in (0..8).filter(|bit| line.field.mask >> bit & 1 == 1) {
-                owners[bit] = Some(self.lines.len() as u16);
+            table.allow(&keys)?;
+            let line = self.read_line(table, &output_keys)?;
+            for field in line.pins.fields() {
+                self.place(table, &line, field)?;
             }
-            let poll = self.cards[self.card_of(line.field.port())].poll;
-            if (1..poll).contains(&line.debounce) {
+            let poll = self.cards[self.card_of(line.pins.first().port)].poll;
+            if !line.debounce.is_zero() && line.debounce < poll {
                 self.warnings.push(format!(
                     "line {}: its debounce is shorter than the card's poll of {}, so short \
                      changes can be missed",
@@ -39,45 +38,51 @@ impl Config {
                     Show(poll)
                 ));
             }
-            self.by_name.insert(line.name.clone(), self.lines.len());
+            let id = self.lines.next_id();
+            for pin in line.pins.fields().flat_map(Field::each_pin) {
+                self.owners[pin.port][usize::from(pin.shift())] = Some(id);
+            }
+            self.by_name.insert(line.name.clone(), id);
             self.lines.push(line);
         }
         Ok(())
     }
 
-    fn read_line(&self, table: &Table<'_>) -> Result<Line> {
-        table.allow(&KEYS)?;
+    /// A line, so far without its rules.
+    fn read_line(&self, table: &Table<'_>, output_keys: &[&str]) -> Result<Line> {
         if PinName::parse(table.name).is_some() {
-            let message = "this name reads as a pin; name the line after what it is wired to";
-            return Err(table.error("", message));
+            let error = table.error("", "this name reads as a pin");
+            return Err(error.with_cure("name the line after what it is wired to"));
         }
         let pin = table.require("pin", "\"A0\"", table.text("pin")?)?;
-        let field = self.pins(pin).map_err(|cause| table.error("pin", cause))?;
+        let field = self.pins(pin).map_err(|cause| table.locate("pin", cause))?;
         let direction = table.choice("direction", &[("input", false), ("output", true)])?;
         let output = table.require("direction", "\"output\" or \"input\"", direction)?;
         let (foreign, theirs) = match output {
-            true => (&INPUT_KEYS[..], "inputs"),
-            false => (&OUTPUT_KEYS[..], "outputs"),
+            true => (INPUT_KEYS, "inputs"),
+            false => (output_keys, "outputs"),
         };
         if let Some(key) = foreign.iter().find(|key| table.has(key)) {
-            let message = format!("{key} is for {theirs} only; remove it, or change direction");
-            return Err(table.error(key, message));
+            let error = table.error(key, format!("{key} is for {theirs} only"));
+            return Err(error.with_cure("remove it, or change direction"));
         }
+        let target = Target {
+            label: table.name.into(),
+            pins: field.into(),
+            line: Some(self.lines.next_id()),
+        };
         let edges = [
             ("rising", Edge::Rising),
             ("falling", Edge::Falling),
             ("both", Edge::Both),
         ];
         let count = table.choice("count", &edges)?;
-        if count.is_some() && field.width() > 1 {
-            return Err(table.error("count", "count needs a line of one pin"));
+        for key in ["count", "heartbeat"] {
+            if table.has(key) && target.pins.width() > 1 {
+                return Err(table.error(key, format!("{key} needs a line of one pin")));
+            }
         }
-        let target = Target {
-            label: table.name.into(),
-            field,
-            line: Some(self.lines.len()),
-        };
-        let accept = |key, value: Value| target.accept(&value).map_err(|e| table.error(key, e));
+        let accept = |key, value: Value| target.accept(&value).map_err(|e| table.locate(key, e));
         let initial = match table.value("initial")? {
             None => Some(0),
             Some(Value::Text(text)) if text.eq_ignore_ascii_case("keep") => None,
@@ -85,43 +90,45 @@ impl Config {
         };
         let safe = table.value("safe")?.map(|value| accept("safe", value));
         Ok(Line {
-            name: target.label.clone(),
-            field,
             output,
             active_low: table.flag("active_low")?.unwrap_or(false),
             initial,
             safe: safe.transpose()?,
-            max_on: table.duration("max_on", 1_000)?,
-            only_while: Vec::new(),
-            interlocks: Vec::new(),
-            watchdogs: Vec::new(),
-            debounce: table.duration("debounce", 0)?.unwrap_or(0),
+            rules: Vec::new(),
+            heartbeat: table.duration("heartbeat", SHORTEST_HEARTBEAT)?,
+            debounce: table
+                .duration("debounce", Duration::ZERO)?
+                .unwrap_or_default(),
             count,
+            name: target.label,
+            pins: target.pins,
         })
     }
 
-    /// Checks that the line's pins are free, and gives their port its direction.
-    fn place(&mut self, table: &Table<'_>, line: &Line) -> Result<()> {
-        let (field, name) = (line.field, &line.name);
+    /// Checks that some of a line's pins are free, and gives their port its direction.
+    fn place(&mut self, table: &Table<'_>, line: &Line, field: Field) -> Result<()> {
+        let name = &line.name;
         if let Some(stream) = self.streams.iter().find(|stream| stream.owns(field)) {
-            let message = format!(
-                "{field} belongs to the stream {}, as its port or a handshake pin; use a spare pin",
-                stream.name
+            let taken = error!(
+                Config,
+                "{field} belongs to the stream {}, as its port or a handshake pin", stream.name;
+                "use a spare pin"
             );
-            return Err(table.error("pin", message));
+            return Err(table.locate("pin", taken));
         }
         if let Some(other) = self.lines_on(field).next() {
             let other = &self.lines[other];
-            let message = format!(
-                "{name} on {field} and {} on {} share a pin; give each line its own",
-                other.name, other.field
+            let shared = error!(
+                Config,
+                "{name} on {field} and {} on {} share a pin", other.name, other.pins;
+                "give each line its own"
             );
-            return Err(table.error("pin", message));
+            return Err(table.locate("pin", shared));
         }
-        let card = &self.cards[self.card_of(field.port())];
+        let card = &self.cards[self.card_of(field.port)];
         if line.output && card.spec.layout().inputs_only() {
-            let message = format!("card {} has inputs only; use another card", card.name);
-            return Err(table.error("direction", message));
+            let unable = error!(Config, "card {} has inputs only", card.name; "use another card");
+            return Err(table.locate("direction", unable));
         }
         let group = self.group(field);
         let opposed = |other: &&Line| other.output != line.output;
@@ -130,12 +137,13 @@ impl Config {
                 true => (name, &other.name),
                 false => (&other.name, name),
             };
-            let message = format!(
+            let mixed = error!(
+                Config,
                 "{output} is an output and {input} an input, but the pins of {} share one \
-                 direction; move one of them to another port",
-                self.pin_target(group).label
+                 direction", self.pin_target(group).label;
+                "move one of them to another port"
             );
-            return Err(table.error("direction", message));
+            return Err(table.locate("direction", mixed));
         }
         if line.output {
             group.direct(&mut self.chips[field.chip()].mode, Direction::Output);
@@ -145,31 +153,13 @@ impl Config {
 
     /// The pins that must have the same direction as these.
     pub(crate) fn group(&self, field: Field) -> Field {
-        let layout = self.cards[self.card_of(field.port())].spec.layout();
+        let layout = self.cards[self.card_of(field.port)].spec.layout();
         let halves = field.letter() == Port::C && layout.can_split_c();
         let mask = match (field.mask & 0xf0, field.mask & 0x0f) {
             (0, _) if halves => 0x0f,
             (_, 0) if halves => 0xf0,
             _ => 0xff,
         };
-        Field::new(field.port(), mask)
-    }
-}
-
-impl Field {
-    /// Gives these pins, a port or a half of C, a mode 0 direction.
-    pub(crate) fn direct(self, mode: &mut Mode, direction: Direction) {
-        match self.letter() {
-            Port::A => mode.a = ModeA::Basic(direction),
-            Port::B => mode.b = ModeB::Basic(direction),
-            Port::C => {
-                if self.mask & 0xf0 != 0 {
-                    mode.c_upper = direction;
-                }
-                if self.mask & 0x0f != 0 {
-                    mode.c_lower = direction;
-                }
-            }
-        }
+        Field::new(field.port, mask)
     }
 }

@@ -1,35 +1,35 @@
-//! Masks of pins within a port, and levels for them.
+//! Sets of pins, and levels for them.
 
 use std::fmt;
+use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
+use super::ids::{ChipId, PortId};
 use super::pin_name::show_pins;
-use crate::chip::Port;
+use crate::chip::{Direction, Mode, ModeA, ModeB, Port};
 
 /// Some pins of one port of the plant.
-#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub(crate) struct Field {
-    port: u16,
+    pub port: PortId,
     pub mask: u8,
 }
 
 impl Field {
-    pub(crate) fn new(port: usize, mask: u8) -> Self {
-        let port = port as u16;
+    pub(crate) fn new(port: PortId, mask: u8) -> Self {
         Self { port, mask }
     }
 
-    pub(crate) fn port(self) -> usize {
-        self.port.into()
+    /// All eight pins of a port.
+    pub(crate) fn whole(port: PortId) -> Self {
+        Self::new(port, 0xff)
     }
 
-    pub(crate) fn chip(self) -> usize {
-        self.port() / 3
+    pub(crate) fn chip(self) -> ChipId {
+        self.port.chip()
     }
 
     pub(crate) fn letter(self) -> Port {
-        Port::ALL[self.port() % 3]
+        self.port.letter()
     }
 
     pub(crate) fn width(self) -> u8 {
@@ -43,6 +43,12 @@ impl Field {
 
     pub(crate) fn overlaps(self, other: Self) -> bool {
         self.port == other.port && self.mask & other.mask != 0
+    }
+
+    /// Each pin alone, from the lowest up.
+    pub(crate) fn each_pin(self) -> impl Iterator<Item = Self> {
+        let pins = (0..8).map(move |bit| Self::new(self.port, 1 << bit));
+        pins.filter(move |pin| pin.overlaps(self))
     }
 
     /// The number that these pins hold in a port's byte.
@@ -62,6 +68,22 @@ impl Field {
             bits: byte & self.mask,
         }
     }
+
+    /// Gives these pins, a port or a half of C, a mode 0 direction.
+    pub(crate) fn direct(self, mode: &mut Mode, direction: Direction) {
+        match self.letter() {
+            Port::A => mode.a = ModeA::Basic(direction),
+            Port::B => mode.b = ModeB::Basic(direction),
+            Port::C => {
+                if self.mask & 0xf0 != 0 {
+                    mode.c_upper = direction;
+                }
+                if self.mask & 0x0f != 0 {
+                    mode.c_lower = direction;
+                }
+            }
+        }
+    }
 }
 
 /// Shows the pins without card or chip: `A0`, `C0-C3`, `B`.
@@ -72,7 +94,7 @@ impl fmt::Display for Field {
 }
 
 /// Levels for some pins of one port.
-#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) struct Drive {
     pub field: Field,
     pub bits: u8,
@@ -84,14 +106,84 @@ impl Drive {
         byte & !self.field.mask | self.bits
     }
 
+    /// Takes in another drive of the same port, which wins where both have a pin.
+    pub(crate) fn absorb(&mut self, other: Self) {
+        self.field.mask |= other.field.mask;
+        self.bits = other.onto(self.bits);
+    }
+
     /// Adds this drive to a list that has one entry a port. It wins over what is there.
     pub(crate) fn merge_into(self, drives: &mut Vec<Self>) {
-        match drives.iter_mut().find(|d| d.field.port == self.field.port) {
-            Some(drive) => {
-                drive.field.mask |= self.field.mask;
-                drive.bits = self.onto(drive.bits);
-            }
+        match drives.iter_mut().rfind(|d| d.field.port == self.field.port) {
+            Some(drive) => drive.absorb(self),
             None => drives.push(self),
         }
+    }
+}
+
+/// Pins that hold one number: one or more runs of pins, with the lowest bits first.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub(crate) struct Pins(Arc<[Field]>);
+
+impl Pins {
+    pub(crate) fn fields(&self) -> impl Iterator<Item = Field> + Clone {
+        self.0.iter().copied()
+    }
+
+    pub(crate) fn ports(&self) -> impl Iterator<Item = PortId> {
+        self.fields().map(|field| field.port)
+    }
+
+    /// The run with the lowest bits. All runs are on one card, so this one tells which.
+    pub(crate) fn first(&self) -> Field {
+        self.0[0]
+    }
+
+    pub(crate) fn width(&self) -> u8 {
+        self.fields().map(Field::width).sum()
+    }
+
+    /// The number with every pin high.
+    pub(crate) fn all_ones(&self) -> u32 {
+        (1 << self.width()) - 1
+    }
+
+    pub(crate) fn overlaps(&self, other: Field) -> bool {
+        self.fields().any(|field| field.overlaps(other))
+    }
+
+    /// The number on these pins, given the byte of each port.
+    pub(crate) fn read(&self, byte_of: impl Fn(PortId) -> u8) -> u32 {
+        self.0.iter().rev().fold(0, |higher, field| {
+            higher << field.width() | u32::from(field.extract(byte_of(field.port)))
+        })
+    }
+
+    /// The levels that put a number on these pins. Bits that do not fit are left out.
+    pub(crate) fn place(&self, mut number: u32) -> impl Iterator<Item = Drive> {
+        self.fields().map(move |field| {
+            let drive = field.place(number as u8);
+            number >>= field.width();
+            drive
+        })
+    }
+
+    /// The same runs on other ports, if `moved` finds each a place.
+    pub(crate) fn moved(&self, moved: impl FnMut(Field) -> Option<Field>) -> Option<Self> {
+        self.fields().map(moved).collect::<Option<_>>().map(Self)
+    }
+}
+
+impl From<Field> for Pins {
+    fn from(field: Field) -> Self {
+        Self(Arc::new([field]))
+    }
+}
+
+/// Shows the runs without card or chip: `A0`, or `A,B0-B3`.
+impl fmt::Display for Pins {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let runs: Vec<String> = self.fields().map(|field| field.to_string()).collect();
+        f.write_str(&runs.join(","))
     }
 }

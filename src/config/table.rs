@@ -1,11 +1,12 @@
 //! Typed access to TOML tables, with errors that carry file and line.
 
 use std::fmt::Display;
+use std::time::Duration;
 
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::Source;
+use super::source::Source;
 use crate::duration;
 use crate::error::{Error, ErrorKind, Result, error, nearest};
 use crate::protocol::Value;
@@ -234,13 +235,13 @@ impl<'a> Table<'a> {
         })
     }
 
-    /// A duration in nanoseconds, of at least `least`.
-    pub(super) fn duration(&self, key: &str, least: u64) -> Result<Option<u64>> {
+    /// A duration of at least `least`.
+    pub(super) fn duration(&self, key: &str, least: Duration) -> Result<Option<Duration>> {
         let Some(text) = self.literal(key)? else {
             return Ok(None);
         };
-        match duration::parse(text).map(duration::nanos) {
-            Ok(nanos) if nanos >= least => Ok(Some(nanos)),
+        match duration::parse(text) {
+            Ok(span) if span >= least => Ok(Some(span)),
             Ok(_) => Err(self.error(
                 key,
                 format!("{key} must be at least {}", duration::Show(least)),

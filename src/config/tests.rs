@@ -1,4 +1,5 @@
 use super::*;
+use crate::error::Result;
 
 const CARD: &str = "[card.rack]\nmodel = \"pc-dio24\"\nbase = 0x210\n";
 
@@ -32,7 +33,11 @@ fn pins_read_in_every_spelling() {
 
 #[test]
 fn directions_follow_from_lines_and_streams() {
-    let word = |text: String| parse(&text).unwrap().chips[0].mode.word();
+    let word = |text: String| {
+        parse(&text).unwrap().chips[ChipId::from_index(0)]
+            .mode
+            .word()
+    };
     assert_eq!(word(String::new()), 0x9b);
     assert_eq!(word(line("x", "A0", "output")), 0x8b);
     assert_eq!(
@@ -98,14 +103,17 @@ fn errors_carry_file_line_and_cure() {
 #[test]
 fn a_ruled_line_is_safe_off_without_saying_so() {
     let config = parse(&(line("pump", "A0", "output") + "max_on = \"1s\"")).unwrap();
-    assert_eq!(config.lines[0].safe, Some(0));
+    assert_eq!(config.lines.first().unwrap().safe, Some(0));
 }
 
 #[test]
 fn a_line_is_logical_and_a_pin_electrical() {
     let config = parse(&(line("speed", "C4-C6", "output") + "active_low = true")).unwrap();
-    assert_eq!(config.lines[0].encode(1).bits, 0b0110_0000);
-    assert_eq!(config.lines[0].decode(0b1011_1111), 4);
+    assert_eq!(
+        config.lines.first().unwrap().encode(1).next().unwrap().bits,
+        0b0110_0000
+    );
+    assert_eq!(config.lines.first().unwrap().decode(|_| 0b1011_1111), 4);
     let accept = |name, value: &str| config.target(name).unwrap().accept(&value.into()).ok();
     assert_eq!(accept("speed", "0b111"), Some(7));
     assert_eq!(accept("speed", "OFF"), Some(0));
@@ -124,4 +132,39 @@ fn files_from_other_systems_decode_to_the_same_text() {
     assert_eq!(decode(&source, &utf16).unwrap(), CARD);
     let latin1 = decode(&source, b"\n# 20\xb0C\n").unwrap_err();
     assert!(latin1.to_string().contains(":2: this is not UTF-8"));
+}
+
+#[test]
+fn a_check_that_refuses_a_file_lets_the_same_text_stay_in_force() {
+    let text = format!(
+        "{CARD}{}max_on = '1s'\nsafe = 'on'",
+        line("pump", "A0", "output")
+    );
+    assert!(Config::parse(Source::BuiltIn, text.clone()).is_err());
+    let config = Config::parse_in_force(Source::BuiltIn, text).unwrap();
+    assert_eq!(config.lines.first().unwrap().safe, Some(0));
+}
+
+#[test]
+fn a_heartbeat_is_one_pin_that_no_rule_touches() {
+    let alive = line("alive", "C7", "output") + "heartbeat = '50ms'\n";
+    let pump = line("pump", "A0", "output");
+    for (text, expected) in [
+        (alive.clone() + "max_on = '1s'", "cannot have rules"),
+        (alive.clone() + "initial = 'on'", "must have initial off"),
+        (alive.replace("C7", "CU"), "needs a line of one pin"),
+        (alive.replace("output", "input"), "for outputs only"),
+        (alive.replace("50ms", "0ms"), "at least 1ms"),
+        (
+            format!("{alive}{pump}only_while = {{ alive = 'on' }}"),
+            "no rule can go by",
+        ),
+        (
+            format!("{alive}{pump}[interlock.x]\nlines = ['alive', 'pump']"),
+            "cannot have rules",
+        ),
+    ] {
+        let message = parse(&text).unwrap_err().to_string();
+        assert!(message.contains(expected), "{message}");
+    }
 }

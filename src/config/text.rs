@@ -1,6 +1,6 @@
 //! Turns a file's bytes into text, as editors on any system save it.
 
-use super::Source;
+use super::source::Source;
 use crate::error::{Result, bail, error};
 
 /// The largest configuration file.

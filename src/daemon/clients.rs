@@ -207,7 +207,7 @@ impl Clients {
         let Some(client) = &mut self.connections[peer] else {
             return;
         };
-        if !time.engine.peers.is_congested(peer) {
+        if !time.engine.peers.must_wait(peer) {
             client.fill(&mut self.scratch);
         }
         let mut now = monotonic();
@@ -216,7 +216,7 @@ impl Clients {
             Run::All if time.has_room(client.last_cost, now) => Run::All,
             _ => Run::Urgent,
         };
-        while !time.engine.peers.is_congested(peer) && self.run_next(time, peer, which) {
+        while !time.engine.peers.must_wait(peer) && self.run_next(time, peer, which) {
             let before = std::mem::replace(&mut now, monotonic());
             let Some(client) = &mut self.connections[peer] else {
                 break;
@@ -309,7 +309,7 @@ impl Clients {
         if client.finished && !unread && (client.gone || (all_sent && !engine.owes_reply(peer))) {
             return self.close(time, peer);
         }
-        let may_run = !engine.peers.is_congested(peer);
+        let may_run = !engine.peers.must_wait(peer);
         if may_run && unread && !std::mem::replace(&mut client.queued, true) {
             self.turns.push(peer);
         }

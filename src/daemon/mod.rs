@@ -16,8 +16,9 @@ use std::rc::Rc;
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use sd_notify::NotifyState;
 
+use crate::backend::Role;
 use crate::config;
-use crate::engine::Engine;
+use crate::engine::{Engine, FileUse, Opening};
 use crate::error::{Error, Result, error};
 use crate::guard::{Arguments, Guard};
 use crate::log_queue::LogWriter;
@@ -47,22 +48,33 @@ pub(crate) fn serve(
         false => LogWriter::to_stderr()?,
     };
     let systemd = Systemd::new()?;
-    let mut guard = match systemd.supervises() {
+    let (supervised, mut systemd) = (systemd.supervises(), Some(systemd));
+    let mut guard = match supervised {
         true => None,
         false => Some(Guard::start(Arguments::new(dir, &choice, DAEMON))?),
     };
-    // Direct commands wait at the lock until the socket is there to take them.
-    let started = lock.access(Urgency::Ordinary, || {
-        if !lock.become_daemon() {
-            return Err(already_served(dir));
+    let started = loop {
+        let opening = Opening::read(dir, &choice, FileUse::Read);
+        // Direct commands wait at the lock until the socket is there to take them.
+        let started = lock.access(Urgency::Ordinary, || {
+            if !lock.become_daemon() {
+                return Err(already_served(dir));
+            }
+            let mut started = start(dir, &lock, opening, &mut systemd);
+            match &mut started {
+                Ok(Some(server)) => {
+                    // It may have taken over the pulses of direct commands.
+                    server.time.guard = guard.take();
+                    server.time.inform_guard();
+                }
+                Ok(None) | Err(_) => lock.stop_being_daemon(),
+            }
+            started
+        });
+        if let Some(started) = started.transpose() {
+            break started;
         }
-        let started = start(dir, &lock, choice, systemd);
-        let mut server = started.inspect_err(|_| lock.stop_being_daemon())?;
-        // It may have taken over the pulses of direct commands.
-        server.time.guard = guard.take();
-        server.time.inform_guard();
-        Ok(server)
-    });
+    };
     // A start that was turned away leaves the lines to whatever drives them.
     guard.into_iter().for_each(Guard::dismiss);
     let mut server = started?;
@@ -90,11 +102,20 @@ pub(crate) fn serve(
     served.and(stopped)
 }
 
-/// Takes the cards on. The caller holds the lock.
-fn start(dir: &RunDir, lock: &Rc<Lock>, choice: Choice, systemd: Systemd) -> Result<Server> {
-    let engine = Engine::open(dir.clone(), lock.clone(), choice, true)?;
+/// Takes the cards on, and `systemd` with them, unless `opening` is out of date. The caller holds
+/// the lock.
+fn start(
+    dir: &RunDir,
+    lock: &Rc<Lock>,
+    opening: Opening,
+    systemd: &mut Option<Systemd>,
+) -> Result<Option<Server>> {
+    let engine = Engine::open(opening, lock.clone(), Role::Daemon)?;
+    let Some((engine, systemd)) = engine.and_then(|e| Some((e, systemd.take()?))) else {
+        return Ok(None);
+    };
     let mut server = Server::new(engine, systemd, dir, lock.clone())?;
-    server.time.engine.start().map(|()| server)
+    server.time.engine.start().map(|()| Some(server))
 }
 
 fn already_served(dir: &RunDir) -> Error {

@@ -27,6 +27,7 @@ const SIGNALS: u64 = u64::MAX - 1;
 const ALARM: u64 = u64::MAX - 2;
 const TICKER: u64 = u64::MAX - 3;
 const INTERRUPTS: u64 = u64::MAX - 4;
+const FILE: u64 = u64::MAX - 5;
 
 /// Enough for every client at once.
 const MAX_EVENTS: usize = 1024;
@@ -42,6 +43,8 @@ pub(super) struct Server {
     epoll: Rc<Epoll>,
     signals: SignalFd,
     alarm: Alarm,
+    /// Whether systemd waits to hear that a reload is over.
+    reloading: bool,
 }
 
 fn failed(cause: Errno) -> Error {
@@ -68,6 +71,7 @@ impl Server {
         epoll
             .add(engine.interrupt_fd()?, input(INTERRUPTS))
             .map_err(failed)?;
+        epoll.add(engine.file_fd()?, input(FILE)).map_err(failed)?;
         Ok(Self {
             files: RunFiles::new(dir.clone(), lock),
             listener: Listener::new(dir, epoll.clone(), LISTENER)?,
@@ -76,6 +80,7 @@ impl Server {
             epoll,
             signals,
             alarm,
+            reloading: false,
         })
     }
 
@@ -84,6 +89,10 @@ impl Server {
         let mut buffer = vec![EpollEvent::empty(); MAX_EVENTS];
         loop {
             self.deliver();
+            if self.reloading && !self.time.engine.is_reloading() {
+                self.reloading = false;
+                self.time.systemd.notify(NotifyState::Ready);
+            }
             let count = self.wait(&mut buffer)?;
             let events = &buffer[..count];
             self.clients.begin_pass(monotonic());
@@ -98,6 +107,7 @@ impl Server {
                     }
                     TICKER => self.time.scan(),
                     INTERRUPTS => self.time.engine.serve_interrupts(),
+                    FILE => self.time.engine.serve_file(),
                     peer => self
                         .clients
                         .on_event(&mut self.time, peer as PeerId, event.events()),
@@ -184,10 +194,8 @@ impl Server {
             match Signal::try_from(info.ssi_signo.cast_signed()) {
                 Ok(SIGHUP) => {
                     self.time.systemd.notify(NotifyState::Reloading);
-                    if let Err(error) = self.time.engine.reload() {
-                        log::error!("reload: {error}");
-                    }
-                    self.time.systemd.notify(NotifyState::Ready);
+                    self.time.engine.begin_reload();
+                    self.reloading = true;
                 }
                 Ok(signal @ (SIGTERM | SIGINT | SIGQUIT | SIGABRT | SIGPWR | SIGXCPU)) => {
                     log::info!("stopping on {signal}");

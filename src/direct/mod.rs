@@ -15,7 +15,7 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
 use crate::client::Socket;
-use crate::engine::{Engine, Handover, Ticket};
+use crate::engine::{Engine, FileUse, Handover, Opening, Ticket};
 use crate::error::{Result, bail};
 use crate::guard::{Arguments, Guard};
 use crate::log_queue::LogWriter;
@@ -70,28 +70,46 @@ impl Direct {
         self.engine.as_ref().is_some_and(Engine::has_orders)
     }
 
-    /// Runs `work` under the lock, unless a daemon has the cards: then it hands over.
-    fn access(&mut self, urgency: Urgency, work: impl FnOnce(&mut Engine)) -> Result<()> {
+    /// Reads and parses whatever the next access needs, so that none of that is done under the lock.
+    fn read_ahead(&mut self, request: Option<&Request>) -> Option<Opening> {
+        if let Some(engine) = &mut self.engine {
+            engine.read_ahead(request);
+            return None;
+        }
+        self.lock.wait_for_guard();
+        let file = match request {
+            Some(Request::Safe(_)) => FileUse::ReadIfQuick,
+            _ => FileUse::Read,
+        };
+        Some(Opening::read(&self.dir, &self.choice, file))
+    }
+
+    /// Runs `work` under the lock, unless a daemon has the cards: then it hands over. `request` is
+    /// the one that `work` makes, if any.
+    fn access(&mut self, request: Option<&Request>, work: impl FnOnce(&mut Engine)) -> Result<()> {
         let (lock, mut work) = (self.lock.clone(), Some(work));
         // A daemon that is stopping has closed its socket, but holds its lock a moment longer.
         for _ in 0..200 {
-            if self.engine.is_none() {
-                lock.wait_for_guard();
-            }
-            let ran = lock.access(urgency, || {
+            let opening = self.read_ahead(request);
+            let served = lock.access(self.urgency(request), || {
                 if lock.is_alive(DAEMON) {
-                    return Ok(false);
+                    return Ok(true);
                 }
-                let engine = open_engine(&mut self.engine, &self.dir, &lock, &self.choice)?;
-                if let Some(guard) = &mut self.guard {
-                    guard.feed(monotonic());
+                match opening {
+                    Some(opening) => self.engine = open_engine(opening, &lock)?,
+                    None => self.engine.iter_mut().try_for_each(Engine::sync)?,
                 }
-                work.take().into_iter().for_each(|work| work(engine));
-                Ok(true)
+                if let Some(engine) = &mut self.engine {
+                    self.guard.iter_mut().for_each(|g| g.feed(monotonic()));
+                    work.take().into_iter().for_each(|work| work(engine));
+                }
+                Ok(false)
             })?;
-            if ran {
+            if work.is_none() {
                 self.review_guard();
                 return self.collect();
+            } else if !served {
+                continue;
             } else if let Some(socket) = Socket::try_connect(&self.dir.socket())? {
                 let engine = self.engine.take();
                 self.daemon = Some(Handover::new(socket, engine, &self.choice)?);
@@ -193,8 +211,9 @@ impl Service for Direct {
             if matches!(request, Request::Pulse(_) | Request::Hold(_)) {
                 self.start_guard()?;
             }
-            let urgency = self.urgency(Some(request));
-            self.access(urgency, |engine| engine.handle(ticket, request.clone()))?;
+            self.access(Some(request), |engine| {
+                engine.handle(ticket, request.clone())
+            })?;
         }
         match &mut self.daemon {
             Some(daemon) => daemon.send(id, request),
@@ -226,7 +245,7 @@ impl Service for Direct {
             if let Some(period) = scan {
                 self.next_scan = (self.next_scan + period).max(now + period / 2);
             }
-            self.access(self.urgency(None), |engine| {
+            self.access(None, |engine| {
                 if scan.is_some() {
                     engine.scan(1);
                 }

@@ -2,31 +2,26 @@
 
 use std::rc::Rc;
 
-use crate::engine::{Engine, PeerId};
+use crate::backend::Role;
+use crate::engine::{Engine, Opening, PeerId};
 use crate::error::Result;
 use crate::plant::Who;
 use crate::protocol::{Incoming, wire};
-use crate::store::{Choice, Lock, RunDir};
+use crate::store::Lock;
 
 /// The only client of a direct engine.
 pub(super) const PEER: PeerId = 0;
 
-/// Brings the engine in `slot` up to date with the record, or opens one. The caller holds the lock.
-pub(super) fn open_engine<'a>(
-    slot: &'a mut Option<Engine>,
-    dir: &RunDir,
-    lock: &Rc<Lock>,
-    choice: &Choice,
-) -> Result<&'a mut Engine> {
-    if let Some(engine) = slot {
-        return engine.sync().map(|()| engine);
+/// Opens an engine under the lock; `None` if `opening` is out of date, and must be read again.
+pub(super) fn open_engine(opening: Opening, lock: &Rc<Lock>) -> Result<Option<Engine>> {
+    let mut engine = Engine::open(opening, lock.clone(), Role::Direct)?;
+    if let Some(engine) = &mut engine {
+        engine.begin_direct(Who {
+            uid: nix::unistd::getuid().as_raw(),
+            pid: std::process::id(),
+        });
     }
-    let mut engine = Engine::open(dir.clone(), lock.clone(), choice.clone(), false)?;
-    engine.begin_direct(Who {
-        uid: nix::unistd::getuid().as_raw(),
-        pid: std::process::id(),
-    });
-    Ok(slot.insert(engine))
+    Ok(engine)
 }
 
 /// Decodes what the engine has put out, as a client of the socket would.

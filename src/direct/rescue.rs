@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::own_engine::{PEER, open_engine, take_messages};
-use crate::engine::Ticket;
+use crate::engine::{Engine, FileUse, Opening, Ticket};
 use crate::error::{Error, ErrorKind, Result};
 use crate::guard::{Arguments, Fate, Lookout};
 use crate::log_queue::LogWriter;
@@ -64,21 +64,30 @@ impl Rescue {
     }
 
     fn attempt(&mut self) -> Result<()> {
+        // The record says what is on. The user's file may be what the owner froze on.
+        let read = |rescue: &Self| Opening::read(&rescue.dir, &rescue.choice, FileUse::Ignore);
+        while !self.attempt_with(read(self))? {}
+        Ok(())
+    }
+
+    /// Says whether it could, which it cannot if `opening` is out of date.
+    fn attempt_with(&mut self, opening: Opening) -> Result<bool> {
         self.lock.clone().access(Urgency::Ending, || {
             // A daemon ends what dead processes have left on.
             if !self.lock.is_alive(DAEMON) {
-                self.end_outputs()?;
+                match open_engine(opening, &self.lock)? {
+                    Some(engine) => self.end_outputs(engine)?,
+                    None => return Ok(false),
+                }
             }
             self.lock.stop_retrying();
-            Ok(())
+            Ok(true)
         })
     }
 
-    fn end_outputs(&mut self) -> Result<()> {
-        // It is closed before the lock is free: VFIO and Comedi give a card to one process at a
-        // time, and a new daemon may be waiting.
-        let mut slot = None;
-        let engine = open_engine(&mut slot, &self.dir, &self.lock, &self.choice)?;
+    /// The engine is closed before the lock is free: VFIO and Comedi give a card to one process at
+    /// a time, and a new daemon may be waiting.
+    fn end_outputs(&mut self, mut engine: Engine) -> Result<()> {
         if !std::mem::take(&mut self.owes_safe) {
             return engine.end_orphans();
         }
@@ -88,7 +97,7 @@ impl Rescue {
         };
         engine.handle(ticket, Request::Safe(Nothing {}));
         self.lock.stop_guarding_daemon();
-        let mut messages = take_messages(engine)?.into_iter();
+        let mut messages = take_messages(&mut engine)?.into_iter();
         messages.try_for_each(|message| match message {
             Incoming::Reply { outcome, .. } => outcome.map(drop),
             Incoming::Notice(_) => Ok(()),

@@ -5,8 +5,9 @@ use std::collections::{HashMap, VecDeque};
 use std::os::fd::BorrowedFd;
 use std::time::{Duration, SystemTime};
 
-use super::Engine;
-use super::read::Goal;
+use super::reads::Goal;
+use super::router::Engine;
+use super::watches::time_of_day;
 use crate::client::Socket;
 use crate::config::Target;
 use crate::error::Result;
@@ -78,39 +79,38 @@ impl Handover {
     }
 
     fn resume(&mut self, engine: &Engine) -> Result<()> {
-        for order in &engine.orders {
+        for (job, order) in engine.orders.iter() {
             let fix = match order.ticket {
                 Some(_) => Fix::Values(order.values.clone()),
-                None => Fix::Held(order.values.0.iter().map(|v| v.0.clone()).collect()),
+                None => Fix::Held(order.names()),
             };
             let id = order.ticket.as_ref().map(|ticket| &ticket.id);
-            self.resend(id, &Request::Attach(Attach { job: order.job }), Some(fix))?;
+            self.resend(id, &Request::Attach(Attach { job }), Some(fix))?;
         }
-        for watch in &engine.watches {
-            let told = watch.items.iter();
-            let told = told.filter_map(|(t, last)| Some((t.label.to_string(), t.show((*last)?))));
-            let request = Request::Watch(names(watch.items.iter().map(|item| &item.0)));
+        for watch in engine.watches.iter() {
+            let told = watch.targets.iter().zip(&watch.told);
+            let told = told.filter_map(|(target, &last)| Some(target.entry(last?)));
+            let request = Request::Watch(names(&watch.targets));
             self.resend(None, &request, Some(Fix::Watched(told.collect())))?;
             self.seq = watch.seq;
         }
-        for read in &engine.reads {
-            let values = |wanted| super::read::show(&read.targets, wanted);
-            let left = |at: u64| Span(Duration::from_nanos(at.saturating_sub(engine.now())));
-            let request = match &read.goal {
-                Goal::Get => Request::Get(names(read.targets.iter())),
-                Goal::Watch(_) => Request::Watch(names(read.targets.iter())),
+        for read in engine.reads.iter() {
+            let (query, now) = (&read.query, engine.controller.now());
+            let request = match &query.goal {
+                Goal::Get => Request::Get(names(&query.targets)),
+                Goal::Watch => Request::Watch(names(&query.targets)),
                 Goal::Test(wanted) => Request::Test(Assign {
-                    values: values(wanted),
+                    values: query.show(wanted),
                 }),
                 Goal::Wait(wanted, _) => Request::Wait(Wait {
-                    values: values(wanted),
-                    timeout: read.deadline.map(left),
+                    values: query.show(wanted),
+                    timeout: read.deadline.map(|at| Span(at - now)),
                 }),
             };
             self.resend(Some(&read.ticket.id), &request, None)?;
         }
-        for transfer in &engine.transfers {
-            let (stream, timeout) = (transfer.stream.clone(), transfer.timeout);
+        for transfer in engine.streams.iter() {
+            let (stream, timeout) = (transfer.stream.clone(), transfer.timeout.map(Span));
             let id = Some(&transfer.ticket.id);
             if transfer.sends() {
                 // The daemon waits for the byte in the chip to be taken before it writes the next.
@@ -167,7 +167,7 @@ impl Handover {
                         seq: self.seq,
                         name,
                         value,
-                        time: super::watch::time_of_day(SystemTime::now()),
+                        time: time_of_day(SystemTime::now()),
                         monotonic_ns: self.monotonic_ns,
                     })));
                 }
@@ -179,8 +179,11 @@ impl Handover {
     }
 }
 
-fn names<'a>(targets: impl Iterator<Item = &'a Target>) -> Names {
-    let names = targets.map(|target| target.label.to_string()).collect();
+fn names(targets: &[Target]) -> Names {
+    let names = targets
+        .iter()
+        .map(|target| target.label.to_string())
+        .collect();
     Names { names }
 }
 

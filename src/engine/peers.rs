@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::plant::Who;
 use crate::protocol::Notice;
 use crate::protocol::wire::{self, Id};
@@ -24,6 +24,8 @@ struct Peer {
     out: Vec<u8>,
     /// Whether it is in `Peers::touched`.
     touched: bool,
+    /// Whether its later requests must wait for one that is reading the file.
+    paused: bool,
 }
 
 #[derive(Default)]
@@ -43,6 +45,7 @@ impl Peers {
             who,
             out: Vec::new(),
             touched: false,
+            paused: false,
         });
         id
     }
@@ -60,9 +63,23 @@ impl Peers {
         Some(&mut self.slots.get_mut(id)?.as_mut()?.out)
     }
 
-    pub(crate) fn is_congested(&self, id: PeerId) -> bool {
+    /// Whether a client has too much output that it has not taken.
+    pub(super) fn is_congested(&self, id: PeerId) -> bool {
         let peer = self.slots[id].as_ref();
         peer.is_some_and(|peer| peer.out.len() > MAX_QUEUE)
+    }
+
+    /// Whether a client's next request must wait. It is touched again when that is over.
+    pub(crate) fn must_wait(&self, id: PeerId) -> bool {
+        self.is_congested(id) || self.slots[id].as_ref().is_some_and(|peer| peer.paused)
+    }
+
+    /// Holds a client's later requests back, or lets them go on.
+    pub(super) fn set_paused(&mut self, id: PeerId, paused: bool) {
+        if let Some(peer) = &mut self.slots[id] {
+            peer.paused = paused;
+        }
+        self.write(id, |_| ());
     }
 
     /// A client that has new output, if there is one.
@@ -88,6 +105,10 @@ impl Peers {
             Ok(result) => wire::put_result(out, &ticket.id, result),
             Err(error) => wire::put_error(out, &ticket.id, error),
         });
+    }
+
+    pub(super) fn fail(&mut self, ticket: &Ticket, error: Error) {
+        self.reply(ticket, Err::<(), _>(error));
     }
 
     pub(super) fn notify(&mut self, id: PeerId, notice: &Notice) {

@@ -1,86 +1,52 @@
-//! `safe`, which must work when little else does.
+//! The part of `safe` that must work with no record to go by.
 
-use super::Engine;
-use crate::backend::Role;
-use crate::config::Drive;
-use crate::error::{ErrorKind, Result, bail};
-use crate::plant::{Cause, DAEMON, Stage, Who};
-use crate::protocol::reply::Done;
+use super::controller::Controller;
+use crate::config::{Drive, Field, Output};
+use crate::error::{Result, bail};
+use crate::plant::Stage;
 
-impl Engine {
-    /// Takes the safe states as the daemon ends.
-    pub(crate) fn stop(&mut self) -> Result<()> {
-        self.failures.clear();
-        let outcome = self.safe(None);
-        outcome.and(self.mend_record())
+/// Takes the safe states on the cards that no record says are set up. They may run all the same, if
+/// the record was lost or a `reinit` was killed, and then only the ports tell the other outputs'
+/// levels.
+pub(super) fn force_safe_states(controller: &mut Controller) -> Result<()> {
+    let (state, mut drives) = (controller.state(), Vec::new());
+    for (id, line) in state.config.lines.entries() {
+        if let (Some(safe), Stage::Fresh) = (line.safe, state.chips.stage_of(Output::Line(id))) {
+            line.encode(safe).for_each(|d| d.merge_into(&mut drives));
+        }
     }
-
-    pub(super) fn safe(&mut self, who: Option<Who>) -> Result<Done> {
-        // VFIO is otherwise for the daemon alone, but a relay that is on comes first.
-        self.cards.role = Role::Daemon;
-        let mut outcome = self.end_glitches();
-        self.plant.go_safe(&Cause::Safe(who));
-        self.begin_write()?;
-        self.settle();
-        outcome = outcome.and(self.safe_from_file());
-        let (config, slots) = (&self.plant.config, &mut self.cards.slots);
-        // A card that its route has just reset drives nothing, so it cannot read back.
-        self.failures.retain(|(port, error)| {
-            let driver = slots[config.card_of(*port)].driver.as_mut();
-            let reset = driver.is_some_and(|card| card.resets_on_open());
-            !(reset && self.plant.me != DAEMON && error.kind() == ErrorKind::ReadBack)
-        });
-        outcome.and(self.first_failure())
+    if controller.ledger.is_unreadable() {
+        log::warn!("the record is unreadable, so lines without a safe state stay as they are");
     }
+    let outcomes: Vec<_> = drives.into_iter().map(|d| force(controller, d)).collect();
+    outcomes.into_iter().collect()
+}
 
-    /// For cards that no record says are set up. They may run all the same, if the record was lost
-    /// or a `reinit` was killed, and then only the ports tell the other outputs' levels.
-    fn safe_from_file(&mut self) -> Result<()> {
-        let mut drives: Vec<Drive> = Vec::new();
-        for line in &self.config().lines {
-            if let (Some(safe), Stage::Fresh) = (line.safe, self.plant.stage(line.field.port())) {
-                line.encode(safe).merge_into(&mut drives);
-            }
-        }
-        if self.record_is_unreadable() {
-            log::warn!("the record is unreadable, so lines without a safe state stay as they are");
-        }
-        let mut outcome = Ok(());
-        for drive in drives {
-            outcome = outcome.and(self.force(drive));
-        }
-        outcome
+fn force(controller: &mut Controller, drive: Drive) -> Result<()> {
+    let (config, port) = (controller.config().clone(), drive.field.port);
+    let (card, lost) = (
+        &config.cards[config.card_of(port)],
+        controller.ledger.is_unreadable(),
+    );
+    let (now, Controller { plant, cards, .. }) = (controller.now(), controller);
+    let read = cards.read(port)?;
+    match card.verify {
+        true if drive.onto(read) == read => return Ok(()),
+        true => plant.keep_levels(Field::whole(port).at(read)),
+        // The other outputs cannot be read, so they take their initial levels.
+        false if lost => plant.plan_port(port, 0xff, now),
+        false => return Ok(()),
     }
-
-    /// Whether there is a record, but it cannot be read.
-    pub(super) fn record_is_unreadable(&self) -> bool {
-        self.record.is_none() && self.blocked.is_some()
+    cards.write(plant.state(), drive, None)?;
+    let read = cards.read(port)?;
+    // With no record at all the chip is most likely not set up, and then drives nothing.
+    if card.verify && lost && drive.onto(read) != read {
+        bail!(
+            ReadBack,
+            "card {}: port {} reads {read:#04x}, which is not its safe state",
+            card.name, port.letter();
+            "check the card, then run `dio8255 reinit`"
+        );
     }
-
-    fn force(&mut self, drive: Drive) -> Result<()> {
-        let port = drive.field.port();
-        let card = self.config().card_of(port);
-        let verify = self.config().cards[card].verify;
-        let read = self.cards.read(port)?;
-        if verify && drive.onto(read) == read || !verify && !self.record_is_unreadable() {
-            return Ok(());
-        }
-        match verify {
-            true => self.plant.state.outputs[port] = read,
-            // The other outputs cannot be read, so they take their initial levels.
-            false => self.plant.plan_port(port, 0xff, self.now()),
-        }
-        self.cards.write(&self.plant, drive, None)?;
-        let read = self.cards.read(port)?;
-        // With no record at all the chip is most likely not set up, and then drives nothing.
-        if verify && drive.onto(read) != read && self.record_is_unreadable() {
-            bail!(
-                ReadBack,
-                "card {}: port {} reads {read:#04x}, which is not its safe state; check the card, then run `dio8255 reinit`",
-                self.config().cards[card].name,
-                drive.field.letter()
-            );
-        }
-        Ok(())
-    }
+    Ok(())
 }

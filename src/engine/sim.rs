@@ -3,25 +3,21 @@
 //! [`Sim`] acts on the mock alone, so it works whether a daemon runs, is frozen or is dead. The
 //! clock and a reboot concern timers and the record too, so those go through an engine.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
-use super::Engine;
+use super::controller::Controller;
 use crate::chip::{Direction, Handshake};
-use crate::config::{Config, Field, Target};
+use crate::config::{ChipId, Config, Drive, Field, Target};
 use crate::error::{ErrorKind, Result, bail};
 use crate::mock::{MockCard, World};
-use crate::protocol::reply::{Done, Readings};
-use crate::protocol::{Value, Values};
+use crate::protocol::Values;
+use crate::protocol::reply::Readings;
 use crate::site::{mock_card, mock_key};
 use crate::store::{self, Choice, Record, RunDir};
 
-/// Cards that poll at least this often see every level that `sim drive` sets, however soon the next
-/// command comes. Slower ones wait for their poll or their interrupt, as a real card would.
-const PROMPT_POLL: u64 = 10_000_000;
-
 pub(crate) struct Sim {
     pub world: World,
-    pub config: Rc<Config>,
+    pub config: Arc<Config>,
 }
 
 impl Sim {
@@ -38,12 +34,26 @@ impl Sim {
         dir.create()?;
         Ok(Self {
             world: World::open(dir.path())?,
-            config: Rc::new(config),
+            config: Arc::new(config),
         })
     }
 
+    /// The mock that an engine drives.
+    pub(super) fn of(controller: &Controller) -> Result<Self> {
+        match controller.cards.site().world() {
+            Some(world) => Ok(Self {
+                world: world.clone(),
+                config: controller.config().clone(),
+            }),
+            None => bail!(
+                Refused,
+                "`sim` is for the mock, and this daemon drives real cards"
+            ),
+        }
+    }
+
     /// A chip's card, and its number there.
-    fn chip(&self, chip: usize) -> Result<(MockCard, usize)> {
+    fn chip(&self, chip: ChipId) -> Result<(MockCard, usize)> {
         let chip = &self.config.chips[chip];
         Ok((
             mock_card(&self.world, &self.config.cards[chip.card])?,
@@ -58,16 +68,17 @@ impl Sim {
             .cards
             .iter()
             .find(|card| mock_key(card) == key)?;
-        Some(self.config.prefix(card.chips.clone().nth(chip)?))
+        Some(self.config.prefix(*card.chips.get(chip)?))
     }
 
-    fn levels(&self, values: &Values) -> Result<Vec<(Target, u8)>> {
-        let resolve = |(name, value): &(String, Value)| {
+    fn levels(&self, values: &Values) -> Result<Vec<(Target, Drive)>> {
+        let mut levels = Vec::new();
+        for (name, value) in &values.0 {
             let target = self.config.any_target(name)?;
-            let bits = self.config.encode(&target, target.accept(value)?).bits;
-            Ok((target, bits))
-        };
-        values.0.iter().map(resolve).collect()
+            let drives = self.config.encode(&target, target.accept(value)?);
+            levels.extend(drives.into_iter().map(|drive| (target.clone(), drive)));
+        }
+        Ok(levels)
     }
 
     /// Any pin may be pulled from outside, as a resistor does, but an output line is a mistake.
@@ -78,8 +89,8 @@ impl Sim {
         {
             bail!(
                 Refused,
-                "{} is an output, which the outside cannot drive; use `set`, or `sim fault stuck`",
-                target.label
+                "{} is an output, which the outside cannot drive", target.label;
+                "use `set`, or `sim fault stuck`"
             );
         }
         Ok(())
@@ -87,20 +98,13 @@ impl Sim {
 
     /// Drives inputs. Pins of one port change together.
     pub(crate) fn drive(&self, values: &Values) -> Result<()> {
-        let mut drives = Vec::new();
-        for (target, bits) in self.levels(values)? {
+        let mut drives: Vec<Drive> = Vec::new();
+        for (target, drive) in self.levels(values)? {
             self.check_input(&target)?;
-            if drives
-                .iter()
-                .any(|d: &crate::config::Drive| d.field.overlaps(target.field))
-            {
-                bail!(
-                    Usage,
-                    "a pin of {} is named twice; name each pin once",
-                    target.label
-                );
+            if drives.iter().any(|other| other.field.overlaps(drive.field)) {
+                bail!(Usage, "a pin of {} is named twice", target.label; "name each pin once");
             }
-            target.field.at(bits).merge_into(&mut drives);
+            drive.merge_into(&mut drives);
         }
         drives.into_iter().try_for_each(|drive| {
             let (card, chip) = self.chip(drive.field.chip())?;
@@ -111,7 +115,9 @@ impl Sim {
     /// What a meter shows, with no bus cycle. No names means every port.
     pub(crate) fn pins(&self, names: &[String]) -> Result<Readings> {
         let config = &self.config;
-        let ports = (0..config.ports()).map(|port| config.pin_target(Field::new(port, 0xff)));
+        let ports = config
+            .ports()
+            .map(|port| config.pin_target(Field::whole(port)));
         let targets = match names {
             [] => ports.collect(),
             _ => names
@@ -120,12 +126,12 @@ impl Sim {
                 .collect::<Result<Vec<_>>>()?,
         };
         let measure = |target: Target| {
-            let (card, chip) = self.chip(target.field.chip())?;
-            let byte = card.pins(chip)?[target.field.letter().index()];
-            Ok((
-                target.label.to_string(),
-                target.show(config.decode(&target, byte)),
-            ))
+            let mut bytes = config.for_each_port(0);
+            for port in target.pins.ports() {
+                let (card, chip) = self.chip(port.chip())?;
+                bytes[port] = card.pins(chip)?[port.letter().index()];
+            }
+            Ok(target.entry(config.decode(&target, |port| bytes[port])))
         };
         let values = targets.into_iter().map(measure).collect::<Result<_>>()?;
         Ok(Readings { values })
@@ -138,18 +144,19 @@ impl Sim {
             self.config.any_target(input)?,
         );
         self.check_input(&to)?;
-        let (from, to) = (from.field, to.field);
-        if from.width() != to.width() || from.overlaps(to) {
+        let (from, to) = (from.pins, to.pins);
+        if from.width() != to.width() || from.fields().any(|field| to.overlaps(field)) {
             bail!(
                 Usage,
                 "{output} and {input} must be different pins, and equally many"
             );
         }
-        let (source, sink) = (self.chip(from.chip())?, self.chip(to.chip())?);
-        (0..from.width()).try_for_each(|pin| {
+        let [sources, sinks] = [&from, &to].map(|pins| pins.fields().flat_map(Field::each_pin));
+        sources.zip(sinks).try_for_each(|(from, to)| {
+            let (source, sink) = (self.chip(from.chip())?, self.chip(to.chip())?);
             self.world.wire(
-                (&source.0, source.1, from.letter(), from.shift() + pin),
-                (&sink.0, sink.1, to.letter(), to.shift() + pin),
+                (&source.0, source.1, from.letter(), from.shift()),
+                (&sink.0, sink.1, to.letter(), to.shift()),
             )
         })
     }
@@ -158,18 +165,17 @@ impl Sim {
     pub(crate) fn remove(&self, names: &[String]) -> Result<()> {
         let named = names.iter().map(|name| self.config.card_named(name));
         let named = named.collect::<Result<Vec<_>>>()?;
-        let cards = self.config.cards.iter().enumerate();
-        let mut cards = cards.filter(|(index, _)| names.is_empty() || named.contains(index));
+        let cards = self.config.cards.entries();
+        let mut cards = cards.filter(|(id, _)| names.is_empty() || named.contains(id));
         cards.try_for_each(|(_, card)| mock_card(&self.world, card)?.set_absent(true))
     }
 
     pub(crate) fn stick(&self, values: &Values) -> Result<()> {
-        self.levels(values)?
-            .into_iter()
-            .try_for_each(|(target, bits)| {
-                let (card, chip) = self.chip(target.field.chip())?;
-                card.stick(chip, target.field.letter(), target.field.mask, bits)
-            })
+        for (_, Drive { field, bits }) in self.levels(values)? {
+            let (card, chip) = self.chip(field.chip())?;
+            card.stick(chip, field.letter(), field.mask, bits)?;
+        }
+        Ok(())
     }
 
     /// The far end of one direction of a stream.
@@ -181,74 +187,5 @@ impl Sim {
         let (chip, handshake) = self.config.handshake(stream, direction)?;
         let (card, chip) = self.chip(chip)?;
         Ok((card, chip, handshake))
-    }
-}
-
-impl Engine {
-    pub(super) fn sim(&self) -> Result<Sim> {
-        match self.cards.site.world() {
-            Some(world) => Ok(Sim {
-                world: world.clone(),
-                config: self.plant.config.clone(),
-            }),
-            None => bail!(
-                Refused,
-                "`sim` is for the mock, and this daemon drives real cards"
-            ),
-        }
-    }
-
-    pub(super) fn sim_drive(&mut self, values: &Values) -> Result<Done> {
-        self.sim()?.drive(values)?;
-        self.advance(0)
-    }
-
-    /// Moves the mock's clock on, stopping at each timer. Inputs change only through wires
-    /// meanwhile, so one scan a stop stands for all the scans between.
-    pub(super) fn advance(&mut self, by: u64) -> Result<Done> {
-        let world = self.sim()?.world;
-        let mut left = by;
-        // With no daemon, this process fires the timers for the direct commands that are waiting.
-        if !self.is_daemon()
-            && self
-                .plant
-                .state
-                .jobs
-                .iter()
-                .any(|j| self.lock.is_alive(j.keeper))
-        {
-            self.plant.stands_in = true;
-            self.begin_write()?;
-        }
-        loop {
-            self.scan_cards(self.now(), |engine, card| {
-                engine.poll(card) <= PROMPT_POLL.max(by)
-            });
-            self.tick();
-            self.scan_cards(self.now(), |engine, card| {
-                engine.poll(card) <= PROMPT_POLL.max(by)
-            });
-            self.settle();
-            if left == 0 {
-                return Ok(Done {});
-            }
-
-            let now = self.now();
-            let next = self.next_timer(now);
-            let step = next.map_or(left, |next| next.saturating_sub(now).clamp(1, left));
-            world.advance(step)?;
-            left -= step;
-        }
-    }
-
-    /// Resets the chips and voids the record. A daemon starts again, as the service would.
-    pub(super) fn reboot(&mut self) -> Result<Done> {
-        self.sim()?.world.reset()?;
-        Record::remove(&self.dir)?;
-        self.forget();
-        if self.is_daemon() {
-            self.set_up_all()?;
-        }
-        Ok(Done {})
     }
 }

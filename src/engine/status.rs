@@ -1,242 +1,187 @@
 //! `status` and `info`.
 
-use super::Engine;
-use crate::config::Field;
-use crate::plant::{Kind, Phase, Stage};
+use super::controller::Controller;
+use super::faults;
+use super::schedule::Schedule;
+use super::streams::Streams;
+use crate::config::{ById, CardId, Config, Field, LineId, PortId};
+use crate::plant::Stage;
 use crate::protocol::Span;
 use crate::protocol::reply::{
-    CardStatus, ChipStatus, Fault, Info, LineStatus, PortStatus, Status, StreamStatus, Timer,
+    CardStatus, ChipStatus, Info, LineStatus, PortStatus, Status, StreamStatus, Timer,
     WatchdogStatus,
 };
+use crate::store::Lock;
+use crate::time::Moment;
 
-fn millis(until: u64, now: u64) -> u64 {
-    until.saturating_sub(now).div_ceil(1_000_000)
+/// What each port reads; `None` for a stream's port, or one that cannot be read.
+type Levels = ById<PortId, Option<u8>>;
+
+fn millis(until: Moment, now: Moment) -> u64 {
+    (until - now).as_nanos().div_ceil(1_000_000) as u64
 }
 
-impl Engine {
-    pub(super) fn info(&self) -> Info {
-        let config = self.config();
-        Info {
-            version: env!("CARGO_PKG_VERSION").to_owned(),
-            daemon: self.is_daemon().then(std::process::id),
-            mock: self.dir.mock,
-            config: config.file().map(str::to_owned),
-            addresses: config.cards.iter().map(|card| card.label()).collect(),
-            monotonic_ns: self.now(),
-            faults: self.faults(),
-        }
+pub(super) fn info(controller: &Controller) -> Info {
+    let config = controller.config();
+    Info {
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        daemon: controller.plant.is_daemon().then(std::process::id),
+        mock: controller.ledger.dir().mock,
+        config: config.file().map(str::to_owned),
+        addresses: config.cards.iter().map(|card| card.label()).collect(),
+        monotonic_ns: controller.now().nanos(),
+        faults: faults::all(controller),
     }
+}
 
-    /// Reads every port that no stream owns once, and writes nothing.
-    pub(super) fn status(&mut self) -> Status {
-        let (config, now) = (self.plant.config.clone(), self.now());
-        let mut levels = Vec::new();
-        for port in 0..config.ports() {
-            let field = Field::new(port, 0xff);
-            let owned = config
-                .streams
-                .iter()
-                .any(|s| (s.chip, s.port) == (port / 3, field.letter()));
-            let read = (!owned).then(|| self.sense(port, now).ok()).flatten();
-            let blind = Field::new(port, self.plant.driven(port) & !self.plant.verified(port));
-            levels.push(read.map(|byte| blind.at(self.plant.state.outputs[port]).onto(byte)));
-        }
-        // All ones from a chip that seems to be gone are no levels.
-        for (port, level) in levels.iter_mut().enumerate() {
-            level.take_if(|byte| *byte == 0xff && self.plant.floating(port / 3).is_some());
-        }
-        let cards = (0..config.cards.len()).map(|card| self.card_status(card, &levels));
-        let cards = cards.collect();
-        let lines = (0..config.lines.len()).map(|line| self.line_status(line, &levels, now));
-        let lines = lines.collect();
-        let name = |&line: &usize| config.lines[line].name.to_string();
-        let watchdogs = config
-            .watchdogs
-            .iter()
-            .enumerate()
-            .map(|(index, dog)| WatchdogStatus {
-                name: dog.name.clone(),
-                lines: dog.lines.iter().map(name).collect(),
-                tripped: self.plant.state.watchdogs[index].tripped,
-                remaining_ms: self.plant.bite(index).map(|bite| millis(bite, now)),
-            });
-        let streams = config.streams.iter().map(|stream| {
-            let [sent, received] = self.totals.get(&stream.name).copied().unwrap_or_default();
-            let chip = &config.chips[stream.chip];
-            let direction = match (stream.input, stream.output) {
-                (Some(_), Some(_)) => "bidirectional",
-                (Some(_), None) => "input",
-                (None, _) => "output",
-            };
-            StreamStatus {
-                name: stream.name.clone(),
-                card: config.cards[chip.card].name.clone(),
-                chip: chip.index,
-                port: stream.port.to_string(),
-                direction: direction.to_owned(),
-                sent,
-                received,
-            }
-        });
-        Status {
-            info: self.info(),
-            cards,
-            lines,
-            timers: self.timers(now),
-            watchdogs: watchdogs.collect(),
-            streams: streams.collect(),
-        }
+/// Reads every port that no stream owns once, and writes nothing.
+pub(super) fn status(
+    controller: &mut Controller,
+    schedule: &Schedule,
+    streams: &Streams,
+    lock: &Lock,
+) -> Status {
+    let levels = read_levels(controller);
+    let (config, now) = (controller.config(), controller.now());
+    let cards = config
+        .cards
+        .ids()
+        .map(|id| card(controller, id, &levels, schedule));
+    let lines = config
+        .lines
+        .ids()
+        .map(|id| line(controller, id, &levels, now));
+    Status {
+        info: info(controller),
+        cards: cards.collect(),
+        lines: lines.collect(),
+        timers: timers(controller, lock, now),
+        watchdogs: watchdogs(controller, now),
+        streams: stream_statuses(config, streams),
     }
+}
 
-    fn card_status(&mut self, index: usize, levels: &[Option<u8>]) -> CardStatus {
-        let (plant, card) = (&self.plant, &self.plant.config.cards[index]);
-        let chips = card.chips.clone().map(|chip| {
-            let mode = plant.mode(chip);
-            let ports = crate::chip::Port::ALL.into_iter().map(|port| PortStatus {
-                levels: levels[3 * chip + port.index()],
-                outputs: mode.outputs(port),
-                inputs: mode.inputs(port),
-            });
-            ChipStatus {
-                word: mode.word(),
-                ports: ports.collect(),
-            }
+fn read_levels(controller: &mut Controller) -> Levels {
+    let config = controller.config().clone();
+    let owned = |port: PortId| config.streams.iter().any(|s| s.chip.port(s.port) == port);
+    let ports: Vec<PortId> = config.ports().filter(|&port| !owned(port)).collect();
+    let (reads, mut levels) = (controller.sense(&ports), config.for_each_port(None));
+    let (chips, faults) = (&controller.state().chips, &controller.state().faults);
+    for (port, read) in ports.into_iter().zip(reads) {
+        let blind = Field::new(port, chips.driven(port) & !chips.verified(port));
+        let level = read
+            .ok()
+            .map(|byte| blind.at(chips.latches[port]).onto(byte));
+        // All ones from a card that seems to be gone are no levels.
+        levels[port] = level.filter(|&b| b != 0xff || faults.floating(&config, port).is_none());
+    }
+    levels
+}
+
+fn card(controller: &Controller, id: CardId, levels: &Levels, schedule: &Schedule) -> CardStatus {
+    let (card, cards) = (&controller.config().cards[id], &controller.cards);
+    let chips = card.chips.iter().map(|&chip| {
+        let mode = controller.state().chips.mode(chip);
+        let ports = chip.ports().map(|port| PortStatus {
+            levels: levels[port],
+            outputs: mode.outputs(port.letter()),
+            inputs: mode.inputs(port.letter()),
         });
-        let address = match self.dir.mock {
+        ChipStatus {
+            word: mode.word(),
+            ports: ports.into(),
+        }
+    });
+    CardStatus {
+        name: card.name.clone(),
+        model: card.spec.model().to_owned(),
+        address: match controller.ledger.dir().mock {
             true => card.spec.address().map(|address| address.to_string()),
-            false => self.cards.address(index).ok().map(str::to_owned),
-        };
-        let slot = &mut self.cards.slots[index];
-        CardStatus {
-            name: card.name.clone(),
-            model: card.spec.model().to_owned(),
-            address,
-            backend: slot.driver.as_mut().map(|card| card.route().to_owned()),
-            set_up: plant.state.stages[index] == Stage::Ready,
-            poll: Span(std::time::Duration::from_nanos(card.poll)),
-            irq: slot.interrupt.state().to_owned(),
-            interrupts: slot.interrupt.count,
-            overruns: slot.overruns,
-            chips: chips.collect(),
-        }
+            false => cards.address(id).ok().map(str::to_owned),
+        },
+        backend: cards.if_open(id).map(|card| card.route().to_owned()),
+        set_up: controller.stage(id) == Stage::Ready,
+        poll: Span(card.poll),
+        irq: cards.interrupt(id).state().to_owned(),
+        interrupts: cards.interrupt(id).count(),
+        overruns: schedule.missed_scans(id),
+        chips: chips.collect(),
     }
+}
 
-    fn line_status(&mut self, index: usize, levels: &[Option<u8>], now: u64) -> LineStatus {
-        let count = self.plant.count_mut(index).copied();
-        let config = self.config();
-        let (line, target) = (&config.lines[index], config.line_target(index));
-        let chip = &config.chips[line.field.chip()];
-        let level = levels[line.field.port()].map(|byte| line.decode(byte));
-        // An output shows its pin, so that a fault cannot hide behind the record.
-        let value = match self.plant.is_debounced(&target) {
-            true => self.plant.reading(&target, now).value().or(level),
-            false => level,
+fn line(controller: &Controller, id: LineId, levels: &Levels, now: Moment) -> LineStatus {
+    let (config, plant) = (controller.config(), &controller.plant);
+    let (line, target) = (&config.lines[id], config.line_target(id));
+    let (first, readable) = (
+        line.pins.first(),
+        line.pins.ports().all(|p| levels[p].is_some()),
+    );
+    let chip = &config.chips[first.chip()];
+    let at_pins = readable.then(|| line.decode(|port| levels[port].unwrap_or(0)));
+    // An output shows its pin, so that a fault cannot hide behind the record.
+    let value = match plant.is_debounced(&target) {
+        true => plant.reading(&target, now).value().or(at_pins),
+        false => at_pins,
+    };
+    LineStatus {
+        name: line.name.to_string(),
+        card: config.cards[chip.card].name.clone(),
+        chip: chip.index,
+        pin: line.pins.to_string(),
+        port: first.letter().index() as u8,
+        bit: first.shift(),
+        width: line.pins.width(),
+        direction: if line.output { "output" } else { "input" }.to_owned(),
+        active_low: line.active_low,
+        value: value.map(|value| target.show(value)),
+        count: plant.state().counts.get(&id).copied(),
+    }
+}
+
+fn timers(controller: &Controller, lock: &Lock, now: Moment) -> Vec<Timer> {
+    let name = |output| controller.config().output_target(output).label.to_string();
+    let timers = controller.plant.timers(|keeper| lock.is_alive(keeper), now);
+    let timers = timers.into_iter().map(|timer| Timer {
+        kind: timer.kind.to_owned(),
+        names: timer.outputs.into_iter().map(name).collect(),
+        remaining_ms: timer.until.map(|until| millis(until, now)),
+        orphaned: timer.orphaned,
+    });
+    timers.collect()
+}
+
+fn watchdogs(controller: &Controller, now: Moment) -> Vec<WatchdogStatus> {
+    let (config, state) = (controller.config(), controller.state());
+    let name = |&line: &LineId| config.lines[line].name.to_string();
+    let watchdogs = config
+        .watchdogs
+        .entries()
+        .map(|(id, watchdog)| WatchdogStatus {
+            name: watchdog.name.clone(),
+            lines: watchdog.lines.iter().map(name).collect(),
+            tripped: state.watchdogs[id].tripped,
+            remaining_ms: state.watchdog_deadline(id).map(|at| millis(at, now)),
+        });
+    watchdogs.collect()
+}
+
+fn stream_statuses(config: &Config, streams: &Streams) -> Vec<StreamStatus> {
+    let statuses = config.streams.iter().map(|stream| {
+        let (chip, totals) = (&config.chips[stream.chip], streams.totals(&stream.name));
+        let direction = match (stream.input, stream.output) {
+            (Some(_), Some(_)) => "bidirectional",
+            (Some(_), None) => "input",
+            (None, _) => "output",
         };
-        LineStatus {
-            name: line.name.to_string(),
+        StreamStatus {
+            name: stream.name.clone(),
             card: config.cards[chip.card].name.clone(),
             chip: chip.index,
-            pin: line.field.to_string(),
-            port: line.field.letter().index() as u8,
-            bit: line.field.shift(),
-            width: line.field.width(),
-            direction: if line.output { "output" } else { "input" }.to_owned(),
-            active_low: line.active_low,
-            value: value.map(|value| target.show(value)),
-            count,
+            port: stream.port.to_string(),
+            direction: direction.to_owned(),
+            sent: totals.sent,
+            received: totals.received,
         }
-    }
-
-    fn timers(&self, now: u64) -> Vec<Timer> {
-        let (config, state) = (self.config(), &self.plant.state);
-        let dead = |keeper| keeper != self.plant.me && !self.lock.is_alive(keeper);
-        let mut timers = Vec::new();
-        let mut add = |kind: &str, units: Vec<Field>, until: Option<u64>, orphaned| {
-            let names = units
-                .into_iter()
-                .map(|unit| config.unit_target(unit).label.to_string());
-            timers.push(Timer {
-                kind: kind.to_owned(),
-                names: names.collect(),
-                remaining_ms: until.map(|until| millis(until, now)),
-                orphaned,
-            });
-        };
-        for job in state.jobs.iter().filter(|job| !job.claims.is_empty()) {
-            let units = job.claims.iter().map(|claim| claim.field).collect();
-            match job.phase {
-                Phase::Starting { at } if !dead(job.keeper) => add("start", units, at, false),
-                Phase::Running { until } if job.kind != Kind::Set => {
-                    add(job.kind.name(), units, until, dead(job.keeper));
-                }
-                _ => {}
-            }
-        }
-        for &(line, since) in &state.on_since {
-            let line = &config.lines[line];
-            let kept = state
-                .jobs
-                .iter()
-                .any(|j| j.claim(line.field).is_some() && !dead(j.keeper));
-            let kind = match line.max_on {
-                Some(_) => "max_on",
-                None if line.only_while.is_empty() => "watchdog",
-                None => "only_while",
-            };
-            let until = line.max_on.map(|limit| since.saturating_add(limit));
-            add(kind, vec![line.field], until, !kept && !self.is_daemon());
-        }
-        for &(line, since) in &state.off_since {
-            let line = &config.lines[line];
-            let dead_time = line
-                .interlocks
-                .iter()
-                .map(|&i| config.interlocks[i].dead_time)
-                .max();
-            let until = since.saturating_add(dead_time.unwrap_or(0));
-            if until > now {
-                add("dead_time", vec![line.field], Some(until), false);
-            }
-        }
-        timers
-    }
-
-    pub(super) fn faults(&self) -> Vec<Fault> {
-        let (config, state) = (self.config(), &self.plant.state);
-        let mut faults = Vec::new();
-        let mut add = |card: Option<usize>, message: String| {
-            let card = card.map(|card| config.cards[card].name.clone());
-            faults.push(Fault { card, message });
-        };
-        for &fault in &state.faults {
-            let card = config.card_of(fault.wrong.port());
-            add(Some(card), self.plant.fault_error(fault).to_string());
-        }
-        for (card, slot) in self.cards.slots.iter().enumerate() {
-            for error in [&slot.error, &slot.interrupt.trouble].into_iter().flatten() {
-                add(Some(card), error.to_string());
-            }
-            if let Stage::SettingUp { .. } = state.stages[card] {
-                let name = &config.cards[card].name;
-                let cure = "its outputs may be low; run `dio8255 safe`, or any write";
-                add(
-                    Some(card),
-                    format!("the set-up of card {name} was interrupted, so {cure}"),
-                );
-            }
-        }
-        for (drive, cause) in &state.owed {
-            let name = config.unit_target(drive.field).label;
-            add(
-                None,
-                format!(
-                    "{name} is not known to be off ({cause}); the daemon, `dio8255 safe` or any write tries again"
-                ),
-            );
-        }
-        if let Some(objection) = &self.objection {
-            add(None, objection.to_string());
-        }
-        faults
-    }
+    });
+    statuses.collect()
 }

@@ -1,175 +1,149 @@
-//! Compares what the outputs read with what was written.
+//! Outputs that read otherwise than they were written.
 
-use super::{Cause, Happened, Mismatch, Plant, stamp};
-use crate::config::{Drive, Field, Line};
-use crate::error::{Error, ErrorKind, Result};
+use std::collections::BTreeMap;
 
-impl Plant {
-    /// The outputs of a port that should read back as they were written.
-    pub(crate) fn verified(&self, port: usize) -> u8 {
-        match self.config.cards[self.config.card_of(port)].verify {
-            true => self.driven(port),
-            false => 0,
-        }
-    }
+use super::chips::Chips;
+use crate::config::{CardId, Config, Field, LineId, Pins, PortId};
+use crate::error::{Error, error};
 
-    /// The ports of the card that has this chip. A card is pulled or reset as a whole.
-    fn neighbours(&self, chip: usize) -> std::ops::Range<usize> {
-        self.config.cards[self.config.chips[chip].card].ports()
-    }
+/// The outputs of one port that read back wrong.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) struct Mismatch {
+    pub wrong: Field,
+    /// The byte that the port last read.
+    pub read: u8,
+    /// Whether it may be an empty slot or a chip that was reset, and not only stuck pins. Nothing
+    /// drives the bus or the pins then, and they float high.
+    pub floating: bool,
+}
 
-    /// A port of this chip's card with an output that should read low, which an empty slot cannot.
-    pub(crate) fn witness(&self, chip: usize) -> Option<usize> {
-        let low = |port| Field::new(port, self.verified(port) & !self.state.outputs[port]);
-        let lows = self.neighbours(chip).map(low).filter(|low| low.mask != 0);
-        lows.min_by_key(|&low| self.fault_on(low).is_some())
-            .map(Field::port)
-    }
-
-    /// The outputs in a byte read from a port that contradict the latch.
-    pub(crate) fn mismatch(&self, port: usize, read: u8) -> Option<Mismatch> {
-        let wrong = Field::new(
-            port,
-            (read ^ self.state.outputs[port]) & self.verified(port),
-        );
-        let floating = read == 0xff;
-        (wrong.mask != 0).then_some(Mismatch {
+impl Mismatch {
+    /// The outputs in a byte read from a port that contradict its latch.
+    pub(crate) fn find(chips: &Chips, port: PortId, read: u8) -> Option<Self> {
+        let wrong = Field::new(port, (read ^ chips.latches[port]) & chips.verified(port));
+        (wrong.mask != 0).then_some(Self {
             wrong,
             read,
-            floating,
+            floating: read == 0xff,
         })
     }
 
-    /// The standing fault, if it contradicts the latch on any of these pins as it is now.
-    pub(crate) fn contradiction(&self, field: Field) -> Option<Mismatch> {
-        let fault = self.fault_on(field)?;
-        let wrong = (fault.read ^ self.state.outputs[field.port()]) & fault.wrong.mask;
-        (wrong & field.mask != 0).then_some(fault)
-    }
-
-    /// Keeps the faults up to date with a byte read from a port.
-    ///
-    /// A pin's fault stands until that pin reads the other level: one that would not go low proves
-    /// nothing by reading high, and neither does any other pin.
-    pub(crate) fn observe(&mut self, port: usize, read: u8, now: u64) {
-        let mismatch = self.mismatch(port, read);
-        if mismatch.is_none() && self.state.faults.is_empty() {
-            return;
-        }
-        let old = self.fault_on(Field::new(port, 0xff));
-        let unproven = old.map_or(0, |old| old.wrong.mask & !(read ^ old.read));
-        let found = mismatch.map_or(0, |fault| fault.wrong.mask);
-        let floating =
-            old.is_some_and(|old| old.floating) || (read == 0xff && found & !unproven != 0);
-        let wrong = Field::new(port, unproven | found);
-        self.set_fault(
-            port,
-            (wrong.mask != 0).then_some(Mismatch {
-                wrong,
-                read,
-                floating,
-            }),
-            now,
-        );
-        if self.verified(port) & !self.state.outputs[port] & !read != 0 {
-            // An output is low as it should be, so the card is there and has its mode.
-            let ports = self.neighbours(port / 3);
-            for fault in self
-                .state
-                .faults
-                .iter_mut()
-                .filter(|f| ports.contains(&f.wrong.port()))
-            {
-                self.dirty |= std::mem::take(&mut fault.floating);
-            }
-        }
-    }
-
-    pub(super) fn set_fault(&mut self, port: usize, new: Option<Mismatch>, now: u64) {
-        let old = self.fault_on(Field::new(port, 0xff));
-        if old == new {
-            return;
-        }
-        self.dirty = true;
-        self.state.faults.retain(|fault| fault.wrong.port() != port);
-        self.state.faults.extend(new);
-        if let Some(old) = old {
-            // A line that was stuck on has been off only since now.
-            let cured = Field::new(port, old.wrong.mask & !new.map_or(0, |new| new.wrong.mask));
-            for index in self.config.lines_on(cured) {
-                let line = &self.config.lines[index];
-                if !line.interlocks.is_empty() && line.decode(old.read) != 0 {
-                    stamp(&mut self.state.off_since, index, now);
-                }
-            }
-        }
-        if let Some(fault) = old.xor(new) {
-            let active = new.is_some();
-            self.happened.push(Happened::Fault { fault, active });
-        }
-    }
-
-    pub(crate) fn fault_on(&self, field: Field) -> Option<Mismatch> {
-        let mut faults = self.state.faults.iter().copied();
-        faults.find(|fault| fault.wrong.overlaps(field))
-    }
-
-    /// The fault that makes a byte of ones from this chip mean "no card".
-    pub(crate) fn floating(&self, chip: usize) -> Option<Mismatch> {
-        let mut faults = self.state.faults.iter().copied();
-        faults.find(|fault| fault.floating && self.neighbours(chip).contains(&fault.wrong.port()))
-    }
-
-    /// Refuses to rely on a line being off while its pin reads as on.
-    pub(super) fn check_really_off(&self, line: &Line) -> Result<()> {
-        match self.fault_on(line.field) {
-            Some(fault) if line.decode(fault.read) != 0 => Err(self
-                .fault_error(fault)
-                .about(format_args!("{} may be on", line.name))),
-            _ => Ok(()),
-        }
-    }
-
-    pub(crate) fn fault_error(&self, fault: Mismatch) -> Error {
-        let config = &self.config;
-        let card = &config.cards[config.card_of(fault.wrong.port())];
-        let pins = (0..8).filter(|bit| fault.wrong.mask >> bit & 1 == 1);
-        let pins = pins.map(|bit| {
-            let pin = Field::new(fault.wrong.port(), 1 << bit);
-            let level = ["low", "high"][usize::from(pin.extract(fault.read))];
+    pub(crate) fn error(self, config: &Config) -> Error {
+        let card = &config.cards[config.card_of(self.wrong.port)];
+        let pins = self.wrong.each_pin().map(|pin| {
+            let level = ["low", "high"][usize::from(pin.extract(self.read))];
             let label = config.pin_target(pin).label;
             match config.lines_on(pin).next() {
                 Some(line) => format!("{label} ({}) reads {level}", config.lines[line].name),
                 None => format!("{label} reads {level}"),
             }
         });
-        let pins = pins.collect::<Vec<_>>().join(", ");
-        let cure = match fault.floating {
-            true => {
-                "no card answers, its chip was reset, or a pin is stuck; check the card and \
-                     its address, then run `dio8255 reinit`"
-            }
-            false => {
-                "look for a short or an overload, or run `dio8255 reinit` if the chip was \
-                      reset; if this card's outputs never read back, set verify = false"
-            }
-        };
-        let (name, label) = (&card.name, card.label());
-        let message =
-            format!("card {name} ({label}) has a fault: {pins}, against what was written: {cure}");
-        Error::new(ErrorKind::ReadBack, message)
+        let (name, label, pins) = (&card.name, card.label(), Vec::from_iter(pins).join(", "));
+        let what = format!("card {name} ({label}) has a fault: {pins}, against what was written");
+        match self.floating {
+            true => error!(
+                ReadBack,
+                "{what}: no card answers, its chip was reset, or a pin is stuck";
+                "check the card and its address, then run `dio8255 reinit`"
+            ),
+            false => error!(
+                ReadBack,
+                "{what}: look for a short or an overload, or run `dio8255 reinit` if the chip was \
+                 reset"
+            ),
+        }
+    }
+}
+
+/// The faults that stand, at most one a port.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Faults(BTreeMap<PortId, Mismatch>);
+
+impl Faults {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = Mismatch> {
+        self.0.values().copied()
     }
 
-    /// Settles a write that a dead process left under way, given what its port reads now.
-    pub(crate) fn resolve(&mut self, drive: Drive, read: Option<u8>, now: u64) {
-        let port = drive.field.port();
-        let before = self.state.outputs[port];
-        let changing = Field::new(port, before ^ drive.onto(before));
-        let others = self.verified(port) & !changing.mask;
-        match read.filter(|read| self.verified(port) != 0 && (read ^ before) & others == 0) {
-            Some(read) => self.latch(changing.at(read), now, |_| Cause::Orphan),
-            None => self.doubt(drive, now),
-        }
-        self.dirty = true;
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn insert(&mut self, fault: Mismatch) {
+        self.0.insert(fault.wrong.port, fault);
+    }
+
+    pub(super) fn remove(&mut self, port: PortId) {
+        self.0.remove(&port);
+    }
+
+    pub(crate) fn on(&self, field: Field) -> Option<Mismatch> {
+        let fault = self.0.get(&field.port).copied();
+        fault.filter(|fault| fault.wrong.overlaps(field))
+    }
+
+    pub(crate) fn on_any(&self, pins: &Pins) -> Option<Mismatch> {
+        pins.fields().find_map(|field| self.on(field))
+    }
+
+    /// The fault that contradicts the latch on any of these pins as it is now.
+    pub(crate) fn contradiction(&self, chips: &Chips, pins: &Pins) -> Option<Mismatch> {
+        pins.fields().find_map(|field| {
+            let fault = self.on(field)?;
+            let wrong = (fault.read ^ chips.latches[field.port]) & fault.wrong.mask;
+            (wrong & field.mask != 0).then_some(fault)
+        })
+    }
+
+    /// The fault that shows a line to be on while its latch says off.
+    pub(super) fn stuck_on(&self, chips: &Chips, line: LineId) -> Option<Mismatch> {
+        let fault = self.contradiction(chips, &chips.config().lines[line].pins);
+        fault.filter(|_| !chips.is_on(line))
+    }
+
+    /// The fault that makes a byte of ones from this port mean "no card". A card is pulled or reset
+    /// as a whole, so it may be on any of the card's ports.
+    pub(crate) fn floating(&self, config: &Config, port: PortId) -> Option<Mismatch> {
+        let card = config.card_of(port);
+        self.floating_on(config, card).next()
+    }
+
+    /// Whether the card with this port last read all ones where an output should be low now.
+    pub(super) fn seems_gone(&self, chips: &Chips, port: PortId) -> bool {
+        let mut floating = self.floating_on(chips.config(), chips.config().card_of(port));
+        floating.any(|fault| fault.read == 0xff && chips.low_outputs(fault.wrong.port).mask != 0)
+    }
+
+    pub(super) fn floating_on(
+        &self,
+        config: &Config,
+        card: CardId,
+    ) -> impl Iterator<Item = Mismatch> {
+        let ports = config.cards[card].ports().filter(|_| !self.is_empty());
+        let faults = ports.filter_map(|port| self.on(Field::whole(port)));
+        faults.filter(|fault| fault.floating)
+    }
+
+    /// A port's fault once it has read this byte.
+    ///
+    /// A pin's fault stands until that pin reads the other level: one that would not go low proves
+    /// nothing by reading high, and neither does any other pin.
+    pub(super) fn after_reading(&self, chips: &Chips, port: PortId, read: u8) -> Option<Mismatch> {
+        let old = self.on(Field::whole(port));
+        let unproven = old.map_or(0, |old| old.wrong.mask & !(read ^ old.read));
+        let found = Mismatch::find(chips, port, read).map_or(0, |fault| fault.wrong.mask);
+        let newly_floating = read == 0xff && found & !unproven != 0;
+        (unproven | found != 0).then_some(Mismatch {
+            wrong: Field::new(port, unproven | found),
+            read,
+            floating: newly_floating || old.is_some_and(|old| old.floating),
+        })
+    }
+
+    /// A port of a card with an output that should read low, and so can show that the card is there.
+    pub(crate) fn witness(&self, chips: &Chips, card: CardId) -> Option<PortId> {
+        let ports = chips.config().cards[card].ports();
+        let lows = ports.map(|port| chips.low_outputs(port));
+        let lows = lows.filter(|low| low.mask != 0);
+        Some(lows.min_by_key(|&low| self.on(low).is_some())?.port)
     }
 }

@@ -1,12 +1,19 @@
-//! Samples of the input ports: which are needed, debounce, and counts.
+//! Samples of the input ports, and the debounced values of their lines.
 
-use super::{DAEMON, Plant};
-use crate::config::{Config, Edge, Field, Line, Target};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::config::{ById, Config, Edge, Field, LineId, PortId};
+use crate::time::Moment;
+
+/// A line that has had no stable level for this long, and five debounce times, never will.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 /// What is known of a value.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Reading {
-    Known(u8),
+    Known(u32),
     /// Not sampled for its debounce time yet.
     Settling,
     /// Sampled for many debounce times, and never stable.
@@ -15,7 +22,7 @@ pub(crate) enum Reading {
 }
 
 impl Reading {
-    pub(crate) fn value(self) -> Option<u8> {
+    pub(crate) fn value(self) -> Option<u32> {
         match self {
             Self::Known(value) => Some(value),
             _ => None,
@@ -23,12 +30,15 @@ impl Reading {
     }
 }
 
-pub(super) struct Inputs {
-    ports: Vec<Port>,
-    /// By line; `None` until a needed line has a sample.
-    filters: Vec<Option<Filter>>,
-    /// The ports with a line whose level is not yet taken.
-    settling: Vec<usize>,
+pub(crate) struct Inputs {
+    config: Arc<Config>,
+    ports: ById<PortId, Port>,
+    /// The ports with pins that something needs, in order.
+    needed: Vec<PortId>,
+    /// `None` until a needed line has a sample.
+    filters: ById<LineId, Option<Filter>>,
+    /// The lines with a level that is not yet taken for their value.
+    settling: BTreeSet<LineId>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -36,199 +46,176 @@ struct Port {
     needed: u8,
     /// The last sample; `None` if it could not be read or trusted.
     sample: Option<u8>,
-    /// Whether the filters have seen `sample`.
+    /// Whether the filters of all needed pins have seen `sample`.
     current: bool,
 }
 
+/// Debounces one line.
 #[derive(Clone, Copy)]
 struct Filter {
-    stable: Option<u8>,
-    candidate: u8,
-    since: u64,
+    stable: Option<u32>,
+    /// The value at the pins, and since when.
+    candidate: u32,
+    since: Moment,
     /// When to stop waiting for a first stable level.
-    give_up: u64,
+    give_up: Moment,
 }
 
 impl Inputs {
-    pub(super) fn new(config: &Config) -> Self {
+    pub(super) fn new(config: Arc<Config>) -> Self {
         Self {
-            ports: vec![Port::default(); config.ports()],
-            filters: vec![None; config.lines.len()],
-            settling: Vec::new(),
+            ports: config.for_each_port(Port::default()),
+            needed: Vec::new(),
+            filters: config.lines.map(|_| None),
+            settling: BTreeSet::new(),
+            config,
         }
     }
 
-    /// Keeps a line's debounced value over a change of configuration.
-    pub(super) fn inherit(&mut self, line: usize, old: &Self, was: usize) {
-        self.filters[line] = old.filters[was];
-    }
-}
-
-impl Plant {
-    /// Sets the pins to sample: those that clients ask for, and those that rules need. A line that
-    /// is not sampled forgets its value, so a stale one is never used.
-    pub(crate) fn need(&mut self, asked: impl Iterator<Item = Field>) {
-        let daemon = self.me == DAEMON;
-        let ours = || {
-            self.state
-                .jobs
-                .iter()
-                .filter(|j| daemon || j.keeper == self.me)
-        };
-        let starts = ours().flat_map(|job| self.conditions(&job.claims));
-        let on = self.state.on_since.iter().filter(|_| daemon);
-        let guards = on.flat_map(|&(line, _)| self.input_conditions(line));
-        let counted = self.state.counts.iter().filter(|_| daemon).map(|c| c.0);
-        let lines = starts.chain(guards).chain(counted);
-        let mut needed = vec![0; self.config.ports()];
-        for field in lines.map(|line| self.config.lines[line].field).chain(asked) {
-            needed[field.port()] |= field.mask;
-        }
-        for (index, needed) in needed.into_iter().enumerate() {
-            let needed = needed & !self.driven(index);
-            let port = &mut self.inputs.ports[index];
-            port.current &= needed & !port.needed == 0;
-            port.needed = needed;
-        }
-        for (line, filter) in self.config.lines.iter().zip(&mut self.inputs.filters) {
-            if self.inputs.ports[line.field.port()].needed & line.field.mask == 0 {
-                *filter = None;
+    /// Keeps the debounced values over a change of configuration, given each new line's old id.
+    pub(super) fn inherit(&mut self, old: &Self, was: &ById<LineId, Option<LineId>>) {
+        for (line, was) in was.entries() {
+            self.filters[line] = was.and_then(|was| old.filters[was]);
+            let pins = self.config.lines[line].pins.fields();
+            for field in pins.filter(|_| self.filters[line].is_some()) {
+                // As a needed line, it loses the value if it turns out that nothing needs it.
+                self.ports[field.port].needed |= field.mask;
             }
         }
-        let ports = &self.inputs.ports;
-        self.inputs.settling.retain(|&port| ports[port].needed != 0);
-        self.needs_changed = false;
+        self.list_needed();
     }
 
-    pub(crate) fn is_needed(&self, port: usize) -> bool {
-        self.inputs.ports[port].needed != 0
+    /// Sets the pins to sample. A line that is not sampled forgets its value, so that a stale one
+    /// is never used.
+    pub(super) fn need(&mut self, pins: &ById<PortId, u8>) {
+        let mut changed = false;
+        for (id, port) in self.ports.entries_mut() {
+            let (before, now) = (std::mem::replace(&mut port.needed, pins[id]), pins[id]);
+            if before == now {
+                continue;
+            }
+            changed = true;
+            port.current &= now & !before == 0;
+            for line in self.config.lines_on(Field::new(id, before & !now)) {
+                let mut fields = self.config.lines[line].pins.fields();
+                if fields.all(|field| field.mask & pins[field.port] == 0) {
+                    self.filters[line] = None;
+                    self.settling.remove(&line);
+                }
+            }
+        }
+        if changed {
+            self.list_needed();
+        }
+    }
+
+    fn list_needed(&mut self) {
+        let needed = self.ports.entries().filter(|(_, port)| port.needed != 0);
+        self.needed = needed.map(|(id, _)| id).collect();
+    }
+
+    pub(super) fn needed_pins(&self) -> ById<PortId, u8> {
+        self.ports.map(|port| port.needed)
+    }
+
+    pub(crate) fn needed_ports(&self) -> &[PortId] {
+        &self.needed
     }
 
     /// Whether a port is needed for pins that have no sample yet.
-    pub(crate) fn awaits_sample(&self, port: usize) -> bool {
-        self.is_needed(port) && !self.inputs.ports[port].current
+    pub(crate) fn awaits_sample(&self, port: PortId) -> bool {
+        self.ports[port].needed != 0 && !self.ports[port].current
     }
 
-    /// Makes a port's next sample count as news, so that all ones is checked against an output.
-    pub(crate) fn distrust_sample(&mut self, port: usize) {
-        self.inputs.ports[port].current = false;
+    /// Whether a port is needed, and this byte would tell something new of it.
+    pub(crate) fn would_be_news(&self, port: PortId, byte: u8) -> bool {
+        let port = self.ports[port];
+        port.needed != 0 && (!port.current || port.sample != Some(byte))
     }
 
-    pub(crate) fn last_sample(&self, port: usize) -> Option<u8> {
-        self.inputs.ports[port].sample
+    /// Makes a port's next sample count as news.
+    pub(super) fn distrust(&mut self, port: PortId) {
+        self.ports[port].current = false;
     }
 
-    /// Takes a sample of a port, and says whether any reading may have changed.
-    pub(crate) fn sample(&mut self, index: usize, sample: Option<u8>, now: u64) -> bool {
-        let port = &mut self.inputs.ports[index];
+    pub(crate) fn last_sample(&self, port: PortId) -> Option<u8> {
+        self.ports[port].sample
+    }
+
+    /// Keeps a sample, and says whether [`Self::filter`] has anything to do with it.
+    pub(super) fn keep_sample(&mut self, id: PortId, sample: Option<u8>) -> bool {
+        let port = &mut self.ports[id];
         let changed = port.sample != sample || !port.current;
-        if !changed && !self.inputs.settling.contains(&index) {
-            return false;
-        }
         (port.sample, port.current) = (sample, true);
-        let needed = Field::new(index, port.needed);
-        let (config, mut settling) = (self.config.clone(), false);
-        for line in config.lines_on(needed).filter(|&l| !config.lines[l].output) {
-            match sample {
-                Some(byte) => settling |= self.filter(line, &config.lines[line], byte, now),
-                None => self.inputs.filters[line] = None,
-            }
-        }
-        self.inputs.settling.retain(|&port| port != index);
-        self.inputs.settling.extend(settling.then_some(index));
-        true
+        let mut lines = self.config.lines_on(Field::new(id, port.needed));
+        changed || !self.settling.is_empty() && lines.any(|line| self.settling.contains(&line))
     }
 
-    /// Debounces and counts one line, and says whether it is still settling.
-    fn filter(&mut self, index: usize, line: &Line, byte: u8, now: u64) -> bool {
-        let value = line.decode(byte);
-        let filter = self.inputs.filters[index].get_or_insert(Filter {
+    /// Debounces the needed lines of a port by the samples kept, and returns their edges.
+    pub(super) fn filter(&mut self, port: PortId, now: Moment) -> Vec<(LineId, Edge)> {
+        let config = self.config.clone();
+        let lines = config.lines_on(Field::new(port, self.ports[port].needed));
+        let inputs = lines.filter(|&line| !config.lines[line].output);
+        let edges = inputs.filter_map(|line| Some((line, self.filter_line(line, now)?)));
+        edges.collect()
+    }
+
+    fn filter_line(&mut self, id: LineId, now: Moment) -> Option<Edge> {
+        let line = &self.config.lines[id];
+        self.settling.remove(&id);
+        if line.pins.ports().any(|p| self.ports[p].sample.is_none()) {
+            self.filters[id] = None;
+            return None;
+        }
+        let value = line.decode(|port| self.ports[port].sample.unwrap_or(0));
+        let filter = self.filters[id].get_or_insert(Filter {
             stable: None,
             candidate: value,
             since: now,
-            give_up: now + 5 * line.debounce + 1_000_000_000,
+            give_up: now + line.debounce * 5 + PATIENCE,
         });
         if filter.candidate != value {
             (filter.candidate, filter.since) = (value, now);
         }
-        if now.saturating_sub(filter.since) < line.debounce {
-            return filter.stable != Some(value);
+        if now - filter.since < line.debounce {
+            if filter.stable != Some(value) {
+                self.settling.insert(id);
+            }
+            return None;
         }
-        let edge = match filter.stable.replace(value) {
-            Some(before) if before != value && value != 0 => Edge::Rising,
-            Some(before) if before != value => Edge::Falling,
-            _ => return false,
-        };
-        if self.me == DAEMON
-            && (line.count == Some(edge) || line.count == Some(Edge::Both))
-            && let Some(count) = self.count_mut(index)
-        {
-            *count = count.wrapping_add(1);
-            self.dirty = true;
+        match filter.stable.replace(value)? {
+            before if before == value => None,
+            _ if value == 0 => Some(Edge::Falling),
+            _ => Some(Edge::Rising),
         }
-        false
-    }
-
-    pub(crate) fn count_mut(&mut self, line: usize) -> Option<&mut u64> {
-        let found = self.state.counts.binary_search_by_key(&line, |c| c.0);
-        found.ok().map(|index| &mut self.state.counts[index].1)
     }
 
     /// A needed input line's debounced value.
-    pub(super) fn input(&self, line: usize, now: u64) -> Reading {
-        let field = self.config.lines[line].field;
-        let port = self.inputs.ports[field.port()];
-        match self.inputs.filters[line] {
+    pub(super) fn reading(&self, line: LineId, now: Moment) -> Reading {
+        let sampled = |field: Field| {
+            let port = self.ports[field.port];
+            port.current && port.needed & field.mask != 0
+        };
+        match self.filters[line] {
             Some(Filter {
                 stable: Some(value),
                 ..
             }) => Reading::Known(value),
             Some(filter) if filter.give_up <= now => Reading::Unstable,
-            None if port.current && port.needed & field.mask != 0 => Reading::Unreadable,
+            None if self.config.lines[line].pins.fields().all(sampled) => Reading::Unreadable,
             _ => Reading::Settling,
         }
     }
 
-    /// Whether a target is an input line that has a debounce time.
-    pub(crate) fn is_debounced(&self, target: &Target) -> bool {
-        (target.line).is_some_and(|line| self.config.lines[line].debounce > 0)
-    }
-
-    /// A target's value: outputs from the latch, inputs from the last sample, debounced.
-    pub(crate) fn reading(&self, target: &Target, now: u64) -> Reading {
-        match target.line {
-            Some(line) if self.is_debounced(target) => self.input(line, now),
-            _ => self.undebounced(target, self.last_sample(target.field.port())),
-        }
-    }
-
-    /// A target's value, given a sample of its port.
-    pub(crate) fn undebounced(&self, target: &Target, sample: Option<u8>) -> Reading {
-        let port = target.field.port();
-        let latch = Field::new(port, self.driven(port)).at(self.state.outputs[port]);
-        match sample {
-            None if target.field.mask & !latch.field.mask != 0 => Reading::Unreadable,
-            _ => Reading::Known(self.config.decode(target, latch.onto(sample.unwrap_or(0)))),
-        }
-    }
-
-    /// The ports with a level that is not yet taken, and when each needs its next sample.
-    pub(crate) fn settling(&self, now: u64) -> impl Iterator<Item = (usize, u64)> {
-        self.inputs.settling.iter().filter_map(move |&port| {
-            let lines = self.config.lines_on(Field::new(port, 0xff));
-            let times = lines.filter_map(|line| {
-                let filter = self.inputs.filters[line]?;
-                let taken = filter.since + self.config.lines[line].debounce;
-                match filter.stable {
-                    None if filter.give_up > now => Some(taken.min(filter.give_up)),
-                    stable => (stable != Some(filter.candidate)).then_some(taken),
-                }
-            });
-            Some((port, times.min()?))
+    /// The lines with a level that is not yet taken, and when each needs its next sample.
+    pub(crate) fn settling(&self, now: Moment) -> impl Iterator<Item = (LineId, Moment)> {
+        self.settling.iter().filter_map(move |&line| {
+            let filter = self.filters[line]?;
+            let taken = filter.since + self.config.lines[line].debounce;
+            match filter.stable {
+                None if filter.give_up > now => Some((line, taken.min(filter.give_up))),
+                _ => Some((line, taken)),
+            }
         })
-    }
-
-    pub(super) fn settling_deadline(&self, now: u64) -> Option<u64> {
-        self.settling(now).map(|(_, at)| at).min()
     }
 }

@@ -1,322 +1,332 @@
 //! Carries the state over to a changed configuration, if that moves no pin.
 
-use std::rc::Rc;
+use std::collections::BTreeMap;
 
-use super::{Cause, DAEMON, Phase, Plant, Stage, State, stamp, time_of};
-use crate::config::{Config, Field, Line};
+use super::cause::Cause;
+use super::chips::Stage;
+use super::faults::Mismatch;
+use super::jobs::{Claim, Job, Phase};
+use super::links::needs_process;
+use super::matching::Matching;
+use super::modes::same_handshakes;
+use super::owner::Plant;
+use super::rules::{self, logic::Before, logic::could_turn_off};
+use super::state::State;
+use crate::config::{ById, CardId, Field, LineId, Output};
 use crate::error::{Result, bail};
+use crate::time::Moment;
 
 struct Migration<'a> {
-    old: &'a Plant,
-    new: &'a Config,
-    /// For each old card, the new card that is the same hardware.
-    cards: &'a [Option<usize>],
+    old: &'a State,
+    matching: &'a Matching,
     /// For each old card, whether it is about to be set up afresh.
-    renewed: &'a [bool],
-    now: u64,
+    renewed: &'a ById<CardId, bool>,
+    /// For each new line, the old line that was wired the same way.
+    was: ById<LineId, Option<LineId>>,
+    now: Moment,
 }
 
 impl Plant {
-    /// The plant under a new configuration. `cards` gives each old card's new index. Cards marked
-    /// in `renewed` start afresh, so nothing about them is refused; their jobs must have ended.
+    /// The plant under a new configuration. The old cards marked in `renewed` start afresh, so
+    /// nothing about them is refused; their jobs must have ended.
     pub(crate) fn migrate(
         &self,
-        new: Rc<Config>,
-        cards: &[Option<usize>],
-        renewed: &[bool],
-        now: u64,
+        matching: &Matching,
+        renewed: &ById<CardId, bool>,
+        now: Moment,
     ) -> Result<Self> {
         let migration = Migration {
-            old: self,
-            new: &new,
-            cards,
+            old: &self.state,
+            matching,
             renewed,
+            was: matching.predecessors(),
             now,
         };
-        let mut plant = Self::new(new.clone(), State::new(&new, now), self.me);
-        migration.carry_cards(&mut plant)?;
-        migration.carry_lines(&mut plant)?;
-        migration.carry_names(&mut plant);
-        migration.check_rules(&mut plant)?;
+        let mut state = State::new(matching.new.clone(), now);
+        migration.carry_cards(&mut state)?;
+        migration.check_old_lines()?;
+        migration.carry_offs_and_faults(&mut state);
+        migration.carry_clocks(&mut state);
+        migration.carry_counts_and_watchdogs(&mut state);
+        let carried_jobs = migration.carry_jobs(&mut state);
+        let mut plant = Self::new(state, self.duty);
+        plant.inputs.inherit(&self.inputs, &migration.was);
+        plant.failures.clone_from(&self.failures);
+        plant.next_beats = self.keeps_heartbeats().then(BTreeMap::new);
+        for line in matching.new.lines.ids() {
+            migration.check_new_line(&plant, line)?;
+        }
+        carried_jobs?;
+        for (old, new) in matching.lines.entries() {
+            let Some(new) = *new else { continue };
+            let beat = self.next_beats.as_ref().and_then(|beats| beats.get(&old));
+            if let (Some(&due), Some(beats)) = (beat, &mut plant.next_beats) {
+                let interval = matching.new.lines[new].heartbeat.unwrap_or_default();
+                beats.insert(new, due.min(now + interval));
+            }
+            let was_on = matching.old.lines[old].output && self.state.chips.is_on(old);
+            if was_on && !migration.goes_on(Output::Line(old)) {
+                plant.on_before_set_up.insert(new);
+            }
+        }
         Ok(plant)
-    }
-
-    /// Whether a line is an output on the same pins, with the same polarity, in a new file.
-    pub(crate) fn survives(&self, line: usize, new: &Config, cards: &[Option<usize>]) -> bool {
-        let migration = Migration {
-            old: self,
-            new,
-            cards,
-            renewed: &[],
-            now: 0,
-        };
-        migration.twin(&self.config.lines[line]).is_some()
     }
 }
 
 impl Migration<'_> {
-    /// The same pins in the new numbering.
-    fn moved(&self, field: Field) -> Option<Field> {
-        let card = self.old.config.card_of(field.port());
-        let offset = field.port() - self.old.config.cards[card].ports().start;
-        let port = self.new.cards[self.cards[card]?].ports().nth(offset)?;
-        Some(Field::new(port, field.mask))
+    /// Whether an old card is set up, and stays so.
+    fn card_goes_on(&self, card: CardId) -> bool {
+        !self.renewed[card] && self.old.chips.stages[card] != Stage::Fresh
     }
 
-    /// The same pins, if their card goes on as it is.
-    fn kept(&self, field: Field) -> Option<Field> {
-        let card = self.old.config.card_of(field.port());
-        let kept = !self.renewed[card] && self.old.state.stages[card] != Stage::Fresh;
-        self.moved(field).filter(|_| kept)
+    fn goes_on(&self, output: Output) -> bool {
+        let config = &self.old.config;
+        self.card_goes_on(config.card_of(config.pins_of(output).first().port))
     }
 
-    /// The new line that is wired as an old one was, whatever its name.
-    fn twin(&self, line: &Line) -> Option<usize> {
-        let field = self.moved(line.field)?;
-        self.new.lines_on(field).find(|&index| {
-            let new = &self.new.lines[index];
-            (new.field, new.output, new.active_low) == (field, line.output, line.active_low)
-        })
-    }
-
-    fn carry_cards(&self, plant: &mut Plant) -> Result<()> {
-        let (old, state) = (&self.old.state, &mut plant.state);
-        for (index, card) in self.old.config.cards.iter().enumerate() {
-            if self.renewed[index] || old.stages[index] == Stage::Fresh {
-                continue;
-            }
-            let same = |&new: &usize| self.new.cards[new].spec.layout() == card.spec.layout();
-            let Some(new) = self.cards[index].filter(same) else {
+    fn carry_cards(&self, state: &mut State) -> Result<()> {
+        let cards = self.old.config.cards.entries();
+        for (id, card) in cards.filter(|&(id, _)| self.card_goes_on(id)) {
+            let config = &self.matching.new;
+            let same = |&new: &CardId| config.cards[new].spec.layout() == card.spec.layout();
+            let Some(new) = self.matching.cards[id].filter(same) else {
                 bail!(
                     WouldMove,
                     "card {} is set up, and would go or change",
                     card.name
                 );
             };
-            state.stages[new] = old.stages[index];
-            for (was, chip) in card.chips.clone().zip(self.new.cards[new].chips.clone()) {
-                state.modes[chip] = old.modes[was];
-                state.mode_times[chip] = old.mode_times[was];
-                state.outputs[3 * chip..][..3].copy_from_slice(&old.outputs[3 * was..][..3]);
-                let wanted = self.new.chips[chip].mode;
-                if !super::setup::same_handshakes(wanted, self.old.mode(was)) {
+            let new_chip = |old| config.cards[new].chips[self.old.config.chips[old].index];
+            state.chips.stages[new] = match self.old.chips.stages[id] {
+                Stage::SettingUp { only } => Stage::SettingUp {
+                    only: only.map(new_chip),
+                },
+                stage => stage,
+            };
+            for &old in &card.chips {
+                let chip = new_chip(old);
+                if !same_handshakes(config.chips[chip].mode, self.old.chips.mode(old)) {
                     bail!(
                         WouldMove,
                         "the streams of card {} need a mode write",
                         card.name
                     );
                 }
-            }
-        }
-        state.last_job = old.last_job;
-        for mut job in old.jobs.iter().cloned() {
-            if job.starting() && job.claims.iter().any(|c| self.kept(c.field).is_none()) {
-                let early = Some(Cause::NewFile);
-                job.phase = Phase::Over { early };
-            }
-            // A job that is over keeps its lines, so that its client is told which they were.
-            let over = !job.running() && !job.starting();
-            job.claims.retain_mut(|claim| {
-                let field = if over {
-                    self.moved(claim.field)
-                } else {
-                    self.kept(claim.field)
-                };
-                field.map(|field| claim.field = field).is_some()
-            });
-            job.ended.retain_mut(|(field, _)| {
-                *field = self.moved(*field).unwrap_or(Field::new(0, 0));
-                true
-            });
-            state.jobs.push(job);
-        }
-        state.owed.clone_from(&old.owed);
-        state
-            .owed
-            .retain_mut(|(drive, _)| self.renumber(&mut drive.field));
-        state.faults.clone_from(&old.faults);
-        state.faults.retain_mut(|fault| {
-            let verified = |field: &Field| self.new.cards[self.new.card_of(field.port())].verify;
-            let moved = self.moved(fault.wrong).filter(verified);
-            moved.map(|field| fault.wrong = field).is_some()
-        });
-        Ok(())
-    }
-
-    fn renumber(&self, field: &mut Field) -> bool {
-        self.kept(*field).map(|kept| *field = kept).is_some()
-    }
-
-    fn carry_lines(&self, plant: &mut Plant) -> Result<()> {
-        let old = self.old;
-        let mut twins = vec![None; self.new.lines.len()];
-        for (was, line) in old.config.lines.iter().enumerate() {
-            let twin = self.twin(line);
-            if let Some(twin) = twin {
-                twins[twin] = Some(was);
-                plant.inputs.inherit(twin, &old.inputs, was);
-            }
-            if line.output && self.kept(line.field).is_some() && old.output(was) != 0 {
-                let named = self.new.line_named(&line.name);
-                // A pin without a line would stay on where `status` and `safe` do not look.
-                let unnamed = |field| self.new.units(field).any(|(_, line)| line.is_none());
-                let hidden = self.moved(line.field).is_none_or(unnamed);
-                let lost = twin.is_none() && (line.safe.is_some() || hidden);
-                if lost || named.is_some_and(|named| Some(named) != twin) {
-                    bail!(
-                        WouldMove,
-                        "{} is on, and would go or be rewired; turn it off first",
-                        line.name
-                    );
+                state.chips.each[chip] = self.old.chips.each[old];
+                for (port, was) in chip.ports().into_iter().zip(old.ports()) {
+                    state.chips.latches[port] = self.old.chips.latches[was];
                 }
             }
         }
-        for (index, line) in self.new.lines.iter().enumerate() {
-            let was = twins[index];
-            let running = plant.stage(line.field.port()) != Stage::Fresh;
-            let off = was.and_then(|was| time_of(&old.state.off_since, was));
-            // When a line that had no interlock went off is unknown, so it may have been just now.
-            let tracked = was.is_some_and(|was| !old.config.lines[was].interlocks.is_empty());
-            let off = off.or((!tracked && self.was_running(line)).then_some(self.now));
-            if let Some(off) = off.filter(|_| !line.interlocks.is_empty()) {
-                stamp(&mut plant.state.off_since, index, off);
+        Ok(())
+    }
+
+    /// A line that is on must stay as it is wired, or leave its pins to lines that can see them.
+    fn check_old_lines(&self) -> Result<()> {
+        let (old, new) = (&self.old.config, &self.matching.new);
+        for (id, line) in old.lines.entries() {
+            let on = line.output && self.old.chips.is_on(id) && line.heartbeat.is_none();
+            if !on || !self.goes_on(Output::Line(id)) {
+                continue;
             }
-            if running {
-                self.check_line(plant, index, was)?;
-            }
-        }
-        let live = plant
-            .state
-            .jobs
-            .iter()
-            .filter(|job| job.running() || job.starting());
-        for claim in live.flat_map(|job| &job.claims) {
-            let (unit, line) = self.new.units(claim.field).next().unzip();
-            if unit != Some(claim.field) || line.flatten().is_some_and(|l| twins[l].is_none()) {
+            // A pin without a line would stay on where `status` and `safe` do not look.
+            let unnamed = |field| new.outputs_on(field).any(|output| output.line().is_none());
+            let mut fields = line.pins.fields().map(|field| self.matching.field(field));
+            let hidden = fields.any(|field| field.is_none_or(unnamed));
+            let twin = self.matching.lines[id];
+            let lost = twin.is_none() && (line.safe.is_some() || hidden);
+            if lost || new.line_named(&line.name).is_some_and(|n| Some(n) != twin) {
                 bail!(
                     WouldMove,
-                    "{} is in a pulse or hold, and would be rewired",
-                    claim.field
+                    "{} is on, and would go or be rewired", line.name; "turn it off first"
                 );
             }
         }
         Ok(())
     }
 
-    fn was_running(&self, line: &Line) -> bool {
-        let card = self.new.card_of(line.field.port());
-        let old = self.cards.iter().position(|&new| new == Some(card));
-        old.is_some_and(|old| self.old.state.stages[old] != Stage::Fresh)
+    /// Pending offs go by their pins, and outlast even a set-up: the card may be out of its slot.
+    fn carry_offs_and_faults(&self, state: &mut State) {
+        let config = &self.matching.new;
+        let pending = self.old.offs.in_order().into_iter();
+        let pending = pending.map(|(output, off)| (output, off.value, &off.cause));
+        // A heartbeat that the new file lacks must not be left on.
+        let stopped = self.old.config.lines.entries().filter(|&(id, line)| {
+            let beats = |new: LineId| config.lines[new].heartbeat.is_some();
+            line.heartbeat.is_some() && !self.matching.lines[id].is_some_and(beats)
+        });
+        let stopped = stopped.filter(|&(id, _)| self.old.chips.is_on(id));
+        let stopped = stopped.map(|(id, _)| (Output::Line(id), 0, &Cause::Heartbeat));
+        for (output, value, cause) in pending.chain(stopped) {
+            let rewired = output
+                .line()
+                .is_some_and(|l| self.matching.lines[l].is_none());
+            for drive in self.old.config.drives(output, value) {
+                let is_output = |pins: &Field| pins.mask & !state.chips.output_pins(pins.port) == 0;
+                if let Some(pins) = self.matching.field(drive.field).filter(is_output)
+                    && (self.goes_on(output) || !rewired)
+                {
+                    let levels = pins.at(drive.bits);
+                    state.offs.add_levels(&state.chips, levels, cause);
+                }
+            }
+        }
+        for fault in self.old.faults.iter() {
+            let verified = |pins: &Field| config.cards[config.card_of(pins.port)].verify;
+            if let Some(wrong) = self.matching.field(fault.wrong).filter(verified) {
+                state.faults.insert(Mismatch { wrong, ..fault });
+            }
+        }
     }
 
-    fn check_line(&self, plant: &mut Plant, index: usize, was: Option<usize>) -> Result<()> {
-        let line = &self.new.lines[index];
-        let (name, field) = (&line.name, line.field);
-        let outputs = plant.output_pins(field.port()) & field.mask;
-        if outputs != if line.output { field.mask } else { 0 } {
-            bail!(
-                WouldMove,
-                "{name} needs a mode write, to turn {field} round"
-            );
-        }
-        if !line.output {
-            return Ok(());
-        }
-        let value = plant.output(index);
-        if was.is_none() && line.initial.is_some_and(|initial| initial != value) {
-            let value = self.new.line_target(index).show(value);
-            bail!(
-                WouldMove,
-                "{name} would have to move to its initial value, since by the new file it is {value}"
-            );
-        }
-        if value != 0 && line.guarded() {
-            let since = was.and_then(|was| time_of(&self.old.state.on_since, was));
-            let kept = self.old.me == DAEMON || plant.running_claim(field).is_some();
-            let old = &self.old.config.lines;
-            let before = was.iter().flat_map(|&was| &old[was].only_while);
-            let before: Vec<_> = before
-                .map(|&(other, value)| (self.twin(&old[other]), value))
-                .collect();
-            let stricter = line
-                .only_while
-                .iter()
-                .any(|&(other, value)| !before.contains(&(Some(other), value)));
-            let start = since.unwrap_or(self.now);
-            let overdue = line.max_on.is_some_and(|limit| start + limit <= self.now);
-            if stricter || overdue || (since.is_none() && !kept) {
-                bail!(
-                    WouldMove,
-                    "{name} is on, and its new rules could turn it off"
-                );
+    /// A line that had no rules had no clocks either, so it may have switched just now.
+    fn carry_clocks(&self, state: &mut State) {
+        let config = &self.matching.new;
+        let mut was_running = config.cards.map(|_| false);
+        for (old, new) in self.matching.cards.entries() {
+            if let Some(new) = *new {
+                was_running[new] = self.old.chips.stages[old] != Stage::Fresh;
             }
-            stamp(&mut plant.state.on_since, index, start);
-        } else if value != 0
-            && self.old.me != DAEMON
-            && plant.running_claim(field).is_none()
-            && was.is_some_and(|was| self.old.config.lines[was].guarded())
-        {
-            bail!(
-                WouldMove,
-                "{name} was left on by a dead daemon, and would lose its rules"
-            );
         }
-        Ok(())
+        for (id, line) in config.lines.entries().filter(|(_, line)| line.has_rules()) {
+            let ruled = self.was[id].filter(|&was| self.old.config.lines[was].has_rules());
+            let time = |times: &BTreeMap<LineId, Moment>| times.get(&ruled?).copied();
+            let unknown = ruled.is_none() && was_running[config.card_of(line.pins.first().port)];
+            // A set-up is about to end a line whose off could not be made.
+            let cut = time(&self.old.on_since).is_some() && !state.chips.is_on(id);
+            let off_since = (unknown || cut).then_some(self.now);
+            if let Some(since) = off_since.or(time(&self.old.off_since)) {
+                state.off_since.insert(id, since);
+            }
+            if state.chips.is_on(id) {
+                let timed = ruled.and_then(|was| needs_process(&self.old.config.lines[was]));
+                let since = time(&self.old.on_since).filter(|_| timed.is_some());
+                state.on_since.insert(id, since.unwrap_or(self.now));
+            }
+        }
     }
 
     /// Counts and trips go by name. A watchdog that is renamed is known by its lines.
-    fn carry_names(&self, plant: &mut Plant) {
-        let old = self.old;
-        for &(was, count) in &old.state.counts {
-            let line = self.new.line_named(&old.config.lines[was].name);
-            if let Some(slot) = line.and_then(|line| plant.count_mut(line)) {
+    fn carry_counts_and_watchdogs(&self, state: &mut State) {
+        let (old, new) = (&self.old.config, &self.matching.new);
+        for (&was, &count) in &self.old.counts {
+            let line = new.line_named(&old.lines[was].name);
+            if let Some(slot) = line.and_then(|line| state.counts.get_mut(&line)) {
                 *slot = count;
             }
         }
-        for (index, dog) in self.new.watchdogs.iter().enumerate() {
-            let shares = |&line: &usize| {
-                self.twin(&old.config.lines[line])
-                    .is_some_and(|twin| dog.lines.contains(&twin))
-            };
-            let kept = |name: &str| self.new.watchdogs.iter().any(|new| new.name == name);
-            let dogs = || old.config.watchdogs.iter();
-            let renamed = || dogs().position(|d| !kept(&d.name) && d.lines.iter().any(shares));
-            let was = dogs().position(|d| d.name == dog.name).or_else(renamed);
-            let mut state = was.map(|was| old.state.watchdogs[was]).unwrap_or_default();
-            let runs = dog.lines.iter().any(|&line| is_on(plant, line));
-            state.since = runs.then(|| state.since.unwrap_or(self.now));
-            plant.state.watchdogs[index] = state;
+        let names = old.watchdogs.entries().map(|(id, dog)| (&*dog.name, id));
+        let mut unmatched: BTreeMap<&str, _> = names.collect();
+        let same_name = new.watchdogs.map(|dog| unmatched.remove(&*dog.name));
+        let mut by_line = BTreeMap::new();
+        for id in unmatched.into_values() {
+            let lines = old.watchdogs[id].lines.iter();
+            by_line.extend(lines.filter_map(|&line| Some((self.matching.lines[line]?, id))));
         }
-    }
-
-    fn check_rules(&self, plant: &mut Plant) -> Result<()> {
-        for interlock in &self.new.interlocks {
-            let on = interlock.lines.iter().filter(|&&line| is_on(plant, line));
-            let on: Vec<&str> = on.map(|&line| &*self.new.lines[line].name).collect();
-            if on.len() > 1 {
-                bail!(
-                    WouldMove,
-                    "{} are on, against interlock {}",
-                    on.join(" and "),
-                    interlock.name
-                );
+        for (id, watchdog) in new.watchdogs.entries() {
+            let renamed = || watchdog.lines.iter().find_map(|l| by_line.get(l).copied());
+            if let Some(was) = same_name[id].or_else(renamed) {
+                state.watchdogs[id] = self.old.watchdogs[was];
             }
         }
-        for (index, dog) in self.new.watchdogs.iter().enumerate() {
-            let state = plant.state.watchdogs[index];
-            let overdue = plant.bite(index).is_some_and(|bite| bite <= self.now);
-            if overdue || (state.tripped && state.since.is_some()) {
-                bail!(
-                    WouldMove,
-                    "watchdog {} would turn a line off at once",
-                    dog.name
-                );
+        state.wind_watchdogs(self.now);
+    }
+
+    fn carry_jobs(&self, state: &mut State) -> Result<()> {
+        state.jobs.last_id = self.old.jobs.last_id;
+        let mut outcome = Ok(());
+        for (id, job) in self.old.jobs.iter() {
+            let mut job = job.clone();
+            outcome = outcome.and(self.carry_job(&mut job));
+            state.jobs.insert(id, job);
+        }
+        outcome
+    }
+
+    fn carry_job(&self, job: &mut Job) -> Result<()> {
+        if job.is_starting() && job.claims.iter().any(|c| !self.goes_on(c.output)) {
+            let early = Some(Cause::NewFile);
+            job.phase = Phase::Over { early };
+        }
+        let dropped = std::mem::take(&mut job.dropped).into_iter();
+        let dropped = dropped.filter_map(|(o, cause)| Some((self.matching.in_place_of(o)?, cause)));
+        job.dropped = dropped.collect();
+        for claim in std::mem::take(&mut job.claims) {
+            if job.is_over() {
+                // It keeps its outputs only so that its client is told which they were.
+                let output = self.matching.in_place_of(claim.output);
+                job.claims
+                    .extend(output.map(|output| Claim { output, ..claim }));
+            } else if self.goes_on(claim.output) {
+                job.claims.push(self.carry_claim(claim)?);
             }
         }
         Ok(())
     }
-}
 
-fn is_on(plant: &Plant, line: usize) -> bool {
-    plant.stage(plant.config.lines[line].field.port()) != Stage::Fresh && plant.output(line) != 0
+    fn carry_claim(&self, claim: Claim) -> Result<Claim> {
+        let twin = claim.output.line().and_then(|l| self.matching.lines[l]);
+        match (claim.output, self.matching.in_place_of(claim.output)) {
+            (Output::Pin(_), Some(output @ Output::Pin(_))) => Ok(Claim { output, ..claim }),
+            (_, Some(output)) if twin.is_some() => Ok(Claim { output, ..claim }),
+            _ => bail!(
+                WouldMove,
+                "{} is in a pulse or hold, and would be rewired",
+                self.old.config.pins_of(claim.output)
+            ),
+        }
+    }
+
+    /// Checks a line of the new file against what its card is doing.
+    fn check_new_line(&self, plant: &Plant, id: LineId) -> Result<()> {
+        let (line, chips) = (&plant.config().lines[id], &plant.state.chips);
+        let (name, output) = (&line.name, Output::Line(id));
+        if chips.stage_of(output) == Stage::Fresh {
+            return Ok(());
+        }
+        for field in line.pins.fields() {
+            let outputs = chips.output_pins(field.port) & field.mask;
+            if outputs != if line.output { field.mask } else { 0 } {
+                bail!(
+                    WouldMove,
+                    "{name} needs a mode write, to turn {field} round"
+                );
+            }
+        }
+        let value = chips.value(output);
+        let misplaced = self.was[id].is_none() && line.initial.is_some_and(|i| i != value);
+        if line.output && misplaced {
+            bail!(
+                WouldMove,
+                "{name} would have to move to its initial value, since by the new file it is {}",
+                plant.config().line_target(id).show(value)
+            );
+        }
+        match line.output && value != 0 {
+            true => self.check_line_that_is_on(plant, id),
+            false => Ok(()),
+        }
+    }
+
+    fn check_line_that_is_on(&self, plant: &Plant, id: LineId) -> Result<()> {
+        let (line, view) = (&plant.config().lines[id], plant.view(self.now));
+        let before = Before {
+            line: self.was[id].map(|was| &self.old.config.lines[was]),
+            successors: &self.matching.lines,
+        };
+        let kept = plant.is_daemon() || plant.state.jobs.running_on(Output::Line(id)).is_some();
+        match (before.line.and_then(needs_process), needs_process(line)) {
+            (None, Some(_)) if !kept => return Err(could_turn_off(id, &view)),
+            (Some(_), None) if !kept => bail!(
+                WouldMove,
+                "{} was left on by a dead daemon, and would lose its rules",
+                line.name
+            ),
+            _ => {}
+        }
+        if line.heartbeat.is_some() && before.line.is_none_or(|old| old.heartbeat.is_none()) {
+            return Err(could_turn_off(id, &view));
+        }
+        rules::of(line).try_for_each(|rule| rule.carry_over(id, &before, &view))
+    }
 }

@@ -149,15 +149,9 @@ impl<'de, V: Deserialize<'de>> Deserialize<'de> for Map<V> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Span(pub Duration);
 
-impl Span {
-    pub(crate) fn nanos(self) -> u64 {
-        duration::nanos(self.0)
-    }
-}
-
 impl Serialize for Span {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(&duration::Show(self.nanos()))
+        serializer.collect_str(&duration::Show(self.0))
     }
 }
 

@@ -16,7 +16,7 @@ mod tests;
 use crate::backend::Role;
 use crate::card::Spec;
 use crate::client::Socket;
-use crate::config::{Card, Config};
+use crate::config::{Card, CardId, Config, Id};
 use crate::error::{Error, Result, bail, error};
 use crate::plant::DAEMON;
 use crate::site;
@@ -47,7 +47,7 @@ pub(crate) fn run(
             return Err(daemon_has_the_card());
         }
         let site = site::open(dir, choice.backend)?;
-        let address = site.identify(&config).swap_remove(index)?;
+        let address = site.identify(&config).swap_remove(index.index())?;
         // As the daemon, since the reset that comes with VFIO does no harm here.
         let mut ports = site.open(card, &address, Role::Daemon)?;
         ports.prepare()?;
@@ -73,7 +73,7 @@ fn daemon_has_the_card() -> Error {
 }
 
 /// The configuration as its file is now, and the card in it that is meant.
-fn choose_card(dir: &RunDir, choice: &Choice, name: Option<&str>) -> Result<(Config, usize)> {
+fn choose_card(dir: &RunDir, choice: &Choice, name: Option<&str>) -> Result<(Config, CardId)> {
     let in_force = Record::config(dir)?;
     let load = |choice: &Choice| store::load(choice.source(in_force.as_ref())?);
     let model = match name {
@@ -96,7 +96,9 @@ fn choose_card(dir: &RunDir, choice: &Choice, name: Option<&str>) -> Result<(Con
         ..choice.clone()
     })?;
     let fits = |card: &Card| wanted.as_ref().is_none_or(|spec| may_be(card, spec));
-    let fitting: Vec<_> = (0..config.cards.len())
+    let fitting: Vec<_> = config
+        .cards
+        .ids()
         .filter(|&index| fits(&config.cards[index]))
         .collect();
     let [index] = fitting[..] else {

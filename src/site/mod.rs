@@ -15,7 +15,7 @@ use crate::store::RunDir;
 
 pub(crate) use clock::monotonic;
 pub(crate) use simulated::{mock_card, mock_key};
-pub(crate) use traits::{Ports, Site};
+pub(crate) use traits::{Handshakes, Ports, Site};
 
 /// The site of a run directory. `backend` overrides the route that the file gives each card.
 pub(crate) fn open(dir: &RunDir, backend: Option<Backend>) -> Result<Box<dyn Site>> {

@@ -1,8 +1,12 @@
 //! Chooses the configuration that a command means, and reads it.
 
-use std::fs::File;
-use std::io::{ErrorKind, Read};
+use std::fs::{File, OpenOptions};
+use std::io::{self, ErrorKind, Read};
+use std::os::fd::AsFd;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+
+use nix::poll::{PollFd, PollFlags, poll};
 
 use crate::card::{Backend, Spec};
 use crate::config::{self, Config, DEFAULT_PATH, Source};
@@ -10,6 +14,9 @@ use crate::error::{Result, bail, error};
 
 /// Naming this as the file means that there is none, not even the default one.
 const NO_FILE: &str = "/dev/null";
+
+/// How many milliseconds [`read_again`] waits for more from a pipe.
+const PIPE_PATIENCE: u16 = 500;
 
 /// What the options say about the configuration.
 #[derive(Clone, Debug, Default)]
@@ -38,7 +45,7 @@ impl Choice {
         };
         match absolute.into_os_string().into_string() {
             Ok(path) => Ok(Some(Source::File(path))),
-            Err(path) => bail!(Config, "the path {path:?} is not UTF-8; rename the file"),
+            Err(path) => bail!(Config, "the path {path:?} is not UTF-8"; "rename the file"),
         }
     }
 
@@ -58,9 +65,19 @@ impl Choice {
         let owner = file.map_or_else(cards, |f| Source::File(f.into()).to_string());
         bail!(
             Owned,
-            "this run directory belongs to {owner}, and not to {other}; leave that option out, name another \
-             --run-dir for other cards, or stop any daemon and hand over with `reinit --force`"
+            "this run directory belongs to {owner}, and not to {other}";
+            "leave that option out, name another --run-dir for other cards, or stop any daemon and \
+             hand over with `reinit --force`"
         )
+    }
+
+    /// Whether the options, left to themselves, mean the mock's built-in plant.
+    pub(crate) fn is_built_in(&self) -> bool {
+        let no_file = match &self.file {
+            Some(file) => file == Path::new(NO_FILE),
+            None => !Path::new(DEFAULT_PATH).exists(),
+        };
+        self.mock && self.card.is_none() && no_file
     }
 
     /// The source to take up, given the configuration in force.
@@ -96,14 +113,12 @@ impl Choice {
             (None, Some(file)) => Ok(file),
             (None, None) if self.mock => Ok(Source::BuiltIn),
             (None, None) if self.file.is_some() => {
-                bail!(
-                    Config,
-                    "there is no configuration; use --config, --card or --mock"
-                )
+                bail!(Config, "there is no configuration"; "use --config, --card or --mock")
             }
             (None, None) => bail!(
                 Config,
-                "{default} does not exist; write it with `dio8255 init`, name another with --config, or try --mock"
+                "{default} does not exist";
+                "write it with `dio8255 init`, name another with --config, or try --mock"
             ),
         }
     }
@@ -136,9 +151,8 @@ fn claims(config: &Config, card: &str) -> Result<bool> {
     match config.cards.iter().find(|c| c.spec.conflicts_with(&spec)) {
         Some(card) => bail!(
             Owned,
-            "{} has card {} at that address; leave out --card",
-            config.source,
-            card.name
+            "{} has card {} at that address", config.source, card.name;
+            "leave out --card"
         ),
         None => Ok(false),
     }
@@ -146,6 +160,34 @@ fn claims(config: &Config, card: &str) -> Result<bool> {
 
 /// The text of a source.
 pub(crate) fn read(source: &Source) -> Result<String> {
+    read_with(source, |path| File::open(path))
+}
+
+/// Like [`read`], for when outputs may be on: it does not wait for ever on a pipe or a terminal.
+pub(crate) fn read_again(source: &Source) -> Result<String> {
+    let mut options = OpenOptions::new();
+    options.read(true).custom_flags(libc::O_NONBLOCK);
+    read_with(source, |path| options.open(path).map(Impatient))
+}
+
+/// A file that gives up when it has had nothing to read for a while.
+struct Impatient(File);
+
+impl Read for Impatient {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match poll(
+            &mut [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)],
+            PIPE_PATIENCE,
+        )? {
+            0 => Err(io::Error::other(
+                "it is a pipe or a device, with nothing to read",
+            )),
+            _ => self.0.read(buffer),
+        }
+    }
+}
+
+fn read_with<R: Read>(source: &Source, open: impl FnOnce(&str) -> io::Result<R>) -> Result<String> {
     let path = match source {
         Source::File(path) => path,
         Source::Card(_) => return Ok(String::new()),
@@ -153,20 +195,19 @@ pub(crate) fn read(source: &Source) -> Result<String> {
     };
     let mut bytes = Vec::with_capacity(8192);
     let limit = config::MAX_BYTES as u64 + 1;
-    let read = File::open(path).and_then(|file| file.take(limit).read_to_end(&mut bytes));
+    let read = open(path).and_then(|file| file.take(limit).read_to_end(&mut bytes));
     read.map_err(|cause| match cause.kind() {
         ErrorKind::NotFound => error!(
             Config,
-            "{source} does not exist; write it with `dio8255 init`, or name another with --config"
+            "{source} does not exist";
+            "write it with `dio8255 init`, or name another with --config"
         ),
         ErrorKind::PermissionDenied => error!(
             Permission,
-            "no permission to read {source}; make it readable, or run as root"
+            "no permission to read {source}";
+            "make it readable, or run as root"
         ),
-        _ => error!(
-            Config,
-            "cannot read {source}: {cause}; name a configuration file"
-        ),
+        _ => error!(Config, "cannot read {source}: {cause}"; "name a configuration file"),
     })?;
     config::decode(source, &bytes)
 }

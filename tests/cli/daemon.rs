@@ -294,6 +294,7 @@ fn with_nothing_watched_counted_or_timed_the_daemon_does_not_wake() {
     drop(watch(&rig, "door"));
     rig.ok("pulse pump heater 5");
     rig.ok("set lamp=on");
+    rig.ok("set lamp=off");
     let _idle = rig.client();
     until("a silent daemon", || {
         rig.forget();

@@ -77,9 +77,6 @@ fn imports_run_one_way() {
     }
 }
 
-/// Folders that are yet to be freed of circles.
-const TANGLED: [&str; 4] = ["plant/", "engine/", "config/", "store/record/"];
-
 #[test]
 fn no_files_import_each_other_in_a_circle() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
@@ -89,14 +86,8 @@ fn no_files_import_each_other_in_a_circle() {
     };
     let mut files = Vec::from_iter(files(&root).into_iter().map(read));
     files.retain(|(name, _)| !name.contains("/tests"));
-    let mut graph = graph::graph(&files);
+    let graph = graph::graph(&files);
     assert!(graph["cli/read.rs"].contains_key("cli/options.rs"));
-    for (_, uses) in graph
-        .iter_mut()
-        .filter(|(f, _)| TANGLED.iter().any(|t| f.starts_with(t)))
-    {
-        uses.clear();
-    }
     let mut report = String::new();
     for circle in graph::circles(&graph) {
         for (file, next) in circle.iter().zip(circle.iter().cycle().skip(1)) {

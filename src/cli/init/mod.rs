@@ -133,6 +133,7 @@ fn create(path: &Path, text: &str) -> Result<()> {
 mod tests {
     use super::*;
     use crate::card::{MODELS, Spec};
+    use crate::config::Id;
 
     fn parse(text: String) -> Config {
         Config::parse(Source::File("starter".into()), text).unwrap()
@@ -150,7 +151,7 @@ mod tests {
             let cards = specs(&[&format!("{}{base}", model.key)]);
             let text = starter(&cards, 0);
             let config = parse(text.clone());
-            assert_eq!(config.cards[0].spec, cards[0]);
+            assert_eq!(config.cards.first().unwrap().spec, cards[0]);
             assert!(config.lines.is_empty());
 
             let is_optional_key = |line: &str| line.starts_with("# ") && line.contains(" = ");
@@ -167,7 +168,7 @@ mod tests {
             let config = parse(text.replace("\n#", "\n"));
             assert_eq!((config.cards.len(), config.lines.len()), (cards.len(), 2));
             // An open pin reads high, and that must be an empty tank.
-            assert_eq!(config.lines[1].decode(0xff), 1);
+            assert_eq!(config.lines.get(1).unwrap().decode(|_| 0xff), 1);
         }
     }
 
@@ -177,12 +178,12 @@ mod tests {
         for (index, line) in config.lines.iter().enumerate() {
             assert!(line.output && line.active_low);
             assert_eq!(
-                (line.field.port(), line.field.mask),
+                (line.pins.first().port.index(), line.pins.first().mask),
                 (index / 8, 1 << (index % 8))
             );
         }
-        assert_eq!(&*config.lines[23].name, "relay24");
-        assert_eq!(&*config.lines[95].name, "relay96");
+        assert_eq!(&*config.lines.get(23).unwrap().name, "relay24");
+        assert_eq!(&*config.lines.get(95).unwrap().name, "relay96");
     }
 
     #[test]
@@ -199,7 +200,10 @@ mod tests {
         ] {
             let cards = specs(asked);
             assert_eq!((cards.len(), cards[0].layout().chips()), (1, chips));
-            assert_eq!(parse(starter(&cards, 0)).cards[0].spec, cards[0]);
+            assert_eq!(
+                parse(starter(&cards, 0)).cards.first().unwrap().spec,
+                cards[0]
+            );
         }
     }
 

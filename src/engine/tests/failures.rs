@@ -1,12 +1,13 @@
 //! Makes each call of the back end fail in turn, or kills the process just before it.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use serde_json::json;
 
 use super::{MS, Machine, Mishap};
 use crate::config::{Config, Source};
-use crate::plant::{DAEMON, Plant, Stage, State};
+use crate::plant::{Duty, Plant, Stage, State};
+use crate::time::Moment;
 
 /// All active-low, so every line is off when ports A and C read 0xff.
 const PLANT: &str = r#"
@@ -153,10 +154,16 @@ fn wherever_a_reinit_is_killed_safe_works_and_no_glitch_becomes_a_resting_level(
 #[test]
 fn a_change_of_mode_under_way_is_recorded_for_its_own_chip_alone() {
     let config = "[card.rack]\nmodel = \"cio-dio48\"\nbase = 0x300\n";
-    let config = Rc::new(Config::parse(Source::BuiltIn, config.into()).unwrap());
-    let mut plant = Plant::new(config.clone(), State::new(&config, 0), DAEMON);
-    assert_eq!(plant.begin_set_up(0, None, 1), 0..2);
-    assert_eq!(plant.begin_set_up(0, Some(1), 2), 1..2);
-    assert_eq!(plant.state.stages, [Stage::SettingUp { only: Some(1) }]);
-    assert_eq!(plant.state.mode_times, [1, 2]);
+    let config = Arc::new(Config::parse(Source::BuiltIn, config.into()).unwrap());
+    let (card, chips) = (
+        config.card_named("rack").unwrap(),
+        Vec::from_iter(config.chips.ids()),
+    );
+    let (only, at) = (Some(chips[1]), Moment::from_nanos);
+    let mut plant = Plant::new(State::new(config, at(0)), Duty::Daemon);
+    assert_eq!(plant.begin_set_up(card, None, at(1)), chips[0..2]);
+    assert_eq!(plant.begin_set_up(card, only, at(2)), chips[1..2]);
+    let chips = &plant.state().chips;
+    assert_eq!(*chips.stages, [Stage::SettingUp { only }]);
+    assert_eq!(*chips.each.map(|chip| chip.mode_written), [at(1), at(2)]);
 }

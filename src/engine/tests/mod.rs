@@ -3,15 +3,17 @@
 mod failures;
 mod oracle;
 mod random;
+mod rough;
 
 use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::PathBuf;
 use std::rc::Rc;
 
+use nix::poll::{PollFd, PollFlags, poll};
 use serde_json::Value;
 
-use super::{Engine, Ticket};
+use super::{Engine, FileUse, Opening, Ticket};
 use crate::backend::Role;
 use crate::chip::Port;
 use crate::config::{Card, Config};
@@ -26,7 +28,13 @@ use crate::store::{Choice, Lock, RunDir};
 use crate::time::Moment;
 
 const MS: u64 = 1_000_000;
+const WHO: Who = Who { uid: 1000, pid: 1 };
 const CARD: &str = "[card.rack]\nmodel = \"pc-dio24\"\nbase = 0x210\npoll = \"5ms\"\n";
+
+/// How many random plants to try. `DIO8255_SEEDS=N` runs more than the quick default.
+fn seeds() -> u64 {
+    std::env::var("DIO8255_SEEDS").map_or(100, |seeds| seeds.parse().unwrap())
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Mishap {
@@ -55,6 +63,12 @@ struct Board {
     trace: Vec<[u8; 3]>,
     /// What goes wrong, after how many more calls.
     mishap: Option<(usize, Mishap)>,
+    /// Whether the card is out of its slot: it keeps its pins, takes no write, and reads all ones.
+    absent: bool,
+    /// After how many more calls the card leaves, or returns.
+    moves_after: Option<usize>,
+    /// For each port, the pins that are stuck and their levels.
+    stuck: [(u8, u8); 3],
 }
 
 impl Board {
@@ -73,8 +87,21 @@ impl Board {
         })
     }
 
+    /// What a meter shows where the chip drives these levels.
+    fn with_stuck_pins(&self, pins: [u8; 3]) -> [u8; 3] {
+        std::array::from_fn(|port| pins[port] & !self.stuck[port].0 | self.stuck[port].1)
+    }
+
+    fn read(&self, port: usize) -> u8 {
+        match self.absent {
+            true => 0xff,
+            false => self.with_stuck_pins(self.pins())[port],
+        }
+    }
+
     fn write(&mut self, register: usize, byte: u8) {
         match register {
+            _ if self.absent => return,
             3 if byte & 0x80 != 0 => {
                 (self.word, self.latches) = (byte, [0; 3]);
                 self.glitching = std::array::from_fn(|port| self.driven(port) != 0);
@@ -99,6 +126,8 @@ impl Bus {
     /// Counts a call, and says what goes wrong with it.
     fn mishap(&self) -> Option<Mishap> {
         let mut board = self.0.borrow_mut();
+        board.absent ^= board.moves_after == Some(0);
+        board.moves_after = board.moves_after.and_then(|left| left.checked_sub(1));
         let (left, mishap) = board.mishap?;
         board.mishap = match (left, mishap) {
             (0, Mishap::Dead) => Some((0, mishap)),
@@ -120,8 +149,7 @@ impl Bus {
 
 impl PortIo for Bus {
     fn read(&mut self, offset: u16) -> Result<u8> {
-        self.call()
-            .map(|()| self.0.borrow().pins()[usize::from(offset)])
+        self.call().map(|()| self.0.borrow().read(offset.into()))
     }
 
     fn write(&mut self, offset: u16, byte: u8) -> Result<()> {
@@ -195,6 +223,9 @@ impl Machine {
             glitching: [false; 3],
             trace: Vec::new(),
             mishap: None,
+            absent: false,
+            moves_after: None,
+            stuck: [(0, 0); 3],
         };
         let machine = Self {
             bus: Bus(Rc::new(RefCell::new(board))),
@@ -229,9 +260,10 @@ impl Machine {
             ..Choice::default()
         };
         let site = Box::new(self.bus.clone());
-        let mut engine = Engine::on_site(site, self.dir.clone(), lock, choice, daemon).unwrap();
-        engine.peers.add(Who { uid: 1000, pid: 1 });
-        self.engines.push(engine);
+        let opening = Opening::read(&self.dir, &choice, FileUse::Read);
+        let role = if daemon { Role::Daemon } else { Role::Direct };
+        let engine = Engine::on_site(site, opening, lock, role).unwrap();
+        self.engines.push(engine.unwrap());
         self.engines.len() - 1
     }
 
@@ -243,6 +275,11 @@ impl Machine {
                 engine.sync().unwrap();
             }
             work(engine);
+            while engine.errands.deadline().is_some() {
+                let mut done = [PollFd::new(engine.file_fd().unwrap(), PollFlags::POLLIN)];
+                assert_eq!(poll(&mut done, 10_000_u16), Ok(1));
+                engine.serve_file();
+            }
         }));
         match outcome {
             Ok(()) => {
@@ -264,7 +301,10 @@ impl Machine {
 
     fn serve(&mut self) -> Result<()> {
         let (index, mut outcome) = (self.spawn(true), Ok(()));
-        self.run(index, |engine| outcome = engine.start());
+        self.run(index, |engine| {
+            engine.peers.add(WHO);
+            outcome = engine.start();
+        });
         outcome.inspect_err(|_| drop(self.engines.pop()))
     }
 
@@ -282,7 +322,7 @@ impl Machine {
         };
         self.run(index, |engine| {
             if !served {
-                engine.consider_file();
+                engine.begin_direct(WHO);
             }
             engine.handle(Ticket { peer: 0, id }, request);
         });

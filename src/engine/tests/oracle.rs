@@ -13,6 +13,8 @@ const POLL: u64 = 5 * MS;
 pub(super) const OUTPUTS: [(usize, u8); 6] = [(0, 0), (0, 1), (0, 5), (2, 0), (2, 1), (2, 7)];
 pub(super) const SPARE: [(usize, u8); 2] = [(0, 7), (2, 2)];
 pub(super) const INPUTS: usize = 2;
+/// An output may depend on those before it here, so chains cross the ports and never close.
+const CHAIN: [usize; 6] = [3, 0, 4, 1, 2, 5];
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Output {
@@ -21,6 +23,8 @@ pub(super) struct Output {
     pub max_on: Option<u64>,
     /// An input, and the level that it must have.
     pub only_while: Option<(usize, bool)>,
+    /// Another output, and whether it must be on or off.
+    pub depends_on: Option<(usize, bool)>,
     pub watched: bool,
 }
 
@@ -34,11 +38,16 @@ pub(super) struct Plan {
 
 impl Plan {
     pub(super) fn random(rng: &mut Rng) -> Self {
-        let output = |rng: &mut Rng| Output {
+        let earlier = |line| CHAIN.split(|&other| other == line).next().unwrap();
+        let output = |rng: &mut Rng, line: usize| Output {
             active_low: rng.bool(),
             safe: rng.u8(..4) == 0,
             max_on: (rng.u8(..3) == 0).then(|| rng.u64(20..300) * MS),
             only_while: (rng.u8(..5) == 0).then(|| (rng.usize(..INPUTS), rng.u8(..4) != 0)),
+            depends_on: rng
+                .choice(earlier(line))
+                .filter(|_| rng.u8(..3) == 0)
+                .map(|&other| (other, rng.u8(..4) != 0)),
             watched: rng.u8(..6) == 0,
         };
         let interlock = |rng: &mut Rng| {
@@ -49,7 +58,7 @@ impl Plan {
             )
         };
         Self {
-            outputs: OUTPUTS.iter().map(|_| output(rng)).collect(),
+            outputs: (0..OUTPUTS.len()).map(|line| output(rng, line)).collect(),
             debounce: (0..INPUTS).map(|_| rng.u64(0..3) * 10 * MS).collect(),
             interlocks: (0..rng.usize(1..3)).map(|_| interlock(rng)).collect(),
             timeout: rng.u64(50..400) * MS,
@@ -81,7 +90,10 @@ impl Plan {
                 add(format!("max_on = \"{}ms\"", limit / MS));
             }
             if let Some((input, level)) = output.only_while {
-                add(format!("only_while = {{ in{input} = {level} }}"));
+                add(format!("only_while.in{input} = {level}"));
+            }
+            if let Some((other, on)) = output.depends_on {
+                add(format!("only_while.out{other} = {on}"));
             }
         }
         for (index, debounce) in self.debounce.iter().enumerate() {
@@ -108,9 +120,16 @@ impl Plan {
         level(pins, OUTPUTS[line]) != self.outputs[line].active_low
     }
 
-    fn guarded(&self, line: usize) -> bool {
+    pub(super) fn guarded(&self, line: usize) -> bool {
         let output = &self.outputs[line];
-        output.max_on.is_some() || output.only_while.is_some() || output.watched
+        let conditional = output.only_while.is_some() || output.depends_on.is_some();
+        output.max_on.is_some() || conditional || output.watched
+    }
+
+    /// Whether the output that a line depends on has its value, if there is one.
+    pub(super) fn is_supported(&self, line: usize, pins: [u8; 3]) -> bool {
+        let condition = self.outputs[line].depends_on;
+        condition.is_none_or(|(other, on)| self.is_on(other, pins) == on)
     }
 
     pub(super) fn has_safe(&self, line: usize) -> bool {
@@ -231,6 +250,13 @@ impl Oracle {
                     .leaves
                     .iter()
                     .any(|l| l.pin == pin && l.lasts.is_some());
+            }
+        }
+        for line in 0..OUTPUTS.len() {
+            let on = self.plan.is_on(line, before) || self.plan.is_on(line, pins);
+            let supported = [before, pins].map(|pins| self.plan.is_supported(line, pins));
+            if on && supported != [true; 2] {
+                return Err(format!("out{line} did not come on last and go off first"));
             }
         }
         for (lines, dead_time) in &self.plan.interlocks {

@@ -1,12 +1,10 @@
 //! Throws random commands, input changes, clock steps, crashes and reloads at random plants.
-//!
-//! `DIO8255_SEEDS=N` runs more plants than the quick default.
 
 use fastrand::Rng;
 use serde_json::{Map, Value, json};
 
 use super::oracle::{INPUTS, Leave, OUTPUTS, Oracle, Plan, SPARE, level};
-use super::{CARD, MS, Machine, Mishap, Site};
+use super::{CARD, MS, Machine, Mishap, Site, seeds};
 use crate::store::Record;
 
 struct Run {
@@ -134,7 +132,7 @@ impl Run {
 
     /// Sets, pulses or holds some lines, by their names or by their pins.
     fn drive(&mut self, method: &str) {
-        let (width, count) = (self.rng.u64(1..200) * MS, self.rng.usize(1..3));
+        let (width, count) = (self.rng.u64(1..200) * MS, self.rng.usize(1..4));
         let mut values = Map::new();
         for line in self.rng.choose_multiple(0..OUTPUTS.len(), count) {
             let on = method == "pulse" || self.rng.u8(..3) != 0;
@@ -342,8 +340,7 @@ impl Run {
 
 #[test]
 fn no_command_crash_or_reload_breaks_a_rule_at_the_pins() {
-    let seeds = std::env::var("DIO8255_SEEDS").map_or(100, |seeds| seeds.parse().unwrap());
-    let mut switched_on = 0;
+    let (seeds, mut switched_on) = (seeds(), 0);
     for seed in 0..seeds {
         let mut run = Run::new(seed);
         (0..150).for_each(|_| run.act());

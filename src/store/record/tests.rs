@@ -1,13 +1,21 @@
-use super::*;
-use crate::error::ErrorKind;
-use crate::plant::{Kind, Phase, Stage};
+use std::fs;
+
+use super::file::{NAME, Record, boot_id};
+use super::freeze;
+use super::layout::{BOOT_ID, COUNTER, HEADER, SLOT_SIZE, block, decode, word};
+use super::v1::{self, Kind, Phase, Stage};
+use crate::config::{Config, Id, Source};
+use crate::error::{ErrorKind, Result};
+use crate::plant::State;
+use crate::store::RunDir;
+use crate::time::Moment;
 
 /// Written by a daemon of release 0.1.0 on the mock, which was then killed.
 const V1: &[u8] = include_bytes!("../../../tests/data/v1/record");
 const V1_CONFIG: &str = include_str!("../../../tests/data/v1/config.toml");
 
 /// Opens the fixture from a run directory, after `edit` and with its header's sum made right.
-fn open(edit: impl FnOnce(&mut Vec<u8>)) -> Result<Option<(Config, State)>> {
+fn open(edit: impl FnOnce(&mut Vec<u8>)) -> Result<Option<State>> {
     let folder = tempfile::tempdir().unwrap();
     let dir = RunDir::locate(Some(&folder.path().join("run")), false).unwrap();
     let mut bytes = V1.to_vec();
@@ -21,20 +29,22 @@ fn open(edit: impl FnOnce(&mut Vec<u8>)) -> Result<Option<(Config, State)>> {
     }
     dir.create().unwrap();
     fs::write(dir.path().join(NAME), bytes).unwrap();
-    Ok(Record::open(&dir)?.map(|(_, config, state)| (config, state)))
+    Ok(Record::open(&dir)?.map(|(_, state)| state))
 }
 
 #[test]
 fn the_config_and_record_of_format_1_open_whole() {
-    let (config, state) = open(|_| ()).unwrap().unwrap();
-    let line = |name| config.line_named(name).unwrap();
+    let working = open(|_| ()).unwrap().unwrap();
+    let (config, state) = (&working.config, freeze::state(&working));
+    let line = |name| config.line_named(name).unwrap().index();
+    let named = |name| &config.lines[config.line_named(name).unwrap()];
     assert_eq!(config.text, V1_CONFIG);
     assert_eq!(config.file(), Some("/srv/plant/config.toml"));
-    assert_eq!(state.stages, [Stage::Ready; 5]);
+    assert_eq!(state.stages, [const { Stage::Ready }; 5]);
     assert_eq!(state.modes, [0x8b, 0x8b, 0x9a, 0x8b, 0x9d, 0x9b, 0x9b]);
     // The pump is on and active-low; the motor and the heater are off; the rest was pulled up.
     assert_eq!(state.outputs[0], 0xf0);
-    assert_eq!(config.lines[line("speed")].decode(state.outputs[8]), 9);
+    assert_eq!(named("speed").decode(|_| state.outputs[8]), 9);
     assert_eq!(state.counts, [(line("flow"), 3)]);
     assert!(state.watchdogs[0].tripped);
     let (&[(on, since)], &[(off, stopped)]) = (&state.on_since[..], &state.off_since[..]) else {
@@ -42,7 +52,9 @@ fn the_config_and_record_of_format_1_open_whole() {
     };
     assert_eq!((on, off), (line("pump"), line("forward")));
     let (minute, jobs) = (60_000_000_000, state.jobs.iter());
-    let jobs: Vec<_> = jobs.map(|job| (job.kind, job.phase.clone())).collect();
+    let jobs: Vec<_> = jobs
+        .map(|job| (job.kind.clone(), job.phase.clone()))
+        .collect();
     let (start, end) = (Some(stopped + 120 * minute), Some(since + 10 * minute));
     assert_eq!(
         jobs,
@@ -55,12 +67,32 @@ fn the_config_and_record_of_format_1_open_whole() {
             (Kind::Hold, Phase::Running { until: None }),
         ]
     );
-    let siren = config.lines[line("siren")].field;
+    let siren = named("siren").pins.first();
+    let (port, mask) = (siren.port.index() as u16, siren.mask);
+    let (field, bits) = (v1::Field { port, mask }, 0);
     assert_eq!(
-        (state.faults[0].wrong, state.owed[0].0),
-        (siren, siren.at(0))
+        (&state.faults[0].wrong, &state.owed[0].0),
+        (&field.clone(), &v1::Drive { field, bits })
     );
-    assert_eq!(decode(V1).unwrap().1, state);
+    assert_eq!(freeze::state(&decode(V1).unwrap()), state);
+}
+
+#[test]
+fn the_working_state_loses_nothing_of_format_1() {
+    let slot = V1.len() - word(V1, SLOT_SIZE) * usize::from(2 - V1[COUNTER] % 2);
+    let bytes = |at: usize, length: usize| Some(V1[at..at + length].to_vec());
+    let (stored, _): (v1::State, _) = block(&bytes, slot).unwrap();
+    assert_eq!(freeze::state(&decode(V1).unwrap()), stored);
+}
+
+#[test]
+fn a_record_opens_though_its_file_would_be_refused_today() {
+    let text = "card.rack = { model = 'pc-dio24', base = 0x210 }
+        line.pump = { pin = 'A0', direction = 'output', max_on = '1s', initial = 'keep' }";
+    assert!(Config::parse(Source::BuiltIn, text.into()).is_err());
+    let config = Config::parse_in_force(Source::BuiltIn, text.into()).unwrap();
+    let (bytes, _) = super::layout::encode(&State::new(config.into(), Moment::ZERO), &[0; 36]);
+    assert_eq!(decode(&bytes).unwrap().config.text, text);
 }
 
 #[test]

@@ -55,10 +55,19 @@ pub(crate) fn spawn_helper(
     name: &str,
     work: impl FnOnce() + Send + 'static,
 ) -> io::Result<JoinHandle<()>> {
+    spawn_helper_with_stack(name, 128 << 10, work)
+}
+
+/// Like [`spawn_helper`], for work that needs a stack of this many bytes.
+pub(crate) fn spawn_helper_with_stack(
+    name: &str,
+    stack: usize,
+    work: impl FnOnce() + Send + 'static,
+) -> io::Result<JoinHandle<()>> {
     // The thread inherits the mask.
     let mask = catchable_signals().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
     let builder = thread::Builder::new().name(name.into());
-    let started = builder.stack_size(128 << 10).spawn(work);
+    let started = builder.stack_size(stack).spawn(work);
     mask.thread_set_mask()?;
     started
 }

@@ -1,0 +1,146 @@
+//! Gives the lines their rules: from their own keys, and from `[interlock]` and `[watchdog]`.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::ids::LineId;
+use super::model::{Config, Watchdog};
+use super::rule::{self, Interlock, Rule};
+use super::table::Table;
+use crate::error::{Result, bail, error};
+
+const MAX_GROUPS: usize = 1024;
+
+impl Config {
+    /// `lines` are the lines' tables, in order. Rules name other lines, so all are read by now.
+    pub(super) fn read_rules(&mut self, root: &Table<'_>, lines: &[Table<'_>]) -> Result<()> {
+        for (line, table) in self.lines.ids().zip(lines) {
+            let lookup = |name: &str| match self.known_line(name)? {
+                other if other == line => bail!(Config, "a line cannot depend on itself"),
+                other => Ok(self.line_target(self.not_a_heartbeat(other)?)),
+            };
+            self.lines[line].rules = rule::read(table, &lookup)?;
+        }
+        for table in groups(root, "interlock")? {
+            self.read_interlock(&table)?;
+        }
+        for table in groups(root, "watchdog")? {
+            self.read_watchdog(&table)?;
+        }
+        for (line, table) in self.lines.ids().zip(lines) {
+            self.insist_on_off(line, table);
+        }
+        Ok(())
+    }
+
+    fn read_interlock(&mut self, table: &Table<'_>) -> Result<()> {
+        table.allow(&["lines", "dead_time"])?;
+        let interlock = Arc::new(Interlock {
+            name: table.name.to_owned(),
+            lines: self.members(table, 2)?,
+            dead_time: table
+                .duration("dead_time", Duration::ZERO)?
+                .unwrap_or_default(),
+        });
+        for &line in &interlock.lines {
+            let rule = Rule::Interlock(interlock.clone());
+            self.lines[line].rules.push(rule);
+        }
+        self.warn_of_glitch(&interlock);
+        Ok(())
+    }
+
+    fn read_watchdog(&mut self, table: &Table<'_>) -> Result<()> {
+        table.allow(&["lines", "timeout"])?;
+        let lines = self.members(table, 1)?;
+        for &line in &lines {
+            let rule = Rule::Watchdog(self.watchdogs.next_id());
+            self.lines[line].rules.push(rule);
+        }
+        let timeout = table.duration("timeout", rule::SHORTEST)?;
+        self.watchdogs.push(Watchdog {
+            name: table.name.to_owned(),
+            lines,
+            timeout: table.require("timeout", "\"2s\"", timeout)?,
+        });
+        Ok(())
+    }
+
+    /// A line that a rule or the daemon looks after is off whenever nothing does.
+    fn insist_on_off(&mut self, line: LineId, table: &Table<'_>) {
+        let line = &mut self.lines[line];
+        let what = match (line.has_rules(), line.heartbeat.is_some()) {
+            (false, false) => return,
+            (true, false) => "a line with max_on, only_while, an interlock or a watchdog",
+            (false, true) => "a heartbeat",
+            (true, true) => {
+                let refusal = error!(Config, "a heartbeat cannot have rules"; "remove them");
+                return self.refuse(table.locate("heartbeat", refusal));
+            }
+        };
+        let (initial, safe) = (line.initial.replace(0), line.safe.replace(0));
+        for (key, off) in [
+            ("initial", initial == Some(0)),
+            ("safe", safe.unwrap_or(0) == 0),
+        ] {
+            if !off {
+                let refusal = error!(Config, "{what} must have {key} off"; "remove {key}");
+                self.refuse(table.locate(key, refusal));
+            }
+        }
+    }
+
+    fn not_a_heartbeat(&self, line: LineId) -> Result<LineId> {
+        match &self.lines[line] {
+            beating if beating.heartbeat.is_some() => bail!(
+                Config,
+                "{} is a heartbeat, which no rule can go by", beating.name; "name another line"
+            ),
+            _ => Ok(line),
+        }
+    }
+
+    /// The outputs that a table's `lines` names.
+    fn members(&self, table: &Table<'_>, least: usize) -> Result<Vec<LineId>> {
+        let names = table.require("lines", "[\"NAME\", …]", table.texts("lines")?)?;
+        let mut seen = HashSet::new();
+        let member = |name: &str| match self.known_line(name)? {
+            line if !self.lines[line].output => {
+                bail!(Config, "{name} is an input"; "list outputs only")
+            }
+            line if !seen.insert(line) => bail!(Config, "{name} is listed twice"; "list it once"),
+            line => Ok(line),
+        };
+        let lines: Result<Vec<_>> = names.into_iter().map(member).collect();
+        match lines.map_err(|cause| table.locate("lines", cause))? {
+            lines if lines.len() >= least => Ok(lines),
+            _ => Err(table.error("lines", format!("lines needs at least {least} of them"))),
+        }
+    }
+
+    fn warn_of_glitch(&mut self, interlock: &Interlock) {
+        let lines = interlock.lines.iter().map(|&line| &self.lines[line]);
+        let exposed = lines.filter(|line| {
+            let card = &self.cards[self.card_of(line.pins.first().port)];
+            line.active_low && card.spec.shows_glitch()
+        });
+        let names: Vec<&str> = exposed.map(|line| &*line.name).collect();
+        if names.len() > 1 {
+            self.warnings.push(format!(
+                "interlock {}: {} are active-low, so the set-up's mode write turns them on \
+                 together for a few bus cycles; wire them active-high, or interlock their contacts",
+                interlock.name,
+                names.join(" and ")
+            ));
+        }
+    }
+}
+
+fn groups<'a>(root: &Table<'a>, kind: &'a str) -> Result<Vec<Table<'a>>> {
+    let tables = root.named(kind)?;
+    match tables.get(MAX_GROUPS) {
+        Some(table) => Err(table.error("", format!("a file holds at most {MAX_GROUPS} of these"))),
+        None => Ok(tables),
+    }
+}

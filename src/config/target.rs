@@ -1,0 +1,79 @@
+//! What a name stands for, and the values that it takes.
+
+use std::sync::Arc;
+
+use super::ids::LineId;
+use super::pin::Pins;
+use crate::error::{Result, bail};
+use crate::protocol::Value;
+
+/// A line, whose value is logical, or pins, whose value is electrical.
+#[derive(Clone, Debug)]
+pub(crate) struct Target {
+    pub label: Arc<str>,
+    pub pins: Pins,
+    pub line: Option<LineId>,
+}
+
+impl Target {
+    /// The wire's form of a value.
+    pub(crate) fn show(&self, value: u32) -> Value {
+        match self.line {
+            Some(_) if self.pins.width() == 1 => Value::Bool(value != 0),
+            _ => Value::Number(value.into()),
+        }
+    }
+
+    /// The label and a value, as a reply lists them.
+    pub(crate) fn entry(&self, value: u32) -> (String, Value) {
+        (self.label.to_string(), self.show(value))
+    }
+
+    /// Checks a value that was given for this target.
+    pub(crate) fn accept(&self, given: &Value) -> Result<u32> {
+        let (name, width) = (&self.label, self.pins.width());
+        let most = self.pins.all_ones();
+        let (logical, electrical, number) = match given {
+            Value::Bool(on) => (Some(*on), None, None),
+            Value::Number(number) => (None, None, Some(*number)),
+            Value::Text(text) => match text.trim().to_lowercase().as_str() {
+                "on" | "true" | "active" => (Some(true), None, None),
+                "off" | "false" | "inactive" => (Some(false), None, None),
+                "high" => (None, Some(true), None),
+                "low" => (None, Some(false), None),
+                text => (None, None, number(text)),
+            },
+        };
+        match (logical, electrical, number, self.line.is_some()) {
+            (_, _, Some(number), _) if number <= most.into() => Ok(number as u32),
+            (Some(on), _, _, true) if width == 1 || !on => Ok(on.into()),
+            (_, Some(high), _, false) if width == 1 => Ok(high.into()),
+            _ if width > 1 => bail!(
+                Value,
+                "{name} cannot be {given}: it takes a number from 0 to {most}, in decimal, 0x or 0b"
+            ),
+            (.., true) => bail!(
+                Value,
+                "{name} cannot be {given}: a line is on or off (also 1/0, true/false, \
+                 active/inactive)"
+            ),
+            (.., false) => bail!(
+                Value,
+                "{name} cannot be {given}: a pin is high or low (1 or 0), since a relay is often \
+                 on when its pin is low";
+                "name a line in the file to use on and off"
+            ),
+        }
+    }
+}
+
+/// A number in decimal, `0x` or `0b`.
+pub(crate) fn number(text: &str) -> Option<u64> {
+    let (digits, radix) = match text.split_at_checked(2) {
+        Some(("0x" | "0X", digits)) => (digits, 16),
+        Some(("0b" | "0B", digits)) => (digits, 2),
+        _ => (text, 10),
+    };
+    let number = u64::from_str_radix(digits, radix).ok();
+    number.filter(|_| !digits.starts_with('+'))
+}

@@ -1,0 +1,155 @@
+//! What the engine does unasked: the scan, the timers and the interrupts. It says when it must next
+//! run, and its caller does the waiting.
+
+use std::os::fd::BorrowedFd;
+use std::time::Duration;
+
+use super::router::Engine;
+use super::schedule::READ_BACK_WHILE_WATCHED;
+use crate::config::{CardId, PortId};
+use crate::error::Result;
+use crate::plant::Duty;
+use crate::site::monotonic;
+use crate::time::Moment;
+
+impl Engine {
+    /// How often [`Self::scan`] should be called; `None` while no input is needed.
+    pub(crate) fn scan_period(&self) -> Option<Duration> {
+        let ports = self.controller.plant.inputs().needed_ports().iter();
+        let cards = ports.map(|&port| self.config().card_of(port));
+        cards.map(|card| self.controller.cards.poll(card)).min()
+    }
+
+    /// The shortest poll of any card, while a client watches or waits for a value.
+    pub(crate) fn watch_period(&self) -> Option<Duration> {
+        let polls = self.config().cards.iter().map(|card| card.poll);
+        polls.min().filter(|_| self.is_watched())
+    }
+
+    /// Reads each needed port once, on the cards that `due` picks by their id and poll.
+    pub(super) fn scan_cards(&mut self, due: impl FnMut(CardId, Duration) -> bool) {
+        let ports = self.controller.needed_ports(due);
+        self.controller.sense(&ports);
+    }
+
+    /// The periodic scan. `periods` is how many have passed since the last; above 1 is an overrun.
+    pub(crate) fn scan(&mut self, periods: u64) {
+        let (now, period) = (
+            self.controller.now(),
+            self.scan_period().unwrap_or_default(),
+        );
+        let due = |card, poll| self.schedule.take_scan(card, poll, (period, periods), now);
+        let ports = self.controller.needed_ports(due);
+        self.controller.sense(&ports);
+        self.settle_on_news();
+        if self.schedule.take_read_back(now) {
+            self.controller.verify_all();
+            self.settle_on_news();
+        }
+    }
+
+    fn settle_on_news(&mut self) {
+        if self.controller.plant.has_news() || self.controller.cards.has_news() {
+            self.settle();
+        }
+    }
+
+    /// The next time at which a timer, a debounce or a timeout is due.
+    pub(super) fn next_timer(&self) -> Option<Moment> {
+        let plant = self.controller.plant.next_deadline(self.controller.now());
+        let timers = [plant, self.reads.deadline(), self.streams.deadline()];
+        timers.into_iter().flatten().min()
+    }
+
+    /// When [`Self::tick`] is next due, on the machine's own monotonic clock.
+    pub(crate) fn next_wake(&self) -> Option<Moment> {
+        let (plant, cards) = (&self.controller.plant, &self.controller.cards);
+        // A quick scan does the read-back on its way. A direct command looks for the dead each time
+        // that it looks at the record.
+        let scans_often = self
+            .scan_period()
+            .is_some_and(|p| p <= READ_BACK_WHILE_WATCHED);
+        let minds_others = plant.is_daemon() && plant.has_foreign_jobs();
+        let due = [
+            self.next_timer(),
+            plant.next_retry(),
+            plant.next_beat(),
+            cards.next_storm_end(),
+            self.streams.next_poll(),
+            self.schedule.next_read_back().filter(|_| !scans_often),
+            minds_others.then(|| self.schedule.next_look_for_the_dead()),
+        ];
+        let ahead = cards.site().world().map_or(0, |world| world.offset_ns());
+        let due = due.into_iter().flatten();
+        let due = due.map(|due| due - Duration::from_nanos(ahead));
+        due.chain(self.errands.deadline()).min()
+    }
+
+    /// Does whatever is due.
+    pub(crate) fn tick(&mut self) {
+        let now = self.controller.now();
+        self.sample_settled_lines(now);
+        let plant = &mut self.controller.plant;
+        if plant.duty() != Duty::Reader
+            && plant.has_foreign_jobs()
+            && self.schedule.take_look_for_the_dead(now)
+        {
+            plant.end_jobs_of_the_dead(|keeper| self.lock.is_alive(keeper));
+        }
+        // Timers come before the chores, which can take a while on a slow bus.
+        self.settle();
+        if self.schedule.take_read_back(now) {
+            self.controller.verify_all();
+        }
+        let (controller, peers) = (&mut self.controller, &mut self.peers);
+        controller.cards.end_storms(now);
+        self.streams.pump(
+            |transfer| transfer.next_poll <= now,
+            false,
+            controller,
+            peers,
+        );
+        if self.errands.deadline().is_some_and(|at| at <= monotonic()) {
+            self.serve_file();
+        }
+        self.settle();
+    }
+
+    /// Reads the lines whose debounce time is over, which may be between two scans.
+    fn sample_settled_lines(&mut self, now: Moment) {
+        let plant = &self.controller.plant;
+        let due = plant.inputs().settling(now).filter(|&(_, at)| at <= now);
+        let ports = due.flat_map(|(line, _)| plant.config().lines[line].pins.ports());
+        let mut ports: Vec<PortId> = ports.collect();
+        ports.sort_unstable();
+        ports.dedup();
+        self.controller.sense(&ports);
+    }
+
+    /// Readable when [`Self::serve_interrupts`] has work. It stays the same for the engine's life.
+    pub(crate) fn interrupt_fd(&mut self) -> Result<BorrowedFd<'_>> {
+        self.controller.cards.interrupt_fd()
+    }
+
+    /// Like [`Self::interrupt_fd`], but `None` if no card has an interrupt.
+    pub(crate) fn open_interrupt_fd(&self) -> Option<BorrowedFd<'_>> {
+        self.controller.cards.open_interrupt_fd()
+    }
+
+    pub(crate) fn serve_interrupts(&mut self) {
+        let config = self.controller.config().clone();
+        for card in self.controller.cards.take_interrupts() {
+            self.scan_cards(|other, _| other == card);
+            let (controller, peers) = (&mut self.controller, &mut self.peers);
+            let found_news = controller.plant.has_news();
+            let on_card = |chip| config.chips[chip].card == card;
+            let moved_bytes = self
+                .streams
+                .pump(|t| on_card(t.chip), true, controller, peers);
+            controller
+                .cards
+                .interrupt_served(card, found_news, moved_bytes);
+            self.settle();
+        }
+    }
+}

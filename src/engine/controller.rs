@@ -1,0 +1,168 @@
+//! Joins the plant to the cards and the record: makes its reads and writes, and tells it of them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::cards::Cards;
+use super::ledger::Ledger;
+use crate::config::{CardId, Config, Field, PortId};
+use crate::error::{Error, Result};
+use crate::plant::{Batch, Mismatch, Plant, State, Step};
+use crate::time::Moment;
+
+pub(super) struct Controller {
+    pub plant: Plant,
+    pub cards: Cards,
+    pub ledger: Ledger,
+}
+
+/// A write that failed, or read back wrong.
+pub(super) struct Failure {
+    pub port: PortId,
+    pub error: Error,
+}
+
+/// The error of the first of some failures.
+pub(super) fn first_error(failures: impl IntoIterator<Item = Failure>) -> Result<()> {
+    failures.into_iter().next().map_or(Ok(()), |f| Err(f.error))
+}
+
+impl Controller {
+    pub(super) fn now(&self) -> Moment {
+        self.cards.site().now()
+    }
+
+    pub(super) fn config(&self) -> &Arc<Config> {
+        self.plant.config()
+    }
+
+    pub(super) fn state(&self) -> &State {
+        self.plant.state()
+    }
+
+    /// Stores the state if it has changed.
+    pub(super) fn store(&mut self) {
+        if let Some(state) = self.plant.take_changed_state() {
+            self.ledger.store(state);
+        }
+    }
+
+    /// The ports with inputs that something needs, on the cards that `due` picks by id and poll.
+    pub(super) fn needed_ports(
+        &self,
+        mut due: impl FnMut(CardId, Duration) -> bool,
+    ) -> Vec<PortId> {
+        let card_of = |port: &PortId| self.config().card_of(*port);
+        let needed = self.plant.inputs().needed_ports();
+        let by_card = needed.chunk_by(|one, other| card_of(one) == card_of(other));
+        let due =
+            by_card.filter(|ports| due(card_of(&ports[0]), self.cards.poll(card_of(&ports[0]))));
+        due.flatten().copied().collect()
+    }
+
+    /// Reads ports: checks their outputs against the latches, and samples their inputs. Whatever is
+    /// wrong becomes a fault too, so a caller may leave the result unread.
+    pub(super) fn sense(&mut self, ports: &[PortId]) -> Vec<Result<u8>> {
+        let now = self.now();
+        let reads: Vec<_> = ports.iter().map(|&port| self.read(port, now)).collect();
+        let mut samples = Vec::with_capacity(ports.len());
+        for (&port, read) in ports.iter().zip(&reads) {
+            let byte = read.as_ref().ok().copied();
+            let trusted = byte != Some(0xff) || self.may_be_there(port, now);
+            samples.push((port, byte.filter(|_| trusted)));
+        }
+        self.plant.sample(&samples, now);
+        reads
+    }
+
+    /// Like [`Self::sense`], for a caller that needs every read to work.
+    pub(super) fn sense_or_fail(&mut self, ports: &[PortId]) -> Result<()> {
+        self.sense(ports).into_iter().try_for_each(|r| r.map(drop))
+    }
+
+    fn read(&mut self, port: PortId, now: Moment) -> Result<u8> {
+        let read = self.cards.read(port);
+        self.cards.note_access(port, read.as_ref().err());
+        read.inspect(|&byte| self.plant.observe(port, byte, now))
+    }
+
+    /// All ones is also what an empty slot reads. Before inputs count as such, ask an output.
+    fn may_be_there(&mut self, port: PortId, now: Moment) -> bool {
+        let floats = |state: &State| state.faults.floating(&state.config, port).is_some();
+        let state = self.state();
+        if self.plant.inputs().would_be_news(port, 0xff)
+            && !floats(state)
+            && let Some(witness) = state
+                .faults
+                .witness(&state.chips, state.config.card_of(port))
+            && witness != port
+            && let Ok(byte) = self.cards.read(witness)
+        {
+            self.plant.observe(witness, byte, now);
+        }
+        !floats(self.state())
+    }
+
+    /// Reads a port's outputs back, if it has any that do.
+    pub(super) fn verify(&mut self, port: PortId) -> Result<()> {
+        if self.state().chips.verified(port) == 0 {
+            return Ok(());
+        }
+        let read = self.sense(&[port]).swap_remove(0)?;
+        let fault = Mismatch::find(&self.state().chips, port, read);
+        fault.map_or(Ok(()), |fault| Err(fault.error(self.config())))
+    }
+
+    /// Reads every output back.
+    pub(super) fn verify_all(&mut self) {
+        let chips = &self.state().chips;
+        let ports = self.config().ports().filter(|&p| chips.verified(p) != 0);
+        self.sense(&ports.collect::<Vec<_>>());
+    }
+
+    /// Makes a batch's writes. The record has them as in flight before the first reaches the bus.
+    /// `bsr` is a pin that is to be written by the chip's bit set/reset command.
+    pub(super) fn write(&mut self, batch: Batch, bsr: Option<Field>) -> Vec<Failure> {
+        self.store();
+        let (mut outcomes, mut failures, mut now) = (Vec::new(), Vec::new(), Moment::ZERO);
+        for step in &batch.steps {
+            let outcome;
+            (outcome, now) = self.write_step(step, bsr);
+            let (port, error) = (step.drive.field.port, outcome.clone().err());
+            failures.extend(error.map(|error| Failure { port, error }));
+            outcomes.push(outcome);
+            if batch.job.is_some() && !failures.is_empty() {
+                break;
+            }
+        }
+        self.plant.finish(batch, &outcomes, now);
+        failures
+    }
+
+    /// Returns how it went, and the time just after the write.
+    fn write_step(&mut self, step: &Step, bsr: Option<Field>) -> (Result<()>, Moment) {
+        let port = step.drive.field.port;
+        let before = step.read_first.then(|| self.verify(port));
+        let written = self.cards.write(self.plant.state(), step.drive, bsr);
+        let now = self.now();
+        match written {
+            Ok(()) => self.plant.wrote(step, now),
+            Err(_) => self.plant.write_failed(step, now),
+        }
+        self.cards.note_access(port, written.as_ref().err());
+        let outcome = written.and_then(|()| self.verify(port));
+        // What the first read found matters only if it leaves in doubt that the card is there.
+        let floats = self.state().faults.floating(self.config(), port).is_some();
+        (
+            outcome.and(before.filter(|_| floats).unwrap_or(Ok(()))),
+            now,
+        )
+    }
+
+    /// Finds out what became of writes that a killed process left in flight.
+    pub(super) fn settle_writes_in_flight(&mut self) {
+        let now = self.now();
+        let read = |port| self.cards.read(port).ok();
+        self.plant.settle_writes_in_flight(read, now);
+    }
+}

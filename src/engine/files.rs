@@ -1,0 +1,258 @@
+//! Reads the user's file again, never where time is kept: a file can be large, or on a dead server.
+//!
+//! A direct command reads it before it takes the lock. The daemon has a thread read it, and the
+//! requests that need it wait here meanwhile.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver};
+use std::time::Duration;
+
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+use super::peers::{PeerId, Ticket};
+use crate::config::{Config, Source};
+use crate::error::{Error, Result, error};
+use crate::plant::{State, Who};
+use crate::site::monotonic;
+use crate::store::{self, Choice};
+use crate::sys::process::{set_priority, spawn_helper_with_stack};
+use crate::time::Moment;
+
+/// How long a request waits for the file, and how long an error waits for a hint from it.
+const PATIENCE: Duration = Duration::from_secs(10);
+const HINT_PATIENCE: Duration = Duration::from_millis(250);
+/// The most threads that may be stuck in a read.
+const MAX_READERS: usize = 4;
+/// The parser recurses as deep as the file nests.
+const STACK: usize = 1 << 20;
+
+/// What the options and the file say now.
+#[derive(Clone)]
+pub(super) struct FileReading {
+    /// The configuration in force, unless they give another.
+    pub config: Result<Arc<Config>>,
+    /// Whether they still name the file that is in force.
+    pub same_source: bool,
+    /// Whether that file's text has changed.
+    pub edited: bool,
+}
+
+/// All that reading the file needs, so that it can go to another thread.
+pub(super) struct Question {
+    choice: Choice,
+    in_force: Arc<Config>,
+    /// Whether a card is set up. Until one is, any other plant may take this one's place.
+    running: bool,
+}
+
+impl Question {
+    pub(super) fn new(choice: &Choice, state: &State) -> Self {
+        Self {
+            choice: choice.clone(),
+            in_force: state.config.clone(),
+            running: !state.chips.all_fresh(),
+        }
+    }
+
+    /// Unless it is to `parse`, only `edited` tells anything.
+    pub(super) fn read(&self, parse: bool) -> FileReading {
+        let in_force = &self.in_force;
+        let source = self.choice.source(self.running.then_some(in_force));
+        let same_source = source.as_ref() == Ok(&in_force.source);
+        let text = source.and_then(|source| Ok((store::read_again(&source)?, source)));
+        let edited = same_source && text.as_ref().is_ok_and(|(text, _)| *text != in_force.text);
+        let config = text.and_then(|(text, source)| match parse && (edited || !same_source) {
+            true => Config::parse(source, text).map(Arc::new),
+            false => Ok(in_force.clone()),
+        });
+        FileReading {
+            config,
+            same_source,
+            edited,
+        }
+    }
+
+    /// Like [`Self::read`], but it gives up after `patience`.
+    pub(super) fn read_within(self, patience: Duration) -> FileReading {
+        let source = self.in_force.source.clone();
+        let reading = self.read_on_a_thread(true, || ()).ok();
+        let reading = reading.and_then(|reading| reading.recv_timeout(patience).ok());
+        reading.unwrap_or_else(|| FileReading::failed(too_slow(&source)))
+    }
+
+    fn read_on_a_thread(
+        self,
+        parse: bool,
+        done: impl FnOnce() + Send + 'static,
+    ) -> Result<Receiver<FileReading>> {
+        let (sender, receiver) = mpsc::channel();
+        spawn_helper_with_stack("file", STACK, move || {
+            // At the daemon's real-time priority, a parse would keep the loop off the processor.
+            let _ = set_priority(None);
+            // Nobody listens any more if it took too long.
+            let _ = sender.send(self.read(parse));
+            done();
+        })
+        .map_err(|cause| Error::io("start a thread to read the file", cause))?;
+        Ok(receiver)
+    }
+}
+
+impl FileReading {
+    pub(super) fn unchanged(in_force: Arc<Config>) -> Self {
+        Self {
+            config: Ok(in_force),
+            same_source: true,
+            edited: false,
+        }
+    }
+
+    fn failed(error: Error) -> Self {
+        Self {
+            config: Err(error),
+            same_source: true,
+            edited: false,
+        }
+    }
+}
+
+fn too_slow(source: &Source) -> Error {
+    error!(Io, "reading {source} takes too long"; "check the file system that it is on")
+}
+
+/// What to do once the file has been read.
+pub(super) enum Task {
+    Check,
+    Reload,
+    Reinit {
+        cards: Vec<String>,
+        who: Who,
+    },
+    /// Answer with this error about an unknown name, and say so if the file has changed.
+    Hint(Error),
+}
+
+pub(super) struct Errand {
+    pub task: Task,
+    /// `None` for a signal, and once the client has gone.
+    pub ticket: Option<Ticket>,
+    /// When to stop waiting, on the machine's own clock.
+    deadline: Moment,
+}
+
+/// The daemon's errands. One reading serves all that came before it began.
+#[derive(Default)]
+pub(super) struct Errands {
+    /// Readable when a reading is done. Each thread holds it, which tells how many there are.
+    done: Option<Arc<EventFd>>,
+    reading: Option<Receiver<FileReading>>,
+    served_by_reading: Vec<Errand>,
+    waiting: Vec<Errand>,
+}
+
+impl Errands {
+    /// Readable when [`Self::take_ready`] has something. It stays the same for the engine's life.
+    pub(super) fn fd(&mut self) -> Result<BorrowedFd<'_>> {
+        Ok(self.done()?.as_fd())
+    }
+
+    fn done(&mut self) -> Result<&Arc<EventFd>> {
+        let flags = EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK;
+        let done = match self.done.take() {
+            Some(done) => done,
+            None => {
+                Arc::new(EventFd::from_flags(flags).map_err(|e| Error::io("make an event", e))?)
+            }
+        };
+        Ok(self.done.insert(done))
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Errand> {
+        self.served_by_reading.iter().chain(&self.waiting)
+    }
+
+    pub(super) fn add(&mut self, task: Task, ticket: Option<Ticket>) {
+        let patience = match task {
+            Task::Hint(_) => HINT_PATIENCE,
+            _ => PATIENCE,
+        };
+        self.waiting.push(Errand {
+            task,
+            ticket,
+            deadline: monotonic() + patience,
+        });
+    }
+
+    pub(super) fn deadline(&self) -> Option<Moment> {
+        self.all().map(|errand| errand.deadline).min()
+    }
+
+    /// Whether a reload waits for a reading that has not begun.
+    pub(super) fn awaits_reload(&self) -> bool {
+        self.waiting.iter().any(|e| matches!(e.task, Task::Reload))
+    }
+
+    pub(super) fn has_reload(&self) -> bool {
+        self.all().any(|errand| matches!(errand.task, Task::Reload))
+    }
+
+    pub(super) fn owes_reply(&self, peer: PeerId) -> bool {
+        let mut tickets = self.all().filter_map(|errand| errand.ticket.as_ref());
+        tickets.any(|ticket| ticket.peer == peer)
+    }
+
+    /// The client's errands are still done, but nobody hears how they went.
+    pub(super) fn disconnect(&mut self, peer: PeerId) {
+        for errand in self.served_by_reading.iter_mut().chain(&mut self.waiting) {
+            errand.ticket.take_if(|ticket| ticket.peer == peer);
+        }
+    }
+
+    /// The errands whose reading is done or has taken too long, each with what it found.
+    pub(super) fn take_ready(&mut self, source: &Source) -> Vec<(Errand, FileReading)> {
+        // It is read only to clear it, and fails if no reading is done.
+        let _ = self.done.as_ref().map(|done| done.read());
+        let mut ready = Vec::new();
+        if let Some(reading) = self.reading.as_ref().and_then(|r| r.try_recv().ok()) {
+            ready.extend(
+                self.served_by_reading
+                    .drain(..)
+                    .map(|e| (e, reading.clone())),
+            );
+        }
+        let now = monotonic();
+        for errands in [&mut self.served_by_reading, &mut self.waiting] {
+            let late = errands.extract_if(.., |errand| errand.deadline <= now);
+            ready.extend(late.map(|errand| (errand, FileReading::failed(too_slow(source)))));
+        }
+        self.reading.take_if(|_| self.served_by_reading.is_empty());
+        ready
+    }
+
+    /// Starts a reading for the errands that wait, unless one is under way. If it cannot, returns
+    /// them with the reason.
+    pub(super) fn start(&mut self, choice: &Choice, state: &State) -> Vec<(Errand, FileReading)> {
+        if self.reading.is_some() || self.waiting.is_empty() {
+            return Vec::new();
+        }
+        let errands = std::mem::take(&mut self.waiting);
+        let parse = errands.iter().any(|e| !matches!(e.task, Task::Hint(_)));
+        let started = self.done().cloned().and_then(|done| {
+            // Two of the holders are this function and `self`.
+            if Arc::strong_count(&done) - 2 >= MAX_READERS {
+                return Err(too_slow(&state.config.source));
+            }
+            // A write fails only if the count is full, and then the event is readable already.
+            Question::new(choice, state).read_on_a_thread(parse, move || _ = done.write(1))
+        });
+        match started {
+            Ok(reading) => (self.reading, self.served_by_reading) = (Some(reading), errands),
+            Err(error) => {
+                let failed = |errand| (errand, FileReading::failed(error.clone()));
+                return errands.into_iter().map(failed).collect();
+            }
+        }
+        Vec::new()
+    }
+}

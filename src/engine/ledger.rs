@@ -1,0 +1,158 @@
+//! The record, and whether the configuration in it is the one that the user means.
+
+use std::sync::Arc;
+
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::plant::State;
+use crate::store::{Record, RunDir};
+
+pub(super) enum Standing {
+    /// Every request may run.
+    InForce,
+    /// The file has changed, and cannot be taken up. Reads and offs go on by the old one.
+    Outdated { why: Error, told: bool },
+    /// The options name another plant. Only `safe` and `reinit` may run.
+    OtherPlant(Error),
+    /// There is a record, but it cannot be read. Only `safe` and `reinit` may run.
+    Unreadable(Error),
+}
+
+/// What other processes have done to the record.
+pub(super) enum News {
+    Nothing,
+    /// They have stored this state, perhaps of another configuration.
+    Stored(State),
+    /// They have removed it. It last held this state, if that can be read.
+    Voided(Option<State>),
+}
+
+pub(super) struct Ledger {
+    dir: RunDir,
+    /// `None` until the first write of this boot.
+    record: Option<Record>,
+    /// A record that has replaced ours, opened ahead so that its file is not parsed under the lock.
+    successor: Option<(Record, Arc<Config>)>,
+    standing: Standing,
+}
+
+impl Ledger {
+    pub(super) fn new(dir: RunDir, record: Option<Record>, standing: Standing) -> Self {
+        Self {
+            dir,
+            record,
+            successor: None,
+            standing,
+        }
+    }
+
+    pub(super) fn dir(&self) -> &RunDir {
+        &self.dir
+    }
+
+    pub(super) fn set_standing(&mut self, standing: Standing) {
+        self.standing = standing;
+    }
+
+    /// Refuses a request other than `safe` and `reinit`, if only those may run.
+    pub(super) fn insist_on_plant(&self) -> Result<()> {
+        match &self.standing {
+            Standing::OtherPlant(why) | Standing::Unreadable(why) => Err(why.clone()),
+            Standing::InForce | Standing::Outdated { .. } => Ok(()),
+        }
+    }
+
+    /// Refuses a request that must not run by an outdated file.
+    pub(super) fn insist_on_file(&self) -> Result<()> {
+        match &self.standing {
+            Standing::Outdated { why, .. } => Err(why.clone()),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn is_unreadable(&self) -> bool {
+        matches!(self.standing, Standing::Unreadable(_))
+    }
+
+    /// Why a changed file is not in force, once, if `failure` does not say so already.
+    pub(super) fn take_warning(&mut self, failure: Option<&Error>) -> Option<Error> {
+        match &mut self.standing {
+            Standing::Outdated { why, told } if !*told && failure != Some(why) => {
+                *told = true;
+                Some(why.clone())
+            }
+            _ => None,
+        }
+    }
+
+    /// Stores a state, in a new file if the old one was damaged from outside. Outputs must still go
+    /// off if that fails, so a failure is only logged.
+    pub(super) fn store(&mut self, state: &State) {
+        if self.record.as_mut().is_some_and(|r| !r.store(state)) {
+            self.replace(state).unwrap_or_else(|e| log::error!("{e}"));
+        }
+    }
+
+    /// Writes a new record. If that fails, the old one stands.
+    pub(super) fn replace(&mut self, state: &State) -> Result<()> {
+        self.record = Some(Record::create(&self.dir, state)?);
+        Ok(())
+    }
+
+    /// Creates the record, if this boot has none yet.
+    pub(super) fn begin(&mut self, state: &State) -> Result<()> {
+        match self.record {
+            Some(_) => Ok(()),
+            None => self.replace(state),
+        }
+    }
+
+    /// Writes the record again if it has been removed, replaced or cut short.
+    pub(super) fn restore(&mut self, state: &State) -> Result<()> {
+        match self.record.as_ref().is_some_and(|r| !r.is_current()) {
+            true => self.replace(state),
+            false => Ok(()),
+        }
+    }
+
+    /// Removes the record, as a boot does.
+    pub(super) fn void(&mut self) -> Result<()> {
+        Record::remove(&self.dir)?;
+        (self.record, self.standing) = (None, Standing::InForce);
+        Ok(())
+    }
+
+    /// Does the slow part of [`Self::news`], and needs no lock. An error will come again there.
+    pub(super) fn read_ahead(&mut self) {
+        if self.insist_on_plant().is_ok() && !self.record.as_ref().is_some_and(Record::is_current) {
+            self.successor = Record::open_head(&self.dir).ok().flatten();
+        }
+    }
+
+    /// The caller holds the lock, and has `config` in force.
+    pub(super) fn news(&mut self, config: &Arc<Config>) -> Result<News> {
+        if self.insist_on_plant().is_err() {
+            return Ok(News::Nothing);
+        }
+        if let Some(record) = self.record.as_mut().filter(|record| record.is_current()) {
+            return match record.has_news() {
+                true => record.state(config).map(News::Stored),
+                false => Ok(News::Nothing),
+            };
+        }
+        let successor = match self.successor.take() {
+            Some(successor) if successor.0.is_current() => Some(successor),
+            _ => Record::open_head(&self.dir)?,
+        };
+        if let Some((mut record, config)) = successor {
+            let state = record.state(&config)?;
+            self.record = Some(record);
+            return Ok(News::Stored(state));
+        }
+        let Some(mut record) = self.record.take() else {
+            return Ok(News::Nothing);
+        };
+        self.standing = Standing::InForce;
+        Ok(News::Voided(record.state(config).ok()))
+    }
+}

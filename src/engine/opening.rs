@@ -1,0 +1,117 @@
+//! The slow part of opening an engine, done before the lock is taken: parsing the configuration in
+//! the record, and reading the user's file.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::files::{FileReading, Question};
+use super::ledger::{Ledger, Standing};
+use crate::config::Config;
+use crate::error::{Error, ErrorKind, Result, error};
+use crate::plant::State;
+use crate::store::{self, Choice, Record, RecordStamp, RunDir};
+use crate::time::Moment;
+
+/// The longest that `safe` waits for the file.
+const QUICKLY: Duration = Duration::from_millis(750);
+
+/// Whether to look for changes to the file. Without a record it is always read.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum FileUse {
+    Read,
+    /// For `safe`, which goes on by the record if the file is slow.
+    ReadIfQuick,
+    Ignore,
+}
+
+pub(crate) struct Opening {
+    pub(super) dir: RunDir,
+    pub(super) choice: Choice,
+    /// What was at the record's path beforehand.
+    stamp: Option<RecordStamp>,
+    found: Result<Found>,
+}
+
+enum Found {
+    Record(Record, State, Option<FileReading>),
+    /// The file alone, with the reason if there is a record that cannot be read.
+    File(Arc<Config>, Option<Error>),
+}
+
+/// What an engine starts from.
+pub(super) struct Start {
+    pub ledger: Ledger,
+    pub state: State,
+    /// `None` if the file was not looked at.
+    pub reading: Option<FileReading>,
+}
+
+impl Opening {
+    /// It needs no lock, and changes nothing. Its errors wait for [`Engine::open`], since a daemon
+    /// may turn out to have the cards.
+    ///
+    /// [`Engine::open`]: super::router::Engine::open
+    pub(crate) fn read(dir: &RunDir, choice: &Choice, file: FileUse) -> Self {
+        Self {
+            dir: dir.clone(),
+            choice: choice.clone(),
+            stamp: Record::stamp(dir),
+            found: find(dir, choice, file),
+        }
+    }
+
+    /// Catches up under the lock. `None` if another process has made what was read out of date.
+    pub(super) fn finish(self, now: Moment) -> Result<Option<Start>> {
+        let start = |record, standing, state, reading| Start {
+            ledger: Ledger::new(self.dir.clone(), record, standing),
+            state,
+            reading,
+        };
+        match self.found {
+            Ok(Found::Record(record, ..)) if !record.is_current() => Ok(None),
+            Ok(Found::Record(mut record, mut state, reading)) => {
+                if record.has_news() {
+                    let was_fresh = state.chips.all_fresh();
+                    match record.state(&state.config) {
+                        Ok(new) if new.chips.all_fresh() == was_fresh => state = new,
+                        _ => return Ok(None),
+                    }
+                }
+                Ok(Some(start(Some(record), Standing::InForce, state, reading)))
+            }
+            _ if Record::stamp(&self.dir) != self.stamp => Ok(None),
+            Ok(Found::File(config, unreadable)) => {
+                let standing = unreadable.map_or(Standing::InForce, Standing::Unreadable);
+                let reading = FileReading::unchanged(config.clone());
+                let state = State::new(config, now);
+                Ok(Some(start(None, standing, state, Some(reading))))
+            }
+            Err(error) => Err(error),
+        }
+    }
+}
+
+fn find(dir: &RunDir, choice: &Choice, file: FileUse) -> Result<Found> {
+    let unreadable = match Record::open(dir) {
+        Ok(Some((record, state))) => {
+            let question = Question::new(choice, &state);
+            let reading = match file {
+                FileUse::Read => Some(question.read(true)),
+                FileUse::ReadIfQuick => Some(question.read_within(QUICKLY)),
+                FileUse::Ignore => None,
+            };
+            return Ok(Found::Record(record, state, reading));
+        }
+        Ok(None) => None,
+        Err(error) if error.kind() == ErrorKind::Record => Some(error),
+        Err(error) => return Err(error),
+    };
+    match (choice.source(None).and_then(store::load), unreadable) {
+        (Ok(config), unreadable) => Ok(Found::File(Arc::new(config), unreadable)),
+        (Err(bad), None) => Err(bad),
+        (Err(bad), Some(record)) => {
+            let cure = record.cure().unwrap_or_default();
+            Err(error!(Record, "{}", record.reason(); "{cure}. Both need the file, but: {bad}"))
+        }
+    }
+}

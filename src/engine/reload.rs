@@ -1,0 +1,270 @@
+//! The requests that read the file again: `check`, `reload` and `reinit`.
+
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+
+use super::files::{Errand, FileReading, Task};
+use super::ledger::Standing;
+use super::peers::Ticket;
+use super::router::Engine;
+use crate::config::{ById, CardId, Config, LineId};
+use crate::error::{Error, ErrorKind, Result, error};
+use crate::plant::{Cause, Matching, Plant, Who};
+use crate::protocol::reply::{Done, Warnings};
+
+impl Engine {
+    /// Starts to take up the file as it is now. If it is bad or refused, the log says so, and the
+    /// old one stays in force.
+    pub(crate) fn begin_reload(&mut self) {
+        if !self.errands.awaits_reload() {
+            self.with_file(Task::Reload, None);
+        }
+    }
+
+    pub(crate) fn is_reloading(&self) -> bool {
+        self.errands.has_reload()
+    }
+
+    /// Readable when [`Self::serve_file`] has work. It stays the same for the engine's life.
+    pub(crate) fn file_fd(&mut self) -> Result<BorrowedFd<'_>> {
+        self.errands.fd()
+    }
+
+    /// Does a task once the file has been read, which a direct command has done already. A client's
+    /// later requests wait for it, since they may use the new names.
+    pub(super) fn with_file(&mut self, task: Task, ticket: Option<Ticket>) {
+        if !self.is_daemon() {
+            let in_force = self.controller.config().clone();
+            let file = self
+                .file
+                .clone()
+                .unwrap_or(FileReading::unchanged(in_force));
+            return self.run_task(task, ticket, file);
+        }
+        if let Some(ticket) = &ticket {
+            self.peers.set_paused(ticket.peer, true);
+        }
+        self.errands.add(task, ticket);
+        self.start_reading();
+    }
+
+    /// Does the daemon's tasks for which the file has been read.
+    pub(crate) fn serve_file(&mut self) {
+        let ready = self.errands.take_ready(&self.controller.config().source);
+        self.run_errands(ready);
+        self.start_reading();
+        self.settle();
+    }
+
+    fn start_reading(&mut self) {
+        let failed = self.errands.start(&self.choice, self.controller.state());
+        self.run_errands(failed);
+    }
+
+    fn run_errands(&mut self, errands: Vec<(Errand, FileReading)>) {
+        for (errand, file) in errands {
+            if let Some(ticket) = &errand.ticket {
+                self.peers.set_paused(ticket.peer, false);
+            }
+            self.run_task(errand.task, errand.ticket, file);
+            // Each may take a while, and many can have waited for one reading.
+            self.make_due_writes();
+        }
+    }
+
+    fn run_task(&mut self, task: Task, ticket: Option<Ticket>, file: FileReading) {
+        let warnings = |config: &Config| Warnings {
+            warnings: config.warnings.clone(),
+        };
+        match task {
+            Task::Check => self.conclude("check", ticket, file.config.map(|c| warnings(&c))),
+            Task::Reload => {
+                let outcome = self.reload(file).map(|()| warnings(self.config()));
+                self.conclude("reload", ticket, outcome);
+            }
+            Task::Reinit { cards, who } => {
+                let outcome = file.config.and_then(|new| self.reinit(new, &cards, who));
+                self.conclude("reinit", ticket, outcome);
+            }
+            Task::Hint(error) => {
+                let error = self.hint_at_file(error, &file);
+                ticket.inspect(|ticket| self.peers.fail(ticket, error));
+            }
+        }
+    }
+
+    /// Replies, or logs a failure that nobody would hear of.
+    fn conclude(
+        &mut self,
+        what: &str,
+        ticket: Option<Ticket>,
+        outcome: Result<impl serde::Serialize>,
+    ) {
+        match (ticket, outcome) {
+            (Some(ticket), outcome) => self.peers.reply(&ticket, outcome),
+            (None, Err(error)) => log::error!("{what}: {error}"),
+            (None, Ok(_)) => {}
+        }
+    }
+
+    /// Says so if a name may be unknown only because another file is in force than the user expects.
+    fn hint_at_file(&self, error: Error, file: &FileReading) -> Error {
+        let source = &self.config().source;
+        let hint = if self.is_daemon() && file.edited {
+            "the file has changed; `dio8255 reload` takes it up".to_owned()
+        } else if !self.is_daemon() && self.config().file().is_some() && self.choice.is_built_in() {
+            format!("{source} is in force; `dio8255 sim reboot` brings the built-in plant back")
+        } else {
+            return error;
+        };
+        match error.cure().map(|cure| format!("{cure} ({hint})")) {
+            Some(cure) => error.with_cure(cure),
+            None => error.reworded(|cause| format!("{cause} ({hint})")),
+        }
+    }
+
+    /// A direct command has tried to take the file up already, as it began.
+    fn reload(&mut self, file: FileReading) -> Result<()> {
+        self.controller.ledger.insist_on_file()?;
+        if self.is_daemon() {
+            self.take_up(file.config?)?;
+            let set_up = self.controller.set_up_all();
+            self.controller.cards.open_interrupts();
+            self.settle();
+            set_up?;
+            log::info!("{} is in force", self.config().source);
+        }
+        Ok(())
+    }
+
+    /// Puts a configuration in force, unless it is already, or that could move a pin.
+    pub(super) fn take_up(&mut self, config: Arc<Config>) -> Result<()> {
+        if config.is_same_file(self.config()) {
+            return Ok(());
+        }
+        let (daemon, controller) = (self.is_daemon(), &mut self.controller);
+        let matching = controller.cards.matching(config);
+        if daemon {
+            // A new card that cannot be opened should refuse the file, not half take it up.
+            controller.cards.try_new_cards(&matching)?;
+        }
+        let renewed = matching.cards.map(|_| false);
+        let plant = controller
+            .plant
+            .migrate(&matching, &renewed, controller.now());
+        let plant = plant.map_err(|cause| refusal(&matching.new, &cause))?;
+        controller.ledger.replace(plant.state())?;
+        self.install(plant, &matching, |_| !daemon);
+        Ok(())
+    }
+
+    /// Puts a plant with another configuration in place, and renumbers what refers to the old one.
+    /// `reopen` says which cards may be closed to take new settings.
+    pub(super) fn install(
+        &mut self,
+        plant: Plant,
+        matching: &Matching,
+        reopen: impl Fn(CardId) -> bool,
+    ) {
+        self.report();
+        self.controller.cards.reconfigure(matching, reopen);
+        self.controller.plant = plant;
+        self.controller.plant.mark_all_changed();
+        self.schedule.reconfigure(matching);
+        self.reads.reconfigure(&matching.new, &mut self.peers);
+        self.streams.reconfigure(&matching.new, &mut self.peers);
+        self.watches.reconfigure(&matching.new, &mut self.peers);
+    }
+
+    /// Sets the named cards up as after a boot, or all of them, by a new configuration.
+    fn reinit(&mut self, config: Arc<Config>, names: &[String], who: Who) -> Result<Done> {
+        let named = names.iter().map(|name| config.card_named(name));
+        let named = named.collect::<Result<Vec<_>>>()?;
+        let chosen = |card: CardId| names.is_empty() || named.contains(&card);
+        let matching = self.controller.cards.matching(config);
+        let mut renewed = matching
+            .cards
+            .map(|new| new.map_or(names.is_empty(), chosen));
+        // A trial, so that a refusal comes before the first write.
+        let controller = &mut self.controller;
+        controller
+            .plant
+            .migrate(&matching, &renewed, controller.now())?;
+        // Set-up would take the low outputs of a glitch for the levels at which they rest.
+        controller.end_glitches()?;
+        let mut outcome = self.end_outputs_for_reinit(&matching, &mut renewed, who)?;
+        let (daemon, now, controller) = (
+            self.is_daemon(),
+            self.controller.now(),
+            &mut self.controller,
+        );
+        let mut plant = controller.plant.migrate(&matching, &renewed, now)?;
+        if controller.ledger.is_unreadable() {
+            plant.assume_all_were_on(now);
+        }
+        controller.ledger.replace(plant.state())?;
+        controller.ledger.set_standing(Standing::InForce);
+        self.install(plant, &matching, |card| !daemon || renewed[card]);
+        log::info!("reinit, for {who}");
+        let controller = &mut self.controller;
+        for card in matching.new.cards.ids().filter(|&card| chosen(card)) {
+            outcome = outcome.and(controller.plan(card).and_then(|()| controller.set_up(card)));
+        }
+        if daemon {
+            controller.cards.open_interrupts();
+        }
+        outcome.map(|()| Done {})
+    }
+
+    /// Ends what is timed on the renewed cards, in good order. A card that cannot be reached is not
+    /// renewed after all, so that its offs are still retried; the inner result says so.
+    fn end_outputs_for_reinit(
+        &mut self,
+        matching: &Matching,
+        renewed: &mut ById<CardId, bool>,
+        who: Who,
+    ) -> Result<Result<()>> {
+        let mut failures = self.begin_write()?;
+        let (old, cause, plant) = (
+            &matching.old,
+            Cause::Reinit(who),
+            &mut self.controller.plant,
+        );
+        let ends = |&id: &LineId| {
+            let (line, port) = (&old.lines[id], old.lines[id].pins.first().port);
+            let driven = line.output && plant.state().chips.driven(port) != 0;
+            // Set-up would keep a line that the new file lacks on, as the level at which it rests.
+            let ends = line.has_rules() || matching.lines[id].is_none();
+            driven && ends && renewed[old.card_of(port)]
+        };
+        let lines: Vec<LineId> = old.lines.ids().filter(ends).collect();
+        plant.end_jobs(|card| renewed[card], &cause);
+        plant.end_lines(&lines, &cause);
+        plant.retry_offs_now();
+        failures.extend(self.settle());
+        let mut outcome = Ok(());
+        for failure in failures {
+            let card = old.card_of(failure.port);
+            let same = |new: CardId| matching.new.cards[new].spec == old.cards[card].spec;
+            let unreachable = failure.error.kind() != ErrorKind::ReadBack;
+            if unreachable && renewed[card] && matching.cards[card].is_some_and(same) {
+                (renewed[card], outcome) = (false, Err(failure.error));
+            }
+        }
+        Ok(outcome)
+    }
+}
+
+fn refusal(config: &Config, cause: &Error) -> Error {
+    let anyway = "Undo the change, or run `dio8255 reinit` with the same options, which sets the \
+                  cards up afresh";
+    let (source, reason) = (&config.source, cause.reason());
+    let refusal = error!(
+        WouldMove,
+        "{source} is not taken up, since that could move a pin: {reason}"
+    );
+    match cause.cure() {
+        Some(cure) => refusal.with_cure(format!("{cure}. {anyway}")),
+        None => refusal.reworded(|cause| format!("{cause}. {anyway}")),
+    }
+}

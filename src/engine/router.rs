@@ -1,0 +1,310 @@
+//! [`Engine`]: owns the parts, and routes each request to one of them.
+
+use std::rc::Rc;
+
+use super::controller::{Controller, Failure, first_error};
+use super::files::{Errands, FileReading, Task};
+use super::orders::{Order, Orders};
+use super::peers::{PeerId, Peers, Ticket};
+use super::preflight::Preflight;
+use super::reads::{Goal, Query, Reads};
+use super::schedule::Schedule;
+use super::sim::Sim;
+use super::streams::{Asked, Streams};
+use super::watches::Watches;
+use super::wish::{Style, Wish};
+use super::{mode, status};
+use crate::config::{Config, Id};
+use crate::error::{ErrorKind, Result, bail};
+use crate::plant::{Duty, Who};
+use crate::protocol::Request;
+use crate::protocol::reply::{Counts, Done};
+use crate::protocol::request::{self, WatchdogAction};
+use crate::store::{Choice, Lock};
+
+pub(crate) struct Engine {
+    pub peers: Peers,
+    pub(super) controller: Controller,
+    pub(super) orders: Orders,
+    pub(super) reads: Reads,
+    pub(super) watches: Watches,
+    pub(super) streams: Streams,
+    pub(super) schedule: Schedule,
+    pub(super) lock: Rc<Lock>,
+    pub(super) choice: Choice,
+    /// The daemon's requests that wait for the file, and what a direct command last read of it.
+    pub(super) errands: Errands,
+    pub(super) file: Option<FileReading>,
+}
+
+impl Engine {
+    pub(crate) fn config(&self) -> &Config {
+        self.controller.config()
+    }
+
+    pub(super) fn is_daemon(&self) -> bool {
+        self.controller.plant.is_daemon()
+    }
+
+    /// Starts a request. Its reply goes to the client's output, now or later.
+    pub(crate) fn handle(&mut self, ticket: Ticket, request: Request) {
+        match self.route(&ticket, &request) {
+            Ok(()) => {}
+            Err(error) if error.kind() == ErrorKind::Name => {
+                self.with_file(Task::Hint(error), Some(ticket));
+            }
+            Err(error) => self.peers.fail(&ticket, error),
+        }
+        self.make_due_writes();
+        // The daemon leaves this to `output`, so that pipelined requests share one store.
+        if !self.is_daemon() {
+            self.controller.store();
+        }
+    }
+
+    fn route(&mut self, ticket: &Ticket, request: &Request) -> Result<()> {
+        use Request as R;
+        if !matches!(request, R::Safe(_) | R::Reinit(_) | R::SimReboot(_)) {
+            self.controller.ledger.insist_on_plant()?;
+        }
+        let (plant, who) = (&self.controller.plant, self.peers.who(ticket.peer));
+        let config = plant.config();
+        // These have a result at once; the rest reply by themselves when they are over.
+        macro_rules! reply {
+            ($result:expr) => {{
+                let result = $result;
+                self.peers.reply(ticket, Ok(result));
+            }};
+        }
+        match request {
+            R::Set(p) => self.drive(ticket, Wish::assign(plant, Style::Set, &p.values)?)?,
+            R::Hold(p) => self.drive(ticket, Wish::assign(plant, Style::Hold, &p.values)?)?,
+            R::Toggle(p) => self.drive(ticket, Wish::toggle(plant, &p.names)?)?,
+            R::Bsr(p) => self.drive(ticket, Wish::bsr(plant, p)?)?,
+            R::Pulse(p) => self.drive(ticket, Wish::pulse(plant, p)?)?,
+            R::Attach(p) => {
+                let plant = &mut self.controller.plant;
+                self.orders.attach(ticket, p.job, plant, &mut self.peers)?;
+            }
+            R::Get(p) => self.read(ticket, Query::of_names(config, Goal::Get, &p.names)?)?,
+            R::Watch(p) => self.read(ticket, Query::of_names(config, Goal::Watch, &p.names)?)?,
+            R::Test(p) => self.read(ticket, Query::of_values(config, &p.values, Goal::Test)?)?,
+            R::Wait(p) => {
+                let goal = |wanted| Goal::Wait(wanted, p.timeout.map(|timeout| timeout.0));
+                self.read(ticket, Query::of_values(config, &p.values, goal)?)?;
+            }
+            R::Send(p) => self.transfer(ticket, &Asked::send(p))?,
+            R::Recv(p) => self.transfer(ticket, &Asked::recv(p))?,
+            R::Check(_) => self.with_file(Task::Check, Some(ticket.clone())),
+            R::Reload(_) => self.with_file(Task::Reload, Some(ticket.clone())),
+            R::Reinit(p) => {
+                let cards = p.cards.clone();
+                self.with_file(Task::Reinit { cards, who }, Some(ticket.clone()));
+            }
+            R::Release(_) => reply!(self.release(ticket.peer)?),
+            R::Safe(_) => reply!(self.safe(Some(who))?),
+            R::Watchdog(p) => reply!(self.watchdog(p, who)?),
+            R::Count(p) => reply!(self.count(p)?),
+            R::Mode(p) => reply!(self.mode(p)?),
+            R::Info(_) => reply!(status::info(&self.controller)),
+            R::Status(_) => {
+                let (schedule, streams, lock) = (&self.schedule, &self.streams, &self.lock);
+                reply!(status::status(
+                    &mut self.controller,
+                    schedule,
+                    streams,
+                    lock
+                ));
+            }
+            R::SimDrive(p) => reply!(self.sim_drive(&p.values)?),
+            R::SimPins(p) => reply!(Sim::of(&self.controller)?.pins(&p.names)?),
+            R::SimAdvance(p) => reply!(self.advance(p.duration.0)?),
+            R::SimReboot(_) => reply!(self.reboot()?),
+        }
+        Ok(())
+    }
+
+    /// Checks a request whole, sets the cards up if it is the first, and hands it to the plant.
+    fn drive(&mut self, ticket: &Ticket, wish: Wish) -> Result<()> {
+        self.controller.plant.check_targets(&wish.targets)?;
+        let preflight = Preflight::begin(&mut self.controller, &wish.targets);
+        self.begin_write()?;
+        let (mut claims, values) = wish.resolve(&self.controller.plant)?;
+        let (kind, mut order) = (wish.style.kind(), Order::new(ticket, wish.style, values));
+        if wish.is_only_off(&claims) {
+            order.trouble = preflight.clear_offs(&mut self.controller, &mut claims);
+        } else {
+            let held = self.orders.of(ticket.peer).count();
+            preflight.clear_start(&mut self.controller, kind, &claims, held)?;
+        }
+        if let Some(trouble) = order.trouble.take_if(|_| claims.is_empty()) {
+            return Err(trouble);
+        }
+        let who = self.peers.who(ticket.peer);
+        let job = self.controller.plant.submit(kind, claims, who);
+        self.orders.add(job, order);
+        Ok(())
+    }
+
+    /// What any write does first: it ends what is overdue, and what dead processes left on.
+    /// Returns those of its own writes that failed, which are not the request's.
+    pub(super) fn begin_write(&mut self) -> Result<Vec<Failure>> {
+        let plant = &mut self.controller.plant;
+        if plant.duty() == Duty::Reader {
+            plant.become_keeper(self.lock.become_keeper()?);
+        }
+        if !plant.is_daemon() {
+            plant.end_leftovers(|keeper| self.lock.is_alive(keeper));
+        }
+        Ok(match plant.times_outputs() {
+            true => self.make_due_writes(),
+            false => Vec::new(),
+        })
+    }
+
+    fn read(&mut self, ticket: &Ticket, query: Query) -> Result<()> {
+        let (controller, peers) = (&mut self.controller, &mut self.peers);
+        self.reads.begin(ticket, query, controller, peers)
+    }
+
+    fn transfer(&mut self, ticket: &Ticket, asked: &Asked<'_>) -> Result<()> {
+        let (chip, handshake) = self.config().handshake(asked.stream, asked.direction)?;
+        self.controller.ledger.insist_on_file()?;
+        let daemon = self.is_daemon();
+        let take = || daemon || self.lock.take_stream(chip.index(), handshake as usize);
+        self.streams.reserve(ticket.peer, asked, take)?;
+        self.begin_write()?;
+        self.controller.set_up_all()?;
+        let (controller, peers) = (&mut self.controller, &mut self.peers);
+        self.streams.begin(ticket, asked, controller, peers)
+    }
+
+    fn mode(&mut self, params: &request::Mode) -> Result<crate::protocol::reply::Modes> {
+        let asked = mode::Asked::new(self.controller.state(), params)?;
+        if asked.changes_any() {
+            self.controller.ledger.insist_on_file()?;
+            self.begin_write()?;
+            asked.carry_out(&mut self.controller)?;
+        }
+        Ok(asked.reply(self.controller.state()))
+    }
+
+    fn watchdog(&mut self, params: &request::Watchdog, who: Who) -> Result<Done> {
+        let watchdog = self.config().watchdog_named(&params.name)?;
+        // A feed that comes after the deadline is too late, even if the timer has not run yet.
+        self.begin_write()?;
+        let (now, plant) = (self.controller.now(), &mut self.controller.plant);
+        match params.action {
+            WatchdogAction::Feed => plant.feed_watchdog(watchdog, now)?,
+            WatchdogAction::Clear => {
+                plant.clear_watchdog(watchdog);
+                log::info!("watchdog {} cleared, for {who}", params.name);
+            }
+        }
+        Ok(Done {})
+    }
+
+    fn count(&mut self, params: &request::Count) -> Result<Counts> {
+        let (config, plant) = (self.controller.config().clone(), &mut self.controller.plant);
+        let mut counts = Vec::new();
+        for target in config.targets(&params.names)? {
+            let counted = target
+                .line
+                .and_then(|l| plant.state().counts.get_key_value(&l));
+            match counted {
+                Some((&line, &count)) => counts.push((line, count)),
+                None if params.names.is_empty() => {}
+                None => bail!(
+                    Name,
+                    "{} is not counted", target.label;
+                    "give its line count = \"rising\" in the file"
+                ),
+            }
+        }
+        if !plant.is_daemon() {
+            bail!(NeedsDaemon, "only the daemon counts edges"; "start `dio8255 serve`");
+        }
+        for &(line, _) in counts.iter().filter(|_| params.reset) {
+            plant.set_count(line, 0);
+        }
+        let named = |(line, count)| (config.line_target(line).label.to_string(), count);
+        let counts = counts.into_iter().map(named).collect();
+        Ok(Counts { counts })
+    }
+
+    /// Ends a client's holds, pulses, waiting starts and transfers.
+    pub(crate) fn release(&mut self, peer: PeerId) -> Result<Done> {
+        let (controller, mut ports) = (&mut self.controller, Vec::new());
+        self.streams.release(peer, controller, &mut self.peers);
+        for id in self.orders.releasable(peer) {
+            let claims = controller
+                .state()
+                .jobs
+                .get(id)
+                .into_iter()
+                .flat_map(|j| &j.claims);
+            for claim in claims {
+                ports.extend(controller.config().pins_of(claim.output).ports());
+            }
+            controller.plant.release(id);
+        }
+        let failures = self.settle().into_iter();
+        first_error(failures.filter(|failure| ports.contains(&failure.port))).map(|()| Done {})
+    }
+
+    /// Forgets a client. Its holds and waiting starts end; its pulses run their time.
+    pub(crate) fn disconnect(&mut self, peer: PeerId) {
+        let (controller, peers) = (&mut self.controller, &mut self.peers);
+        self.orders.disconnect(peer, &mut controller.plant);
+        self.streams.disconnect(peer, controller, peers);
+        self.reads.disconnect(peer);
+        self.watches.disconnect(peer);
+        self.errands.disconnect(peer);
+        self.peers.remove(peer);
+        self.settle();
+    }
+
+    /// The bytes that wait for a client. The caller removes what it has sent. The state is stored
+    /// first, so no client hears of a write that a kill could lose.
+    pub(crate) fn output(&mut self, peer: PeerId) -> Option<&mut Vec<u8>> {
+        if self.is_daemon() {
+            self.controller.store();
+        }
+        self.peers.output(peer)
+    }
+
+    /// To be called when a client's queue has emptied, so that it hears of events that it lost.
+    pub(crate) fn catch_up(&mut self, peer: PeerId) {
+        let (controller, peers) = (&self.controller, &mut self.peers);
+        self.watches.catch_up(peer, controller, peers);
+    }
+
+    /// Whether a client has a request that is not answered yet.
+    pub(crate) fn owes_reply(&self, peer: PeerId) -> bool {
+        self.orders.owes_reply(peer)
+            || self.reads.owes_reply(peer)
+            || self.streams.owes_reply(peer)
+            || self.errands.owes_reply(peer)
+    }
+
+    /// Whether a client has a pulse, a hold or a waiting start.
+    pub(crate) fn has_orders(&self) -> bool {
+        !self.orders.is_empty()
+    }
+
+    /// Whether any output is timed or about to be, or must be off and is not known to be.
+    pub(crate) fn times_outputs(&self) -> bool {
+        self.controller.plant.times_outputs()
+    }
+
+    /// Whether a request only turns outputs off, or asks what must be known before that.
+    pub(crate) fn is_harmless(&self, request: &Request) -> bool {
+        let plant = &self.controller.plant;
+        let only_off = |wish: Wish| wish.resolve(plant).is_ok_and(|(c, _)| wish.is_only_off(&c));
+        match request {
+            Request::Safe(_) | Request::Info(_) => true,
+            Request::Set(p) => Wish::assign(plant, Style::Set, &p.values).is_ok_and(only_off),
+            _ => false,
+        }
+    }
+}

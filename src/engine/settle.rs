@@ -1,0 +1,168 @@
+//! Carries out what the plant asks for, and tells the log and the clients what came of it.
+
+use super::controller::Failure;
+use super::faults;
+use super::router::Engine;
+use super::schedule::{READ_BACK_WHILE_ON, READ_BACK_WHILE_WATCHED};
+use crate::config::{CardId, Output};
+use crate::error::Error;
+use crate::plant::{Action, Cause, Event};
+use crate::protocol::Notice;
+
+impl Engine {
+    /// Makes every write that is due, tells the clients, and stores the state.
+    pub(super) fn settle(&mut self) -> Vec<Failure> {
+        let failures = self.make_due_writes();
+        self.controller.store();
+        failures
+    }
+
+    pub(super) fn make_due_writes(&mut self) -> Vec<Failure> {
+        let (mut failures, mut scanned) = (Vec::new(), None);
+        loop {
+            self.sample_what_is_needed();
+            let now = self.controller.now();
+            // Many jobs can be ready at once, and a limit switch must not wait for them all.
+            let since = *scanned.get_or_insert(now);
+            if now > since && self.scan_period().is_some_and(|poll| now - since >= poll) {
+                self.scan_cards(|_, _| true);
+                scanned = Some(now);
+            }
+            let Some(action) = self.controller.plant.next_action(now) else {
+                break;
+            };
+            failures.extend(self.act(action));
+            self.report();
+        }
+        self.report();
+        self.plan_chores();
+        failures
+    }
+
+    pub(super) fn act(&mut self, action: Action) -> Vec<Failure> {
+        let controller = &mut self.controller;
+        let (job, outcome) = match action {
+            Action::Write(batch) => {
+                let bsr = batch.job.and_then(|job| self.orders.bsr_pin(job));
+                return controller.write(batch, bsr);
+            }
+            Action::Read { job, ports } => (job, controller.sense_or_fail(&ports)),
+            Action::SetUp { job } => (job, controller.set_up_all()),
+        };
+        outcome.unwrap_or_else(|error| controller.plant.refuse(job, error));
+        Vec::new()
+    }
+
+    fn update_needs(&mut self) {
+        let mut asked = self.config().for_each_port(0);
+        self.reads.demand().mark(&mut asked);
+        self.watches.demand().mark(&mut asked);
+        self.controller.plant.sample_only(asked);
+    }
+
+    fn sample_what_is_needed(&mut self) {
+        self.update_needs();
+        let inputs = self.controller.plant.inputs();
+        let new = inputs.needed_ports().iter().copied();
+        let new: Vec<_> = new.filter(|&port| inputs.awaits_sample(port)).collect();
+        if !new.is_empty() {
+            self.controller.sense(&new);
+        }
+    }
+
+    /// Derives from the state what is scanned, read back and let through, so that none of it goes
+    /// on for a client or a job that has gone.
+    fn plan_chores(&mut self) {
+        self.update_needs();
+        let (plant, config) = (&self.controller.plant, self.controller.plant.config());
+        let needed = plant.inputs().needed_ports();
+        let period = if !needed.is_empty() || self.is_watched() {
+            Some(READ_BACK_WHILE_WATCHED)
+        } else {
+            (plant.is_daemon() && plant.has_anything_on()).then_some(READ_BACK_WHILE_ON)
+        };
+        let reads_back = |_: &_| config.ports().any(|p| plant.state().chips.verified(p) != 0);
+        let now = || self.controller.now();
+        self.schedule.set_read_back(period.filter(reads_back), now);
+        self.controller.cards.let_interrupts_through(|card| {
+            needed.iter().any(|&port| config.card_of(port) == card)
+                || self.streams.uses(config, card)
+        });
+    }
+
+    /// Whether a client watches, or waits for a value.
+    pub(super) fn is_watched(&self) -> bool {
+        !self.watches.is_empty() || !self.reads.is_empty()
+    }
+
+    /// Logs what has happened, and tells the clients that it concerns.
+    pub(super) fn report(&mut self) {
+        let config = self.controller.config().clone();
+        let mut faults = self.controller.cards.take_news();
+        for event in self.controller.plant.take_events() {
+            let (orders, peers) = (&mut self.orders, &mut self.peers);
+            match event {
+                Event::Switched {
+                    output,
+                    value,
+                    cause,
+                } => self.log_switch(output, value, &cause),
+                Event::Started { job } => orders.started(job, peers),
+                Event::Dropped { job, output, cause } => {
+                    let name = config.output_target(output).label;
+                    orders.dropped(job, &name, &cause.to_string(), peers);
+                }
+                Event::Finished { job, outcome } => orders.finished(job, outcome, peers),
+                Event::Fault { fault, active } => {
+                    let card = config.card_of(fault.wrong.port);
+                    faults.push((card, active.then(|| fault.error(&config))));
+                }
+            }
+        }
+        let mut changed = self.controller.plant.take_changed_ports();
+        for (card, fault) in faults {
+            changed.extend(config.cards[card].ports());
+            self.announce_fault(card, fault);
+        }
+        // What a new read found is news to earlier watchers, and comes before its own first values.
+        let (controller, peers) = (&self.controller, &mut self.peers);
+        self.watches.publish(&changed, controller, peers);
+        for subscription in self.reads.answer(&changed, controller, peers) {
+            self.watches.subscribe(subscription, controller, peers);
+        }
+    }
+
+    fn log_switch(&self, output: Output, value: u32, cause: &Cause) {
+        let alarming = matches!(cause, Cause::Rule { tripped: true, .. } | Cause::Orphan);
+        let level = match alarming && self.is_daemon() {
+            true => log::Level::Warn,
+            false => log::Level::Info,
+        };
+        if log::log_enabled!(level) {
+            let target = self.config().output_target(output);
+            log::log!(level, "{}={} ({cause})", target.label, target.show(value));
+        }
+    }
+
+    /// Tells the log and the watchers that a card's fault began or, with `None`, ended.
+    fn announce_fault(&mut self, card: CardId, fault: Option<Error>) {
+        let active = fault.is_some();
+        if !active && !faults::of_card(&self.controller, card).is_empty() {
+            return;
+        }
+        let card = self.config().cards[card].name.clone();
+        let (level, message) = match fault {
+            Some(fault) => (log::Level::Error, fault.to_string()),
+            None => (log::Level::Info, format!("card {card}: a fault has ended")),
+        };
+        if self.is_daemon() {
+            log::log!(level, "{message}");
+        }
+        let notice = Notice::Fault {
+            card,
+            active,
+            message,
+        };
+        self.watches.broadcast(&notice, &mut self.peers);
+    }
+}

@@ -1,0 +1,64 @@
+//! The `sim` requests that concern timers and the record, and so go through an engine.
+
+use std::time::Duration;
+
+use super::router::Engine;
+use super::sim::Sim;
+use crate::error::Result;
+use crate::protocol::Values;
+use crate::protocol::reply::Done;
+
+/// Cards that poll at least this often see every level that `sim drive` sets, however soon the next
+/// command comes. Slower ones wait for their poll or their interrupt, as a real card would.
+const PROMPT_POLL: Duration = Duration::from_millis(10);
+/// One advance plays this many of a heartbeat's beats at most, so that a year takes no longer.
+const MAX_BEATS: u32 = 200;
+
+impl Engine {
+    pub(super) fn sim_drive(&mut self, values: &Values) -> Result<Done> {
+        Sim::of(&self.controller)?.drive(values)?;
+        self.advance(Duration::ZERO)
+    }
+
+    /// Moves the mock's clock on, stopping at each timer. Inputs change only through wires
+    /// meanwhile, so one scan a stop stands for all the scans between.
+    pub(super) fn advance(&mut self, by: Duration) -> Result<Done> {
+        let world = Sim::of(&self.controller)?.world;
+        // With no daemon, this process fires the timers for the direct commands that are waiting.
+        let mut jobs = self.controller.state().jobs.iter();
+        let others_wait = !self.is_daemon() && jobs.any(|(_, j)| self.lock.is_alive(j.keeper));
+        drop(jobs);
+        if others_wait {
+            self.controller.plant.start_jobs_of_others();
+            self.begin_write()?;
+        }
+        let (mut left, mut stops) = (by, 0);
+        loop {
+            self.scan_cards(|_, poll| poll <= PROMPT_POLL.max(by));
+            self.tick();
+            self.scan_cards(|_, poll| poll <= PROMPT_POLL.max(by));
+            self.settle();
+            if left.is_zero() {
+                return Ok(Done {});
+            }
+            let beat = self.controller.plant.next_beat();
+            let stops_at = [self.next_timer(), beat.filter(|_| stops < MAX_BEATS)];
+            let next = stops_at.into_iter().flatten().min();
+            let step = next.map_or(left, |next| next - self.controller.now());
+            let step = step.clamp(Duration::from_nanos(1), left);
+            world.advance(crate::duration::nanos(step))?;
+            (left, stops) = (left - step, stops + 1);
+        }
+    }
+
+    /// Resets the chips and voids the record. A daemon starts again, as the service would.
+    pub(super) fn reboot(&mut self) -> Result<Done> {
+        Sim::of(&self.controller)?.world.reset()?;
+        self.controller.ledger.void()?;
+        self.forget();
+        if self.is_daemon() {
+            self.controller.set_up_all()?;
+        }
+        Ok(Done {})
+    }
+}

@@ -1,0 +1,268 @@
+//! Random plants on bad hardware: cards that leave and return, stuck pins, a failing bus, kills and
+//! `reinit`, at random instants. Once the bus works again, whatever must be off is off.
+
+use fastrand::Rng;
+use serde_json::{Map, Value, json};
+
+use super::oracle::{INPUTS, OUTPUTS, Plan, SPARE};
+use super::{MS, Machine, Mishap, WHO, seeds};
+
+/// Longer than any start, pulse, limit and watchdog of a plan, with a read-back and a retry on top.
+const RECOVERY: u64 = 1500 * MS;
+
+struct Run {
+    rng: Rng,
+    machine: Machine,
+    plan: Plan,
+    /// Whether each port has an output that stays low. Without one, an empty slot can pass for the
+    /// card, so only timed outputs are sure to end, and only if the card moves between two writes.
+    witnessed: bool,
+    /// The lines that no request has left on for good.
+    should_be_off: [bool; OUTPUTS.len()],
+    pins: [u8; 3],
+    /// How often a line was on as the bus came back, and how often a start met a stuck partner.
+    left_on: usize,
+    stuck_partners: usize,
+    diary: Vec<String>,
+}
+
+impl Run {
+    fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let (mut plan, witnessed) = (Plan::random(&mut rng), rng.u8(..3) != 0);
+        let mut text = String::new();
+        for (port, bit) in SPARE.into_iter().filter(|_| witnessed) {
+            let pin = format!("{}{bit}", ["A", "B", "C"][port]);
+            text += &format!("[line.low{port}]\npin = '{pin}'\ndirection = 'output'\n");
+        }
+        for output in plan.outputs.iter_mut().filter(|_| !witnessed) {
+            output.active_low |= rng.bool();
+        }
+        text += &plan.text();
+        let mut machine = Machine::new(&text);
+        machine.request("reinit", &json!({}));
+        machine.board().trace.clear();
+        let pins = machine.board().pins();
+        Self {
+            rng,
+            machine,
+            plan,
+            witnessed,
+            should_be_off: [true; OUTPUTS.len()],
+            pins,
+            left_on: 0,
+            stuck_partners: 0,
+            diary: vec![format!("seed {seed}\n{text}")],
+        }
+    }
+
+    fn require(&self, holds: bool, why: impl FnOnce() -> String) {
+        assert!(holds, "{}\n{}", self.diary.join("\n"), why());
+    }
+
+    fn partners(&self, line: usize) -> impl Iterator<Item = usize> {
+        let interlocks = self.plan.interlocks.iter();
+        let own = interlocks.filter(move |(lines, _)| lines.contains(&line));
+        own.flat_map(|(lines, _)| lines.clone())
+            .filter(move |&other| other != line)
+    }
+
+    fn has_partner_on(&self, line: usize, pins: [u8; 3]) -> bool {
+        let measured = self.machine.board().with_stuck_pins(pins);
+        self.partners(line)
+            .any(|other| self.plan.is_on(other, measured))
+    }
+
+    /// However bad the hardware, no line is turned on beside a partner whose pin is on.
+    fn judge_writes(&mut self) {
+        let trace = std::mem::take(&mut self.machine.board().trace);
+        for pins in trace {
+            self.diary.push(format!("  pins {pins:02x?}"));
+            let before = std::mem::replace(&mut self.pins, pins);
+            for line in (0..OUTPUTS.len()).filter(|_| self.witnessed) {
+                let rose = self.plan.is_on(line, pins) && !self.plan.is_on(line, before);
+                let why = || format!("out{line} came on beside a partner");
+                self.require(!rose || !self.has_partner_on(line, pins), why);
+            }
+        }
+    }
+
+    fn request(&mut self, method: &str, params: Value) -> Option<u64> {
+        let id = self.machine.request(method, &params);
+        let (outcome, served) = (self.machine.outcome(id), self.machine.served());
+        let note = format!("{method} {params} -> {outcome:?}, with a daemon: {served}");
+        self.diary.push(note);
+        self.judge_writes();
+        outcome.map(|(code, _)| code)
+    }
+
+    fn drive(&mut self, method: &str) {
+        let count = self.rng.usize(1..4);
+        let lines = self.rng.choose_multiple(0..OUTPUTS.len(), count);
+        let wishes = lines
+            .iter()
+            .map(|&line| (line, method == "pulse" || self.rng.u8(..3) != 0));
+        let wishes: Vec<(usize, bool)> = wishes.collect();
+        let stuck = |&(line, on): &(usize, bool)| {
+            let driven = self.partners(line).any(|p| self.plan.is_on(p, self.pins));
+            on && !driven && self.has_partner_on(line, self.pins)
+        };
+        self.stuck_partners += usize::from(wishes.iter().any(stuck));
+        let values = wishes
+            .iter()
+            .map(|&(line, on)| (format!("out{line}"), on.into()));
+        let values: Map<String, Value> = values.collect();
+        let params = match method {
+            "pulse" => {
+                json!({"names": Vec::from_iter(values.keys()), "duration": self.rng.u64(1..200)})
+            }
+            _ => json!({ "values": values }),
+        };
+        let code = self.request(method, params);
+        let only_offs = method == "set" && wishes.iter().all(|&(_, on)| !on);
+        self.require(!only_offs || code != Some(3), || {
+            "an off was refused".into()
+        });
+        for (line, on) in wishes {
+            if on && method != "pulse" && matches!(code, None | Some(0)) {
+                self.should_be_off[line] = false;
+            } else if only_offs && code.is_some() && self.witnessed {
+                self.should_be_off[line] = true;
+            }
+        }
+    }
+
+    fn pass(&mut self, time: u64) {
+        self.diary.push(format!("{} ms pass", time / MS));
+        self.machine.pass(time);
+        self.judge_writes();
+    }
+
+    fn spoil(&mut self) {
+        let (calls, mut board) = (self.rng.usize(..8), self.machine.board());
+        match self.rng.u8(..10) {
+            0..3 => board.absent ^= true,
+            3..5 if self.witnessed => board.moves_after = Some(calls),
+            5..7 => {
+                let ((port, bit), high) = (self.rng.choice(OUTPUTS).unwrap(), self.rng.bool());
+                board.stuck = [(0, 0); 3];
+                board.stuck[port] = (1 << bit, u8::from(high) << bit);
+            }
+            7..10 if self.witnessed => {
+                let mishaps = [
+                    Mishap::Refused,
+                    Mishap::Unconfirmed,
+                    Mishap::Dead,
+                    Mishap::Killed,
+                ];
+                board.mishap = Some((calls, self.rng.choice(mishaps).unwrap()));
+            }
+            _ => return,
+        }
+        self.diary.push(format!(
+            "absent {}, moves after {:?}, stuck {:02x?}, mishap {:?}",
+            board.absent, board.moves_after, board.stuck, board.mishap
+        ));
+    }
+
+    /// What a guard does for a dead process, or after one whose off has failed.
+    fn rescue(&mut self) {
+        if !self.machine.served() {
+            let guard = self.machine.spawn(false);
+            self.machine.run(guard, |engine| {
+                engine.begin_direct(WHO);
+                engine.end_orphans().unwrap();
+            });
+            self.machine.retire();
+        }
+    }
+
+    /// Mends the hardware, asks for nothing more, and judges what is on a little later.
+    fn recover(&mut self) {
+        let mut board = self.machine.board();
+        (board.absent, board.moves_after, board.mishap) = (false, None, None);
+        board.stuck = [(0, 0); 3];
+        drop(board);
+        self.diary.push("the bus works again".into());
+        let left_on = |&line: &usize| self.should_be_off[line] && self.plan.is_on(line, self.pins);
+        self.left_on += (0..OUTPUTS.len()).filter(left_on).count();
+        self.rescue();
+        self.pass(RECOVERY);
+        let inputs = self.machine.board().outside[1];
+        for line in (0..OUTPUTS.len()).filter(|&line| self.plan.is_on(line, self.pins)) {
+            let output = &self.plan.outputs[line];
+            let holds = |(input, wanted): (usize, bool)| (inputs >> input & 1 == 1) == wanted;
+            for (broken, what) in [
+                (self.should_be_off[line], "an off or the end of its pulse"),
+                (output.max_on.is_some(), "max_on"),
+                (output.watched, "its watchdog"),
+                (!output.only_while.is_none_or(holds), "its input"),
+                (
+                    self.witnessed && !self.plan.is_supported(line, self.pins),
+                    "what it depends on",
+                ),
+                (
+                    self.witnessed && self.has_partner_on(line, self.pins),
+                    "its interlock",
+                ),
+            ] {
+                self.require(!broken, || format!("out{line} is still on, against {what}"));
+            }
+        }
+        if self.plan.outputs.iter().any(|output| output.watched) {
+            self.request("watchdog", json!({"action": "clear", "name": "dog"}));
+        }
+    }
+
+    fn act(&mut self) {
+        match self.rng.u8(..100) {
+            0..30 => self.drive("set"),
+            30..42 => self.drive("pulse"),
+            42..46 => self.drive("hold"),
+            46..62 => {
+                let time = self.rng.u64(1..200) * MS;
+                self.pass(time);
+            }
+            62..66 => {
+                let input = self.rng.usize(..INPUTS);
+                self.diary.push(format!("in{input} flips"));
+                self.machine.board().outside[1] ^= 1 << input;
+            }
+            66..80 => self.spoil(),
+            80..86 => self.recover(),
+            86..92 if !self.machine.served() => {
+                let outcome = self.machine.serve();
+                self.diary.push(format!("serve -> {outcome:?}"));
+                self.judge_writes();
+            }
+            92..93 => {
+                self.diary.push("the newest process is killed".into());
+                self.machine.engines.pop();
+            }
+            93..96 if self.witnessed || !self.machine.board().absent => {
+                self.request("reinit", json!({}));
+            }
+            96..97 => drop(self.request("safe", json!({}))),
+            97..98 if self.machine.served() => drop(self.request("release", json!({}))),
+            _ => drop(self.request("status", json!({}))),
+        }
+    }
+}
+
+#[test]
+fn once_the_bus_works_again_whatever_must_be_off_is_off() {
+    let (mut left_on, mut stuck_partners) = (0, 0);
+    for seed in 0..seeds() {
+        let mut run = Run::new(seed);
+        (0..100).for_each(|_| run.act());
+        run.recover();
+        left_on += run.left_on;
+        stuck_partners += run.stuck_partners;
+    }
+    // Faults that never caught an output on would prove nothing.
+    let enough = seeds() as usize / 10;
+    assert!(
+        left_on > enough && stuck_partners > enough,
+        "{left_on}, {stuck_partners}"
+    );
+}

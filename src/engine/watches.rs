@@ -1,0 +1,213 @@
+//! Subscriptions: events, loss notices and faults.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::{Duration, SystemTime};
+
+use super::controller::Controller;
+use super::demand::Demand;
+use super::faults;
+use super::peers::{PeerId, Peers};
+use super::reads::Subscription;
+use crate::config::{Config, PortId, Target};
+use crate::protocol::{Event, Notice};
+
+pub(super) struct Watch {
+    pub targets: Vec<Target>,
+    /// For each target, the last value that the client was told or would have been.
+    pub told: Vec<Option<u32>>,
+    /// The places in `targets` of those on each port.
+    by_port: BTreeMap<PortId, Vec<usize>>,
+    /// Whether it asked for every line, and so gets those of a new file too.
+    all: bool,
+    pub seq: u64,
+    /// Events dropped since the client's queue filled. Until it is told, later ones are too.
+    lost: Option<u64>,
+}
+
+/// When something was seen, on both clocks.
+struct Stamp {
+    monotonic_ns: u64,
+    time: String,
+}
+
+impl Stamp {
+    fn now(controller: &Controller) -> Self {
+        let ahead = controller.cards.site().world().map_or(0, |w| w.offset_ns());
+        Self {
+            monotonic_ns: controller.now().nanos(),
+            time: time_of_day(SystemTime::now() + Duration::from_nanos(ahead)),
+        }
+    }
+}
+
+pub(super) fn time_of_day(time: SystemTime) -> String {
+    // The formatter panics on a clock that is set before 1970.
+    humantime::format_rfc3339_micros(time.max(SystemTime::UNIX_EPOCH)).to_string()
+}
+
+impl Watch {
+    fn set_targets(&mut self, targets: Vec<Target>, told: Vec<Option<u32>>) {
+        self.by_port.clear();
+        for (place, target) in targets.iter().enumerate() {
+            for port in target.pins.ports() {
+                self.by_port.entry(port).or_default().push(place);
+            }
+        }
+        (self.targets, self.told) = (targets, told);
+    }
+
+    fn is_behind(&mut self, peer: PeerId, peers: &Peers) -> bool {
+        if peers.is_congested(peer) {
+            self.lost.get_or_insert(0);
+        }
+        self.lost.is_some()
+    }
+
+    fn send(&mut self, place: usize, stamp: &Stamp, peer: PeerId, peers: &mut Peers) {
+        let Some(value) = self.told[place] else {
+            return;
+        };
+        self.seq += 1;
+        let (name, value) = self.targets[place].entry(value);
+        let event = Event {
+            seq: self.seq,
+            name,
+            value,
+            time: stamp.time.clone(),
+            monotonic_ns: stamp.monotonic_ns,
+        };
+        peers.notify(peer, &Notice::Event(event));
+    }
+}
+
+/// At most one subscription a client.
+#[derive(Default)]
+pub(super) struct Watches {
+    by_peer: BTreeMap<PeerId, Watch>,
+    demand: Demand,
+}
+
+impl Watches {
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Watch> {
+        self.by_peer.values()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.by_peer.is_empty()
+    }
+
+    pub(super) fn demand(&self) -> &Demand {
+        &self.demand
+    }
+
+    pub(super) fn subscribe(
+        &mut self,
+        new: Subscription,
+        controller: &Controller,
+        peers: &mut Peers,
+    ) {
+        self.disconnect(new.peer);
+        self.demand.add(&new.query.targets);
+        let mut watch = Watch {
+            targets: Vec::new(),
+            told: Vec::new(),
+            by_port: BTreeMap::new(),
+            all: new.query.all,
+            seq: 0,
+            lost: None,
+        };
+        watch.set_targets(new.query.targets, new.first);
+        self.by_peer.insert(new.peer, watch);
+        tell_faults(new.peer, controller, peers);
+    }
+
+    pub(super) fn disconnect(&mut self, peer: PeerId) {
+        if let Some(watch) = self.by_peer.remove(&peer) {
+            self.demand.remove(&watch.targets);
+        }
+    }
+
+    /// Tells the watchers what is new on the ports that have `changed`.
+    pub(super) fn publish(
+        &mut self,
+        changed: &BTreeSet<PortId>,
+        controller: &Controller,
+        peers: &mut Peers,
+    ) {
+        if changed.is_empty() || self.is_empty() {
+            return;
+        }
+        let (now, mut stamp) = (controller.now(), None);
+        for (&peer, watch) in &mut self.by_peer {
+            let places = changed.iter().filter_map(|port| watch.by_port.get(port));
+            let mut places: Vec<usize> = places.flatten().copied().collect();
+            places.sort_unstable();
+            for place in places {
+                let value = controller.plant.watched(&watch.targets[place], now).value();
+                if value.is_none() || std::mem::replace(&mut watch.told[place], value) == value {
+                    continue;
+                }
+                if watch.is_behind(peer, peers) {
+                    watch.seq += 1;
+                    watch.lost = watch.lost.map(|lost| lost + 1);
+                } else {
+                    let stamp = stamp.get_or_insert_with(|| Stamp::now(controller));
+                    watch.send(place, stamp, peer, peers);
+                }
+            }
+        }
+    }
+
+    /// If a client lost events, tells it how many, and then the present values.
+    pub(super) fn catch_up(&mut self, peer: PeerId, controller: &Controller, peers: &mut Peers) {
+        if let Some(watch) = self.by_peer.get_mut(&peer)
+            && let Some(count) = watch.lost.take()
+        {
+            peers.notify(peer, &Notice::Lost { count });
+            let stamp = Stamp::now(controller);
+            (0..watch.targets.len()).for_each(|place| watch.send(place, &stamp, peer, peers));
+            tell_faults(peer, controller, peers);
+        }
+    }
+
+    pub(super) fn broadcast(&mut self, notice: &Notice, peers: &mut Peers) {
+        for (&peer, watch) in &mut self.by_peer {
+            if !watch.is_behind(peer, peers) {
+                peers.notify(peer, notice);
+            }
+        }
+    }
+
+    /// Looks the watched names up in a new configuration, and drops those that it lacks.
+    pub(super) fn reconfigure(&mut self, config: &Config, peers: &mut Peers) {
+        self.demand = Demand::default();
+        for watch in self.by_peer.values_mut() {
+            let labels = watch.targets.iter().map(|target| target.label.clone());
+            let targets: Vec<Target> = match watch.all {
+                true => config.all_targets(),
+                false => labels
+                    .clone()
+                    .filter_map(|l| config.try_target(&l))
+                    .collect(),
+            };
+            let told: HashMap<_, _> = labels.zip(watch.told.iter().copied()).collect();
+            let told = targets.iter().map(|t| *told.get(&t.label)?).collect();
+            self.demand.add(&targets);
+            watch.set_targets(targets, told);
+        }
+        self.broadcast(&Notice::Reloaded {}, peers);
+    }
+}
+
+fn tell_faults(peer: PeerId, controller: &Controller, peers: &mut Peers) {
+    for (id, card) in controller.config().cards.entries() {
+        for message in faults::of_card(controller, id) {
+            let notice = Notice::Fault {
+                card: card.name.clone(),
+                active: true,
+                message,
+            };
+            peers.notify(peer, &notice);
+        }
+    }
+}

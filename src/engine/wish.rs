@@ -1,0 +1,138 @@
+//! A request to drive outputs, with its names looked up.
+
+use std::time::Duration;
+
+use crate::chip::Port;
+use crate::config::{Config, Drive, Field, Target};
+use crate::error::{Result, bail};
+use crate::plant::{Claim, Kind, Plant, Stage};
+use crate::protocol::{Value, Values, request};
+
+/// The command that asked, as far as it matters once its job is queued.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Style {
+    Set,
+    /// With its pin.
+    Bsr(Field),
+    Pulse {
+        width: Duration,
+        detach: bool,
+    },
+    Hold,
+}
+
+impl Style {
+    pub(super) fn kind(self) -> Kind {
+        match self {
+            Self::Set | Self::Bsr(_) => Kind::Set,
+            Self::Pulse { width, .. } => Kind::Pulse { width },
+            Self::Hold => Kind::Hold,
+        }
+    }
+}
+
+enum Level {
+    Value(u32),
+    /// The opposite of the value that set-up will give.
+    Inverted,
+    Pulsed,
+}
+
+pub(super) struct Wish {
+    pub style: Style,
+    pub targets: Vec<Target>,
+    levels: Vec<Level>,
+}
+
+fn named(config: &Config, names: &[String]) -> Result<Vec<Target>> {
+    if names.is_empty() {
+        bail!(Usage, "no name is given"; "give at least one");
+    }
+    names.iter().map(|name| config.target(name)).collect()
+}
+
+/// A target's value with every pin inverted.
+fn inverted(plant: &Plant, target: &Target) -> u32 {
+    let latch = |port| plant.latch_without_heartbeats(port);
+    plant.config().decode(target, latch) ^ target.pins.all_ones()
+}
+
+impl Wish {
+    /// A `set` or a `hold`.
+    pub(super) fn assign(plant: &Plant, style: Style, values: &Values) -> Result<Self> {
+        let (targets, values) = plant.config().assignments(values)?;
+        Ok(Self {
+            style,
+            targets,
+            levels: values.into_iter().map(Level::Value).collect(),
+        })
+    }
+
+    /// What is inverted is the level as found: a toggle never turns a leftover pulse back on.
+    pub(super) fn toggle(plant: &Plant, names: &[String]) -> Result<Self> {
+        let targets = named(plant.config(), names)?;
+        let level = |target: &Target| match plant.state().chips.stage(target.pins.first().port) {
+            Stage::Fresh => Level::Inverted,
+            Stage::SettingUp { .. } | Stage::Ready => Level::Value(inverted(plant, target)),
+        };
+        Ok(Self {
+            style: Style::Set,
+            levels: targets.iter().map(level).collect(),
+            targets,
+        })
+    }
+
+    pub(super) fn bsr(plant: &Plant, params: &request::Bsr) -> Result<Self> {
+        let name = match &params.bit {
+            Value::Text(name) if name.parse::<u8>().is_err() => name.clone(),
+            number => format!("C{number}"),
+        };
+        let pins = plant.config().target(&name)?.pins;
+        if pins.first().letter() != Port::C || pins.width() != 1 {
+            bail!(Name, "bsr takes one pin of port C, C0 to C7"; "use `set` for {name}");
+        }
+        let values = [(name, params.value.clone())].into_iter().collect();
+        Self::assign(plant, Style::Bsr(pins.first()), &values)
+    }
+
+    pub(super) fn pulse(plant: &Plant, params: &request::Pulse) -> Result<Self> {
+        let (width, detach) = (params.duration.0, params.detach);
+        let targets = named(plant.config(), &params.names)?;
+        if width.is_zero() {
+            bail!(Value, "a pulse cannot last no time"; "give a duration such as 10ms");
+        } else if detach && !plant.is_daemon() {
+            bail!(
+                NeedsDaemon,
+                "only the daemon can end a detached pulse";
+                "start `dio8255 serve`, or leave out --detach"
+            );
+        }
+        Ok(Self {
+            style: Style::Pulse { width, detach },
+            levels: targets.iter().map(|_| Level::Pulsed).collect(),
+            targets,
+        })
+    }
+
+    /// The claims, and the values that the reply will show. The cards are set up, or planned.
+    pub(super) fn resolve(&self, plant: &Plant) -> Result<(Vec<Claim>, Values)> {
+        let (mut drives, mut shown): (Vec<Drive>, _) = (Vec::new(), Values::default());
+        for (target, level) in self.targets.iter().zip(&self.levels) {
+            let value = match *level {
+                Level::Value(value) => value,
+                Level::Inverted => inverted(plant, target),
+                Level::Pulsed => plant.pulse_value(target)?,
+            };
+            drives.extend(plant.config().encode(target, value));
+            // A pulse that is waited for is over when its reply comes.
+            let over = matches!(self.style, Style::Pulse { detach: false, .. });
+            shown.0.push(target.entry(value ^ u32::from(over)));
+        }
+        Ok((plant.claims(&drives)?, shown))
+    }
+
+    /// Whether these claims of the wish only turn things off, which nothing may refuse.
+    pub(super) fn is_only_off(&self, claims: &[Claim]) -> bool {
+        self.style.kind() == Kind::Set && claims.iter().all(|claim| claim.is_off())
+    }
+}

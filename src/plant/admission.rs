@@ -1,0 +1,167 @@
+//! Checks a request whole against the rules and the other jobs, and takes it on.
+
+use super::cause::{Kind, Who};
+use super::endings::breaches;
+use super::jobs::{Claim, DAEMON, Job, JobId, Phase};
+use super::links::{input_pins, needs_process};
+use super::owner::Plant;
+use super::rules::{self, logic::Readiness};
+use super::view::View;
+use crate::config::LineId;
+use crate::error::{Error, ErrorKind, Result, bail, error};
+use crate::time::Moment;
+
+/// The most pulses, holds and waiting starts of one client.
+const CLIENT_JOBS: usize = 64;
+/// The most of all clients, and the most lines in them. Half of each is kept for clients that have
+/// none yet, so that a few greedy ones cannot shut the rest out.
+pub(crate) const MAX_JOBS: usize = 1024;
+pub(crate) const MAX_CLAIMS: usize = 8192;
+
+/// When several rules refuse a start, these are told first, since waiting cures none of them.
+const TOLD_FIRST: [ErrorKind; 4] = [
+    ErrorKind::Watchdog,
+    ErrorKind::MaxOn,
+    ErrorKind::NeedsDaemon,
+    ErrorKind::Interlock,
+];
+
+/// The lines that these claims turn on.
+pub(super) fn rising_lines(claims: &[Claim]) -> impl Iterator<Item = LineId> {
+    let rising = claims.iter().filter(|claim| !claim.is_off());
+    rising.filter_map(|claim| claim.output.line())
+}
+
+impl Plant {
+    /// Checks a request of a client that has `held` jobs, and changes nothing. Says whether the
+    /// verdict is final, which it is not while a debounced input is settling.
+    pub(crate) fn admit(
+        &self,
+        kind: Kind,
+        claims: &[Claim],
+        held: usize,
+        now: Moment,
+    ) -> Result<bool> {
+        self.check_other_jobs(kind, claims)?;
+        let readiness = self.check_rules(kind, claims, now)?;
+        if readiness != Readiness::Now || kind != Kind::Set {
+            self.check_room(claims.len(), held)?;
+        }
+        Ok(readiness != Readiness::Sampling)
+    }
+
+    /// Queues a request that was just admitted, or that only turns outputs off.
+    /// [`Plant::next_action`] carries it out.
+    pub(crate) fn submit(&mut self, kind: Kind, claims: Vec<Claim>, who: Who) -> JobId {
+        let id = self.state.jobs.add(Job {
+            keeper: self.duty.keeper().unwrap_or(DAEMON),
+            who,
+            kind,
+            phase: Phase::Starting { at: None },
+            claims,
+            dropped: Vec::new(),
+        });
+        self.freshly_read = Some(id);
+        id
+    }
+
+    fn check_room(&self, claims: usize, held: usize) -> Result<()> {
+        let (jobs, share) = (&self.state.jobs, if held == 0 { 1 } else { 2 });
+        let claimed: usize = jobs.iter().map(|(_, job)| job.claims.len()).sum();
+        if held >= CLIENT_JOBS
+            || jobs.len() >= MAX_JOBS / share
+            || claimed + claims > MAX_CLAIMS / share
+        {
+            bail!(
+                Limit,
+                "too many pulses, holds and waiting starts ({CLIENT_JOBS} a client; {MAX_JOBS} in \
+                 all, on {MAX_CLAIMS} lines)";
+                "wait for some to end"
+            );
+        }
+        Ok(())
+    }
+
+    /// Pulses and holds may share an output that they give the same value. A `set` may not take it
+    /// from one, or their end would undo it.
+    pub(super) fn check_other_jobs(&self, kind: Kind, claims: &[Claim]) -> Result<()> {
+        for claim in claims.iter().filter(|claim| !claim.is_off()) {
+            let name = || self.config().output_target(claim.output).label;
+            if let Some((job, held)) = self.state.jobs.running_on(claim.output)
+                && (kind == Kind::Set || held.on != claim.on)
+            {
+                bail!(
+                    Busy,
+                    "{} is in a {} of {}", name(), job.kind.name(), job.who;
+                    "wait for its end, or turn it off first"
+                );
+            }
+            let mut others = self.state.jobs.claiming(claim.output);
+            if let Some((_, job, _)) = others.find(|(_, _, other)| other.on != claim.on) {
+                bail!(
+                    Busy,
+                    "{} is about to get another value, for {}", name(), job.who;
+                    "wait for that, or turn it off first"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Asks every rule of every line that the claims turn on.
+    pub(super) fn check_rules(
+        &self,
+        kind: Kind,
+        claims: &[Claim],
+        now: Moment,
+    ) -> Result<Readiness> {
+        let lines = &self.config().lines;
+        let mut ruled = rising_lines(claims).filter(|&line| lines[line].has_rules());
+        let Some(first) = ruled.next() else {
+            return Ok(Readiness::Now);
+        };
+        let mut view = self.view_with(claims, now);
+        if self.links.go_by_outputs {
+            // The request's own changes may bring down a line that one of its starts depends on.
+            let changed = view.planned.keys();
+            let affected = changed.flat_map(|&line| &self.links.dependents[line]);
+            let affected = affected.copied().collect();
+            breaches(&mut view, &self.links, affected);
+        }
+        let mut readiness = Readiness::Now;
+        for line in [first].into_iter().chain(ruled) {
+            readiness = readiness.max(self.check_line(line, kind, &view)?);
+        }
+        Ok(readiness)
+    }
+
+    fn check_line(&self, id: LineId, kind: Kind, view: &View<'_>) -> Result<Readiness> {
+        let line = &view.config.lines[id];
+        let (mut readiness, mut refusals) = (Readiness::Now, Vec::new());
+        if let Some(rule) = needs_process(line).filter(|_| kind == Kind::Set && !self.is_daemon()) {
+            refusals.push(error!(
+                NeedsDaemon,
+                "{} has {rule}, which only a running daemon can keep", line.name;
+                "start `dio8255 serve`, or use `pulse` or `hold`"
+            ));
+        }
+        for rule in rules::of(line) {
+            match rule.admit(id, kind, view) {
+                Ok(ready) => readiness = readiness.max(ready),
+                Err(refusal) => refusals.push(refusal),
+            }
+        }
+        let rank = |refusal: &Error| {
+            let place = TOLD_FIRST.iter().position(|&kind| kind == refusal.kind());
+            place.unwrap_or(TOLD_FIRST.len())
+        };
+        let first = refusals.into_iter().min_by_key(rank);
+        first.map_or(Ok(readiness), Err)
+    }
+
+    /// Whether turning these claims on depends on an input.
+    pub(super) fn goes_by_inputs(&self, claims: &[Claim]) -> bool {
+        self.links.go_by_inputs
+            && rising_lines(claims).any(|line| input_pins(self.config(), line).next().is_some())
+    }
+}

@@ -1,0 +1,125 @@
+//! What has been written to the chips, which they cannot all tell: modes and output latches.
+
+use std::sync::Arc;
+
+use crate::chip::Mode;
+use crate::config::{ById, CardId, ChipId, Config, Drive, Field, LineId, Output, PortId};
+use crate::time::Moment;
+
+/// How far a card's set-up has come in this boot.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Stage {
+    Fresh,
+    /// The mode may have been written, and the output ports not yet: on every chip of the card, or
+    /// by a change of mode on `only` one.
+    SettingUp {
+        only: Option<ChipId>,
+    },
+    Ready,
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) struct ChipState {
+    /// The mode that the chip has, or will have once it is set up.
+    pub mode: Mode,
+    /// When it last had a mode write, which ends its transfers.
+    pub mode_written: Moment,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Chips {
+    config: Arc<Config>,
+    pub stages: ById<CardId, Stage>,
+    pub each: ById<ChipId, ChipState>,
+    /// The byte last written to each port, or planned for its set-up.
+    pub latches: ById<PortId, u8>,
+}
+
+impl Chips {
+    /// The chips after a boot.
+    pub(super) fn new(config: Arc<Config>) -> Self {
+        Self {
+            stages: config.cards.map(|_| Stage::Fresh),
+            each: config.chips.map(|chip| ChipState {
+                mode: chip.mode,
+                mode_written: Moment::ZERO,
+            }),
+            latches: config.for_each_port(0),
+            config,
+        }
+    }
+
+    pub(crate) fn config(&self) -> &Config {
+        &self.config
+    }
+
+    pub(crate) fn mode(&self, chip: ChipId) -> Mode {
+        self.each[chip].mode
+    }
+
+    /// The stage of the card that has this port.
+    pub(crate) fn stage(&self, port: PortId) -> Stage {
+        self.stages[self.config.card_of(port)]
+    }
+
+    pub(crate) fn stage_of(&self, output: Output) -> Stage {
+        self.stage(self.config.pins_of(output).first().port)
+    }
+
+    pub(crate) fn all_fresh(&self) -> bool {
+        self.stages.iter().all(|stage| *stage == Stage::Fresh)
+    }
+
+    /// The pins of a port that are outputs, or will be once the chip is set up.
+    pub(crate) fn output_pins(&self, port: PortId) -> u8 {
+        self.mode(port.chip()).outputs(port.letter())
+    }
+
+    /// The pins of a port that the chip drives from its latch now.
+    pub(crate) fn driven(&self, port: PortId) -> u8 {
+        match self.stage(port) {
+            Stage::Ready => self.output_pins(port),
+            Stage::Fresh | Stage::SettingUp { .. } => 0,
+        }
+    }
+
+    /// The outputs of a port that should read back as they were written.
+    pub(crate) fn verified(&self, port: PortId) -> u8 {
+        match self.config.cards[self.config.card_of(port)].verify {
+            true => self.driven(port),
+            false => 0,
+        }
+    }
+
+    /// The outputs of a port that should read low, which those of an empty slot cannot.
+    pub(crate) fn low_outputs(&self, port: PortId) -> Field {
+        Field::new(port, self.verified(port) & !self.latches[port])
+    }
+
+    /// An output's value in the latches.
+    pub(crate) fn value(&self, output: Output) -> u32 {
+        self.config.value_of(output, |port| self.latches[port])
+    }
+
+    /// Whether an output line is on in the latches of a card that is set up.
+    pub(crate) fn is_on(&self, line: LineId) -> bool {
+        let output = Output::Line(line);
+        self.value(output) != 0 && self.stage_of(output) != Stage::Fresh
+    }
+
+    /// The latches of a chip's ports A, B and C.
+    pub(crate) fn latches_of(&self, chip: ChipId) -> [u8; 3] {
+        chip.ports().map(|port| self.latches[port])
+    }
+
+    /// The pins that a drive would change.
+    pub(crate) fn changed_by(&self, drive: Drive) -> Field {
+        let before = self.latches[drive.field.port];
+        Field::new(drive.field.port, before ^ drive.onto(before))
+    }
+
+    pub(super) fn latch(&mut self, drive: Drive) {
+        let latch = &mut self.latches[drive.field.port];
+        *latch = drive.onto(*latch);
+    }
+}

@@ -1,0 +1,291 @@
+//! Everything that turns an output off: timers, rules, dead keepers, and the safe states.
+//!
+//! Nothing here writes. Each ending becomes a pending off, which stays until it has read back.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::cause::{Cause, Kind};
+use super::chips::Stage;
+use super::jobs::{Claim, DAEMON, JobId, Keeper, Phase};
+use super::links::{Links, needs_process};
+use super::owner::Plant;
+use super::rules::{self, logic::Breach};
+use super::view::View;
+use crate::config::{CardId, LineId, Output, WatchdogId};
+use crate::error::{Result, bail};
+use crate::time::Moment;
+
+/// Asks the rules of the `suspects` that are on whether they must be off. Each that must is added
+/// to the view's plan, and the lines that depend on it become suspects in turn.
+pub(super) fn breaches(
+    view: &mut View<'_>,
+    links: &Links,
+    mut suspects: Vec<LineId>,
+) -> Vec<(LineId, Breach)> {
+    let (mut found, mut next) = (Vec::new(), 0);
+    while let Some(&line) = suspects.get(next) {
+        next += 1;
+        if view.on_since(line).is_none() || view.planned.contains_key(&line) {
+            continue;
+        }
+        let (rules, known) = (rules::of(&view.config.lines[line]), found.len());
+        let broken = rules.filter_map(|rule| rule.must_be_off(line, view));
+        found.extend(broken.map(|breach| (line, breach)));
+        if found.len() > known {
+            view.planned.insert(line, 0);
+            suspects.extend(&links.dependents[line]);
+        }
+    }
+    found
+}
+
+impl Plant {
+    /// A view in which these claims are about to be written.
+    pub(super) fn view_with(&self, claims: &[Claim], now: Moment) -> View<'_> {
+        let mut view = self.view(now);
+        let lines = claims.iter().filter_map(|c| Some((c.output.line()?, c.on)));
+        view.planned.extend(lines);
+        view
+    }
+
+    /// Derives from the state all that must be off now, given that `planned` is about to be
+    /// written. It runs before every write, so no path can leave an ending out.
+    pub(super) fn derive_offs(&mut self, planned: &[Claim], now: Moment) {
+        // Pulses go first: one that is exactly `max_on` long ends as planned.
+        self.end_pulses(now);
+        self.end_lines_that_read_on();
+        // Ending a line ends its pulse, whose other lines may have dependents of their own.
+        while self.end_lines_in_breach(planned, now) {}
+    }
+
+    fn end_pulses(&mut self, now: Moment) {
+        let over = self
+            .state
+            .jobs
+            .iter()
+            .filter_map(|(id, job)| match job.phase {
+                Phase::Running { until: Some(until) } if until <= now => Some((id, job.who)),
+                _ => None,
+            });
+        for (id, who) in over.collect::<Vec<_>>() {
+            self.end_job(id, None, &Cause::PulseOver(who));
+        }
+    }
+
+    /// A card that was out of its slot comes back with the levels that it had.
+    fn end_lines_that_read_on(&mut self) {
+        let state = self.state();
+        let faults = state.faults.iter().filter(|fault| fault.read != 0xff);
+        let lines = faults.flat_map(|fault| state.config.lines_on(fault.wrong));
+        let on = lines.filter(|&line| {
+            state.config.lines[line].has_rules()
+                && state.faults.stuck_on(&state.chips, line).is_some()
+        });
+        for line in on.collect::<Vec<_>>() {
+            self.add_off(Output::Line(line), 0, &Cause::Fault);
+        }
+    }
+
+    /// Says whether it found any that were not on their way off already.
+    fn end_lines_in_breach(&mut self, planned: &[Claim], now: Moment) -> bool {
+        if self.state.on_since.is_empty() {
+            return false;
+        }
+        let on = self.state.on_since.keys().copied().collect();
+        let found = breaches(&mut self.view_with(planned, now), &self.links, on);
+        let mut lines = Vec::new();
+        for (line, Breach { cause, trips }) in found {
+            if let Some(watchdog) = trips {
+                self.state.watchdogs[watchdog].tripped = true;
+            }
+            if self.add_off(Output::Line(line), 0, &cause) {
+                lines.push((Output::Line(line), cause));
+            }
+        }
+        self.take_from_jobs(&lines);
+        !lines.is_empty()
+    }
+
+    /// Notes that an output must go to this value, and says whether that is news. It is then tried
+    /// at once, even on a port whose last off failed.
+    pub(super) fn add_off(&mut self, output: Output, value: u32, cause: &Cause) -> bool {
+        let known = self.state.offs.get(output).map(|off| off.value) == Some(value);
+        if !known {
+            self.state.offs.add(output, value, cause);
+            self.retry_at_once(output);
+        }
+        !known
+    }
+
+    /// Has every pending off tried again at once.
+    pub(crate) fn retry_offs_now(&mut self) {
+        self.retries.clear();
+    }
+
+    pub(super) fn retry_at_once(&mut self, output: Output) {
+        for port in self.state.config.pins_of(output).ports() {
+            self.retries.remove(&port);
+        }
+    }
+
+    /// Ends a job. Its outputs go off for `cause`, except those that another job still has.
+    pub(super) fn end_job(&mut self, id: JobId, early: Option<&Cause>, cause: &Cause) {
+        let Some(job) = self.state.jobs.get(id).filter(|job| !job.is_over()) else {
+            return;
+        };
+        let on: Vec<Claim> = job.live_claims().filter(|_| job.is_running()).collect();
+        let early = early.cloned();
+        let jobs = &mut self.state.jobs;
+        jobs.update(id, |job| job.phase = Phase::Over { early });
+        for claim in on {
+            if self.state.jobs.running_on(claim.output).is_none() {
+                self.add_off(claim.output, claim.off, cause);
+            }
+        }
+    }
+
+    /// Takes outputs away from every job that would have them on. A hold goes on with its others.
+    /// A pulse or a start ends whole, so that no pump runs on against a closed valve.
+    pub(super) fn take_from_jobs(&mut self, outputs: &[(Output, Cause)]) {
+        let mut losses: BTreeMap<JobId, Vec<(Claim, &Cause)>> = BTreeMap::new();
+        for (output, cause) in outputs {
+            for (id, _, claim) in self.state.jobs.claiming(*output) {
+                losses.entry(id).or_default().push((claim, cause));
+            }
+        }
+        for (id, lost) in losses {
+            let job = self.state.jobs.get(id);
+            if job.is_some_and(|job| job.is_running() && job.kind == Kind::Hold) {
+                self.shrink_hold(id, &lost);
+            } else if let Some(&(claim, cause)) = lost.first() {
+                let name = self.config().output_target(claim.output).label;
+                let for_the_rest = match cause {
+                    Cause::Rule { .. } => Cause::AlongWith(name, cause.clone().into()),
+                    _ => cause.clone(),
+                };
+                self.end_job(id, Some(cause), &for_the_rest);
+            }
+        }
+    }
+
+    fn shrink_hold(&mut self, id: JobId, lost: &[(Claim, &Cause)]) {
+        let outputs: BTreeSet<Output> = lost.iter().map(|(claim, _)| claim.output).collect();
+        self.state.jobs.update(id, |job| {
+            job.claims.retain(|claim| !outputs.contains(&claim.output));
+            let dropped = lost.iter().map(|&(c, cause)| (c.output, cause.clone()));
+            job.dropped.extend(dropped);
+        });
+        for (claim, cause) in lost {
+            self.add_off(claim.output, claim.off, cause);
+        }
+    }
+
+    /// Turns lines off, whatever keeps them on.
+    pub(crate) fn end_lines(&mut self, lines: &[LineId], cause: &Cause) {
+        let mut outputs = Vec::new();
+        for &line in lines {
+            if self.state.chips.is_on(line) {
+                self.add_off(Output::Line(line), 0, cause);
+            }
+            outputs.push((Output::Line(line), cause.clone()));
+        }
+        self.take_from_jobs(&outputs);
+    }
+
+    /// Ends every job with an output on one of the cards that `affected` picks.
+    pub(crate) fn end_jobs(&mut self, affected: impl Fn(CardId) -> bool, cause: &Cause) {
+        let config = self.config();
+        let claims = self.state.jobs.iter().flat_map(|(_, j)| j.live_claims());
+        let outputs: BTreeSet<Output> = claims.map(|claim| claim.output).collect();
+        let outputs = outputs.into_iter().filter_map(|output| {
+            let card = config.card_of(config.pins_of(output).first().port);
+            affected(card).then(|| (output, cause.clone()))
+        });
+        self.take_from_jobs(&outputs.collect::<Vec<_>>());
+    }
+
+    /// Ends a job because its client asked, or went away.
+    pub(crate) fn release(&mut self, id: JobId) {
+        if let Some(job) = self.state.jobs.get(id) {
+            let cause = Cause::Released(job.who);
+            let early = job.kind != Kind::Hold || job.is_starting();
+            self.end_job(id, early.then_some(&cause), &cause);
+        }
+    }
+
+    /// Ends the jobs of other keepers that are dead. The daemon keeps their running pulses, and
+    /// ends them on time like those of any client that dies.
+    pub(crate) fn end_jobs_of_the_dead(&mut self, alive: impl Fn(Keeper) -> bool) {
+        let jobs = &self.state.jobs;
+        for id in jobs.select(|job| !self.duty.is(job.keeper) && !alive(job.keeper)) {
+            match self.state.jobs.get(id).map(|job| &job.phase) {
+                Some(Phase::Running { until: Some(_) }) if self.is_daemon() => {
+                    self.state.jobs.update(id, |job| job.keeper = DAEMON);
+                }
+                _ => self.end_orphan(id),
+            }
+        }
+    }
+
+    /// Ends all that dead processes left on, for a process that finds no daemon or is a new one.
+    /// Jobs in the daemon's name are then those of an earlier daemon.
+    pub(crate) fn end_leftovers(&mut self, alive: impl Fn(Keeper) -> bool) {
+        let lives = |keeper| keeper != DAEMON && (self.duty.is(keeper) || alive(keeper));
+        for id in self.state.jobs.select(|job| !lives(job.keeper)) {
+            self.end_orphan(id);
+        }
+        let state = self.state();
+        let unkept = state.on_since.keys().copied().filter(|&line| {
+            needs_process(&state.config.lines[line]).is_some()
+                && state.jobs.running_on(Output::Line(line)).is_none()
+        });
+        self.end_lines(&unkept.collect::<Vec<_>>(), &Cause::Orphan);
+    }
+
+    fn end_orphan(&mut self, id: JobId) {
+        self.end_job(id, Some(&Cause::Orphan), &Cause::Orphan);
+        self.state.jobs.remove(id);
+    }
+
+    /// Makes the daemon the keeper of a job that a direct command began, and returns its kind.
+    pub(crate) fn take_over(&mut self, id: JobId) -> Option<Kind> {
+        let (me, job) = (self.duty.keeper()?, self.state.jobs.get(id)?);
+        let kind = (job.keeper != me).then_some(job.kind)?;
+        self.state.jobs.update(id, |job| job.keeper = me);
+        Some(kind)
+    }
+
+    /// Ends every timed output, and gives each line that has one its safe state. Lines that are
+    /// there already are written too, in case the chip disagrees with the record.
+    pub(crate) fn go_safe(&mut self, cause: &Cause) {
+        self.end_jobs(|_| true, cause);
+        self.retry_offs_now();
+        let config = self.config().clone();
+        for (id, line) in config.lines.entries() {
+            let beats_on = line.heartbeat.is_some() && self.keeps_heartbeats();
+            let fresh = self.state.chips.stage_of(Output::Line(id)) == Stage::Fresh;
+            if let Some(safe) = line.safe.filter(|_| !fresh && !beats_on) {
+                self.add_off(Output::Line(id), safe, cause);
+            }
+        }
+    }
+
+    pub(crate) fn feed_watchdog(&mut self, watchdog: WatchdogId, now: Moment) -> Result<()> {
+        let name = &self.config().watchdogs[watchdog].name;
+        if self.state.watchdogs[watchdog].tripped {
+            bail!(
+                Watchdog,
+                "watchdog {name} has tripped, and feeding does not undo that";
+                "find out why, then run `dio8255 watchdog clear {name}`"
+            );
+        } else if self.state.watchdogs[watchdog].since.is_some() {
+            self.state.watchdogs[watchdog].since = Some(now);
+        }
+        Ok(())
+    }
+
+    /// Clears a trip. It turns nothing on, and it is no feed.
+    pub(crate) fn clear_watchdog(&mut self, watchdog: WatchdogId) {
+        self.state.watchdogs[watchdog].tripped = false;
+    }
+}

@@ -1,0 +1,159 @@
+//! Requests to drive outputs, from when they are taken until their clients know how they ended.
+
+use std::collections::BTreeMap;
+
+use super::cause::{Cause, Kind, Who};
+use crate::config::Output;
+use crate::time::Moment;
+
+/// Names the process that keeps a job's time.
+pub(crate) type Keeper = u32;
+
+/// The daemon as a keeper. Only a running daemon takes it for alive.
+pub(crate) const DAEMON: Keeper = 0;
+
+pub(crate) type JobId = u64;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Job {
+    pub keeper: Keeper,
+    pub who: Who,
+    pub kind: Kind,
+    pub phase: Phase,
+    pub claims: Vec<Claim>,
+    /// Outputs of a hold that were turned off early, until its keeper has said so.
+    pub dropped: Vec<(Output, Cause)>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Phase {
+    /// Waits for a debounced input to settle, or for a dead time to end `at` this time.
+    Starting {
+        at: Option<Moment>,
+    },
+    Running {
+        until: Option<Moment>,
+    },
+    /// Waits for its keeper to learn how it ended. `None` is as planned.
+    Over {
+        early: Option<Cause>,
+    },
+}
+
+/// The value that a job gives one output, and the value that the output has without it.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) struct Claim {
+    pub output: Output,
+    pub on: u32,
+    /// 0 for a line, and for a pin without one the level that it had before.
+    pub off: u32,
+}
+
+impl Claim {
+    pub(crate) fn is_off(self) -> bool {
+        self.on == self.off
+    }
+}
+
+impl Job {
+    pub(crate) fn is_running(&self) -> bool {
+        matches!(self.phase, Phase::Running { .. })
+    }
+
+    pub(crate) fn is_starting(&self) -> bool {
+        matches!(self.phase, Phase::Starting { .. })
+    }
+
+    pub(crate) fn is_over(&self) -> bool {
+        matches!(self.phase, Phase::Over { .. })
+    }
+
+    /// Whether this is a pulse or hold that has just had this output taken away.
+    pub(super) fn lost(&self, output: Output) -> bool {
+        let ended = self.is_over() && self.claims.iter().any(|claim| claim.output == output);
+        self.kind != Kind::Set && (ended || self.dropped.iter().any(|lost| lost.0 == output))
+    }
+
+    /// The claims that have an output on, or are about to.
+    pub(super) fn live_claims(&self) -> impl Iterator<Item = Claim> {
+        let claims = self.claims.iter().copied();
+        claims.filter(|claim| !self.is_over() && !claim.is_off())
+    }
+}
+
+/// The jobs, in the order in which they came.
+#[derive(Clone, Debug)]
+pub(crate) struct Jobs {
+    by_id: BTreeMap<JobId, Job>,
+    /// Every live claim, so that finding those on an output takes no search through all jobs.
+    by_output: BTreeMap<(Output, JobId), Claim>,
+    pub last_id: JobId,
+}
+
+impl Jobs {
+    pub(super) fn new(last_id: JobId) -> Self {
+        Self {
+            by_id: BTreeMap::new(),
+            by_output: BTreeMap::new(),
+            last_id,
+        }
+    }
+
+    pub(crate) fn get(&self, id: JobId) -> Option<&Job> {
+        self.by_id.get(&id)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (JobId, &Job)> {
+        self.by_id.iter().map(|(&id, job)| (id, job))
+    }
+
+    /// The ids of the jobs that pass a test.
+    pub(super) fn select(&self, test: impl Fn(&Job) -> bool) -> Vec<JobId> {
+        let chosen = self.iter().filter(|(_, job)| test(job));
+        chosen.map(|(id, _)| id).collect()
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.by_id.len()
+    }
+
+    /// The jobs that have an output on, or are about to.
+    pub(super) fn claiming(&self, output: Output) -> impl Iterator<Item = (JobId, &Job, Claim)> {
+        let claims = self.by_output.range((output, 0)..=(output, JobId::MAX));
+        claims.map(|(&(_, id), &claim)| (id, &self.by_id[&id], claim))
+    }
+
+    /// A pulse or hold that has an output on now.
+    pub(crate) fn running_on(&self, output: Output) -> Option<(&Job, Claim)> {
+        let mut claims = self.claiming(output).map(|(_, job, claim)| (job, claim));
+        claims.find(|(job, _)| job.is_running())
+    }
+
+    pub(super) fn add(&mut self, job: Job) -> JobId {
+        self.last_id = self.last_id.wrapping_add(1);
+        self.insert(self.last_id, job);
+        self.last_id
+    }
+
+    pub(crate) fn insert(&mut self, id: JobId, job: Job) {
+        self.remove(id);
+        let claims = job.live_claims().map(|claim| ((claim.output, id), claim));
+        self.by_output.extend(claims);
+        self.by_id.insert(id, job);
+    }
+
+    pub(super) fn remove(&mut self, id: JobId) -> Option<Job> {
+        let job = self.by_id.remove(&id)?;
+        for claim in job.live_claims() {
+            self.by_output.remove(&(claim.output, id));
+        }
+        Some(job)
+    }
+
+    pub(super) fn update(&mut self, id: JobId, change: impl FnOnce(&mut Job)) {
+        if let Some(mut job) = self.remove(id) {
+            change(&mut job);
+            self.insert(id, job);
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! What follows from the rules of a configuration, worked out once so that no request searches.
+
+use super::rules;
+use crate::config::rule::Condition;
+use crate::config::{ById, Config, Drive, Field, Line, LineId, PortId};
+
+pub(super) struct Links {
+    /// For each line, the lines with a condition on it.
+    pub dependents: ById<LineId, Vec<LineId>>,
+    /// Whether any rule goes by an input, and whether any goes by another output.
+    pub go_by_inputs: bool,
+    pub go_by_outputs: bool,
+    /// The pins of the counted lines.
+    pub counted: Vec<Field>,
+    pub heartbeats: Vec<LineId>,
+    /// For each port that has output lines, their levels when all are off.
+    pub all_off: Vec<Drive>,
+}
+
+impl Links {
+    pub(super) fn new(config: &Config) -> Self {
+        let mut links = Self {
+            dependents: config.lines.map(|_| Vec::new()),
+            go_by_inputs: false,
+            go_by_outputs: false,
+            counted: Vec::new(),
+            heartbeats: Vec::new(),
+            all_off: Vec::new(),
+        };
+        for (id, line) in config.lines.entries() {
+            for condition in conditions(line) {
+                links.dependents[condition.line].push(id);
+                links.go_by_outputs |= config.lines[condition.line].output;
+                links.go_by_inputs |= !config.lines[condition.line].output;
+            }
+            if line.count.is_some() {
+                links.counted.extend(line.pins.fields());
+            }
+            if line.heartbeat.is_some() {
+                links.heartbeats.push(id);
+            }
+            for off in line.encode(0).filter(|_| line.output) {
+                off.merge_into(&mut links.all_off);
+            }
+        }
+        links
+    }
+}
+
+/// The conditions of all rules of a line.
+pub(super) fn conditions(line: &Line) -> impl Iterator<Item = &Condition> {
+    rules::of(line).flat_map(|rule| rule.conditions())
+}
+
+/// The pins of the inputs that a line's rules go by.
+pub(super) fn input_pins(config: &Config, line: LineId) -> impl Iterator<Item = Field> {
+    let others = conditions(&config.lines[line]).map(|condition| &config.lines[condition.line]);
+    let inputs = others.filter(|other| !other.output);
+    inputs.flat_map(|input| input.pins.fields())
+}
+
+/// The ports of every other line that a line's rules go by.
+pub(super) fn ports_relied_on(config: &Config, line: LineId) -> impl Iterator<Item = PortId> {
+    let others = rules::of(&config.lines[line]).flat_map(|rule| {
+        let conditions = rule.conditions().iter().map(|condition| condition.line);
+        conditions.chain(rule.partners().iter().copied())
+    });
+    let others = others.filter(move |&other| other != line);
+    others.flat_map(|other| config.lines[other].pins.ports())
+}
+
+/// If a line may be on only while a process lives to keep its rules, the name of such a rule.
+pub(crate) fn needs_process(line: &Line) -> Option<&'static str> {
+    rules::of(line).find_map(|rule| rule.needs_process())
+}

@@ -1,0 +1,90 @@
+//! The questions that the plant asks every rule. None has a default answer, so a rule that leaves
+//! one out does not compile.
+
+use crate::config::rule::Condition;
+use crate::config::{ById, Line, LineId, WatchdogId};
+use crate::error::{Error, Result, error};
+use crate::plant::cause::{Cause, Kind};
+use crate::plant::view::View;
+use crate::time::Moment;
+
+/// One rule of one `line`. It only judges: the plant keeps the clocks, makes and retries the
+/// writes, and stores the state.
+pub(in crate::plant) trait Logic {
+    /// If only a live process can keep the rule while its line is on, what to call it in the
+    /// refusal of a `set` with no daemon. The line then goes off when that process dies.
+    fn needs_process(&self) -> Option<&'static str>;
+
+    /// The lines whose values the rule goes by, each with the value that lets its own line run.
+    /// Inputs among them are scanned while the line is on or starting. Outputs take that value
+    /// before the line comes on, and keep it until the line is off.
+    fn conditions(&self) -> &[Condition];
+
+    /// Other outputs whose pins are read afresh before the line starts.
+    fn partners(&self) -> &[LineId];
+
+    /// Admission: whether and when a request may turn the line on, or keep it on. It is asked
+    /// again until the line starts. `view.planned` has the whole request.
+    fn admit(&self, line: LineId, kind: Kind, view: &View<'_>) -> Result<Readiness>;
+
+    /// Expiry: whether the line, which is on, must go off now.
+    fn must_be_off(&self, line: LineId, view: &View<'_>) -> Option<Breach>;
+
+    /// When [`Self::must_be_off`] will say so if nothing else happens.
+    fn deadline(&self, line: LineId, view: &View<'_>) -> Option<Moment>;
+
+    /// Reload: refuses a new file whose rule could turn off the line, which is on. `view` shows the
+    /// plant under the new file.
+    fn carry_over(&self, line: LineId, before: &Before<'_>, view: &View<'_>) -> Result<()>;
+
+    /// `status`: the rule's timer, if it has one running. The line may be on or off.
+    fn describe(&self, line: LineId, view: &View<'_>) -> Option<Timing>;
+}
+
+/// When a start that no rule refuses may be made. The last of these that any rule gives wins.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub(in crate::plant) enum Readiness {
+    Now,
+    At(Moment),
+    /// Once the request's own offs have been made.
+    AfterOffs,
+    /// Unknown until a debounced input has settled.
+    Sampling,
+}
+
+/// Why a line must go off.
+pub(in crate::plant) struct Breach {
+    pub cause: Cause,
+    /// What trips, and then keeps the line off until it is cleared.
+    pub trips: Option<WatchdogId>,
+}
+
+impl From<Cause> for Breach {
+    fn from(cause: Cause) -> Self {
+        Self { cause, trips: None }
+    }
+}
+
+/// A line as the file before a reload had it.
+pub(in crate::plant) struct Before<'a> {
+    /// `None` if no line was wired the same way.
+    pub line: Option<&'a Line>,
+    /// For each line of the old file, the line of the new one that is wired the same way.
+    pub successors: &'a ById<LineId, Option<LineId>>,
+}
+
+/// The usual refusal of [`Logic::carry_over`].
+pub(in crate::plant) fn could_turn_off(line: LineId, view: &View<'_>) -> Error {
+    error!(
+        WouldMove,
+        "{} is on, and its new rules could turn it off",
+        view.name(line)
+    )
+}
+
+/// A rule's entry among the timers of `status`.
+pub(in crate::plant) struct Timing {
+    pub kind: &'static str,
+    /// `None` if it has no end of its own. Such an entry shows only if the line has no other.
+    pub until: Option<Moment>,
+}

@@ -1,0 +1,184 @@
+//! Takes in what the ports read: faults of outputs, and the values and counts of inputs.
+
+use super::admission::rising_lines;
+use super::faults::Mismatch;
+use super::inputs::Reading;
+use super::jobs::Claim;
+use super::links;
+use super::owner::{Event, Plant};
+use crate::config::{ById, Edge, Field, LineId, PortId, Target};
+use crate::time::Moment;
+
+impl Plant {
+    /// Keeps the faults up to date with a byte read from a port.
+    pub(crate) fn observe(&mut self, port: PortId, read: u8, now: Moment) {
+        let state = self.state();
+        // A pin that a refused write would have changed is right at either level.
+        let mut refused = self.refused_writes.iter().map(|write| write.field);
+        let unsure = refused.find(|pins| pins.port == port);
+        let seen = unsure.map_or(read, |pins| pins.at(state.chips.latches[port]).onto(read));
+        let fault = state.faults.after_reading(&state.chips, port, seen);
+        self.set_fault(port, fault, now);
+        if self.state.chips.low_outputs(port).mask & !read != 0 {
+            // An output is low as it should be, so the card is there and has its mode.
+            let (config, faults) = (self.config(), &self.state.faults);
+            for fault in Vec::from_iter(faults.floating_on(config, config.card_of(port))) {
+                let floating = false;
+                self.state.faults.insert(Mismatch { floating, ..fault });
+                self.changed_ports.insert(fault.wrong.port);
+            }
+        }
+    }
+
+    pub(super) fn set_fault(&mut self, port: PortId, new: Option<Mismatch>, now: Moment) {
+        let old = self.state.faults.on(Field::whole(port));
+        if old == new {
+            return;
+        }
+        match new {
+            Some(new) => self.state.faults.insert(new),
+            None => self.state.faults.remove(port),
+        }
+        self.changed_ports.insert(port);
+        if let Some(old) = old {
+            let cured = old.wrong.mask & !new.map_or(0, |new| new.wrong.mask);
+            self.was_on_until(Field::new(port, cured), old.read, now);
+        }
+        if let Some(fault) = old.xor(new) {
+            let active = new.is_some();
+            self.events.push(Event::Fault { fault, active });
+        }
+    }
+
+    /// The lines with rules on these pins that are on in `read` have been off only since now.
+    pub(super) fn was_on_until(&mut self, pins: Field, read: u8, now: Moment) {
+        let config = self.config().clone();
+        for id in config.lines_on(pins) {
+            let line = &config.lines[id];
+            let mut offs = line.encode(0).filter(|off| off.field.port == pins.port);
+            if line.has_rules() && offs.any(|off| off.onto(read) != read) {
+                self.state.off_since.insert(id, now);
+            }
+        }
+    }
+
+    /// Sets the pins to sample: those that clients have `asked` for, and those that the rules and
+    /// the counts need.
+    pub(crate) fn sample_only(&mut self, mut asked: ById<PortId, u8>) {
+        let (config, daemon) = (self.config(), self.is_daemon());
+        let mut add = |field: Field| asked[field.port] |= field.mask;
+        if self.links.go_by_inputs {
+            let jobs = self.state.jobs.iter().map(|(_, job)| job);
+            let ours = jobs.filter(|job| daemon || self.duty.is(job.keeper));
+            let claimed = ours.flat_map(|job| rising_lines(&job.claims));
+            let on = self.state.on_since.keys().copied().filter(|_| daemon);
+            for line in claimed.chain(on) {
+                links::input_pins(config, line).for_each(&mut add);
+            }
+        }
+        if daemon {
+            self.links.counted.iter().copied().for_each(add);
+        }
+        self.sample_inputs_among(asked);
+    }
+
+    /// Adds pins to those that are sampled, until the next [`Self::sample_only`]. The next sample
+    /// of their ports counts as news, so all ones is checked against an output.
+    pub(crate) fn sample_also(&mut self, pins: &[Field]) {
+        let mut needed = self.inputs.needed_pins();
+        for field in pins {
+            needed[field.port] |= field.mask;
+            self.inputs.distrust(field.port);
+        }
+        self.sample_inputs_among(needed);
+    }
+
+    fn sample_inputs_among(&mut self, mut pins: ById<PortId, u8>) {
+        for (port, mask) in pins.entries_mut().filter(|(_, mask)| **mask != 0) {
+            *mask &= !self.state.chips.driven(port);
+        }
+        self.inputs.need(&pins);
+    }
+
+    /// Readies the plant to judge a start, and returns the ports that must be read for it.
+    pub(crate) fn prepare_to_judge(&mut self, claims: &[Claim]) -> Vec<PortId> {
+        if self.goes_by_inputs(claims) {
+            let inputs = rising_lines(claims).flat_map(|l| links::input_pins(self.config(), l));
+            self.sample_also(&inputs.collect::<Vec<_>>());
+        }
+        self.ports_relied_on(claims)
+    }
+
+    /// The ports of the lines that the rules of these claims go by, if reading them tells anything.
+    pub(super) fn ports_relied_on(&self, claims: &[Claim]) -> Vec<PortId> {
+        let ports = rising_lines(claims).flat_map(|l| links::ports_relied_on(self.config(), l));
+        let mut ports: Vec<PortId> = ports.collect();
+        ports.sort_unstable();
+        ports.dedup();
+        let needed = self.inputs.needed_ports();
+        ports.retain(|port| self.state.chips.verified(*port) != 0 || needed.contains(port));
+        ports
+    }
+
+    /// Takes samples of ports that were read together; `None` for one that cannot be trusted.
+    pub(crate) fn sample(&mut self, samples: &[(PortId, Option<u8>)], now: Moment) {
+        let news = samples.iter().filter(|s| self.inputs.keep_sample(s.0, s.1));
+        for port in news.map(|&(port, _)| port).collect::<Vec<_>>() {
+            self.changed_ports.insert(port);
+            for (line, edge) in self.inputs.filter(port, now) {
+                let counted = self.config().lines[line].count;
+                if self.is_daemon() && (counted == Some(edge) || counted == Some(Edge::Both)) {
+                    let count = self.state.counts.entry(line).or_default();
+                    *count = count.wrapping_add(1);
+                }
+            }
+        }
+    }
+
+    /// Sets the count of a counted line.
+    pub(crate) fn set_count(&mut self, line: LineId, count: u64) {
+        self.state.counts.insert(line, count);
+    }
+
+    /// Whether a target is an input line that has a debounce time.
+    pub(crate) fn is_debounced(&self, target: &Target) -> bool {
+        let line = target.line.map(|line| &self.config().lines[line]);
+        line.is_some_and(|line| !line.debounce.is_zero())
+    }
+
+    /// A target's value: outputs from the latch, inputs from the last sample, debounced.
+    pub(crate) fn reading(&self, target: &Target, now: Moment) -> Reading {
+        match target.line {
+            Some(line) if self.is_debounced(target) => self.inputs.reading(line, now),
+            _ => self.undebounced(target),
+        }
+    }
+
+    /// A target's value by the last sample alone.
+    pub(crate) fn undebounced(&self, target: &Target) -> Reading {
+        self.reading_with(target, |port| self.state.chips.latches[port])
+    }
+
+    /// A target's value for a watcher, to whom a heartbeat is always off.
+    pub(crate) fn watched(&self, target: &Target, now: Moment) -> Reading {
+        match self.is_debounced(target) {
+            true => self.reading(target, now),
+            false => self.reading_with(target, |port| self.latch_without_heartbeats(port)),
+        }
+    }
+
+    fn reading_with(&self, target: &Target, latch: impl Fn(PortId) -> u8) -> Reading {
+        let driven = |port| Field::new(port, self.state.chips.driven(port));
+        let unknown = |field: Field| {
+            field.mask & !driven(field.port).mask != 0
+                && self.inputs.last_sample(field.port).is_none()
+        };
+        if target.pins.fields().any(unknown) {
+            return Reading::Unreadable;
+        }
+        Reading::Known(self.config().decode(target, |port| {
+            let sample = self.inputs.last_sample(port).unwrap_or(0);
+            driven(port).at(latch(port)).onto(sample)
+        }))
+    }
+}

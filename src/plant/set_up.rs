@@ -1,0 +1,112 @@
+//! Plans and books the mode writes: a card's set-up, and a change of direction.
+
+use super::cause::Cause;
+use super::chips::Stage;
+use super::owner::{Event, Plant};
+use crate::chip::Mode;
+use crate::config::{CardId, ChipId, Drive, Field, Output, PortId};
+use crate::time::Moment;
+
+impl Plant {
+    /// Plans a port's first levels from those at which it rests. Lines take `initial`, and an
+    /// output whose off is pending does not keep the level that it should have left.
+    pub(crate) fn plan_port(&mut self, port: PortId, resting: u8, now: Moment) {
+        let config = self.config().clone();
+        let outputs = Field::new(port, self.state.chips.output_pins(port));
+        let mut byte = resting;
+        for output in config.outputs_on(outputs) {
+            let initial = output.line().and_then(|line| config.lines[line].initial);
+            let pending = self.state.offs.get(output).map(|off| off.value);
+            if let (Some(initial), Some(_)) = (initial, pending) {
+                self.add_off(output, initial, &Cause::SetUp);
+            }
+            let drives = initial.or(pending).map(|v| config.drives(output, v));
+            for drive in drives.iter().flatten().filter(|d| d.field.port == port) {
+                byte = drive.onto(byte);
+            }
+        }
+        // A port of all ones is only pulled up. Any other was driven, and its motor may run.
+        if resting != 0xff {
+            self.was_on_until(outputs, resting, now);
+        }
+        self.state.chips.latches[port] = byte;
+    }
+
+    /// Takes levels that were found at some pins for their latch.
+    pub(crate) fn keep_levels(&mut self, levels: Drive) {
+        self.state.chips.latch(levels);
+    }
+
+    /// Chooses the mode that a chip's next mode write gives it.
+    pub(crate) fn plan_mode(&mut self, chip: ChipId, mode: Mode) {
+        self.state.chips.each[chip].mode = mode;
+    }
+
+    /// Marks a card, or `only` one of its chips, as about to get a mode write, and returns the
+    /// chips. The caller stores the state before the first.
+    pub(crate) fn begin_set_up(
+        &mut self,
+        card: CardId,
+        only: Option<ChipId>,
+        now: Moment,
+    ) -> Vec<ChipId> {
+        let chips = only.map_or_else(|| self.config().cards[card].chips.clone(), |c| vec![c]);
+        self.state.chips.stages[card] = Stage::SettingUp { only };
+        for &chip in &chips {
+            self.state.chips.each[chip].mode_written = now;
+        }
+        chips
+    }
+
+    /// Books a finished set-up, or a finished change of mode.
+    pub(crate) fn end_set_up(&mut self, card: CardId, now: Moment) {
+        let stage = std::mem::replace(&mut self.state.chips.stages[card], Stage::Ready);
+        let config = self.config().clone();
+        self.changed_ports.extend(config.cards[card].ports());
+        if stage != (Stage::SettingUp { only: None }) {
+            return;
+        }
+        for port in config.cards[card].ports() {
+            self.set_fault(port, None, now);
+            self.retries.remove(&port);
+        }
+        for (id, line) in config.lines.entries() {
+            if !line.output || config.card_of(line.pins.first().port) != card {
+                continue;
+            }
+            let (output, cause) = (Output::Line(id), Cause::SetUp);
+            let value = self.state.chips.value(output);
+            if self.on_before_set_up.remove(&id) || value != 0 {
+                self.events.push(Event::Switched {
+                    output,
+                    value,
+                    cause,
+                });
+            }
+        }
+    }
+
+    /// Books that a card's chips were reset, which has ended all their outputs.
+    pub(crate) fn card_was_reset(&mut self, card: CardId, now: Moment) {
+        let config = self.config().clone();
+        self.end_jobs(|other| other == card, &Cause::Fault);
+        for port in config.cards[card].ports() {
+            for output in config.outputs_on(Field::whole(port)) {
+                let line = output.line().map(|line| &config.lines[line]);
+                for off in line.iter().filter(|l| l.output).flat_map(|l| l.encode(0)) {
+                    self.latch_and_book(off, &Cause::Fault, now);
+                }
+                self.state.offs.read_back(output);
+            }
+        }
+        self.state.wind_watchdogs(now);
+        self.state.chips.stages[card] = Stage::Fresh;
+    }
+
+    /// Starts the time off of every line with rules now, for when nothing tells what was on.
+    pub(crate) fn assume_all_were_on(&mut self, now: Moment) {
+        let config = self.config().clone();
+        let ruled = config.lines.entries().filter(|(_, line)| line.has_rules());
+        self.state.off_since.extend(ruled.map(|(id, _)| (id, now)));
+    }
+}

@@ -1,0 +1,91 @@
+//! What a rule may look at. It can change none of it.
+
+use std::collections::BTreeMap;
+
+use super::inputs::{Inputs, Reading};
+use super::jobs::{DAEMON, Keeper};
+use super::state::State;
+use crate::config::{Config, LineId, Output};
+use crate::error::{Error, error};
+use crate::time::Moment;
+
+/// What this process is to the plant. Nothing else says whether it is the daemon.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Duty {
+    /// A direct command that has not asked for a write. It moves no pin, whatever is due.
+    Reader,
+    /// A direct command that keeps the time of its own jobs, under this name.
+    Command(Keeper),
+    Daemon,
+}
+
+impl Duty {
+    /// Whether this process is that keeper.
+    pub(crate) fn is(self, keeper: Keeper) -> bool {
+        self.keeper() == Some(keeper)
+    }
+
+    pub(crate) fn keeper(self) -> Option<Keeper> {
+        match self {
+            Self::Reader => None,
+            Self::Command(keeper) => Some(keeper),
+            Self::Daemon => Some(DAEMON),
+        }
+    }
+}
+
+/// The plant at one moment, and the changes that are being weighed.
+pub(super) struct View<'a> {
+    pub config: &'a Config,
+    pub state: &'a State,
+    pub inputs: &'a Inputs,
+    pub now: Moment,
+    /// The values that output lines are about to get.
+    pub planned: BTreeMap<LineId, u32>,
+}
+
+impl View<'_> {
+    pub(super) fn name(&self, line: LineId) -> &str {
+        &self.config.lines[line].name
+    }
+
+    /// Whether an output line is on now, whatever is planned.
+    pub(super) fn is_on(&self, line: LineId) -> bool {
+        self.state.chips.is_on(line)
+    }
+
+    /// Since when a line with rules has been on; `None` while it is off.
+    pub(super) fn on_since(&self, line: LineId) -> Option<Moment> {
+        self.state.on_since.get(&line).copied()
+    }
+
+    /// When a line with rules last went off; `None` if it has not been on.
+    pub(super) fn off_since(&self, line: LineId) -> Option<Moment> {
+        self.state.off_since.get(&line).copied()
+    }
+
+    /// The value that a rule should go by: an input's once debounced, an output's as planned.
+    pub(super) fn reading(&self, id: LineId) -> Reading {
+        let (line, output) = (&self.config.lines[id], Output::Line(id));
+        if !line.output {
+            self.inputs.reading(id, self.now)
+        } else if let Some(&value) = self.planned.get(&id) {
+            Reading::Known(value)
+        } else if self.state.offs.contains(output) || self.state.faults.on_any(&line.pins).is_some()
+        {
+            Reading::Unreadable
+        } else {
+            Reading::Known(self.state.chips.value(output))
+        }
+    }
+
+    /// Why a line's value is not known.
+    pub(super) fn why_unknown(&self, line: LineId) -> Error {
+        let (pins, faults) = (&self.config.lines[line].pins, &self.state.faults);
+        let floating = || faults.floating(self.config, pins.first().port);
+        match faults.on_any(pins).or_else(floating) {
+            Some(fault) => fault.error(self.config),
+            None => error!(Hardware, "see `dio8255 status`"),
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! The record's file, open and mapped.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::layout::{self, BootId, COUNTER, HEADER, Slots, damaged};
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::plant::State;
+use crate::store::run_dir::RunDir;
+use crate::sys::SharedFile;
+
+pub(super) const NAME: &str = "record";
+const MAX_SIZE: u64 = 64 << 20;
+/// How often a reader without the lock tries, while writers keep changing the state under it.
+const READ_TRIES: usize = 1000;
+
+pub(crate) struct Record {
+    map: SharedFile,
+    path: PathBuf,
+    inode: u64,
+    slots: Slots,
+    /// The counter of the state that this process last read or stored.
+    seen: u64,
+}
+
+/// Tells one file at the record's path from any later one: its inode, and when that was made.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) struct RecordStamp(u64, i64, i64);
+
+impl Record {
+    /// Opens this boot's record, if there is one, and reads its state.
+    pub(crate) fn open(dir: &RunDir) -> Result<Option<(Self, State)>> {
+        let Some((mut record, config)) = Self::open_head(dir)? else {
+            return Ok(None);
+        };
+        let state = record.state(&config)?;
+        Ok(Some((record, state)))
+    }
+
+    /// Opens this boot's record, if there is one, and parses its configuration.
+    pub(crate) fn open_head(dir: &RunDir) -> Result<Option<(Self, Arc<Config>)>> {
+        let found = Self::map(dir, true)?;
+        Ok(found.map(|(record, config)| (record, Arc::new(config))))
+    }
+
+    /// The configuration in force. It needs neither the lock nor the right to write.
+    pub(crate) fn config(dir: &RunDir) -> Result<Option<Config>> {
+        Ok(Self::map(dir, false)?.map(|(_, config)| config))
+    }
+
+    /// Like [`Self::config`], with the state too.
+    pub(crate) fn peek(dir: &RunDir) -> Result<Option<State>> {
+        let found = Self::map(dir, false)?;
+        let state = found.map(|(mut record, config)| record.state(&Arc::new(config)));
+        state.transpose()
+    }
+
+    pub(crate) fn stamp(dir: &RunDir) -> Option<RecordStamp> {
+        let found = dir.path().join(NAME).symlink_metadata().ok()?;
+        Some(RecordStamp(found.ino(), found.ctime(), found.ctime_nsec()))
+    }
+
+    fn map(dir: &RunDir, writable: bool) -> Result<Option<(Self, Config)>> {
+        let path = dir.path().join(NAME);
+        let Some((map, inode)) = map(&path, writable)? else {
+            return Ok(None);
+        };
+        let bytes = |at, length| copy(&map, at, length);
+        let head = layout::decode_head(&bytes, map.len(), &boot_id()?, &path)?;
+        Ok(head.map(|(config, slots)| (Self::new(map, path, inode, slots), config)))
+    }
+
+    fn new(map: SharedFile, path: PathBuf, inode: u64, slots: Slots) -> Self {
+        Self {
+            map,
+            path,
+            inode,
+            slots,
+            seen: 0,
+        }
+    }
+
+    /// Writes a new record. If that fails, the old one stands.
+    pub(crate) fn create(dir: &RunDir, state: &State) -> Result<Self> {
+        let (path, draft) = (dir.path().join(NAME), dir.path().join("record.new"));
+        let (bytes, slots) = layout::encode(state, &boot_id()?);
+        let write = || {
+            let _ = fs::remove_file(&draft);
+            let mut file = dir.open("record.new", 0o644)?;
+            file.write_all(&bytes)?;
+            let map = SharedFile::map(&file, bytes.len(), true)?;
+            let inode = file.metadata()?.ino();
+            fs::rename(&draft, &path).map(|()| (map, inode))
+        };
+        let (map, inode) = write().map_err(|cause| {
+            let _ = fs::remove_file(&draft);
+            Error::io(format_args!("write the record {}", path.display()), cause)
+        })?;
+        Ok(Self::new(map, path, inode, slots))
+    }
+
+    /// Voids the record, as a boot does.
+    pub(crate) fn remove(dir: &RunDir) -> Result<()> {
+        match fs::remove_file(dir.path().join(NAME)) {
+            Err(cause) if cause.kind() != io::ErrorKind::NotFound => {
+                Err(Error::io("remove the record", cause))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether the file has been neither replaced, removed nor cut short.
+    pub(crate) fn is_current(&self) -> bool {
+        let same =
+            |now: fs::Metadata| (now.ino(), now.len()) == (self.inode, self.map.len() as u64);
+        self.path.symlink_metadata().is_ok_and(same) && !self.map.is_lost()
+    }
+
+    /// Whether another process has stored a state since this one last read or stored one.
+    pub(crate) fn has_news(&self) -> bool {
+        self.map.load(COUNTER) != self.seen
+    }
+
+    /// The current state. `config` is the record's own.
+    pub(crate) fn state(&mut self, config: &Arc<Config>) -> Result<State> {
+        for _ in 0..READ_TRIES {
+            self.seen = self.map.load(COUNTER);
+            let bytes = |at, length| copy(&self.map, at, length);
+            match self.slots.state(&bytes, self.seen, config) {
+                Some(state) => return Ok(state),
+                None if self.has_news() => {}
+                None => break,
+            }
+        }
+        Err(damaged(&self.path))
+    }
+
+    /// Stores a state. It fails only if the file was damaged from outside; then make a new one.
+    pub(crate) fn store(&mut self, state: &State) -> bool {
+        let slot = layout::encode_state(state, self.slots.format);
+        if slot.len() > self.slots.size || self.has_news() {
+            return false;
+        }
+        self.seen = self.seen.wrapping_add(1);
+        self.map.write(self.slots.at(self.seen), &slot);
+        self.map.store(COUNTER, self.seen);
+        !self.map.is_lost()
+    }
+}
+
+pub(super) fn boot_id() -> Result<BootId> {
+    let mut id = [0; 36];
+    let read =
+        File::open("/proc/sys/kernel/random/boot_id").and_then(|mut f| f.read_exact(&mut id));
+    read.map_err(|cause| Error::io("read the boot id from /proc", cause))?;
+    Ok(id)
+}
+
+fn map(path: &Path, writable: bool) -> Result<Option<(SharedFile, u64)>> {
+    let failed = |cause| Error::io(format_args!("open the record {}", path.display()), cause);
+    let mut options = OpenOptions::new();
+    options.read(true).write(writable);
+    let file = match options
+        .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK)
+        .open(path)
+    {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
+        opened => opened.map_err(failed)?,
+    };
+    let found = file.metadata().map_err(failed)?;
+    if !(HEADER as u64..=MAX_SIZE).contains(&found.len()) || found.len() % 8 != 0 {
+        return Err(damaged(path));
+    }
+    let map = SharedFile::map(&file, found.len() as usize, writable).map_err(failed)?;
+    Ok(Some((map, found.ino())))
+}
+
+fn copy(map: &SharedFile, at: usize, length: usize) -> Option<Vec<u8>> {
+    (at.checked_add(length)? <= map.len()).then(|| {
+        let mut bytes = vec![0; length];
+        map.read(at, &mut bytes);
+        bytes
+    })
+}

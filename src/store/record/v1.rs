@@ -1,0 +1,121 @@
+//! Format 1, as release 0.1.0 wrote it.
+//!
+//! These types are frozen: postcard stores no names, so the order and the type of every field and
+//! variant are the format. Times are nanoseconds on `CLOCK_MONOTONIC`. Cards, chips, ports and lines
+//! are numbered in the order of the record's own configuration.
+
+use serde::{Deserialize, Serialize};
+
+macro_rules! frozen {
+    ($($item:item)*) => {$(
+        #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+        $item
+    )*};
+}
+
+frozen! {
+    pub(super) enum Source {
+        File(String),
+        Card(String),
+        BuiltIn,
+    }
+
+    pub(super) struct State {
+        pub stages: Vec<Stage>,
+        /// Mode words.
+        pub modes: Vec<u8>,
+        pub mode_times: Vec<u64>,
+        /// Output latches.
+        pub outputs: Vec<u8>,
+        /// Writes in flight.
+        pub intent: Vec<Drive>,
+        /// Pending offs.
+        pub owed: Vec<(Drive, Cause)>,
+        pub jobs: Vec<Job>,
+        pub last_job: u64,
+        /// Only for lines with a rule that needs a process.
+        pub on_since: Vec<(usize, u64)>,
+        pub off_since: Vec<(usize, u64)>,
+        pub watchdogs: Vec<Watchdog>,
+        /// In the order of the lines.
+        pub counts: Vec<(usize, u64)>,
+        pub faults: Vec<Mismatch>,
+    }
+
+    pub(super) enum Stage {
+        Fresh,
+        /// With a chip's number on its card.
+        SettingUp { only: Option<usize> },
+        Ready,
+    }
+
+    pub(super) struct Field {
+        pub port: u16,
+        pub mask: u8,
+    }
+
+    pub(super) struct Drive {
+        pub field: Field,
+        pub bits: u8,
+    }
+
+    pub(super) struct Who {
+        pub uid: u32,
+        pub pid: u32,
+    }
+
+    pub(super) struct Job {
+        pub id: u64,
+        pub keeper: u32,
+        pub who: Who,
+        pub kind: Kind,
+        pub phase: Phase,
+        pub claims: Vec<Claim>,
+        pub ended: Vec<(Field, Cause)>,
+    }
+
+    pub(super) enum Kind {
+        Set,
+        Pulse { width: u64 },
+        Hold,
+    }
+
+    pub(super) enum Phase {
+        Starting { at: Option<u64> },
+        Running { until: Option<u64> },
+        Over { early: Option<Cause> },
+    }
+
+    /// Pin levels, and not logical values.
+    pub(super) struct Claim {
+        pub field: Field,
+        pub on: u8,
+        pub off: u8,
+    }
+
+    pub(super) struct Watchdog {
+        pub since: Option<u64>,
+        pub tripped: bool,
+    }
+
+    pub(super) struct Mismatch {
+        pub wrong: Field,
+        pub read: u8,
+        pub floating: bool,
+    }
+
+    pub(super) enum Cause {
+        Command(Kind, Who),
+        PulseOver(Who),
+        Released(Who),
+        MaxOn,
+        OnlyWhile(String),
+        Watchdog(String),
+        Safe(Option<Who>),
+        Orphan,
+        Fault,
+        Reinit(Who),
+        SetUp,
+        NewFile,
+    }
+}
