@@ -71,7 +71,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
 fn load(options: &Options) -> Result<Config> {
     let mut config = options.load_config()?;
     if let Some(backend) = options.backend {
-        for card in &mut config.cards {
+        for (_, card) in config.cards.entries_mut() {
             card.spec = card.spec.with_backend(backend)?;
         }
     }
