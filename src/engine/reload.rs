@@ -8,7 +8,7 @@ use super::ledger::Standing;
 use super::peers::Ticket;
 use super::router::Engine;
 use crate::config::{ById, CardId, Config, LineId};
-use crate::error::{Error, ErrorKind, Result, error};
+use crate::error::{Error, Result, error};
 use crate::plant::{Cause, Matching, Plant, Who};
 use crate::protocol::reply::{Done, Warnings};
 
@@ -182,7 +182,7 @@ impl Engine {
         let named = named.collect::<Result<Vec<_>>>()?;
         let chosen = |card: CardId| names.is_empty() || named.contains(&card);
         let matching = self.controller.cards.matching(config);
-        let mut renewed = matching
+        let renewed = matching
             .cards
             .map(|new| new.map_or(names.is_empty(), chosen));
         // A trial, so that a refusal comes before the first write.
@@ -192,7 +192,7 @@ impl Engine {
             .migrate(&matching, &renewed, controller.now())?;
         // Set-up would take the low outputs of a glitch for the levels at which they rest.
         controller.end_glitches()?;
-        let mut outcome = self.end_outputs_for_reinit(&matching, &mut renewed, who)?;
+        self.end_outputs_for_reinit(&matching, &renewed, who)?;
         let (daemon, now, controller) = (
             self.is_daemon(),
             self.controller.now(),
@@ -206,7 +206,7 @@ impl Engine {
         controller.ledger.set_standing(Standing::InForce);
         self.install(plant, &matching, |card| !daemon || renewed[card]);
         log::info!("reinit, for {who}");
-        let controller = &mut self.controller;
+        let (controller, mut outcome) = (&mut self.controller, Ok(()));
         for card in matching.new.cards.ids().filter(|&card| chosen(card)) {
             outcome = outcome.and(controller.plan(card).and_then(|()| controller.set_up(card)));
         }
@@ -216,15 +216,14 @@ impl Engine {
         outcome.map(|()| Done {})
     }
 
-    /// Ends what is timed on the renewed cards, in good order. A card that cannot be reached is not
-    /// renewed after all, so that its offs are still retried; the inner result says so.
+    /// Ends what is timed on the renewed cards, in good order. Offs that fail stay pending.
     fn end_outputs_for_reinit(
         &mut self,
         matching: &Matching,
-        renewed: &mut ById<CardId, bool>,
+        renewed: &ById<CardId, bool>,
         who: Who,
-    ) -> Result<Result<()>> {
-        let mut failures = self.begin_write()?;
+    ) -> Result<()> {
+        self.begin_write()?;
         let (old, cause, plant) = (
             &matching.old,
             Cause::Reinit(who),
@@ -241,17 +240,8 @@ impl Engine {
         plant.end_jobs(|card| renewed[card], &cause);
         plant.end_lines(&lines, &cause);
         plant.retry_offs_now();
-        failures.extend(self.settle());
-        let mut outcome = Ok(());
-        for failure in failures {
-            let card = old.card_of(failure.port);
-            let same = |new: CardId| matching.new.cards[new].spec == old.cards[card].spec;
-            let unreachable = failure.error.kind() != ErrorKind::ReadBack;
-            if unreachable && renewed[card] && matching.cards[card].is_some_and(same) {
-                (renewed[card], outcome) = (false, Err(failure.error));
-            }
-        }
-        Ok(outcome)
+        self.settle();
+        Ok(())
     }
 }
 

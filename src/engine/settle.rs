@@ -46,6 +46,11 @@ impl Engine {
                 let bsr = batch.job.and_then(|job| self.orders.bsr_pin(job));
                 return controller.write(batch, bsr);
             }
+            Action::FinishReinit { port } => {
+                let card = controller.config().card_of(port);
+                let set_up = controller.plan(card).and_then(|()| controller.set_up(card));
+                return Vec::from_iter(set_up.err().map(|error| Failure { port, error }));
+            }
             Action::Read { job, ports } => (job, controller.sense_or_fail(&ports)),
             Action::SetUp { job } => (job, controller.set_up_all()),
         };

@@ -22,6 +22,10 @@ pub(crate) enum Action {
         job: JobId,
         ports: Vec<PortId>,
     },
+    /// Set up the card with this port, which a failed `reinit` has left with an off pending.
+    FinishReinit {
+        port: PortId,
+    },
     /// Set the cards up for a start that its inputs now allow, or else [`Plant::refuse`] it.
     SetUp {
         job: JobId,
@@ -72,6 +76,10 @@ impl Plant {
         if !changes.is_empty() {
             return Some(Action::Write(self.batch(changes)));
         }
+        if let Some(port) = self.off_awaiting_set_up() {
+            self.retry_later(port, now);
+            return Some(Action::FinishReinit { port });
+        }
         let starts = self.state.jobs.select(|job| self.may_start(job));
         let action = starts.into_iter().find_map(|id| self.move_on(id, now));
         if action.is_none() {
@@ -91,6 +99,13 @@ impl Plant {
         });
         let changes = due.map(|(o, off)| Change::off(chips, o, off.value, off.cause.clone()));
         changes.collect()
+    }
+
+    /// A port that is due a retry, but cannot be written until its card is set up.
+    fn off_awaiting_set_up(&self) -> Option<PortId> {
+        let offs = self.state.offs.in_order().into_iter();
+        let mut ports = offs.map(|(output, _)| self.config().pins_of(output).first().port);
+        ports.find(|&p| self.state.chips.stage(p) == Stage::Fresh && !self.retries.contains_key(&p))
     }
 
     fn batch(&mut self, changes: Vec<Change>) -> Batch {

@@ -3,6 +3,7 @@
 //! Nothing here writes. Each ending becomes a pending off, which stays until it has read back.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use super::cause::{Cause, Kind};
 use super::chips::Stage;
@@ -11,9 +12,12 @@ use super::links::{Links, needs_process};
 use super::owner::Plant;
 use super::rules::{self, logic::Breach};
 use super::view::View;
-use crate::config::{CardId, LineId, Output, WatchdogId};
+use crate::config::{CardId, LineId, Output, PortId, WatchdogId};
 use crate::error::{Result, bail};
 use crate::time::Moment;
+
+/// How long to wait before writing an off again that did not read back.
+const RETRY: Duration = Duration::from_millis(100);
 
 /// Asks the rules of the `suspects` that are on whether they must be off. Each that must is added
 /// to the view's plan, and the lines that depend on it become suspects in turn.
@@ -115,6 +119,10 @@ impl Plant {
             self.retry_at_once(output);
         }
         !known
+    }
+
+    pub(super) fn retry_later(&mut self, port: PortId, now: Moment) {
+        self.retries.insert(port, now + RETRY);
     }
 
     /// Has every pending off tried again at once.

@@ -1,7 +1,6 @@
 //! Books what became of the writes.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
 use super::actions::{Batch, running};
 use super::cause::{Cause, Kind};
@@ -11,9 +10,6 @@ use super::sequence::Step;
 use crate::config::{Drive, Output, PortId};
 use crate::error::{Error, ErrorKind, Result};
 use crate::time::Moment;
-
-/// How long to wait before writing an off again that did not read back.
-const RETRY: Duration = Duration::from_millis(100);
 
 impl Plant {
     /// Books a write that reached its port. `now` is after the write.
@@ -58,8 +54,7 @@ impl Plant {
         let bus_failed = |error: &Error| error.kind() != ErrorKind::ReadBack;
         let failed = tried().filter(|(_, outcome)| outcome.as_ref().is_err_and(bus_failed));
         let failed: BTreeSet<PortId> = failed.map(|(step, _)| step.drive.field.port).collect();
-        self.retries
-            .extend(failed.iter().map(|&port| (port, now + RETRY)));
+        failed.iter().for_each(|&port| self.retry_later(port, now));
         for change in tried().flat_map(|(step, _)| &step.changes) {
             let state = self.state();
             let Some(off) = state.offs.get(change.output).filter(|_| change.is_off) else {
@@ -74,7 +69,7 @@ impl Plant {
                 && floating.is_none();
             match seen {
                 true => self.state.offs.read_back(change.output),
-                false => self.retries.extend(pins.ports().map(|p| (p, now + RETRY))),
+                false => pins.ports().for_each(|port| self.retry_later(port, now)),
             }
         }
     }

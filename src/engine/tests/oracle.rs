@@ -253,9 +253,10 @@ impl Oracle {
             }
         }
         for line in 0..OUTPUTS.len() {
-            let on = self.plan.is_on(line, before) || self.plan.is_on(line, pins);
-            let supported = [before, pins].map(|pins| self.plan.is_supported(line, pins));
-            if on && supported != [true; 2] {
+            let [was_on, is_on] = [before, pins].map(|pins| self.plan.is_on(line, pins));
+            let [had, has] = [before, pins].map(|pins| self.plan.is_supported(line, pins));
+            let too_soon = is_on && !was_on && !(had && has);
+            if too_soon || (was_on && had && !has) {
                 return Err(format!("out{line} did not come on last and go off first"));
             }
         }

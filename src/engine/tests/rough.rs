@@ -19,6 +19,8 @@ struct Run {
     witnessed: bool,
     /// The lines that no request has left on for good.
     should_be_off: [bool; OUTPUTS.len()],
+    /// Whether the last `reinit` failed. An off may then fail with no card set up to take it.
+    half_set_up: bool,
     pins: [u8; 3],
     /// How often a line was on as the bus came back, and how often a start met a stuck partner.
     left_on: usize,
@@ -49,6 +51,7 @@ impl Run {
             plan,
             witnessed,
             should_be_off: [true; OUTPUTS.len()],
+            half_set_up: false,
             pins,
             left_on: 0,
             stuck_partners: 0,
@@ -126,7 +129,10 @@ impl Run {
         for (line, on) in wishes {
             if on && method != "pulse" && matches!(code, None | Some(0)) {
                 self.should_be_off[line] = false;
-            } else if only_offs && code.is_some() && self.witnessed {
+            } else if only_offs
+                && self.witnessed
+                && (code == Some(0) || code.is_some() && !self.half_set_up)
+            {
                 self.should_be_off[line] = true;
             }
         }
@@ -240,7 +246,7 @@ impl Run {
                 self.machine.engines.pop();
             }
             93..96 if self.witnessed || !self.machine.board().absent => {
-                self.request("reinit", json!({}));
+                self.half_set_up = self.request("reinit", json!({})) != Some(0);
             }
             96..97 => drop(self.request("safe", json!({}))),
             97..98 if self.machine.served() => drop(self.request("release", json!({}))),

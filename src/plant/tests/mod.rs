@@ -210,7 +210,7 @@ impl Bench {
             match self.plant.next_action(self.now) {
                 Some(Action::Write(batch)) => self.write(batch),
                 Some(Action::Read { ports, .. }) => ports.iter().for_each(|&p| _ = self.read(p)),
-                Some(Action::SetUp { .. }) => unreachable!("the card is set up"),
+                Some(_) => unreachable!("the card is set up"),
                 None => break,
             }
         }
