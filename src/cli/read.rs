@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::options::{PATIENCE, values};
 use super::{Options, output};
 use crate::duration::parse_argument;
-use crate::error::Result;
+use crate::error::{Result, bail};
 use crate::protocol::reply::{Counts, Readings};
 use crate::protocol::request::{self, Assign, Names};
 use crate::protocol::{Span, method};
@@ -85,10 +85,13 @@ pub(super) fn wait(args: Wait, options: &Options) -> Result<u8> {
 }
 
 /// Print the edge counts that the daemon keeps
+///
+/// It warns if scans were missed, since edges may have been too.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 count
-  dio8255 count flow --reset")]
+  dio8255 count flow --reset
+  dio8255 count --set water=73205")]
 pub(super) struct Count {
     /// Lines that have `count` in the file [default: all of them]
     #[arg(value_name = "NAME")]
@@ -96,10 +99,35 @@ pub(super) struct Count {
     /// Start again from 0, losing no edge
     #[arg(long)]
     reset: bool,
+    /// Preset a count, to agree with a meter's dial
+    #[arg(long, value_name = "NAME=N", value_parser = preset, conflicts_with = "reset")]
+    set: Vec<(String, u64)>,
 }
 
-pub(super) fn count(Count { names, reset }: Count, options: &Options) -> Result<u8> {
-    let Counts { counts } = options.call(method::Count(request::Count { names, reset }))?;
+/// A dial shows leading zeros, so the number is always decimal.
+fn preset(text: &str) -> Result<(String, u64)> {
+    match text
+        .split_once('=')
+        .map(|(name, count)| (name, count.trim().parse()))
+    {
+        Some((name, Ok(count))) => Ok((name.to_owned(), count)),
+        _ => {
+            bail!(Usage, "this is not a name and a whole number of edges"; "write it like water=73205")
+        }
+    }
+}
+
+pub(super) fn count(Count { names, reset, set }: Count, options: &Options) -> Result<u8> {
+    let set = set.into_iter().collect();
+    let Counts {
+        counts,
+        missed_scans,
+    } = options.call(method::Count(request::Count { names, reset, set }))?;
+    if missed_scans > 0 {
+        log::warn!(
+            "{missed_scans} scans were missed, so edges may have been too; a longer poll, or priority under [daemon], makes that rarer"
+        );
+    }
     match options.json {
         true => output::json(&counts)?,
         false => output::lines(

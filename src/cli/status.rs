@@ -40,6 +40,15 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
         "LINE PIN DIRECTION VALUE COUNT",
         status.lines.iter().map(|l| line(l, &status)),
     )?;
+    let used = status.lines.iter().filter_map(|line| {
+        let starts = line.starts.filter(|&starts| starts > 0)?;
+        Some(vec![
+            line.name.clone(),
+            starts.to_string(),
+            hours(line.on_time_ms?),
+        ])
+    });
+    section("OUTPUT STARTS ON-TIME", used)?;
     let timers = status.timers.iter().map(|timer| {
         let note = if timer.orphaned {
             "orphaned: its process died; run `dio8255 safe`"
@@ -108,6 +117,17 @@ fn left(millis: Option<u64>) -> String {
         seconds @ ..60 => format!("{seconds}s"),
         seconds => format!("{}min {}s", seconds / 60, seconds % 60),
     }))
+}
+
+/// As an hour meter shows it: `1234:05:09`.
+fn hours(millis: u64) -> String {
+    let seconds = millis / 1000;
+    format!(
+        "{}:{:02}:{:02}",
+        seconds / 3600,
+        seconds / 60 % 60,
+        seconds % 60
+    )
 }
 
 fn card(card: &CardStatus) -> Vec<String> {

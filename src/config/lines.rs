@@ -13,7 +13,7 @@ use crate::duration::Show;
 use crate::error::{Result, error};
 use crate::protocol::Value;
 
-const COMMON_KEYS: &[&str] = &["pin", "direction", "active_low"];
+const COMMON_KEYS: &[&str] = &["pin", "direction", "active_low", "persist"];
 const OUTPUT_KEYS: &[&str] = &["initial", "safe", "heartbeat"];
 const INPUT_KEYS: &[&str] = &["debounce", "count"];
 
@@ -26,6 +26,12 @@ impl Config {
         for table in tables {
             table.allow(&keys)?;
             let line = self.read_line(table, &output_keys)?;
+            if line.persist && line.count.is_none() && !line.is_metered() {
+                let error = table.error("persist", "this line has no total to keep");
+                return Err(
+                    error.with_cure("persist is for a counted input, or an output of one pin")
+                );
+            }
             for field in line.pins.fields() {
                 self.place(table, &line, field)?;
             }
@@ -100,6 +106,7 @@ impl Config {
                 .duration("debounce", Duration::ZERO)?
                 .unwrap_or_default(),
             count,
+            persist: table.flag("persist")?.unwrap_or(false),
             name: target.label,
             pins: target.pins,
         })

@@ -76,6 +76,8 @@ pub(crate) struct Line {
     pub heartbeat: Option<Duration>,
     pub debounce: Duration,
     pub count: Option<Edge>,
+    /// Whether its count, or its starts and on-time, outlive a boot.
+    pub persist: bool,
 }
 
 impl Line {
@@ -94,6 +96,11 @@ impl Line {
             true => self.pins.all_ones(),
             false => 0,
         }
+    }
+
+    /// Whether its starts and its time on are counted.
+    pub(crate) fn is_metered(&self) -> bool {
+        self.output && self.pins.width() == 1 && self.heartbeat.is_none()
     }
 
     pub(crate) fn has_rules(&self) -> bool {
@@ -167,6 +174,11 @@ impl Config {
             Source::File(path) => Some(path),
             Source::Card(_) | Source::BuiltIn => None,
         }
+    }
+
+    /// Whether any line has `persist`.
+    pub(crate) fn persists(&self) -> bool {
+        self.lines.iter().any(|line| line.persist)
     }
 
     /// Whether both are from the same text at the same place, and so have the same ids.

@@ -261,18 +261,18 @@ impl Service for Direct {
 /// Nothing times this process's outputs once it is gone, so they end with it.
 impl Drop for Direct {
     fn drop(&mut self) {
-        let Some(engine) = self.engine.as_mut().filter(|e| e.has_orders()) else {
-            return self.review_guard();
-        };
-        let ended = self.lock.access(Urgency::Ending, || {
-            if self.lock.is_alive(DAEMON) {
-                return Ok(());
-            }
-            // If the record has become unreadable, this process's own view is the best there is.
-            engine.sync().unwrap_or_else(|error| log::debug!("{error}"));
-            engine.release(PEER).map(drop)
-        });
-        ended.unwrap_or_else(|error| log::error!("{error}"));
+        if let Some(engine) = self.engine.as_mut().filter(|e| e.has_orders()) {
+            let ended = self.lock.access(Urgency::Ending, || {
+                if self.lock.is_alive(DAEMON) {
+                    return Ok(());
+                }
+                // If the record has become unreadable, this process's own view is the best there is.
+                engine.sync().unwrap_or_else(|error| log::debug!("{error}"));
+                engine.release(PEER).map(drop)
+            });
+            ended.unwrap_or_else(|error| log::error!("{error}"));
+        }
         self.review_guard();
+        self.engine.iter_mut().for_each(Engine::end_direct);
     }
 }

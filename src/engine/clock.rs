@@ -75,6 +75,7 @@ impl Engine {
             plant.next_retry(),
             plant.next_beat(),
             cards.next_storm_end(),
+            self.controller.saver.next_save(),
             self.streams.next_poll(),
             self.schedule.next_read_back().filter(|_| !scans_often),
             minds_others.then(|| self.schedule.next_look_for_the_dead()),
@@ -109,6 +110,10 @@ impl Engine {
             controller,
             peers,
         );
+        if controller.saver.next_save().is_some_and(|due| due <= now) {
+            let done = self.errands.done().ok().cloned();
+            controller.saver.start(&mut controller.plant, now, done);
+        }
         if self.errands.deadline().is_some_and(|at| at <= monotonic()) {
             self.serve_file();
         }

@@ -5,15 +5,17 @@ use std::time::Duration;
 
 use super::cards::Cards;
 use super::ledger::Ledger;
+use super::saver::Saver;
 use crate::config::{CardId, Config, Field, PortId};
 use crate::error::{Error, Result};
-use crate::plant::{Batch, Mismatch, Plant, State, Step};
+use crate::plant::{Batch, Duty, Mismatch, Plant, State, Step};
 use crate::time::Moment;
 
 pub(super) struct Controller {
     pub plant: Plant,
     pub cards: Cards,
     pub ledger: Ledger,
+    pub saver: Saver,
 }
 
 /// A write that failed, or read back wrong.
@@ -42,7 +44,16 @@ impl Controller {
 
     /// Stores the state if it has changed.
     pub(super) fn store(&mut self) {
-        if let Some(state) = self.plant.take_changed_state() {
+        // A command of release 0.1.0 that still times an output must be able to read the record.
+        let may_upgrade = self.ledger.has_old_format()
+            && self.plant.duty() != Duty::Reader
+            && !self.plant.has_foreign_jobs();
+        if may_upgrade {
+            self.plant.time_lines_found_on(self.now());
+        }
+        if let Some(state) = self.plant.take_changed_state()
+            && !(may_upgrade && self.ledger.replace(state).is_ok())
+        {
             self.ledger.store(state);
         }
     }

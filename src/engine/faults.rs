@@ -41,7 +41,8 @@ pub(super) fn all(controller: &Controller) -> Vec<Fault> {
         )
     });
     let outdated = controller.ledger.insist_on_file().err();
-    let others = offs.chain(outdated.map(|why| why.to_string()));
+    let files = outdated.iter().chain(controller.saver.trouble());
+    let others = offs.chain(files.map(ToString::to_string));
     faults.extend(others.map(|message| Fault {
         card: None,
         message,

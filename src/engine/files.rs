@@ -13,9 +13,9 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use super::peers::{PeerId, Ticket};
 use crate::config::{Config, Source};
 use crate::error::{Error, Result, error};
-use crate::plant::{State, Who};
+use crate::plant::{State, Totals, Who};
 use crate::site::monotonic;
-use crate::store::{self, Choice};
+use crate::store::{self, Choice, RunDir, TotalsFile};
 use crate::sys::process::{set_priority, spawn_helper_with_stack};
 use crate::time::Moment;
 
@@ -25,7 +25,7 @@ const HINT_PATIENCE: Duration = Duration::from_millis(250);
 /// The most threads that may be stuck in a read.
 const MAX_READERS: usize = 4;
 /// The parser recurses as deep as the file nests.
-const STACK: usize = 1 << 20;
+pub(super) const PARSER_STACK: usize = 1 << 20;
 
 /// What the options and the file say now.
 #[derive(Clone)]
@@ -36,20 +36,24 @@ pub(super) struct FileReading {
     pub same_source: bool,
     /// Whether that file's text has changed.
     pub edited: bool,
+    /// The saved totals, if either configuration has a line with `persist`.
+    pub totals: Option<Result<Totals>>,
 }
 
 /// All that reading the file needs, so that it can go to another thread.
 pub(super) struct Question {
     choice: Choice,
+    totals: TotalsFile,
     in_force: Arc<Config>,
     /// Whether a card is set up. Until one is, any other plant may take this one's place.
     running: bool,
 }
 
 impl Question {
-    pub(super) fn new(choice: &Choice, state: &State) -> Self {
+    pub(super) fn new(choice: &Choice, dir: &RunDir, state: &State) -> Self {
         Self {
             choice: choice.clone(),
+            totals: TotalsFile::of(dir),
             in_force: state.config.clone(),
             running: !state.chips.all_fresh(),
         }
@@ -66,7 +70,9 @@ impl Question {
             true => Config::parse(source, text).map(Arc::new),
             false => Ok(in_force.clone()),
         });
+        let persists = in_force.persists() || config.as_ref().is_ok_and(|new| new.persists());
         FileReading {
+            totals: (parse && persists).then(|| self.totals.load()),
             config,
             same_source,
             edited,
@@ -87,7 +93,7 @@ impl Question {
         done: impl FnOnce() + Send + 'static,
     ) -> Result<Receiver<FileReading>> {
         let (sender, receiver) = mpsc::channel();
-        spawn_helper_with_stack("file", STACK, move || {
+        spawn_helper_with_stack("file", PARSER_STACK, move || {
             // At the daemon's real-time priority, a parse would keep the loop off the processor.
             let _ = set_priority(None);
             // Nobody listens any more if it took too long.
@@ -105,6 +111,7 @@ impl FileReading {
             config: Ok(in_force),
             same_source: true,
             edited: false,
+            totals: None,
         }
     }
 
@@ -113,6 +120,7 @@ impl FileReading {
             config: Err(error),
             same_source: true,
             edited: false,
+            totals: None,
         }
     }
 }
@@ -157,7 +165,8 @@ impl Errands {
         Ok(self.done()?.as_fd())
     }
 
-    fn done(&mut self) -> Result<&Arc<EventFd>> {
+    /// The event behind [`Self::fd`].
+    pub(super) fn done(&mut self) -> Result<&Arc<EventFd>> {
         let flags = EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK;
         let done = match self.done.take() {
             Some(done) => done,
@@ -232,7 +241,7 @@ impl Errands {
 
     /// Starts a reading for the errands that wait, unless one is under way. If it cannot, returns
     /// them with the reason.
-    pub(super) fn start(&mut self, choice: &Choice, state: &State) -> Vec<(Errand, FileReading)> {
+    pub(super) fn start(&mut self, question: Question) -> Vec<(Errand, FileReading)> {
         if self.reading.is_some() || self.waiting.is_empty() {
             return Vec::new();
         }
@@ -241,10 +250,10 @@ impl Errands {
         let started = self.done().cloned().and_then(|done| {
             // Two of the holders are this function and `self`.
             if Arc::strong_count(&done) - 2 >= MAX_READERS {
-                return Err(too_slow(&state.config.source));
+                return Err(too_slow(&question.in_force.source));
             }
             // A write fails only if the count is full, and then the event is readable already.
-            Question::new(choice, state).read_on_a_thread(parse, move || _ = done.write(1))
+            question.read_on_a_thread(parse, move || _ = done.write(1))
         });
         match started {
             Ok(reading) => (self.reading, self.served_by_reading) = (Some(reading), errands),

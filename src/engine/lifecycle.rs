@@ -4,11 +4,11 @@ use std::rc::Rc;
 
 use super::cards::Cards;
 use super::controller::{Controller, Failure, first_error};
-use super::files::Question;
 use super::ledger::{News, Standing};
 use super::opening::Opening;
 use super::router::Engine;
 use super::safe::force_safe_states;
+use super::saver::Saver;
 use super::schedule::Schedule;
 use crate::backend::Role;
 use crate::error::{Error, ErrorKind, Result};
@@ -17,6 +17,7 @@ use crate::protocol::Request;
 use crate::protocol::reply::Done;
 use crate::site::{self, Site};
 use crate::store::Lock;
+use crate::time::Moment;
 
 impl Engine {
     /// Adopts the record, or starts from the file. The caller holds the lock. No card is touched.
@@ -46,6 +47,7 @@ impl Engine {
         Ok(Some(Self {
             peers: Default::default(),
             orders: Default::default(),
+            counters: Default::default(),
             reads: Default::default(),
             watches: Default::default(),
             streams: Default::default(),
@@ -53,6 +55,7 @@ impl Engine {
             controller: Controller {
                 plant: Plant::new(start.state, duty),
                 cards: Cards::new(site, config, role),
+                saver: Saver::new(start.ledger.dir()),
                 ledger: start.ledger,
             },
             lock,
@@ -75,6 +78,28 @@ impl Engine {
                 false => Standing::OtherPlant(why),
             });
         }
+        self.restore_totals(self.file.clone());
+        let Controller { plant, saver, .. } = &mut self.controller;
+        // Time alone changes no total at the start of the clock.
+        saver.mark_saved(plant, Moment::ZERO);
+    }
+
+    /// Saves the totals as a direct command ends, if it has changed any. `safe` saves them anyway,
+    /// since it follows a daemon that could not. The caller does not hold the lock.
+    pub(crate) fn end_direct(&mut self) {
+        let (
+            now,
+            Controller {
+                plant,
+                saver,
+                ledger,
+                ..
+            },
+        ) = (self.controller.now(), &mut self.controller);
+        let wrote = plant.duty() != Duty::Reader && plant.has_persistent_lines();
+        if wrote && saver.has_unsaved(plant, Moment::ZERO) {
+            saver.save_record(ledger.dir(), plant, now);
+        }
     }
 
     /// Why a changed file is not in force, once, if `failure` does not say so already.
@@ -87,7 +112,7 @@ impl Engine {
     pub(crate) fn read_ahead(&mut self, request: Option<&Request>) {
         self.controller.ledger.read_ahead();
         if let Some(Request::Check(_) | Request::Reinit(_)) = request {
-            self.file = Some(Question::new(&self.choice, self.controller.state()).read(true));
+            self.file = Some(self.question().read(true));
         }
     }
 
@@ -144,7 +169,8 @@ impl Engine {
         controller.plant.end_leftovers(|k| self.lock.is_alive(k));
         self.settle();
         if let Some(file) = self.file.take() {
-            self.take_up(file.config?)?;
+            self.take_up(file.config.clone()?)?;
+            self.restore_totals(Some(file));
         }
         let controller = &mut self.controller;
         for card in controller.config().cards.ids() {
@@ -163,7 +189,10 @@ impl Engine {
     /// Takes the safe states as the daemon ends.
     pub(crate) fn stop(&mut self) -> Result<()> {
         self.controller.plant.stop_heartbeats();
-        self.safe(None).and(self.restore_files())
+        let outcome = self.safe(None).and(self.restore_files());
+        let (now, Controller { plant, saver, .. }) = (self.controller.now(), &mut self.controller);
+        saver.save_now(plant, now);
+        outcome
     }
 
     /// Writes the daemon's record again if it has been removed, replaced or cut short.
@@ -183,6 +212,7 @@ impl Engine {
     pub(super) fn safe(&mut self, who: Option<Who>) -> Result<Done> {
         // VFIO is otherwise for the daemon alone, but a relay that is on comes first.
         self.controller.cards.allow_every_route();
+        self.controller.saver.mark_unsaved();
         let glitches = self.controller.end_glitches();
         self.controller.plant.go_safe(&Cause::Safe(who));
         let mut failures = self.begin_write()?;

@@ -7,6 +7,7 @@
 mod cards;
 mod clock;
 mod controller;
+mod counts;
 mod demand;
 mod faults;
 mod files;
@@ -23,6 +24,7 @@ mod reads;
 mod reload;
 mod router;
 mod safe;
+mod saver;
 mod schedule;
 mod set_up;
 mod settle;

@@ -8,8 +8,8 @@ use super::files::{FileReading, Question};
 use super::ledger::{Ledger, Standing};
 use crate::config::Config;
 use crate::error::{Error, ErrorKind, Result, error};
-use crate::plant::State;
-use crate::store::{self, Choice, Record, RecordStamp, RunDir};
+use crate::plant::{State, Totals};
+use crate::store::{self, Choice, Record, RecordStamp, RunDir, TotalsFile};
 use crate::time::Moment;
 
 /// The longest that `safe` waits for the file.
@@ -34,8 +34,8 @@ pub(crate) struct Opening {
 
 enum Found {
     Record(Record, State, Option<FileReading>),
-    /// The file alone, with the reason if there is a record that cannot be read.
-    File(Arc<Config>, Option<Error>),
+    /// The file and the saved totals, with the reason if there is a record that cannot be read.
+    File(Arc<Config>, Option<Result<Totals>>, Option<Error>),
 }
 
 /// What an engine starts from.
@@ -80,9 +80,12 @@ impl Opening {
                 Ok(Some(start(Some(record), Standing::InForce, state, reading)))
             }
             _ if Record::stamp(&self.dir) != self.stamp => Ok(None),
-            Ok(Found::File(config, unreadable)) => {
+            Ok(Found::File(config, totals, unreadable)) => {
                 let standing = unreadable.map_or(Standing::InForce, Standing::Unreadable);
-                let reading = FileReading::unchanged(config.clone());
+                let reading = FileReading {
+                    totals,
+                    ..FileReading::unchanged(config.clone())
+                };
                 let state = State::new(config, now);
                 Ok(Some(start(None, standing, state, Some(reading))))
             }
@@ -94,7 +97,7 @@ impl Opening {
 fn find(dir: &RunDir, choice: &Choice, file: FileUse) -> Result<Found> {
     let unreadable = match Record::open(dir) {
         Ok(Some((record, state))) => {
-            let question = Question::new(choice, &state);
+            let question = Question::new(choice, dir, &state);
             let reading = match file {
                 FileUse::Read => Some(question.read(true)),
                 FileUse::ReadIfQuick => Some(question.read_within(QUICKLY)),
@@ -107,7 +110,10 @@ fn find(dir: &RunDir, choice: &Choice, file: FileUse) -> Result<Found> {
         Err(error) => return Err(error),
     };
     match (choice.source(None).and_then(store::load), unreadable) {
-        (Ok(config), unreadable) => Ok(Found::File(Arc::new(config), unreadable)),
+        (Ok(config), unreadable) => {
+            let totals = config.persists().then(|| TotalsFile::of(dir).load());
+            Ok(Found::File(Arc::new(config), totals, unreadable))
+        }
         (Err(bad), None) => Err(bad),
         (Err(bad), Some(record)) => {
             let cure = record.cure().unwrap_or_default();

@@ -3,7 +3,7 @@
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
-use super::files::{Errand, FileReading, Task};
+use super::files::{Errand, FileReading, Question, Task};
 use super::ledger::Standing;
 use super::peers::Ticket;
 use super::router::Engine;
@@ -53,11 +53,25 @@ impl Engine {
         let ready = self.errands.take_ready(&self.controller.config().source);
         self.run_errands(ready);
         self.start_reading();
+        self.controller.saver.collect(&mut self.controller.plant);
         self.settle();
     }
 
+    pub(super) fn question(&self) -> Question {
+        let controller = &self.controller;
+        Question::new(&self.choice, controller.ledger.dir(), controller.state())
+    }
+
+    /// Gives the lines with `persist` the saved totals that were read along with the file.
+    pub(super) fn restore_totals(&mut self, file: Option<FileReading>) {
+        if let Some(totals) = file.and_then(|file| file.totals) {
+            let plant = &mut self.controller.plant;
+            self.controller.saver.restore(totals, plant);
+        }
+    }
+
     fn start_reading(&mut self) {
-        let failed = self.errands.start(&self.choice, self.controller.state());
+        let failed = self.errands.start(self.question());
         self.run_errands(failed);
     }
 
@@ -79,11 +93,16 @@ impl Engine {
         match task {
             Task::Check => self.conclude("check", ticket, file.config.map(|c| warnings(&c))),
             Task::Reload => {
-                let outcome = self.reload(file).map(|()| warnings(self.config()));
+                let outcome = self.reload(file.clone()).map(|()| warnings(self.config()));
+                self.restore_totals(Some(file));
                 self.conclude("reload", ticket, outcome);
             }
             Task::Reinit { cards, who } => {
-                let outcome = file.config.and_then(|new| self.reinit(new, &cards, who));
+                let outcome = file
+                    .config
+                    .clone()
+                    .and_then(|new| self.reinit(new, &cards, who));
+                self.restore_totals(Some(file));
                 self.conclude("reinit", ticket, outcome);
             }
             Task::Hint(error) => {

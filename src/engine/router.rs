@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::controller::{Controller, Failure, first_error};
+use super::counts::Counters;
 use super::files::{Errands, FileReading, Task};
 use super::orders::{Order, Orders};
 use super::peers::{PeerId, Peers, Ticket};
@@ -15,10 +16,10 @@ use super::watches::Watches;
 use super::wish::{Style, Wish};
 use super::{mode, status};
 use crate::config::{Config, Id};
-use crate::error::{ErrorKind, Result, bail};
+use crate::error::{ErrorKind, Result};
 use crate::plant::{Duty, Who};
 use crate::protocol::Request;
-use crate::protocol::reply::{Counts, Done};
+use crate::protocol::reply::Done;
 use crate::protocol::request::{self, WatchdogAction};
 use crate::store::{Choice, Lock};
 
@@ -26,6 +27,7 @@ pub(crate) struct Engine {
     pub peers: Peers,
     pub(super) controller: Controller,
     pub(super) orders: Orders,
+    pub(super) counters: Counters,
     pub(super) reads: Reads,
     pub(super) watches: Watches,
     pub(super) streams: Streams,
@@ -104,7 +106,10 @@ impl Engine {
             R::Release(_) => reply!(self.release(ticket.peer)?),
             R::Safe(_) => reply!(self.safe(Some(who))?),
             R::Watchdog(p) => reply!(self.watchdog(p, who)?),
-            R::Count(p) => reply!(self.count(p)?),
+            R::Count(p) => {
+                let (controller, schedule) = (&mut self.controller, &self.schedule);
+                reply!(self.counters.count(p, who, controller, schedule)?);
+            }
             R::Mode(p) => reply!(self.mode(p)?),
             R::Info(_) => reply!(status::info(&self.controller)),
             R::Status(_) => {
@@ -202,34 +207,6 @@ impl Engine {
             }
         }
         Ok(Done {})
-    }
-
-    fn count(&mut self, params: &request::Count) -> Result<Counts> {
-        let (config, plant) = (self.controller.config().clone(), &mut self.controller.plant);
-        let mut counts = Vec::new();
-        for target in config.targets(&params.names)? {
-            let counted = target
-                .line
-                .and_then(|l| plant.state().counts.get_key_value(&l));
-            match counted {
-                Some((&line, &count)) => counts.push((line, count)),
-                None if params.names.is_empty() => {}
-                None => bail!(
-                    Name,
-                    "{} is not counted", target.label;
-                    "give its line count = \"rising\" in the file"
-                ),
-            }
-        }
-        if !plant.is_daemon() {
-            bail!(NeedsDaemon, "only the daemon counts edges"; "start `dio8255 serve`");
-        }
-        for &(line, _) in counts.iter().filter(|_| params.reset) {
-            plant.set_count(line, 0);
-        }
-        let named = |(line, count)| (config.line_target(line).label.to_string(), count);
-        let counts = counts.into_iter().map(named).collect();
-        Ok(Counts { counts })
     }
 
     /// Ends a client's holds, pulses, waiting starts and transfers.

@@ -79,6 +79,10 @@ impl Engine {
     /// on for a client or a job that has gone.
     fn plan_chores(&mut self) {
         self.update_needs();
+        if self.is_daemon() && self.controller.plant.has_persistent_lines() {
+            let now = self.controller.now();
+            self.controller.saver.plan(&self.controller.plant, now);
+        }
         let (plant, config) = (&self.controller.plant, self.controller.plant.config());
         let needed = plant.inputs().needed_ports();
         let period = if !needed.is_empty() || self.is_watched() {

@@ -53,9 +53,14 @@ impl Engine {
 
     /// Resets the chips and voids the record. A daemon starts again, as the service would.
     pub(super) fn reboot(&mut self) -> Result<Done> {
-        Sim::of(&self.controller)?.world.reset()?;
-        self.controller.ledger.void()?;
+        let (now, controller) = (self.controller.now(), &mut self.controller);
+        Sim::of(controller)?.world.reset()?;
+        controller.saver.save_now(&mut controller.plant, now);
+        controller.ledger.void()?;
         self.forget();
+        self.controller
+            .saver
+            .restore_now(&mut self.controller.plant);
         if self.is_daemon() {
             self.controller.set_up_all()?;
         }

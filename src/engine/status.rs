@@ -5,7 +5,7 @@ use super::faults;
 use super::schedule::Schedule;
 use super::streams::Streams;
 use crate::config::{ById, CardId, Config, Field, LineId, PortId};
-use crate::plant::Stage;
+use crate::plant::{Stage, total};
 use crate::protocol::Span;
 use crate::protocol::reply::{
     CardStatus, ChipStatus, Info, LineStatus, PortStatus, Status, StreamStatus, Timer,
@@ -123,6 +123,8 @@ fn line(controller: &Controller, id: LineId, levels: &Levels, now: Moment) -> Li
         true => plant.reading(&target, now).value().or(at_pins),
         false => at_pins,
     };
+    let total = total(plant.state(), id, now);
+    let usage = total.filter(|_| line.is_metered());
     LineStatus {
         name: line.name.to_string(),
         card: config.cards[chip.card].name.clone(),
@@ -134,7 +136,11 @@ fn line(controller: &Controller, id: LineId, levels: &Levels, now: Moment) -> Li
         direction: if line.output { "output" } else { "input" }.to_owned(),
         active_low: line.active_low,
         value: value.map(|value| target.show(value)),
-        count: plant.state().counts.get(&id).copied(),
+        count: total
+            .filter(|_| line.count.is_some())
+            .map(|total| total.count),
+        starts: usage.map(|usage| usage.starts),
+        on_time_ms: usage.map(|usage| usage.on_time.as_millis() as u64),
     }
 }
 

@@ -13,6 +13,7 @@ pub(super) struct Links {
     /// The pins of the counted lines.
     pub counted: Vec<Field>,
     pub heartbeats: Vec<LineId>,
+    pub persistent: Vec<LineId>,
     /// For each port that has output lines, their levels when all are off.
     pub all_off: Vec<Drive>,
 }
@@ -25,6 +26,7 @@ impl Links {
             go_by_outputs: false,
             counted: Vec::new(),
             heartbeats: Vec::new(),
+            persistent: Vec::new(),
             all_off: Vec::new(),
         };
         for (id, line) in config.lines.entries() {
@@ -35,6 +37,9 @@ impl Links {
             }
             if line.count.is_some() {
                 links.counted.extend(line.pins.fields());
+            }
+            if line.persist {
+                links.persistent.push(id);
             }
             if line.heartbeat.is_some() {
                 links.heartbeats.push(id);

@@ -47,7 +47,8 @@ impl Plant {
         migration.check_old_lines()?;
         migration.carry_offs_and_faults(&mut state);
         migration.carry_clocks(&mut state);
-        migration.carry_counts_and_watchdogs(&mut state);
+        migration.carry_totals(&mut state);
+        migration.carry_watchdogs(&mut state);
         let carried_jobs = migration.carry_jobs(&mut state);
         let mut plant = Self::new(state, self.duty);
         plant.inputs.inherit(&self.inputs, &migration.was);
@@ -206,15 +207,31 @@ impl Migration<'_> {
         }
     }
 
-    /// Counts and trips go by name. A watchdog that is renamed is known by its lines.
-    fn carry_counts_and_watchdogs(&self, state: &mut State) {
+    /// Totals go by name. A line that is renamed is known by its wiring, but keeps its count only if
+    /// it has `persist`.
+    fn carry_totals(&self, state: &mut State) {
         let (old, new) = (&self.old.config, &self.matching.new);
-        for (&was, &count) in &self.old.counts {
-            let line = new.line_named(&old.lines[was].name);
-            if let Some(slot) = line.and_then(|line| state.counts.get_mut(&line)) {
-                *slot = count;
+        for (id, line) in new.lines.entries() {
+            let named = old.line_named(&line.name);
+            let renamed =
+                self.was[id].filter(|&was| new.line_named(&old.lines[was].name).is_none());
+            if let Some(was) = named.or(renamed.filter(|_| line.output || line.persist)) {
+                let (count, usage) = (self.old.counts.get(&was), self.old.usage.get(&was));
+                let count = count.filter(|_| line.count.is_some());
+                let usage = usage.filter(|_| line.is_metered());
+                state.counts.extend(count.map(|&count| (id, count)));
+                state.usage.extend(usage.map(|&usage| (id, usage)));
+                if self.old.restored.contains(&was) && (count.is_some() || usage.is_some()) {
+                    state.restored.insert(id);
+                }
             }
+            state.meter(id, self.now);
         }
+    }
+
+    /// A watchdog's trip goes by name. One that is renamed is known by its lines.
+    fn carry_watchdogs(&self, state: &mut State) {
+        let (old, new) = (&self.old.config, &self.matching.new);
         let names = old.watchdogs.entries().map(|(id, dog)| (&*dog.name, id));
         let mut unmatched: BTreeMap<&str, _> = names.collect();
         let same_name = new.watchdogs.map(|dog| unmatched.remove(&*dog.name));

@@ -26,6 +26,7 @@ mod state;
 #[cfg(test)]
 mod tests;
 mod timers;
+mod totals;
 mod tracked;
 mod view;
 
@@ -41,5 +42,6 @@ pub(crate) use matching::Matching;
 pub(crate) use modes::check_mode;
 pub(crate) use owner::{Event, Plant};
 pub(crate) use sequence::Step;
-pub(crate) use state::{State, WatchdogState};
+pub(crate) use state::{State, Usage, WatchdogState};
+pub(crate) use totals::{Total, Totals, total, totals_to_save};
 pub(crate) use view::Duty;

@@ -205,6 +205,9 @@ impl Plant {
                 self.state.off_since.insert(line, now);
             }
         }
+        if let Some(line) = output.line() {
+            self.state.meter(line, now);
+        }
         let cause = cause.clone();
         self.events.push(Event::Switched {
             output,

@@ -6,7 +6,7 @@ use super::inputs::Reading;
 use super::jobs::Claim;
 use super::links;
 use super::owner::{Event, Plant};
-use crate::config::{ById, Edge, Field, LineId, PortId, Target};
+use crate::config::{ById, Edge, Field, PortId, Target};
 use crate::time::Moment;
 
 impl Plant {
@@ -133,11 +133,6 @@ impl Plant {
                 }
             }
         }
-    }
-
-    /// Sets the count of a counted line.
-    pub(crate) fn set_count(&mut self, line: LineId, count: u64) {
-        self.state.counts.insert(line, count);
     }
 
     /// Whether a target is an input line that has a debounce time.

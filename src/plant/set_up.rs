@@ -74,6 +74,7 @@ impl Plant {
             if !line.output || config.card_of(line.pins.first().port) != card {
                 continue;
             }
+            self.state.meter(id, now);
             let (output, cause) = (Output::Line(id), Cause::SetUp);
             let value = self.state.chips.value(output);
             if self.on_before_set_up.remove(&id) || value != 0 {

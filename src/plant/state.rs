@@ -3,8 +3,9 @@
 //! The record has frozen types of its own, so these are free to change. Other modules may read a
 //! plant's state, and build one to start a plant from, but only the plant changes its own.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::chips::Chips;
 use super::faults::Faults;
@@ -29,7 +30,21 @@ pub(crate) struct State {
     pub watchdogs: ById<WatchdogId, WatchdogState>,
     /// The edges of each counted line.
     pub counts: BTreeMap<LineId, u64>,
+    /// The lines whose own rule has tripped, until they are cleared.
+    pub trips: BTreeSet<LineId>,
+    /// The outputs of one pin that have been on.
+    pub usage: BTreeMap<LineId, Usage>,
+    /// The lines whose saved totals have been added to `counts` or `usage`.
+    pub restored: BTreeSet<LineId>,
     pub faults: Faults,
+}
+
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub(crate) struct Usage {
+    pub starts: u64,
+    /// Up to `on_since`, while the line is on.
+    pub on_time: Duration,
+    pub on_since: Option<Moment>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
@@ -52,6 +67,9 @@ impl State {
             off_since: BTreeMap::new(),
             watchdogs: config.watchdogs.map(|_| WatchdogState::default()),
             counts: counted.map(|(line, _)| (line, 0)).collect(),
+            trips: BTreeSet::new(),
+            usage: BTreeMap::new(),
+            restored: BTreeSet::new(),
             faults: Faults::default(),
             config,
         }
@@ -61,6 +79,24 @@ impl State {
     pub(crate) fn watchdog_deadline(&self, watchdog: WatchdogId) -> Option<Moment> {
         let WatchdogState { since, tripped } = self.watchdogs[watchdog];
         Some(since.filter(|_| !tripped)? + self.config.watchdogs[watchdog].timeout)
+    }
+
+    /// Counts a start or ends a time on, if a line has switched since the last call.
+    pub(super) fn meter(&mut self, line: LineId, now: Moment) {
+        let on = self.config.lines[line].is_metered() && self.chips.is_on(line);
+        if on || self.usage.contains_key(&line) {
+            let usage = self.usage.entry(line).or_default();
+            match (usage.on_since, on) {
+                (None, true) => {
+                    (usage.starts, usage.on_since) = (usage.starts.wrapping_add(1), Some(now))
+                }
+                (Some(since), false) => {
+                    (usage.on_time, usage.on_since) =
+                        (usage.on_time.saturating_add(now - since), None)
+                }
+                _ => {}
+            }
+        }
     }
 
     /// Starts the clock of each watchdog that has a line on, and stops those of the others.

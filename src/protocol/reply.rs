@@ -25,6 +25,9 @@ results! {
     }
     Counts {
         counts: Map<u64>,
+        /// The most scans that were missed for any of them, since it was set or the daemon started.
+        #[serde(default)]
+        missed_scans: u64,
     }
     Warnings {
         warnings: Vec<String>,
@@ -110,7 +113,11 @@ results! {
         direction: String,
         active_low: bool,
         value: Option<Value>,
+        /// `None` also while the saved totals of a line with `persist` cannot be read.
         count: Option<u64>,
+        /// For an output of one pin, likewise.
+        starts: Option<u64>,
+        on_time_ms: Option<u64>,
     }
     Timer {
         /// `pulse`, `hold`, `start`, `max_on`, `only_while` or `dead_time`.

@@ -149,6 +149,9 @@ parameters! {
         names: Vec<String>,
         #[serde(default)]
         reset: bool,
+        /// Presets. Release 0.1.0 does not know this member, so it is left out unless used.
+        #[serde(default, skip_serializing_if = "Map::is_empty")]
+        set: Map<u64>,
     }
     Watchdog {
         action: WatchdogAction,

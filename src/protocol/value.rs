@@ -105,6 +105,12 @@ pub(crate) struct Map<V>(pub Vec<(String, V)>);
 /// Names and their values.
 pub(crate) type Values = Map<Value>;
 
+impl<V> Map<V> {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
 impl<V> Default for Map<V> {
     fn default() -> Self {
         Self(Vec::new())

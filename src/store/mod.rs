@@ -5,9 +5,11 @@ mod log_file;
 pub(crate) mod record;
 mod run_dir;
 mod source;
+mod totals;
 
 pub(crate) use lock::{Beacon, Lock, Urgency};
 pub(crate) use log_file::LogFile;
 pub(crate) use record::{Record, RecordStamp};
 pub(crate) use run_dir::{FileId, RunDir, SERVICE_USER};
 pub(crate) use source::{Choice, load, read, read_again};
+pub(crate) use totals::TotalsFile;

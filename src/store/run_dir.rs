@@ -47,6 +47,11 @@ impl RunDir {
         &self.path
     }
 
+    /// Whether it is the one that the service uses.
+    pub(crate) fn is_default(&self) -> bool {
+        self.path == Path::new(DEFAULT)
+    }
+
     /// What `--run-dir` names.
     pub(crate) fn base(&self) -> &Path {
         let above_mock = self.path.parent().filter(|_| self.mock);

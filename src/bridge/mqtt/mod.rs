@@ -152,6 +152,7 @@ impl Bridge {
             let names = Vec::new();
             link.ask(
                 method::Count(Count {
+                    set: Default::default(),
                     names,
                     reset: false,
                 }),

@@ -120,6 +120,11 @@ impl Record {
         self.path.symlink_metadata().is_ok_and(same) && !self.map.is_lost()
     }
 
+    /// Whether an earlier release made it. States are stored in it in its own format.
+    pub(crate) fn has_old_format(&self) -> bool {
+        self.slots.format != layout::NEWEST
+    }
+
     /// Whether another process has stored a state since this one last read or stored one.
     pub(crate) fn has_news(&self) -> bool {
         self.map.load(COUNTER) != self.seen

@@ -1,6 +1,6 @@
 //! From the working state to the stored types.
 
-use super::v1;
+use super::{v1, v2};
 use crate::config::{Config, Drive, Field, Id, LineId, Source};
 use crate::duration;
 use crate::plant::{Cause, Claim, Job, JobId, Kind, Phase, Stage, State, Who, needs_process};
@@ -14,10 +14,32 @@ pub(super) fn source(source: &Source) -> v1::Source {
     }
 }
 
-pub(super) fn state(state: &State) -> v1::State {
+/// Format 1 has no trips of lines and no totals. It is written only while a process of release 0.1.0
+/// may share the record, whose file then has no key for them.
+pub(super) fn format_1(state: &State) -> v1::State {
+    let timed = |line: LineId| needs_process(&state.config.lines[line]).is_some();
+    base(state, cause, timed)
+}
+
+pub(super) fn format_2(state: &State) -> v2::State {
+    let usage = state.usage.iter().map(|(line, usage)| v2::Usage {
+        line: line.index(),
+        starts: usage.starts,
+        on_time: usage.on_time.as_nanos().try_into().unwrap_or(u64::MAX),
+        on_since: usage.on_since.map(Moment::nanos),
+    });
+    v2::State {
+        base: base(state, cause_2, |_| true),
+        trips: state.trips.iter().map(|line| line.index()).collect(),
+        usage: usage.collect(),
+        restored: state.restored.iter().map(|line| line.index()).collect(),
+    }
+}
+
+/// What both formats have. `timed` picks the lines whose time on is stored.
+fn base<C>(state: &State, cause: fn(&Cause) -> C, timed: impl Fn(LineId) -> bool) -> v1::State<C> {
     let (config, chips) = (&state.config, &state.chips);
     let time = |(line, time): (&LineId, &Moment)| (line.index(), time.nanos());
-    let timed = |&(&line, _): &(&LineId, _)| needs_process(&config.lines[line]).is_some();
     let offs = state.offs.in_order().into_iter().flat_map(|(output, off)| {
         let drives = config.drives(output, off.value).into_iter();
         drives.map(|levels| (drive(levels), cause(&off.cause)))
@@ -41,10 +63,15 @@ pub(super) fn state(state: &State) -> v1::State {
         jobs: state
             .jobs
             .iter()
-            .map(|(id, j)| job(id, j, config))
+            .map(|(id, j)| job(id, j, config, cause))
             .collect(),
         last_job: state.jobs.last_id,
-        on_since: state.on_since.iter().filter(timed).map(time).collect(),
+        on_since: state
+            .on_since
+            .iter()
+            .filter(|on| timed(*on.0))
+            .map(time)
+            .collect(),
         off_since: state.off_since.iter().map(time).collect(),
         watchdogs: watchdogs.collect(),
         counts: state.counts.iter().map(|(l, &n)| (l.index(), n)).collect(),
@@ -76,7 +103,7 @@ fn drive(drive: Drive) -> v1::Drive {
     }
 }
 
-fn job(id: JobId, job: &Job, config: &Config) -> v1::Job {
+fn job<C>(id: JobId, job: &Job, config: &Config, cause: fn(&Cause) -> C) -> v1::Job<C> {
     let dropped = job.dropped.iter();
     let dropped = dropped.map(|(o, why)| (field(config.pins_of(*o).first()), cause(why)));
     v1::Job {
@@ -143,5 +170,26 @@ fn cause(why: &Cause) -> v1::Cause {
         Cause::Reinit(by) => v1::Cause::Reinit(who(*by)),
         Cause::SetUp => v1::Cause::SetUp,
         Cause::NewFile => v1::Cause::NewFile,
+    }
+}
+
+fn cause_2(why: &Cause) -> v2::Cause {
+    let (of_line, why) = match why {
+        Cause::AlongWith(line, why) => (Some(line.to_string()), &**why),
+        why => (None, why),
+    };
+    match why {
+        Cause::Rule {
+            key,
+            about,
+            tripped,
+        } => v2::Cause::Rule {
+            key: key.to_string(),
+            about: about.as_deref().map(str::to_owned),
+            tripped: *tripped,
+            of_line,
+        },
+        Cause::Heartbeat => v2::Cause::Heartbeat,
+        why => v2::Cause::V1(cause(why)),
     }
 }

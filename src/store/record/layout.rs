@@ -37,10 +37,11 @@ pub(super) type Bytes<'a> = &'a dyn Fn(usize, usize) -> Option<Vec<u8>>;
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(super) enum Format {
     V1 = 1,
+    V2 = 2,
 }
 
 /// The format of a new record.
-const NEWEST: Format = Format::V1;
+pub(super) const NEWEST: Format = Format::V2;
 
 /// Where a record's states are, and in which format.
 #[derive(Clone, Copy)]
@@ -63,7 +64,8 @@ impl Slots {
         config: &Arc<Config>,
     ) -> Option<State> {
         match self.format {
-            Format::V1 => thaw::state(block(bytes, self.at(counter))?.0, config),
+            Format::V1 => thaw::format_1(block(bytes, self.at(counter))?.0, config),
+            Format::V2 => thaw::format_2(block(bytes, self.at(counter))?.0, config),
         }
     }
 }
@@ -71,7 +73,8 @@ impl Slots {
 /// A state as a slot holds it.
 pub(super) fn encode_state(state: &State, format: Format) -> Vec<u8> {
     match format {
-        Format::V1 => encode_block(&freeze::state(state)),
+        Format::V1 => encode_block(&freeze::format_1(state)),
+        Format::V2 => encode_block(&freeze::format_2(state)),
     }
 }
 
@@ -155,6 +158,7 @@ pub(super) fn decode_head(
     }
     let format = match word(&head, MAGIC.len()) {
         1 => Format::V1,
+        2 => Format::V2,
         newer => bail!(
             Record,
             "the record {} has format {newer}, from a newer release", path.display();

@@ -12,6 +12,7 @@ mod layout;
 mod tests;
 mod thaw;
 mod v1;
+mod v2;
 
 pub(crate) use file::{Record, RecordStamp};
 #[cfg(fuzzing)]

@@ -35,7 +35,7 @@ fn open(edit: impl FnOnce(&mut Vec<u8>)) -> Result<Option<State>> {
 #[test]
 fn the_config_and_record_of_format_1_open_whole() {
     let working = open(|_| ()).unwrap().unwrap();
-    let (config, state) = (&working.config, freeze::state(&working));
+    let (config, state) = (&working.config, freeze::format_1(&working));
     let line = |name| config.line_named(name).unwrap().index();
     let named = |name| &config.lines[config.line_named(name).unwrap()];
     assert_eq!(config.text, V1_CONFIG);
@@ -74,7 +74,7 @@ fn the_config_and_record_of_format_1_open_whole() {
         (&state.faults[0].wrong, &state.owed[0].0),
         (&field.clone(), &v1::Drive { field, bits })
     );
-    assert_eq!(freeze::state(&decode(V1).unwrap()), state);
+    assert_eq!(freeze::format_1(&decode(V1).unwrap()), state);
 }
 
 #[test]
@@ -82,7 +82,7 @@ fn the_working_state_loses_nothing_of_format_1() {
     let slot = V1.len() - word(V1, SLOT_SIZE) * usize::from(2 - V1[COUNTER] % 2);
     let bytes = |at: usize, length: usize| Some(V1[at..at + length].to_vec());
     let (stored, _): (v1::State, _) = block(&bytes, slot).unwrap();
-    assert_eq!(freeze::state(&decode(V1).unwrap()), stored);
+    assert_eq!(freeze::format_1(&decode(V1).unwrap()), stored);
 }
 
 #[test]
@@ -99,7 +99,7 @@ fn a_record_opens_though_its_file_would_be_refused_today() {
 fn a_record_from_another_boot_is_void_whatever_its_version() {
     assert!(open(|bytes| bytes[12] ^= 1).unwrap().is_none());
     assert!(
-        open(|bytes| (bytes[8], bytes[12]) = (2, b'x'))
+        open(|bytes| (bytes[8], bytes[12]) = (3, b'x'))
             .unwrap()
             .is_none()
     );
@@ -107,7 +107,7 @@ fn a_record_from_another_boot_is_void_whatever_its_version() {
 
 #[test]
 fn a_newer_record_is_refused_and_says_so() {
-    let error = open(|bytes| bytes[8] = 2).unwrap_err();
+    let error = open(|bytes| bytes[8] = 3).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Record);
     assert!(error.to_string().contains("newer release"), "{error}");
 }
@@ -123,4 +123,14 @@ fn a_cut_or_changed_record_is_never_taken_for_a_good_one() {
         let error = open(|bytes| bytes[at] ^= 0x10).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Record, "byte {at}");
     }
+}
+
+#[test]
+fn a_record_of_format_1_becomes_one_of_format_2_whole() {
+    let old = decode(V1).unwrap();
+    let (bytes, _) = super::layout::encode(&old, &[0; 36]);
+    assert_eq!((word(V1, 8), word(&bytes, 8)), (1, 2));
+    let new = decode(&bytes).unwrap();
+    assert_eq!(freeze::format_1(&new), freeze::format_1(&old));
+    assert_eq!(new.config.text, V1_CONFIG);
 }

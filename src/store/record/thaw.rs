@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::v1;
+use super::{v1, v2};
 use crate::chip::Mode;
 use crate::config::{ById, Card, Config, Drive, Field, Id, LineId, Source};
 use crate::plant::{
-    Cause, ChipState, Claim, Job, Kind, Mismatch, Phase, Stage, State, WatchdogState, Who,
+    Cause, ChipState, Claim, Job, Kind, Mismatch, Phase, Stage, State, Usage, WatchdogState, Who,
 };
 use crate::time::Moment;
 
@@ -21,7 +21,29 @@ pub(super) fn source(stored: v1::Source) -> Source {
     }
 }
 
-pub(super) fn state(stored: v1::State, config: &Arc<Config>) -> Option<State> {
+/// A state of format 1 has no trips of lines, and its outputs have made no starts.
+pub(super) fn format_1(stored: v1::State, config: &Arc<Config>) -> Option<State> {
+    base(stored, config, cause)
+}
+
+pub(super) fn format_2(stored: v2::State, config: &Arc<Config>) -> Option<State> {
+    let mut state = base(stored.base, config, cause_2)?;
+    let line = |line: &usize| config.lines.checked_id(*line);
+    state.trips = stored.trips.iter().map(line).collect::<Option<_>>()?;
+    state.restored = stored.restored.iter().map(line).collect::<Option<_>>()?;
+    for stored in stored.usage {
+        let usage = Usage {
+            starts: stored.starts,
+            on_time: Duration::from_nanos(stored.on_time),
+            on_since: stored.on_since.map(Moment::from_nanos),
+        };
+        state.usage.insert(line(&stored.line)?, usage);
+    }
+    Some(state)
+}
+
+/// What both formats have.
+fn base<C>(stored: v1::State<C>, config: &Arc<Config>, cause: fn(C) -> Cause) -> Option<State> {
     let mut state = State::new(config.clone(), Moment::ZERO);
     let stages = stored.stages.iter().enumerate();
     let stages = stages.map(|(card, stored)| stage(stored, config.cards.get(card)?));
@@ -51,7 +73,7 @@ pub(super) fn state(stored: v1::State, config: &Arc<Config>) -> Option<State> {
     }
     state.jobs.last_id = stored.last_job;
     for stored in stored.jobs {
-        state.jobs.insert(stored.id, job(stored, config)?);
+        state.jobs.insert(stored.id, job(stored, config, cause)?);
     }
     for stored in &stored.faults {
         state.faults.insert(Mismatch {
@@ -112,7 +134,7 @@ fn drive(stored: &v1::Drive, config: &Config) -> Option<Drive> {
     Some(field(&stored.field, config)?.at(stored.bits))
 }
 
-fn job(stored: v1::Job, config: &Config) -> Option<Job> {
+fn job<C>(stored: v1::Job<C>, config: &Config, cause: fn(C) -> Cause) -> Option<Job> {
     let mut dropped = Vec::new();
     for (pins, why) in stored.ended {
         let output = config.outputs_on(field(&pins, config)?).next();
@@ -181,5 +203,29 @@ fn cause(stored: v1::Cause) -> Cause {
         v1::Cause::Reinit(by) => Cause::Reinit(who(by)),
         v1::Cause::SetUp => Cause::SetUp,
         v1::Cause::NewFile => Cause::NewFile,
+    }
+}
+
+fn cause_2(stored: v2::Cause) -> Cause {
+    match stored {
+        v2::Cause::V1(stored) => cause(stored),
+        v2::Cause::Heartbeat => Cause::Heartbeat,
+        v2::Cause::Rule {
+            key,
+            about,
+            tripped,
+            of_line,
+        } => {
+            let (key, about) = (key.into(), about.map(Into::into));
+            let rule = Cause::Rule {
+                key,
+                about,
+                tripped,
+            };
+            match of_line {
+                Some(line) => Cause::AlongWith(line.into(), rule.into()),
+                None => rule,
+            }
+        }
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! These types are frozen: postcard stores no names, so the order and the type of every field and
 //! variant are the format. Times are nanoseconds on `CLOCK_MONOTONIC`. Cards, chips, ports and lines
-//! are numbered in the order of the record's own configuration.
+//! are numbered in the order of the record's own configuration. `C` is the type of a cause, which format 2
+//! has its own of.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,6 +13,7 @@ macro_rules! frozen {
         $item
     )*};
 }
+pub(super) use frozen;
 
 frozen! {
     pub(super) enum Source {
@@ -20,7 +22,7 @@ frozen! {
         BuiltIn,
     }
 
-    pub(super) struct State {
+    pub(super) struct State<C = Cause> {
         pub stages: Vec<Stage>,
         /// Mode words.
         pub modes: Vec<u8>,
@@ -30,8 +32,8 @@ frozen! {
         /// Writes in flight.
         pub intent: Vec<Drive>,
         /// Pending offs.
-        pub owed: Vec<(Drive, Cause)>,
-        pub jobs: Vec<Job>,
+        pub owed: Vec<(Drive, C)>,
+        pub jobs: Vec<Job<C>>,
         pub last_job: u64,
         /// Only for lines with a rule that needs a process.
         pub on_since: Vec<(usize, u64)>,
@@ -64,14 +66,14 @@ frozen! {
         pub pid: u32,
     }
 
-    pub(super) struct Job {
+    pub(super) struct Job<C> {
         pub id: u64,
         pub keeper: u32,
         pub who: Who,
         pub kind: Kind,
-        pub phase: Phase,
+        pub phase: Phase<C>,
         pub claims: Vec<Claim>,
-        pub ended: Vec<(Field, Cause)>,
+        pub ended: Vec<(Field, C)>,
     }
 
     pub(super) enum Kind {
@@ -80,10 +82,10 @@ frozen! {
         Hold,
     }
 
-    pub(super) enum Phase {
+    pub(super) enum Phase<C> {
         Starting { at: Option<u64> },
         Running { until: Option<u64> },
-        Over { early: Option<Cause> },
+        Over { early: Option<C> },
     }
 
     /// Pin levels, and not logical values.
