@@ -14,6 +14,7 @@ use crate::client::{Session, Socket};
 use crate::duration::parse_argument;
 use crate::engine::sim::Sim;
 use crate::error::{Result, bail, error};
+use crate::mock::Coupling;
 use crate::protocol::reply::Done;
 use crate::protocol::request::{Advance, Nothing};
 use crate::protocol::{MAX_CHUNK, Span, method};
@@ -66,12 +67,20 @@ enum Action {
         clear: bool,
     },
     /// Loop an output to an input, until that input is next driven
-    #[command(after_help = "Examples:\n  dio8255 sim wire relay1 in1")]
+    #[command(
+        after_help = "Examples:\n  dio8255 sim wire relay1 in1\n  dio8255 sim wire relay2 in2 --invert --delay 50ms"
+    )]
     Wire {
         /// The line or pin that drives
         output: String,
         /// The line or pin that follows
         input: String,
+        /// Make the input high while the output is low, and low while it is high
+        #[arg(long)]
+        invert: bool,
+        /// Follow this much later on the mock's clock, and ignore shorter pulses, as a contactor does
+        #[arg(long, value_name = "DURATION", value_parser = parse_argument)]
+        delay: Option<Duration>,
     },
     /// Move the mock's clock on, firing timers in order
     #[command(after_help = "Examples:\n  dio8255 sim advance 20min")]
@@ -133,7 +142,15 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     let connect = || options.connect_as(options.choice(), false);
     match args.action {
         Action::Drive { values: given } => open()?.drive(&values(&given)?)?,
-        Action::Wire { output, input } => open()?.wire(&output, &input)?,
+        Action::Wire {
+            output,
+            input,
+            invert,
+            delay,
+        } => {
+            let delay = delay.unwrap_or_default();
+            open()?.wire(&output, &input, Coupling { invert, delay })?;
+        }
         Action::Reset => open()?.world.reset()?,
         Action::Fault { kind, targets } => match (kind.as_str(), targets.is_empty()) {
             ("absent", _) => open()?.remove(&targets)?,

@@ -76,6 +76,7 @@ impl Engine {
             plant.next_beat(),
             cards.next_storm_end(),
             self.controller.saver.next_save(),
+            cards.site().world().and_then(|world| world.next_edge()),
             self.streams.next_poll(),
             self.schedule.next_read_back().filter(|_| !scans_often),
             minds_others.then(|| self.schedule.next_look_for_the_dead()),
@@ -89,6 +90,7 @@ impl Engine {
     /// Does whatever is due.
     pub(crate) fn tick(&mut self) {
         let now = self.controller.now();
+        self.let_delayed_edges_arrive(now);
         self.sample_settled_lines(now);
         let plant = &mut self.controller.plant;
         if plant.duty() != Duty::Reader
@@ -118,6 +120,16 @@ impl Engine {
             self.serve_file();
         }
         self.settle();
+    }
+
+    /// On the mock, an edge at the end of a wire with a delay must interrupt when it is due.
+    fn let_delayed_edges_arrive(&self, now: Moment) {
+        if let Some(world) = self.controller.cards.site().world()
+            && world.next_edge().is_some_and(|due| due <= now)
+        {
+            // The next bus cycle reports a mock that is damaged.
+            let _ = world.catch_up();
+        }
     }
 
     /// Reads the lines whose debounce time is over, which may be between two scans.

@@ -9,7 +9,7 @@ use super::controller::Controller;
 use crate::chip::{Direction, Handshake};
 use crate::config::{ChipId, Config, Drive, Field, Target};
 use crate::error::{ErrorKind, Result, bail};
-use crate::mock::{MockCard, World};
+use crate::mock::{Coupling, MockCard, World};
 use crate::protocol::Values;
 use crate::protocol::reply::Readings;
 use crate::site::{mock_card, mock_key};
@@ -138,7 +138,7 @@ impl Sim {
     }
 
     /// Loops output pins to as many input pins.
-    pub(crate) fn wire(&self, output: &str, input: &str) -> Result<()> {
+    pub(crate) fn wire(&self, output: &str, input: &str, coupling: Coupling) -> Result<()> {
         let (from, to) = (
             self.config.any_target(output)?,
             self.config.any_target(input)?,
@@ -157,6 +157,7 @@ impl Sim {
             self.world.wire(
                 (&source.0, source.1, from.letter(), from.shift()),
                 (&sink.0, sink.1, to.letter(), to.shift()),
+                coupling,
             )
         })
     }

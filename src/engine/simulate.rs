@@ -13,6 +13,8 @@ use crate::protocol::reply::Done;
 const PROMPT_POLL: Duration = Duration::from_millis(10);
 /// One advance plays this many of a heartbeat's beats at most, so that a year takes no longer.
 const MAX_BEATS: u32 = 200;
+/// It stops at this many delayed edges at most, since a ring of wires makes them without end.
+const MAX_EDGES: u32 = 10_000;
 
 impl Engine {
     pub(super) fn sim_drive(&mut self, values: &Values) -> Result<Done> {
@@ -20,8 +22,8 @@ impl Engine {
         self.advance(Duration::ZERO)
     }
 
-    /// Moves the mock's clock on, stopping at each timer. Inputs change only through wires
-    /// meanwhile, so one scan a stop stands for all the scans between.
+    /// Moves the mock's clock on, stopping at each timer and each delayed edge. Inputs change only
+    /// through wires meanwhile, so one scan a stop stands for all the scans between.
     pub(super) fn advance(&mut self, by: Duration) -> Result<Done> {
         let world = Sim::of(&self.controller)?.world;
         // With no daemon, this process fires the timers for the direct commands that are waiting.
@@ -32,7 +34,7 @@ impl Engine {
             self.controller.plant.start_jobs_of_others();
             self.begin_write()?;
         }
-        let (mut left, mut stops) = (by, 0);
+        let (mut left, mut stops, mut edges) = (by, 0, 0);
         loop {
             self.scan_cards(|_, poll| poll <= PROMPT_POLL.max(by));
             self.tick();
@@ -42,8 +44,10 @@ impl Engine {
                 return Ok(Done {});
             }
             let beat = self.controller.plant.next_beat();
-            let stops_at = [self.next_timer(), beat.filter(|_| stops < MAX_BEATS)];
+            let edge = world.next_edge().filter(|_| edges < MAX_EDGES);
+            let stops_at = [self.next_timer(), beat.filter(|_| stops < MAX_BEATS), edge];
             let next = stops_at.into_iter().flatten().min();
+            edges += u32::from(edge.is_some() && next == edge);
             let step = next.map_or(left, |next| next - self.controller.now());
             let step = step.clamp(Duration::from_nanos(1), left);
             world.advance(crate::duration::nanos(step))?;

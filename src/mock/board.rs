@@ -4,6 +4,7 @@ use super::{
     memory::{Transaction, at},
     model::Chip,
     peripheral, recorder,
+    wires::{self, Coupling, Terminal, Wire},
 };
 use crate::{
     chip::Port,
@@ -13,31 +14,15 @@ use crate::{
 /// A ring of wires and handshakes can oscillate; it is cut off after this many changes.
 const MAX_RIPPLES: usize = 4 * at::MAX_WIRES;
 
-/// A pin anywhere in the world: 32 times its chip's slot, plus its place among the chip's 24.
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(super) struct Terminal(u16);
-
-impl Terminal {
-    pub(super) fn new(slot: usize, port: Port, bit: u8) -> Self {
-        Self((32 * slot + 8 * port.index()) as u16 + u16::from(bit))
-    }
-
-    fn slot(self) -> usize {
-        usize::from(self.0 / 32) % at::MAX_CHIPS
-    }
-
-    /// The pin's bit among the chip's 24.
-    fn mask(self) -> u32 {
-        1 << (self.0 % 32)
-    }
-}
-
 /// Who changes a chip.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Cause {
     Bus,
     Outside,
 }
+
+/// A chip's slot, the mask of its pins that moved, and the levels of all 24.
+type Movement = (usize, u32, u32);
 
 /// The chips of a locked world. A chip's slot has three words of state, whose upper half-word
 /// keeps the pins as last recorded, and a word that names its card and its place there.
@@ -98,8 +83,8 @@ impl<'a, 'b> Board<'a, 'b> {
         action: impl FnOnce(&mut Chip) -> T,
     ) -> T {
         let (value, moved) = self.change_one(slot, cause, action);
-        if moved != 0 && self.memory.get(at::WIRE_COUNT) != 0 {
-            self.ripple(slot, moved);
+        if moved != 0 && wires::any(self.memory) {
+            self.ripple(vec![(slot, moved, self.pins(slot))]);
         }
         value
     }
@@ -135,9 +120,7 @@ impl<'a, 'b> Board<'a, 'b> {
         self.save(slot, &chip, after);
         let moved = before ^ after;
         if moved != 0 {
-            let time = *self
-                .time
-                .get_or_insert_with(|| recorder::next_time(self.memory));
+            let time = self.time();
             recorder::record_change(self.memory, time, slot, moved, after);
         }
         if after & intrs & (moved | (strobed as u32) << 16) != 0
@@ -146,6 +129,14 @@ impl<'a, 'b> Board<'a, 'b> {
             self.interrupt(self.place(slot).0);
         }
         (value, moved)
+    }
+
+    /// The time of this instant.
+    fn time(&mut self) -> u64 {
+        *self.time.get_or_insert_with(|| {
+            let now = recorder::now(self.memory);
+            recorder::next_time(self.memory, now)
+        })
     }
 
     fn save(&mut self, slot: usize, chip: &Chip, pins: u32) {
@@ -184,85 +175,99 @@ impl<'a, 'b> Board<'a, 'b> {
         pending & (1 << card) != 0
     }
 
-    fn wires(&self) -> usize {
-        self.memory.count(at::WIRE_COUNT, at::MAX_WIRES)
-    }
-
-    fn wire(&self, index: usize) -> (Terminal, Terminal) {
-        let word = self.memory.get(at::WIRES + 8 * index);
-        (Terminal((word >> 16) as u16), Terminal(word as u16))
-    }
-
-    /// Makes the pin `to` follow the pin `from`, in place of whatever drove it.
-    pub(super) fn connect(&mut self, from: Terminal, to: Terminal) -> Result<()> {
+    /// Makes the pin `to` follow the pin `from`, in place of whatever drove it. It has its first
+    /// level at once, whatever the delay.
+    pub(super) fn connect(&mut self, from: Terminal, to: Terminal, how: Coupling) -> Result<()> {
         if from == to {
             bail!(Usage, "a wire needs two different pins");
         }
-        self.disconnect(to.slot(), to.mask());
-        let count = self.wires();
-        if count == at::MAX_WIRES {
-            bail!(
-                Limit,
-                "the mock has room for {count} wires";
-                "drive an input to remove its wire"
-            );
-        }
-        self.memory.set(
-            at::WIRES + 8 * count,
-            u64::from(from.0) << 16 | u64::from(to.0),
-        );
-        self.memory.set(at::WIRE_COUNT, count as u64 + 1);
-        self.ripple(from.slot(), from.mask());
+        wires::remove(self.memory, to.slot(), to.mask());
+        let wire = wires::add(self.memory, (from, to), how)?;
+        self.deliver(&[wire]);
         Ok(())
     }
 
-    /// Removes the wires that end at these of the slot's 24 pins.
-    pub(super) fn disconnect(&mut self, slot: usize, pins: u32) {
-        for index in (0..self.wires()).rev() {
-            let (_, to) = self.wire(index);
-            if to.slot() == slot && to.mask() & pins != 0 {
-                let last = self.wires() - 1;
-                self.memory
-                    .set(at::WIRES + 8 * index, self.memory.get(at::WIRES + 8 * last));
-                self.memory.set(at::WIRE_COUNT, last as u64);
-            }
+    /// Lets the delayed edges that are due arrive, each as an instant of its own at its own time.
+    /// Nothing can see the world without this, so no process has to run for a delay to pass.
+    #[inline]
+    pub(super) fn catch_up(&mut self) {
+        if self.memory.get(at::NEXT_EDGE) != 0 {
+            self.deliver_due_edges();
         }
     }
 
+    fn deliver_due_edges(&mut self) {
+        let now = recorder::now(self.memory);
+        for round in 1..=MAX_RIPPLES {
+            let next = self.memory.get(at::NEXT_EDGE);
+            if next == 0 || next > now {
+                break;
+            }
+            // A ring that oscillates skips the rest of the time that nobody looked.
+            let time = if round == MAX_RIPPLES { now } else { next };
+            self.time = Some(recorder::next_time(self.memory, time));
+            let is_due = |wire: &Wire| wire.due(self.memory).is_some_and(|due| due <= time);
+            self.deliver(&wires::find(self.memory, is_due));
+        }
+        self.time = None;
+    }
+
+    /// Gives the far ends of some wires the levels of their near ends, now.
+    fn deliver(&mut self, wires: &[Wire]) {
+        let mut levels = Vec::new();
+        for &wire in wires {
+            let high = wire.carries_high(self.pins(wire.from.slot()));
+            if wire.is_delayed {
+                wire.arrive(self.memory, high);
+            }
+            levels.push((wire.to, high));
+        }
+        let movements = self.drive_ends(&levels);
+        self.ripple(movements);
+    }
+
     /// Carries moved pins along their wires, and then whatever those move in turn.
-    fn ripple(&mut self, slot: usize, moved: u32) {
-        let mut work = vec![(slot, moved, self.pins(slot))];
+    fn ripple(&mut self, mut work: Vec<Movement>) {
         let mut next = 0;
-        while let Some(&(slot, moved, levels)) = work.get(next).filter(|_| next < MAX_RIPPLES) {
+        while let Some(&(slot, moved, pins)) = work.get(next).filter(|_| next < MAX_RIPPLES) {
             next += 1;
-            // Each chip gets its new levels together, data before strobes.
-            let mut targets: Vec<(usize, u32, u32)> = Vec::new();
-            for index in 0..self.wires() {
-                let (from, to) = self.wire(index);
-                if from.slot() != slot || from.mask() & moved == 0 {
-                    continue;
-                }
-                let bits = if levels & from.mask() == 0 {
-                    0
+            let is_moved = |wire: &Wire| wire.from.slot() == slot && wire.from.mask() & moved != 0;
+            let mut levels = Vec::new();
+            for wire in wires::find(self.memory, is_moved) {
+                if wire.is_delayed {
+                    let now = self.time();
+                    wire.send(self.memory, wire.carries_high(pins), now);
                 } else {
-                    to.mask()
-                };
-                match targets.iter_mut().find(|target| target.0 == to.slot()) {
-                    Some(target) => *target = (target.0, target.1 | to.mask(), target.2 | bits),
-                    None => targets.push((to.slot(), to.mask(), bits)),
+                    levels.push((wire.to, wire.carries_high(pins)));
                 }
             }
-            for (target, mask, bits) in targets {
-                let (mask, bits) = (mask.to_le_bytes(), bits.to_le_bytes());
-                let ((), moved) = self.change_one(target, Cause::Outside, |chip| {
-                    for port in Port::ALL {
-                        chip.drive(port, mask[port.index()], bits[port.index()]);
-                    }
-                });
-                if moved != 0 {
-                    work.push((target, moved, self.pins(target)));
-                }
+            work.extend(self.drive_ends(&levels));
+        }
+        wires::note_next_edge(self.memory);
+    }
+
+    /// Drives pins from outside. Each chip gets its new levels together, data before strobes.
+    fn drive_ends(&mut self, levels: &[(Terminal, bool)]) -> Vec<Movement> {
+        let mut targets: Vec<(usize, u32, u32)> = Vec::new();
+        for &(to, high) in levels {
+            let bits = if high { to.mask() } else { 0 };
+            match targets.iter_mut().find(|target| target.0 == to.slot()) {
+                Some(target) => *target = (target.0, target.1 | to.mask(), target.2 | bits),
+                None => targets.push((to.slot(), to.mask(), bits)),
             }
         }
+        let mut movements = Vec::new();
+        for (slot, mask, bits) in targets {
+            let (mask, bits) = (mask.to_le_bytes(), bits.to_le_bytes());
+            let ((), moved) = self.change_one(slot, Cause::Outside, |chip| {
+                for port in Port::ALL {
+                    chip.drive(port, mask[port.index()], bits[port.index()]);
+                }
+            });
+            if moved != 0 {
+                movements.push((slot, moved, self.pins(slot)));
+            }
+        }
+        movements
     }
 }

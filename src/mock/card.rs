@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use super::{
-    board::{Cause, Terminal},
+    board::Cause,
     irq::MockIrq,
     memory::at,
     model::{FLOATING_BUS, Part},
     peripheral::Queue,
     recorder::{self, Change, Cycle},
+    wires::{self, Coupling, Terminal},
     world::{World, absent_at},
 };
 use crate::{
@@ -68,7 +69,7 @@ impl MockCard {
     pub fn drive(&self, chip: usize, port: Port, mask: u8, bits: u8) -> Result<()> {
         let slot = self.slot(chip)?;
         self.world.act(|board| {
-            board.disconnect(slot, u32::from(mask) << (8 * port.index()));
+            wires::remove(board.memory, slot, u32::from(mask) << (8 * port.index()));
             board.change(slot, Cause::Outside, |chip| chip.drive(port, mask, bits));
             Ok(())
         })
@@ -84,7 +85,7 @@ impl MockCard {
     /// Makes the pin `to` follow the pin `from`. Each is a chip's number and one of its pins.
     pub fn wire(&self, from: (usize, Pin), to: (usize, Pin)) -> Result<()> {
         let end = |(chip, pin): (usize, Pin)| (self, chip, pin.port, pin.bit.index());
-        self.world.wire(end(from), end(to))
+        self.world.wire(end(from), end(to), Coupling::default())
     }
 
     /// Pulses RESET behind the driver's back, as a suspend does.
@@ -222,10 +223,11 @@ impl World {
         &self,
         from: (&MockCard, usize, Port, u8),
         to: (&MockCard, usize, Port, u8),
+        coupling: Coupling,
     ) -> Result<()> {
         let from = from.0.terminal(from.1, from.2, from.3)?;
         let to = to.0.terminal(to.1, to.2, to.3)?;
-        self.act(|board| board.connect(from, to))
+        self.act(|board| board.connect(from, to, coupling))
     }
 }
 

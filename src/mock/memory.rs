@@ -58,6 +58,9 @@ pub(super) mod at {
     /// A bit for each card whose interrupt is unmasked, and for each that has one waiting.
     pub const IRQ_UNMASKED: usize = 120;
     pub const IRQ_PENDING: usize = 128;
+    /// How many wires have a delay, and when the next edge arrives through one, or 0.
+    pub const DELAYED_COUNT: usize = 136;
+    pub const NEXT_EDGE: usize = 144;
     pub const QUEUE_HEADS: usize = 256;
     pub const CHIPS: usize = QUEUE_HEADS + MAX_QUEUES * QUEUE_HEAD_SIZE;
     pub const CARDS: usize = CHIPS + MAX_CHIPS * CHIP_SIZE;

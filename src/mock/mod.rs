@@ -29,12 +29,14 @@ mod model;
 mod peripheral;
 mod recorder;
 mod trace;
+mod wires;
 mod world;
 
 pub use card::MockCard;
 pub use model::{Chip, Part};
 pub use recorder::{Change, Cycle};
 pub(crate) use trace::replay;
+pub(crate) use wires::Coupling;
 pub(crate) use world::World;
 
 #[cfg(test)]

@@ -39,9 +39,13 @@ pub struct Change {
     pub high: bool,
 }
 
-/// The mock's time, later than any that it gave before.
-pub(super) fn next_time(memory: &mut Transaction) -> u64 {
-    let now = monotonic_ns().saturating_add(memory.get(at::CLOCK_OFFSET));
+/// The time on the mock's clock.
+pub(super) fn now(memory: &Transaction) -> u64 {
+    monotonic_ns().saturating_add(memory.get(at::CLOCK_OFFSET))
+}
+
+/// The time for an instant at `now`, later than any that it gave before.
+pub(super) fn next_time(memory: &mut Transaction, now: u64) -> u64 {
     let time = now.max(memory.get(at::LAST_TIME).saturating_add(1));
     memory.set(at::LAST_TIME, time);
     time

@@ -9,7 +9,10 @@ use super::{
     model::{Chip, Part},
     recorder::{self, Change, Cycle, Ring},
 };
-use crate::error::{Result, bail, error};
+use crate::{
+    error::{Result, bail, error},
+    time::Moment,
+};
 
 // A card's entry: whether its slot is empty, its key's length, and the key.
 const ABSENT: usize = 0;
@@ -60,6 +63,7 @@ impl World {
         let mut ringing = 0;
         let value = self.0.memory.transact(|memory| {
             let mut board = Board::new(memory);
+            board.catch_up();
             let value = work(&mut board);
             ringing = board.ringing;
             value
@@ -138,6 +142,17 @@ impl World {
             board.memory.set(at::CLOCK_OFFSET, offset);
             Ok(())
         })
+    }
+
+    /// When the next edge arrives through a wire with a delay, on the mock's clock.
+    pub(crate) fn next_edge(&self) -> Option<Moment> {
+        let due = self.0.memory.peek(at::NEXT_EDGE);
+        (due != 0).then(|| Moment::from_nanos(due))
+    }
+
+    /// Lets the edges that are due arrive, so that they interrupt though nothing reads the card.
+    pub(crate) fn catch_up(&self) -> Result<()> {
+        self.act(|_| Ok(()))
     }
 
     /// The latest bus cycles, oldest first.

@@ -42,6 +42,34 @@ fn clear_prints_what_it_clears() {
 }
 
 #[test]
+fn a_wire_can_invert_and_delay_as_a_contactor_does() {
+    both(PLAIN, |rig| {
+        rig.ok("sim wire lamp door --invert --delay 10min");
+        rig.ok("sim wire relay1 ready --invert");
+        assert_eq!(rig.ok("get door ready"), "door=off\nready=off");
+        rig.ok("set lamp=on relay1=on");
+        rig.ok("sim advance 9min");
+        assert_eq!(rig.ok("get door ready"), "door=off\nready=on");
+        rig.ok("sim advance 1min");
+        assert_eq!(rig.ok("get door"), "door=on");
+        rig.ok("sim wire lamp door --invert --delay 50ms");
+        rig.ok("set lamp=off");
+        rig.ok("wait door=off --timeout 30s");
+        rig.refuses("sim wire lamp door --delay soon", 2, &["soon"]);
+    });
+}
+
+#[test]
+fn advance_stops_at_a_delayed_edge_so_that_a_rule_acts_then() {
+    let rig = Rig::served(RULES);
+    rig.ok("sim wire pump tank_low --invert --delay 10min");
+    rig.ok("set pump=on");
+    rig.ok("sim advance 1h");
+    let ran = rig.time_of("A3=0") - rig.time_of("A3=1");
+    assert!((10 * MINUTE..11 * MINUTE).contains(&ran), "{ran}");
+}
+
+#[test]
 fn a_wire_loops_an_output_to_an_input() {
     both(PLAIN, |rig| {
         rig.ok("sim wire relay1 door");

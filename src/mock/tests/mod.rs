@@ -1,4 +1,5 @@
 mod model;
 mod processes;
 mod trace;
+mod wires;
 mod world;

@@ -81,7 +81,11 @@ fn a_bus_cycle_is_whole_or_absent_after_a_kill() {
     card.write(3, 0x8b).unwrap();
     for bit in 0..8 {
         world
-            .wire((&card, 0, Port::A, bit), (&card, 0, Port::B, bit))
+            .wire(
+                (&card, 0, Port::A, bit),
+                (&card, 0, Port::B, bit),
+                Default::default(),
+            )
             .unwrap();
     }
     let mut random = fastrand::Rng::with_seed(8255);

@@ -137,7 +137,11 @@ fn a_wire_carries_levels_between_cards_until_its_input_is_driven() {
     let (mut one, two) = (world.card("one", 1).unwrap(), world.card("two", 2).unwrap());
     one.write(3, 0x8b).unwrap();
     world
-        .wire((&one, 0, Port::A, 0), (&two, 1, Port::C, 7))
+        .wire(
+            (&one, 0, Port::A, 0),
+            (&two, 1, Port::C, 7),
+            Default::default(),
+        )
         .unwrap();
     let input = || two.pins(1).unwrap()[2];
     assert_eq!(input(), 0x7f);
