@@ -142,4 +142,15 @@ fn selftest_passes_what_is_sound_and_names_what_is_not() {
         guest.ok("modprobe vfio_iommu_type1; dio8255 --config /vfio.toml prepare --force");
         assert_proves(&guest, &pci, "--config /vfio.toml", "vfio");
     });
+    for (card, keys) in [
+        (&isa, "model = 'pc-dio24', base = 0x210"),
+        (&mapped, "model = 'ni-pci-dio-96'"),
+    ] {
+        guest.check(&format!("{keys} passes through comedi"), || {
+            let table = format!("card.rack = {{ {keys}, backend = 'comedi' }}");
+            guest.write("/comedi.toml", &table);
+            guest.ok("dio8255 --config /comedi.toml prepare --force");
+            assert_proves(&guest, card, "--config /comedi.toml", "comedi");
+        });
+    }
 }
