@@ -8,6 +8,7 @@ mod ids;
 mod lines;
 mod model;
 mod names;
+mod other_spellings;
 mod parse;
 mod pin;
 mod pin_name;

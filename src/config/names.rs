@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use super::ids::{CardId, ChipId, LineId, PortId, WatchdogId};
 use super::model::{Config, Output};
+use super::other_spellings;
 use super::pin::{Drive, Field};
 use super::pin_name::PinName;
 use super::target::Target;
@@ -80,22 +81,34 @@ impl Config {
         if let Some(line) = self.line_named(name) {
             return Ok(self.line_target(line));
         }
-        let Some(pin) = PinName::parse(name) else {
-            let error = self.no_line(name);
+        let Some(pin) = PinName::parse(name).or_else(|| self.other_spelling(name)) else {
             if self.streams.iter().any(|stream| stream.name == name) {
                 bail!(Stream, "{name} is a stream"; "use `send` or `recv`");
-            } else if self.lines.is_empty() || name.contains([':', '.']) {
-                let cure = error.cure().unwrap_or_default();
-                let cure = format!("{cure}. A pin is written like {PIN_FORMS}");
-                return Err(error.with_cure(cure));
             }
-            return Err(error);
+            let error = self.no_line(name);
+            let advice = match other_spellings::hint(name) {
+                Some(hint) => format!("Or, {hint}"),
+                None if self.lines.is_empty() || name.contains([':', '.']) => {
+                    format!("A pin is written like {PIN_FORMS}")
+                }
+                None => return Err(error),
+            };
+            let cure = format!("{}. {advice}", error.cure().unwrap_or_default());
+            return Err(error.with_cure(cure.replace("?. Or", "? Or")));
         };
         Ok(Target {
             pins: self.locate(&pin)?.into(),
             label: pin.to_string().into(),
             line: None,
         })
+    }
+
+    /// Pins as another maker spells them. What may be a mistyped name must not switch a whole port.
+    fn other_spelling<'a>(&self, text: &'a str) -> Option<PinName<'a>> {
+        let pins = other_spellings::parse(text)?;
+        let lines = self.lines.iter().map(|line| &*line.name);
+        let mut names = lines.chain(self.streams.iter().map(|stream| stream.name.as_str()));
+        (!names.any(|name| other_spellings::resembles(text, name))).then_some(pins)
     }
 
     /// Looks up a line or pins for a command, which may not touch a stream's pins.
@@ -176,10 +189,13 @@ impl Config {
 
     /// Looks up pins, and no line.
     pub(crate) fn pins(&self, text: &str) -> Result<Field> {
-        match PinName::parse(text.trim()) {
-            Some(pin) => self.locate(&pin),
-            None => bail!(Name, "{text:?} is not a pin"; "write it like {PIN_FORMS}"),
-        }
+        let word = text.trim();
+        let Some(pin) = PinName::parse(word).or_else(|| other_spellings::parse(word)) else {
+            let usual = || format!("write it like {PIN_FORMS}");
+            let cure = other_spellings::hint(word).unwrap_or_else(usual);
+            bail!(Name, "{text:?} is not a pin"; "{cure}");
+        };
+        self.locate(&pin)
     }
 
     fn locate(&self, pin: &PinName<'_>) -> Result<Field> {

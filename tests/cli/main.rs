@@ -28,6 +28,7 @@ mod selftest;
 mod signals;
 mod sim;
 mod socket;
+mod spellings;
 mod state;
 mod streams;
 mod switching;
