@@ -104,6 +104,22 @@ impl Plant {
         self.state.chips.stages[card] = Stage::Fresh;
     }
 
+    /// Books that a card is as after a boot: reset, with the file's directions, and no fault.
+    pub(crate) fn forget_set_up(&mut self, card: CardId, now: Moment) {
+        let config = self.config().clone();
+        self.card_was_reset(card, now);
+        for &chip in &config.cards[card].chips {
+            self.plan_mode(chip, config.chips[chip].mode);
+            self.state.chips.each[chip].mode_written = now;
+        }
+        for port in config.cards[card].ports() {
+            self.set_fault(port, None, now);
+            self.state
+                .in_flight
+                .retain(|drive| drive.field.port != port);
+        }
+    }
+
     /// Starts the time off of every line with rules now, for when nothing tells what was on.
     pub(crate) fn assume_all_were_on(&mut self, now: Moment) {
         let config = self.config().clone();

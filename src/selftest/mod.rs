@@ -41,6 +41,7 @@ pub(crate) fn run(
         return Err(daemon_has_the_card());
     }
     let lock = Lock::open(dir)?;
+    lock.wait_for_guard();
     // Signals wait under the lock, so an interrupted test still runs to its all-inputs end.
     lock.access(Urgency::Ordinary, || {
         if lock.is_alive(DAEMON) {
@@ -51,7 +52,7 @@ pub(crate) fn run(
         // As the daemon, since the reset that comes with VFIO does no harm here.
         let mut ports = site.open(card, &address, Role::Daemon)?;
         ports.prepare()?;
-        set_up::forget(dir, &*site, card, &address)?;
+        set_up::forget(dir, &lock, &*site, card, &address)?;
         let readings = probe::run(&mut *ports, card.spec.layout())?;
         let checks = diagnose::checks(&readings, plugs);
         Ok(Report::new(

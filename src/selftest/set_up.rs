@@ -2,20 +2,35 @@
 
 use crate::config::Card;
 use crate::error::{Result, bail};
+use crate::plant::{Duty, Plant};
 use crate::site::Site;
-use crate::store::{Record, RunDir};
+use crate::store::{Lock, Record, RunDir};
 
-/// Call it under the lock, before the first write to the card.
-pub(super) fn forget(dir: &RunDir, site: &dyn Site, card: &Card, address: &str) -> Result<()> {
-    let Some(config) = Record::config(dir)? else {
+/// Call it under the lock, before the first write to the card. The record may be of an older file,
+/// so the card is found in it by its address.
+pub(super) fn forget(
+    dir: &RunDir,
+    lock: &Lock,
+    site: &dyn Site,
+    card: &Card,
+    address: &str,
+) -> Result<()> {
+    let Some((mut record, state)) = Record::open(dir)? else {
         return Ok(());
     };
-    let addresses = site.identify(&config);
-    let is_ours = |(other, at): (&Card, &Result<String>)| {
-        at.as_deref().is_ok_and(|at| at == address) || other.spec.conflicts_with(&card.spec)
-    };
-    if config.cards.iter().zip(&addresses).any(is_ours) {
-        bail!(Busy, "the card has been set up since the boot"; "reboot, and test it first");
+    // On any card: it could not end on time while the test has the lock.
+    if state.jobs.iter().any(|(_, job)| lock.is_alive(job.keeper)) {
+        bail!(Busy, "a pulse or hold is running"; "let it end, or run `dio8255 safe`");
+    }
+    let config = state.config.clone();
+    let mut plant = Plant::new(state, Duty::Reader);
+    for ((id, other), at) in config.cards.entries().zip(site.identify(&config)) {
+        if at.is_ok_and(|at| at == address) || other.spec.conflicts_with(&card.spec) {
+            plant.forget_set_up(id, site.now());
+        }
+    }
+    if !record.store(plant.state()) {
+        Record::create(dir, plant.state())?;
     }
     Ok(())
 }

@@ -155,13 +155,63 @@ fn it_is_refused_while_a_daemon_has_the_card() {
     Rig::served(CARD).refuses(RUN, 3, &["daemon", "systemctl stop"]);
 }
 
+const PUMP: &str = "line.pump = { pin = 'rack:A0', direction = 'output', active_low = true }\n";
+
+#[test]
+fn afterwards_the_card_is_not_set_up_and_other_cards_run_on() {
+    let other = "card.other = { model = 'pci-dio24' }
+                 line.lamp = { pin = 'other:A0', direction = 'output', active_low = true }";
+    let rig = Rig::direct(&format!("{CARD}{PUMP}{other}"));
+    rig.ok("mode rack:B=out --force");
+    rig.ok("set pump=on lamp=on");
+    rig.forget();
+    rig.ok(&format!("{RUN} rack"));
+    assert!(rig.cycles().iter().all(|cycle| cycle.contains("rack:")));
+    assert_eq!(rig.ok("get pump lamp"), "pump=off\nlamp=on");
+    let modes = rig.ok("mode");
+    assert!(
+        modes.starts_with("rack:0 0x8b A=out B=in CU=in CL=in (not set up yet)\n"),
+        "{modes}"
+    );
+    assert_eq!(modes.matches("not set up").count(), 1);
+    rig.ok("set pump=on");
+    assert_eq!(
+        rig.ok("sim pins rack:A other:A"),
+        "rack:A=0xfe\nother:A=0xfe"
+    );
+}
+
+#[test]
+fn an_off_that_keeps_failing_does_not_stop_the_test_that_explains_it() {
+    let rig = Rig::direct(&format!("{CARD}{PUMP}"));
+    rig.ok("set pump=on");
+    rig.ok("sim fault stuck A0=low");
+    rig.run("set pump=off").fails(5, &[]);
+    assert_eq!(texts(&report(&rig, "", 5)), ["A0 is stuck low"]);
+    rig.ok("sim fault none");
+    rig.ok(RUN);
+    assert_eq!(rig.json("status")["faults"], json!([]));
+    rig.untouched("safe", || rig.ok("safe"));
+}
+
+#[test]
+fn it_is_refused_while_a_pulse_runs() {
+    let rig = Rig::direct(&format!("{CARD}{PUMP}"));
+    let pulse = rig.start("pulse pump 1h");
+    rig.await_level("A0", 0);
+    rig.refuses(RUN, 3, &["pulse"]);
+    pulse.stop(Signal::SIGTERM);
+    rig.ok(RUN);
+}
+
 #[test]
 fn an_interrupted_test_leaves_every_pin_an_input() {
     for signal in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP] {
-        let rig = Rig::new("card.rack = { model = 'cio-dio192', base = 0x300 }");
+        let rig = Rig::direct("card.rack = { model = 'cio-dio192', base = 0x300 }");
         let test = rig.start(RUN);
         until("the first write", || !rig.writes().is_empty());
         test.stop(signal);
+        assert_eq!(rig.ok("mode").matches("not set up").count(), 8);
         // Every port rests high, and follows the outside: none is an output.
         assert!(
             rig.ok("sim pins")

@@ -123,15 +123,22 @@ fn selftest_passes_what_is_sound_and_names_what_is_not() {
         assert!(output.stdout.contains("no card answers"), "{output:?}");
         assert_eq!(isa.take_trace(), "");
     });
-    guest.check("a daemon's card is left alone", || {
-        guest.start_afresh();
-        let daemon = serve(&guest, ISA);
-        guest.ok("dio8255 mode A=out; dio8255 set A=0xff");
-        isa.take_changes();
-        guest.fails(3, "dio8255 selftest --loads-disconnected");
-        assert!(isa.take_changes().is_empty());
-        kill(&guest, daemon, "TERM");
-    });
+    guest.check(
+        "a daemon's card is left alone; once tested, it is set up afresh",
+        || {
+            guest.start_afresh();
+            let daemon = serve(&guest, ISA);
+            guest.ok("dio8255 mode A=out; dio8255 set A=0xff");
+            isa.take_changes();
+            guest.fails(3, "dio8255 selftest --loads-disconnected");
+            assert!(isa.take_changes().is_empty());
+            kill(&guest, daemon, "TERM");
+            guest.ok("dio8255 selftest --loads-disconnected");
+            assert_eq!(isa.pins(), [0xff; 3]);
+            guest.ok("dio8255 mode B=out; dio8255 set B0=0");
+            assert_eq!(isa.pins(), [0xff, 0xfe, 0xff]);
+        },
+    );
 
     guest.check("pci-dio24 passes through vfio", || {
         guest.start_afresh();
