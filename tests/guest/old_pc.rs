@@ -78,6 +78,18 @@ fn a_pentium_2_installs_the_package_and_switches_a_relay() {
             assert_eq!(guest.ok("systemctl is-active dio8255"), "active");
         },
     );
+    guest.check("the service also goes through Comedi", || {
+        guest.ok(
+            "systemctl stop dio8255; rm -r /run/dio8255/* /etc/dio8255/config.toml
+             dio8255 init pc-dio24@0x210 --relays 8 --backend comedi
+             systemctl start dio8255; dio8255 set relay3=on; dio8255 status | grep comedi",
+        );
+        assert_eq!(card.port(0, A), 0xfb);
+    });
+    guest.check("selftest passes the card", || {
+        guest.ok("systemctl stop dio8255; dio8255 selftest --loads-disconnected");
+        assert_eq!(card.pins(), [0xff; 3]);
+    });
     guest.check("every feature is there but TLS, which says why", || {
         guest.ok("dio8255 panel --help; dio8255 bridge modbus --map
              dio8255 watch --help | grep -q -- --vcd");

@@ -104,7 +104,8 @@ impl Site {
             .copy(&installer, &format!("{SOURCE}/installer.tar"))
             .program(&host::build_reference(), "reference")
             .boot();
-        guest.ok("useradd admin; useradd outsider; depmod
+        // udev may still be loading Comedi's drivers, which write to their cards.
+        guest.ok("udevadm settle; useradd admin; useradd outsider; depmod
              echo 'admin ALL=NOPASSWD: ALL' >/etc/sudoers.d/admin
              echo '127.0.0.1 localhost' $(uname -n) >/etc/hosts");
         Self {
