@@ -26,7 +26,7 @@ const SHORT_RUN: u64 = 40;
 /// Frozen victims mostly sleep, so many mocks run at once. Few are busy at a time, or the test
 /// would measure its own load.
 const MAX_MOCKS: u64 = 96;
-const MAX_BUSY: usize = 2;
+const MAX_BUSY: usize = 4;
 const SHORT_PULSE: Duration = Duration::from_millis(20);
 
 /// `lamp`, `unlit` and `speed` are the bystanders, and only a command moves `free`.
@@ -136,7 +136,7 @@ impl Player<'_> {
     fn sit_out(&mut self, verdict: &Verdict, done: impl Fn() -> bool) {
         while !done() && now() < verdict.from + verdict.limit + self.run.slack {
             let waited = now().saturating_sub(verdict.from);
-            if waited > AFTER_KILL {
+            if verdict.limit == AFTER_STOP && waited > Duration::from_millis(5) {
                 self.turn = None;
             }
             sleep((waited / 4).clamp(Duration::from_millis(1), Duration::from_millis(200)));
