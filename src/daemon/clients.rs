@@ -159,7 +159,11 @@ impl Clients {
         {
             client.flush(output);
         }
-        if client.queued && client.has_unread_lines() {
+        if client.gone && time.engine.peers.must_wait(peer) {
+            // Its last requests wait for the file to be read, which may take any time.
+            time.engine.abandon_orders(peer);
+            time.engine.peers.write(peer, |_| ());
+        } else if client.queued && client.has_unread_lines() {
             time.engine.peers.write(peer, |_| ());
         } else if self.turns.is_empty() && now < self.pass_start + SLICE {
             self.run(time, peer, Run::All);
@@ -316,6 +320,8 @@ impl Clients {
         let mut interest = EpollFlags::empty();
         interest.set(EpollFlags::EPOLLIN, may_run && !unread && !client.finished);
         interest.set(EpollFlags::EPOLLOUT, !all_sent);
+        // A hang-up is reported whatever the interest, and would keep the loop awake.
+        interest.set(EpollFlags::EPOLLONESHOT, client.gone && !may_run);
         if std::mem::replace(&mut client.interest, interest) != interest {
             let mut event = EpollEvent::new(interest, peer as u64);
             client.gone |= self.epoll.modify(&client.stream, &mut event).is_err();

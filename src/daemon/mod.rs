@@ -36,12 +36,14 @@ pub(crate) fn serve(
     log_to_file: bool,
     ready: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
-    let blocked = catchable_signals().thread_block();
-    blocked.map_err(|cause| Error::io("block signals", cause))?;
     let lock = Rc::new(Lock::open(dir)?);
     if lock.is_alive(DAEMON) {
         return Err(already_served(dir));
     }
+    // This may take any time, so it comes before anything that commands wait for.
+    let mut opening = Opening::read(dir, &choice, FileUse::Read);
+    let blocked = catchable_signals().thread_block();
+    blocked.map_err(|cause| Error::io("block signals", cause))?;
     lock.wait_for_guard();
     let _log = match log_to_file {
         true => LogWriter::to(LogFile::open(dir)?)?,
@@ -54,7 +56,6 @@ pub(crate) fn serve(
         false => Some(Guard::start(Arguments::new(dir, &choice, DAEMON))?),
     };
     let started = loop {
-        let opening = Opening::read(dir, &choice, FileUse::Read);
         // Direct commands wait at the lock until the socket is there to take them.
         let started = lock.access(Urgency::Ordinary, || {
             if !lock.become_daemon() {
@@ -74,6 +75,7 @@ pub(crate) fn serve(
         if let Some(started) = started.transpose() {
             break started;
         }
+        opening = Opening::read(dir, &choice, FileUse::Read);
     };
     // A start that was turned away leaves the lines to whatever drives them.
     guard.into_iter().for_each(Guard::dismiss);

@@ -241,6 +241,12 @@ impl Engine {
         self.settle();
     }
 
+    /// Ends the holds and waiting starts of a client that has hung up, but cannot be forgotten yet.
+    pub(crate) fn abandon_orders(&mut self, peer: PeerId) {
+        self.orders.disconnect(peer, &mut self.controller.plant);
+        self.settle();
+    }
+
     /// The bytes that wait for a client. The caller removes what it has sent. The state is stored
     /// first, so no client hears of a write that a kill could lose.
     pub(crate) fn output(&mut self, peer: PeerId) -> Option<&mut Vec<u8>> {

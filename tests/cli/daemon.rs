@@ -289,6 +289,27 @@ fn switches(pid: u32) -> u64 {
 }
 
 #[test]
+fn a_client_that_hangs_up_while_the_file_is_read_loses_its_hold_and_costs_nothing() {
+    let rig = Rig::served(RULES);
+    let mut client = rig.client();
+    client.call("hold", json!({"values": {"lamp": true}}));
+    rig.shell("rm config.toml; mkfifo config.toml")
+        .finish()
+        .ok();
+    client.send("reload", json!({}));
+    client.send("set", json!({"values": {"horn": true}}));
+    drop(client);
+    rig.await_level("A0", 0);
+    until("a sleeping daemon", || {
+        let before = rig.daemon().process().read("schedstat");
+        sleep(Duration::from_millis(100));
+        rig.daemon().process().read("schedstat") == before
+    });
+    fs::write(rig.path("config.toml"), RULES).unwrap();
+    rig.await_level("A7", 1);
+}
+
+#[test]
 fn with_nothing_watched_counted_or_timed_the_daemon_does_not_wake() {
     let rig = Rig::served(RULES);
     drop(watch(&rig, "door"));

@@ -91,11 +91,12 @@ fn a_guard_reaches_the_card_on_every_back_end() {
 }
 
 #[test]
-fn after_a_kernel_panic_a_watchdog_releases_the_relay() {
+fn a_kernel_panic_stops_the_heartbeat_and_a_watchdog_releases_the_relay() {
     let card = Card::new(Model::isa(0x210));
+    let heartbeat = "alive = { pin = 'C7', direction = 'output', heartbeat = '50ms' }";
     let guest = Guest::with(&[&card])
         .watchdog()
-        .file(FILE, config(ISA, "ioperm"))
+        .file(FILE, config(ISA, "ioperm") + heartbeat)
         .boot();
     serve(&guest, "");
     guest.ok("dio8255 set pump=on fan=on lamp=on");
@@ -104,13 +105,23 @@ fn after_a_kernel_panic_a_watchdog_releases_the_relay() {
          feed() { printf '\\012' | dd of=/dev/port bs=1 seek=$((0x443)) 2>/dev/null; }
          feed; while sleep 1; do feed; done &");
 
+    card.take_changes();
+    let mut beats = Vec::new();
+    assert!(eventually(|| {
+        beats.extend(card.take_changes());
+        beats.len() >= 10
+    }));
+    for pair in beats.windows(2) {
+        assert_eq!((pair[1][A], pair[0][2] ^ pair[1][2]), (ALL_ON, 0x80));
+    }
+
     guest.ok("(sleep 1; echo c >/proc/sysrq-trigger) &");
     assert!(eventually(|| guest.console().contains("Kernel panic")));
     card.take_cycles();
     assert_eq!(card.port(0, A), ALL_ON, "nothing but a reset ends this");
 
     card.await_port(0, A, ALL_OFF);
-    // No bus cycle came after the panic: no write that turned the relay off.
+    // No bus cycle came after the panic: no beat, and no write that turned the relay off.
     assert_eq!(card.take_trace(), "");
     // Only an input follows a pull from outside.
     card.drive(0, A, 0x01, 0x00);
