@@ -16,7 +16,7 @@ use crate::error::{Error, Result, error};
 use crate::plant::{State, Totals, Who};
 use crate::site::monotonic;
 use crate::store::{self, Choice, RunDir, TotalsFile};
-use crate::sys::process::{set_priority, spawn_helper_with_stack};
+use crate::sys::process::{give_up_raw_io, set_priority, spawn_helper_with_stack};
 use crate::time::Moment;
 
 /// How long a request waits for the file, and how long an error waits for a hint from it.
@@ -96,6 +96,7 @@ impl Question {
         spawn_helper_with_stack("file", PARSER_STACK, move || {
             // At the daemon's real-time priority, a parse would keep the loop off the processor.
             let _ = set_priority(None);
+            give_up_raw_io();
             // Nobody listens any more if it took too long.
             let _ = sender.send(self.read(parse));
             done();
