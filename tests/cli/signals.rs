@@ -115,7 +115,11 @@ impl Player<'_> {
     fn strike(&mut self, who: &str, victim: Process, signal: Signal) -> Verdict {
         let from = now();
         let hit = victim.signal(signal);
-        self.run.sent.fetch_add(hit.into(), Relaxed);
+        let sent = self.run.sent.fetch_add(hit.into(), Relaxed) + 1;
+        if hit && sent.is_multiple_of(1000) {
+            let failures = self.run.failures.lock().unwrap().len();
+            println!("{sent} signals so far, {failures} failures");
+        }
         Verdict {
             title: match hit {
                 true => format!("{signal} to {who}"),
@@ -162,8 +166,11 @@ impl Player<'_> {
         self.nap(self.window / 2);
         let first = self.strike(&format!("the guard of {who}"), guard, signal);
         self.sit_out(&first, || guard.is_gone());
+        // The manual sets no time for this, and a busy machine may take long to end a process.
+        until(&format!("a new guard after {}", first.title), || {
+            owner.process().guard().is_some_and(|new| new != guard)
+        });
         self.record(first.title, None);
-        assert_ne!(owner.guard(), guard);
         self.nap(self.window / 2);
         let who = format!("{who} with a new guard");
         let verdict = self.strike_owner(&who, owner, SIGKILL);
@@ -328,8 +335,8 @@ fn no_timed_output_outlasts_a_kill_or_a_freeze_and_no_other_pin_moves() {
         failures: Mutex::default(),
     };
     scope(|scope| {
-        for mock in 0..(wanted / 3).clamp(1, MAX_MOCKS) {
-            let run = &run;
+        let run = &run;
+        let start = |mock: u64| {
             scope.spawn(move || {
                 let turn = Some(run.turn());
                 let rig = Rig::new(&lines(PLANT));
@@ -347,7 +354,13 @@ fn no_timed_output_outlasts_a_kill_or_a_freeze_and_no_other_pin_moves() {
                     window,
                 };
                 player.play();
-            });
+            })
+        };
+        let players: Vec<_> = (0..(wanted / 3).clamp(1, MAX_MOCKS)).map(start).collect();
+        // One mock's panic must not hide the results of the others.
+        for _ in players.into_iter().filter_map(|player| player.join().err()) {
+            let failure = "a mock stopped at the panic above".to_owned();
+            run.failures.lock().unwrap().push(failure);
         }
     });
     println!("{} signals", run.sent.into_inner());
