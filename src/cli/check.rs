@@ -22,6 +22,9 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         ..options.clone()
     }
     .load_config()?;
+    if let Some(dead_rule) = config.dead_rule {
+        return Err(dead_rule);
+    }
     let some =
         |count: usize, noun: &str| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
     let (cards, lines) = (

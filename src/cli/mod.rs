@@ -3,6 +3,7 @@
 #[cfg(any(feature = "modbus", feature = "mqtt"))]
 mod bridge;
 mod check;
+mod clear;
 mod completions;
 mod doctor;
 mod init;
@@ -98,6 +99,7 @@ commands! {
     Watch(watch::Args) => watch::run,
     Count(read::Count) => read::count,
     Watchdog(write::Watchdog) => write::watchdog,
+    Clear(clear::Args) => clear::run,
     Safe(safe::Args) => safe::run,
     Status(status::Args) => status::run,
     Mode(mode::Args) => mode::run,

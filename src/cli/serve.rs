@@ -109,7 +109,7 @@ pub(super) fn reload(_: Reload, options: &Options) -> Result<u8> {
 /// Set cards up as after boot, by the file as it is now
 ///
 /// Timed outputs end, lines take their initial values, and the mode is written, which drives every
-/// output low for a few bus cycles. Dead times, watchdog trips and counts stay.
+/// output low for a few bus cycles. Dead times, rest times, trips and counts stay.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 reinit

@@ -77,6 +77,14 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
         ]
     });
     section("WATCHDOG LINES STATE LEFT", watchdogs)?;
+    let feedbacks = status.lines.iter().filter_map(|line| {
+        let state = match line.tripped {
+            true => format!("tripped; run `dio8255 clear {}`", line.name),
+            false => "ok".to_owned(),
+        };
+        Some(vec![line.name.clone(), line.feedback.clone()?, state])
+    });
+    section("FEEDBACK INPUT STATE", feedbacks)?;
     let streams = status.streams.iter().map(|stream| {
         let port = qualified(&status, &stream.card, stream.chip, &stream.port);
         let (sent, received) = (stream.sent.to_string(), stream.received.to_string());

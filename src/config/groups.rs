@@ -4,9 +4,9 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::ids::LineId;
+use super::ids::{ById, LineId};
 use super::model::{Config, Watchdog};
-use super::rule::{self, Interlock, Rule};
+use super::rule::{self, Feedback, Interlock, Rule};
 use super::table::Table;
 use crate::error::{Result, bail, error};
 
@@ -20,10 +20,12 @@ impl Config {
                 other if other == line => bail!(Config, "a line cannot depend on itself"),
                 other => Ok(self.line_target(self.not_a_heartbeat(other)?)),
             };
-            self.lines[line].rules = rule::read(table, &lookup)?;
+            self.lines[line].rules = rule::read(line, table, &lookup)?;
         }
+        let feedbacks = self.lines.map(|line| rule::feedback(&line.rules));
+        let mut interlocks = Vec::new();
         for table in groups(root, "interlock")? {
-            self.read_interlock(&table)?;
+            interlocks.push(self.read_interlock(&table, &feedbacks)?);
         }
         for table in groups(root, "watchdog")? {
             self.read_watchdog(&table)?;
@@ -31,14 +33,21 @@ impl Config {
         for (line, table) in self.lines.ids().zip(lines) {
             self.insist_on_off(line, table);
         }
+        self.find_dead_rules(lines, &interlocks);
         Ok(())
     }
 
-    fn read_interlock(&mut self, table: &Table<'_>) -> Result<()> {
+    fn read_interlock(
+        &mut self,
+        table: &Table<'_>,
+        feedbacks: &ById<LineId, Option<Feedback>>,
+    ) -> Result<Arc<Interlock>> {
         table.allow(&["lines", "dead_time"])?;
+        let lines = self.members(table, 2)?;
         let interlock = Arc::new(Interlock {
             name: table.name.to_owned(),
-            lines: self.members(table, 2)?,
+            feedbacks: lines.iter().filter_map(|&line| feedbacks[line]).collect(),
+            lines,
             dead_time: table
                 .duration("dead_time", Duration::ZERO)?
                 .unwrap_or_default(),
@@ -48,7 +57,7 @@ impl Config {
             self.lines[line].rules.push(rule);
         }
         self.warn_of_glitch(&interlock);
-        Ok(())
+        Ok(interlock)
     }
 
     fn read_watchdog(&mut self, table: &Table<'_>) -> Result<()> {
@@ -70,10 +79,15 @@ impl Config {
     /// A line that a rule or the daemon looks after is off whenever nothing does.
     fn insist_on_off(&mut self, line: LineId, table: &Table<'_>) {
         let line = &mut self.lines[line];
+        let named = ["max_on", "only_while"];
+        let other_key = rule::KEYS
+            .iter()
+            .find(|key| !named.contains(key) && table.has(key));
+        let rules = other_key.unwrap_or(&"max_on, only_while, an interlock or a watchdog");
         let what = match (line.has_rules(), line.heartbeat.is_some()) {
             (false, false) => return,
-            (true, false) => "a line with max_on, only_while, an interlock or a watchdog",
-            (false, true) => "a heartbeat",
+            (true, false) => format!("a line with {rules}"),
+            (false, true) => "a heartbeat".to_owned(),
             (true, true) => {
                 let refusal = error!(Config, "a heartbeat cannot have rules"; "remove them");
                 return self.refuse(table.locate("heartbeat", refusal));

@@ -3,6 +3,7 @@
 mod bounds;
 mod card_keys;
 mod cards;
+mod dead_rules;
 mod groups;
 mod ids;
 mod lines;

@@ -23,6 +23,8 @@ pub(crate) struct Config {
     pub streams: Vec<Stream>,
     pub daemon: Daemon,
     pub warnings: Vec<String>,
+    /// An `only_while` that can never be met. It fails `check`, and is otherwise only a warning.
+    pub dead_rule: Option<Error>,
     /// Why the file is refused, though its meaning is clear. See [`Config::parse_in_force`].
     pub(super) refusal: Option<Error>,
     pub(super) by_name: HashMap<Arc<str>, LineId>,

@@ -3,10 +3,11 @@
 use std::collections::HashSet;
 
 use super::ids::{CardId, ChipId, LineId, PortId, WatchdogId};
-use super::model::{Config, Output};
+use super::model::{Config, Line, Output};
 use super::other_spellings;
 use super::pin::{Drive, Field};
 use super::pin_name::PinName;
+use super::rule;
 use super::target::Target;
 use crate::chip::{Direction, Handshake};
 use crate::error::{Error, Result, bail, error, nearest};
@@ -231,6 +232,24 @@ impl Config {
         let names = self.watchdogs.iter().map(|dog| dog.name.as_str());
         let watchdog = self.watchdogs.find(|dog| dog.name == name);
         watchdog.ok_or_else(|| unknown("watchdog", name, names))
+    }
+
+    /// The line with feedback and the watchdog that have this name: one of them, or both.
+    pub(crate) fn trips_named(&self, name: &str) -> Result<(Option<LineId>, Option<WatchdogId>)> {
+        let can_trip = |line: &Line| rule::feedback(&line.rules).is_some();
+        let line = self.line_named(name).filter(|&l| can_trip(&self.lines[l]));
+        let watchdog = self.watchdogs.find(|dog| dog.name == name);
+        if line.is_some() || watchdog.is_some() {
+            return Ok((line, watchdog));
+        }
+        let lines = self.lines.iter().filter(|line| can_trip(line));
+        let dogs = self.watchdogs.iter().map(|dog| dog.name.as_str());
+        let names = lines.map(|line| &*line.name).chain(dogs);
+        let error = unknown("line with feedback, or watchdog,", name, names.clone());
+        Err(match names.count() {
+            0 => error.with_cure("nothing in this configuration can trip"),
+            _ => error,
+        })
     }
 
     /// Looks up a chip by its card's name and its number there.

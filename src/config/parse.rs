@@ -27,6 +27,7 @@ impl Config {
             streams: Vec::new(),
             daemon: Default::default(),
             warnings: Vec::new(),
+            dead_rule: None,
             refusal: None,
             by_name: Default::default(),
             owners: Default::default(),

@@ -14,12 +14,21 @@ use crate::error::Result;
 pub(super) const SHORTEST: Duration = Duration::from_micros(1);
 
 /// The keys of a `[line]` table that [`read`] takes.
-pub(super) const KEYS: &[&str] = &["max_on", "only_while"];
+pub(super) const KEYS: &[&str] = &[
+    "max_on",
+    "min_off",
+    "only_while",
+    "only_while_any",
+    "feedback",
+];
 
 #[derive(Debug)]
 pub(crate) enum Rule {
     MaxOn(MaxOn),
+    MinOff(MinOff),
     OnlyWhile(OnlyWhile),
+    OnlyWhileAny(OnlyWhileAny),
+    Feedback(Feedback),
     Interlock(Arc<Interlock>),
     Watchdog(WatchdogId),
 }
@@ -30,8 +39,26 @@ pub(crate) struct MaxOn {
 }
 
 #[derive(Debug)]
+pub(crate) struct MinOff {
+    pub rest: Duration,
+}
+
+#[derive(Debug)]
 pub(crate) struct OnlyWhile {
     pub conditions: Vec<Condition>,
+}
+
+#[derive(Debug)]
+pub(crate) struct OnlyWhileAny {
+    pub conditions: Vec<Condition>,
+}
+
+/// An input that must follow an output.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Feedback {
+    pub output: LineId,
+    pub input: LineId,
+    pub within: Duration,
 }
 
 /// An `[interlock]` table, which all its lines share.
@@ -40,6 +67,8 @@ pub(crate) struct Interlock {
     pub name: String,
     pub lines: Vec<LineId>,
     pub dead_time: Duration,
+    /// Of those of its lines that have one.
+    pub feedbacks: Vec<Feedback>,
 }
 
 /// Another line, and the value that a rule wants it to have.
@@ -53,18 +82,53 @@ pub(crate) struct Condition {
 pub(super) type Lookup<'a> = &'a dyn Fn(&str) -> Result<Target>;
 
 /// The rules in a line's own table. Interlocks and watchdogs have tables of their own.
-pub(super) fn read(table: &Table<'_>, lookup: Lookup<'_>) -> Result<Vec<Rule>> {
+pub(super) fn read(line: LineId, table: &Table<'_>, lookup: Lookup<'_>) -> Result<Vec<Rule>> {
     let mut rules = Vec::new();
     if let Some(limit) = table.duration("max_on", SHORTEST)? {
         rules.push(Rule::MaxOn(MaxOn { limit }));
     }
-    if let Some(conditions) = conditions(table, "only_while", lookup)? {
+    if let Some(rest) = table.duration("min_off", SHORTEST)? {
+        rules.push(Rule::MinOff(MinOff { rest }));
+    }
+    if let Some(conditions) = conditions(table, "only_while", lookup)?.filter(|c| !c.is_empty()) {
         rules.push(Rule::OnlyWhile(OnlyWhile { conditions }));
     }
+    if let Some(conditions) = conditions(table, "only_while_any", lookup)? {
+        rules.push(Rule::OnlyWhileAny(OnlyWhileAny { conditions }));
+    }
+    rules.extend(read_feedback(line, table, lookup)?.map(Rule::Feedback));
     Ok(rules)
 }
 
-/// A key such as `only_while = { tank_low = "off" }`; `None` if it is absent or empty.
+/// The `feedback` among the rules of a line.
+pub(crate) fn feedback(rules: &[Rule]) -> Option<Feedback> {
+    rules.iter().find_map(|rule| match rule {
+        Rule::Feedback(feedback) => Some(*feedback),
+        _ => None,
+    })
+}
+
+fn read_feedback(
+    output: LineId,
+    table: &Table<'_>,
+    lookup: Lookup<'_>,
+) -> Result<Option<Feedback>> {
+    let expected = "a table, as in { line = \"pump_aux\", within = \"500ms\" }";
+    let Some(keys) = table.table("feedback", expected)? else {
+        return Ok(None);
+    };
+    keys.allow(&["line", "within"])?;
+    let name = keys.require("line", "\"pump_aux\"", keys.text("line")?)?;
+    let input = lookup(name).map_err(|cause| keys.locate("line", cause))?;
+    let within = keys.require("within", "\"500ms\"", keys.duration("within", SHORTEST)?)?;
+    Ok(input.line.map(|input| Feedback {
+        output,
+        input,
+        within,
+    }))
+}
+
+/// A key such as `only_while = { tank_low = "off" }`.
 fn conditions(
     table: &Table<'_>,
     key: &'static str,
@@ -81,5 +145,5 @@ fn conditions(
         let value = other.accept(&value).map_err(at_entry)?;
         conditions.extend(other.line.map(|line| Condition { line, value }));
     }
-    Ok((!conditions.is_empty()).then_some(conditions))
+    Ok(Some(conditions))
 }

@@ -132,12 +132,13 @@ impl Engine {
         }
     }
 
-    /// Reads the lines whose debounce time is over, which may be between two scans.
+    /// Reads the lines whose debounce or feedback time is over, which may be between two scans.
     fn sample_settled_lines(&mut self, now: Moment) {
         let plant = &self.controller.plant;
         let due = plant.inputs().settling(now).filter(|&(_, at)| at <= now);
         let ports = due.flat_map(|(line, _)| plant.config().lines[line].pins.ports());
         let mut ports: Vec<PortId> = ports.collect();
+        ports.extend(plant.overdue_feedback_ports(now));
         ports.sort_unstable();
         ports.dedup();
         self.controller.sense(&ports);

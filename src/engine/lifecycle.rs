@@ -181,6 +181,9 @@ impl Engine {
         controller.set_up_all()?;
         controller.cards.open_interrupts();
         controller.verify_all();
+        if let Some(dead_rule) = &controller.config().dead_rule {
+            log::warn!("{dead_rule}");
+        }
         controller.plant.start_heartbeats();
         self.settle();
         Ok(())

@@ -91,7 +91,10 @@ impl Engine {
             warnings: config.warnings.clone(),
         };
         match task {
-            Task::Check => self.conclude("check", ticket, file.config.map(|c| warnings(&c))),
+            Task::Check => {
+                let checked = |c: Arc<Config>| c.dead_rule.clone().map_or(Ok(warnings(&c)), Err);
+                self.conclude("check", ticket, file.config.and_then(checked));
+            }
             Task::Reload => {
                 let outcome = self.reload(file.clone()).map(|()| warnings(self.config()));
                 self.restore_totals(Some(file));

@@ -7,7 +7,7 @@ use super::counts::Counters;
 use super::files::{Errands, FileReading, Task};
 use super::orders::{Order, Orders};
 use super::peers::{PeerId, Peers, Ticket};
-use super::preflight::Preflight;
+use super::preflight::{Preflight, log_early_start};
 use super::reads::{Goal, Query, Reads};
 use super::schedule::Schedule;
 use super::sim::Sim;
@@ -69,6 +69,9 @@ impl Engine {
         if !matches!(request, R::Safe(_) | R::Reinit(_) | R::SimReboot(_)) {
             self.controller.ledger.insist_on_plant()?;
         }
+        // Any process may reboot the mock, at any time.
+        let booted = self.controller.cards.site().booted();
+        self.controller.plant.set_boot(booted);
         let (plant, who) = (&self.controller.plant, self.peers.who(ticket.peer));
         let config = plant.config();
         // These have a result at once; the rest reply by themselves when they are over.
@@ -104,6 +107,7 @@ impl Engine {
                 self.with_file(Task::Reinit { cards, who }, Some(ticket.clone()));
             }
             R::Release(_) => reply!(self.release(ticket.peer)?),
+            R::Clear(p) => reply!(self.clear(&p.name, who)?),
             R::Safe(_) => reply!(self.safe(Some(who))?),
             R::Watchdog(p) => reply!(self.watchdog(p, who)?),
             R::Count(p) => {
@@ -140,7 +144,8 @@ impl Engine {
             order.trouble = preflight.clear_offs(&mut self.controller, &mut claims);
         } else {
             let held = self.orders.of(ticket.peer).count();
-            preflight.clear_start(&mut self.controller, kind, &claims, held)?;
+            let cleared = preflight.clear_start(&mut self.controller, kind, &claims, held);
+            cleared.inspect_err(|refusal| log_early_start(refusal, self.peers.who(ticket.peer)))?;
         }
         if let Some(trouble) = order.trouble.take_if(|_| claims.is_empty()) {
             return Err(trouble);
@@ -192,6 +197,22 @@ impl Engine {
             asked.carry_out(&mut self.controller)?;
         }
         Ok(asked.reply(self.controller.state()))
+    }
+
+    /// Clears the trip of a line's feedback, of a watchdog, or of both if they share the name.
+    fn clear(&mut self, name: &str, who: Who) -> Result<Done> {
+        let (line, watchdog) = self.config().trips_named(name)?;
+        self.begin_write()?;
+        let plant = &mut self.controller.plant;
+        if let Some(line) = line {
+            plant.clear_trip(line);
+            log::info!("feedback of {name} cleared, for {who}");
+        }
+        if let Some(watchdog) = watchdog {
+            plant.clear_watchdog(watchdog);
+            log::info!("watchdog {name} cleared, for {who}");
+        }
+        Ok(Done {})
     }
 
     fn watchdog(&mut self, params: &request::Watchdog, who: Who) -> Result<Done> {

@@ -116,6 +116,13 @@ impl Engine {
                     value,
                     cause,
                 } => self.log_switch(output, value, &cause),
+                Event::TrippedWhileOff { line, cause } => {
+                    let name = &config.lines[line].name;
+                    log::log!(
+                        self.level_of(&cause),
+                        "{name} is off, but does not seem so ({cause})"
+                    );
+                }
                 Event::Started { job } => orders.started(job, peers),
                 Event::Dropped { job, output, cause } => {
                     let name = config.output_target(output).label;
@@ -141,12 +148,16 @@ impl Engine {
         }
     }
 
-    fn log_switch(&self, output: Output, value: u32, cause: &Cause) {
+    fn level_of(&self, cause: &Cause) -> log::Level {
         let alarming = matches!(cause, Cause::Rule { tripped: true, .. } | Cause::Orphan);
-        let level = match alarming && self.is_daemon() {
+        match alarming && self.is_daemon() {
             true => log::Level::Warn,
             false => log::Level::Info,
-        };
+        }
+    }
+
+    fn log_switch(&self, output: Output, value: u32, cause: &Cause) {
+        let level = self.level_of(cause);
         if log::log_enabled!(level) {
             let target = self.config().output_target(output);
             log::log!(level, "{}={} ({cause})", target.label, target.show(value));

@@ -58,7 +58,7 @@ impl Engine {
     /// Resets the chips and voids the record. A daemon starts again, as the service would.
     pub(super) fn reboot(&mut self) -> Result<Done> {
         let (now, controller) = (self.controller.now(), &mut self.controller);
-        Sim::of(controller)?.world.reset()?;
+        Sim::of(controller)?.world.reboot()?;
         controller.saver.save_now(&mut controller.plant, now);
         controller.ledger.void()?;
         self.forget();

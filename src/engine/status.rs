@@ -4,7 +4,7 @@ use super::controller::Controller;
 use super::faults;
 use super::schedule::Schedule;
 use super::streams::Streams;
-use crate::config::{ById, CardId, Config, Field, LineId, PortId};
+use crate::config::{ById, CardId, Config, Field, LineId, PortId, rule};
 use crate::plant::{Stage, total};
 use crate::protocol::Span;
 use crate::protocol::reply::{
@@ -135,6 +135,8 @@ fn line(controller: &Controller, id: LineId, levels: &Levels, now: Moment) -> Li
         width: line.pins.width(),
         direction: if line.output { "output" } else { "input" }.to_owned(),
         active_low: line.active_low,
+        feedback: rule::feedback(&line.rules).map(|f| config.lines[f.input].name.to_string()),
+        tripped: plant.state().trips.contains(&id),
         value: value.map(|value| target.show(value)),
         count: total
             .filter(|_| line.count.is_some())

@@ -65,7 +65,7 @@ kinds! {
     Input = 3, "input";
     /// An interlock partner is on.
     Interlock = 3, "interlock";
-    /// An `only_while` condition does not hold.
+    /// An `only_while` condition does not hold, or none of `only_while_any`.
     OnlyWhile = 3, "only_while";
     /// The time asked for is longer than `max_on`.
     MaxOn = 3, "max_on";
@@ -101,6 +101,10 @@ kinds! {
     ReadBack = 5, "read_back";
     /// The state record is unreadable, or from a newer release.
     Record = 5, "record";
+    /// The line has not been off for its `min_off`.
+    MinOff = 3, "min_off";
+    /// A line's `feedback` has tripped, or says that it is on while it is off.
+    Feedback = 3, "feedback";
 }
 
 /// An error: its kind, its cause and, where there is one, its cure. It prints as `cause; cure`.

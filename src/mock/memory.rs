@@ -61,6 +61,8 @@ pub(super) mod at {
     /// How many wires have a delay, and when the next edge arrives through one, or 0.
     pub const DELAYED_COUNT: usize = 136;
     pub const NEXT_EDGE: usize = 144;
+    /// The time of the last `sim reboot` on the mock's clock, or 0.
+    pub const REBOOTED: usize = 248;
     pub const QUEUE_HEADS: usize = 256;
     pub const CHIPS: usize = QUEUE_HEADS + MAX_QUEUES * QUEUE_HEAD_SIZE;
     pub const CARDS: usize = CHIPS + MAX_CHIPS * CHIP_SIZE;

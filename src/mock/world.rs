@@ -5,7 +5,7 @@ use std::{path::Path, sync::Arc};
 use super::{
     bell::Bell,
     board::{Board, Cause},
-    memory::{Memory, at},
+    memory::{Memory, at, monotonic_ns},
     model::{Chip, Part},
     recorder::{self, Change, Cycle, Ring},
 };
@@ -189,6 +189,23 @@ impl World {
             }
             Ok(())
         })
+    }
+
+    /// Resets every chip, and takes this moment for that of the boot.
+    pub(crate) fn reboot(&self) -> Result<()> {
+        self.reset()?;
+        self.act(|board| {
+            board
+                .memory
+                .set(at::REBOOTED, monotonic_ns() + self.offset_ns());
+            Ok(())
+        })
+    }
+
+    /// When the world was made or last rebooted, on the mock's clock.
+    pub(crate) fn booted_ns(&self) -> u64 {
+        let memory = &self.0.memory;
+        memory.peek(at::BIRTH).max(memory.peek(at::REBOOTED))
     }
 
     /// Puts every card back in its slot, and frees every stuck pin.

@@ -159,6 +159,15 @@ fn a_blip_between_two_statuses_stays_in_the_history() {
 }
 
 #[test]
+fn a_feedback_trip_shows_in_its_row_and_at_the_foot() {
+    let mut state = panel(1, false);
+    state.board.status.lines[0].tripped = true;
+    assert_eq!(selected(&mut state), "> line0 A0 out off high TRIPPED");
+    let text = screen(&mut state, 80, 24).concat();
+    assert!(text.contains("TRIPPED feedback of line0; `dio8255 clear line0`"));
+}
+
+#[test]
 fn faults_fit_any_size_and_reach_the_terminal_as_plain_text() {
     let mut state = panel(2, false);
     let fault = json!({ "card": "rack", "message": "no\u{1b}[2J card answers ".repeat(20) });

@@ -303,7 +303,8 @@ impl<'a> View<'a> {
             .watchdogs
             .iter()
             .filter(|dog| dog.lines.contains(name));
-        if watchdogs.clone().any(|dog| dog.tripped) {
+        let mut tripped = status.lines.iter().filter(|line| line.tripped);
+        if watchdogs.clone().any(|dog| dog.tripped) || tripped.any(|line| line.name == *name) {
             return "TRIPPED".into();
         }
         let running = watchdogs.filter(|dog| dog.remaining_ms.is_some());
@@ -329,7 +330,13 @@ impl<'a> View<'a> {
                 dog.name
             )
         });
-        let mut all: Vec<_> = faults.chain(trips).collect();
+        let lines = status.lines.iter().filter(|line| line.tripped).map(|line| {
+            format!(
+                "TRIPPED feedback of {0}; `dio8255 clear {0}` clears it",
+                line.name
+            )
+        });
+        let mut all: Vec<_> = faults.chain(trips).chain(lines).collect();
         if let [only] = &all[..] {
             return wrap(only, self.width);
         }

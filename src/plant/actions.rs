@@ -170,8 +170,8 @@ impl Plant {
         if verdict == Ok(Readiness::Now) {
             verdict = self.check_other_jobs(job.kind, &job.claims).and(verdict);
         }
-        let unready = |claim: &Claim| self.state.chips.stage_of(claim.output) != Stage::Ready;
-        let lacks_card = self.goes_by_inputs(&job.claims) && job.claims.iter().any(unready);
+        let mut stages = self.state.chips.stages.iter();
+        let lacks_card = self.goes_by_inputs(&job.claims) && stages.any(|&s| s != Stage::Ready);
         match verdict {
             Err(_) if !self.duty.is(job.keeper) => None,
             Err(refusal) => {

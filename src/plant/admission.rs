@@ -19,8 +19,9 @@ pub(crate) const MAX_JOBS: usize = 1024;
 pub(crate) const MAX_CLAIMS: usize = 8192;
 
 /// When several rules refuse a start, these are told first, since waiting cures none of them.
-const TOLD_FIRST: [ErrorKind; 4] = [
+const TOLD_FIRST: [ErrorKind; 5] = [
     ErrorKind::Watchdog,
+    ErrorKind::Feedback,
     ErrorKind::MaxOn,
     ErrorKind::NeedsDaemon,
     ErrorKind::Interlock,

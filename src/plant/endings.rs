@@ -58,6 +58,7 @@ impl Plant {
         // Pulses go first: one that is exactly `max_on` long ends as planned.
         self.end_pulses(now);
         self.end_lines_that_read_on();
+        self.trip_lines_that_are_off(now);
         // Ending a line ends its pulse, whose other lines may have dependents of their own.
         while self.end_lines_in_breach(planned, now) {}
     }
@@ -99,8 +100,8 @@ impl Plant {
         let found = breaches(&mut self.view_with(planned, now), &self.links, on);
         let mut lines = Vec::new();
         for (line, Breach { cause, trips }) in found {
-            if let Some(watchdog) = trips {
-                self.state.watchdogs[watchdog].tripped = true;
+            if let Some(trip) = trips {
+                self.trip(line, trip);
             }
             if self.add_off(Output::Line(line), 0, &cause) {
                 lines.push((Output::Line(line), cause));

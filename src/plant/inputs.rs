@@ -46,6 +46,7 @@ struct Port {
     needed: u8,
     /// The last sample; `None` if it could not be read or trusted.
     sample: Option<u8>,
+    sampled_at: Option<Moment>,
     /// Whether the filters of all needed pins have seen `sample`.
     current: bool,
 }
@@ -143,10 +144,11 @@ impl Inputs {
     }
 
     /// Keeps a sample, and says whether [`Self::filter`] has anything to do with it.
-    pub(super) fn keep_sample(&mut self, id: PortId, sample: Option<u8>) -> bool {
+    pub(super) fn keep_sample(&mut self, id: PortId, sample: Option<u8>, now: Moment) -> bool {
         let port = &mut self.ports[id];
         let changed = port.sample != sample || !port.current;
         (port.sample, port.current) = (sample, true);
+        port.sampled_at = Some(now);
         let mut lines = self.config.lines_on(Field::new(id, port.needed));
         changed || !self.settling.is_empty() && lines.any(|line| self.settling.contains(&line))
     }
@@ -205,6 +207,17 @@ impl Inputs {
             None if self.config.lines[line].pins.fields().all(sampled) => Reading::Unreadable,
             _ => Reading::Settling,
         }
+    }
+
+    /// A needed input line's value in the last sample, before it is debounced.
+    pub(super) fn at_pins(&self, line: LineId) -> Option<u32> {
+        self.filters[line].map(|filter| filter.candidate)
+    }
+
+    /// Whether all of a line's ports have been sampled at this time or later.
+    pub(super) fn sampled_since(&self, line: LineId, time: Moment) -> bool {
+        let mut ports = self.config.lines[line].pins.ports();
+        ports.all(|port| self.ports[port].sampled_at >= Some(time))
     }
 
     /// The lines with a level that is not yet taken, and when each needs its next sample.

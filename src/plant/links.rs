@@ -1,6 +1,6 @@
 //! What follows from the rules of a configuration, worked out once so that no request searches.
 
-use super::rules;
+use super::rules::{self, logic::Logic};
 use crate::config::rule::Condition;
 use crate::config::{ById, Config, Drive, Field, Line, LineId, PortId};
 
@@ -10,6 +10,9 @@ pub(super) struct Links {
     /// Whether any rule goes by an input, and whether any goes by another output.
     pub go_by_inputs: bool,
     pub go_by_outputs: bool,
+    /// The lines with a rule that judges them while they are off, and the pins that it goes by.
+    pub always_judged: Vec<LineId>,
+    pub always_scanned: Vec<Field>,
     /// The pins of the counted lines.
     pub counted: Vec<Field>,
     pub heartbeats: Vec<LineId>,
@@ -24,6 +27,8 @@ impl Links {
             dependents: config.lines.map(|_| Vec::new()),
             go_by_inputs: false,
             go_by_outputs: false,
+            always_judged: Vec::new(),
+            always_scanned: Vec::new(),
             counted: Vec::new(),
             heartbeats: Vec::new(),
             persistent: Vec::new(),
@@ -34,6 +39,14 @@ impl Links {
                 links.dependents[condition.line].push(id);
                 links.go_by_outputs |= config.lines[condition.line].output;
                 links.go_by_inputs |= !config.lines[condition.line].output;
+            }
+            for feedback in rules::always_judging(line).flat_map(|rule| rule.feedbacks()) {
+                let input = &config.lines[feedback.input];
+                links.always_scanned.extend(input.pins.fields());
+                links.go_by_inputs = true;
+            }
+            if rules::always_judging(line).next().is_some() {
+                links.always_judged.push(id);
             }
             if line.count.is_some() {
                 links.counted.extend(line.pins.fields());
@@ -57,19 +70,24 @@ pub(super) fn conditions(line: &Line) -> impl Iterator<Item = &Condition> {
     rules::of(line).flat_map(|rule| rule.conditions())
 }
 
+/// The lines whose values a rule goes by.
+fn lines_gone_by(rule: &dyn Logic) -> impl Iterator<Item = LineId> {
+    let conditions = rule.conditions().iter().map(|condition| condition.line);
+    conditions.chain(rule.feedbacks().iter().map(|feedback| feedback.input))
+}
+
 /// The pins of the inputs that a line's rules go by.
 pub(super) fn input_pins(config: &Config, line: LineId) -> impl Iterator<Item = Field> {
-    let others = conditions(&config.lines[line]).map(|condition| &config.lines[condition.line]);
+    let others = rules::of(&config.lines[line]).flat_map(lines_gone_by);
+    let others = others.map(|other| &config.lines[other]);
     let inputs = others.filter(|other| !other.output);
     inputs.flat_map(|input| input.pins.fields())
 }
 
 /// The ports of every other line that a line's rules go by.
 pub(super) fn ports_relied_on(config: &Config, line: LineId) -> impl Iterator<Item = PortId> {
-    let others = rules::of(&config.lines[line]).flat_map(|rule| {
-        let conditions = rule.conditions().iter().map(|condition| condition.line);
-        conditions.chain(rule.partners().iter().copied())
-    });
+    let rules = rules::of(&config.lines[line]);
+    let others = rules.flat_map(|rule| lines_gone_by(rule).chain(rule.partners().iter().copied()));
     let others = others.filter(move |&other| other != line);
     others.flat_map(|other| config.lines[other].pins.ports())
 }

@@ -12,7 +12,7 @@ use super::modes::same_handshakes;
 use super::owner::Plant;
 use super::rules::{self, logic::Before, logic::could_turn_off};
 use super::state::State;
-use crate::config::{ById, CardId, Field, LineId, Output};
+use crate::config::{ById, CardId, Field, LineId, Output, rule};
 use crate::error::{Result, bail};
 use crate::time::Moment;
 
@@ -46,6 +46,7 @@ impl Plant {
         migration.carry_cards(&mut state)?;
         migration.check_old_lines()?;
         migration.carry_offs_and_faults(&mut state);
+        migration.carry_trips(&mut state);
         migration.carry_clocks(&mut state);
         migration.carry_totals(&mut state);
         migration.carry_watchdogs(&mut state);
@@ -53,6 +54,7 @@ impl Plant {
         let mut plant = Self::new(state, self.duty);
         plant.inputs.inherit(&self.inputs, &migration.was);
         plant.failures.clone_from(&self.failures);
+        plant.booted = self.booted;
         plant.next_beats = self.keeps_heartbeats().then(BTreeMap::new);
         for line in matching.new.lines.ids() {
             migration.check_new_line(&plant, line)?;
@@ -177,6 +179,17 @@ impl Migration<'_> {
             if let Some(wrong) = self.matching.field(fault.wrong).filter(verified) {
                 state.faults.insert(Mismatch { wrong, ..fault });
             }
+        }
+    }
+
+    /// A trip stays with the line of its name and with that of its wiring, if they can still trip.
+    fn carry_trips(&self, state: &mut State) {
+        let new = &self.matching.new;
+        for &old in &self.old.trips {
+            let named = new.line_named(&self.old.config.lines[old].name);
+            let heirs = named.into_iter().chain(self.matching.lines[old]);
+            let can_trip = |&line: &LineId| rule::feedback(&new.lines[line].rules).is_some();
+            state.trips.extend(heirs.filter(can_trip));
         }
     }
 

@@ -28,6 +28,7 @@ mod tests;
 mod timers;
 mod totals;
 mod tracked;
+mod trips;
 mod view;
 
 pub(crate) use actions::{Action, Batch};

@@ -23,6 +23,8 @@ pub(crate) enum Event {
         value: u32,
         cause: Cause,
     },
+    /// A rule has tripped a line that had no write to make.
+    TrippedWhileOff { line: LineId, cause: Cause },
     /// A pulse or hold has turned its outputs on.
     Started { job: JobId },
     /// One output of a hold was turned off early.
@@ -42,6 +44,7 @@ pub(crate) struct Plant {
     pub(super) links: Links,
     pub(super) inputs: Inputs,
     pub(super) duty: Duty,
+    pub(super) booted: Moment,
     /// Whether this process also starts the jobs of others, as `sim advance` does while they wait.
     pub(super) starts_for_others: bool,
     /// The ports with an off that did not read back, and when to write it again.
@@ -69,6 +72,7 @@ impl Plant {
             inputs: Inputs::new(state.config.clone()),
             state: Tracked::new(state),
             duty,
+            booted: Moment::ZERO,
             starts_for_others: false,
             retries: BTreeMap::new(),
             refused_writes: Vec::new(),
@@ -107,6 +111,7 @@ impl Plant {
             state: &self.state,
             inputs: &self.inputs,
             now,
+            booted: self.booted,
             planned: BTreeMap::new(),
         }
     }
@@ -114,6 +119,11 @@ impl Plant {
     /// Lets a direct command write from now on, as the keeper of this name.
     pub(crate) fn become_keeper(&mut self, keeper: Keeper) {
         self.duty = Duty::Command(keeper);
+    }
+
+    /// Says when the machine booted, if not at the start of the clock.
+    pub(crate) fn set_boot(&mut self, booted: Moment) {
+        self.booted = booted;
     }
 
     pub(crate) fn start_jobs_of_others(&mut self) {

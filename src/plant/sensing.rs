@@ -77,6 +77,7 @@ impl Plant {
             }
         }
         if daemon {
+            self.links.always_scanned.iter().copied().for_each(&mut add);
             self.links.counted.iter().copied().for_each(add);
         }
         self.sample_inputs_among(asked);
@@ -122,7 +123,9 @@ impl Plant {
 
     /// Takes samples of ports that were read together; `None` for one that cannot be trusted.
     pub(crate) fn sample(&mut self, samples: &[(PortId, Option<u8>)], now: Moment) {
-        let news = samples.iter().filter(|s| self.inputs.keep_sample(s.0, s.1));
+        let news = samples
+            .iter()
+            .filter(|s| self.inputs.keep_sample(s.0, s.1, now));
         for port in news.map(|&(port, _)| port).collect::<Vec<_>>() {
             self.changed_ports.insert(port);
             for (line, edge) in self.inputs.filter(port, now) {

@@ -41,7 +41,8 @@ impl Plant {
         let limits = on.flat_map(|line| {
             rules::of(&view.config.lines[line]).filter_map(move |rule| rule.deadline(line, view))
         });
-        jobs.chain(limits).chain(debounces).min()
+        let trips = self.next_trip_while_off(view);
+        jobs.chain(limits).chain(trips).chain(debounces).min()
     }
 
     /// When an off that did not read back is next written again.

@@ -40,6 +40,8 @@ pub(super) struct View<'a> {
     pub state: &'a State,
     pub inputs: &'a Inputs,
     pub now: Moment,
+    /// When the machine booted. Nothing is known of the time before.
+    pub booted: Moment,
     /// The values that output lines are about to get.
     pub planned: BTreeMap<LineId, u32>,
 }

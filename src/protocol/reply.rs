@@ -112,6 +112,10 @@ results! {
         /// `input` or `output`.
         direction: String,
         active_low: bool,
+        /// The input that must follow it, and whether that rule has tripped.
+        feedback: Option<String>,
+        #[serde(default)]
+        tripped: bool,
         value: Option<Value>,
         /// `None` also while the saved totals of a line with `persist` cannot be read.
         count: Option<u64>,
@@ -120,7 +124,7 @@ results! {
         on_time_ms: Option<u64>,
     }
     Timer {
-        /// `pulse`, `hold`, `start`, `max_on`, `only_while` or `dead_time`.
+        /// `pulse`, `hold`, `start`, `dead_time`, or the key of a rule.
         kind: String,
         names: Vec<String>,
         remaining_ms: Option<u64>,

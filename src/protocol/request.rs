@@ -84,6 +84,7 @@ methods! {
     "watch" => Watch(Names) -> Readings,
     "count" => Count(Count) -> Counts,
     "watchdog" => Watchdog(Watchdog) -> Done,
+    "clear" => Clear(Clear) -> Done,
     "send" => Send(Send) -> Sent,
     "recv" => Recv(Recv) -> Received,
     "sim.drive" => SimDrive(Assign) -> Done,
@@ -155,6 +156,9 @@ parameters! {
     }
     Watchdog {
         action: WatchdogAction,
+        name: String,
+    }
+    Clear {
         name: String,
     }
     Send {

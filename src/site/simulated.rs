@@ -28,6 +28,10 @@ impl Site for World {
         monotonic() + Duration::from_nanos(self.offset_ns())
     }
 
+    fn booted(&self) -> Moment {
+        Moment::from_nanos(self.booted_ns())
+    }
+
     fn identify(&self, config: &Config) -> Vec<Result<String>> {
         config.cards.iter().map(|card| Ok(mock_key(card))).collect()
     }

@@ -12,6 +12,11 @@ use crate::time::Moment;
 pub(crate) trait Site {
     fn now(&self) -> Moment;
 
+    /// When the machine booted, on that clock.
+    fn booted(&self) -> Moment {
+        Moment::ZERO
+    }
+
     /// Each card's address, which is the same under any name or file.
     fn identify(&self, config: &Config) -> Vec<Result<String>>;
 

@@ -1,10 +1,14 @@
 //! `[interlock]`: at most one of its lines is on, with a dead time between one and another.
 
-use super::logic::{Before, Breach, Logic, Readiness, Timing};
-use crate::config::rule::{Condition, Interlock};
+use std::collections::HashSet;
+
+use super::contact::{self, Contact};
+use super::logic::{Before, Breach, Logic, Readiness, Timing, could_turn_off};
+use crate::config::rule::{Condition, Feedback, Interlock, Rule};
 use crate::config::{LineId, Output};
 use crate::error::{Result, bail};
 use crate::plant::cause::{Cause, Kind};
+use crate::plant::inputs::Reading;
 use crate::plant::view::View;
 use crate::time::Moment;
 
@@ -21,6 +25,14 @@ impl Logic for Interlock {
         &self.lines
     }
 
+    fn feedbacks(&self) -> &[Feedback] {
+        &self.feedbacks
+    }
+
+    fn judges_while_off(&self) -> bool {
+        false
+    }
+
     fn admit(&self, line: LineId, _: Kind, view: &View<'_>) -> Result<Readiness> {
         let mut readiness = Readiness::Now;
         for &partner in self.lines.iter().filter(|&&partner| partner != line) {
@@ -29,18 +41,23 @@ impl Logic for Interlock {
                 readiness = readiness.max(Readiness::At(end));
             }
         }
+        for feedback in of_partners_that_are_off(self, line, view) {
+            readiness = readiness.max(await_open_contact(self, line, feedback, view)?);
+        }
         Ok(readiness)
     }
 
-    /// A partner whose pin sticks on cannot be turned off, so this line must be. All ones from a
-    /// card that may be gone say nothing of its pins.
-    fn must_be_off(&self, _: LineId, view: &View<'_>) -> Option<Breach> {
+    /// A partner whose pin sticks on, or whose contact closes, cannot be turned off, so this line
+    /// must be. All ones from a card that may be gone say nothing of its pins.
+    fn must_be_off(&self, line: LineId, view: &View<'_>) -> Option<Breach> {
         let (faults, chips) = (&view.state.faults, &view.state.chips);
         let is_stuck = |&partner: &LineId| {
             let fault = faults.stuck_on(chips, partner);
             fault.is_some_and(|fault| fault.read != 0xff || !fault.floating)
         };
-        (!faults.is_empty() && self.lines.iter().any(is_stuck))
+        let is_closed = |f: &Feedback| matches!(view.reading(f.input), Reading::Known(1..));
+        let stuck = !faults.is_empty() && self.lines.iter().any(is_stuck);
+        (stuck || of_partners_that_are_off(self, line, view).any(is_closed))
             .then(|| Cause::rule("interlock", Some(&self.name)).into())
     }
 
@@ -48,7 +65,7 @@ impl Logic for Interlock {
         None
     }
 
-    fn carry_over(&self, _: LineId, _: &Before<'_>, view: &View<'_>) -> Result<()> {
+    fn carry_over(&self, line: LineId, before: &Before<'_>, view: &View<'_>) -> Result<()> {
         let on = self.lines.iter().filter(|&&line| view.is_on(line));
         let on: Vec<&str> = on.map(|&line| view.name(line)).collect();
         if on.len() > 1 {
@@ -59,7 +76,22 @@ impl Logic for Interlock {
                 self.name
             );
         }
-        Ok(())
+        // A contact that the line did not go by may read closed as soon as it is sampled.
+        let old_rules = before.line.iter().flat_map(|line| &line.rules);
+        let old = old_rules.flat_map(|rule| match rule {
+            Rule::Interlock(old) => old.feedbacks.as_slice(),
+            _ => &[],
+        });
+        let old = old.map(|f| [f.output, f.input].map(|line| before.successors[line]));
+        let old: HashSet<_> = old.take_while(|_| !self.feedbacks.is_empty()).collect();
+        let is_safe = |f: &Feedback| {
+            old.contains(&[Some(f.output), Some(f.input)])
+                || contact::judge(f, view) == Contact::Agrees
+        };
+        match of_partners_that_are_off(self, line, view).all(is_safe) {
+            true => Ok(()),
+            false => Err(could_turn_off(line, view)),
+        }
     }
 
     fn describe(&self, line: LineId, view: &View<'_>) -> Option<Timing> {
@@ -100,6 +132,42 @@ fn admit_beside(
         "{name} stays off: interlock {rule} allows one line on, and {other} {obstacle}";
         "set {other}=off first, or in the same command"
     )
+}
+
+fn of_partners_that_are_off<'a>(
+    rule: &'a Interlock,
+    line: LineId,
+    view: &'a View<'_>,
+) -> impl Iterator<Item = &'a Feedback> {
+    let feedbacks = rule.feedbacks.iter();
+    feedbacks.filter(move |feedback| feedback.output != line && !view.is_on(feedback.output))
+}
+
+/// A start waits for a partner's contact to open, for as long as that contact is allowed.
+fn await_open_contact(
+    rule: &Interlock,
+    line: LineId,
+    feedback: &Feedback,
+    view: &View<'_>,
+) -> Result<Readiness> {
+    let (name, other) = (view.name(line), view.name(feedback.output));
+    if contact::is_unreadable(feedback, view) {
+        let why = view.why_unknown(feedback.input);
+        return Err(why.about(format_args!(
+            "{other} may be on, since its feedback cannot be read"
+        )));
+    }
+    match contact::judge(feedback, view) {
+        Contact::Agrees => Ok(Readiness::Now),
+        Contact::Due(due) => Ok(Readiness::At(due)),
+        Contact::Undecided => Ok(Readiness::Sampling),
+        Contact::Late => bail!(
+            Feedback,
+            "{name} stays off: interlock {} allows one line on, and {other} is off but its \
+             feedback {}", rule.name, contact::not_off(feedback, view);
+            "look for a welded contact, then run `dio8255 clear {other}`"
+        ),
+    }
 }
 
 /// Refuses to rely on a latch that says off while the pin reads on, has not been seen off, or is on

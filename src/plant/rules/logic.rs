@@ -1,7 +1,11 @@
 //! The questions that the plant asks every rule. None has a default answer, so a rule that leaves
-//! one out does not compile.
+//! one out does not compile. A rule with nothing to say answers `None`, `&[]`, `false`,
+//! `Ok(Readiness::Now)` or `Ok(())`.
+//!
+//! [`View`], in `plant/view.rs`, is all that a rule can see: the time, and each line's name, value
+//! and times on and off.
 
-use crate::config::rule::Condition;
+use crate::config::rule::{Condition, Feedback};
 use crate::config::{ById, Line, LineId, WatchdogId};
 use crate::error::{Error, Result, error};
 use crate::plant::cause::{Cause, Kind};
@@ -12,7 +16,8 @@ use crate::time::Moment;
 /// writes, and stores the state.
 pub(in crate::plant) trait Logic {
     /// If only a live process can keep the rule while its line is on, what to call it in the
-    /// refusal of a `set` with no daemon. The line then goes off when that process dies.
+    /// refusal of a `set` with no daemon. The line then goes off when that process dies. A rule that
+    /// only refuses requests needs none.
     fn needs_process(&self) -> Option<&'static str>;
 
     /// The lines whose values the rule goes by, each with the value that lets its own line run.
@@ -23,8 +28,19 @@ pub(in crate::plant) trait Logic {
     /// Other outputs whose pins are read afresh before the line starts.
     fn partners(&self) -> &[LineId];
 
+    /// The inputs that show what the line, or a partner, really does. They are read before the line
+    /// starts, and scanned while it is on or starting.
+    fn feedbacks(&self) -> &[Feedback];
+
+    /// Whether [`Self::must_be_off`] and [`Self::deadline`] are also asked while the line is off,
+    /// when a breach only latches its trip. The daemon then scans the rule's feedbacks all the time.
+    fn judges_while_off(&self) -> bool;
+
     /// Admission: whether and when a request may turn the line on, or keep it on. It is asked
-    /// again until the line starts. `view.planned` has the whole request.
+    /// again until the line starts, and never about an off. `kind` is `Set` (also for `toggle` and
+    /// `bsr`), `Pulse { width }` or `Hold`. `view.planned` has the whole request.
+    ///
+    /// Refuse with `bail!(Kind, "cause"; "cure")`, and name the rule and the line.
     fn admit(&self, line: LineId, kind: Kind, view: &View<'_>) -> Result<Readiness>;
 
     /// Expiry: whether the line, which is on, must go off now.
@@ -34,7 +50,7 @@ pub(in crate::plant) trait Logic {
     fn deadline(&self, line: LineId, view: &View<'_>) -> Option<Moment>;
 
     /// Reload: refuses a new file whose rule could turn off the line, which is on. `view` shows the
-    /// plant under the new file.
+    /// plant under the new file. A rule that only refuses starts leaves the line on, so it accepts.
     fn carry_over(&self, line: LineId, before: &Before<'_>, view: &View<'_>) -> Result<()>;
 
     /// `status`: the rule's timer, if it has one running. The line may be on or off.
@@ -56,7 +72,14 @@ pub(in crate::plant) enum Readiness {
 pub(in crate::plant) struct Breach {
     pub cause: Cause,
     /// What trips, and then keeps the line off until it is cleared.
-    pub trips: Option<WatchdogId>,
+    pub trips: Option<Trip>,
+}
+
+#[derive(Clone, Copy)]
+pub(in crate::plant) enum Trip {
+    Watchdog(WatchdogId),
+    /// The line itself.
+    Line,
 }
 
 impl From<Cause> for Breach {

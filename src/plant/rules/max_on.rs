@@ -2,7 +2,7 @@
 
 use super::logic::{Before, Breach, Logic, Readiness, Timing, could_turn_off};
 use crate::config::LineId;
-use crate::config::rule::{Condition, MaxOn};
+use crate::config::rule::{Condition, Feedback, MaxOn};
 use crate::duration::Show;
 use crate::error::{Result, bail};
 use crate::plant::cause::{Cause, Kind};
@@ -22,6 +22,14 @@ impl Logic for MaxOn {
 
     fn partners(&self) -> &[LineId] {
         &[]
+    }
+
+    fn feedbacks(&self) -> &[Feedback] {
+        &[]
+    }
+
+    fn judges_while_off(&self) -> bool {
+        false
     }
 
     fn admit(&self, line: LineId, kind: Kind, view: &View<'_>) -> Result<Readiness> {

@@ -1,10 +1,14 @@
 //! What each rule does, one file a rule. `logic.rs` has the questions that every rule must answer.
 
 mod conditions;
+pub(super) mod contact;
+mod feedback;
 mod interlock;
 pub(super) mod logic;
 mod max_on;
+mod min_off;
 mod only_while;
+mod only_while_any;
 mod watchdog;
 
 use crate::config::Line;
@@ -16,9 +20,17 @@ pub(super) fn of(line: &Line) -> impl Iterator<Item = &dyn Logic> {
     line.rules.iter().map(|rule| -> &dyn Logic {
         match rule {
             Rule::MaxOn(rule) => rule,
+            Rule::MinOff(rule) => rule,
             Rule::OnlyWhile(rule) => rule,
+            Rule::OnlyWhileAny(rule) => rule,
+            Rule::Feedback(rule) => rule,
             Rule::Interlock(rule) => &**rule,
             Rule::Watchdog(rule) => rule,
         }
     })
+}
+
+/// The rules of a line that judge it while it is off, too.
+pub(super) fn always_judging(line: &Line) -> impl Iterator<Item = &dyn Logic> {
+    of(line).filter(|rule| rule.judges_while_off())
 }

@@ -3,7 +3,7 @@
 use super::conditions::{Verdict, carried, judge, refusal};
 use super::logic::{Before, Breach, Logic, Readiness, Timing, could_turn_off};
 use crate::config::LineId;
-use crate::config::rule::{Condition, OnlyWhile, Rule};
+use crate::config::rule::{Condition, Feedback, OnlyWhile, Rule};
 use crate::error::Result;
 use crate::plant::cause::{Cause, Kind};
 use crate::plant::view::View;
@@ -22,6 +22,14 @@ impl Logic for OnlyWhile {
 
     fn partners(&self) -> &[LineId] {
         &[]
+    }
+
+    fn feedbacks(&self) -> &[Feedback] {
+        &[]
+    }
+
+    fn judges_while_off(&self) -> bool {
+        false
     }
 
     fn admit(&self, line: LineId, _: Kind, view: &View<'_>) -> Result<Readiness> {

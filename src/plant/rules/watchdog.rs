@@ -1,8 +1,8 @@
 //! `[watchdog]`: while any of its lines is on, a client must feed it. Otherwise it trips, and they
 //! all go off and stay off until it is cleared.
 
-use super::logic::{Before, Breach, Logic, Readiness, Timing};
-use crate::config::rule::Condition;
+use super::logic::{Before, Breach, Logic, Readiness, Timing, Trip};
+use crate::config::rule::{Condition, Feedback};
 use crate::config::{LineId, WatchdogId};
 use crate::error::{Result, bail};
 use crate::plant::cause::{Cause, Kind};
@@ -24,6 +24,14 @@ impl Logic for WatchdogId {
         &[]
     }
 
+    fn feedbacks(&self) -> &[Feedback] {
+        &[]
+    }
+
+    fn judges_while_off(&self) -> bool {
+        false
+    }
+
     fn admit(&self, line: LineId, _: Kind, view: &View<'_>) -> Result<Readiness> {
         if view.state.watchdogs[*self].tripped {
             let watchdog = &view.config.watchdogs[*self].name;
@@ -40,7 +48,7 @@ impl Logic for WatchdogId {
         let starved = self.deadline(line, view).is_some_and(|at| at <= view.now);
         (starved || view.state.watchdogs[*self].tripped).then(|| Breach {
             cause: Cause::trip(KEY, &view.config.watchdogs[*self].name),
-            trips: starved.then_some(*self),
+            trips: starved.then_some(Trip::Watchdog(*self)),
         })
     }
 

@@ -79,6 +79,11 @@ impl Bench {
         self.request(Kind::Pulse { width }, &values)
     }
 
+    /// Nothing lets go of it.
+    pub(super) fn hold(&mut self, values: &str) -> Result<()> {
+        self.request(Kind::Hold, values)
+    }
+
     fn request(&mut self, kind: Kind, values: &str) -> Result<()> {
         let claims = self.plant.claims(&self.levels(values))?;
         for port in self.plant.prepare_to_judge(&claims) {
@@ -97,8 +102,13 @@ impl Bench {
     }
 
     pub(super) fn clear(&mut self, name: &str) {
-        let watchdog = self.plant.config().watchdog_named(name).unwrap();
-        self.plant.clear_watchdog(watchdog);
+        let config = self.plant.config();
+        match config.line_named(name) {
+            Some(line) => self.plant.clear_trip(line),
+            None => self
+                .plant
+                .clear_watchdog(config.watchdog_named(name).unwrap()),
+        }
         self.settle();
     }
 

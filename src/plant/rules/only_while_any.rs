@@ -1,0 +1,197 @@
+//! `only_while_any`: a line does not come on, and goes off, unless a named line has its value.
+
+use std::collections::HashSet;
+
+use super::conditions::{Verdict, carried, judge, refusal, show};
+use super::logic::{Before, Breach, Logic, Readiness, Timing, could_turn_off};
+use crate::config::LineId;
+use crate::config::rule::{Condition, Feedback, OnlyWhileAny, Rule};
+use crate::error::{Error, Result, error};
+use crate::plant::cause::{Cause, Kind};
+use crate::plant::inputs::Reading;
+use crate::plant::view::View;
+use crate::time::Moment;
+
+const KEY: &str = "only_while_any";
+
+/// The most conditions that a refusal lists.
+const LISTED: usize = 8;
+
+impl Logic for OnlyWhileAny {
+    fn needs_process(&self) -> Option<&'static str> {
+        Some(KEY)
+    }
+
+    fn conditions(&self) -> &[Condition] {
+        &self.conditions
+    }
+
+    fn partners(&self) -> &[LineId] {
+        &[]
+    }
+
+    fn feedbacks(&self) -> &[Feedback] {
+        &[]
+    }
+
+    fn judges_while_off(&self) -> bool {
+        false
+    }
+
+    fn admit(&self, line: LineId, _: Kind, view: &View<'_>) -> Result<Readiness> {
+        match best_verdict(self, view) {
+            Verdict::Holds => Ok(Readiness::Now),
+            Verdict::Undecided => Ok(Readiness::Sampling),
+            Verdict::Fails => Err(none_holds(self, line, view)),
+        }
+    }
+
+    fn must_be_off(&self, _: LineId, view: &View<'_>) -> Option<Breach> {
+        (best_verdict(self, view) == Verdict::Fails).then(|| Cause::rule(KEY, None).into())
+    }
+
+    fn deadline(&self, _: LineId, _: &View<'_>) -> Option<Moment> {
+        None
+    }
+
+    /// The line is safe if it keeps all its old alternatives, or one is known to hold.
+    fn carry_over(&self, line: LineId, before: &Before<'_>, view: &View<'_>) -> Result<()> {
+        let new: HashSet<_> = self.conditions.iter().copied().map(Some).collect();
+        let mut old_rules = before.line.iter().flat_map(|line| &line.rules);
+        let keeps_all = old_rules.any(|rule| match rule {
+            Rule::OnlyWhileAny(old) => carried(&old.conditions, before).is_subset(&new),
+            _ => false,
+        });
+        match keeps_all || best_verdict(self, view) == Verdict::Holds {
+            true => Ok(()),
+            false => Err(could_turn_off(line, view)),
+        }
+    }
+
+    fn describe(&self, line: LineId, view: &View<'_>) -> Option<Timing> {
+        view.is_on(line).then_some(Timing {
+            kind: KEY,
+            until: None,
+        })
+    }
+}
+
+fn best_verdict(rule: &OnlyWhileAny, view: &View<'_>) -> Verdict {
+    let mut best = Verdict::Fails;
+    for condition in &rule.conditions {
+        match judge(condition, view) {
+            Verdict::Holds => return Verdict::Holds,
+            Verdict::Undecided => best = Verdict::Undecided,
+            Verdict::Fails => {}
+        }
+    }
+    best
+}
+
+fn none_holds(rule: &OnlyWhileAny, line: LineId, view: &View<'_>) -> Error {
+    let conditions = rule.conditions.iter();
+    let unknown = |c: &&Condition| !matches!(view.reading(c.line), Reading::Known(_));
+    // A line that cannot be read may be the one that the user counts on.
+    if let Some(condition) = conditions.clone().find(unknown) {
+        return refusal(line, KEY, condition, view);
+    }
+    let listed = conditions.clone().take(LISTED).map(|c| show(c, view));
+    let more = (conditions.len() > LISTED).then(|| "…".to_owned());
+    let wanted = listed.chain(more).collect::<Vec<_>>().join(" or ");
+    let cure = match conditions.clone().any(|c| view.config.lines[c.line].output) {
+        true => "set one of them first, or in the same command",
+        false => "wait for one of them",
+    };
+    error!(
+        OnlyWhile,
+        "{} stays off: it runs {KEY} {wanted}, and none of them holds", view.name(line);
+        "{cure}"
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::error::ErrorKind;
+    use crate::plant::tests::Bench;
+
+    const GARDEN: &str = "
+        pump = { pin = 'A0', direction = 'output', only_while_any = { bed1 = 'on', bed2 = 'on' } }
+        bed1 = { pin = 'A1', direction = 'output', max_on = '100ms' }
+        bed2 = { pin = 'C0', direction = 'output' }
+        tap = { pin = 'B0', direction = 'input', active_low = true }";
+
+    #[test]
+    fn one_condition_is_enough_and_the_line_goes_off_before_the_last() {
+        let mut bench = Bench::new(GARDEN);
+        let refusal = bench.set("pump=on").unwrap_err();
+        assert_eq!(refusal.kind(), ErrorKind::OnlyWhile);
+        assert!(refusal.reason().contains("bed1=on or bed2=on"));
+        bench.set("pump=on bed1=on").unwrap();
+        bench.set("bed2=on").unwrap();
+        bench.set("bed2=off").unwrap();
+        bench.pass(100);
+        let order = ["bed1=1", "pump=1", "bed2=1", "bed2=0", "pump=0", "bed1=0"];
+        assert_eq!(bench.writes(), order);
+        assert_eq!(bench.log()[4], "pump=0 (rule only_while_any)");
+    }
+
+    #[test]
+    fn a_handover_makes_before_it_breaks_and_keeps_the_line_on() {
+        let mut bench = Bench::new(GARDEN);
+        bench.set("pump=on bed1=on").unwrap();
+        bench.set("bed1=off bed2=on").unwrap();
+        bench.set("bed2=off bed1=on").unwrap();
+        let handovers = ["bed2=1", "bed1=0", "bed1=1", "bed2=0"];
+        assert_eq!(bench.writes()[2..], handovers);
+    }
+
+    #[test]
+    fn a_handover_to_a_line_that_does_not_follow_stops_the_line_first() {
+        let mut bench = Bench::new(GARDEN);
+        bench.set("pump=on bed1=on").unwrap();
+        bench.stick("bed2=off");
+        assert!(bench.set("bed1=off bed2=on").is_err());
+        let writes = bench.writes();
+        let place = |write| writes.iter().position(|w| w == write).unwrap();
+        assert!(place("pump=0") < place("bed1=0"), "{writes:?}");
+    }
+
+    #[test]
+    fn a_handover_across_an_interlock_has_a_gap_and_so_stops_the_line() {
+        let interlock = "[interlock.beds]\nlines = ['bed1', 'bed2']";
+        let mut bench = Bench::new(&format!("{GARDEN}\n{interlock}"));
+        bench.set("pump=on bed1=on").unwrap();
+        bench.set("bed1=off bed2=on").unwrap();
+        assert_eq!(bench.writes()[2..], ["pump=0", "bed1=0", "bed2=1"]);
+    }
+
+    #[test]
+    fn an_input_may_be_one_of_the_lines() {
+        let mut bench = Bench::new(&GARDEN.replace("bed2 = 'on'", "tap = 'on'"));
+        bench.set("pump=on bed1=on").unwrap();
+        bench.input("tap=on");
+        bench.pass(100);
+        assert!(bench.is_on("pump") && !bench.is_on("bed1"));
+        bench.input("tap=off");
+        assert!(!bench.is_on("pump"));
+    }
+
+    #[test]
+    fn a_line_with_both_keys_needs_both() {
+        let both = "only_while = { tap = 'off' }, only_while_any";
+        let mut bench = Bench::new(&GARDEN.replace("only_while_any", both));
+        assert!(bench.set("pump=on").is_err());
+        bench.set("pump=on bed2=on").unwrap();
+        bench.input("tap=on");
+        assert_eq!(bench.log().last().unwrap(), "pump=0 (rule only_while tap)");
+    }
+
+    #[test]
+    fn a_reload_may_not_take_away_the_condition_that_holds() {
+        let mut bench = Bench::new(GARDEN);
+        bench.set("pump=on bed2=on").unwrap();
+        assert!(bench.reload(&GARDEN.replace(", bed2 = 'on'", "")).is_err());
+        bench.reload(&GARDEN.replace("bed1 = 'on', ", "")).unwrap();
+        assert_eq!(bench.timers(), ["only_while_any pump"]);
+    }
+}
