@@ -349,7 +349,7 @@ mod tests {
     use super::*;
     use crate::config::Source;
 
-    /// `rules` are those of the outputs a, b, c and d. The inputs are x, y (debounced) and wide.
+    /// `rules` are those of the outputs p, q, r and s. The inputs are x, y (debounced) and wide.
     fn parse(rules: [&str; 4], interlocked: &str) -> crate::error::Result<Config> {
         let mut text = String::from(
             "card.rack = { model = 'pc-dio24', base = 0x210 }
@@ -361,7 +361,7 @@ mod tests {
             let lines: Vec<_> = interlocked.split(' ').collect();
             text += &format!("interlock.motor.lines = {lines:?}\n");
         }
-        for (pin, (name, rules)) in ["a", "b", "c", "d"].iter().zip(rules).enumerate() {
+        for (pin, (name, rules)) in ["p", "q", "r", "s"].iter().zip(rules).enumerate() {
             let rules = rules.replace("all", ALL).replace("any", ANY);
             text += &format!("[line.{name}]\npin = 'A{pin}'\ndirection = 'output'\n{rules}\n");
         }
@@ -372,15 +372,15 @@ mod tests {
     fn a_dead_only_while_is_noted_and_the_file_still_opens() {
         for (rules, interlocked, words) in [
             (
-                ["all.b=1", "all.c=1", "all.b=1", ""],
+                ["all.q=1", "all.r=1", "all.q=1", ""],
                 "",
-                "b needs c needs b",
+                "q needs r needs q",
             ),
-            (["all.b=1", "", "", ""], "a b", "interlock motor"),
-            (["all.b=1", "all.c=1", "", ""], "a c", "interlock motor"),
-            (["all={b=1,c=1}", "", "", ""], "b c", "interlock motor"),
-            (["all.b=1", "all.a=0", "", ""], "", "only while a is off"),
-            (["all.b=1", "all.a=1", "any.a=1", ""], "", "cycle"),
+            (["all.q=1", "", "", ""], "p q", "interlock motor"),
+            (["all.q=1", "all.r=1", "", ""], "p r", "interlock motor"),
+            (["all={q=1,r=1}", "", "", ""], "q r", "interlock motor"),
+            (["all.q=1", "all.p=0", "", ""], "", "only while p is off"),
+            (["all.q=1", "all.p=1", "any.p=1", ""], "", "cycle"),
         ] {
             let config = parse(rules, interlocked).unwrap();
             let finding = config.dead_rule.unwrap().to_string();
@@ -395,14 +395,14 @@ mod tests {
         let x = &from("x");
         for (rules, interlocked, words) in [
             (["any={}", "", "", ""], "", "names no line"),
-            (["any={b=1,c=1}", "all.a=1", "any.b=1", ""], "", "cycle"),
-            (["any={b=1,c=1}", "", "", ""], "a b c", "forbids each"),
+            (["any={q=1,r=1}", "all.p=1", "any.q=1", ""], "", "cycle"),
+            (["any={q=1,r=1}", "", "", ""], "p q r", "forbids each"),
             (["any.x=1\nall.x=0", "", "", ""], "", "forbids each"),
-            ([&from("b"), "", "", ""], "", "b is an output"),
+            ([&from("q"), "", "", ""], "", "q is an output"),
             ([&from("wide"), "", "", ""], "", "one pin"),
             ([&from("y"), "", "", ""], "", "debounce 1s"),
             ([&format!("{x}\nall.x=1"), "", "", ""], "", "must change"),
-            ([x, x, "", ""], "a b", "cannot follow both"),
+            ([x, x, "", ""], "p q", "cannot follow both"),
         ] {
             let refusal = parse(rules, interlocked).unwrap_err().to_string();
             assert!(refusal.contains(words), "{rules:?}: {refusal}");
@@ -412,13 +412,13 @@ mod tests {
     #[test]
     fn rules_that_can_be_met_pass() {
         for (rules, interlocked) in [
-            (["all.b=0", "all.a=0", "", ""], "a b"),
-            (["all={b=1,c=1}", "all.d=1", "all={d=1,b=1}", ""], ""),
-            (["all={b=1,c=1}", "all.c=1", "", ""], "c d"),
-            (["any={b=1,x=1}", "all.a=1", "", ""], ""),
-            (["any={b=1,c=1}", "all.a=1", "", ""], ""),
-            (["any={b=1,c=1}", "", "", ""], "b c"),
-            (["any={b=1,c=1}", "", "", ""], "a b"),
+            (["all.q=0", "all.p=0", "", ""], "p q"),
+            (["all={q=1,r=1}", "all.s=1", "all={s=1,q=1}", ""], ""),
+            (["all={q=1,r=1}", "all.r=1", "", ""], "r s"),
+            (["any={q=1,x=1}", "all.p=1", "", ""], ""),
+            (["any={q=1,r=1}", "all.p=1", "", ""], ""),
+            (["any={q=1,r=1}", "", "", ""], "q r"),
+            (["any={q=1,r=1}", "", "", ""], "p q"),
         ] {
             let config = parse(rules, interlocked).unwrap();
             assert_eq!(config.dead_rule, None, "{rules:?}");

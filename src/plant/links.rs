@@ -1,7 +1,9 @@
 //! What follows from the rules of a configuration, worked out once so that no request searches.
 
+use std::collections::BTreeSet;
+
 use super::rules::{self, logic::Logic};
-use crate::config::rule::Condition;
+use crate::config::rule::{Condition, Rule};
 use crate::config::{ById, Config, Drive, Field, Line, LineId, PortId};
 
 pub(super) struct Links {
@@ -13,6 +15,9 @@ pub(super) struct Links {
     /// The lines with a rule that judges them while they are off, and the pins that it goes by.
     pub always_judged: Vec<LineId>,
     pub always_scanned: Vec<Field>,
+    /// The lines that an input may keep on in place of an output. Any process that switches that
+    /// output must read the input, to know whether the line goes off first.
+    pub with_alternatives: BTreeSet<LineId>,
     /// The pins of the counted lines.
     pub counted: Vec<Field>,
     pub heartbeats: Vec<LineId>,
@@ -29,6 +34,7 @@ impl Links {
             go_by_outputs: false,
             always_judged: Vec::new(),
             always_scanned: Vec::new(),
+            with_alternatives: BTreeSet::new(),
             counted: Vec::new(),
             heartbeats: Vec::new(),
             persistent: Vec::new(),
@@ -47,6 +53,13 @@ impl Links {
             }
             if rules::always_judging(line).next().is_some() {
                 links.always_judged.push(id);
+            }
+            if line
+                .rules
+                .iter()
+                .any(|r| matches!(r, Rule::OnlyWhileAny(_)))
+            {
+                links.with_alternatives.insert(id);
             }
             if line.count.is_some() {
                 links.counted.extend(line.pins.fields());

@@ -6,7 +6,7 @@ use super::inputs::Reading;
 use super::jobs::Claim;
 use super::links;
 use super::owner::{Event, Plant};
-use crate::config::{ById, Edge, Field, PortId, Target};
+use crate::config::{ById, Edge, Field, LineId, PortId, Target};
 use crate::time::Moment;
 
 impl Plant {
@@ -71,7 +71,10 @@ impl Plant {
             let jobs = self.state.jobs.iter().map(|(_, job)| job);
             let ours = jobs.filter(|job| daemon || self.duty.is(job.keeper));
             let claimed = ours.flat_map(|job| rising_lines(&job.claims));
-            let on = self.state.on_since.keys().copied().filter(|_| daemon);
+            let writes = self.duty.keeper().is_some();
+            let minded = |line: &LineId| writes && self.links.with_alternatives.contains(line);
+            let on = self.state.on_since.keys().copied();
+            let on = on.filter(|line| daemon || minded(line));
             for line in claimed.chain(on) {
                 links::input_pins(config, line).for_each(&mut add);
             }

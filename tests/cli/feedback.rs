@@ -27,7 +27,7 @@ fn trip(rig: &Rig) {
     let pulse = raise(rig, "pulse forward 1h", "A0");
     rig.ok("sim advance 10min");
     pulse.finish().fails(3, &["rule feedback aux tripped"]);
-    assert_eq!(rig.level("A"), 0);
+    assert_eq!(rig.level("A0-A1"), 0);
 }
 
 #[track_caller]
@@ -103,9 +103,9 @@ fn a_contact_that_drops_out_ends_a_hold() {
         let job = hold(rig, "forward=on");
         rig.ok("sim drive aux=on");
         rig.ok("sim advance 1h");
-        assert_eq!(rig.level("A"), 1);
+        assert_eq!(rig.level("A0-A1"), 1);
         rig.ok("sim drive aux=off");
-        rig.await_level("A", 0);
+        rig.await_level("A0-A1", 0);
         job.finish().fails(3, &["feedback aux"]);
     });
 }
@@ -138,15 +138,15 @@ fn a_reversal_waits_for_the_contact_and_fails_if_it_stays_closed() {
             let job = hold(rig, "forward=on");
             rig.ok("sim drive aux=on");
             let reversal = waiting(rig, "set forward=off reverse=on");
-            assert_eq!(rig.level("A"), 0);
+            assert_eq!(rig.level("A0-A1"), 0);
             if opens {
                 rig.ok("sim drive aux=off");
                 reversal.finish().ok();
-                assert_eq!(rig.level("A"), 2);
+                assert_eq!(rig.level("A0-A1"), 2);
             } else {
                 rig.ok("sim advance 10min");
                 reversal.finish().fails(3, &["welded"]);
-                assert_eq!(rig.level("A"), 0);
+                assert_eq!(rig.level("A0-A1"), 0);
             }
             job.finish().fails(3, &["forward"]);
             rig.ok("set reverse=off");

@@ -48,7 +48,7 @@ fn a_handover_in_one_command_does_not_drop_the_pump() {
     let rig = Rig::served(&plant());
     rig.ok("set pump=on bed1=on");
     rig.forget();
-    for args in ["set bed1=off bed2=on", "set A=0x03", "toggle A1 A2"] {
+    for args in ["set bed1=off bed2=on", "set A0-A2=3", "toggle A1 A2"] {
         rig.ok(args);
     }
     let (there, back) = (["A2=1", "A1=0"], ["A1=1", "A2=0"]);
@@ -62,7 +62,7 @@ fn a_pulse_ends_with_the_last_output_or_input_that_allows_it() {
         let pulse = raise(rig, "pulse pump 1h", "A0");
         let valve = hold(rig, "bed2=on");
         rig.ok("set bed1=off");
-        assert_eq!(rig.level("A"), 0x05);
+        assert_eq!(rig.level("A0-A2"), 0x05);
         valve.finish().ok();
         pulse.finish().fails(3, &["only_while_any"]);
 
@@ -70,8 +70,30 @@ fn a_pulse_ends_with_the_last_output_or_input_that_allows_it() {
         let pulse = raise(rig, "pulse pump 1h", "A0");
         rig.ok("sim drive tap=off");
         pulse.finish().fails(3, &["only_while_any"]);
-        assert_eq!(rig.level("A"), 0);
+        assert_eq!(rig.level("A0-A2"), 0);
     });
+}
+
+#[test]
+fn another_command_stops_the_pump_before_it_closes_the_last_valve() {
+    let debounced = plant().replace("active_low", "debounce = '5ms', active_low");
+    for plant in [plant(), debounced] {
+        both(&plant, |rig| {
+            rig.ok("set bed1=on");
+            let pulse = raise(rig, "pulse pump 1h", "A0");
+            rig.forget();
+            rig.ok("set bed1=off");
+            assert_eq!(rig.moves(), ["A0=0", "A1=0"]);
+            pulse.finish().fails(3, &["only_while_any"]);
+
+            rig.ok("set bed1=on");
+            rig.ok("sim drive tap=on");
+            let job = hold(rig, "pump=on");
+            rig.ok("set bed1=off");
+            job.finish().ok();
+            rig.ok("sim drive tap=off");
+        });
+    }
 }
 
 #[test]
@@ -84,7 +106,7 @@ fn a_reload_keeps_the_pump_on_and_a_restart_or_reinit_ends_it() {
     rig.untouched("the reload", || rig.ok("reload"));
     rig.kill_with_guard();
     rig.serve();
-    assert_eq!(rig.level("A"), 0x02);
+    assert_eq!(rig.level("A0-A2"), 0x02);
     rig.ok("set pump=on");
     rig.ok("reinit");
     rig.refuses("set pump=on", 3, &["bed1=on or tap=on"]);

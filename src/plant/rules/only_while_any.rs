@@ -4,8 +4,8 @@ use std::collections::HashSet;
 
 use super::conditions::{Verdict, carried, judge, refusal, show};
 use super::logic::{Before, Breach, Logic, Readiness, Timing, could_turn_off};
-use crate::config::LineId;
 use crate::config::rule::{Condition, Feedback, OnlyWhileAny, Rule};
+use crate::config::{LineId, Output};
 use crate::error::{Error, Result, error};
 use crate::plant::cause::{Cause, Kind};
 use crate::plant::inputs::Reading;
@@ -46,8 +46,21 @@ impl Logic for OnlyWhileAny {
         }
     }
 
+    /// The write of an output does not wait for an input to settle, so its pin then decides.
     fn must_be_off(&self, _: LineId, view: &View<'_>) -> Option<Breach> {
-        (best_verdict(self, view) == Verdict::Fails).then(|| Cause::rule(KEY, None).into())
+        let changing = self.conditions.iter().any(|condition| {
+            view.planned.contains_key(&condition.line)
+                || view.state.offs.contains(Output::Line(condition.line))
+        });
+        let may_hold = |condition: &Condition| match judge(condition, view) {
+            Verdict::Holds => true,
+            Verdict::Undecided => {
+                let at_pins = view.inputs.at_pins(condition.line).filter(|_| changing);
+                at_pins.is_none_or(|value| value == condition.value)
+            }
+            Verdict::Fails => false,
+        };
+        (!self.conditions.iter().any(may_hold)).then(|| Cause::rule(KEY, None).into())
     }
 
     fn deadline(&self, _: LineId, _: &View<'_>) -> Option<Moment> {
