@@ -22,19 +22,15 @@ pub(crate) fn parse(text: &str) -> Result<Duration> {
     let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.');
     let (number, unit) = text.split_at(digits.unwrap_or(text.len()));
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-    let malformed = || {
-        error!(
-            Value,
-            "{text:?} is not a duration; write it like 500us, 10ms, 1.5s, 20min or 2h"
-        )
-    };
+    let malformed = || error!(Value, "{text:?} is not a duration"; "write it like 500us, 10ms, 1.5s, 20min or 2h");
     let scaled: u64 = format!("{whole}{fraction}")
         .parse()
         .map_err(|_| malformed())?;
     let unit = match unit.trim_start().to_lowercase().as_str() {
         "" => bail!(
             Value,
-            "the duration {text} has no unit; write \"{text}ms\", \"{text}s\" or \"{text}min\""
+            "the duration {text} has no unit";
+            "write \"{text}ms\", \"{text}s\" or \"{text}min\""
         ),
         "µs" | "μs" => 1_000,
         unit => {
@@ -45,10 +41,7 @@ pub(crate) fn parse(text: &str) -> Result<Duration> {
     let divisor = 10u128.checked_pow(fraction.len() as u32);
     let nanos = u128::from(scaled) * u128::from(unit) / divisor.ok_or_else(malformed)?;
     if nanos > LONGEST {
-        bail!(
-            Value,
-            "{text:?} is too long; the longest duration is 87600h"
-        );
+        bail!(Value, "{text:?} is too long"; "the longest duration is 87600h");
     }
     Ok(Duration::from_nanos(nanos as u64))
 }

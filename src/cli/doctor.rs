@@ -52,7 +52,7 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
     };
     let mut general = vec![match &config {
         Ok(config) => Finding::ok("config", config.source.to_string()),
-        Err(cause) => reported("config", &cause.to_string()),
+        Err(cause) => Finding::failed("config", cause),
     }];
     let warnings = config.iter().flat_map(|config| &config.warnings);
     general.extend(warnings.map(|text| reported("config", text).only_a_warning()));
@@ -104,7 +104,7 @@ fn record(options: &Options, file: Option<&Config>) -> Vec<Finding> {
     let state = match options.dir().map(|dir| Record::peek(&dir)) {
         Ok(Ok(Some(state))) => state,
         Ok(Err(cause)) if cause.kind() == ErrorKind::Record => {
-            return vec![reported(CHECK, &cause.to_string())];
+            return vec![Finding::failed(CHECK, &cause)];
         }
         // The socket's check reports a directory that cannot be used.
         _ => return Vec::new(),
@@ -114,11 +114,11 @@ fn record(options: &Options, file: Option<&Config>) -> Vec<Finding> {
         findings.push(reported(CHECK, super::options::NOT_IN_FORCE).only_a_warning());
     }
     let faults = state.faults.iter().map(|fault| fault.error(config));
-    findings.extend(faults.map(|fault| reported(CHECK, &fault.to_string())));
+    findings.extend(faults.map(|fault| Finding::failed(CHECK, &fault)));
     findings
 }
 
-/// A problem that came as one text, as the daemon's faults do.
+/// A problem that is one text, as the daemon's faults and the file's warnings are on the socket.
 fn reported(check: &'static str, text: &str) -> Finding {
     Finding::failed(check, &Error::from_wire(ErrorKind::Refused, text))
 }

@@ -24,11 +24,9 @@ impl Config {
                 let key = ["pci", "device"].into_iter().find(|key| table.has(key));
                 let key = key.unwrap_or("base");
                 let keys = spec.device().map_or("base or pci", |_| "device");
-                let message = format!(
-                    "its address is also that of card {}; give each card its own {keys}",
-                    other.name
-                );
-                return Err(table.error(key, message));
+                let message = format!("its address is also that of card {}", other.name);
+                let cure = format!("give each card its own {keys}");
+                return Err(table.error(key, message).with_cure(cure));
             }
             let poll = table.duration("poll", SHORTEST_POLL)?;
             let verify = table.flag("verify")?.unwrap_or(true);
@@ -39,8 +37,8 @@ impl Config {
             }
         }
         if self.cards.is_empty() {
-            let message = "the file has no card; add a [card.NAME] table, or run `dio8255 init`";
-            return Err(root.error("card", message));
+            let cure = "add a [card.NAME] table, or run `dio8255 init`";
+            return Err(root.error("card", "the file has no card").with_cure(cure));
         }
         Ok(())
     }
@@ -88,26 +86,28 @@ impl Config {
         let card = &self.cards[self.card_of(field.port)];
         if card.spec.backend() == Backend::Comedi {
             let message = format!(
-                "Comedi has mode 0 only, so card {} cannot have a stream; use another back end",
+                "Comedi has mode 0 only, so card {} cannot have a stream",
                 card.name
             );
-            return Err(table.error("port", message));
+            return Err(table
+                .error("port", message)
+                .with_cure("use another back end"));
         }
         if !card.spec.layout().has_handshakes() {
             let message = format!(
-                "card {} ({}) has mode 0 only, so it cannot have a stream; if its chips are real \
-                 8255s without buffers, say so with real_chips = true",
+                "card {} ({}) has mode 0 only, so it cannot have a stream",
                 card.name,
                 card.spec.model()
             );
-            return Err(table.error("port", message));
+            let cure = "if its chips are real 8255s without buffers, say so with real_chips = true";
+            return Err(table.error("port", message).with_cure(cure));
         }
         if field.mask != 0xff || field.letter() == Port::C {
             return Err(table.error("port", "a stream takes the whole of port A or port B"));
         }
         if let Some(other) = self.streams.iter().find(|stream| stream.owns(field)) {
-            let message = format!("stream {} has this port; use the other one", other.name);
-            return Err(table.error("port", message));
+            let message = format!("stream {} has this port", other.name);
+            return Err(table.error("port", message).with_cure("use the other one"));
         }
         let mode = &mut self.chips[field.chip()].mode;
         let before = mode.handshake_pins();
@@ -121,8 +121,8 @@ impl Config {
                 (Handshake::BIn, Handshake::BOut)
             }
             (_, None) => {
-                let message = "only port A can be bidirectional; write port = \"A\"";
-                return Err(table.error("direction", message));
+                let error = table.error("direction", "only port A can be bidirectional");
+                return Err(error.with_cure("write port = \"A\""));
             }
         };
         Ok(Stream {

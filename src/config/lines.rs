@@ -44,6 +44,15 @@ impl Config {
                     Show(poll)
                 ));
             }
+            for key in ["initial", "safe"] {
+                let most = line.pins.all_ones().into();
+                if let Some(value) = table.value(key)?
+                    && let Err(doubt) = value.refuse_bit_string(key, most)
+                {
+                    let doubt = doubt.reworded(|_| format!("{key} {value} is read as decimal"));
+                    self.warnings.push(format!("line {}: {doubt}", line.name));
+                }
+            }
             let id = self.lines.next_id();
             for pin in line.pins.fields().flat_map(Field::each_pin) {
                 self.owners[pin.port][usize::from(pin.shift())] = Some(id);
@@ -88,7 +97,11 @@ impl Config {
                 return Err(table.error(key, format!("{key} needs a line of one pin")));
             }
         }
-        let accept = |key, value: Value| target.accept(&value).map_err(|e| table.locate(key, e));
+        let accept = |key, value: Value| {
+            target
+                .accept_from_file(&value)
+                .map_err(|e| table.locate(key, e))
+        };
         let initial = match table.value("initial")? {
             None => Some(0),
             Some(Value::Text(text)) if text.eq_ignore_ascii_case("keep") => None,

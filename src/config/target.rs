@@ -31,6 +31,12 @@ impl Target {
 
     /// Checks a value that was given for this target.
     pub(crate) fn accept(&self, given: &Value) -> Result<u32> {
+        given.refuse_bit_string(&self.label, self.pins.all_ones().into())?;
+        self.accept_from_file(given)
+    }
+
+    /// Checks a value in the file. A file keeps its meaning, so there `"00000101"` is decimal.
+    pub(super) fn accept_from_file(&self, given: &Value) -> Result<u32> {
         let (name, width) = (&self.label, self.pins.width());
         let most = self.pins.all_ones();
         let (logical, electrical, number) = match given {

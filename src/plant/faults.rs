@@ -48,8 +48,8 @@ impl Mismatch {
             ),
             false => error!(
                 ReadBack,
-                "{what}: look for a short or an overload, or run `dio8255 reinit` if the chip was \
-                 reset"
+                "{what}";
+                "look for a short or an overload, or run `dio8255 reinit` if the chip was reset"
             ),
         }
     }

@@ -10,6 +10,7 @@ use serde::de::{self, Deserializer, MapAccess, Visitor};
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::duration;
+use crate::error::{self, bail};
 
 /// The value of a line, pin or port.
 #[derive(Clone, Debug, Eq, PartialEq, Serialize)]
@@ -31,6 +32,33 @@ impl Value {
             Self::Bool(on) => Some(u64::from(*on)),
             Self::Number(number) => Some(*number),
             Self::Text(_) => None,
+        }
+    }
+
+    /// Refuses text such as `00000101`, which reads as bits to a person and as 101 to a parser.
+    /// `name` is what it is for, and `most` the largest value that this takes. `010` for a port
+    /// has no more digits than 255, so it is decimal.
+    pub(crate) fn refuse_bit_string(&self, name: &str, most: u64) -> error::Result<()> {
+        let Self::Text(text) = self else {
+            return Ok(());
+        };
+        let text = text.trim();
+        let is_padded = text.starts_with('0') && text.len() > most.to_string().len();
+        match u64::from_str_radix(text, 2) {
+            // 0 and 1 read the same both ways, and what is too large as bits is too large anyway.
+            Ok(bits) if is_padded && (2..=most).contains(&bits) => {
+                let decimal = text.trim_start_matches('0');
+                let or_decimal = match decimal.parse::<u64>() {
+                    Ok(number) if number <= most => format!(", or {number} if it is decimal"),
+                    _ => String::new(),
+                };
+                bail!(
+                    Value,
+                    "{name} cannot be {text}: it looks like bits, but has no 0b";
+                    "write 0b{text} if it is binary{or_decimal}"
+                )
+            }
+            _ => Ok(()),
         }
     }
 }
@@ -188,5 +216,37 @@ impl<'de> Deserialize<'de> for Bytes {
         decoded
             .map(Self)
             .map_err(|cause| de::Error::custom(format_args!("the data is not base64: {cause}")))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn cure(text: &str, most: u64) -> Option<String> {
+        let refusal = Value::from(text).refuse_bit_string("A", most).err()?;
+        refusal.cure().map(str::to_owned)
+    }
+
+    #[test]
+    fn bits_without_their_prefix_are_refused() {
+        assert_eq!(
+            cure("00000101", 255).unwrap(),
+            "write 0b00000101 if it is binary, or 101 if it is decimal"
+        );
+        assert_eq!(cure(" 0101 ", 15).unwrap(), "write 0b0101 if it is binary");
+        for (text, most) in [("0010", 255), ("010", 15), ("01111111", 255), ("010", 3)] {
+            assert!(cure(text, most).is_some(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_number_with_one_reading_passes() {
+        for text in [
+            "010", "08", "101", "00000001", "00000000", "0102", "0b101", "0x010", "",
+        ] {
+            assert_eq!(cure(text, 255), None, "{text}");
+        }
+        assert_eq!(cure("00010010", 99_999_999), None);
     }
 }

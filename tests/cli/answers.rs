@@ -110,3 +110,50 @@ fn a_large_file_of_any_shape_is_refused_in_a_line_and_in_little_memory() {
         assert!(outcome.stderr.len() < 2000, "{}", &text[..20]);
     }
 }
+
+#[test]
+fn bits_without_their_prefix_are_refused_wherever_a_value_is_typed() {
+    let speed = "[line.speed]\npin = \"C\"\ndirection = \"output\"";
+    both(&plant(speed), |rig| {
+        for args in [
+            "set A=00000101",
+            "set speed=00000101",
+            "hold speed=00000101 -- true",
+            "test B=00000101",
+            "wait B=00000101",
+            "sim drive B=00000101",
+            "sim fault stuck B=00000101",
+        ] {
+            rig.refuses(args, 2, &["0b00000101"]);
+        }
+        if rig.is_served() {
+            let params = serde_json::json!({ "values": { "speed": "00000101" } });
+            assert_eq!(rig.client().error("set", params)["data"]["kind"], "value");
+        }
+        rig.ok("set A=010 speed=08");
+        assert_eq!([rig.level("A"), rig.level("C")], [10, 8]);
+    });
+}
+
+#[test]
+fn a_file_with_such_bits_keeps_its_meaning_and_draws_a_warning() {
+    let speed = "[line.speed]\npin = \"C\"\ndirection = \"output\"\ninitial = \"00000101\"";
+    let rig = Rig::direct(&plant(speed));
+    assert_eq!(rig.level("C"), 101);
+    assert!(rig.run("check").stderr.contains("0b00000101"));
+}
+
+#[test]
+fn the_cure_for_a_relay_that_is_stuck_on_is_never_to_stop_looking() {
+    let other = "active_low = true\n[line.fan]\npin = \"A1\"\ndirection = \"output\"";
+    both(&plant(other), |rig| {
+        rig.ok("sim fault stuck A0=0");
+        rig.run("set fan=on").fails(5, &["A0"]);
+        let report = rig.run("doctor").stdout;
+        let is_cure = |line: &str| line.contains("fix:") && line.contains("a short");
+        assert!(
+            report.lines().any(is_cure) && !report.contains("verify"),
+            "{report}"
+        );
+    });
+}

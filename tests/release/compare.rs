@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde_json::Value;
 
+use crate::REWORDED;
 use crate::common::{Outcome, Rig};
 
 /// Members whose values differ from run to run. Only their types are compared.
@@ -45,7 +46,8 @@ impl Output {
     pub fn steady(self, rig: &Rig) -> Self {
         let directory = rig.path("").display().to_string();
         let steady = |text: &str| {
-            let text = text.replace(&directory, "");
+            let reword = |text: String, (old, new): &(&str, &str)| text.replace(old, new);
+            let text = REWORDED.iter().fold(text.replace(&directory, ""), reword);
             text.split_inclusive('\n').map(steady_line).collect()
         };
         Self {

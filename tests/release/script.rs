@@ -1,5 +1,9 @@
 //! Runs a script with one release's commands, and perhaps another's daemon.
 
+use std::os::unix::process::CommandExt;
+
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
 use serde_json::json;
 
 use crate::CORRECTED;
@@ -47,7 +51,20 @@ impl Pairing {
         let mut shell = self.commands.program(rig, "sh");
         shell.arg("-c").arg(format!("{PRELUDE}\n{text}"));
         shell.env("OWNER", self.daemon.unwrap_or(self.commands).binary());
-        Job::start(&mut shell).finish().into()
+        let job = Job::start(shell.process_group(0));
+        let _group = Group(Pid::from_raw(job.pid().cast_signed()));
+        job.finish().into()
+    }
+}
+
+/// The processes of a step, which must not run on if it times out.
+struct Group(Pid);
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let _ = killpg(self.0, Signal::SIGKILL);
+        }
     }
 }
 
