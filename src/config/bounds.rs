@@ -13,8 +13,8 @@ use crate::error::{Error, Result, bail};
 
 /// The deepest key, `line.NAME.only_while.NAME`, has four levels.
 const MAX_DEPTH: usize = 8;
-/// Tables and lists, besides those of interlocks and watchdogs. The most lines, 3,072, need six each.
-const MAX_TABLES: usize = 20_000;
+/// Tables and lists. The most lines, 3,072, need six each, and the most interlocks and watchdogs two.
+const MAX_TABLES: usize = 24_000;
 /// More than there can be lines.
 const MAX_ITEMS: usize = 4096;
 
@@ -62,8 +62,6 @@ struct Census {
     named: HashSet<u64>,
     /// The other tables, and the lists.
     others: usize,
-    /// Interlocks and watchdogs, each of which is a table with the list `lines`.
-    groups: usize,
 }
 
 /// Fails with the offset at which `text` passes a limit.
@@ -94,9 +92,7 @@ impl Census {
                 (self.reading, self.header) = (Reading::Value, self.path);
             }
             (Atom | BasicString | LiteralString, Reading::Key | Reading::Header) => {
-                let key = text.trim_matches(['"', '\'']);
-                self.groups += usize::from(key == "lines" && self.path.depth == 2);
-                self.path = self.path.join(key);
+                self.path = self.path.join(text.trim_matches(['"', '\'']));
             }
             // The parser reads on after a mistake, and may then take this for part of a key.
             (Dot, Reading::Value) => self.others += 1,
@@ -141,7 +137,7 @@ impl Census {
         if depth > MAX_DEPTH {
             bail!(Config, "tables and lists are nested more than {MAX_DEPTH} deep"; "{CURE}");
         }
-        if self.named.len() + self.others > MAX_TABLES + 2 * self.groups {
+        if self.named.len() + self.others > MAX_TABLES {
             bail!(Config, "the file has more than {MAX_TABLES} tables and lists"; "{CURE}");
         }
         let list = (self.open.last()).filter(|open| open.end == TokenKind::RightSquareBracket);
@@ -202,9 +198,8 @@ mod tests {
             many(3072, dotted),
             many(3072, headed),
             format!("line={{{}}}", many(3072, |n| inline(n) + ",")),
-            format!("[interlock]\n{}", many(40_000, groups)),
-            format!("interlock={{{}}}", many(40_000, groups).replace('\n', ",")),
         ] {
+            let text = format!("{text}\n[interlock]\n{}", many(2048, groups));
             assert_eq!(check(&text), Ok(()), "{}", &text[..40]);
         }
     }
