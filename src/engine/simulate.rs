@@ -11,8 +11,10 @@ use crate::protocol::reply::Done;
 /// Cards that poll at least this often see every level that `sim drive` sets, however soon the next
 /// command comes. Slower ones wait for their poll or their interrupt, as a real card would.
 const PROMPT_POLL: Duration = Duration::from_millis(10);
-/// One advance plays this many of a heartbeat's beats at most, so that a year takes no longer.
-const MAX_BEATS: u32 = 200;
+/// An advance up to this long stops at a heartbeat's beats, and at this many at most. A longer one
+/// skips them, so that a year takes no longer than a day.
+const PLAYS_BEATS: Duration = Duration::from_secs(10);
+const MAX_BEATS: u32 = 1000;
 /// It stops at this many delayed edges at most, since a ring of wires makes them without end.
 const MAX_EDGES: u32 = 10_000;
 
@@ -44,8 +46,9 @@ impl Engine {
                 return Ok(Done {});
             }
             let beat = self.controller.plant.next_beat();
+            let beat = beat.filter(|_| by <= PLAYS_BEATS && stops < MAX_BEATS);
             let edge = world.next_edge().filter(|_| edges < MAX_EDGES);
-            let stops_at = [self.next_timer(), beat.filter(|_| stops < MAX_BEATS), edge];
+            let stops_at = [self.next_timer(), beat, edge];
             let next = stops_at.into_iter().flatten().min();
             edges += u32::from(edge.is_some() && next == edge);
             let step = next.map_or(left, |next| next - self.controller.now());

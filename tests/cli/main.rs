@@ -26,6 +26,7 @@ mod never_left_on;
 mod only_while_any;
 mod options;
 mod plants;
+mod pump_house;
 mod reload;
 mod run_dir;
 mod selftest;

@@ -9,6 +9,7 @@ mod endings;
 mod interrupts;
 mod old_pc;
 mod pci;
+mod pump_house;
 mod relays;
 mod rules;
 mod selftest;

@@ -52,6 +52,11 @@ impl Qemu {
             options += " -cpu pentium2 -drive id=disk,file=disk,format=raw,if=none,snapshot=on
                 -device virtio-blk-pci,drive=disk,bus=pcie.0";
         }
+        if let Some(image) = &setup.disk {
+            symlink(image, setup.work.path().join("data")).unwrap();
+            options += " -drive id=data,file=data,format=raw,if=none
+                -device virtio-blk-pci,drive=data,bus=pcie.0";
+        }
         options += match setup.watchdog {
             true => " -device ib700 -action watchdog=reset",
             false => " -no-reboot",

@@ -22,6 +22,7 @@ pub struct Setup {
     pub(super) lockdown: bool,
     pub(super) iommu: bool,
     pub(super) watchdog: bool,
+    pub(super) disk: Option<PathBuf>,
     pub(super) system: System,
 }
 
@@ -43,6 +44,7 @@ impl Setup {
             lockdown: false,
             iommu: false,
             watchdog: false,
+            disk: None,
             system: System::BusyBox,
         }
     }
@@ -67,6 +69,14 @@ impl Setup {
     pub fn watchdog(self) -> Self {
         Self {
             watchdog: true,
+            ..self
+        }
+    }
+
+    /// Adds this image as a virtio disk, which keeps what the guest writes to it.
+    pub fn disk(self, image: &Path) -> Self {
+        Self {
+            disk: Some(image.to_owned()),
             ..self
         }
     }
