@@ -224,5 +224,7 @@ fn bad_presets_and_a_persist_with_no_total_are_refused() {
     }
     assert_eq!(rig.ok("count water"), "water=0");
     let uncounted = lines(r#"door = { pin = "B0", direction = "input", persist = true }"#);
-    Rig::new(&uncounted).refuses("check", 2, &["no total to keep"]);
+    Rig::new(&uncounted)
+        .run("check")
+        .fails(2, &["no total to keep"]);
 }
