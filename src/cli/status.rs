@@ -49,6 +49,8 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
         ])
     });
     section("OUTPUT STARTS ON-TIME", used)?;
+    let labelled = status.lines.iter().filter(|line| line.has_labels());
+    section("LINE AMOUNT SCALE CLASS DESCRIPTION", labelled.map(labels))?;
     let timers = status.timers.iter().map(|timer| {
         let note = if timer.orphaned {
             "orphaned: its process died; run `dio8255 safe`"
@@ -170,6 +172,18 @@ fn line(line: &LineStatus, status: &Status) -> Vec<String> {
             .as_ref()
             .map_or("?".to_owned(), ToString::to_string),
         line.count.map_or(String::new(), |count| count.to_string()),
+    ]
+}
+
+fn labels(line: &LineStatus) -> Vec<String> {
+    let value = line.value.as_ref().and_then(|value| value.number());
+    let text = |text: Option<&String>| or_dash(text.map(super::logging::Printable));
+    vec![
+        line.name.clone(),
+        text(line.amount(value).as_ref()),
+        or_dash(line.scale),
+        text(line.device_class.as_ref()),
+        text(line.description.as_ref()),
     ]
 }
 

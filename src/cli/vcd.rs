@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use vcd::{IdCode, SimulationCommand, TimescaleUnit, Writer};
+use vcd::{IdCode, SimulationCommand, TimescaleUnit, Value, Writer};
 
 use crate::error::{Error, Result};
 
@@ -15,7 +15,8 @@ const TICK_NS: u64 = 1000;
 struct Signal {
     /// A wire for each bit, lowest first: sigrok 0.5 stops reading at a vector.
     wires: Vec<IdCode>,
-    value: u8,
+    /// `None` until it can first be read.
+    value: Option<u32>,
     changed: u64,
 }
 
@@ -29,10 +30,10 @@ pub(super) struct Vcd {
 }
 
 impl Vcd {
-    /// Starts a dump of `signals`, each a name, a width in bits and a first value.
+    /// Starts a dump of `signals`, each a name, a width in bits and a first value if it has one.
     pub(super) fn create(
         path: impl AsRef<Path>,
-        signals: &[(String, u8, u8)],
+        signals: &[(String, u8, Option<u32>)],
         start_ns: u64,
     ) -> Result<Self> {
         let path = path.as_ref();
@@ -55,10 +56,11 @@ impl Vcd {
                     continue;
                 }
                 let mut wires = Vec::new();
-                for bit in (0..*width.min(&8)).rev() {
+                for bit in (0..*width.min(&32)).rev() {
                     let wire = out.add_wire(1, &reference(name, *width, bit))?;
                     wires.insert(0, wire);
-                    levels.push((wire, value >> bit & 1 == 1));
+                    let level = value.map(|value| value >> bit & 1 == 1);
+                    levels.push((wire, level.map_or(Value::X, Value::from)));
                 }
                 let signal = Signal {
                     wires,
@@ -81,16 +83,20 @@ impl Vcd {
     }
 
     /// Records a new value. A name that the header lacks, as after a reload, is left out.
-    pub(super) fn change(&mut self, name: &str, value: u8, monotonic_ns: u64) -> Result<()> {
+    pub(super) fn change(&mut self, name: &str, value: u32, monotonic_ns: u64) -> Result<()> {
         let (now, last) = (self.tick_at(monotonic_ns), self.tick);
-        let Some(signal) = self.signals.get_mut(name).filter(|s| s.value != value) else {
+        let Some(signal) = self
+            .signals
+            .get_mut(name)
+            .filter(|s| s.value != Some(value))
+        else {
             return Ok(());
         };
         // Time never runs back, and two edges of one signal in one tick would cancel.
         let tick = now.max(last).max(signal.changed + 1);
-        let flipped = signal.value ^ value;
+        let flipped = signal.value.map_or(u32::MAX, |old| old ^ value);
         let wires = signal.wires.clone();
-        (signal.value, signal.changed, self.tick) = (value, tick, tick);
+        (signal.value, signal.changed, self.tick) = (Some(value), tick, tick);
         self.append(|out| {
             if tick > last {
                 out.timestamp(tick)?;
@@ -160,7 +166,7 @@ mod tests {
     #[test]
     fn a_number_is_a_wire_for_each_bit_and_only_its_changed_bits_are_written() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        let signals = [("pump".into(), 1, 0), ("speed".into(), 2, 0b10)];
+        let signals = [("pump".into(), 1, Some(0)), ("speed".into(), 2, Some(0b10))];
         let mut dump = Vcd::create(file.path(), &signals, 1_000_000).unwrap();
         dump.change("pump", 1, 1_005_000).unwrap();
         dump.change("speed", 0b11, 1_005_000).unwrap();
@@ -174,7 +180,7 @@ mod tests {
     #[test]
     fn edges_within_a_tick_or_out_of_order_all_show() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        let mut dump = Vcd::create(file.path(), &[("a".into(), 1, 0)], 5000).unwrap();
+        let mut dump = Vcd::create(file.path(), &[("a".into(), 1, Some(0))], 5000).unwrap();
         for (value, time) in [(1, 4000), (0, 9000), (1, 9001), (0, 7000)] {
             dump.change("a", value, time).unwrap();
         }
@@ -188,7 +194,7 @@ mod tests {
     #[test]
     fn a_name_is_declared_once_and_cannot_break_the_header() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        let signal = ("a $end\n".to_owned(), 1, 0);
+        let signal = ("a $end\n".to_owned(), 1, Some(0));
         Vcd::create(file.path(), &[signal.clone(), signal], 0).unwrap();
         assert_eq!(read(file.path()).0, ["a__end_"]);
     }

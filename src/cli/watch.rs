@@ -60,7 +60,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         .vcd
         .as_deref()
         .zip(layout)
-        .map(|(path, layout)| waveform::Waveform::create(path, &layout, &values))
+        .map(|(path, layout)| waveform::Waveform::create(path, &layout, &args.names, &values))
         .transpose()?;
     if args.initial
         && let Some((wake, _)) = signals.print(output::show(&values, options.json).as_bytes())?
@@ -159,22 +159,34 @@ mod waveform {
         session.call(method::Status(Nothing {}))
     }
 
-    fn byte(value: &Value) -> u8 {
-        value.number().unwrap_or(0) as u8
+    fn number(value: &Value) -> u32 {
+        value.number().unwrap_or(0) as u32
     }
 
     impl Waveform {
-        pub(super) fn create(path: &Path, status: &Status, first: &Values) -> Result<Self> {
+        /// `names` are those that were asked for, and `first` has the ones that could be read.
+        pub(super) fn create(
+            path: &Path,
+            status: &Status,
+            names: &[String],
+            first: &Values,
+        ) -> Result<Self> {
             let signal = |(name, value): &(String, Value)| {
                 let line = status.lines.iter().find(|line| line.name == *name);
                 let pins = || PinName::parse(name).map_or(1, |pin| pin.mask.count_ones() as u8);
                 (
                     name.clone(),
                     line.map_or_else(pins, |line| line.width),
-                    byte(value),
+                    Some(number(value)),
                 )
             };
-            let signals: Vec<_> = first.0.iter().map(signal).collect();
+            // A name that comes again is left out, so these add the lines that cannot be read yet.
+            let asked = status
+                .lines
+                .iter()
+                .filter(|line| names.is_empty() || names.contains(&line.name));
+            let unknown = asked.map(|line| (line.name.clone(), line.width, None));
+            let signals: Vec<_> = first.0.iter().map(signal).chain(unknown).collect();
             let start = (status.info.monotonic_ns, Instant::now());
             Vcd::create(path, &signals, start.0).map(|vcd| Self { vcd, start })
         }
@@ -183,7 +195,7 @@ mod waveform {
             match notice {
                 Notice::Event(event) => {
                     self.vcd
-                        .change(&event.name, byte(&event.value), event.monotonic_ns)
+                        .change(&event.name, number(&event.value), event.monotonic_ns)
                 }
                 Notice::Lost { count } => self.vcd.lost(*count),
                 _ => Ok(()),

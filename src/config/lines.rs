@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use super::device_class::Entity;
+use super::labels::{self, Labels};
+use super::line_pins::read_encoding;
 use super::model::{Config, Edge, Line};
 use super::pin::Field;
 use super::pin_name::PinName;
@@ -13,16 +16,26 @@ use crate::duration::Show;
 use crate::error::{Result, error};
 use crate::protocol::Value;
 
-const COMMON_KEYS: &[&str] = &["pin", "direction", "active_low", "persist"];
+const COMMON_KEYS: &[&str] = &["pin", "direction", "active_low", "encoding", "persist"];
 const OUTPUT_KEYS: &[&str] = &["initial", "safe", "heartbeat"];
 const INPUT_KEYS: &[&str] = &["debounce", "count"];
 
 const SHORTEST_HEARTBEAT: Duration = Duration::from_millis(1);
 
+/// What Home Assistant may show a line as.
+fn entities(line: &Line) -> &'static [Entity] {
+    match (line.pins.width(), line.output, line.count) {
+        (2.., ..) => &[Entity::Number],
+        (_, true, _) => &[Entity::Switch, Entity::OnOrOff],
+        (_, false, Some(_)) => &[Entity::Count, Entity::OnOrOff],
+        (_, false, None) => &[Entity::OnOrOff],
+    }
+}
+
 impl Config {
     pub(super) fn read_lines(&mut self, tables: &[Table<'_>]) -> Result<()> {
         let output_keys = [OUTPUT_KEYS, rule::KEYS].concat();
-        let keys = [COMMON_KEYS, &output_keys, INPUT_KEYS].concat();
+        let keys = [COMMON_KEYS, &output_keys, INPUT_KEYS, labels::KEYS].concat();
         for table in tables {
             table.allow(&keys)?;
             let line = self.read_line(table, &output_keys)?;
@@ -45,13 +58,16 @@ impl Config {
                 ));
             }
             for key in ["initial", "safe"] {
-                let most = line.pins.all_ones().into();
+                let most = line.encoding.most(line.pins.width()).into();
                 if let Some(value) = table.value(key)?
                     && let Err(doubt) = value.refuse_bit_string(key, most)
                 {
                     let doubt = doubt.reworded(|_| format!("{key} {value} is read as decimal"));
                     self.warnings.push(format!("line {}: {doubt}", line.name));
                 }
+            }
+            if let Some(warning) = line.labels.warning(entities(&line)) {
+                self.warnings.push(format!("line {}: {warning}", line.name));
             }
             let id = self.lines.next_id();
             for pin in line.pins.fields().flat_map(Field::each_pin) {
@@ -69,8 +85,7 @@ impl Config {
             let error = table.error("", "this name reads as a pin");
             return Err(error.with_cure("name the line after what it is wired to"));
         }
-        let pin = table.require("pin", "\"A0\"", table.text("pin")?)?;
-        let field = self.pins(pin).map_err(|cause| table.locate("pin", cause))?;
+        let pins = self.read_pins(table)?;
         let direction = table.choice("direction", &[("input", false), ("output", true)])?;
         let output = table.require("direction", "\"output\" or \"input\"", direction)?;
         let (foreign, theirs) = match output {
@@ -83,7 +98,8 @@ impl Config {
         }
         let target = Target {
             label: table.name.into(),
-            pins: field.into(),
+            encoding: read_encoding(table, &pins)?,
+            pins,
             line: Some(self.lines.next_id()),
         };
         let edges = [
@@ -120,6 +136,8 @@ impl Config {
                 .unwrap_or_default(),
             count,
             persist: table.flag("persist")?.unwrap_or(false),
+            labels: Labels::read(table, count.is_some() || target.pins.width() > 1)?,
+            encoding: target.encoding,
             name: target.label,
             pins: target.pins,
         })

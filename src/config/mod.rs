@@ -4,8 +4,12 @@ mod bounds;
 mod card_keys;
 mod cards;
 mod dead_rules;
+mod device_class;
+mod encoding;
 mod groups;
 mod ids;
+mod labels;
+mod line_pins;
 mod lines;
 mod model;
 mod names;
@@ -21,6 +25,9 @@ mod target;
 mod tests;
 mod text;
 
+#[cfg(feature = "mqtt")]
+pub(crate) use device_class::Entity;
+pub(crate) use encoding::Encoding;
 pub(crate) use ids::{ById, CardId, ChipId, Id, LineId, PortId, WatchdogId};
 pub(crate) use model::{Card, Config, Daemon, Edge, Line, Output};
 pub(crate) use pin::{Drive, Field, Pins};

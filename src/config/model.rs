@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::encoding::Encoding;
 use super::ids::{ById, CardId, ChipId, LineId, PortId, WatchdogId};
+use super::labels::Labels;
 use super::pin::{Drive, Field, Pins};
 use super::rule::Rule;
 use super::source::Source;
@@ -70,6 +72,8 @@ pub(crate) struct Line {
     pub pins: Pins,
     pub output: bool,
     pub active_low: bool,
+    pub encoding: Encoding,
+    pub labels: Labels,
     /// `None` keeps the level at which the pins rest.
     pub initial: Option<u32>,
     pub safe: Option<u32>,
@@ -83,7 +87,8 @@ pub(crate) struct Line {
 }
 
 impl Line {
-    /// The line's logical value, given the byte of each port. Any value but 0 is on.
+    /// The line's logical value, given the byte of each port. Any value but 0 is on. BCD stays as
+    /// its bits until a `Target` shows it.
     pub(crate) fn decode(&self, byte_of: impl Fn(PortId) -> u8) -> u32 {
         self.pins.read(byte_of) ^ self.inversion()
     }

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use super::encoding::Encoding;
 use super::ids::{CardId, ChipId, LineId, PortId, WatchdogId};
 use super::model::{Config, Line, Output};
 use super::other_spellings;
@@ -35,6 +36,7 @@ impl Config {
             label: self.lines[line].name.clone(),
             pins: self.lines[line].pins.clone(),
             line: Some(line),
+            encoding: self.lines[line].encoding,
         }
     }
 
@@ -44,6 +46,7 @@ impl Config {
             label: format!("{}{field}", self.prefix(field.chip())).into(),
             pins: field.into(),
             line: None,
+            encoding: Encoding::Binary,
         }
     }
 
@@ -101,6 +104,7 @@ impl Config {
             pins: self.locate(&pin)?.into(),
             label: pin.to_string().into(),
             line: None,
+            encoding: Encoding::Binary,
         })
     }
 
@@ -116,7 +120,7 @@ impl Config {
     pub(crate) fn target(&self, name: &str) -> Result<Target> {
         let target = self.any_target(name)?;
         let mut streams = self.streams.iter();
-        match streams.find(|stream| stream.owns(target.pins.first())) {
+        match streams.find(|stream| target.pins.fields().any(|field| stream.owns(field))) {
             Some(stream) => bail!(
                 Stream,
                 "{} has pins of the stream {}", target.label, stream.name;

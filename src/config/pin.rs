@@ -7,6 +7,9 @@ use super::ids::{ChipId, PortId};
 use super::pin_name::show_pins;
 use crate::chip::{Direction, Mode, ModeA, ModeB, Port};
 
+/// The most pins that a line has.
+pub(super) const MAX_WIDTH: u8 = 24;
+
 /// Some pins of one port of the plant.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub(crate) struct Field {
@@ -126,12 +129,22 @@ impl Drive {
 pub(crate) struct Pins(Arc<[Field]>);
 
 impl Pins {
+    /// `None` if there is no run. They are on one card, share no pin, and are not too many.
+    pub(super) fn of_runs(runs: Vec<Field>) -> Option<Self> {
+        (!runs.is_empty()).then(|| Self(runs.into()))
+    }
+
     pub(crate) fn fields(&self) -> impl Iterator<Item = Field> + Clone {
         self.0.iter().copied()
     }
 
     pub(crate) fn ports(&self) -> impl Iterator<Item = PortId> {
         self.fields().map(|field| field.port)
+    }
+
+    /// Whether reading or writing them all takes more than one bus cycle.
+    pub(crate) fn spans_ports(&self) -> bool {
+        self.ports().any(|port| port != self.first().port)
     }
 
     /// The run with the lowest bits. All runs are on one card, so this one tells which.

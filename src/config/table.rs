@@ -218,6 +218,24 @@ impl<'a> Table<'a> {
         })
     }
 
+    /// A list of texts, of which a single one may stand alone.
+    pub(super) fn text_or_texts(&self, key: &str, expected: &str) -> Result<Option<Vec<&'a str>>> {
+        self.typed(key, expected, |value| match value.get_ref() {
+            DeValue::Array(items) => items.iter().map(|item| item.get_ref().as_str()).collect(),
+            other => Some(vec![other.as_str()?]),
+        })
+    }
+
+    /// A number, whole or not.
+    pub(super) fn number(&self, key: &str) -> Result<Option<f64>> {
+        self.typed(key, "a number, without quotes", |value| {
+            match value.get_ref() {
+                DeValue::Float(number) => number.as_str().parse().ok(),
+                _ => integer(value).map(|whole| whole as f64),
+            }
+        })
+    }
+
     /// Text, or a number as it was written, so that `300` and `0x12c` differ.
     pub(super) fn literal(&self, key: &str) -> Result<Option<&'a str>> {
         self.typed(key, "a number or text", |value| match value.get_ref() {

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use super::encoding::Encoding;
 use super::ids::LineId;
 use super::pin::Pins;
-use crate::error::{Result, bail};
+use crate::error::{Error, Result, bail, error};
 use crate::protocol::Value;
 
 /// A line, whose value is logical, or pins, whose value is electrical.
@@ -13,15 +14,36 @@ pub(crate) struct Target {
     pub label: Arc<str>,
     pub pins: Pins,
     pub line: Option<LineId>,
+    pub encoding: Encoding,
 }
 
 impl Target {
-    /// The wire's form of a value.
+    /// The wire's form of a value. One that is not [readable](Self::is_readable) is for the log.
     pub(crate) fn show(&self, value: u32) -> Value {
-        match self.line {
-            Some(_) if self.pins.width() == 1 => Value::Bool(value != 0),
-            _ => Value::Number(value.into()),
+        match (self.line, self.encoding.number(value)) {
+            (Some(_), _) if self.pins.width() == 1 => Value::Bool(value != 0),
+            (_, Some(number)) => Value::Number(number.into()),
+            (_, None) => Value::Text(format!("{value:#x}")),
         }
+    }
+
+    /// Whether a value at the pins stands for a number.
+    pub(crate) fn is_readable(&self, value: u32) -> bool {
+        self.encoding.number(value).is_some()
+    }
+
+    /// Why a value is not [readable](Self::is_readable).
+    pub(crate) fn bad_digit(&self) -> Error {
+        error!(
+            Hardware,
+            "a BCD digit on {} is above 9", self.pins;
+            "check the wiring, the order of the pins and active_low"
+        )
+    }
+
+    /// The largest number that it takes.
+    pub(crate) fn most(&self) -> u32 {
+        self.encoding.most(self.pins.width())
     }
 
     /// The label and a value, as a reply lists them.
@@ -31,14 +53,14 @@ impl Target {
 
     /// Checks a value that was given for this target.
     pub(crate) fn accept(&self, given: &Value) -> Result<u32> {
-        given.refuse_bit_string(&self.label, self.pins.all_ones().into())?;
+        given.refuse_bit_string(&self.label, self.most().into())?;
         self.accept_from_file(given)
     }
 
     /// Checks a value in the file. A file keeps its meaning, so there `"00000101"` is decimal.
     pub(super) fn accept_from_file(&self, given: &Value) -> Result<u32> {
         let (name, width) = (&self.label, self.pins.width());
-        let most = self.pins.all_ones();
+        let most = self.most();
         let (logical, electrical, number) = match given {
             Value::Bool(on) => (Some(*on), None, None),
             Value::Number(number) => (None, None, Some(*number)),
@@ -51,7 +73,9 @@ impl Target {
             },
         };
         match (logical, electrical, number, self.line.is_some()) {
-            (_, _, Some(number), _) if number <= most.into() => Ok(number as u32),
+            (_, _, Some(number), _) if number <= most.into() => {
+                Ok(self.encoding.bits(number as u32))
+            }
             (Some(on), _, _, true) if width == 1 || !on => Ok(on.into()),
             (_, Some(high), _, false) if width == 1 => Ok(high.into()),
             _ if width > 1 => bail!(

@@ -6,7 +6,8 @@ use std::time::Duration;
 use super::cards::Cards;
 use super::ledger::Ledger;
 use super::saver::Saver;
-use crate::config::{CardId, Config, Field, PortId};
+use super::wide;
+use crate::config::{CardId, Config, Field, LineId, PortId};
 use crate::error::{Error, Result};
 use crate::plant::{Batch, Duty, Mismatch, Plant, State, Step};
 use crate::time::Moment;
@@ -72,18 +73,54 @@ impl Controller {
     }
 
     /// Reads ports: checks their outputs against the latches, and samples their inputs. Whatever is
-    /// wrong becomes a fault too, so a caller may leave the result unread.
-    pub(super) fn sense(&mut self, ports: &[PortId]) -> Vec<Result<u8>> {
-        let now = self.now();
-        let reads: Vec<_> = ports.iter().map(|&port| self.read(port, now)).collect();
+    /// wrong becomes a fault too, so a caller may leave the result unread. An input of several
+    /// ports that something needs is read whole, whichever of its ports is asked for.
+    pub(super) fn sense(&mut self, asked: &[PortId]) -> Vec<Result<u8>> {
+        let (now, mut ports) = (self.now(), asked.to_vec());
+        let wide = self.plant.inputs().widen(&mut ports);
+        let mut reads: Vec<_> = ports.iter().map(|&port| self.read(port, now)).collect();
+        let mut all_ones: Vec<bool> = reads.iter().map(|read| matches!(read, Ok(0xff))).collect();
+        for line in wide {
+            self.confirm(line, &ports, &mut reads, &mut all_ones, now);
+        }
         let mut samples = Vec::with_capacity(ports.len());
-        for (&port, read) in ports.iter().zip(&reads) {
-            let byte = read.as_ref().ok().copied();
-            let trusted = byte != Some(0xff) || self.may_be_there(port, now);
-            samples.push((port, byte.filter(|_| trusted)));
+        for ((&port, read), all_ones) in ports.iter().zip(&reads).zip(all_ones) {
+            let trusted = !all_ones || self.may_be_there(port, now);
+            samples.push((port, read.as_ref().ok().copied().filter(|_| trusted)));
         }
         self.plant.sample(&samples, now);
+        reads.truncate(asked.len());
         reads
+    }
+
+    /// Makes sure that the `reads` of these ports hold one value of a line, and not parts of two.
+    /// It marks the ports that read `all_ones` meanwhile.
+    fn confirm(
+        &mut self,
+        line: LineId,
+        ports: &[PortId],
+        reads: &mut [Result<u8>],
+        all_ones: &mut [bool],
+        now: Moment,
+    ) {
+        let pins = self.config().lines[line].pins.clone();
+        // `widen` has seen to it that each of the line's ports has a place.
+        let place = |port| ports.iter().position(|&p| p == port).unwrap_or(0);
+        let first = pins.read(|port| *reads[place(port)].as_ref().unwrap_or(&0));
+        let failed = pins.ports().any(|port| reads[place(port)].is_err());
+        if failed || self.plant.inputs().scanned(&pins) == Some(first) {
+            return;
+        }
+        let confirmed = wide::confirm(&pins, first, |port| {
+            let read = self.read(port, now);
+            all_ones[place(port)] |= matches!(read, Ok(0xff));
+            read.inspect_err(|error| reads[place(port)] = Err(error.clone()))
+        });
+        for drive in confirmed.iter().flat_map(|&value| pins.place(value)) {
+            if let Ok(byte) = &mut reads[place(drive.field.port)] {
+                *byte = drive.onto(*byte);
+            }
+        }
     }
 
     /// Like [`Self::sense`], for a caller that needs every read to work.

@@ -36,6 +36,7 @@ mod streams;
 mod tests;
 mod transfer;
 mod watches;
+mod wide;
 mod wish;
 
 pub(crate) use handover::Handover;

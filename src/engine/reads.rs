@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::controller::Controller;
 use super::demand::{Demand, ports_of};
 use super::peers::{PeerId, Peers, Ticket};
-use crate::config::{Config, Field, PortId, Target};
+use crate::config::{Config, Encoding, Field, PortId, Target};
 use crate::duration::Show;
 use crate::error::{Error, Result, bail, error};
 use crate::plant::{Plant, Reading};
@@ -282,7 +282,10 @@ fn why_unreadable(controller: &Controller, target: &Target) -> Error {
     let bus = controller.cards.last_error(config.card_of(port)).cloned();
     let floating = controller.state().faults.floating(config, port);
     let error = bus.or_else(|| Some(floating?.error(config)));
-    error.unwrap_or_else(|| error!(Hardware, "it cannot be read"; "see `dio8255 status`"))
+    error.unwrap_or_else(|| match target.encoding {
+        Encoding::Bcd => target.bad_digit(),
+        Encoding::Binary => error!(Hardware, "it cannot be read"; "see `dio8255 status`"),
+    })
 }
 
 /// Says whether it has replied. `late` is whether the query's time has run out.

@@ -96,7 +96,7 @@ impl Sim {
         Ok(())
     }
 
-    /// Drives inputs. Pins of one port change together.
+    /// Drives inputs, all in one instant.
     pub(crate) fn drive(&self, values: &Values) -> Result<()> {
         let mut drives: Vec<Drive> = Vec::new();
         for (target, drive) in self.levels(values)? {
@@ -106,10 +106,11 @@ impl Sim {
             }
             drive.merge_into(&mut drives);
         }
-        drives.into_iter().try_for_each(|drive| {
-            let (card, chip) = self.chip(drive.field.chip())?;
-            card.drive(chip, drive.field.letter(), drive.field.mask, drive.bits)
-        })
+        let located = drives.into_iter().map(|Drive { field, bits }| {
+            let (card, chip) = self.chip(field.chip())?;
+            card.levels(chip, field.letter(), field.mask, bits)
+        });
+        self.world.drive(&located.collect::<Result<Vec<_>>>()?)
     }
 
     /// What a meter shows, with no bus cycle. No names means every port.
@@ -131,7 +132,10 @@ impl Sim {
                 let (card, chip) = self.chip(port.chip())?;
                 bytes[port] = card.pins(chip)?[port.letter().index()];
             }
-            Ok(target.entry(config.decode(&target, |port| bytes[port])))
+            match config.decode(&target, |port| bytes[port]) {
+                value if target.is_readable(value) => Ok(target.entry(value)),
+                _ => Err(target.bad_digit().about(&target.label)),
+            }
         };
         let values = targets.into_iter().map(measure).collect::<Result<_>>()?;
         Ok(Readings { values })

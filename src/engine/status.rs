@@ -4,11 +4,11 @@ use super::controller::Controller;
 use super::faults;
 use super::schedule::Schedule;
 use super::streams::Streams;
-use crate::config::{ById, CardId, Config, Field, LineId, PortId, rule};
-use crate::plant::{Stage, total};
+use crate::config::{ById, CardId, Config, Encoding, Field, LineId, Pins, PortId, rule};
+use crate::plant::{Reading, Stage, total};
 use crate::protocol::Span;
 use crate::protocol::reply::{
-    CardStatus, ChipStatus, Info, LineStatus, PortStatus, Status, StreamStatus, Timer,
+    CardStatus, ChipStatus, Info, LineStatus, PortStatus, Run, Status, StreamStatus, Timer,
     WatchdogStatus,
 };
 use crate::store::Lock;
@@ -120,16 +120,23 @@ fn line(controller: &Controller, id: LineId, levels: &Levels, now: Moment) -> Li
     let at_pins = readable.then(|| line.decode(|port| levels[port].unwrap_or(0)));
     // An output shows its pin, so that a fault cannot hide behind the record.
     let value = match plant.is_debounced(&target) {
-        true => plant.reading(&target, now).value().or(at_pins),
+        true => match plant.reading(&target, now) {
+            Reading::Known(value) => Some(value),
+            // A digit above 9 stands, like any level, until another has been stable.
+            Reading::Unreadable if line.encoding == Encoding::Bcd => None,
+            _ => at_pins,
+        },
         false => at_pins,
     };
+    let value = value.filter(|&value| target.is_readable(value));
+    let is_number = line.pins.width() > 1;
     let total = total(plant.state(), id, now);
     let usage = total.filter(|_| line.is_metered());
     LineStatus {
         name: line.name.to_string(),
         card: config.cards[chip.card].name.clone(),
         chip: chip.index,
-        pin: line.pins.to_string(),
+        pin: pin_names(config, &line.pins),
         port: first.letter().index() as u8,
         bit: first.shift(),
         width: line.pins.width(),
@@ -137,6 +144,13 @@ fn line(controller: &Controller, id: LineId, levels: &Levels, now: Moment) -> Li
         active_low: line.active_low,
         feedback: rule::feedback(&line.rules).map(|f| config.lines[f.input].name.to_string()),
         tripped: plant.state().trips.contains(&id),
+        runs: (line.pins.fields().count() > 1).then(|| runs(config, &line.pins)),
+        encoding: is_number.then(|| line.encoding.name().to_owned()),
+        max: is_number.then(|| target.most().into()),
+        description: line.labels.description.clone(),
+        device_class: line.labels.device_class.clone(),
+        unit: line.labels.unit.clone(),
+        scale: line.labels.scale,
         value: value.map(|value| target.show(value)),
         count: total
             .filter(|_| line.count.is_some())
@@ -144,6 +158,26 @@ fn line(controller: &Controller, id: LineId, levels: &Levels, now: Moment) -> Li
         starts: usage.map(|usage| usage.starts),
         on_time_ms: usage.map(|usage| usage.on_time.as_millis() as u64),
     }
+}
+
+/// Runs between commas. On a line of several chips, each after the first has its chip.
+fn pin_names(config: &Config, pins: &Pins) -> String {
+    let first = pins.first();
+    if pins.fields().all(|run| run.chip() == first.chip()) {
+        return pins.to_string();
+    }
+    let name = |run: Field| format!(",{}.{run}", config.chips[run.chip()].index);
+    first.to_string() + &pins.fields().skip(1).map(name).collect::<String>()
+}
+
+fn runs(config: &Config, pins: &Pins) -> Vec<Run> {
+    let runs = pins.fields().map(|run| Run {
+        chip: config.chips[run.chip()].index,
+        port: run.letter().index() as u8,
+        bit: run.shift(),
+        width: run.width(),
+    });
+    runs.collect()
 }
 
 fn timers(controller: &Controller, lock: &Lock, now: Moment) -> Vec<Timer> {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::chip::Port;
-use crate::config::{Config, Drive, Field, Target};
+use crate::config::{Config, Drive, Encoding, Field, Target};
 use crate::error::{Result, bail};
 use crate::plant::{Claim, Kind, Plant, Stage};
 use crate::protocol::{Value, Values, request};
@@ -71,6 +71,13 @@ impl Wish {
     /// What is inverted is the level as found: a toggle never turns a leftover pulse back on.
     pub(super) fn toggle(plant: &Plant, names: &[String]) -> Result<Self> {
         let targets = named(plant.config(), names)?;
+        if let Some(digits) = targets.iter().find(|t| t.encoding == Encoding::Bcd) {
+            bail!(
+                Value,
+                "{} holds BCD digits, which have no opposite", digits.label;
+                "use `set` with a number"
+            );
+        }
         let level = |target: &Target| match plant.state().chips.stage(target.pins.first().port) {
             Stage::Fresh => Level::Inverted,
             Stage::SettingUp { .. } | Stage::Ready => Level::Value(inverted(plant, target)),

@@ -32,6 +32,15 @@ pub struct MockCard {
     slots: Arc<[usize]>,
 }
 
+/// Levels for some pins of one port, anywhere in a world.
+#[derive(Clone, Copy)]
+pub(crate) struct Levels {
+    slot: usize,
+    port: Port,
+    mask: u8,
+    bits: u8,
+}
+
 impl MockCard {
     /// A card of 1 to 128 8255A chips, just after power-on. It lives in this process's memory.
     pub fn new(chips: usize) -> Result<Self> {
@@ -67,11 +76,17 @@ impl MockCard {
     /// Drives the pins in `mask` from outside, and removes any wires that end at them. High is the
     /// same as released, and on a pin that the chip drives too, the chip wins.
     pub fn drive(&self, chip: usize, port: Port, mask: u8, bits: u8) -> Result<()> {
+        self.world.drive(&[self.levels(chip, port, mask, bits)?])
+    }
+
+    /// What [`drive`](Self::drive) would do, for [`World::drive`] to do along with others.
+    pub(crate) fn levels(&self, chip: usize, port: Port, mask: u8, bits: u8) -> Result<Levels> {
         let slot = self.slot(chip)?;
-        self.world.act(|board| {
-            wires::remove(board.memory, slot, u32::from(mask) << (8 * port.index()));
-            board.change(slot, Cause::Outside, |chip| chip.drive(port, mask, bits));
-            Ok(())
+        Ok(Levels {
+            slot,
+            port,
+            mask,
+            bits,
         })
     }
 
@@ -216,6 +231,23 @@ impl World {
     /// The card with this key. It is plugged in, or gains chips, if it has fewer than `chips`.
     pub(crate) fn card(&self, key: &str, chips: usize) -> Result<MockCard> {
         MockCard::plugged(self.clone(), Part::Nmos8255A, key, chips)
+    }
+
+    /// Drives pins from outside, with no bus cycle between the first and the last.
+    pub(crate) fn drive(&self, levels: &[Levels]) -> Result<()> {
+        self.act(|board| {
+            for &Levels {
+                slot,
+                port,
+                mask,
+                bits,
+            } in levels
+            {
+                wires::remove(board.memory, slot, u32::from(mask) << (8 * port.index()));
+                board.change(slot, Cause::Outside, |chip| chip.drive(port, mask, bits));
+            }
+            Ok(())
+        })
     }
 
     /// Makes the pin `to` follow the pin `from`, until `to` is driven or wired again.

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
 use crate::protocol::Value;
-use crate::protocol::reply::{CardStatus, LineStatus, Status};
+use crate::protocol::reply::{CardStatus, LineStatus, Run, Status};
 
 /// The time that one cell of a history strip covers.
 pub(super) const CELL: Duration = Duration::from_millis(500);
@@ -27,9 +27,11 @@ pub(super) struct Row {
     /// The indices of its card and chip.
     pub chip: (usize, usize),
     pub pin: String,
-    pub port: u8,
-    pub bit: u8,
+    /// Lowest bits first. The row stands where the first is.
+    runs: Vec<Run>,
     pub width: u8,
+    /// Its largest value.
+    pub most: u64,
     pub output: bool,
     pub value: Option<u64>,
     pub count: Option<u64>,
@@ -44,18 +46,14 @@ impl Row {
             named: true,
             chip,
             pin: line.pin.clone(),
-            port: line.port,
-            bit: line.bit,
+            runs: line.all_runs(),
             width: line.width,
+            most: line.most(),
             output: line.direction == "output",
             value: line.value.as_ref().and_then(Value::number),
             count: line.count,
             history: VecDeque::new(),
         }
-    }
-
-    fn covers(&self, port: u8, bit: u8) -> bool {
-        self.port == port && bit.checked_sub(self.bit).is_some_and(|n| n < self.width)
     }
 
     fn steady(&self) -> Cell {
@@ -119,32 +117,53 @@ impl Board {
     }
 
     /// The levels of a row's pins, lowest in bit 0.
-    pub(super) fn levels(&self, row: &Row) -> Option<u8> {
-        let chip = self.status.cards.get(row.chip.0)?.chips.get(row.chip.1)?;
-        let levels = chip.ports.get(usize::from(row.port))?.levels?;
-        Some(levels >> row.bit & (0xff >> (8 - row.width.clamp(1, 8))))
+    pub(super) fn levels(&self, row: &Row) -> Option<u32> {
+        let card = self.status.cards.get(row.chip.0)?;
+        row.runs.iter().rev().try_fold(0, |higher: u32, run| {
+            let port = card.chips.get(run.chip)?.ports.get(usize::from(run.port))?;
+            let width = run.width.clamp(1, 8);
+            Some(higher << width | u32::from(port.levels? >> run.bit & (0xff >> (8 - width))))
+        })
+    }
+
+    /// A row's amount, class and description, as far as its line has them.
+    pub(super) fn labels(&self, row: &Row) -> Vec<String> {
+        let line = self.status.lines.iter().find(|line| line.name == row.name);
+        let labels = line.map(|line| {
+            let class = line.device_class.as_ref().map(|class| format!("({class})"));
+            [line.amount(row.value), line.description.clone(), class]
+        });
+        labels.into_iter().flatten().flatten().collect()
     }
 }
 
 fn rows(status: &Status) -> Vec<Row> {
     let mut all = Vec::new();
     for (index, card) in status.cards.iter().enumerate() {
+        let lines = status.lines.iter().filter(|line| line.card == card.name);
+        let taken: Vec<Run> = lines.flat_map(LineStatus::all_runs).collect();
         for chip in 0..card.chips.len() {
             let here = |line: &&LineStatus| line.card == card.name && line.chip == chip;
             let lines = status.lines.iter().filter(here);
             let mut rows: Vec<_> = lines
                 .map(|line| Row::of_line(line, (index, chip)))
                 .collect();
-            add_pins(&mut rows, status, card, (index, chip));
-            rows.sort_by_key(|row| (row.port, row.bit));
+            add_pins(&mut rows, &taken, status, card, (index, chip));
+            rows.sort_by_key(|row| row.runs.first().map(|run| (run.port, run.bit)));
             all.append(&mut rows);
         }
     }
     all
 }
 
-/// Adds the pins of a chip that belong to no line and no stream.
-fn add_pins(rows: &mut Vec<Row>, status: &Status, card: &CardStatus, chip: (usize, usize)) {
+/// Adds the pins of a chip that belong to no stream, and are not `taken` by a line.
+fn add_pins(
+    rows: &mut Vec<Row>,
+    taken: &[Run],
+    status: &Status,
+    card: &CardStatus,
+    chip: (usize, usize),
+) {
     let mut prefix = String::new();
     if status.cards.len() > 1 {
         prefix += &format!("{}:", card.name);
@@ -153,8 +172,12 @@ fn add_pins(rows: &mut Vec<Row>, status: &Status, card: &CardStatus, chip: (usiz
         prefix += &format!("{}.", chip.1);
     }
     for ((state, letter), port) in card.chips[chip.1].ports.iter().zip(PORTS).zip(0..) {
-        for bit in (0..8).filter(|bit| (state.outputs | state.inputs) >> bit & 1 == 1) {
-            if rows.iter().any(|row| row.covers(port, bit)) {
+        for bit in (0..8_u8).filter(|bit| (state.outputs | state.inputs) >> bit & 1 == 1) {
+            let covers = |run: &Run| {
+                (run.chip, run.port) == (chip.1, port)
+                    && bit.checked_sub(run.bit).is_some_and(|n| n < run.width)
+            };
+            if taken.iter().any(covers) {
                 continue;
             }
             rows.push(Row {
@@ -162,9 +185,14 @@ fn add_pins(rows: &mut Vec<Row>, status: &Status, card: &CardStatus, chip: (usiz
                 named: false,
                 chip,
                 pin: format!("{letter}{bit}"),
-                port,
-                bit,
+                runs: vec![Run {
+                    chip: chip.1,
+                    port,
+                    bit,
+                    width: 1,
+                }],
                 width: 1,
+                most: 1,
                 output: state.outputs >> bit & 1 == 1,
                 value: state.levels.map(|levels| u64::from(levels >> bit & 1)),
                 count: None,

@@ -234,14 +234,13 @@ impl State {
             ));
         }
         let shown = || row.value.ok_or(format!("{name} cannot be read"));
-        let most = (1 << row.width.min(8)) - 1;
         // The value is explicit, so a change that the screen has yet to show cannot invert it.
         let number = match key {
             'p' if row.output && row.width == 1 => return Ok(self.pulse_of(name)),
             'p' => return Err("only an output of one pin can be pulsed".into()),
             ' ' if row.width > 1 => return Err(format!("{name} is a number: use +, - and 0")),
             ' ' => shown()? ^ 1,
-            '+' => most.min(shown()? + 1),
+            '+' => row.most.min(shown()? + 1),
             '-' => shown()?.saturating_sub(1),
             _ => 0,
         };

@@ -209,3 +209,24 @@ fn the_selected_row_can_be_told_by_its_chip_and_its_whole_name() {
         typed(&mut state, key, 0);
     }
 }
+
+#[test]
+fn a_wide_line_has_one_row_with_all_its_digits_and_its_labels() {
+    let mut wide = status(2, true);
+    let run = |chip, port| json!({ "chip": chip, "port": port, "bit": 0, "width": 8 });
+    let line = json!({
+        "name": "dial", "card": "rack", "chip": 0, "port": 0, "bit": 0, "pin": "A,1.A,1.B",
+        "width": 24, "runs": [run(0, 0), run(1, 0), run(1, 1)], "max": 999_999, "value": 999_999,
+        "active_low": false, "direction": "output", "unit": "kg", "scale": 0.01,
+        "description": "Set\u{1b}point", "device_class": "weight",
+    });
+    wide.lines = vec![serde_json::from_value(line).unwrap()];
+    wide.cards[0].chips[1].ports[0].levels = Some(0x12);
+    let mut state = State::new(wide, Duration::from_millis(500));
+    assert_eq!(state.board.rows.len(), 1 + 24);
+    assert_eq!(selected(&mut state), "> dial A,1.~ out 999999 0xff12ff");
+    let details = "dial  A,1.A,1.B  9999.99 kg  Set point  (weight)";
+    assert!(screen(&mut state, 60, 10).concat().contains(details));
+    let set = |value| format!(r#"set {{"values":{{"dial":{value}}}}}"#);
+    assert_eq!(typed(&mut state, "a+-", 200), [999_999, 999_998].map(set));
+}

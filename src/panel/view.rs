@@ -71,11 +71,14 @@ struct View<'a> {
     width: usize,
     /// The widths of the columns that vary.
     name: usize,
+    /// Of VALUE and of LEVEL.
+    value: usize,
     count: usize,
     history: usize,
 }
 
 const TIMER_WIDTH: usize = 14;
+const PIN_WIDTH: usize = 5;
 
 pub(super) fn draw(frame: &mut Frame, state: &mut State, colour: bool) {
     let area = frame.area();
@@ -118,8 +121,11 @@ impl<'a> View<'a> {
     fn new(board: &'a Board, width: usize, colour: bool) -> Self {
         let counts = board.rows.iter().filter_map(|row| row.count);
         let count = counts.max().map_or(0, |most| most.to_string().len()).max(5);
-        // The cursor, PIN, DIR, VALUE, LEVEL, TIMER and the gaps have fixed widths.
-        let spare = width.saturating_sub(29 + TIMER_WIDTH + count);
+        // A level in hex is never shorter than its value in decimal.
+        let widest = board.rows.iter().map(|row| row.width).max().unwrap_or(0);
+        let value = usize::from(2 + widest.div_ceil(4)).max(5);
+        // The cursor, PIN, DIR, TIMER and the gaps have fixed widths.
+        let spare = width.saturating_sub(14 + PIN_WIDTH + 2 * value + TIMER_WIDTH + count);
         let longest = board.rows.iter().map(|row| columns(&row.name)).max();
         let name = longest.unwrap_or(0).max(8).min((spare * 3 / 4).max(4));
         Self {
@@ -127,6 +133,7 @@ impl<'a> View<'a> {
             colour,
             width,
             name,
+            value,
             count,
             history: spare.saturating_sub(name).min(120) & !1,
         }
@@ -172,8 +179,10 @@ impl<'a> View<'a> {
     fn heading(&self) -> Line<'static> {
         let covered = span(CELL * self.history as u32);
         let text = format!(
-            "  {} PIN   DIR VALUE LEVEL {} {:>count$} TIMER",
+            "  {} PIN   DIR {} {} {} {:>count$} TIMER",
             fit("NAME", self.name),
+            fit("VALUE", self.value),
+            fit("LEVEL", self.value),
             fit(&format!("LAST {covered}"), self.history),
             "COUNT",
             count = self.count,
@@ -259,12 +268,13 @@ impl<'a> View<'a> {
             "{} {} {} {}",
             if selected { '>' } else { ' ' },
             fit(&row.name, self.name),
-            fit(&row.pin, 5),
+            fit(&row.pin, PIN_WIDTH),
             if row.output { "out" } else { "in " },
         );
         let count = row.count.map(|count| count.to_string()).unwrap_or_default();
         let rest = format!(
-            " {level:5} {} {count:>width$} {}",
+            " {} {} {count:>width$} {}",
+            fit(&level, self.value),
             self.strip(row),
             self.timer(&row.name),
             width = self.count,
@@ -276,7 +286,7 @@ impl<'a> View<'a> {
         };
         Line::from(vec![
             Span::styled(label, label_style),
-            Span::styled(format!(" {value:5}"), value_style),
+            Span::styled(format!(" {}", fit(&value, self.value)), value_style),
             Span::raw(rest),
         ])
     }
@@ -347,6 +357,20 @@ impl<'a> View<'a> {
         all
     }
 
+    /// What the table has no room for, of the selected row; `None` if that is nothing for any row.
+    fn details(&self, state: &State) -> Option<String> {
+        // Names that are cut short may look alike, and a key must not switch the wrong one.
+        let is_cut = |row: &Row| columns(&row.name) > self.name || row.pin.len() > PIN_WIDTH;
+        let labelled = self.board.status.lines.iter().any(|line| line.has_labels());
+        let cursor = state.cursor();
+        let row =
+            state.visible()[cursor.filter(|_| labelled || self.board.rows.iter().any(is_cut))?];
+        let mut parts = vec![row.name.clone()];
+        parts.extend((row.pin.len() > PIN_WIDTH).then(|| row.pin.clone()));
+        parts.extend(self.board.labels(row));
+        Some(format!("  {}", parts.join("  ")))
+    }
+
     fn footer(&self, state: &State) -> Vec<Line<'static>> {
         let line = |text: &String, style| Line::styled(fit(text, self.width), style);
         let mut standing = self.board.status.info.faults.iter();
@@ -370,14 +394,7 @@ impl<'a> View<'a> {
         let faults = faults
             .iter()
             .map(|fault| line(fault, self.tint(Color::Red)));
-        // Names that are cut short may look alike, and a key must not switch the wrong one.
-        let cut = self
-            .board
-            .rows
-            .iter()
-            .any(|row| columns(&row.name) > self.name);
-        let selected = state.cursor().filter(|_| cut);
-        let selected = selected.map(|index| format!("  {}", state.visible()[index].name));
+        let selected = self.details(state);
         (selected.iter().map(|name| line(name, Style::new().bold())))
             .chain(faults)
             .chain(message.iter().map(|row| line(row, Style::new())))

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::config::{ById, Config, Edge, Field, LineId, PortId};
+use crate::config::{ById, Config, Edge, Encoding, Field, LineId, Pins, PortId};
 use crate::time::Moment;
 
 /// A line that has had no stable level for this long, and five debounce times, never will.
@@ -22,6 +22,14 @@ pub(crate) enum Reading {
 }
 
 impl Reading {
+    /// What some bits are known to be, which is nothing if they stand for no number.
+    pub(crate) fn of(value: u32, encoding: Encoding) -> Self {
+        match encoding.number(value) {
+            Some(_) => Self::Known(value),
+            None => Self::Unreadable,
+        }
+    }
+
     pub(crate) fn value(self) -> Option<u32> {
         match self {
             Self::Known(value) => Some(value),
@@ -35,6 +43,8 @@ pub(crate) struct Inputs {
     ports: ById<PortId, Port>,
     /// The ports with pins that something needs, in order.
     needed: Vec<PortId>,
+    /// For each port, its input lines that have pins on other ports too.
+    wide: ById<PortId, Vec<LineId>>,
     /// `None` until a needed line has a sample.
     filters: ById<LineId, Option<Filter>>,
     /// The lines with a level that is not yet taken for their value.
@@ -64,7 +74,14 @@ struct Filter {
 
 impl Inputs {
     pub(super) fn new(config: Arc<Config>) -> Self {
+        let mut wide = config.for_each_port(Vec::new());
+        for (id, line) in config.lines.entries() {
+            if !line.output && line.pins.spans_ports() {
+                line.pins.ports().for_each(|port| wide[port].push(id));
+            }
+        }
         Self {
+            wide,
             ports: config.for_each_port(Port::default()),
             needed: Vec::new(),
             filters: config.lines.map(|_| None),
@@ -87,8 +104,14 @@ impl Inputs {
     }
 
     /// Sets the pins to sample. A line that is not sampled forgets its value, so that a stale one
-    /// is never used.
-    pub(super) fn need(&mut self, pins: &ById<PortId, u8>) {
+    /// is never used. A line of several ports is sampled whole or not at all.
+    pub(super) fn need(&mut self, mut pins: ById<PortId, u8>) {
+        for &line in self.wide.iter().flatten() {
+            let fields = self.config.lines[line].pins.fields();
+            if fields.clone().any(|f| f.mask & pins[f.port] != 0) {
+                fields.for_each(|field| pins[field.port] |= field.mask);
+            }
+        }
         let mut changed = false;
         for (id, port) in self.ports.entries_mut() {
             let (before, now) = (std::mem::replace(&mut port.needed, pins[id]), pins[id]);
@@ -121,6 +144,37 @@ impl Inputs {
 
     pub(crate) fn needed_ports(&self) -> &[PortId] {
         &self.needed
+    }
+
+    /// Adds the ports that must be read with these, so that no line has samples of two ages. Returns
+    /// the lines of several ports that are then read whole.
+    pub(crate) fn widen(&self, ports: &mut Vec<PortId>) -> BTreeSet<LineId> {
+        let (mut whole, mut next) = (BTreeSet::new(), 0);
+        while let Some(&port) = ports.get(next) {
+            next += 1;
+            for &line in &self.wide[port] {
+                let pins = &self.config.lines[line].pins;
+                let needed = self.ports[pins.first().port].needed & pins.first().mask != 0;
+                for other in pins.ports().filter(|_| needed) {
+                    if !ports.contains(&other) {
+                        ports.push(other);
+                    }
+                }
+                if pins.ports().all(|other| ports.contains(&other)) {
+                    whole.insert(line);
+                }
+            }
+        }
+        whole
+    }
+
+    /// The levels that some pins had in the last scan; `None` unless they are being scanned.
+    pub(crate) fn scanned(&self, pins: &Pins) -> Option<u32> {
+        let known = pins.fields().all(|field| {
+            let port = self.ports[field.port];
+            port.current && port.needed & field.mask != 0 && port.sample.is_some()
+        });
+        known.then(|| pins.read(|port| self.ports[port].sample.unwrap_or(0)))
     }
 
     /// Whether a port is needed for pins that have no sample yet.
@@ -202,7 +256,7 @@ impl Inputs {
             Some(Filter {
                 stable: Some(value),
                 ..
-            }) => Reading::Known(value),
+            }) => Reading::of(value, self.config.lines[line].encoding),
             Some(filter) if filter.give_up <= now => Reading::Unstable,
             None if self.config.lines[line].pins.fields().all(sampled) => Reading::Unreadable,
             _ => Reading::Settling,

@@ -101,7 +101,7 @@ impl Plant {
         for (port, mask) in pins.entries_mut().filter(|(_, mask)| **mask != 0) {
             *mask &= !self.state.chips.driven(port);
         }
-        self.inputs.need(&pins);
+        self.inputs.need(pins);
     }
 
     /// Readies the plant to judge a start, and returns the ports that must be read for it.
@@ -177,9 +177,10 @@ impl Plant {
         if target.pins.fields().any(unknown) {
             return Reading::Unreadable;
         }
-        Reading::Known(self.config().decode(target, |port| {
+        let value = self.config().decode(target, |port| {
             let sample = self.inputs.last_sample(port).unwrap_or(0);
             driven(port).at(latch(port)).onto(sample)
-        }))
+        });
+        Reading::of(value, target.encoding)
     }
 }

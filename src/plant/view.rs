@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::inputs::{Inputs, Reading};
 use super::jobs::{DAEMON, Keeper};
 use super::state::State;
-use crate::config::{Config, LineId, Output};
+use crate::config::{Config, Encoding, LineId, Output};
 use crate::error::{Error, error};
 use crate::time::Moment;
 
@@ -87,6 +87,11 @@ impl View<'_> {
         let floating = || faults.floating(self.config, pins.first().port);
         match faults.on_any(pins).or_else(floating) {
             Some(fault) => fault.error(self.config),
+            None if self.config.lines[line].encoding == Encoding::Bcd
+                && self.inputs.scanned(pins).is_some() =>
+            {
+                self.config.line_target(line).bad_digit()
+            }
             None => error!(Hardware, "see `dio8255 status`"),
         }
     }

@@ -1,5 +1,6 @@
 //! The socket's JSON-RPC messages, and the [`Service`] that answers them.
 
+mod line;
 pub(crate) mod reply;
 pub(crate) mod request;
 mod value;

@@ -102,7 +102,7 @@ results! {
         name: String,
         card: String,
         chip: usize,
-        /// As in the file, without card and chip: `A0`, `C0-C3`, `B`.
+        /// As in the file, without card and first chip: `A0`, `C0-C3`, `B`, `C,1.A0-A3`.
         pin: String,
         /// 0 to 2 for A to C.
         port: u8,
@@ -116,12 +116,28 @@ results! {
         feedback: Option<String>,
         #[serde(default)]
         tripped: bool,
+        /// Where `pin` is a list, its runs, lowest bits first.
+        runs: Option<Vec<Run>>,
+        /// For a line of several pins: `binary` or `bcd`, and its largest value.
+        encoding: Option<String>,
+        max: Option<u64>,
+        description: Option<String>,
+        device_class: Option<String>,
+        unit: Option<String>,
+        scale: Option<f64>,
         value: Option<Value>,
         /// `None` also while the saved totals of a line with `persist` cannot be read.
         count: Option<u64>,
         /// For an output of one pin, likewise.
         starts: Option<u64>,
         on_time_ms: Option<u64>,
+    }
+    /// Neighbouring pins of one port.
+    Run {
+        chip: usize,
+        port: u8,
+        bit: u8,
+        width: u8,
     }
     Timer {
         /// `pulse`, `hold`, `start`, `dead_time`, or the key of a rule.

@@ -8,6 +8,20 @@ mod modbus;
 mod mqtt;
 
 const PLANT: &str = include_str!("plant.toml");
+/// `total` begins with one pin, whose neighbour has a line of its own.
+const WIDE: &str = r#"
+[card.rack]
+model = "cio-dio48"
+base = 0x300
+
+[line]
+total = { pin = ["A0", "B", "C"], direction = "output" }
+dac = { pin = ["A1-A7", "1.C0-C1"], direction = "output", unit = "V", scale = 0.01, device_class = "voltage" }
+pump = { pin = "1.C2", direction = "output", description = "Well {{ pump }}", device_class = "outlet" }
+dial = { pin = ["1.A", "1.B0-B3"], direction = "input", encoding = "bcd", device_class = "door" }
+meter = { pin = "1.B4", direction = "input", count = "rising", device_class = "gas", unit = "m³", scale = 10 }
+hatch = { pin = "1.B5", direction = "input", count = "rising", device_class = "door" }
+"#;
 
 /// Waits until a start of `line` is waiting out its dead time, or until none is.
 fn await_start(rig: &common::Rig, line: &str, waiting: bool) {

@@ -314,3 +314,23 @@ fn an_off_is_carried_out_though_its_master_has_closed() {
         rig.await_level("rack:A1", 0);
     }
 }
+
+#[test]
+fn a_wide_line_takes_one_register_or_a_pair_that_is_written_whole() {
+    let rig = Rig::served(crate::WIDE);
+    let bridge = Bridge::start(&rig, "--write");
+    let mut master = bridge.master();
+    master.write(&[6, 0, 1, 0x01, 0x23]);
+    master.write(&[16, 0x4e, 0x20, 0, 2, 4, 0, 1, 0x80, 0x03]);
+    assert_eq!(rig.ok("get dac total"), "dac=291\ntotal=98307");
+    assert_eq!(master.ask(&[3, 0, 0, 0, 2]), [3, 4, 0, 0, 0x01, 0x23]);
+    assert_eq!(master.ask(&[3, 0x4e, 0x20, 0, 2]), [3, 4, 0, 1, 0x80, 0x03]);
+    rig.untouched("half a value, or too much", || {
+        master.is_refused(&[6, 0x4e, 0x20, 0, 1], 2);
+        master.is_refused(&[6, 0x4e, 0x21, 0, 1], 2);
+        master.is_refused(&[16, 0x4e, 0x20, 0, 2, 4, 0, 2, 0, 0], 4);
+    });
+    master.is_refused(&[4, 0, 24, 0, 1], 4);
+    rig.ok("sim drive dial=300");
+    assert_eq!(master.ask(&[4, 0, 24, 0, 1]), [4, 2, 0x01, 0x2c]);
+}

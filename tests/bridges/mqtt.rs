@@ -285,3 +285,48 @@ fn a_noisy_line_silences_no_other_and_ends_on_its_true_state() {
     broker.take_message("dio8255/n/pump/state ON");
     await_state(&broker, "lamp", "ON");
 }
+
+#[test]
+fn wide_lines_and_labels_reach_home_assistant_and_topics_stay_unscaled() {
+    let rig = Rig::served(crate::WIDE);
+    let (_job, _listener, broker) = start(&rig, "--write");
+    await_state(&broker, "dial", "None");
+    rig.ok("sim drive dial=120");
+    await_state(&broker, "dial", "120");
+    command(&broker, "dac", "511");
+    await_state(&broker, "dac", "511");
+
+    let members = |component, line, keys: &str| -> Value {
+        let entity = entity(&broker, component, line);
+        keys.split(' ').map(|key| entity[key].clone()).collect()
+    };
+    assert_eq!(members("number", "total", "max"), json!([131_071]));
+    assert_eq!(
+        members("number", "dac", "max step device_class command_template"),
+        json!([
+            5.11,
+            0.01,
+            "voltage",
+            "{{ (value / 0.01) | round(0) | int }}"
+        ])
+    );
+    assert_eq!(
+        members("switch", "pump", "name device_class"),
+        json!(["Well {{ pump }}", "outlet"])
+    );
+    let template = "{{ value if value == 'None' else ((value | int) * 10) | round(0) }}";
+    assert_eq!(
+        members("sensor", "meter", "unit_of_measurement value_template"),
+        json!(["m³", template])
+    );
+    for (component, line, class) in [
+        ("sensor", "meter", Some("gas")),
+        ("binary_sensor", "meter", None),
+        ("sensor", "hatch", None),
+        ("binary_sensor", "hatch", Some("door")),
+        ("sensor", "dial", None),
+    ] {
+        let found = members(component, line, "device_class qos availability_topic");
+        assert_eq!(found, json!([class, null, AVAILABILITY]), "{line}");
+    }
+}

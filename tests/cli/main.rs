@@ -39,3 +39,4 @@ mod streams;
 mod switching;
 mod timers;
 mod totals;
+mod wide;

@@ -81,7 +81,7 @@ fn a_terminal_gives_its_address_and_its_keys() {
 fn the_converters_get_twelve_bits_before_the_load_pulse_and_give_a_sample() {
     assert_mode(config!("converters"), "0x82");
     both(config!("converters"), |rig| {
-        rig.ok("set dac_high=0xa dac_low=0xbc");
+        rig.ok("set dac=0xabc");
         assert_eq!(
             [rig.level("CU"), rig.level("A"), rig.level("C0")],
             [0xa, 0xbc, 0]

@@ -3,14 +3,15 @@
 use serde::Serialize;
 
 use super::frame::{Query, Table};
-use crate::error::{Result, error};
+use crate::error::{Result, bail, error};
 use crate::protocol::reply::{LineStatus, Status};
 use crate::protocol::{Value, Values};
 
 /// From one card's first address to the next one's.
 const CARD_STRIDE: usize = 1000;
-/// A count takes two input registers, at this plus twice its pin's address.
-const COUNTS: usize = 20_000;
+/// A count, or a line of more than 16 pins, takes two registers at this plus twice its pin's
+/// address. At the pin's own address, the second could be another line's.
+const PAIRS: usize = 20_000;
 
 /// One row of the map.
 #[derive(Serialize)]
@@ -51,7 +52,7 @@ pub(super) fn pin_address(status: &Status, line: &LineStatus) -> Option<u16> {
         .position(|card| card.name == line.card)?;
     let pin = 24 * line.chip + 8 * usize::from(line.port) + usize::from(line.bit);
     let address = CARD_STRIDE * card + pin;
-    (pin < CARD_STRIDE && address < COUNTS).then_some(address as u16)
+    (pin < CARD_STRIDE && address < PAIRS).then_some(address as u16)
 }
 
 /// Every entry, by table and address.
@@ -77,10 +78,13 @@ pub(crate) fn entries(status: &Status) -> Vec<Entry<'_>> {
             (false, false) => Table::InputRegister,
         };
         let value = line.value.as_ref().and_then(Value::number);
-        entries.push(entry(table, address, 1, "value", value));
+        let pair = PAIRS as u16 + 2 * address;
+        entries.push(match line.width {
+            ..=16 => entry(table, address, 1, "value", value),
+            _ => entry(table, pair, 2, "value", value),
+        });
         if line.count.is_some() {
-            let address = COUNTS as u16 + 2 * address;
-            entries.push(entry(Table::InputRegister, address, 2, "count", line.count));
+            entries.push(entry(Table::InputRegister, pair, 2, "count", line.count));
         }
     }
     entries.sort_by_key(|entry| (entry.table, entry.address));
@@ -111,9 +115,9 @@ fn no_line(table: Table, address: u16) -> crate::error::Error {
 pub(super) fn read(status: &Status, query: &Query) -> Result<Vec<u16>> {
     let place = |address: u16| {
         let address = usize::from(address);
-        let pin = address.checked_sub(COUNTS).map_or(address, |rest| rest / 2);
+        let pin = address.checked_sub(PAIRS).map_or(address, |rest| rest / 2);
         let card = status.cards.get(pin / CARD_STRIDE)?;
-        (pin % CARD_STRIDE < 24 * card.chips.len()).then_some((address < COUNTS, &card.name))
+        (pin % CARD_STRIDE < 24 * card.chips.len()).then_some((address < PAIRS, &card.name))
     };
     let last = query.start + (query.count - 1);
     let entries = entries(status);
@@ -135,15 +139,22 @@ pub(super) fn read(status: &Status, query: &Query) -> Result<Vec<u16>> {
 /// line would close a relay.
 pub(super) fn assignments(status: &Status, query: &Query, values: &[u16]) -> Result<Values> {
     let entries = entries(status);
+    let (mut assignments, mut words) = (Values::default(), Vec::new());
     let found = lookup(&entries, query).into_iter().zip(values);
-    (found.zip(query.start..=u16::MAX))
-        .map(|((found, &value), address)| {
-            let (entry, _) = found.ok_or_else(|| no_line(query.table, address))?;
+    for ((found, &word), address) in found.zip(query.start..=u16::MAX) {
+        let (entry, after) = found.ok_or_else(|| no_line(query.table, address))?;
+        if entry.address < query.start || address + after > query.start + (query.count - 1) {
+            bail!(Name, "{} takes two registers", entry.name; "write both in one request");
+        }
+        words.push(u64::from(word));
+        if after == 0 {
+            let number = words.drain(..).fold(0, |higher, word| higher << 16 | word);
             let value = match query.table {
-                Table::Coil => Value::Bool(value != 0),
-                _ => Value::Number(value.into()),
+                Table::Coil => Value::Bool(number != 0),
+                _ => Value::Number(number),
             };
-            Ok((entry.name.to_owned(), value))
-        })
-        .collect()
+            assignments.0.push((entry.name.to_owned(), value));
+        }
+    }
+    Ok(assignments)
 }

@@ -22,7 +22,7 @@ pub(super) struct Mirror {
     topics: Topics,
     broker: Option<Client>,
     outbox: Outbox,
-    /// The lines, without their values and with any count at 0. `None` before the first status.
+    /// The lines, without values or totals and with any count at 0. `None` before the first status.
     lines: Option<Vec<LineStatus>>,
     /// Retained topics of an earlier run, which may name lines that are gone.
     found: HashSet<String>,
@@ -85,6 +85,7 @@ impl Mirror {
             if let Some(count) = line.count.as_mut().map(std::mem::take) {
                 self.put_count(&line.name, count);
             }
+            (line.starts, line.on_time_ms) = (None, None);
         }
         if self.lines.as_ref() != Some(&lines) {
             self.announce(&lines);

@@ -2,6 +2,7 @@
 //! Home Assistant. It outlives both the broker and the daemon.
 
 mod broker;
+mod entities;
 mod mirror;
 mod outbox;
 #[cfg_attr(

@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use super::entities;
 use crate::protocol::Value;
 use crate::protocol::reply::LineStatus;
 
@@ -104,24 +105,22 @@ impl Topics {
             Some((self.config(component, &id(&line.name))?, config.to_string()))
         };
         let set = self.of_line(&line.name, "set");
+        let title = line.description.as_ref().unwrap_or(&line.name);
         let (component, config) = match (self.write && line.direction == "output", line.width) {
-            (false, 1) => ("binary_sensor", json!({})),
-            (false, _) => ("sensor", json!({})),
-            (true, 1) => ("switch", json!({ "command_topic": set, "qos": 1 })),
-            (true, width) => {
-                let max = (1u32 << width.min(8)) - 1;
-                // A box, since a slider would send the values on its way.
-                let config = json!({
-                    "command_topic": set, "qos": 1, "min": 0, "max": max, "mode": "box",
-                });
-                ("number", config)
-            }
+            (false, 1) => ("binary_sensor", entities::binary_sensor(line)),
+            (false, _) => ("sensor", entities::sensor(line)),
+            (true, 1) => ("switch", entities::switch(line, &set)),
+            (true, _) => ("number", entities::number(line, &set)),
         };
         let count = line.count.and_then(|_| {
-            let config = json!({ "state_class": "total_increasing" });
-            entity("sensor", &format!("{} count", line.name), "count", config)
+            entity(
+                "sensor",
+                &format!("{title} count"),
+                "count",
+                entities::count(line),
+            )
         });
-        let state = entity(component, &line.name, "state", config);
+        let state = entity(component, title, "state", config);
         state.into_iter().chain(count).collect()
     }
 }

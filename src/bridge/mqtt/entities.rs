@@ -1,0 +1,71 @@
+//! What is particular to each kind of Home Assistant entity, in its discovery message.
+//!
+//! Topics carry the values that commands do, and templates apply the scale. Only numbers of our own
+//! go into a template, and never a user's text.
+
+use serde_json::{Value, json};
+
+use crate::config::Entity;
+use crate::protocol::reply::LineStatus;
+
+/// The smallest step that Home Assistant allows a number.
+const LEAST_STEP: f64 = 0.001;
+
+fn class(line: &LineStatus, entity: Entity) -> Option<&str> {
+    let class = line.device_class.as_deref();
+    class.filter(|class| entity.takes(class, line.unit.as_deref()))
+}
+
+/// Adds a member, if there is a value for it.
+fn with(mut config: Value, key: &str, value: Option<&str>) -> Value {
+    if let Some(value) = value {
+        config[key] = value.into();
+    }
+    config
+}
+
+/// Adds the class, unit and scale of a number or a count.
+fn with_amount(config: Value, line: &LineStatus, entity: Entity) -> Value {
+    let template = line.scale.map(|scale| {
+        let product = format!("((value | int) * {scale}) | round({})", line.decimals());
+        format!("{{{{ value if value == 'None' else {product} }}}}")
+    });
+    let config = with(config, "device_class", class(line, entity));
+    let config = with(config, "unit_of_measurement", line.unit.as_deref());
+    with(config, "value_template", template.as_deref())
+}
+
+pub(super) fn binary_sensor(line: &LineStatus) -> Value {
+    // `gas` with a unit is a meter, and without one an alarm.
+    let is_for_count = line.count.is_some() && class(line, Entity::Count).is_some();
+    let class = class(line, Entity::OnOrOff).filter(|_| !is_for_count);
+    with(json!({}), "device_class", class)
+}
+
+pub(super) fn switch(line: &LineStatus, topic: &str) -> Value {
+    let config = json!({ "command_topic": topic, "qos": 1 });
+    with(config, "device_class", class(line, Entity::Switch))
+}
+
+pub(super) fn sensor(line: &LineStatus) -> Value {
+    with_amount(json!({}), line, Entity::Number)
+}
+
+pub(super) fn count(line: &LineStatus) -> Value {
+    let config = json!({ "state_class": "total_increasing" });
+    with_amount(config, line, Entity::Count)
+}
+
+pub(super) fn number(line: &LineStatus, topic: &str) -> Value {
+    // A box, since a slider would send the values on its way.
+    let mut config = json!({
+        "command_topic": topic, "qos": 1, "min": 0, "max": line.most(), "mode": "box",
+    });
+    if let Some(scale) = line.scale {
+        // Rounded as the template rounds, or the largest value could be out of range.
+        config["max"] = json!(line.scaled(line.most()).parse::<f64>().ok());
+        config["step"] = scale.max(LEAST_STEP).into();
+        config["command_template"] = format!("{{{{ (value / {scale}) | round(0) | int }}}}").into();
+    }
+    with_amount(config, line, Entity::Number)
+}

@@ -1,0 +1,123 @@
+//! Home Assistant's device classes, and what each goes with.
+//!
+//! It drops an entity whose class it does not know, or whose unit does not suit its class. The facts
+//! are those of its `binary_sensor`, `switch`, `sensor` and `number` components, release 2026.2.
+
+/// The classes of a `binary_sensor`.
+const ON_OR_OFF: &str = "battery battery_charging carbon_monoxide cold connectivity door \
+    garage_door gas heat light lock moisture motion moving occupancy opening plug power presence \
+    problem running safety smoke sound tamper update vibration window";
+const SWITCH: &str = "outlet switch";
+
+const ENERGY: &str = "J,kJ,MJ,GJ,mWh,Wh,kWh,MWh,GWh,TWh,cal,kcal,Mcal,Gcal";
+const PRESSURE: &str = "mPa,Pa,hPa,kPa,mbar,cbar,bar,mmHg,inHg,inH₂O,psi";
+const VOLUME: &str = "mL,L,m³,gal,ft³,CCF,MCF,fl. oz.";
+
+/// The classes that a count may have, since they can be a total, and their units.
+const TOTALS: &[(&str, &str)] = &[
+    ("area", "mm²,cm²,m²,km²,ha,in²,ft²,yd²,mi²,ac"),
+    ("distance", "mm,cm,m,km,in,ft,yd,mi,nmi"),
+    ("duration", "μs,ms,s,min,h,d"),
+    ("energy", ENERGY),
+    ("gas", "L,m³,ft³,CCF,MCF"),
+    ("precipitation", "mm,cm,in"),
+    ("reactive_energy", "varh,kvarh"),
+    ("volume", VOLUME),
+    ("water", "L,m³,gal,ft³,CCF,MCF"),
+    ("weight", "μg,mg,g,kg,oz,lb,st"),
+];
+
+/// The further classes of a number. An empty unit is none.
+const MEASURES: &[(&str, &str)] = &[
+    ("apparent_power", "mVA,VA,kVA"),
+    ("atmospheric_pressure", PRESSURE),
+    ("battery", "%"),
+    ("carbon_dioxide", "ppm"),
+    ("carbon_monoxide", "ppb,ppm,μg/m³,mg/m³"),
+    ("conductivity", "μS/cm,mS/cm,S/cm"),
+    ("current", "mA,A"),
+    ("energy_storage", ENERGY),
+    ("frequency", "Hz,kHz,MHz,GHz"),
+    ("humidity", "%"),
+    ("illuminance", "lx"),
+    ("irradiance", "W/m²,BTU/(h⋅ft²)"),
+    ("moisture", "%"),
+    ("ph", ""),
+    ("power", "mW,W,kW,MW,GW,TW"),
+    ("power_factor", "%,"),
+    ("precipitation_intensity", "mm/h,mm/d,in/h,in/d"),
+    ("pressure", PRESSURE),
+    ("reactive_power", "mvar,var,kvar"),
+    ("signal_strength", "dB,dBm"),
+    ("sound_pressure", "dB,dBA"),
+    ("speed", "mm/s,m/s,m/min,km/h,in/s,ft/s,mph,kn"),
+    ("temperature", "°C,°F,K"),
+    ("voltage", "μV,mV,V,kV,MV"),
+    (
+        "volume_flow_rate",
+        "mL/s,L/s,L/min,L/h,m³/s,m³/min,m³/h,ft³/min,gal/min,gal/h,gal/d",
+    ),
+    ("volume_storage", VOLUME),
+    ("wind_direction", "°"),
+    (
+        "wind_speed",
+        "mm/s,m/s,m/min,km/h,in/s,ft/s,mph,kn,Beaufort",
+    ),
+];
+
+/// What Home Assistant shows of a line.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Entity {
+    OnOrOff,
+    Switch,
+    Number,
+    Count,
+}
+
+impl Entity {
+    /// Each class that this entity can have, with its units if it has any to choose.
+    fn choices(self) -> Vec<(&'static str, Option<&'static str>)> {
+        let (plain, tables): (_, &[_]) = match self {
+            Self::OnOrOff => (ON_OR_OFF, &[]),
+            Self::Switch => (SWITCH, &[]),
+            Self::Number => ("", &[TOTALS, MEASURES]),
+            Self::Count => ("", &[TOTALS]),
+        };
+        let plain = plain.split_whitespace().map(|class| (class, None));
+        let rows = tables.iter().copied().flatten();
+        let rows = rows.map(|&(class, units)| (class, Some(units)));
+        plain.chain(rows).collect()
+    }
+
+    pub(super) fn classes(self) -> impl Iterator<Item = &'static str> {
+        self.choices().into_iter().map(|(class, _)| class)
+    }
+
+    /// The units that go with a class here, between commas.
+    pub(super) fn units(self, class: &str) -> Option<&'static str> {
+        self.choices().iter().find(|row| row.0 == class)?.1
+    }
+
+    /// Whether Home Assistant takes this class for this entity, on a line with this unit.
+    pub(crate) fn takes(self, class: &str, unit: Option<&str>) -> bool {
+        // It takes the micro sign for the Greek letter.
+        let unit = unit.unwrap_or("").replace('\u{b5}', "μ");
+        self.choices().into_iter().any(|(known, units)| {
+            known == class && units.is_none_or(|units| units.split(',').any(|one| one == unit))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Entity::{Count, Number, OnOrOff, Switch};
+
+    #[test]
+    fn a_class_goes_with_its_own_entities_and_units() {
+        assert!(OnOrOff.takes("door", Some("times")) && !Switch.takes("door", None));
+        assert!(Count.takes("water", Some("L")) && !OnOrOff.takes("water", Some("L")));
+        assert!(!Count.takes("water", Some("l")) && !Count.takes("water", None));
+        assert!(Number.takes("voltage", Some("\u{b5}V")) && !Count.takes("voltage", Some("V")));
+        assert!(Number.takes("ph", None) && !Number.takes("ph", Some("pH")));
+    }
+}

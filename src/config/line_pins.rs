@@ -1,0 +1,55 @@
+//! The `pin` and `encoding` keys of a `[line]` table.
+
+use super::encoding::Encoding;
+use super::model::Config;
+use super::pin::{Field, MAX_WIDTH, Pins};
+use super::table::Table;
+use crate::error::{Result, bail};
+
+impl Config {
+    pub(super) fn read_pins(&self, table: &Table<'_>) -> Result<Pins> {
+        let expected = "text in quotes, or a list of them, as in [\"A\", \"B0-B3\"]";
+        let names = table.require("pin", "\"A0\"", table.text_or_texts("pin", expected)?)?;
+        self.pin_list(&names).map_err(|e| table.locate("pin", e))
+    }
+
+    fn pin_list(&self, names: &[&str]) -> Result<Pins> {
+        let mut runs: Vec<Field> = Vec::new();
+        for name in names {
+            let run = self.pins(name)?;
+            let card = |run: &Field| &self.cards[self.card_of(run.port)].name;
+            if let Some(first) = runs.first().filter(|first| card(first) != card(&run)) {
+                bail!(
+                    Config,
+                    "pin has pins of the cards {} and {}", card(first), card(&run);
+                    "keep a line on one card"
+                );
+            } else if let Some(earlier) = runs.iter().position(|other| other.overlaps(run)) {
+                bail!(
+                    Config,
+                    "{name:?} and {:?} share a pin", names[earlier]; "name each pin once"
+                );
+            }
+            runs.push(run);
+            if runs.iter().map(|run| run.width()).sum::<u8>() > MAX_WIDTH {
+                bail!(Config, "a line has at most {MAX_WIDTH} pins"; "split it in two");
+            }
+        }
+        match Pins::of_runs(runs) {
+            Some(pins) => Ok(pins),
+            None => bail!(Config, "pin is an empty list"; "list the pins, lowest bits first"),
+        }
+    }
+}
+
+pub(super) fn read_encoding(table: &Table<'_>, pins: &Pins) -> Result<Encoding> {
+    let choices = Encoding::ALL.map(|encoding| (encoding.name(), encoding));
+    match (table.choice("encoding", &choices)?, pins.width()) {
+        (Some(Encoding::Bcd), width) if width % 4 != 0 => {
+            let message = format!("bcd takes four pins a digit, and this line has {width}");
+            let error = table.error("encoding", message);
+            Err(error.with_cure("give it 4, 8, 12, 16, 20 or 24 pins"))
+        }
+        (encoding, _) => Ok(encoding.unwrap_or(Encoding::Binary)),
+    }
+}
