@@ -2,6 +2,7 @@
 
 mod failures;
 mod oracle;
+mod plan;
 mod random;
 mod rough;
 
@@ -69,6 +70,10 @@ struct Board {
     moves_after: Option<usize>,
     /// For each port, the pins that are stuck and their levels.
     stuck: [(u8, u8); 3],
+    /// A contactor's pin and the level that pulls it in. Its contact is on B2, and high while in.
+    contactor: Option<((usize, u8), bool)>,
+    /// Whether the contact is jammed in, or out.
+    jammed: Option<bool>,
 }
 
 impl Board {
@@ -93,10 +98,12 @@ impl Board {
     }
 
     fn read(&self, port: usize) -> u8 {
-        match self.absent {
-            true => 0xff,
-            false => self.with_stuck_pins(self.pins())[port],
+        let mut pins = self.with_stuck_pins(self.pins());
+        if let Some((pin, pulls_in)) = self.contactor {
+            let closed = self.jammed.unwrap_or(plan::level(pins, pin) == pulls_in);
+            pins[1] = pins[1] & !0x04 | u8::from(closed) << 2;
         }
+        if self.absent { 0xff } else { pins[port] }
     }
 
     fn write(&mut self, register: usize, byte: u8) {
@@ -226,6 +233,8 @@ impl Machine {
             absent: false,
             moves_after: None,
             stuck: [(0, 0); 3],
+            contactor: None,
+            jammed: None,
         };
         let machine = Self {
             bus: Bus(Rc::new(RefCell::new(board))),

@@ -1,149 +1,10 @@
-//! A random plant, and a judge that sees only its pins, the clock and what was asked.
-
-use std::fmt::Write;
-
-use fastrand::Rng;
+//! A judge that sees only a plant's pins, the clock and what was asked.
 
 use super::MS;
+use super::plan::{CONTACTOR, DIAL, INPUTS, OUTPUTS, Plan, dial, level};
 
 /// The longest from an input's change to a scan, in the test's file.
 const POLL: u64 = 5 * MS;
-
-/// Outputs can be on these pins, as port and bit. Those of `SPARE` never have a line.
-pub(super) const OUTPUTS: [(usize, u8); 6] = [(0, 0), (0, 1), (0, 5), (2, 0), (2, 1), (2, 7)];
-pub(super) const SPARE: [(usize, u8); 2] = [(0, 7), (2, 2)];
-pub(super) const INPUTS: usize = 2;
-/// An output may depend on those before it here, so chains cross the ports and never close.
-const CHAIN: [usize; 6] = [3, 0, 4, 1, 2, 5];
-
-#[derive(Clone, Debug, PartialEq)]
-pub(super) struct Output {
-    pub active_low: bool,
-    pub safe: bool,
-    pub max_on: Option<u64>,
-    /// An input, and the level that it must have.
-    pub only_while: Option<(usize, bool)>,
-    /// Another output, and whether it must be on or off.
-    pub depends_on: Option<(usize, bool)>,
-    pub watched: bool,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub(super) struct Plan {
-    pub outputs: Vec<Output>,
-    pub debounce: Vec<u64>,
-    pub interlocks: Vec<(Vec<usize>, u64)>,
-    pub timeout: u64,
-}
-
-impl Plan {
-    pub(super) fn random(rng: &mut Rng) -> Self {
-        let earlier = |line| CHAIN.split(|&other| other == line).next().unwrap();
-        let output = |rng: &mut Rng, line: usize| Output {
-            active_low: rng.bool(),
-            safe: rng.u8(..4) == 0,
-            max_on: (rng.u8(..3) == 0).then(|| rng.u64(20..300) * MS),
-            only_while: (rng.u8(..5) == 0).then(|| (rng.usize(..INPUTS), rng.u8(..4) != 0)),
-            depends_on: rng
-                .choice(earlier(line))
-                .filter(|_| rng.u8(..3) == 0)
-                .map(|&other| (other, rng.u8(..4) != 0)),
-            watched: rng.u8(..6) == 0,
-        };
-        let interlock = |rng: &mut Rng| {
-            let size = rng.usize(2..4);
-            (
-                rng.choose_multiple(0..OUTPUTS.len(), size),
-                rng.u64(0..4) * 40 * MS,
-            )
-        };
-        Self {
-            outputs: (0..OUTPUTS.len()).map(|line| output(rng, line)).collect(),
-            debounce: (0..INPUTS).map(|_| rng.u64(0..3) * 10 * MS).collect(),
-            interlocks: (0..rng.usize(1..3)).map(|_| interlock(rng)).collect(),
-            timeout: rng.u64(50..400) * MS,
-        }
-    }
-
-    pub(super) fn text(&self) -> String {
-        let names = |lines: &[usize]| {
-            format!(
-                "{:?}",
-                lines.iter().map(|l| format!("out{l}")).collect::<Vec<_>>()
-            )
-        };
-        let mut text = String::new();
-        let mut add = |line: String| writeln!(text, "{line}").unwrap();
-        for (index, (output, (port, bit))) in self.outputs.iter().zip(OUTPUTS).enumerate() {
-            add(format!(
-                "[line.out{index}]\npin = \"{}{bit}\"",
-                ["A", "B", "C"][port]
-            ));
-            add(format!(
-                "direction = \"output\"\nactive_low = {}",
-                output.active_low
-            ));
-            if output.safe {
-                add("safe = \"off\"".into());
-            }
-            if let Some(limit) = output.max_on {
-                add(format!("max_on = \"{}ms\"", limit / MS));
-            }
-            if let Some((input, level)) = output.only_while {
-                add(format!("only_while.in{input} = {level}"));
-            }
-            if let Some((other, on)) = output.depends_on {
-                add(format!("only_while.out{other} = {on}"));
-            }
-        }
-        for (index, debounce) in self.debounce.iter().enumerate() {
-            add(format!(
-                "[line.in{index}]\npin = \"B{index}\"\ndirection = \"input\""
-            ));
-            add(format!("debounce = \"{}ms\"", debounce / MS));
-        }
-        for (index, (lines, dead_time)) in self.interlocks.iter().enumerate() {
-            add(format!("[interlock.lock{index}]\nlines = {}", names(lines)));
-            add(format!("dead_time = \"{}ms\"", dead_time / MS));
-        }
-        let watched: Vec<_> = (0..OUTPUTS.len())
-            .filter(|&l| self.outputs[l].watched)
-            .collect();
-        if !watched.is_empty() {
-            add(format!("[watchdog.dog]\nlines = {}", names(&watched)));
-            add(format!("timeout = \"{}ms\"", self.timeout / MS));
-        }
-        text
-    }
-
-    pub(super) fn is_on(&self, line: usize, pins: [u8; 3]) -> bool {
-        level(pins, OUTPUTS[line]) != self.outputs[line].active_low
-    }
-
-    pub(super) fn guarded(&self, line: usize) -> bool {
-        let output = &self.outputs[line];
-        let conditional = output.only_while.is_some() || output.depends_on.is_some();
-        output.max_on.is_some() || conditional || output.watched
-    }
-
-    /// Whether the output that a line depends on has its value, if there is one.
-    pub(super) fn is_supported(&self, line: usize, pins: [u8; 3]) -> bool {
-        let condition = self.outputs[line].depends_on;
-        condition.is_none_or(|(other, on)| self.is_on(other, pins) == on)
-    }
-
-    pub(super) fn has_safe(&self, line: usize) -> bool {
-        let locked = self
-            .interlocks
-            .iter()
-            .any(|(lines, _)| lines.contains(&line));
-        self.outputs[line].safe || self.guarded(line) || locked
-    }
-}
-
-pub(super) fn level(pins: [u8; 3], (port, bit): (usize, u8)) -> bool {
-    pins[port] >> bit & 1 == 1
-}
 
 /// A request's leave for one pin to go to one level.
 pub(super) struct Leave {
@@ -172,6 +33,9 @@ pub(super) struct Oracle {
     pub fed: u64,
     pub input_since: [u64; INPUTS],
     lines: [History; OUTPUTS.len()],
+    /// Whether the contact is jammed in or out, and since when or since the last restart.
+    pub jammed: Option<(bool, u64)>,
+    dial_since: u64,
     pub switched_on: usize,
 }
 
@@ -184,6 +48,8 @@ impl Oracle {
             fed: 0,
             input_since: [0; INPUTS],
             lines: Default::default(),
+            jammed: None,
+            dial_since: 0,
             switched_on: 0,
         }
     }
@@ -203,7 +69,14 @@ impl Oracle {
                 lasts: None,
             });
         }
-        (self.plan, self.fed, self.input_since) = (plan, now, [now; INPUTS]);
+        (self.plan, self.fed) = (plan, now);
+        self.scan_restarts(now);
+    }
+
+    /// A new process, or a new file, has yet to see the inputs.
+    pub(super) fn scan_restarts(&mut self, now: u64) {
+        self.input_since = [now; INPUTS];
+        self.jammed = self.jammed.map(|(closed, _)| (closed, now));
     }
 
     /// A pulse or hold was asked for. It may lengthen one that runs, and ends the line when it ends.
@@ -230,12 +103,18 @@ impl Oracle {
             let ends = |&line: &usize| {
                 !self.plan.is_on(line, pins) && (self.plan.guarded(line) || self.lines[line].timed)
             };
-            if !asked && line.filter(ends).is_none() {
+            let dial_ends =
+                DIAL.contains(&pin) && !level(pins, pin) && self.plan.dial_max_on.is_some();
+            if !asked && !dial_ends && line.filter(ends).is_none() {
                 return Err(format!("pin {pin:?} moved unasked"));
             }
             let Some(line) = line else { continue };
             let history = &mut self.lines[line];
             if self.plan.is_on(line, pins) {
+                let rest = history.off_since.zip(self.plan.outputs[line].min_off);
+                if rest.is_some_and(|(off, rest)| now < off + rest) {
+                    return Err(format!("out{line} came on within its min_off"));
+                }
                 history.on_since = now;
                 history.timed = leaves.clone().any(|leave| leave.lasts.is_some());
                 history.due =
@@ -252,6 +131,11 @@ impl Oracle {
                     .any(|l| l.pin == pin && l.lasts.is_some());
             }
         }
+        if dial(before) == 0 {
+            self.dial_since = now;
+        }
+        let welded = self.plan.outputs[CONTACTOR].feedback.is_some()
+            && matches!(self.jammed, Some((true, _)));
         for line in 0..OUTPUTS.len() {
             let [was_on, is_on] = [before, pins].map(|pins| self.plan.is_on(line, pins));
             let [had, has] = [before, pins].map(|pins| self.plan.is_supported(line, pins));
@@ -268,6 +152,8 @@ impl Oracle {
                         .is_some_and(|off| now < off + dead_time);
                     if self.plan.is_on(other, pins) {
                         return Err(format!("out{line} and out{other} are on together"));
+                    } else if welded && other == CONTACTOR && !self.plan.is_on(line, before) {
+                        return Err(format!("out{line} came on beside a welded contact"));
                     } else if soon && !self.plan.is_on(line, before) {
                         return Err(format!("out{line} came on within out{other}'s dead time"));
                     }
@@ -279,10 +165,18 @@ impl Oracle {
 
     /// Judges what is on at this time, before anything that is due now has run.
     pub(super) fn at(&self, now: u64, inputs: u8) -> Result<(), String> {
+        // The test's clock moves at least a nanosecond a step.
+        let past = |time: u64| now > time + 100;
+        let dial_overdue = |limit| dial(self.pins) != 0 && past(self.dial_since + limit);
+        if self.plan.dial_max_on.is_some_and(dial_overdue) {
+            return Err("the dial outlasts max_on".into());
+        }
         for line in (0..OUTPUTS.len()).filter(|&line| self.plan.is_on(line, self.pins)) {
             let (output, history) = (&self.plan.outputs[line], self.lines[line]);
-            // The test's clock moves at least a nanosecond a step.
-            let past = |time: u64| now > time + 100;
+            let jam = output.feedback.zip(self.jammed);
+            let dropped_out = jam.is_some_and(|(within, (closed, since))| {
+                !closed && past(since.max(history.on_since) + within + 2 * POLL)
+            });
             let broken = output.only_while.is_some_and(|(input, wanted)| {
                 let reaction = self.plan.debounce[input] + 2 * POLL;
                 (inputs >> input & 1 == 1) != wanted && past(self.input_since[input] + reaction)
@@ -297,6 +191,7 @@ impl Oracle {
                 ),
                 (history.due.is_some_and(past), "its pulse"),
                 (broken, "only_while"),
+                (dropped_out, "its feedback"),
                 (output.watched && starved, "its watchdog"),
             ] {
                 if failed {

@@ -3,7 +3,8 @@
 use fastrand::Rng;
 use serde_json::{Map, Value, json};
 
-use super::oracle::{INPUTS, Leave, OUTPUTS, Oracle, Plan, SPARE, level};
+use super::oracle::{Leave, Oracle};
+use super::plan::{CONTACTOR, DIAL, INPUTS, OUTPUTS, Plan, SPARE, dial, level};
 use super::{CARD, MS, Machine, Mishap, Site, seeds};
 use crate::store::Record;
 
@@ -26,6 +27,7 @@ impl Run {
         let mut rng = Rng::with_seed(seed);
         let file = Plan::random(&mut rng);
         let mut machine = Machine::new(&file.text());
+        machine.board().contactor = Some(file.contactor());
         machine.request("reinit", &json!({}));
         machine.board().trace.clear();
         let oracle = Oracle::new(file.clone(), machine.board().pins());
@@ -158,6 +160,39 @@ impl Run {
         };
     }
 
+    fn allow_dial(&mut self, value: u8) {
+        for (bit, pin) in DIAL.into_iter().enumerate() {
+            self.allow(pin, value >> bit & 1 == 1, None);
+        }
+    }
+
+    fn turn_dial(&mut self) {
+        let value = self.rng.u8(..16);
+        self.allow_dial(value);
+        let done = self.request("set", json!({"values": {"dial": value}})) == Some(0);
+        let wrong = done && dial(self.oracle.pins) != value;
+        self.require(if wrong {
+            Err("the dial has another value".into())
+        } else {
+            Ok(())
+        });
+    }
+
+    fn jam_or_clear(&mut self) {
+        if self.rng.bool() {
+            let jammed = self
+                .rng
+                .choice([None, None, Some(false), Some(true)])
+                .unwrap();
+            self.diary
+                .push(format!("the contact is jammed: {jammed:?}"));
+            self.machine.board().jammed = jammed;
+            self.oracle.jammed = jammed.map(|closed| (closed, self.machine.bus.now().nanos()));
+        } else if self.file == self.oracle.plan && self.file.outputs[CONTACTOR].feedback.is_some() {
+            self.request("clear", json!({"name": format!("out{CONTACTOR}")}));
+        }
+    }
+
     fn raw(&mut self) {
         let pin = self
             .rng
@@ -221,7 +256,7 @@ impl Run {
     fn serve(&mut self) {
         let outcome = self.machine.serve();
         self.diary.push(format!("serve -> {outcome:?}"));
-        self.oracle.input_since = [self.machine.bus.now().nanos(); INPUTS];
+        self.oracle.scan_restarts(self.machine.bus.now().nanos());
         self.judge();
     }
 
@@ -271,6 +306,10 @@ impl Run {
                 false => new.active_low = old.active_low,
             }
         }
+        file.dial_max_on = self.file.dial_max_on;
+        if !file.is_accepted() {
+            return;
+        }
         self.file = file;
         self.machine.write_file(&self.file.text());
         self.diary
@@ -291,7 +330,7 @@ impl Run {
     }
 
     fn act(&mut self) {
-        match self.rng.u8(..100) {
+        match self.rng.u8(..110) {
             0..18 => self.drive("set"),
             18..30 => self.drive("pulse"),
             30..35 => self.drive("hold"),
@@ -327,12 +366,15 @@ impl Run {
             96..97 => {
                 self.machine.board().mishap = None;
                 (0..OUTPUTS.len()).for_each(|line| self.allow_off(line));
+                self.allow_dial(0);
                 self.request("reinit", json!({}));
             }
             97..98 => {
                 let word = 0x80 | self.rng.u8(..) & 0x1b;
                 self.request("mode", json!({"word": word, "force": true}));
             }
+            100..104 => self.turn_dial(),
+            104..110 => self.jam_or_clear(),
             _ => drop(self.request("status", json!({}))),
         }
     }

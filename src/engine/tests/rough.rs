@@ -4,7 +4,7 @@
 use fastrand::Rng;
 use serde_json::{Map, Value, json};
 
-use super::oracle::{INPUTS, OUTPUTS, Plan, SPARE};
+use super::plan::{CONTACTOR, INPUTS, OUTPUTS, Plan, SPARE, dial};
 use super::{MS, Machine, Mishap, WHO, seeds};
 
 /// Longer than any start, pulse, limit and watchdog of a plan, with a read-back and a retry on top.
@@ -42,6 +42,7 @@ impl Run {
         }
         text += &plan.text();
         let mut machine = Machine::new(&text);
+        machine.board().contactor = Some(plan.contactor());
         machine.request("reinit", &json!({}));
         machine.board().trace.clear();
         let pins = machine.board().pins();
@@ -194,7 +195,14 @@ impl Run {
         self.left_on += (0..OUTPUTS.len()).filter(left_on).count();
         self.rescue();
         self.pass(RECOVERY);
-        let inputs = self.machine.board().outside[1];
+        let (inputs, jammed) = {
+            let board = self.machine.board();
+            (board.outside[1], board.jammed)
+        };
+        let dial_is_over = self.plan.dial_max_on.is_none() || dial(self.pins) == 0;
+        self.require(dial_is_over, || {
+            "the dial is still on, against max_on".into()
+        });
         for line in (0..OUTPUTS.len()).filter(|&line| self.plan.is_on(line, self.pins)) {
             let output = &self.plan.outputs[line];
             let holds = |(input, wanted): (usize, bool)| (inputs >> input & 1 == 1) == wanted;
@@ -202,6 +210,10 @@ impl Run {
                 (self.should_be_off[line], "an off or the end of its pulse"),
                 (output.max_on.is_some(), "max_on"),
                 (output.watched, "its watchdog"),
+                (
+                    output.feedback.is_some() && jammed == Some(false),
+                    "its feedback",
+                ),
                 (!output.only_while.is_none_or(holds), "its input"),
                 (
                     self.witnessed && !self.plan.is_supported(line, self.pins),
@@ -218,10 +230,13 @@ impl Run {
         if self.plan.outputs.iter().any(|output| output.watched) {
             self.request("watchdog", json!({"action": "clear", "name": "dog"}));
         }
+        if self.plan.outputs[CONTACTOR].feedback.is_some() {
+            self.request("clear", json!({"name": format!("out{CONTACTOR}")}));
+        }
     }
 
     fn act(&mut self) {
-        match self.rng.u8(..100) {
+        match self.rng.u8(..108) {
             0..30 => self.drive("set"),
             30..42 => self.drive("pulse"),
             42..46 => self.drive("hold"),
@@ -250,6 +265,19 @@ impl Run {
             }
             96..97 => drop(self.request("safe", json!({}))),
             97..98 if self.machine.served() => drop(self.request("release", json!({}))),
+            100..105 => {
+                let value = self.rng.u8(..16);
+                self.request("set", json!({"values": {"dial": value}}));
+            }
+            105..108 => {
+                let jammed = self
+                    .rng
+                    .choice([None, None, Some(false), Some(true)])
+                    .unwrap();
+                self.diary
+                    .push(format!("the contact is jammed: {jammed:?}"));
+                self.machine.board().jammed = jammed;
+            }
             _ => drop(self.request("status", json!({}))),
         }
     }
