@@ -67,7 +67,8 @@ impl Plant {
                 let interval = matching.new.lines[new].heartbeat.unwrap_or_default();
                 beats.insert(new, due.min(now + interval));
             }
-            let was_on = matching.old.lines[old].output && self.state.chips.is_on(old);
+            let line = &matching.old.lines[old];
+            let was_on = line.output && line.heartbeat.is_none() && self.state.chips.is_on(old);
             if was_on && !migration.goes_on(Output::Line(old)) {
                 plant.on_before_set_up.insert(new);
             }
