@@ -46,7 +46,7 @@ pub(super) struct Plan {
 
 impl Plan {
     pub(super) fn random(rng: &mut Rng) -> Self {
-        let mut plans = std::iter::repeat_with(|| Self::draft(rng));
+        let mut plans = std::iter::repeat_with(|| Self::draft(rng)).take(100);
         plans.find(Self::is_accepted).unwrap()
     }
 
