@@ -43,10 +43,14 @@ pub fn pins(guest: &Guest, card: &Card) -> Vec<Row> {
         ("read a pin", "", "get relay", "comedi_dio_read", read, 1.0),
     ] {
         for (way, start) in WAYS {
-            guest.start_afresh();
-            guest.write(CONFIG, &[CARD, key, RELAY].concat());
-            guest.ok(start);
-            let ours = count(guest, card, &format!("dio8255 {command}"));
+            // With a relay on, a daemon also reads back once a second, which a slow try may meet.
+            let tries = (0..3).map(|_| {
+                guest.start_afresh();
+                guest.write(CONFIG, &[CARD, key, RELAY].concat());
+                guest.ok(start);
+                count(guest, card, &format!("dio8255 {command}"))
+            });
+            let ours = tries.fold(f64::INFINITY, f64::min);
             rows.push(row(
                 format!("Bus cycles to {work} ({way})"),
                 ours,

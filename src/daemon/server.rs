@@ -136,7 +136,7 @@ impl Server {
         if overdue {
             self.time.run_due(now);
         } else {
-            self.alarm.set(wake).map_err(failed)?;
+            self.alarm.set(wake, now).map_err(failed)?;
         }
         let scan_period = self.time.engine.scan_period();
         self.time.ticker.set(scan_period).map_err(failed)?;

@@ -36,9 +36,13 @@ impl Alarm {
         timer().map(|fd| Self { fd, at: None })
     }
 
-    pub(super) fn set(&mut self, at: Option<Moment>) -> nix::Result<()> {
+    /// An alarm that is set for too soon, but within a second, is left to fire for nothing. That is
+    /// less work than moving it each time that a busy client switches a line.
+    pub(super) fn set(&mut self, at: Option<Moment>, now: Moment) -> nix::Result<()> {
         let absolute = TimerSetTimeFlags::TFD_TIMER_ABSTIME;
+        let soon = self.at.filter(|&set| set <= now + Duration::from_secs(1));
         match at {
+            _ if soon.is_some_and(|set| at.is_none_or(|at| set <= at)) => Ok(()),
             _ if std::mem::replace(&mut self.at, at) == at => Ok(()),
             Some(at) => self.fd.set(Expiration::OneShot(time(at)), absolute),
             None => self.fd.unset(),

@@ -8,8 +8,8 @@ use crate::time::Moment;
 
 /// How often outputs are read back while inputs are scanned or anything is watched.
 pub(super) const READ_BACK_WHILE_WATCHED: Duration = Duration::from_millis(250);
-/// How often the daemon reads them back otherwise, while any is on.
-pub(super) const READ_BACK_WHILE_ON: Duration = Duration::from_millis(500);
+/// How often the daemon reads them back otherwise, while any is on: once a second, even if late.
+pub(super) const READ_BACK_WHILE_ON: Duration = Duration::from_millis(900);
 /// How often to look whether a direct command, whose job this process times too, has died.
 const LOOK_FOR_THE_DEAD: Duration = Duration::from_millis(20);
 

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::common::{Job, Rig, assert_mentions, both};
+use crate::common::{Job, Rig, assert_mentions, both, until};
 use crate::plants::{CARD, PLAIN, lines};
 
 #[test]
@@ -25,11 +25,16 @@ fn pins_of_one_port_change_in_one_write() {
 #[test]
 fn a_set_costs_a_write_and_a_read_back_and_a_get_one_read() {
     both(PLAIN, |rig| {
-        rig.ok("set relay1=on");
-        assert_eq!(rig.cycles(), ["write a 0xfa", "read a 0xfa"]);
-        rig.forget();
-        rig.ok("get relay1 relay2 lamp");
-        assert_eq!(rig.cycles(), ["read a 0xfa"]);
+        // With a relay on, a daemon also reads back once a second. A try that meets that is repeated.
+        until("a set and a get with no other cycles", || {
+            rig.ok("set relay1=off");
+            rig.forget();
+            rig.ok("set relay1=on");
+            let set = rig.cycles();
+            rig.forget();
+            rig.ok("get relay1 relay2 lamp");
+            set == ["write a 0xfa", "read a 0xfa"] && rig.cycles() == ["read a 0xfa"]
+        });
     });
 }
 

@@ -149,14 +149,29 @@ fn relays_switch_with_one_mode_write_in_the_whole_boot() {
 
 /// Starts and ends with only relay 8 on.
 fn switch(guest: &Guest, card: &Card, options: &str) {
+    let served = !status(guest, options)["daemon"].is_null();
     let step = |command: &str, printed: &str, trace: &str, port_a: u8| {
+        let started = std::time::Instant::now();
         card.take_cycles();
         assert_eq!(
             guest.ok(&format!("dio8255 {options} {command}")),
             printed,
             "{command}"
         );
-        assert_eq!(card.take_trace(), trace, "{command}");
+        let (made, seconds) = (card.take_trace(), started.elapsed().as_secs_f32());
+        // With a relay on, a daemon also reads port A back about once a second.
+        let rest = made.replacen(trace, "", 1);
+        let unasked: Vec<&str> = rest.split_whitespace().collect();
+        let allowed = if served {
+            1 + (seconds / 0.9) as usize
+        } else {
+            0
+        };
+        let only_read_backs = unasked.iter().all(|cycle| cycle.starts_with("R0+0="));
+        assert!(
+            made.contains(trace) && only_read_backs && unasked.len() <= allowed,
+            "{command}: {made}"
+        );
         assert_eq!(card.port(0, A), port_a, "{command}");
     };
     step("set relay1=on", "", "W0+0=7e R0+0=7e", 0x7e);
