@@ -40,6 +40,15 @@ pub(crate) enum Buffers {
     Tristate,
 }
 
+/// What it means if an output port reads high straight after a mode write.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Probe {
+    /// No card is there, since a real 8255 takes every output low.
+    Conclusive,
+    /// Either that, or the card has logic that keeps its latches.
+    Suggestive,
+}
+
 /// The chips of one card: where their registers are, and which features they have.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub struct Layout {
@@ -90,6 +99,20 @@ impl Layout {
     /// Whether the two halves of port C may differ in direction.
     pub fn can_split_c(&self) -> bool {
         self.split_c
+    }
+
+    /// `None` for a card that is known not to have real chips, on which such a read is not made.
+    pub(crate) fn probe(&self) -> Option<Probe> {
+        match self.class {
+            Class::Real | Class::Buffered => Some(Probe::Conclusive),
+            Class::Unconfirmed => Some(Probe::Suggestive),
+            Class::Emulated | Class::Fpga | Class::InputsOnly => None,
+        }
+    }
+
+    /// Whether the pins may be cut off from the chips until the card is set up.
+    pub(crate) fn has_gates(&self) -> bool {
+        self.buffers == Buffers::Gated
     }
 
     /// Each chip's offset in the window.

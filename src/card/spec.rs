@@ -177,7 +177,6 @@ impl Spec {
     }
 
     /// Whether a mode write shows at the connector. Comedi does not use a card's gates to hide it.
-    #[allow(dead_code)]
     pub(crate) fn shows_glitch(&self) -> bool {
         self.layout.buffers() == Buffers::None || self.backend == Backend::Comedi
     }

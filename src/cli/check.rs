@@ -35,10 +35,14 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         .awaits_reload()
         .filter(|file| *file == config.source);
     let stale = stale.map(|_| NOT_IN_FORCE.to_owned());
+    let note = super::glitch::note(&config);
     let warnings = config.warnings.into_iter().chain(stale).collect();
     warn(Warnings { warnings }, options)?;
     if !options.json {
         output::line(format_args!("{}: ok, {cards}, {lines}", config.source))?;
+        if let Some(note) = note {
+            output::line(format_args!("note: {note}"))?;
+        }
     }
     Ok(0)
 }

@@ -6,6 +6,7 @@ mod check;
 mod clear;
 mod completions;
 mod doctor;
+mod glitch;
 mod init;
 mod list;
 mod logging;

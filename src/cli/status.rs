@@ -34,7 +34,7 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
     let mock = if info.mock { "mock, " } else { "" };
     let file = super::logging::Printable(info.config.as_deref().unwrap_or("no file"));
     output::line(format_args!("{mock}{daemon}, {file}"))?;
-    let header = "CARD MODEL ADDRESS BACKEND MODE POLL IRQ OVERRUNS";
+    let header = "CARD MODEL ADDRESS BACKEND MODE POLL IRQ OVERRUNS ANSWERED";
     section(header, status.cards.iter().map(card))?;
     section(
         "LINE PIN DIRECTION VALUE COUNT",
@@ -159,6 +159,7 @@ fn card(card: &CardStatus) -> Vec<String> {
         Show(card.poll.0).to_string(),
         card.irq.clone(),
         card.overruns.to_string(),
+        or_dash(card.answered.map(|yes| if yes { "yes" } else { "no" })),
     ]
 }
 

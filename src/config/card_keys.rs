@@ -29,6 +29,11 @@ pub(super) fn card_keys(table: &Table<'_>) -> Result<Keys> {
         Ok(enabled) => enabled.map(IrqKey::Enabled),
         Err(_) => table.integer("irq")?.map(IrqKey::Line),
     };
+    if let Ok(Some(bases)) = table.integers("base") {
+        let bases = Vec::from_iter(bases.iter().map(|base| format!("{base:#x}"))).join(",");
+        let cure = format!("write a list of bases as text, in hex: base = \"{bases}\"");
+        return Err(table.error("base", "base is a list").with_cure(cure));
+    }
     Ok(Keys {
         model: model.to_owned(),
         base: table.literal("base")?.map(str::to_owned),

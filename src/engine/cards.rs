@@ -27,6 +27,8 @@ struct Slot {
     ports: Option<Box<dyn Ports>>,
     /// The error of the last access, if it failed.
     error: Option<Error>,
+    /// Whether this process has seen the card answer.
+    answered: bool,
 }
 
 pub(super) struct Cards {
@@ -204,6 +206,14 @@ impl Cards {
 
     pub(super) fn last_error(&self, card: CardId) -> Option<&Error> {
         self.slots[card].error.as_ref()
+    }
+
+    pub(super) fn has_answered(&self, card: CardId) -> bool {
+        self.slots[card].answered
+    }
+
+    pub(super) fn set_answered(&mut self, card: CardId, answered: bool) {
+        self.slots[card].answered = answered;
     }
 
     pub(super) fn has_news(&self) -> bool {

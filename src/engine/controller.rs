@@ -8,8 +8,8 @@ use super::ledger::Ledger;
 use super::saver::Saver;
 use super::wide;
 use crate::config::{CardId, Config, Field, LineId, PortId};
-use crate::error::{Error, Result};
-use crate::plant::{Batch, Duty, Mismatch, Plant, State, Step};
+use crate::error::{Error, Result, bail};
+use crate::plant::{Batch, Duty, Mismatch, Plant, Stage, State, Step};
 use crate::time::Moment;
 
 pub(super) struct Controller {
@@ -129,9 +129,26 @@ impl Controller {
     }
 
     fn read(&mut self, port: PortId, now: Moment) -> Result<u8> {
+        self.insist_on_open_gates(port)?;
         let read = self.cards.read(port);
         self.cards.note_access(port, read.as_ref().err());
-        read.inspect(|&byte| self.plant.observe(port, byte, now))
+        read.inspect(|&byte| {
+            self.plant.observe(port, byte, now);
+            self.note_reading(port, byte);
+        })
+    }
+
+    /// Opening a card's gates could drop outputs that another program left on, so no read does it.
+    fn insist_on_open_gates(&self, port: PortId) -> Result<()> {
+        let card = &self.config().cards[self.config().card_of(port)];
+        if self.state().chips.stage(port) == Stage::Fresh && card.spec.layout().has_gates() {
+            bail!(
+                Refused,
+                "card {} is not set up, and until then its gates may cut off its pins", card.name;
+                "run `dio8255 reinit`, or start the daemon"
+            );
+        }
+        Ok(())
     }
 
     /// All ones is also what an empty slot reads. Before inputs count as such, ask an output.

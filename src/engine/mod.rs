@@ -20,6 +20,7 @@ mod opening;
 mod orders;
 mod peers;
 mod preflight;
+mod presence;
 mod reads;
 mod reload;
 mod router;

@@ -1,9 +1,13 @@
 //! Sets cards up: once a boot, on `reinit`, and for a change of mode.
 
+use super::cards::Cards;
 use super::controller::Controller;
-use crate::config::{CardId, ChipId, Field};
+use super::presence::Survival;
+use crate::chip::Mode;
+use crate::config::{CardId, ChipId, Field, PortId};
 use crate::error::Result;
-use crate::plant::{Mismatch, Stage};
+use crate::plant::Stage;
+use crate::site::Ports;
 use crate::sys::process::Boost;
 
 impl Controller {
@@ -13,13 +17,40 @@ impl Controller {
 
     /// Reads the ports of a card that is not set up, and plans its first levels. It writes nothing.
     pub(super) fn plan(&mut self, card: CardId) -> Result<()> {
-        if self.stage(card) == Stage::Fresh {
-            for port in self.config().clone().cards[card].ports() {
-                let resting = self.cards.read(port)?;
-                self.plant.plan_port(port, resting, self.now());
+        match self.stage(card) {
+            // Its pins cannot be read yet. Set-up plans it again, once they can.
+            Stage::Fresh if self.has_gates(card) => {
+                self.cards.open(card)?;
+                self.plan_from(card, |_, _| Ok(0xff))
             }
+            Stage::Fresh => self.plan_from(card, Cards::read),
+            Stage::SettingUp { .. } | Stage::Ready => Ok(()),
+        }
+    }
+
+    fn plan_from(
+        &mut self,
+        card: CardId,
+        read: impl Fn(&mut Cards, PortId) -> Result<u8>,
+    ) -> Result<()> {
+        for port in self.config().clone().cards[card].ports() {
+            let resting = read(&mut self.cards, port)?;
+            self.plant.plan_port(port, resting, self.now());
         }
         Ok(())
+    }
+
+    fn has_gates(&self, card: CardId) -> bool {
+        self.config().cards[card].spec.layout().has_gates()
+    }
+
+    /// Makes every pin an input behind an open gate, and plans the card by what they then read.
+    fn open_gates_and_plan(&mut self, card: CardId) -> Result<()> {
+        for &chip in &self.plant.config().cards[card].chips {
+            let inputs = |card: &mut dyn Ports, index| card.configure(index, Mode::RESET, [0; 3]);
+            self.cards.on_chip(chip, inputs)?;
+        }
+        self.plan_from(card, Cards::read)
     }
 
     /// Sets up a planned card, or finishes a set-up that was interrupted.
@@ -32,6 +63,9 @@ impl Controller {
         // The record comes first: it is what makes the card's claim stand.
         self.ledger.begin(self.plant.state())?;
         self.cards.on_card(card, |ports| ports.prepare())?;
+        if self.stage(card) == Stage::Fresh && self.has_gates(card) {
+            self.open_gates_and_plan(card)?;
+        }
         self.write_modes(card, only)
     }
 
@@ -48,12 +82,19 @@ impl Controller {
             for &chip in &self.plant.config().cards[card].chips {
                 self.cards.adopt(self.plant.state(), chip)?;
             }
+        } else {
+            self.set_answered(card, false);
         }
+        let probe = self.port_to_probe(card).filter(|_| only.is_none());
         let chips = self.plant.begin_set_up(card, only, self.now());
         self.store();
         // Being preempted after the mode write would stretch the glitch from cycles to milliseconds.
         let boost = (!self.ledger.dir().mock).then(Boost::new);
-        let written = chips.iter().try_for_each(|&chip| self.configure(chip));
+        let mut probed = None;
+        let written = chips.iter().try_for_each(|&chip| {
+            probed = probed.or(self.configure(chip, probe)?);
+            Ok(())
+        });
         drop(boost);
         if written.is_err() {
             // The mode may have gone through, leaving every output low. The first error says most.
@@ -61,16 +102,24 @@ impl Controller {
             return written;
         }
         self.plant.end_set_up(card, self.now());
+        let answered = probe
+            .zip(probed)
+            .map(|(port, read)| self.judge_probe(port, read));
         self.store();
+        answered.transpose()?;
         let mut ports = chips.into_iter().flat_map(ChipId::ports);
         ports.try_for_each(|port| self.verify(port))
     }
 
-    fn configure(&mut self, chip: ChipId) -> Result<()> {
+    /// Returns what `probe` read after the mode write, if that port is this chip's.
+    fn configure(&mut self, chip: ChipId, probe: Option<PortId>) -> Result<Option<u8>> {
         let chips = &self.state().chips;
         let (mode, outputs) = (chips.mode(chip), chips.latches_of(chip));
-        self.cards
-            .on_chip(chip, |card, index| card.configure(index, mode, outputs))
+        let probe = probe.filter(|port| port.chip() == chip);
+        self.cards.on_chip(chip, |card, index| match probe {
+            Some(port) => card.configure_and_read(index, mode, outputs, port.letter()),
+            None => card.configure(index, mode, outputs).map(|()| None),
+        })
     }
 
     /// Ends the glitch of any set-up that was interrupted, whose outputs may still be low.
@@ -100,23 +149,21 @@ impl Controller {
     /// Takes on a card that an earlier process set up, as the daemon starts.
     pub(super) fn adopt(&mut self, card: CardId) -> Result<()> {
         self.cards.on_card(card, |ports| ports.prepare())?;
-        if self.was_reset(card)? {
-            let name = &self.config().cards[card].name;
-            log::warn!("card {name} was reset on closing; setting it up");
-            self.plant.card_was_reset(card, self.now());
+        let config = self.config().clone();
+        let (name, chips) = (&config.cards[card].name, &config.cards[card].chips);
+        match self.survival(card)? {
+            Survival::Running => {}
+            Survival::InDoubt => {
+                log::info!("card {name} may have been reset; giving it its mode and levels again");
+                for &chip in chips {
+                    self.write_modes(card, Some(chip))?;
+                }
+            }
+            Survival::Reset => {
+                log::warn!("card {name} was reset; setting it up");
+                self.plant.card_was_reset(card, self.now());
+            }
         }
         Ok(())
-    }
-
-    /// Closing a VFIO card resets it, so only low outputs that still read back show that it runs.
-    fn was_reset(&mut self, card: CardId) -> Result<bool> {
-        if !self.cards.open(card)?.resets_on_open() {
-            return Ok(false);
-        }
-        let state = self.plant.state();
-        Ok(match state.faults.witness(&state.chips, card) {
-            Some(port) => Mismatch::find(&state.chips, port, self.cards.read(port)?).is_some(),
-            None => true,
-        })
     }
 }

@@ -92,6 +92,8 @@ fn card(controller: &Controller, id: CardId, levels: &Levels, schedule: &Schedul
             ports: ports.into(),
         }
     });
+    let is_low = |port| levels[port].is_some_and(|byte| byte != 0xff);
+    let fresh_and_low = controller.stage(id) == Stage::Fresh && card.ports().any(is_low);
     CardStatus {
         name: card.name.clone(),
         model: card.spec.model().to_owned(),
@@ -101,6 +103,7 @@ fn card(controller: &Controller, id: CardId, levels: &Levels, schedule: &Schedul
         },
         backend: cards.if_open(id).map(|card| card.route().to_owned()),
         set_up: controller.stage(id) == Stage::Ready,
+        answered: Some(controller.has_answered(id) || fresh_and_low),
         poll: Span(card.poll),
         irq: cards.interrupt(id).state().to_owned(),
         interrupts: cards.interrupt(id).count(),

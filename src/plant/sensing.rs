@@ -30,6 +30,16 @@ impl Plant {
         }
     }
 
+    /// Books that a port read all ones while a mode write held its outputs low.
+    pub(crate) fn found_no_card(&mut self, port: PortId, now: Moment) {
+        let fault = Mismatch {
+            wrong: Field::new(port, self.state.chips.output_pins(port)),
+            read: 0xff,
+            floating: true,
+        };
+        self.set_fault(port, Some(fault), now);
+    }
+
     pub(super) fn set_fault(&mut self, port: PortId, new: Option<Mismatch>, now: Moment) {
         let old = self.state.faults.on(Field::whole(port));
         if old == new {

@@ -79,6 +79,8 @@ results! {
         /// The route in use; `None` if the card cannot be opened.
         backend: Option<String>,
         set_up: bool,
+        /// Whether it has been seen to answer; `None` from a daemon of release 0.1.0.
+        answered: Option<bool>,
         poll: Span,
         /// `off`, `on`, or `masked` after a storm.
         irq: String,

@@ -55,7 +55,6 @@ pub(crate) trait Ports {
 
     /// Does what [`configure`](Self::configure) does, and reads `port` between the mode and the
     /// outputs, when a real chip has every output low. `None` if the route cannot.
-    #[allow(dead_code)]
     fn configure_and_read(
         &mut self,
         chip: usize,
@@ -68,7 +67,6 @@ pub(crate) trait Ports {
 
     /// Whether a kernel driver has given the chip another mode than this, as Comedi does when it
     /// attaches. It makes no bus cycle.
-    #[allow(dead_code)]
     fn has_lost_mode(&mut self, _chip: usize, _mode: Mode) -> Result<bool> {
         Ok(false)
     }

@@ -1,5 +1,6 @@
 //! The files that outlive a command: the run directory, its lock and record, and the configuration.
 
+mod answered;
 mod lock;
 mod log_file;
 pub(crate) mod record;

@@ -21,9 +21,10 @@ fn an_empty_slot_exits_5_as_soon_as_an_output_should_read_low() {
 }
 
 #[test]
-fn an_empty_slot_passes_while_every_output_is_high() {
+fn a_slot_emptied_after_set_up_passes_while_every_output_is_high() {
     let rig = Rig::new("");
     let run = |args: &str| rig.run(&format!("--config /dev/null {args}"));
+    run("reinit").ok();
     run("sim fault absent").ok();
     run("set relay1=off").ok();
     run("set relay1=on").fails(5, &["rack"]);

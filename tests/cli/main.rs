@@ -4,6 +4,7 @@
 pub mod common;
 
 mod answers;
+mod cards;
 mod config;
 mod crowds;
 mod daemon;

@@ -334,4 +334,16 @@ fn under_lockdown_the_daemon_uses_vfio() {
             assert_eq!((mcc.port(0, A), ni.port(3, B)), (0xfd, 0xfe));
         },
     );
+
+    guest.check("it does so too where the pins are pulled down", || {
+        guest.start_afresh();
+        mcc.drive(0, A, 0xff, 0x00);
+        let line = "[line.horn]\npin = 'A0'\ndirection = 'output'";
+        guest.write(FILE, &(card_table("mcc", "model = 'pci-dio24'") + line));
+        guest.await_ok("dio8255 serve --detach >/tmp/pid");
+        kill(&guest, guest.ok("cat /tmp/pid").parse().unwrap(), "TERM");
+        guest.await_ok("dio8255 serve --detach");
+        guest.ok("dio8255 set horn=on");
+        assert_eq!(mcc.port(0, A), 0x01);
+    });
 }

@@ -44,10 +44,10 @@ fn relays_switch_with_one_mode_write_in_the_whole_boot() {
                 .iter()
                 .position(|cycle| cycle.write)
                 .expect("a write");
-            // Port A out, the rest in. Then every relay off.
+            // Port A out, the rest in. A read shows that the card is there. Then every relay off.
             assert_eq!(
-                describe(&cycles[writes..writes + 2]),
-                "W0+3=8b W0+0=ff",
+                describe(&cycles[writes..writes + 3]),
+                "W0+3=8b R0+0=00 W0+0=ff",
                 "{}",
                 describe(&cycles)
             );

@@ -68,6 +68,13 @@ fn isa_card(guest: &Guest, card: &Card) {
             assert_has(&guest.fails(4, &format!("{get} {other}")), "Comedi has no");
         }
     });
+    guest.check("a wrong base fails through Comedi too", || {
+        guest.start_afresh();
+        guest.ok(&format!(
+            "rm {FILE}; modprobe -r 8255; dio8255 init pc-dio24@0x340 --relays 8; dio8255 prepare"
+        ));
+        assert_has(&guest.fails(5, "dio8255 serve"), "no card answers");
+    });
 }
 
 fn pci_card(guest: &Guest, card: &Card) {
@@ -116,6 +123,10 @@ fn pci_card(guest: &Guest, card: &Card) {
         assert_eq!(card.port(0, A), 0xfd);
         guest.ok("dio8255 prepare --force");
         assert_eq!(card.port(0, A), 0xff);
+        // Comedi has made every pin an input, and the daemon learns that from it.
+        serve(guest, "");
+        guest.ok("dio8255 test lamp=off; dio8255 set lamp=on");
+        assert_eq!(card.port(0, A), 0xfd);
     });
 }
 

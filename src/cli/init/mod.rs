@@ -89,6 +89,9 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         let place = address.map(|at| format!(" at {at}")).unwrap_or_default();
         output::line(format_args!("card {name}: {model}{place}"))?;
     }
+    if let Some(note) = super::glitch::note(&config) {
+        output::line(format_args!("note: {note}"))?;
+    }
     let next = "name your lines in it, then run `dio8255 check`";
     output::line(format_args!("wrote {}; {next}", config.source)).map(|()| 0)
 }

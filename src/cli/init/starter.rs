@@ -12,6 +12,7 @@ const HEAD: &str = "\
 const RELAYS: &str = "
 # These relays are on while their pin is LOW, as on Opto 22 style racks. If yours are on while
 # it is high, remove `active_low` before the first start, or they will all turn on.
+# Set-up, once a boot, takes their pins low for a few bus cycles: see docs/wiring.md on this glitch.
 ";
 
 const EXAMPLES: &str = r#"

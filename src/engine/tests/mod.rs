@@ -1,5 +1,6 @@
 //! Engines on made-up time, and on a card whose every call can fail or kill its caller.
 
+mod adoption;
 mod failures;
 mod oracle;
 mod plan;
@@ -74,6 +75,8 @@ struct Board {
     contactor: Option<((usize, u8), bool)>,
     /// Whether the contact is jammed in, or out.
     jammed: Option<bool>,
+    /// Whether its route is one that may reset it, as VFIO may.
+    resets_on_open: bool,
 }
 
 impl Board {
@@ -176,6 +179,10 @@ impl Link for Bus {
         "test"
     }
 
+    fn resets_on_open(&self) -> bool {
+        self.0.borrow().resets_on_open
+    }
+
     fn prepare(&mut self) -> Result<()> {
         self.call()
     }
@@ -235,6 +242,7 @@ impl Machine {
             stuck: [(0, 0); 3],
             contactor: None,
             jammed: None,
+            resets_on_open: false,
         };
         let machine = Self {
             bus: Bus(Rc::new(RefCell::new(board))),

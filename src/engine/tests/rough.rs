@@ -260,7 +260,7 @@ impl Run {
                 self.diary.push("the newest process is killed".into());
                 self.machine.engines.pop();
             }
-            93..96 if self.witnessed || !self.machine.board().absent => {
+            93..96 => {
                 self.half_set_up = self.request("reinit", json!({})) != Some(0);
             }
             96..97 => drop(self.request("safe", json!({}))),

@@ -1,0 +1,125 @@
+//! Whether a card is there, and whether it still has its mode.
+//!
+//! An empty slot reads all ones. A chip that was reset reads as its pins are pulled, up or down.
+
+use super::controller::Controller;
+use crate::card::Probe;
+use crate::config::{CardId, PortId};
+use crate::error::{Result, bail};
+use crate::plant::{Mismatch, Stage};
+
+/// What has become of a card that an earlier process set up.
+pub(super) enum Survival {
+    Running,
+    /// Its outputs read as they were written, but so might a chip of inputs.
+    InDoubt,
+    Reset,
+}
+
+impl Controller {
+    /// The port to read while the mode write has it low, if set-up would otherwise drive no output
+    /// low, and so could not tell the card from an empty slot.
+    pub(super) fn port_to_probe(&self, card: CardId) -> Option<PortId> {
+        let (card, chips) = (&self.config().cards[card], &self.state().chips);
+        card.spec.layout().probe().filter(|_| card.verify)?;
+        let rests_low = |port| chips.output_pins(port) & !chips.latches[port] != 0;
+        let outputs = card.ports().filter(|&port| chips.output_pins(port) != 0);
+        let widest = outputs.min_by_key(|&port| chips.output_pins(port).count_zeros());
+        widest.filter(|_| !card.ports().any(rests_low))
+    }
+
+    /// Takes in what that port read. Levels in between prove nothing: they may be stuck pins, or
+    /// what the last write left on an empty bus.
+    pub(super) fn judge_probe(&mut self, port: PortId, read: u8) -> Result<()> {
+        let config = self.config().clone();
+        let (id, outputs) = (config.card_of(port), self.state().chips.output_pins(port));
+        let (card, letter) = (&config.cards[id], port.letter());
+        let (name, label) = (&card.name, card.label());
+        if read & outputs == 0 {
+            self.set_answered(id, true);
+        } else if card.spec.layout().probe() == Some(Probe::Suggestive) {
+            log::warn!(
+                "card {name} ({label}) has not been seen to answer; check its address, or turn \
+                 a line on to test it"
+            );
+        } else if read == 0xff {
+            self.plant.found_no_card(port, self.now());
+            bail!(
+                ReadBack,
+                "card {name} ({label}) has a fault: port {letter} read high while its mode write \
+                 held it low, so no card answers";
+                "check the card and its address, then run `dio8255 reinit`"
+            );
+        }
+        Ok(())
+    }
+
+    /// A low pin shows that the card is there, unless the port's outputs are wrong.
+    pub(super) fn note_reading(&mut self, port: PortId, read: u8) {
+        let (card, chips) = (self.config().card_of(port), &self.state().chips);
+        if read != 0xff
+            && !self.cards.has_answered(card)
+            && chips.stages[card] == Stage::Ready
+            && Mismatch::find(chips, port, read).is_none()
+        {
+            self.set_answered(card, true);
+        }
+    }
+
+    /// Keeps the fact for this process, and for those that come later.
+    pub(super) fn set_answered(&mut self, card: CardId, answered: bool) {
+        self.cards.set_answered(card, answered);
+        if let Ok(address) = self.cards.address(card) {
+            self.ledger.dir().set_answered(address, answered);
+        }
+    }
+
+    /// Whether a card has answered since its set-up, and no fault says that it has gone since.
+    pub(super) fn has_answered(&self, card: CardId) -> bool {
+        let (config, faults) = (self.config(), &self.state().faults);
+        let noted = |address| self.ledger.dir().has_answered(address);
+        let mut ports = config.cards[card].ports();
+        self.stage(card) == Stage::Ready
+            && !ports.any(|port| faults.floating(config, port).is_some())
+            && (self.cards.has_answered(card) || self.cards.address(card).is_ok_and(noted))
+    }
+
+    /// Comedi makes every pin an input when it attaches, and can say so. Closing a VFIO card may
+    /// reset it, and only the outputs tell.
+    pub(super) fn survival(&mut self, card: CardId) -> Result<Survival> {
+        let config = self.config().clone();
+        for &chip in &config.cards[card].chips {
+            let mode = self.state().chips.mode(chip);
+            if self
+                .cards
+                .on_chip(chip, |ports, index| ports.has_lost_mode(index, mode))?
+            {
+                return Ok(Survival::Reset);
+            }
+        }
+        if !self.cards.open(card)?.resets_on_open() {
+            return Ok(Survival::Running);
+        }
+        let (chips, ports) = (&self.plant.state().chips, config.cards[card].ports());
+        for port in ports.clone().filter(|&port| chips.verified(port) != 0) {
+            if Mismatch::find(chips, port, self.cards.read(port)?).is_some() {
+                return Ok(Survival::Reset);
+            }
+        }
+        let mut low = ports.clone().map(|port| chips.low_outputs(port));
+        let any_high = ports
+            .clone()
+            .any(|port| chips.driven(port) & chips.latches[port] != 0);
+        // Resistors pull a load off. So a line that is on by a low pin, beside pins that are high,
+        // is held there by the chip.
+        let is_held_low = |line| config.lines[line].active_low && chips.is_on(line);
+        let held = low
+            .clone()
+            .any(|pins| config.lines_on(pins).any(is_held_low));
+        Ok(match low.any(|pins| pins.mask != 0) {
+            false => Survival::Reset,
+            true if held && any_high => Survival::Running,
+            true => Survival::InDoubt,
+        })
+    }
+}
