@@ -128,6 +128,6 @@ pub(super) fn cache() -> PathBuf {
         .into()
 }
 
-pub(super) fn scratch() -> tempfile::TempDir {
+pub fn scratch() -> tempfile::TempDir {
     tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
 }
