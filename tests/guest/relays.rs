@@ -225,11 +225,11 @@ fn faults_are_named_and_move_no_pin() {
     });
 
     guest.check(
-        "an empty slot exits 5 as soon as an output should read low",
+        "an empty slot exits 5 at set-up, and whenever an output should read low",
         || {
             guest.start_afresh();
             guest.ok(&format!("sed s/0x210/0x280/ {CONFIG} >/tmp/empty.toml"));
-            guest.ok("dio8255 --config /tmp/empty.toml set relay1=off");
+            guest.fails(5, "dio8255 --config /tmp/empty.toml set relay1=off");
             let message = guest.fails(5, "dio8255 --config /tmp/empty.toml set relay1=on");
             assert!(
                 message.contains("no card answers") && message.contains("0x280"),
