@@ -135,7 +135,7 @@ fn selftest_passes_what_is_sound_and_names_what_is_not() {
             kill(&guest, daemon, "TERM");
             guest.ok("dio8255 selftest --loads-disconnected");
             assert_eq!(isa.pins(), [0xff; 3]);
-            guest.ok("dio8255 mode B=out; dio8255 set B0=0");
+            guest.ok(&format!("dio8255 {ISA} mode B=out; dio8255 set B0=0"));
             assert_eq!(isa.pins(), [0xff, 0xfe, 0xff]);
         },
     );
