@@ -27,9 +27,12 @@ fn counted(config: &Config, target: &Target) -> Result<LineId> {
     })
 }
 
+/// A line, and the count that it is to have.
+type Preset = (LineId, u64);
+
 /// The lines to show, and the presets.
-fn look_up(config: &Config, params: &request::Count) -> Result<(Vec<LineId>, Vec<(LineId, u64)>)> {
-    let mut presets: Vec<(LineId, u64)> = Vec::new();
+fn look_up(config: &Config, params: &request::Count) -> Result<(Vec<LineId>, Vec<Preset>)> {
+    let mut presets: Vec<Preset> = Vec::new();
     for (name, count) in &params.set.0 {
         let line = counted(config, &config.target(name)?)?;
         if presets.iter().any(|&(other, _)| other == line) {

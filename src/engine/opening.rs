@@ -33,7 +33,7 @@ pub(crate) struct Opening {
 }
 
 enum Found {
-    Record(Record, State, Option<FileReading>),
+    Record(Record, Box<State>, Option<FileReading>),
     /// The file and the saved totals, with the reason if there is a record that cannot be read.
     File(Arc<Config>, Option<Result<Totals>>, Option<Error>),
 }
@@ -69,7 +69,8 @@ impl Opening {
         };
         match self.found {
             Ok(Found::Record(record, ..)) if !record.is_current() => Ok(None),
-            Ok(Found::Record(mut record, mut state, reading)) => {
+            Ok(Found::Record(mut record, state, reading)) => {
+                let mut state = *state;
                 if record.has_news() {
                     let was_fresh = state.chips.all_fresh();
                     match record.state(&state.config) {
@@ -103,7 +104,7 @@ fn find(dir: &RunDir, choice: &Choice, file: FileUse) -> Result<Found> {
                 FileUse::ReadIfQuick => Some(question.read_within(QUICKLY)),
                 FileUse::Ignore => None,
             };
-            return Ok(Found::Record(record, state, reading));
+            return Ok(Found::Record(record, state.into(), reading));
         }
         Ok(None) => None,
         Err(error) if error.kind() == ErrorKind::Record => Some(error),

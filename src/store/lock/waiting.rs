@@ -66,12 +66,15 @@ pub(super) fn take(file: &File, byte: u32, urgency: Urgency, usual: &SigSet) -> 
 /// Tries until the next look, for a process that may have no more timers.
 fn poll(try_now: impl Fn() -> nix::Result<()>) -> nix::Result<()> {
     const TRIES: u32 = 100;
-    (0..TRIES).fold(Err(Errno::EAGAIN), |taken, _| {
-        taken.or_else(|_| {
-            std::thread::sleep(LOOK / TRIES);
-            try_now()
-        })
-    })
+    let mut taken = Err(Errno::EAGAIN);
+    for _ in 0..TRIES {
+        std::thread::sleep(LOOK / TRIES);
+        taken = try_now();
+        if taken.is_ok() {
+            break;
+        }
+    }
+    taken
 }
 
 /// The holder at the last look.

@@ -134,3 +134,43 @@ fn a_record_of_format_1_becomes_one_of_format_2_whole() {
     assert_eq!(freeze::format_1(&new), freeze::format_1(&old));
     assert_eq!(new.config.text, V1_CONFIG);
 }
+
+/// Copied from a daemon of release 0.2.0 on the mock, in the middle of a hold.
+const V2: &[u8] = include_bytes!("../../../tests/data/v2/record");
+
+#[test]
+fn the_config_and_record_of_format_2_open_whole() {
+    let state = decode(V2).unwrap();
+    let config = &state.config;
+    let line = |name| config.line_named(name).unwrap();
+    assert_eq!(
+        config.text,
+        include_str!("../../../tests/data/v2/config.toml")
+    );
+    assert_eq!(state.counts[&line("water")], 73_205);
+    assert_eq!(Vec::from_iter(state.trips.clone()), [line("compressor")]);
+    assert_eq!(
+        Vec::from_iter(state.restored.clone()),
+        [line("pump"), line("water")]
+    );
+    let pump = state.usage[&line("pump")];
+    assert_eq!((pump.starts, pump.on_time.as_secs() / 60), (2, 120));
+    assert!(state.usage[&line("bed2")].starts == 1 && state.off_since.contains_key(&line("bed1")));
+    // The pump's pin is stuck on. 987 in BCD has its two low digits on port B of chip 1.
+    let offs = state.offs.in_order();
+    assert_eq!(offs[0].0.line(), Some(line("pump")));
+    assert!(
+        offs[0]
+            .1
+            .cause
+            .to_string()
+            .starts_with("rule only_while_any")
+    );
+    let (_, hold) = state.jobs.iter().next().unwrap();
+    assert_eq!((hold.claims.len(), hold.claims[0].on), (1, 0x987));
+    assert_eq!(state.chips.latches.get(3..5), Some(&[0xf9, 0x87][..]));
+    let slot = V2.len() - word(V2, SLOT_SIZE) * usize::from(2 - V2[COUNTER] % 2);
+    let bytes = |at: usize, length: usize| Some(V2[at..at + length].to_vec());
+    let (stored, _): (super::v2::State, _) = block(&bytes, slot).unwrap();
+    assert_eq!(freeze::format_2(&state), stored);
+}
