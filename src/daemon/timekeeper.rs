@@ -80,7 +80,10 @@ impl Timekeeper {
     }
 
     pub(super) fn handle(&mut self, ticket: Ticket, request: Request) {
-        if let Some(guard) = self.guard.as_mut().filter(|_| may_turn_on(&request)) {
+        // The guard must be watching beforehand: the daemon could freeze right after the write.
+        if let Some(guard) = &mut self.guard
+            && self.engine.may_time_outputs(&request)
+        {
             guard.feed(monotonic());
         }
         self.engine.handle(ticket, request);
@@ -94,11 +97,4 @@ impl Timekeeper {
             None => {}
         }
     }
-}
-
-/// The guard must be watching before such a request runs: the daemon could freeze right after it.
-fn may_turn_on(request: &Request) -> bool {
-    use Request::{Check, Count, Get, Info, Recv, Send, Status, Test, Wait, Watch};
-    let reads = matches!(request, Get(_) | Test(_) | Wait(_) | Watch(_) | Count(_));
-    !(reads || matches!(request, Status(_) | Info(_) | Check(_) | Send(_) | Recv(_)))
 }

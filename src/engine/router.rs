@@ -301,6 +301,19 @@ impl Engine {
         self.controller.plant.times_outputs()
     }
 
+    /// Whether a request could leave an output timed.
+    pub(crate) fn may_time_outputs(&self, request: &Request) -> bool {
+        use Request::{Check, Count, Get, Info, Recv, Send, Status, Test, Wait, Watch};
+        match request {
+            Get(_) | Test(_) | Wait(_) | Watch(_) | Count(_) => false,
+            Status(_) | Info(_) | Check(_) | Send(_) | Recv(_) => false,
+            Request::Set(_) | Request::Toggle(_) | Request::Bsr(_) => {
+                self.controller.plant.has_rules()
+            }
+            _ => true,
+        }
+    }
+
     /// Whether a request only turns outputs off, or asks what must be known before that.
     pub(crate) fn is_harmless(&self, request: &Request) -> bool {
         let plant = &self.controller.plant;

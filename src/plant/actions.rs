@@ -109,7 +109,7 @@ impl Plant {
     }
 
     fn batch(&mut self, changes: Vec<Change>) -> Batch {
-        let mut steps = sequence::steps(self.config(), &self.links, changes);
+        let mut steps = sequence::steps(self.state(), &self.links, changes);
         let mut in_flight = self.refused_writes.clone();
         let mut latches = self.state.chips.latches.clone();
         for step in &mut steps {

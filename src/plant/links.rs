@@ -3,12 +3,13 @@
 use std::collections::BTreeSet;
 
 use super::rules::{self, logic::Logic};
-use crate::config::rule::{Condition, Rule};
+use crate::config::rule::Condition;
 use crate::config::{ById, Config, Drive, Field, Line, LineId, PortId};
 
 pub(super) struct Links {
     /// For each line, the lines with a condition on it.
     pub dependents: ById<LineId, Vec<LineId>>,
+    pub any_rules: bool,
     /// Whether any rule goes by an input, and whether any goes by another output.
     pub go_by_inputs: bool,
     pub go_by_outputs: bool,
@@ -30,6 +31,7 @@ impl Links {
     pub(super) fn new(config: &Config) -> Self {
         let mut links = Self {
             dependents: config.lines.map(|_| Vec::new()),
+            any_rules: false,
             go_by_inputs: false,
             go_by_outputs: false,
             always_judged: Vec::new(),
@@ -54,11 +56,8 @@ impl Links {
             if rules::always_judging(line).next().is_some() {
                 links.always_judged.push(id);
             }
-            if line
-                .rules
-                .iter()
-                .any(|r| matches!(r, Rule::OnlyWhileAny(_)))
-            {
+            links.any_rules |= line.has_rules();
+            if rules::of(line).any(|rule| rule.is_content_with_one_condition()) {
                 links.with_alternatives.insert(id);
             }
             if line.count.is_some() {

@@ -175,6 +175,10 @@ impl Plant {
             || on.any(|&line| needs_process(&state.config.lines[line]).is_some())
     }
 
+    pub(crate) fn has_rules(&self) -> bool {
+        self.links.any_rules
+    }
+
     /// Whether any line is on, or has a heartbeat.
     pub(crate) fn has_anything_on(&self) -> bool {
         let (chips, mut all_off) = (&self.state.chips, self.links.all_off.iter());

@@ -7,7 +7,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::cause::Cause;
 use super::chips::Chips;
-use super::links::{Links, conditions};
+use super::links::Links;
+use super::rules;
+use super::state::State;
 use crate::config::{Config, Drive, LineId, Output, PortId};
 
 /// A new value for one output.
@@ -50,78 +52,112 @@ pub(crate) struct Step {
     pub(super) changes: Vec<Change>,
 }
 
-pub(super) fn steps(config: &Config, links: &Links, changes: Vec<Change>) -> Vec<Step> {
+/// Why one change comes before another, from the weakest reason to the strongest.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+enum Reason {
+    /// A line stays on while one of its alternatives takes over from another.
+    Handover,
+    /// A line switches, and so does one of its alternatives.
+    Alternative,
+    /// A line switches, and so does a line that it cannot run without.
+    Need,
+}
+
+/// Two changes, by their places, that must be made one after the other.
+#[derive(Clone, Copy)]
+struct Pair {
+    first: usize,
+    then: usize,
+    reason: Reason,
+}
+
+pub(super) fn steps(state: &State, links: &Links, changes: Vec<Change>) -> Vec<Step> {
     let mut waves: BTreeMap<usize, Vec<Change>> = BTreeMap::new();
     let depths = match links.go_by_outputs {
-        true => depths(&followers(config, links, &changes)),
+        true => depths(changes.len(), pairs(state, links, &changes)),
         false => vec![0; changes.len()],
     };
     for (change, depth) in changes.into_iter().zip(depths) {
         waves.entry(depth).or_default().push(change);
     }
     let waves = waves.into_values();
-    waves.flat_map(|wave| pack(config, wave)).collect()
+    waves.flat_map(|wave| pack(&state.config, wave)).collect()
 }
 
-/// For each change, the changes that must come after it.
-fn followers(config: &Config, links: &Links, changes: &[Change]) -> Vec<Vec<usize>> {
+fn pairs(state: &State, links: &Links, changes: &[Change]) -> Vec<Pair> {
     let places = changes.iter().enumerate();
     let places = places.filter_map(|(place, change)| Some((change.output.line()?, place)));
     let places: BTreeMap<LineId, usize> = places.collect();
     let dependents = places.keys().flat_map(|&line| &links.dependents[line]);
-    let mut followers = vec![Vec::new(); changes.len()];
+    let mut pairs = Vec::new();
     for &line in dependents.collect::<BTreeSet<_>>() {
-        // The changes that make a condition of this line hold, and those that make one fail.
-        let (mut gains, mut losses) = (Vec::new(), Vec::new());
-        for condition in conditions(&config.lines[line]) {
-            let Some(&place) = places.get(&condition.line) else {
-                continue;
-            };
-            let Change { before, after, .. } = changes[place];
-            match (before == condition.value, after == condition.value) {
-                (false, true) => gains.push(place),
-                (true, false) => losses.push(place),
-                _ => {}
+        let own = places.get(&line).copied();
+        for rule in rules::of(&state.config.lines[line]) {
+            // The changes that make a condition of this rule hold, and those that make one fail.
+            let (mut gains, mut losses) = (Vec::new(), Vec::new());
+            for condition in rule.conditions() {
+                let Some(&place) = places.get(&condition.line) else {
+                    continue;
+                };
+                let Change { before, after, .. } = changes[place];
+                match (before == condition.value, after == condition.value) {
+                    (false, true) => gains.push(place),
+                    (true, false) => losses.push(place),
+                    _ => {}
+                }
             }
-        }
-        match places.get(&line).copied() {
-            Some(own) if changes[own].after == 0 => followers[own].extend(losses),
-            own => {
-                for &gain in &gains {
-                    followers[gain].extend(own);
-                }
-                // A line that stays on is handed over: the new condition comes before the old goes.
-                if let Some(&gain) = gains.first() {
-                    followers[gain].extend(losses);
-                }
+            let reason = match rule.is_content_with_one_condition() {
+                true => Reason::Alternative,
+                false => Reason::Need,
+            };
+            let pair = |first, then, reason| Pair {
+                first,
+                then,
+                reason,
+            };
+            if let Some(own) = own.filter(|&own| changes[own].after == 0) {
+                pairs.extend(losses.iter().map(|&loss| pair(own, loss, reason)));
+                continue;
+            }
+            if let Some(own) = own {
+                pairs.extend(gains.iter().map(|&gain| pair(gain, own, reason)));
+            }
+            if let Some(&gain) = gains.first().filter(|_| state.chips.is_on(line)) {
+                pairs.extend(losses.iter().map(|&l| pair(gain, l, Reason::Handover)));
             }
         }
     }
-    followers
+    pairs
 }
 
-/// For each change, the length of the longest chain of changes that must come before it. Those that
-/// wait for each other in a circle come last, together.
-fn depths(followers: &[Vec<usize>]) -> Vec<usize> {
-    let mut waits_for = vec![0_usize; followers.len()];
-    for &follower in followers.iter().flatten() {
-        waits_for[follower] += 1;
-    }
-    let mut depths = vec![usize::MAX; followers.len()];
-    let mut wave = Vec::from_iter((0..followers.len()).filter(|&c| waits_for[c] == 0));
-    for depth in 0.. {
-        if wave.is_empty() {
-            break;
+/// For each of `count` changes, the length of the longest chain of changes that must come before
+/// it. Where changes wait for each other in a circle, the weakest reasons give way.
+fn depths(count: usize, mut pairs: Vec<Pair>) -> Vec<usize> {
+    let (mut depths, mut depth) = (vec![None; count], 0);
+    loop {
+        let (mut followers, mut waits_for) = (vec![Vec::new(); count], vec![0_usize; count]);
+        for pair in &pairs {
+            followers[pair.first].push(pair.then);
+            waits_for[pair.then] += 1;
         }
-        for change in std::mem::take(&mut wave) {
-            depths[change] = depth;
-            for &follower in &followers[change] {
-                waits_for[follower] -= 1;
-                wave.extend((waits_for[follower] == 0).then_some(follower));
+        let is_free = |&change: &usize| depths[change].is_none() && waits_for[change] == 0;
+        let mut wave = Vec::from_iter((0..count).filter(is_free));
+        while !wave.is_empty() {
+            for change in std::mem::take(&mut wave) {
+                depths[change] = Some(depth);
+                for &follower in &followers[change] {
+                    waits_for[follower] -= 1;
+                    wave.extend((waits_for[follower] == 0).then_some(follower));
+                }
             }
+            depth += 1;
+        }
+        pairs.retain(|pair| depths[pair.first].is_none());
+        match pairs.iter().map(|pair| pair.reason).min() {
+            Some(weakest) => pairs.retain(|pair| pair.reason != weakest),
+            None => return depths.into_iter().flatten().collect(),
         }
     }
-    depths
 }
 
 /// One write a port, in the order of the changes, except that writes with only offs go first. A

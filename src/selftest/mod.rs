@@ -75,8 +75,9 @@ fn daemon_has_the_card() -> Error {
 
 /// The configuration as its file is now, and the card in it that is meant.
 fn choose_card(dir: &RunDir, choice: &Choice, name: Option<&str>) -> Result<(Config, CardId)> {
-    let in_force = Record::config(dir)?;
-    let load = |choice: &Choice| store::load(choice.source(in_force.as_ref())?);
+    let running = Record::peek(dir)?.filter(|state| !state.chips.all_fresh());
+    let in_force = running.as_ref().map(|state| &*state.config);
+    let load = |choice: &Choice| store::load(choice.source(in_force)?);
     let model = match name {
         Some(name) => {
             let named = load(choice).and_then(|config| Ok((config.card_named(name)?, config)));

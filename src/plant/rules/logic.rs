@@ -25,6 +25,11 @@ pub(in crate::plant) trait Logic {
     /// before the line comes on, and keep it until the line is off.
     fn conditions(&self) -> &[Condition];
 
+    /// Whether those conditions are alternatives. Most rules need them all.
+    fn is_content_with_one_condition(&self) -> bool {
+        false
+    }
+
     /// Other outputs whose pins are read afresh before the line starts.
     fn partners(&self) -> &[LineId];
 

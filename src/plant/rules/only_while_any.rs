@@ -26,6 +26,10 @@ impl Logic for OnlyWhileAny {
         &self.conditions
     }
 
+    fn is_content_with_one_condition(&self) -> bool {
+        true
+    }
+
     fn partners(&self) -> &[LineId] {
         &[]
     }
@@ -197,6 +201,29 @@ mod tests {
         bench.set("pump=on bed2=on").unwrap();
         bench.input("tap=on");
         assert_eq!(bench.log().last().unwrap(), "pump=0 (rule only_while tap)");
+    }
+
+    #[test]
+    fn a_needed_line_comes_first_though_it_also_ends_an_alternative() {
+        let both = "only_while = { bed2 = 'on' }, only_while_any = { bed1 = 'off', bed2 = 'off' }";
+        let plant = GARDEN.replace("only_while_any = { bed1 = 'on', bed2 = 'on' }", both);
+        let mut bench = Bench::new(&plant);
+        bench.set("pump=on bed2=on").unwrap();
+        assert_eq!(bench.writes(), ["bed2=1", "pump=1"]);
+    }
+
+    #[test]
+    fn a_needed_line_comes_first_and_goes_last_though_its_alternative_needs_it() {
+        let mut bench = Bench::new(
+            "heater = { pin = 'A0', direction = 'output', only_while = { fan = 'on' } }
+            fan = { pin = 'C0', direction = 'output', only_while_any = { heater = 'on', key = 'on' } }
+            key = { pin = 'A1', direction = 'output' }",
+        );
+        bench.set("key=on").unwrap();
+        bench.set("heater=on fan=on").unwrap();
+        bench.set("fan=off heater=off").unwrap();
+        let order = ["key=1", "fan=1", "heater=1", "heater=0", "fan=0"];
+        assert_eq!(bench.writes(), order);
     }
 
     #[test]
