@@ -2,9 +2,9 @@
 
 use std::ops::RangeInclusive;
 
-use super::device_class::Entity;
 use super::table::Table;
 use crate::error::{Result, nearest};
+use crate::protocol::Entity;
 
 /// The keys of a `[line]` table that [`Labels::read`] takes.
 pub(super) const KEYS: &[&str] = &["description", "device_class", "unit", "scale"];

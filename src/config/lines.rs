@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use super::device_class::Entity;
 use super::labels::{self, Labels};
 use super::line_pins::read_encoding;
 use super::model::{Config, Edge, Line};
@@ -14,7 +13,7 @@ use super::target::Target;
 use crate::chip::{Direction, Port};
 use crate::duration::Show;
 use crate::error::{Result, error};
-use crate::protocol::Value;
+use crate::protocol::{Entity, Value};
 
 const COMMON_KEYS: &[&str] = &["pin", "direction", "active_low", "encoding", "persist"];
 const OUTPUT_KEYS: &[&str] = &["initial", "safe", "heartbeat"];

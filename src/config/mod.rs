@@ -4,7 +4,6 @@ mod bounds;
 mod card_keys;
 mod cards;
 mod dead_rules;
-mod device_class;
 mod encoding;
 mod groups;
 mod ids;
@@ -26,7 +25,6 @@ mod tests;
 mod text;
 
 #[cfg(feature = "mqtt")]
-pub(crate) use device_class::Entity;
 pub(crate) use encoding::Encoding;
 pub(crate) use ids::{ById, CardId, ChipId, Id, LineId, PortId, WatchdogId};
 pub(crate) use model::{Card, Config, Daemon, Edge, Line, Output};

@@ -20,7 +20,7 @@ use crate::backend::Role;
 use crate::config;
 use crate::engine::{Engine, FileUse, Opening};
 use crate::error::{Error, Result, error};
-use crate::guard::{Arguments, Guard};
+use crate::guard::{Arguments, Guard, RETRY};
 use crate::log_queue::LogWriter;
 use crate::plant::DAEMON;
 use crate::store::{Choice, Lock, LogFile, RunDir, Urgency};
@@ -101,6 +101,10 @@ pub(crate) fn serve(
         guard.dismiss();
     }
     server.deliver();
+    if server.time.guard.is_some() {
+        // Its try comes as long after this one as its later tries do after each other.
+        std::thread::sleep(RETRY);
+    }
     served.and(stopped)
 }
 

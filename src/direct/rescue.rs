@@ -1,21 +1,17 @@
 //! What a [guard](crate::guard) does once its owner is dead.
 
 use std::rc::Rc;
-use std::time::Duration;
 
 use super::own_engine::{PEER, open_engine, take_messages};
 use crate::engine::{Engine, FileUse, Opening, Ticket};
 use crate::error::{Error, ErrorKind, Result};
-use crate::guard::{Arguments, Fate, Lookout};
+use crate::guard::{Arguments, Fate, Lookout, RETRY};
 use crate::log_queue::LogWriter;
 use crate::plant::DAEMON;
 use crate::protocol::request::Nothing;
 use crate::protocol::wire::Id;
 use crate::protocol::{Incoming, Request};
 use crate::store::{Choice, Lock, LogFile, RunDir, Urgency};
-
-/// The pause before an output that did not go off is tried again.
-const RETRY: Duration = Duration::from_millis(100);
 
 /// The whole life of a guard.
 pub(crate) fn run(arguments: &Arguments) -> Result<()> {
@@ -60,6 +56,9 @@ impl Rescue {
             }
             told = Some(error);
             std::thread::sleep(RETRY);
+            if self.cards_are_gone() {
+                return;
+            }
         }
     }
 
@@ -104,16 +103,20 @@ impl Rescue {
         })
     }
 
-    /// The mock's cards are a file, which a script removes with the directory once it is done.
+    /// The mock's cards are a file, which a script removes with the directory once it is done. The
+    /// other files may go first, and one that came back then would make its `rm -r` fail.
     fn cards_are_gone(&self) -> bool {
-        self.dir.mock && !self.dir.path().join("world").exists()
+        let lacks = |name: &str| self.dir.mock && !self.dir.path().join(name).exists();
+        if lacks("lock") || lacks("record") {
+            std::thread::sleep(RETRY);
+        }
+        lacks("world")
     }
 
     fn should_retry(&self, error: &Error) -> bool {
         // With no record, nothing says what is on. A card that needs the daemon has been reset.
         use ErrorKind::{Config, NeedsDaemon, Record};
-        let hopeless =
-            matches!(error.kind(), Config | Record | NeedsDaemon) || self.cards_are_gone();
+        let hopeless = matches!(error.kind(), Config | Record | NeedsDaemon);
         // One guard is enough to retry for all, or a stuck pin would collect one for each pulse.
         !hopeless && (self.owes_safe || self.lock.become_retrier())
     }

@@ -192,7 +192,11 @@ impl Engine {
     /// Takes the safe states as the daemon ends.
     pub(crate) fn stop(&mut self) -> Result<()> {
         self.controller.plant.stop_heartbeats();
-        let outcome = self.safe(None).and(self.restore_files());
+        let mut outcome = self.safe(None).map(drop);
+        // A script removes a mock's directory as it stops the daemon, and the cards go with it.
+        if !self.controller.ledger.dir().mock {
+            outcome = outcome.and(self.restore_files());
+        }
         let (now, Controller { plant, saver, .. }) = (self.controller.now(), &mut self.controller);
         saver.save_now(plant, now);
         outcome

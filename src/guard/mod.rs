@@ -19,3 +19,6 @@ mod owner;
 pub(crate) use arguments::Arguments;
 pub(crate) use lookout::{Fate, Lookout};
 pub(crate) use owner::Guard;
+
+/// The pause before an output that did not go off is tried again.
+pub(crate) const RETRY: std::time::Duration = std::time::Duration::from_millis(100);

@@ -1,5 +1,6 @@
 //! The socket's JSON-RPC messages, and the [`Service`] that answers them.
 
+mod device_class;
 mod line;
 pub(crate) mod reply;
 pub(crate) mod request;
@@ -11,6 +12,7 @@ use std::time::Duration;
 
 use crate::error::Result;
 
+pub(crate) use device_class::Entity;
 pub use reply::{Event, Notice};
 pub(crate) use request::{Method, Request, method};
 pub use value::Value;

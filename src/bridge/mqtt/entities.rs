@@ -5,7 +5,7 @@
 
 use serde_json::{Value, json};
 
-use crate::config::Entity;
+use crate::protocol::Entity;
 use crate::protocol::reply::LineStatus;
 
 /// The smallest step that Home Assistant allows a number.

@@ -89,12 +89,12 @@ impl Entity {
         plain.chain(rows).collect()
     }
 
-    pub(super) fn classes(self) -> impl Iterator<Item = &'static str> {
+    pub(crate) fn classes(self) -> impl Iterator<Item = &'static str> {
         self.choices().into_iter().map(|(class, _)| class)
     }
 
     /// The units that go with a class here, between commas.
-    pub(super) fn units(self, class: &str) -> Option<&'static str> {
+    pub(crate) fn units(self, class: &str) -> Option<&'static str> {
         self.choices().iter().find(|row| row.0 == class)?.1
     }
 
