@@ -227,6 +227,9 @@ impl Plant {
         });
         self.add_offs_of(&claims, &cause);
         self.derive_offs(&claims, now);
+        while self.end_lines_left_in_a_gap(&claims, &cause, now) {
+            self.derive_offs(&claims, now);
+        }
         // The job's offs may have ended a pulse that had a line on which its starts depend.
         let job = self.state.jobs.get(id)?;
         let verdict = self.check_rules(kind, &claims, now).map(drop);
@@ -241,6 +244,18 @@ impl Plant {
             starts,
             ..self.batch(changes)
         }))
+    }
+
+    /// Says whether it found any that were not on their way off already.
+    fn end_lines_left_in_a_gap(&mut self, claims: &[Claim], cause: &Cause, now: Moment) -> bool {
+        if self.links.with_alternatives.is_empty() {
+            return false;
+        }
+        let (view, changes) = (self.view_with(claims, now), self.changes_for(claims, cause));
+        let mut lines = sequence::left_in_a_gap(&view, &self.links, &changes);
+        lines.retain(|&line| !self.state.offs.contains(Output::Line(line)));
+        self.end_lines(&lines, &Cause::rule("only_while_any", None));
+        !lines.is_empty()
     }
 
     /// A job's own offs are pending like any other, so they outlive a crash and a failed write.

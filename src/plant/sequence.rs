@@ -4,12 +4,15 @@
 //! read back before the next, so a heater stays off if its fan's pin does not follow.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem::discriminant;
 
 use super::cause::Cause;
 use super::chips::Chips;
+use super::inputs::Reading;
 use super::links::Links;
 use super::rules;
 use super::state::State;
+use super::view::View;
 use crate::config::{Config, Drive, LineId, Output, PortId};
 
 /// A new value for one output.
@@ -56,7 +59,7 @@ pub(crate) struct Step {
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 enum Reason {
     /// A line stays on while one of its alternatives takes over from another.
-    Handover,
+    Handover(LineId),
     /// A line switches, and so does one of its alternatives.
     Alternative,
     /// A line switches, and so does a line that it cannot run without.
@@ -82,6 +85,31 @@ pub(super) fn steps(state: &State, links: &Links, changes: Vec<Change>) -> Vec<S
     }
     let waves = waves.into_values();
     waves.flat_map(|wave| pack(&state.config, wave)).collect()
+}
+
+/// The lines that would be on for a moment with none of their alternatives, since the old ones must
+/// go before the new one can come.
+pub(super) fn left_in_a_gap(view: &View<'_>, links: &Links, changes: &[Change]) -> Vec<LineId> {
+    let pairs = pairs(view.state, links, changes);
+    let depths = depths(changes.len(), pairs.clone());
+    let mut bridged: BTreeMap<LineId, bool> = BTreeMap::new();
+    for pair in pairs {
+        if let Reason::Handover(line) = pair.reason {
+            *bridged.entry(line).or_default() |= depths[pair.first] < depths[pair.then];
+        }
+    }
+    let has_steady_alternative = |line: LineId| {
+        let rules = rules::of(&view.config.lines[line]);
+        let rules = rules.filter(|rule| rule.is_content_with_one_condition());
+        rules.flat_map(|rule| rule.conditions()).any(|condition| {
+            let holds = Reading::Known(condition.value);
+            view.reading(condition.line) == holds
+                && (!view.config.lines[condition.line].output
+                    || view.state.chips.value(Output::Line(condition.line)) == condition.value)
+        })
+    };
+    bridged.retain(|&line, bridged| !*bridged && !has_steady_alternative(line));
+    bridged.into_keys().collect()
 }
 
 fn pairs(state: &State, links: &Links, changes: &[Change]) -> Vec<Pair> {
@@ -123,7 +151,11 @@ fn pairs(state: &State, links: &Links, changes: &[Change]) -> Vec<Pair> {
                 pairs.extend(gains.iter().map(|&gain| pair(gain, own, reason)));
             }
             if let Some(&gain) = gains.first().filter(|_| state.chips.is_on(line)) {
-                pairs.extend(losses.iter().map(|&l| pair(gain, l, Reason::Handover)));
+                pairs.extend(
+                    losses
+                        .iter()
+                        .map(|&l| pair(gain, l, Reason::Handover(line))),
+                );
             }
         }
     }
@@ -154,7 +186,9 @@ fn depths(count: usize, mut pairs: Vec<Pair>) -> Vec<usize> {
         }
         pairs.retain(|pair| depths[pair.first].is_none());
         match pairs.iter().map(|pair| pair.reason).min() {
-            Some(weakest) => pairs.retain(|pair| pair.reason != weakest),
+            Some(weakest) => {
+                pairs.retain(|pair| discriminant(&pair.reason) != discriminant(&weakest));
+            }
             None => return depths.into_iter().flatten().collect(),
         }
     }

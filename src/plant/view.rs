@@ -81,6 +81,11 @@ impl View<'_> {
         }
     }
 
+    /// Whether a line's off is yet to be written, and no fault is known that could hinder it.
+    pub(super) fn is_going_off(&self, line: LineId) -> bool {
+        self.state.offs.contains(Output::Line(line)) && self.state.faults.iter().next().is_none()
+    }
+
     /// Why a line's value is not known.
     pub(super) fn why_unknown(&self, line: LineId) -> Error {
         let (pins, faults) = (&self.config.lines[line].pins, &self.state.faults);

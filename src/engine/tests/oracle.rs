@@ -87,6 +87,8 @@ impl Oracle {
     /// Judges a write.
     pub(super) fn saw(&mut self, pins: [u8; 3], now: u64) -> Result<(), String> {
         let before = std::mem::replace(&mut self.pins, pins);
+        let welded = self.plan.outputs[CONTACTOR].feedback.is_some()
+            && matches!(self.jammed, Some((true, _)));
         let all = [0, 2]
             .into_iter()
             .flat_map(|port| (0..8).map(move |bit| (port, bit)));
@@ -101,7 +103,11 @@ impl Oracle {
             let asked = leaves.clone().next().is_some();
             let line = OUTPUTS.iter().position(|&output| output == pin);
             let ends = |&line: &usize| {
-                !self.plan.is_on(line, pins) && (self.plan.guarded(line) || self.lines[line].timed)
+                let mut interlocks = self.plan.interlocks.iter().map(|(lines, _)| lines);
+                let beside_weld =
+                    welded && interlocks.any(|l| l.contains(&line) && l.contains(&CONTACTOR));
+                let may_end = self.plan.guarded(line) || self.lines[line].timed || beside_weld;
+                !self.plan.is_on(line, pins) && may_end
             };
             let dial_ends =
                 DIAL.contains(&pin) && !level(pins, pin) && self.plan.dial_max_on.is_some();
@@ -134,8 +140,6 @@ impl Oracle {
         if dial(before) == 0 {
             self.dial_since = now;
         }
-        let welded = self.plan.outputs[CONTACTOR].feedback.is_some()
-            && matches!(self.jammed, Some((true, _)));
         for line in 0..OUTPUTS.len() {
             let [was_on, is_on] = [before, pins].map(|pins| self.plan.is_on(line, pins));
             let [had, has] = [before, pins].map(|pins| self.plan.is_supported(line, pins));

@@ -38,6 +38,9 @@ pub(super) fn refusal(line: LineId, key: &str, condition: &Condition, view: &Vie
     let (found, cure) = match view.reading(condition.line) {
         Reading::Known(value) => (format!("is {}", other.show(value)), "wait for it"),
         Reading::Settling | Reading::Unstable => ("does not settle".into(), "check its wiring"),
+        Reading::Unreadable if view.is_going_off(condition.line) => {
+            ("is going off".into(), "wait for it")
+        }
         Reading::Unreadable => {
             return view.why_unknown(condition.line).about(format_args!(
                 "{name} stays off, since it runs {key} {}, which cannot be read",

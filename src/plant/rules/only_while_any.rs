@@ -183,6 +183,20 @@ mod tests {
     }
 
     #[test]
+    fn a_handover_to_a_line_that_ends_the_old_one_stops_the_line_unless_a_third_holds() {
+        let plant = GARDEN.replace("max_on = '100ms'", "only_while = { bed2 = 'off' }");
+        let mut bench = Bench::new(&plant);
+        bench.set("pump=on bed1=on").unwrap();
+        bench.set("bed2=on").unwrap();
+        assert_eq!(bench.writes()[2..], ["pump=0", "bed1=0", "bed2=1"]);
+
+        let mut bench = Bench::new(&plant.replace("bed2 = 'on'", "bed2 = 'on', tap = 'off'"));
+        bench.set("pump=on bed1=on").unwrap();
+        bench.set("bed2=on").unwrap();
+        assert_eq!(bench.writes()[2..], ["bed1=0", "bed2=1"]);
+    }
+
+    #[test]
     fn an_input_may_be_one_of_the_lines() {
         let mut bench = Bench::new(&GARDEN.replace("bed2 = 'on'", "tap = 'on'"));
         bench.set("pump=on bed1=on").unwrap();
