@@ -7,7 +7,7 @@ use super::links::{input_pins, needs_process};
 use super::owner::Plant;
 use super::rules::{self, logic::Readiness};
 use super::view::View;
-use crate::config::LineId;
+use crate::config::{LineId, Output};
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::time::Moment;
 
@@ -98,7 +98,9 @@ impl Plant {
                 );
             }
             let mut others = self.state.jobs.claiming(claim.output);
-            if let Some((_, job, _)) = others.find(|(_, _, other)| other.on != claim.on) {
+            let other = others.find(|(_, _, other)| other.on != claim.on);
+            let other = other.map(|(_, job, _)| job);
+            if let Some(job) = other.or_else(|| self.waiting_to_zero(claim.output)) {
                 bail!(
                     Busy,
                     "{} is about to get another value, for {}", name(), job.who;
@@ -107,6 +109,17 @@ impl Plant {
             }
         }
         Ok(())
+    }
+
+    /// A start that will give a number the value 0 once its inputs have settled. It may have named
+    /// only some of the pins, and would then undo a later write of the others.
+    fn waiting_to_zero(&self, output: Output) -> Option<&Job> {
+        if self.config().pins_of(output).width() == 1 {
+            return None;
+        }
+        let zeroes = |claim: &Claim| claim.output == output && claim.is_off();
+        let mut jobs = self.state.jobs.iter().map(|(_, job)| job);
+        jobs.find(|job| job.is_starting() && job.claims.iter().any(zeroes))
     }
 
     /// Asks every rule of every line that the claims turn on.

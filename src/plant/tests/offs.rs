@@ -73,3 +73,18 @@ fn a_pending_off_outlives_a_reload() {
     bench.pass(100);
     assert!(!bench.is_on("well"));
 }
+
+#[test]
+fn a_number_that_a_waiting_start_will_zero_takes_no_other_value_meanwhile() {
+    let mut bench = Bench::new(
+        "pump = { pin = 'C0', direction = 'output', only_while = { low = 'off' } }
+        low = { pin = 'B0', direction = 'input', active_low = true, debounce = '20ms' }
+        dial = { pin = ['C4-C5', 'A2-A3'], direction = 'output' }",
+    );
+    bench.set("pump=on dial=0").unwrap();
+    let refusal = bench.set("dial=7").unwrap_err();
+    assert!(refusal.reason().contains("about to get another value"));
+    bench.pass(21);
+    bench.set("dial=7").unwrap();
+    assert!(bench.is_on("pump") && bench.is_on("dial"));
+}
