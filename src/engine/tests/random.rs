@@ -74,6 +74,8 @@ impl Run {
         self.follow_file(now);
         if std::mem::take(&mut self.machine.killed) {
             self.diary.push("  killed".into());
+            // A direct command stands still here while a daemon runs, and scans again now.
+            self.oracle.scan_restarts(now);
             self.recover();
         }
         let machine = &self.machine;
