@@ -24,7 +24,6 @@ mod target;
 mod tests;
 mod text;
 
-#[cfg(feature = "mqtt")]
 pub(crate) use encoding::Encoding;
 pub(crate) use ids::{ById, CardId, ChipId, Id, LineId, PortId, WatchdogId};
 pub(crate) use model::{Card, Config, Daemon, Edge, Line, Output};
