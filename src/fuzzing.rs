@@ -42,7 +42,7 @@ pub fn pins(bytes: &[u8]) {
         let field = target.pins.first();
         assert!(config.ports().any(|port| port == field.port));
         let value = target.accept(&Value::from(value))?;
-        let byte = config.encode(&target, value)[0].onto(0x5a);
+        let byte = config.encode(&target, value).next().unwrap().onto(0x5a);
         assert_eq!(config.decode(&target, |_| byte), value);
         assert_eq!((byte ^ 0x5a) & !field.mask, 0);
         crate::error::Result::Ok(())

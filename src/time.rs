@@ -1,7 +1,9 @@
-//! Points in time. Lengths of time are [`Duration`]s, so the two cannot be mixed up.
+//! Points in time, and the clock. Lengths of time are [`Duration`]s, so the two cannot be mixed up.
 
 use std::ops::{Add, Sub};
 use std::time::Duration;
+
+use nix::time::{ClockId, clock_gettime};
 
 /// A point on `CLOCK_MONOTONIC`, which all processes of one boot share and no change of the date
 /// moves. Sums and differences stop at the ends of the clock, so none can overflow.
@@ -19,6 +21,13 @@ impl Moment {
     pub(crate) const fn nanos(self) -> u64 {
         self.0
     }
+}
+
+/// The time on the machine's own clock.
+pub(crate) fn monotonic() -> Moment {
+    // Reading this clock cannot fail on Linux.
+    let now = clock_gettime(ClockId::CLOCK_MONOTONIC);
+    Moment::ZERO + now.map_or(Duration::ZERO, Duration::from)
 }
 
 fn nanos(span: Duration) -> u64 {

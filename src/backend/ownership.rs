@@ -35,8 +35,9 @@ use crate::{
 const PARENT: &str = "run/dio8255";
 const DIRECTORY: &str = "cards";
 const LOCK: &str = "lock";
-/// The directory's lock is held for a few system calls, so this is ample.
-const LOCK_TRIES: u32 = 5000;
+/// The directory's lock is held for a few system calls, so a second is ample. A daemon that adds a
+/// card keeps no time while it waits.
+const LOCK_TRIES: u32 = 1000;
 const LOCK_RETRY: Duration = Duration::from_millis(1);
 
 /// A hold on a card. It lasts while this lives, and then for as long as its run directory
@@ -54,6 +55,11 @@ impl Ownership {
 
     pub(crate) fn take(spec: &Spec, address: &Address, run_dir: &Path) -> Result<Self> {
         Host::real().take_claim(spec, address, Some(run_dir))
+    }
+
+    /// Makes the claim of a run directory with a record again, if its file has been removed.
+    pub(crate) fn restore(spec: &Spec, address: &Address, run_dir: &Path) -> Result<()> {
+        Host::real().restore_claim(spec, address, run_dir)
     }
 
     /// Gives the card up, if this run directory has it.
@@ -87,6 +93,14 @@ impl Host {
         Ok(Ownership {
             _file: file.map_err(unusable)?,
         })
+    }
+
+    pub(super) fn restore_claim(&self, spec: &Spec, address: &Address, dir: &Path) -> Result<()> {
+        let claims = self.path(PARENT).join(DIRECTORY);
+        match claims.join(file_name(spec, address)).exists() {
+            true => Ok(()),
+            false => self.take_claim(spec, address, Some(dir)).map(drop),
+        }
     }
 
     pub(super) fn release_claim(&self, spec: &Spec, address: &Address, dir: &Path) -> Result<()> {

@@ -33,6 +33,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     );
     let stale = options
         .awaits_reload()
+        .unwrap_or(None)
         .filter(|file| *file == config.source);
     let stale = stale.map(|_| NOT_IN_FORCE.to_owned());
     let note = super::glitch::note(&config);

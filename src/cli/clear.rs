@@ -3,11 +3,13 @@
 use super::Options;
 use crate::error::Result;
 use crate::protocol::reply::Done;
-use crate::protocol::{method, request};
+use crate::protocol::request::{self, Look};
+use crate::protocol::{Access, method};
 
 /// Clear the trip of a line's feedback, or of a watchdog
 ///
-/// It turns nothing on. A line whose contact is still closed while it is off trips again.
+/// It turns nothing on. A line whose contact is still closed while it is off trips again, with a
+/// warning.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 clear pump")]
@@ -17,7 +19,14 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(Args { name }: Args, options: &Options) -> Result<u8> {
-    options
-        .call(method::Clear(request::Clear { name }))
-        .map(|Done {}| 0)
+    let mut session = options.connect(Access::Write)?;
+    let Done {} = session.call(method::Clear(request::Clear { name: name.clone() }))?;
+    let lines = session.call(method::Status(Look::WITHOUT_READING))?.lines;
+    let tripped = lines
+        .into_iter()
+        .find(|line| line.name == name && line.tripped);
+    if let Some(input) = tripped.and_then(|line| line.feedback) {
+        log::warn!("{name} has tripped again, since {input} is still on; free its contact first");
+    }
+    Ok(0)
 }

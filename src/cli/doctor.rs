@@ -15,9 +15,9 @@ use crate::card::{Model, Spec};
 use crate::client::{Session, Socket};
 use crate::config::{Config, DEFAULT_PATH};
 use crate::error::{Error, ErrorKind, Result};
-use crate::protocol::method;
 use crate::protocol::reply::Info;
 use crate::protocol::request::Nothing;
+use crate::protocol::{Access, method};
 use crate::store::{Record, SERVICE_USER};
 
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -141,7 +141,7 @@ fn hidden_from_service() -> Option<Finding> {
 fn daemon(path: &Path) -> (Vec<Finding>, bool) {
     const CHECK: &str = "socket";
     let shown = path.display();
-    let socket = match Socket::try_connect(path) {
+    let socket = match Socket::try_connect(path, Access::Read) {
         Ok(Some(socket)) => socket,
         Ok(None) if path.symlink_metadata().is_ok() => {
             let message = format!("{shown} is dead: its daemon has gone, maybe with outputs on");

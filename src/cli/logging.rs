@@ -21,13 +21,27 @@ pub(super) struct Printable<T>(pub T);
 
 impl<T: Display> Display for Printable<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0
-            .to_string()
-            .chars()
-            .try_for_each(|c| match c.is_control() {
-                true => c.escape_debug().fmt(f),
-                false => f.write_char(c),
-            })
+        write!(Escaping(f), "{}", self.0)
+    }
+}
+
+/// Unicode's line separators and changes of direction count too.
+fn is_control(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Passes text on, with its control characters escaped.
+struct Escaping<W>(W);
+
+impl<W: fmt::Write> fmt::Write for Escaping<W> {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        if text.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
+            return self.0.write_str(text);
+        }
+        text.chars().try_for_each(|c| match is_control(c) {
+            true => write!(self.0, "{}", c.escape_debug()),
+            false => self.0.write_char(c),
+        })
     }
 }
 
@@ -55,15 +69,15 @@ pub(super) fn start(style: Style) {
             Level::Info => ("<6>", ""),
             Level::Debug | Level::Trace => ("<7>", "debug: "),
         };
-        let start = match style {
-            _ if journal => priority.to_owned(),
-            Style::Command => format!("dio8255: {label}"),
-            Style::Service => format!(
-                "{} {label}",
-                humantime::format_rfc3339_micros(SystemTime::now())
-            ),
-        };
-        writeln!(out, "{start}{}", Printable(record.args()))
+        let message = Printable(record.args());
+        match style {
+            _ if journal => writeln!(out, "{priority}{message}"),
+            Style::Command => writeln!(out, "dio8255: {label}{message}"),
+            Style::Service => {
+                let time = humantime::format_rfc3339_micros(SystemTime::now());
+                writeln!(out, "{time} {label}{message}")
+            }
+        }
     });
     logger.init();
 }

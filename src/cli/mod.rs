@@ -3,14 +3,17 @@
 #[cfg(any(feature = "modbus", feature = "mqtt"))]
 mod bridge;
 mod check;
+mod checkup;
 mod clear;
 mod completions;
 mod doctor;
 mod glitch;
+mod health;
 mod init;
 mod list;
 mod logging;
 mod man;
+mod metrics;
 mod mode;
 mod models;
 mod options;
@@ -73,6 +76,7 @@ struct Cli {
 macro_rules! commands {
     ($($(#[$attribute:meta])* $variant:ident($args:ty) => $run:expr,)*) => {
         #[derive(Subcommand)]
+        #[command(defer = true)]
         enum Command {
             $($(#[$attribute])* $variant($args),)*
         }
@@ -103,6 +107,8 @@ commands! {
     Clear(clear::Args) => clear::run,
     Safe(safe::Args) => safe::run,
     Status(status::Args) => status::run,
+    Health(health::Args) => health::run,
+    Metrics(metrics::Args) => metrics::run,
     Mode(mode::Args) => mode::run,
     Bsr(write::Bsr) => write::bsr,
     Send(stream::Send) => stream::send,
@@ -126,20 +132,43 @@ commands! {
     Man(man::Args) => |args, _| man::run(args, Cli::command()),
 }
 
+/// Every command, with its help.
+fn interface() -> clap::Command {
+    let mut interface = Cli::command();
+    interface.build();
+    interface
+}
+
 /// Exits after help or a mistake, which `--json` makes an error like any other.
 fn parse() -> Cli {
     Cli::try_parse().unwrap_or_else(|cause| {
-        let mut ours = std::env::args_os().take_while(|word| word != "--");
-        if !cause.use_stderr() || !ours.any(|word| word == "--json") {
+        // Help and hints speak of the other commands too, which clap has not built yet.
+        let cause = interface().try_get_matches().err().unwrap_or(cause);
+        if !cause.use_stderr() {
             cause.exit();
         }
-        let text = cause.to_string();
-        let words: Vec<_> = text
-            .trim_start_matches("error:")
-            .split_whitespace()
-            .collect();
-        output::error(&Error::new(ErrorKind::Usage, words.join(" ")), true);
-        std::process::exit(cause.exit_code())
+        let mut ours = std::env::args_os().take_while(|word| word != "--");
+        if ours.any(|word| word == "--json") {
+            let text = cause.to_string();
+            let words: Vec<_> = text
+                .trim_start_matches("error:")
+                .split_whitespace()
+                .collect();
+            output::error(&Error::new(ErrorKind::Usage, words.join(" ")), true);
+        } else {
+            // With standard error gone, the exit status is all that is left to say it.
+            let _ = cause.print();
+        }
+        // To a monitor, the usual 2 would mean that the plant is in a critical state.
+        let understood = Cli::command().ignore_errors(true).try_get_matches();
+        let is_health = match understood.as_ref().ok().and_then(|m| m.subcommand_name()) {
+            Some(command) => command == "health",
+            None => std::env::args_os().any(|word| word == "health"),
+        };
+        std::process::exit(match is_health {
+            true => checkup::Verdict::Unknown as i32,
+            false => cause.exit_code(),
+        })
     })
 }
 
@@ -181,9 +210,10 @@ mod tests {
             let shown = help.is_some_and(|help| help.contains("dio8255 "));
             let exempt = command.is_hide_set() || command.has_subcommands();
             assert!(shown || exempt, "{} has no example", command.get_name());
-            command.get_subcommands().for_each(walk);
+            let ours = command.get_subcommands().filter(|c| c.get_name() != "help");
+            ours.for_each(walk);
         }
         Cli::command().debug_assert();
-        walk(&Cli::command());
+        walk(&interface());
     }
 }

@@ -11,7 +11,7 @@ use crate::config::{Config, DEFAULT_PATH, Source};
 use crate::direct::Direct;
 use crate::error::{Result, bail};
 use crate::protocol::request::Nothing;
-use crate::protocol::{Map, Method, Value, Values, method};
+use crate::protocol::{Access, Map, Method, Value, Values, method};
 use crate::store::{self, Choice, Record, RunDir};
 
 /// How long a daemon may take over what needs no waiting, before it counts as frozen.
@@ -71,33 +71,52 @@ impl Options {
         self.config.clone().unwrap_or_else(|| DEFAULT_PATH.into())
     }
 
+    pub(super) fn names_a_plant(&self) -> bool {
+        self.config.is_some() || self.card.is_some()
+    }
+
     /// Reads the file that the options name or, if they name none, the one in force.
     pub(super) fn load_config(&self) -> Result<Config> {
-        let named = self.config.is_some() || self.card.is_some();
-        let in_force = (!named).then(|| Record::config(&self.dir().ok()?).ok().flatten());
+        let in_force =
+            (!self.names_a_plant()).then(|| Record::config(&self.dir().ok()?).ok().flatten());
         store::load(self.choice().source(in_force.flatten().as_ref())?)
     }
 
     /// The file of a running daemon, if it has changed since the daemon read it.
-    pub(super) fn awaits_reload(&self) -> Option<Source> {
-        let dir = self.dir().ok().filter(|dir| dir.socket().exists())?;
-        let in_force = Record::config(&dir).ok()??;
-        (store::read(&in_force.source).ok()? != in_force.text).then_some(in_force.source)
+    pub(super) fn awaits_reload(&self) -> Result<Option<Source>> {
+        let dir = self.dir()?;
+        match dir
+            .socket()
+            .exists()
+            .then(|| Record::config(&dir))
+            .transpose()?
+            .flatten()
+        {
+            Some(in_force) if store::read_again(&in_force.source)? != in_force.text => {
+                Ok(Some(in_force.source))
+            }
+            _ => Ok(None),
+        }
     }
 
     /// Goes through the daemon if one serves the run directory, and else to the cards.
-    pub(super) fn connect(&self) -> Result<Session> {
-        self.connect_as(self.choice(), true)
+    pub(super) fn connect(&self, access: Access) -> Result<Session> {
+        self.connect_as(self.choice(), true, access)
     }
 
     /// With `strict`, a daemon that serves another plant than the options name is refused.
-    pub(super) fn connect_as(&self, choice: Choice, strict: bool) -> Result<Session> {
+    pub(super) fn connect_as(
+        &self,
+        choice: Choice,
+        strict: bool,
+        access: Access,
+    ) -> Result<Session> {
         let dir = self.dir()?;
-        let Some(socket) = Socket::try_connect(&dir.socket())? else {
+        let Some(socket) = Socket::try_connect(&dir.socket(), access)? else {
             return Ok(Session::new(Box::new(Direct::open(dir, choice)?)));
         };
         let mut session: Session = Session::new(Box::new(socket));
-        if strict && (self.config.is_some() || self.card.is_some()) {
+        if strict && self.names_a_plant() {
             let info = session.call_within(method::Info(Nothing {}), Some(PATIENCE))?;
             choice.agree(info.config.as_deref(), &info.addresses)?;
         }
@@ -106,7 +125,11 @@ impl Options {
 
     /// One request, and its result.
     pub(super) fn call<M: Method>(&self, method: M) -> Result<M::Reply> {
-        self.connect()?.call(method)
+        let access = match method.only_reads() {
+            true => Access::Read,
+            false => Access::Write,
+        };
+        self.connect(access)?.call(method)
     }
 }
 

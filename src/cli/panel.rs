@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Options;
 use crate::error::Result;
+use crate::protocol::Access;
 
 /// Show every card live in the terminal, and switch outputs once armed
 ///
@@ -20,5 +21,5 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
-    crate::panel::run(|| options.connect(), args.pulse).map(|()| 0)
+    crate::panel::run(|| options.connect(Access::Read), args.pulse).map(|()| 0)
 }

@@ -8,7 +8,7 @@ use crate::duration::parse_argument;
 use crate::error::{Result, bail};
 use crate::protocol::reply::{Counts, Readings};
 use crate::protocol::request::{self, Assign, Names};
-use crate::protocol::{Span, method};
+use crate::protocol::{Access, Span, method};
 
 /// Read lines, pins or ports
 ///
@@ -77,7 +77,9 @@ pub(super) fn wait(args: Wait, options: &Options) -> Result<u8> {
         timeout: args.timeout.map(Span),
     });
     let patience = args.timeout.map(|timeout| timeout + PATIENCE);
-    let Readings { values } = options.connect()?.call_within(request, patience)?;
+    let Readings { values } = options
+        .connect(Access::Read)?
+        .call_within(request, patience)?;
     if options.json {
         output::json(&values)?;
     }
@@ -125,7 +127,8 @@ pub(super) fn count(Count { names, reset, set }: Count, options: &Options) -> Re
     } = options.call(method::Count(request::Count { names, reset, set }))?;
     if missed_scans > 0 {
         log::warn!(
-            "{missed_scans} scans were missed, so edges may have been too; a longer poll, or priority under [daemon], makes that rarer"
+            "scans were missed ({missed_scans}), so edges may have been too; a longer poll, or \
+             priority under [daemon], makes that rarer"
         );
     }
     match options.json {

@@ -4,9 +4,9 @@ use std::time::{Duration, Instant};
 
 use super::options::{Options, PATIENCE};
 use crate::error::{ErrorKind, Result};
-use crate::protocol::method;
 use crate::protocol::reply::Done;
 use crate::protocol::request::Nothing;
+use crate::protocol::{Access, method};
 use crate::store::Lock;
 
 /// A daemon answers `safe` within a second under any load.
@@ -46,7 +46,7 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
 }
 
 fn ask(options: &Options, patience: Duration) -> Result<Done> {
-    let mut session = options.connect_as(options.choice(), false)?;
+    let mut session = options.connect_as(options.choice(), false, Access::Write)?;
     session.call_within(method::Safe(Nothing {}), Some(patience))
 }
 

@@ -15,7 +15,7 @@ use crate::selftest::{self, Plug};
   sudo dio8255 selftest pc-dio24@0x210 --loads-disconnected --loopback A:B
   dio8255 --mock selftest --loads-disconnected --json")]
 pub(super) struct Args {
-    /// A card of the file, or MODEL@ADDRESS [default: the only card]
+    /// A card of the file, by its name or its model, or MODEL@ADDRESS [default: the only card]
     #[arg(id = "tested", value_name = "CARD")]
     card: Option<String>,
     /// State that nothing but a loopback plug is connected to the card

@@ -9,9 +9,9 @@ use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
 use super::{Options, check, output};
 use crate::daemon;
 use crate::error::{Error, Result, bail};
-use crate::protocol::method;
 use crate::protocol::reply::Done;
 use crate::protocol::request::{self, Nothing};
+use crate::protocol::{Access, method};
 
 /// Tells the process that `--detach` starts that it is the daemon.
 const DETACHED: &str = "DIO8255_DETACHED";
@@ -129,7 +129,7 @@ pub(super) fn reinit(Reinit { cards, force }: Reinit, options: &Options) -> Resu
     choice.take_over = force;
     let request = method::Reinit(request::Reinit { cards });
     options
-        .connect_as(choice, true)?
+        .connect_as(choice, true, Access::Write)?
         .call(request)
         .map(|Done {}| 0)
 }

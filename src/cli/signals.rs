@@ -14,7 +14,7 @@ use super::options::PATIENCE;
 use crate::client::Session;
 use crate::error::{Error, Result, error};
 use crate::protocol::reply::Done;
-use crate::protocol::request::Nothing;
+use crate::protocol::request::Release;
 use crate::protocol::{Incoming, Method, method};
 use crate::sys::process::{catchable_signals, is_ignored};
 
@@ -179,7 +179,7 @@ impl Wake {
 
 /// Ends whatever this process has on, or waiting.
 pub(super) fn release(session: &mut Session) -> Result<()> {
-    let request = method::Release(Nothing {});
+    let request = method::Release(Release::ALL);
     session
         .call_within(request, Some(PATIENCE))
         .map(|Done {}| ())

@@ -17,7 +17,7 @@ use crate::error::{Result, bail, error};
 use crate::mock::Coupling;
 use crate::protocol::reply::Done;
 use crate::protocol::request::{Advance, Nothing};
-use crate::protocol::{MAX_CHUNK, Span, method};
+use crate::protocol::{Access, MAX_CHUNK, Span, method};
 
 /// How long the peripheral sleeps while its queue is full or empty.
 const PAUSE: Duration = Duration::from_millis(1);
@@ -139,7 +139,7 @@ enum Action {
 
 pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     let open = || Sim::open(&options.dir()?, &options.choice());
-    let connect = || options.connect_as(options.choice(), false);
+    let connect = || options.connect_as(options.choice(), false, Access::Write);
     match args.action {
         Action::Drive { values: given } => open()?.drive(&values(&given)?)?,
         Action::Wire {
@@ -187,7 +187,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     }
     // The world has changed. Waiting until a daemon has seen that keeps users' tests from racing
     // its poll. One that is frozen or refuses is no reason to fail.
-    if let Ok(Some(socket)) = Socket::try_connect(&options.socket()?) {
+    if let Ok(Some(socket)) = Socket::try_connect(&options.socket()?, Access::Write) {
         let request = method::SimAdvance(Advance {
             duration: Span(Duration::ZERO),
         });

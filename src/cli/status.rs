@@ -4,9 +4,9 @@ use super::options::{NOT_IN_FORCE, PATIENCE};
 use super::{Options, output};
 use crate::duration::Show;
 use crate::error::Result;
-use crate::protocol::method;
 use crate::protocol::reply::{CardStatus, LineStatus, Status};
-use crate::protocol::request::Nothing;
+use crate::protocol::request::Look;
+use crate::protocol::{Access, method};
 
 /// Show the cards, lines, timers and faults
 ///
@@ -19,9 +19,9 @@ pub(super) struct Args {}
 
 pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
     let status = options
-        .connect()?
-        .call_within(method::Status(Nothing {}), Some(PATIENCE))?;
-    if options.awaits_reload().is_some() {
+        .connect(Access::Read)?
+        .call_within(method::Status(Look::AT_PINS), Some(PATIENCE))?;
+    if let Ok(Some(_)) = options.awaits_reload() {
         log::warn!("{NOT_IN_FORCE}");
     }
     if options.json {

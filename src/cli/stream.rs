@@ -8,7 +8,7 @@ use super::signals::{Signals, Wake};
 use crate::duration::parse_argument;
 use crate::error::{Error, ErrorKind, Result};
 use crate::protocol::reply::{Received, Sent};
-use crate::protocol::{Bytes, MAX_CHUNK, Span, method, request};
+use crate::protocol::{Access, Bytes, MAX_CHUNK, Span, method, request};
 
 /// How often the progress line changes. Chunks are sized to take about this long.
 const PROGRESS_PERIOD: Duration = Duration::from_millis(250);
@@ -27,7 +27,7 @@ pub(super) struct Send {
 }
 
 pub(super) fn send(args: Send, options: &Options) -> Result<u8> {
-    let mut session = options.connect()?;
+    let mut session = options.connect(Access::Write)?;
     let mut progress = Progress::new("sent", true);
     let (mut buffer, mut size) = (vec![0; MAX_CHUNK], 64);
     // The first request is empty, so that a wrong name is an error before any input is taken.
@@ -90,7 +90,7 @@ pub(super) struct Recv {
 }
 
 pub(super) fn recv(args: Recv, options: &Options) -> Result<u8> {
-    let mut session = options.connect()?;
+    let mut session = options.connect(Access::Write)?;
     let signals = Signals::while_printing()?;
     let mut progress = Progress::new("received", !io::stdout().is_terminal());
     loop {

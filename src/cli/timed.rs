@@ -17,7 +17,7 @@ use crate::duration::parse_argument;
 use crate::error::{Error, Result, bail, error};
 use crate::log_queue::LogWriter;
 use crate::protocol::request::{self, Assign};
-use crate::protocol::{Incoming, Method, Notice, Span, method};
+use crate::protocol::{Access, Incoming, Method, Notice, Span, method};
 use crate::sys::process::unblock_signals;
 
 /// Turn lines on for a time, then off
@@ -55,9 +55,10 @@ pub(super) fn pulse(
         names,
         duration,
         detach,
+        expires_ns: None,
     });
     let _log = LogWriter::to_stderr()?;
-    let mut session = options.connect()?;
+    let mut session = options.connect(Access::Write)?;
     let interrupted = call(&mut session, request, &Signals::all()?)?;
     Ok(interrupted.map_or(0, Wake::finish))
 }
@@ -101,7 +102,7 @@ pub(super) fn hold(args: Hold, options: &Options) -> Result<u8> {
 
     super::program::check(program)?;
     let _log = LogWriter::to_stderr()?;
-    let mut session = options.connect()?;
+    let mut session = options.connect(Access::Write)?;
     let signals = Signals::all()?;
     if let Some(wake) = call(&mut session, request, &signals)? {
         return Ok(wake.finish());

@@ -140,9 +140,15 @@ fn failed(path: &Path, cause: io::Error) -> Error {
     Error::io(format_args!("write {path:?}"), cause)
 }
 
-/// A wire's name. Spaces end a name and `$` starts a keyword, so neither may appear.
+/// A wire's name, in ASCII as IEEE 1364 asks. Spaces end a name and `$` starts a keyword, so neither
+/// may appear. Other letters are spelled by their code points, so that no two names become one.
 fn reference(name: &str, width: u8, bit: u8) -> String {
-    let name = name.replace(|c: char| !c.is_alphanumeric() && !"-.:".contains(c), "_");
+    let spell = |letter: char| match letter {
+        _ if letter.is_ascii_alphanumeric() || "-.:".contains(letter) => letter.to_string(),
+        _ if letter.is_ascii() => "_".to_owned(),
+        _ => format!("_u{:04x}_", u32::from(letter)),
+    };
+    let name: String = name.chars().map(spell).collect();
     match width {
         1 => name,
         _ => format!("{name}[{bit}]"),

@@ -10,7 +10,7 @@ use crate::duration::parse_argument;
 use crate::error::Result;
 use crate::protocol::reply::Readings;
 use crate::protocol::request::Names;
-use crate::protocol::{Incoming, Notice, method};
+use crate::protocol::{Access, Incoming, Notice, method};
 
 /// Print a line for each change, as it happens
 ///
@@ -44,7 +44,7 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
-    let mut session = options.connect()?;
+    let mut session = options.connect(Access::Read)?;
     #[cfg(feature = "vcd")]
     let layout = args
         .vcd
@@ -146,7 +146,7 @@ mod waveform {
     use crate::config::PinName;
     use crate::error::Result;
     use crate::protocol::reply::Status;
-    use crate::protocol::request::Nothing;
+    use crate::protocol::request::Look;
     use crate::protocol::{Notice, Value, Values, method};
 
     pub(super) struct Waveform {
@@ -156,7 +156,7 @@ mod waveform {
     }
 
     pub(super) fn layout(session: &mut Session) -> Result<Status> {
-        session.call(method::Status(Nothing {}))
+        session.call(method::Status(Look::AT_PINS))
     }
 
     fn number(value: &Value) -> u32 {

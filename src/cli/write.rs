@@ -4,7 +4,7 @@ use super::options::values;
 use super::{Options, output};
 use crate::error::Result;
 use crate::protocol::reply::{Done, Readings};
-use crate::protocol::request::{self, Assign, Names, WatchdogAction};
+use crate::protocol::request::{self, WatchdogAction};
 use crate::protocol::{Value, method};
 
 /// Set outputs: all of them, or none
@@ -24,7 +24,7 @@ pub(super) struct Set {
 
 pub(super) fn set(args: Set, options: &Options) -> Result<u8> {
     let values = values(&args.values)?;
-    options.call(method::Set(Assign { values })).map(|_| 0)
+    options.call(method::Set(values.into())).map(|_| 0)
 }
 
 /// Invert outputs, and print their new values
@@ -39,7 +39,7 @@ pub(super) struct Toggle {
 }
 
 pub(super) fn toggle(Toggle { names }: Toggle, options: &Options) -> Result<u8> {
-    let Readings { values } = options.call(method::Toggle(Names { names }))?;
+    let Readings { values } = options.call(method::Toggle(names.into()))?;
     output::values(&values, options.json).map(|()| 0)
 }
 

@@ -30,6 +30,8 @@ enum Subject {
     Configuration,
     Card(String),
     HeldLine(String),
+    /// By its kind and name.
+    Trip(String, String),
 }
 
 impl Backlog {
@@ -62,6 +64,9 @@ impl Overflow {
             }
             Notice::Reloaded {} => self.keep(Subject::Configuration, notice),
             Notice::Fault { ref card, .. } => self.keep(Subject::Card(card.clone()), notice),
+            Notice::Trip {
+                ref name, ref kind, ..
+            } => self.keep(Subject::Trip(kind.clone(), name.clone()), notice),
             Notice::Ended { names, message } => {
                 for name in names {
                     let (names, message) = (vec![name.clone()], message.clone());

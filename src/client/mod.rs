@@ -9,10 +9,12 @@ use std::time::Duration;
 
 use crate::error::{Result, error};
 use crate::protocol::reply::Readings;
-use crate::protocol::request::{Assign, Names, Nothing, Pulse, Wait};
-use crate::protocol::{Incoming, Method, Notice, SOCKET, Span, Value, Values, method};
+use crate::protocol::request::{Assign, Names, Pulse, Release, Wait};
+use crate::protocol::{Access, Incoming, Method, Notice, SOCKET, Span, Value, Values, method};
 
-pub(crate) use session::{Session, Ticket};
+pub(crate) use session::Session;
+#[cfg(any(feature = "panel", feature = "mqtt"))]
+pub(crate) use session::Ticket;
 pub(crate) use socket::Socket;
 
 /// A connection to a running daemon. It needs no root, and every rule on a line holds.
@@ -32,8 +34,11 @@ pub struct Client(Session<Socket>);
 impl Client {
     /// Connects to the daemon that serves `run_dir`: `/run/dio8255` for the service, or
     /// `DIR/mock` for one started with `--mock --run-dir DIR`.
+    ///
+    /// A user who may only read gets the read-only socket, where every change fails with
+    /// [`Permission`](crate::ErrorKind::Permission).
     pub fn connect(run_dir: impl AsRef<Path>) -> Result<Self> {
-        let socket = Socket::connect(&run_dir.as_ref().join(SOCKET))?;
+        let socket = Socket::connect(&run_dir.as_ref().join(SOCKET), Access::Read)?;
         Ok(Self(Session::new(socket)))
     }
 
@@ -45,12 +50,12 @@ impl Client {
     /// Sets lines, pins or ports: all of them, or none.
     pub fn set(&mut self, values: &[(&str, Value)]) -> Result<()> {
         let values = assign(values);
-        self.run(method::Set(Assign { values }))
+        self.run(method::Set(values.into()))
     }
 
     /// Inverts an output, and returns its new value.
     pub fn toggle(&mut self, name: &str) -> Result<Value> {
-        self.one(method::Toggle(names(&[name])))
+        self.one(method::Toggle(vec![name.to_owned()].into()))
     }
 
     /// Turns lines on, and returns when the daemon has turned them off again.
@@ -59,6 +64,7 @@ impl Client {
             names: names(lines).names,
             duration: Span(duration),
             detach: false,
+            expires_ns: None,
         }))
     }
 
@@ -70,7 +76,7 @@ impl Client {
 
     /// Turns off what this client holds.
     pub fn release(&mut self) -> Result<()> {
-        self.run(method::Release(Nothing {}))
+        self.run(method::Release(Release::ALL))
     }
 
     /// Returns once all the values hold, or fails with [`Timeout`](crate::ErrorKind::Timeout).

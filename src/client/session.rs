@@ -10,7 +10,7 @@ use super::backlog::Backlog;
 use super::socket::Socket;
 use crate::error::{Result, bail};
 use crate::protocol::wire::Body;
-use crate::protocol::{Incoming, Method, Request, Service};
+use crate::protocol::{Incoming, Method, Service};
 
 /// Stands for a request that was sent, and knows the type of its reply.
 #[derive(Debug)]
@@ -61,7 +61,8 @@ impl<S: Service> Session<S> {
     }
 
     /// Starts a request of which only success or failure matters, and returns its id.
-    pub(crate) fn send(&mut self, request: &Request) -> Result<u64> {
+    #[cfg(any(feature = "panel", feature = "modbus", feature = "mqtt"))]
+    pub(crate) fn send(&mut self, request: &crate::protocol::Request) -> Result<u64> {
         let Ticket::<()> { id, .. } = self.next_ticket();
         self.service.send(id, request).map(|()| id)
     }

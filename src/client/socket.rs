@@ -9,12 +9,14 @@ use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
-use nix::sys::socket::{MsgFlags, send};
+use nix::sys::socket::{
+    AddressFamily, MsgFlags, SockFlag, SockType, UnixAddr, connect, send, socket,
+};
 use nix::unistd::Group;
 use serde::Serialize;
 
-use crate::error::{Error, Result, bail, error};
-use crate::protocol::{Incoming, MAX_LINE, Request, Service, wire};
+use crate::error::{Error, ErrorKind, Result, bail, error};
+use crate::protocol::{Access, Incoming, MAX_LINE, READ_SOCKET, Request, Service, wire};
 
 /// A connection to the daemon.
 #[derive(Debug)]
@@ -27,20 +29,51 @@ pub(crate) struct Socket {
 
 impl Socket {
     /// Connects, or fails with [`ErrorKind::DaemonLost`] if no daemon is there.
-    pub(crate) fn connect(path: &Path) -> Result<Self> {
-        Self::try_connect(path)?.ok_or_else(|| {
-            error!(
-                DaemonLost,
-                "no daemon answers at {}", path.display();
-                "start one with `dio8255 serve`"
-            )
-        })
+    pub(crate) fn connect(path: &Path, access: Access) -> Result<Self> {
+        Self::try_connect(path, access)?.ok_or_else(|| absent(path))
     }
 
-    /// Connects, or returns `None` if no daemon is there.
-    pub(crate) fn try_connect(path: &Path) -> Result<Option<Self>> {
+    /// Like [`Self::connect`], but returns `None` if the daemon's queue of new connections stays
+    /// full for `limit`, as that of a frozen daemon can.
+    #[cfg(any(feature = "modbus", feature = "mqtt"))]
+    pub(crate) fn connect_within(
+        path: &Path,
+        access: Access,
+        limit: Duration,
+    ) -> Result<Option<Self>> {
+        match Self::open_for(path, access, Some(limit)) {
+            Err(full) if full.kind() == ErrorKind::Timeout => Ok(None),
+            opened => opened?.ok_or_else(|| absent(path)).map(Some),
+        }
+    }
+
+    /// Connects, or returns `None` if no daemon is there. A client that only reads goes to the
+    /// read-only socket if it is denied the one at `path`.
+    pub(crate) fn try_connect(path: &Path, access: Access) -> Result<Option<Self>> {
+        Self::open_for(path, access, None)
+    }
+
+    fn open_for(path: &Path, access: Access, limit: Option<Duration>) -> Result<Option<Self>> {
+        match Self::open(path, limit) {
+            Err(denied) if access == Access::Read && denied.kind() == ErrorKind::Permission => {
+                let beside = path.with_file_name(READ_SOCKET);
+                // A daemon of release 0.1.0 has no such socket.
+                match beside.exists() {
+                    true => Self::open(&beside, limit),
+                    false => Err(denied),
+                }
+            }
+            opened => opened,
+        }
+    }
+
+    fn open(path: &Path, limit: Option<Duration>) -> Result<Option<Self>> {
         use io::ErrorKind::{ConnectionRefused, InvalidInput, NotFound, PermissionDenied};
-        match UnixStream::connect(path) {
+        let connected = match limit {
+            Some(limit) => connect_stream(path, limit),
+            None => UnixStream::connect(path),
+        };
+        match connected {
             Ok(stream) => Ok(Some(Self {
                 stream,
                 input: Vec::new(),
@@ -51,6 +84,13 @@ impl Socket {
                 Ok(None)
             }
             Err(cause) if cause.kind() == PermissionDenied => Err(denied(path)),
+            Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {
+                bail!(
+                    Timeout,
+                    "the daemon takes no connection at {}",
+                    path.display()
+                )
+            }
             Err(cause) => Err(Error::io(
                 format_args!("connect to {}", path.display()),
                 cause,
@@ -143,6 +183,31 @@ impl Service for Socket {
             }
         }
     }
+}
+
+/// Fails with `WouldBlock` after `limit`. Linux times a `connect` by the socket's write timeout.
+fn connect_stream(path: &Path, limit: Duration) -> io::Result<UnixStream> {
+    let address = UnixAddr::new(path).map_err(|_| io::ErrorKind::InvalidInput)?;
+    let flags = SockFlag::SOCK_CLOEXEC;
+    let stream = UnixStream::from(socket(AddressFamily::Unix, SockType::Stream, flags, None)?);
+    stream.set_write_timeout(Some(limit))?;
+    loop {
+        match connect(stream.as_raw_fd(), &address) {
+            Ok(()) => break,
+            Err(Errno::EINTR) => {}
+            Err(cause) => return Err(cause.into()),
+        }
+    }
+    stream.set_write_timeout(None)?;
+    Ok(stream)
+}
+
+fn absent(path: &Path) -> Error {
+    error!(
+        DaemonLost,
+        "no daemon answers at {}", path.display();
+        "start one with `dio8255 serve`"
+    )
 }
 
 fn lost(cause: impl std::fmt::Display) -> Error {

@@ -98,7 +98,8 @@ impl Line {
         self.pins.place(value ^ self.inversion())
     }
 
-    fn inversion(&self) -> u32 {
+    /// The bits in which its value differs from the levels at its pins.
+    pub(super) fn inversion(&self) -> u32 {
         match self.active_low {
             true => self.pins.all_ones(),
             false => 0,
@@ -247,18 +248,18 @@ impl Config {
     }
 
     /// The pin levels that give an output a value.
-    pub(crate) fn drives(&self, output: Output, value: u32) -> Vec<Drive> {
-        match output {
-            Output::Line(line) => self.lines[line].encode(value).collect(),
-            Output::Pin(pin) => vec![pin.place(value as u8)],
-        }
+    pub(crate) fn drives(&self, output: Output, value: u32) -> impl Iterator<Item = Drive> {
+        let (line, pin) = match output {
+            Output::Line(line) => (Some(self.lines[line].encode(value)), None),
+            Output::Pin(pin) => (None, Some(pin.place(value as u8))),
+        };
+        line.into_iter().flatten().chain(pin)
     }
 
     /// The value of an output that had `value`, once a drive has set some or all of its pins.
     pub(crate) fn value_after(&self, output: Output, value: u32, drive: Drive) -> u32 {
-        let drives = self.drives(output, value);
         self.value_of(output, |port| {
-            let all = drives.iter().chain([&drive]);
+            let all = self.drives(output, value).chain([drive]);
             let here = all.filter(|drive| drive.field.port == port);
             here.fold(0, |byte, drive| drive.onto(byte))
         })

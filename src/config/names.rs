@@ -177,11 +177,9 @@ impl Config {
     }
 
     /// The pin levels that give a target a value.
-    pub(crate) fn encode(&self, target: &Target, value: u32) -> Vec<Drive> {
-        match target.line {
-            Some(line) => self.lines[line].encode(value).collect(),
-            None => target.pins.place(value).collect(),
-        }
+    pub(crate) fn encode(&self, target: &Target, value: u32) -> impl Iterator<Item = Drive> {
+        let inversion = target.line.map_or(0, |line| self.lines[line].inversion());
+        target.pins.place(value ^ inversion)
     }
 
     /// A target's value, given the byte of each port.

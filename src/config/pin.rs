@@ -142,6 +142,10 @@ impl Pins {
         self.fields().map(|field| field.port)
     }
 
+    pub(crate) fn has_several_runs(&self) -> bool {
+        self.0.len() > 1
+    }
+
     /// Whether reading or writing them all takes more than one bus cycle.
     pub(crate) fn spans_ports(&self) -> bool {
         self.ports().any(|port| port != self.first().port)
@@ -196,7 +200,9 @@ impl From<Field> for Pins {
 /// Shows the runs without card or chip: `A0`, or `A,B0-B3`.
 impl fmt::Display for Pins {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let runs: Vec<String> = self.fields().map(|field| field.to_string()).collect();
-        f.write_str(&runs.join(","))
+        write!(f, "{}", self.first())?;
+        self.fields()
+            .skip(1)
+            .try_for_each(|run| write!(f, ",{run}"))
     }
 }

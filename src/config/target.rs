@@ -48,7 +48,7 @@ impl Target {
 
     /// The label and a value, as a reply lists them.
     pub(crate) fn entry(&self, value: u32) -> (String, Value) {
-        (self.label.to_string(), self.show(value))
+        (String::from(&*self.label), self.show(value))
     }
 
     /// Checks a value that was given for this target.

@@ -9,20 +9,19 @@ use std::os::unix::net::UnixStream;
 use std::rc::Rc;
 use std::time::Duration;
 
-use memchr::memmem;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 
-use super::connection::{Connection, Line};
-use super::places::{Places, full_house};
+use super::connection::Connection;
+use super::inbox::{self, Taken};
+use super::places::{Place, Places, full_house, no_place_to_read};
 use super::timekeeper::Timekeeper;
 use super::turns::Turns;
-use crate::engine::{Engine, PeerId, Ticket};
+use crate::engine::PeerId;
 use crate::plant::Who;
-use crate::protocol::wire::{self, Id, Malformed};
-use crate::protocol::{MAX_LINE, Request};
-use crate::site::monotonic;
-use crate::time::Moment;
+use crate::protocol::Access;
+use crate::protocol::wire::{self, Id};
+use crate::time::{Moment, monotonic};
 
 /// How long one client's requests may run before the others get a turn.
 const TURN: Duration = Duration::from_micros(200);
@@ -35,7 +34,7 @@ const SENDS_AT_ONCE: usize = 8;
 #[derive(Clone, Copy, Eq, PartialEq)]
 enum Run {
     All,
-    /// Those at the front that [`is_urgent`] picks.
+    /// Those at the front that `Engine::is_urgent` picks.
     Urgent,
 }
 
@@ -64,21 +63,37 @@ impl Clients {
         }
     }
 
-    /// Takes a new client. One that `must_leave` is a visitor even if a place is free.
-    pub(super) fn admit(&mut self, time: &mut Timekeeper, stream: UnixStream, must_leave: bool) {
+    /// Takes a new client. One that `must_leave` gets no place, even if one is free.
+    pub(super) fn admit(
+        &mut self,
+        time: &mut Timekeeper,
+        stream: UnixStream,
+        access: Access,
+        must_leave: bool,
+    ) {
         let Ok(credentials) = getsockopt(&stream, PeerCredentials) else {
             return;
         };
+        let place = match access {
+            Access::Write if !must_leave && self.places.take(Place::Member) => Place::Member,
+            Access::Write => Place::Visitor,
+            Access::Read if !must_leave && self.places.take(Place::Reader) => Place::Reader,
+            Access::Read => {
+                let mut refusal = Vec::new();
+                wire::put_error(&mut refusal, &Id::Null, &no_place_to_read());
+                return Connection::new(stream, Place::Reader).flush(&mut refusal);
+            }
+        };
         let (uid, pid) = (credentials.uid(), credentials.pid().cast_unsigned());
-        let peer = time.engine.peers.add(Who { uid, pid });
-        let mut client = Connection::new(stream);
+        let peer = time.engine.peers.add(Who::new(uid, pid), access);
+        let client = Connection::new(stream, place);
         let event = EpollEvent::new(client.interest, peer as u64);
         if let Err(cause) = self.epoll.add(&client.stream, event) {
             log::warn!("cannot take a client: {cause}");
+            self.places.give_back(place, peer);
             return time.engine.disconnect(peer);
         }
-        client.is_visitor = must_leave || !self.places.add_member();
-        if client.is_visitor {
+        if place == Place::Visitor {
             self.places.add_visitor(peer, pid, monotonic());
         }
         let count = self.connections.len().max(peer + 1);
@@ -113,13 +128,13 @@ impl Clients {
     /// Runs any off that a visitor has sent by now, and closes its connection.
     fn send_away(&mut self, time: &mut Timekeeper, peer: PeerId) {
         self.run(time, peer, Run::Urgent);
-        self.refuse(time, peer, &Id::Null);
+        let refusal = |out: &mut Vec<u8>| wire::put_error(out, &Id::Null, &full_house());
+        time.engine.peers.write(peer, refusal);
+        self.flush_and_close(time, peer);
     }
 
-    fn refuse(&mut self, time: &mut Timekeeper, peer: PeerId, id: &Id) {
+    fn flush_and_close(&mut self, time: &mut Timekeeper, peer: PeerId) {
         if let Some(client) = &mut self.connections[peer] {
-            let refusal = |out: &mut Vec<u8>| wire::put_error(out, id, &full_house());
-            time.engine.peers.write(peer, refusal);
             if let Some(output) = time.engine.output(peer) {
                 client.flush(output);
             }
@@ -133,10 +148,7 @@ impl Clients {
         };
         // A guard that is being started shares the descriptor, which would keep it in the set.
         let _ = self.epoll.delete(&client.stream);
-        match client.is_visitor {
-            true => self.places.remove_visitor(peer),
-            false => self.places.remove_member(),
-        }
+        self.places.give_back(client.place, peer);
         if client.queued {
             self.turns.remove(peer);
         }
@@ -190,6 +202,9 @@ impl Clients {
     /// Gives turns for a slice, or for as long as the pass has taken so far: a flood of offs or of
     /// connections must not starve the rest either.
     pub(super) fn give_turns(&mut self, time: &mut Timekeeper) {
+        if !self.are_waiting() {
+            return;
+        }
         let now = monotonic();
         let end = now + SLICE.max(now - self.pass_start);
         while self.are_waiting() {
@@ -217,7 +232,7 @@ impl Clients {
         let mut now = monotonic();
         let start = now;
         let which = match which {
-            Run::All if time.has_room(client.last_cost, now) => Run::All,
+            Run::All if client.pace.may_start(now, || time.engine.next_wake()) => Run::All,
             _ => Run::Urgent,
         };
         while !time.engine.peers.must_wait(peer) && self.run_next(time, peer, which) {
@@ -225,7 +240,7 @@ impl Clients {
             let Some(client) = &mut self.connections[peer] else {
                 break;
             };
-            client.last_cost = now - before;
+            client.pace.last_cost = now - before;
             if !client.has_unread_lines() {
                 break;
             } else if now - start > TURN {
@@ -234,7 +249,7 @@ impl Clients {
             }
             time.run_due(now);
         }
-        self.turns.charge(peer, monotonic() - start);
+        self.turns.charge(peer, now - start);
         time.engine.peers.write(peer, |_| ());
         self.deliver(time);
     }
@@ -244,29 +259,19 @@ impl Clients {
         let Some(client) = &mut self.connections[peer] else {
             return false;
         };
-        let decoded = match client.next_line() {
-            None => return false,
-            Some(Line::Whole(line)) if which == Run::Urgent && !may_be_urgent(line) => {
-                client.put_back();
-                return false;
+        let is_visitor = client.place == Place::Visitor;
+        match inbox::take(client, peer, &mut time.engine, which == Run::Urgent) {
+            Taken::Nothing => return false,
+            Taken::Handled => {}
+            Taken::Request(ticket, request) if is_visitor && !time.engine.is_urgent(&request) => {
+                // The rest of a batch may be offs.
+                let leaves = ticket.batch.is_none() && client.batch.is_none();
+                time.engine.refuse(ticket, &request, full_house());
+                if leaves {
+                    self.flush_and_close(time, peer);
+                }
             }
-            Some(Line::Whole(line)) => wire::decode_request(line),
-            Some(Line::TooLong) => Err(too_long()),
-        };
-        let picky = which == Run::Urgent || client.is_visitor;
-        match decoded {
-            Ok((id, request)) if !picky || is_urgent(&time.engine, &request) => {
-                time.handle(Ticket { peer, id }, request);
-            }
-            Ok((id, _)) if client.is_visitor => self.refuse(time, peer, &id),
-            Ok(_) => {
-                client.put_back();
-                return false;
-            }
-            Err(bad) => {
-                let complaint = |out: &mut Vec<u8>| wire::put_malformed(out, bad);
-                time.engine.peers.write(peer, complaint);
-            }
+            Taken::Request(ticket, request) => time.handle(ticket, request),
         }
         true
     }
@@ -326,27 +331,5 @@ impl Clients {
             let mut event = EpollEvent::new(interest, peer as u64);
             client.gone |= self.epoll.modify(&client.stream, &mut event).is_err();
         }
-    }
-}
-
-/// Whether a request only turns outputs off, or asks what must be known before that.
-fn is_urgent(engine: &Engine, request: &Request) -> bool {
-    matches!(request, Request::Release(_)) || engine.is_harmless(request)
-}
-
-/// Spares the decoding of most lines that [`is_urgent`] would not pick.
-fn may_be_urgent(line: &[u8]) -> bool {
-    let methods = [r#""set""#, r#""safe""#, r#""release""#, r#""info""#];
-    let mentioned = |method: &&str| memmem::find(line, method.as_bytes()).is_some();
-    methods.iter().any(mentioned)
-}
-
-fn too_long() -> Malformed {
-    Malformed {
-        id: Id::Null,
-        code: wire::INVALID_REQUEST,
-        message: format!(
-            "the line is longer than the limit of {MAX_LINE} bytes (64 KiB); split the request"
-        ),
     }
 }

@@ -1,13 +1,17 @@
 //! One client's socket: bounded lines in, and whatever the socket takes out.
 
+use std::collections::VecDeque;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sys::epoll::EpollFlags;
 use nix::sys::socket::{MsgFlags, recv, send};
+use serde_json::value::RawValue;
 
+use super::pace::Pace;
+use super::places::Place;
+use crate::engine::BatchId;
 use crate::protocol::MAX_LINE;
 
 /// Buffers that have grown beyond this are freed once they are empty.
@@ -27,10 +31,10 @@ pub(super) struct Connection {
     pub finished: bool,
     /// The client can receive no more.
     pub gone: bool,
-    /// Whether it is over the limit, and may only turn outputs off.
-    pub is_visitor: bool,
-    /// How long its last request took, which is the best guess for its next.
-    pub last_cost: Duration,
+    pub place: Place,
+    /// The requests of a batch that have not run yet. They come before any further line.
+    pub batch: Option<(BatchId, VecDeque<Box<RawValue>>)>,
+    pub pace: Pace,
     /// Whether it waits for another turn, with lines that are already read.
     pub queued: bool,
     pub interest: EpollFlags,
@@ -42,7 +46,7 @@ pub(super) enum Line<'a> {
 }
 
 impl Connection {
-    pub(super) fn new(stream: UnixStream) -> Self {
+    pub(super) fn new(stream: UnixStream, place: Place) -> Self {
         Self {
             stream,
             input: Vec::new(),
@@ -52,16 +56,17 @@ impl Connection {
             skipping: false,
             finished: false,
             gone: false,
-            is_visitor: false,
-            last_cost: Duration::ZERO,
+            place,
+            batch: None,
+            pace: Pace::default(),
             queued: false,
             interest: EpollFlags::EPOLLIN,
         }
     }
 
-    /// Whether there is input that [`Self::next_line`] has not looked at.
+    /// Whether there is input that has not been looked at.
     pub(super) fn has_unread_lines(&self) -> bool {
-        self.searched < self.input.len()
+        self.batch.is_some() || self.searched < self.input.len()
     }
 
     /// Reads once, if all earlier lines have been taken.
@@ -69,6 +74,7 @@ impl Connection {
         if self.finished || self.has_unread_lines() {
             return;
         }
+        self.pace.renew();
         self.input.drain(..self.taken);
         (self.taken, self.searched) = (0, self.input.len());
         if self.input.is_empty() && self.input.capacity() > KEEP {

@@ -1,28 +1,61 @@
-//! The listening socket.
+//! A listening socket.
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, lchown};
 use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::Duration;
 
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 use nix::sys::stat::{Mode, umask};
+use nix::unistd::Group;
 
 use crate::error::{Error, Result, bail};
+use crate::protocol::{Access, READ_SOCKET, SOCKET};
 use crate::store::{FileId, RunDir};
 use crate::time::Moment;
+
+const READ_GROUP: &str = "dio8255-read";
 
 /// How long to stop accepting when the process has no descriptor left at all.
 const PAUSE: Duration = Duration::from_millis(100);
 
-pub(super) struct Listener {
+/// Where a socket is, and for whom.
+#[derive(Clone)]
+pub(super) struct Door {
     dir: RunDir,
+    path: PathBuf,
+    pub access: Access,
+    /// The group that may use it, if not the daemon's own.
+    group: Option<u32>,
+}
+
+impl Door {
+    /// The main socket and the read-only one. Looking a group up may take any time.
+    pub(super) fn both(dir: &RunDir) -> [Self; 2] {
+        let door = |name: &str, access, group| Self {
+            dir: dir.clone(),
+            path: dir.path().join(name),
+            access,
+            group,
+        };
+        let readers = dir.is_default().then(|| Group::from_name(READ_GROUP).ok()?);
+        let readers = readers.flatten().map(|group| group.gid.as_raw());
+        [
+            door(SOCKET, Access::Write, None),
+            door(READ_SOCKET, Access::Read, readers),
+        ]
+    }
+}
+
+pub(super) struct Listener {
+    pub door: Door,
     socket: UnixListener,
     id: FileId,
     epoll: Rc<Epoll>,
-    label: u64,
+    pub label: u64,
     /// A descriptor to give up when there are no others, so that a client can still be answered.
     spare: Option<File>,
     paused_until: Option<Moment>,
@@ -39,10 +72,10 @@ pub(super) enum Accepted {
 
 impl Listener {
     /// Listens, and shows up in `epoll` under `label` while a client waits.
-    pub(super) fn new(dir: &RunDir, epoll: Rc<Epoll>, label: u64) -> Result<Self> {
-        let (socket, id) = bind(dir, &epoll, label)?;
+    pub(super) fn new(door: Door, epoll: Rc<Epoll>, label: u64) -> Result<Self> {
+        let (socket, id) = bind(&door, &epoll, label)?;
         Ok(Self {
-            dir: dir.clone(),
+            door,
             socket,
             id,
             epoll,
@@ -54,9 +87,9 @@ impl Listener {
 
     /// Listens anew if the socket's file is not there, and says whether it did.
     pub(super) fn restore(&mut self) -> Result<bool> {
-        let lost = !self.id.is_at(&self.dir.socket());
+        let lost = !self.id.is_at(&self.door.path);
         if lost {
-            (self.socket, self.id) = bind(&self.dir, &self.epoll, self.label)?;
+            (self.socket, self.id) = bind(&self.door, &self.epoll, self.label)?;
         }
         Ok(lost)
     }
@@ -103,16 +136,16 @@ impl Listener {
 }
 
 /// The caller holds the daemon's lock, so a socket that is there already is stale.
-fn bind(dir: &RunDir, epoll: &Epoll, label: u64) -> Result<(UnixListener, FileId)> {
-    let path = dir.socket();
+fn bind(door: &Door, epoll: &Epoll, label: u64) -> Result<(UnixListener, FileId)> {
+    let path = &door.path;
     let failed = |cause| Error::io(format_args!("listen on {}", path.display()), cause);
     match path.symlink_metadata() {
-        Ok(found) if found.file_type().is_socket() => fs::remove_file(&path).map_err(failed)?,
+        Ok(found) if found.file_type().is_socket() => fs::remove_file(path).map_err(failed)?,
         Ok(_) => bail!(Io, "{} is not a socket", path.display(); "move it away"),
         Err(_) => {}
     }
     let before = umask(Mode::from_bits_truncate(0o117));
-    let bound = UnixListener::bind(&path);
+    let bound = UnixListener::bind(path);
     umask(before);
     if bound
         .as_ref()
@@ -126,7 +159,15 @@ fn bind(dir: &RunDir, epoll: &Epoll, label: u64) -> Result<(UnixListener, FileId
     }
     let finish = |socket: UnixListener| {
         socket.set_nonblocking(true)?;
-        dir.hand_over(&path)?;
+        door.dir.hand_over(path)?;
+        if door.group.is_some()
+            && let Err(cause) = lchown(path, None, door.group)
+        {
+            log::warn!(
+                "the group {READ_GROUP} cannot use {}: {cause}; make the daemon's user a member",
+                path.display()
+            );
+        }
         epoll.add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, label))?;
         Ok((socket, FileId::of(&path.symlink_metadata()?)))
     };
@@ -135,8 +176,8 @@ fn bind(dir: &RunDir, epoll: &Epoll, label: u64) -> Result<(UnixListener, FileId
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        let path = self.dir.socket();
-        if self.id.is_at(&path) {
+        let path = &self.door.path;
+        if self.id.is_at(path) {
             // One that stays is only stale, which clients and the next daemon both handle.
             let _ = fs::remove_file(path);
         }

@@ -2,7 +2,9 @@
 
 mod clients;
 mod connection;
+mod inbox;
 mod listener;
+mod pace;
 mod places;
 mod run_files;
 mod server;
@@ -25,6 +27,7 @@ use crate::log_queue::LogWriter;
 use crate::plant::DAEMON;
 use crate::store::{Choice, Lock, LogFile, RunDir, Urgency};
 use crate::sys::process::{catchable_signals, give_up_raw_io, set_priority};
+use listener::Door;
 use server::Server;
 use systemd::Systemd;
 
@@ -40,8 +43,9 @@ pub(crate) fn serve(
     if lock.is_alive(DAEMON) {
         return Err(already_served(dir));
     }
-    // This may take any time, so it comes before anything that commands wait for.
+    // These may take any time, so they come before anything that commands wait for.
     let mut opening = Opening::read(dir, &choice, FileUse::Read);
+    let doors = Door::both(dir);
     let blocked = catchable_signals().thread_block();
     blocked.map_err(|cause| Error::io("block signals", cause))?;
     lock.wait_for_guard();
@@ -61,7 +65,7 @@ pub(crate) fn serve(
             if !lock.become_daemon() {
                 return Err(already_served(dir));
             }
-            let mut started = start(dir, &lock, opening, &mut systemd);
+            let mut started = start(dir, &doors, &lock, opening, &mut systemd);
             match &mut started {
                 Ok(Some(server)) => {
                     // It may have taken over the pulses of direct commands.
@@ -112,6 +116,7 @@ pub(crate) fn serve(
 /// the lock.
 fn start(
     dir: &RunDir,
+    doors: &[Door; 2],
     lock: &Rc<Lock>,
     opening: Opening,
     systemd: &mut Option<Systemd>,
@@ -120,7 +125,7 @@ fn start(
     let Some((engine, systemd)) = engine.and_then(|e| Some((e, systemd.take()?))) else {
         return Ok(None);
     };
-    let mut server = Server::new(engine, systemd, dir, lock.clone())?;
+    let mut server = Server::new(engine, systemd, dir, doors.clone(), lock.clone())?;
     server.time.engine.start().map(|()| Some(server))
 }
 

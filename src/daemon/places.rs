@@ -1,7 +1,8 @@
 //! How many clients there may be, and who must leave when there are more.
 //!
 //! A full house must not keep a pump on. So further clients are let in as *visitors*, for a
-//! moment in which they may turn outputs off.
+//! moment in which they may turn outputs off. Clients of the read-only socket have places of their
+//! own, so they can fill no others.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
@@ -14,6 +15,7 @@ use crate::time::Moment;
 
 const MAX_MEMBERS: usize = 256;
 const MAX_VISITORS: usize = 256;
+const MAX_READERS: usize = 128;
 const VISIT: Duration = Duration::from_secs(1);
 /// Descriptors that clients must leave for a new record, a reload or a new guard.
 const RESERVE: usize = 8;
@@ -28,6 +30,23 @@ pub(super) fn full_house() -> Error {
     )
 }
 
+/// What a client of the read-only socket is told when that has no place for it.
+pub(super) fn no_place_to_read() -> Error {
+    error!(
+        Limit,
+        "the read-only socket has too many clients (at most {MAX_READERS}, or fewer if the daemon \
+         is short of descriptors)";
+        "close some"
+    )
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Place {
+    Member,
+    Visitor,
+    Reader,
+}
+
 struct Visitor {
     peer: PeerId,
     pid: u32,
@@ -36,6 +55,7 @@ struct Visitor {
 
 pub(super) struct Places {
     free_for_members: usize,
+    free_for_readers: usize,
     max_visitors: usize,
     /// Oldest first.
     visitors: VecDeque<Visitor>,
@@ -52,24 +72,33 @@ impl Places {
     }
 
     fn for_descriptors(free: usize) -> Self {
+        let readers = (free / 8).min(MAX_READERS);
+        let free = free - readers;
         let members = (free - free / 8).clamp(1, MAX_MEMBERS);
         Self {
             free_for_members: members,
+            free_for_readers: readers,
             max_visitors: free.saturating_sub(members).clamp(1, MAX_VISITORS),
             visitors: VecDeque::new(),
             visitors_by_pid: HashMap::new(),
         }
     }
 
-    /// Takes a member's place, and says whether there was one.
-    pub(super) fn add_member(&mut self) -> bool {
-        let free = self.free_for_members > 0;
-        self.free_for_members -= usize::from(free);
-        free
+    /// Takes a member's or a reader's place, and says whether there was one.
+    pub(super) fn take(&mut self, place: Place) -> bool {
+        let free = match place {
+            Place::Reader => &mut self.free_for_readers,
+            Place::Member | Place::Visitor => &mut self.free_for_members,
+        };
+        free.checked_sub(1).map(|left| *free = left).is_some()
     }
 
-    pub(super) fn remove_member(&mut self) {
-        self.free_for_members += 1;
+    pub(super) fn give_back(&mut self, place: Place, peer: PeerId) {
+        match place {
+            Place::Member => self.free_for_members += 1,
+            Place::Reader => self.free_for_readers += 1,
+            Place::Visitor => self.remove_visitor(peer),
+        }
     }
 
     pub(super) fn add_visitor(&mut self, peer: PeerId, pid: u32, now: Moment) {
@@ -78,7 +107,7 @@ impl Places {
         *self.visitors_by_pid.entry(pid).or_default() += 1;
     }
 
-    pub(super) fn remove_visitor(&mut self, peer: PeerId) {
+    fn remove_visitor(&mut self, peer: PeerId) {
         let index = self.visitors.iter().position(|other| other.peer == peer);
         if let Some(Visitor { pid, .. }) = index.and_then(|index| self.visitors.remove(index))
             && let Some(count @ 2..) = self.visitors_by_pid.remove(&pid)
@@ -111,14 +140,15 @@ mod tests {
 
     #[test]
     fn a_flood_of_visitors_from_one_process_pushes_out_only_its_own() {
-        let mut places = Places::for_descriptors(24);
-        assert_eq!((0..99).filter(|_| places.add_member()).count(), 21);
+        let mut places = Places::for_descriptors(27);
+        assert_eq!((0..99).filter(|_| places.take(Place::Reader)).count(), 3);
+        assert_eq!((0..99).filter(|_| places.take(Place::Member)).count(), 21);
         places.add_visitor(0, 1000, Moment::ZERO);
         let mut pushed_out = Vec::new();
         for peer in 1..=6 {
             places.add_visitor(peer, 2000, Moment::ZERO);
             if let Some(surplus) = places.surplus_visitor() {
-                places.remove_visitor(surplus);
+                places.give_back(Place::Visitor, surplus);
                 pushed_out.push(surplus);
             }
         }

@@ -8,10 +8,10 @@ use std::time::Duration;
 use super::listener::Listener;
 use super::timekeeper::Timekeeper;
 use crate::error::Result;
-use crate::site::monotonic;
+use crate::protocol::Access;
 use crate::store::{Beacon, FileId, Lock, RunDir};
 use crate::sys::process::signal_changes;
-use crate::time::Moment;
+use crate::time::{Moment, monotonic};
 
 /// The wait after a change, so that an `rm -r` can finish. The beacon holds commands back meanwhile.
 const SETTLE: Duration = Duration::from_millis(100);
@@ -67,9 +67,13 @@ impl RunFiles {
     }
 
     /// Puts back what is missing. An error means that the daemon must stop.
-    pub(super) fn check(&mut self, time: &mut Timekeeper, listener: &mut Listener) -> Result<()> {
+    pub(super) fn check(
+        &mut self,
+        time: &mut Timekeeper,
+        listeners: &mut [Listener],
+    ) -> Result<()> {
         self.next_check = None;
-        match self.restore(time, listener) {
+        match self.restore(time, listeners) {
             Ok(()) => self.failures = 0,
             Err(error) if self.failures == MAX_FAILURES => {
                 return Err(error.about("the daemon has lost its files, and stops"));
@@ -83,7 +87,7 @@ impl RunFiles {
     }
 
     /// The record comes first, since whoever finds the lock trusts it.
-    fn restore(&mut self, time: &mut Timekeeper, listener: &mut Listener) -> Result<()> {
+    fn restore(&mut self, time: &mut Timekeeper, listeners: &mut [Listener]) -> Result<()> {
         let found = self.dir.path().metadata().ok();
         let id = found.as_ref().map(FileId::of);
         if id.is_none() || id != self.watched.as_ref().map(|(_, id)| *id) {
@@ -98,8 +102,13 @@ impl RunFiles {
             log::warn!("the lock file was removed, and is back");
             time.guard.iter().for_each(|guard| guard.ping());
         }
-        if listener.restore()? {
-            log::warn!("the socket was removed, and is back");
+        for listener in listeners {
+            if listener.restore()? {
+                match listener.door.access {
+                    Access::Write => log::warn!("the socket was removed, and is back"),
+                    Access::Read => log::warn!("the read-only socket was removed, and is back"),
+                }
+            }
         }
         Ok(())
     }

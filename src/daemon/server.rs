@@ -9,17 +9,17 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use sd_notify::NotifyState;
 
 use super::clients::Clients;
-use super::listener::{Accepted, Listener};
+use super::listener::{Accepted, Door, Listener};
 use super::run_files::RunFiles;
 use super::systemd::Systemd;
 use super::timekeeper::Timekeeper;
 use super::timers::{Alarm, Ticker};
 use crate::engine::{Engine, PeerId};
 use crate::error::{Error, Result};
-use crate::site::monotonic;
+use crate::protocol::Access;
 use crate::store::{Beacon, Lock, RunDir};
 use crate::sys::process::catchable_signals;
-use crate::time::Moment;
+use crate::time::{Moment, monotonic};
 
 // Clients are labelled with their numbers, and the rest from the top down.
 const LISTENER: u64 = u64::MAX;
@@ -28,6 +28,7 @@ const ALARM: u64 = u64::MAX - 2;
 const TICKER: u64 = u64::MAX - 3;
 const INTERRUPTS: u64 = u64::MAX - 4;
 const FILE: u64 = u64::MAX - 5;
+const READ_LISTENER: u64 = u64::MAX - 6;
 
 /// Enough for every client at once.
 const MAX_EVENTS: usize = 1024;
@@ -36,7 +37,7 @@ const MAX_ACCEPTS: usize = 256;
 
 pub(super) struct Server {
     // Dropped first, so that no client connects to a daemon that has let the cards go.
-    listener: Listener,
+    listeners: Vec<Listener>,
     clients: Clients,
     pub time: Timekeeper,
     files: RunFiles,
@@ -57,6 +58,7 @@ impl Server {
         mut engine: Engine,
         systemd: Systemd,
         dir: &RunDir,
+        [main_door, read_door]: [Door; 2],
         lock: Rc<Lock>,
     ) -> Result<Self> {
         let epoll = Rc::new(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).map_err(failed)?);
@@ -72,9 +74,17 @@ impl Server {
             .add(engine.interrupt_fd()?, input(INTERRUPTS))
             .map_err(failed)?;
         epoll.add(engine.file_fd()?, input(FILE)).map_err(failed)?;
+        engine.hold_waiting_starts();
+        let files = RunFiles::new(dir.clone(), lock);
+        let mut listeners = vec![Listener::new(main_door, epoll.clone(), LISTENER)?];
+        // Its name is longer, so a run directory can have room for the main socket's alone.
+        match Listener::new(read_door, epoll.clone(), READ_LISTENER) {
+            Ok(listener) => listeners.push(listener),
+            Err(error) => log::warn!("there is no read-only socket: {error}"),
+        }
         Ok(Self {
-            files: RunFiles::new(dir.clone(), lock),
-            listener: Listener::new(dir, epoll.clone(), LISTENER)?,
+            files,
+            listeners,
             clients: Clients::new(epoll.clone()),
             time: Timekeeper::new(engine, ticker, systemd),
             epoll,
@@ -93,12 +103,13 @@ impl Server {
                 self.reloading = false;
                 self.time.systemd.notify(NotifyState::Ready);
             }
+            let start_is_due = self.time.engine.has_held_start();
             let count = self.wait(&mut buffer)?;
             let events = &buffer[..count];
             self.clients.begin_pass(monotonic());
             for event in events {
                 match event.data() {
-                    LISTENER => {}
+                    LISTENER | READ_LISTENER => {}
                     SIGNALS if self.on_signals() => return Ok(()),
                     SIGNALS => {}
                     ALARM => {
@@ -114,10 +125,15 @@ impl Server {
                 }
             }
             // After those, since a new client may get the number of one whose events are listed.
-            if events.iter().any(|event| event.data() == LISTENER) {
-                self.accept();
+            for listener in &mut self.listeners {
+                if events.iter().any(|event| event.data() == listener.label) {
+                    accept(listener, &mut self.clients, &mut self.time);
+                }
             }
             self.clients.run_uncovered_offs(&mut self.time);
+            if start_is_due {
+                self.time.engine.resume_starts();
+            }
             self.clients.give_turns(&mut self.time);
             self.do_chores()?;
         }
@@ -140,7 +156,8 @@ impl Server {
         }
         let scan_period = self.time.engine.scan_period();
         self.time.ticker.set(scan_period).map_err(failed)?;
-        let timeout = match overdue || self.clients.are_waiting() {
+        let has_work = overdue || self.clients.are_waiting();
+        let timeout = match has_work || self.time.engine.has_held_start() {
             true => EpollTimeout::ZERO,
             false => EpollTimeout::NONE,
         };
@@ -150,28 +167,10 @@ impl Server {
         }
     }
 
-    fn accept(&mut self) {
-        for _ in 0..MAX_ACCEPTS {
-            match self.listener.accept() {
-                Accepted::Client(stream) => self.clients.admit(&mut self.time, stream, false),
-                // Looking for another would push this one out.
-                Accepted::OnSpare(stream) => {
-                    return self.clients.admit(&mut self.time, stream, true);
-                }
-                Accepted::Exhausted if self.clients.end_oldest_visit(&mut self.time) => {}
-                Accepted::Exhausted => return self.listener.pause(monotonic()),
-                Accepted::Nobody => return,
-            }
-        }
-    }
-
     fn next_chore(&self) -> Option<Moment> {
-        let times = [
-            self.clients.next_visit_end(),
-            self.listener.paused_until(),
-            self.files.next_check(),
-        ];
-        times.into_iter().flatten().min()
+        let times = [self.clients.next_visit_end(), self.files.next_check()];
+        let pauses = self.listeners.iter().map(Listener::paused_until);
+        pauses.chain(times).flatten().min()
     }
 
     fn do_chores(&mut self) -> Result<()> {
@@ -180,9 +179,9 @@ impl Server {
         }
         let now = monotonic();
         self.clients.end_visits(&mut self.time, now);
-        self.listener.resume_if_due(now);
+        self.listeners.iter_mut().for_each(|l| l.resume_if_due(now));
         if self.files.next_check().is_some_and(|check| check <= now) {
-            self.files.check(&mut self.time, &mut self.listener)?;
+            self.files.check(&mut self.time, &mut self.listeners)?;
         }
         Ok(())
     }
@@ -207,5 +206,20 @@ impl Server {
             }
         }
         false
+    }
+}
+
+fn accept(listener: &mut Listener, clients: &mut Clients, time: &mut Timekeeper) {
+    let access = listener.door.access;
+    for _ in 0..MAX_ACCEPTS {
+        match listener.accept() {
+            Accepted::Client(stream) => clients.admit(time, stream, access, false),
+            // Looking for another would push this one out.
+            Accepted::OnSpare(stream) => return clients.admit(time, stream, access, true),
+            Accepted::Exhausted if access == Access::Write && clients.end_oldest_visit(time) => {}
+            Accepted::Exhausted => return listener.pause(monotonic()),
+            Accepted::Nobody => return,
+        }
+        time.run_due(monotonic());
     }
 }

@@ -1,17 +1,11 @@
 //! The engine, with all that must happen on time however busy the clients keep the loop.
 
-use std::time::Duration;
-
 use super::systemd::Systemd;
 use super::timers::Ticker;
 use crate::engine::{Engine, Ticket};
 use crate::guard::Guard;
 use crate::protocol::Request;
-use crate::site::monotonic;
-use crate::time::Moment;
-
-/// A request that takes no longer than this may delay a timer.
-const QUICK: Duration = Duration::from_micros(500);
+use crate::time::{Moment, monotonic};
 
 pub(super) struct Timekeeper {
     pub engine: Engine,
@@ -20,8 +14,6 @@ pub(super) struct Timekeeper {
     pub systemd: Systemd,
     /// `None` where systemd does that job.
     pub guard: Option<Guard>,
-    /// Whether no slow request has started since timers last ran.
-    slow_may_start: bool,
 }
 
 impl Timekeeper {
@@ -31,17 +23,7 @@ impl Timekeeper {
             ticker,
             systemd,
             guard: None,
-            slow_may_start: false,
         }
-    }
-
-    /// Whether a request that is likely to take `cost` may start now. Nothing can interrupt it, so
-    /// it gives way to a timer that is about to be due. One may always start after timers have
-    /// run, or close timers would starve it.
-    pub(super) fn has_room(&mut self, cost: Duration, now: Moment) -> bool {
-        cost <= QUICK
-            || std::mem::take(&mut self.slow_may_start)
-            || self.engine.next_wake().is_none_or(|wake| now + cost < wake)
     }
 
     /// When [`Self::run_due`] next has work, apart from the scan.
@@ -67,7 +49,6 @@ impl Timekeeper {
 
     pub(super) fn run_timers(&mut self, now: Moment) {
         self.engine.tick();
-        self.slow_may_start = true;
         self.systemd.feed(now);
         self.inform_guard();
     }

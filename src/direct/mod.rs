@@ -21,10 +21,9 @@ use crate::guard::{Arguments, Guard};
 use crate::log_queue::LogWriter;
 use crate::plant::DAEMON;
 use crate::protocol::wire::Id;
-use crate::protocol::{Incoming, Request, Service};
-use crate::site::monotonic;
+use crate::protocol::{Access, Incoming, Request, Service};
 use crate::store::{Choice, Lock, RunDir, Urgency};
-use crate::time::Moment;
+use crate::time::{Moment, monotonic};
 use own_engine::{PEER, open_engine, take_messages};
 
 /// The longest that a waiting command goes without looking at the record, where it learns that
@@ -110,7 +109,7 @@ impl Direct {
                 return self.collect();
             } else if !served {
                 continue;
-            } else if let Some(socket) = Socket::try_connect(&self.dir.socket())? {
+            } else if let Some(socket) = Socket::try_connect(&self.dir.socket(), Access::Write)? {
                 let engine = self.engine.take();
                 self.daemon = Some(Handover::new(socket, engine, &self.choice)?);
                 self.review_guard();
@@ -207,6 +206,7 @@ impl Service for Direct {
             let ticket = Ticket {
                 peer: PEER,
                 id: Id::Number(id),
+                batch: None,
             };
             if matches!(request, Request::Pulse(_) | Request::Hold(_)) {
                 self.start_guard()?;

@@ -16,10 +16,7 @@ pub(super) const PEER: PeerId = 0;
 pub(super) fn open_engine(opening: Opening, lock: &Rc<Lock>) -> Result<Option<Engine>> {
     let mut engine = Engine::open(opening, lock.clone(), Role::Direct)?;
     if let Some(engine) = &mut engine {
-        engine.begin_direct(Who {
-            uid: nix::unistd::getuid().as_raw(),
-            pid: std::process::id(),
-        });
+        engine.begin_direct(Who::new(nix::unistd::getuid().as_raw(), std::process::id()));
     }
     Ok(engine)
 }

@@ -91,6 +91,7 @@ impl Rescue {
             return engine.end_orphans();
         }
         let ticket = Ticket {
+            batch: None,
             peer: PEER,
             id: Id::Number(1),
         };

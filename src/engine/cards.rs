@@ -12,7 +12,7 @@ use crate::backend::Role;
 use crate::chip::Bit;
 use crate::config::{ById, Card, CardId, ChipId, Config, Drive, Field, Id, PortId};
 use crate::error::{Error, ErrorKind, Result, error};
-use crate::plant::{Matching, State};
+use crate::plant::{Matching, Stage, State};
 use crate::site::{Ports, Site};
 use crate::time::Moment;
 
@@ -132,6 +132,13 @@ impl Cards {
                 let _ = epoll.modify(fd, &mut event(card));
             }
         }
+    }
+
+    /// Puts back the claims of the cards that are set up, which keep other run directories off them.
+    pub(super) fn restore_claims(&self, state: &State) -> Result<()> {
+        let cards = self.config.cards.entries();
+        let mut set_up = cards.filter(|&(id, _)| state.chips.stages[id] != Stage::Fresh);
+        set_up.try_for_each(|(id, card)| self.site.restore_claim(card, self.address(id)?))
     }
 
     /// Opens a card, unless it is open. No pin moves.

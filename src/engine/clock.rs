@@ -9,15 +9,12 @@ use super::schedule::READ_BACK_WHILE_WATCHED;
 use crate::config::{CardId, PortId};
 use crate::error::Result;
 use crate::plant::Duty;
-use crate::site::monotonic;
-use crate::time::Moment;
+use crate::time::{Moment, monotonic};
 
 impl Engine {
     /// How often [`Self::scan`] should be called; `None` while no input is needed.
     pub(crate) fn scan_period(&self) -> Option<Duration> {
-        let ports = self.controller.plant.inputs().needed_ports().iter();
-        let cards = ports.map(|&port| self.config().card_of(port));
-        cards.map(|card| self.controller.cards.poll(card)).min()
+        self.schedule.scan_period
     }
 
     /// The shortest poll of any card, while a client watches or waits for a value.
@@ -56,7 +53,7 @@ impl Engine {
 
     /// The next time at which a timer, a debounce or a timeout is due.
     pub(super) fn next_timer(&self) -> Option<Moment> {
-        let plant = self.controller.plant.next_deadline(self.controller.now());
+        let plant = self.schedule.plant_deadline;
         let timers = [plant, self.reads.deadline(), self.streams.deadline()];
         timers.into_iter().flatten().min()
     }
@@ -78,6 +75,7 @@ impl Engine {
             self.controller.saver.next_save(),
             cards.site().world().and_then(|world| world.next_edge()),
             self.streams.next_poll(),
+            self.refusals.next_summary(),
             self.schedule.next_read_back().filter(|_| !scans_often),
             minds_others.then(|| self.schedule.next_look_for_the_dead()),
         ];
@@ -106,6 +104,7 @@ impl Engine {
         }
         let (controller, peers) = (&mut self.controller, &mut self.peers);
         controller.cards.end_storms(now);
+        self.refusals.sum_up_if_due(now);
         self.streams.pump(
             |transfer| transfer.next_poll <= now,
             false,

@@ -17,6 +17,9 @@ pub(super) struct Controller {
     pub cards: Cards,
     pub ledger: Ledger,
     pub saver: Saver,
+    /// When the configuration was put in force, by the machine's own clock. It tells one
+    /// configuration from the next, across restarts too.
+    pub configured: Moment,
 }
 
 /// A write that failed, or read back wrong.
@@ -57,6 +60,13 @@ impl Controller {
         {
             self.ledger.store(state);
         }
+    }
+
+    /// The shortest poll of the cards with inputs that something needs.
+    pub(super) fn shortest_poll(&self) -> Option<Duration> {
+        let ports = self.plant.inputs().needed_ports().iter();
+        let cards = ports.map(|&port| self.config().card_of(port));
+        cards.map(|card| self.cards.poll(card)).min()
     }
 
     /// The ports with inputs that something needs, on the cards that `due` picks by id and poll.
@@ -173,7 +183,11 @@ impl Controller {
         if self.state().chips.verified(port) == 0 {
             return Ok(());
         }
-        let read = self.sense(&[port]).swap_remove(0)?;
+        let read = match self.state().chips.driven(port) {
+            // It has no input to sample.
+            0xff => self.read(port, self.now())?,
+            _ => self.sense(&[port]).swap_remove(0)?,
+        };
         let fault = Mismatch::find(&self.state().chips, port, read);
         fault.map_or(Ok(()), |fault| Err(fault.error(self.config())))
     }
@@ -187,12 +201,13 @@ impl Controller {
 
     /// Makes a batch's writes. The record has them as in flight before the first reaches the bus.
     /// `bsr` is a pin that is to be written by the chip's bit set/reset command.
-    pub(super) fn write(&mut self, batch: Batch, bsr: Option<Field>) -> Vec<Failure> {
+    pub(super) fn write(&mut self, mut batch: Batch, bsr: Option<Field>) -> Vec<Failure> {
         self.store();
         let (mut outcomes, mut failures, mut now) = (Vec::new(), Vec::new(), Moment::ZERO);
-        for step in &batch.steps {
+        for step in &mut batch.steps {
             let outcome;
             (outcome, now) = self.write_step(step, bsr);
+            self.plant.was_read_back(step);
             let (port, error) = (step.drive.field.port, outcome.clone().err());
             failures.extend(error.map(|error| Failure { port, error }));
             outcomes.push(outcome);
@@ -207,7 +222,9 @@ impl Controller {
     /// Returns how it went, and the time just after the write.
     fn write_step(&mut self, step: &Step, bsr: Option<Field>) -> (Result<()>, Moment) {
         let port = step.drive.field.port;
-        let before = step.read_first.then(|| self.verify(port));
+        if step.read_first {
+            self.look_for_card(port);
+        }
         let written = self.cards.write(self.plant.state(), step.drive, bsr);
         let now = self.now();
         match written {
@@ -216,12 +233,35 @@ impl Controller {
         }
         self.cards.note_access(port, written.as_ref().err());
         let outcome = written.and_then(|()| self.verify(port));
-        // What the first read found matters only if it leaves in doubt that the card is there.
-        let floats = self.state().faults.floating(self.config(), port).is_some();
-        (
-            outcome.and(before.filter(|_| floats).unwrap_or(Ok(()))),
-            now,
-        )
+        if outcome.is_err() {
+            self.ask_witness_beside(port);
+        }
+        // All ones after the write prove nothing while it is in doubt that the card is there.
+        let doubt = self.state().faults.floating(self.config(), port);
+        let doubt = doubt.filter(|_| step.read_first);
+        let proof = doubt.map_or(Ok(()), |fault| Err(fault.error(self.config())));
+        (outcome.and(proof), now)
+    }
+
+    /// A fault that stands can explain a port's all ones, but so can a slot that is empty again.
+    /// Another port can tell.
+    fn ask_witness_beside(&mut self, port: PortId) {
+        let State { faults, chips, .. } = self.state();
+        let fault = faults.on(Field::whole(port));
+        let witness = faults.witness(chips, self.config().card_of(port));
+        if fault.is_some_and(|fault| fault.read == 0xff && !fault.floating)
+            && let Some(witness) = witness.filter(|&witness| witness != port)
+        {
+            self.sense(&[witness]);
+        }
+    }
+
+    /// Reads a port, and any other whose fault has put its card in doubt. That doubt may be over.
+    fn look_for_card(&mut self, port: PortId) {
+        let (config, faults) = (self.config(), &self.state().faults);
+        let doubted = faults.floating_on(config, config.card_of(port));
+        let others = doubted.map(|fault| fault.wrong.port).filter(|&p| p != port);
+        self.sense(&Vec::from_iter(others.chain([port])));
     }
 
     /// Finds out what became of writes that a killed process left in flight.

@@ -57,7 +57,7 @@ impl Counters {
     pub(super) fn count(
         &mut self,
         params: &request::Count,
-        who: Who,
+        who: &Who,
         controller: &mut Controller,
         schedule: &Schedule,
     ) -> Result<Counts> {

@@ -40,6 +40,10 @@ impl Demand {
         }
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Sets the bit of every wanted pin.
     pub(super) fn mark(&self, masks: &mut ById<PortId, u8>) {
         for (&port, counts) in &self.0 {

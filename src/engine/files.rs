@@ -14,10 +14,9 @@ use super::peers::{PeerId, Ticket};
 use crate::config::{Config, Source};
 use crate::error::{Error, Result, error};
 use crate::plant::{State, Totals, Who};
-use crate::site::monotonic;
 use crate::store::{self, Choice, RunDir, TotalsFile};
 use crate::sys::process::{give_up_raw_io, set_priority, spawn_helper_with_stack};
-use crate::time::Moment;
+use crate::time::{Moment, monotonic};
 
 /// How long a request waits for the file, and how long an error waits for a hint from it.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -133,7 +132,8 @@ fn too_slow(source: &Source) -> Error {
 /// What to do once the file has been read.
 pub(super) enum Task {
     Check,
-    Reload,
+    /// `None` for a signal.
+    Reload(Option<Who>),
     Reinit {
         cards: Vec<String>,
         who: Who,
@@ -200,11 +200,14 @@ impl Errands {
 
     /// Whether a reload waits for a reading that has not begun.
     pub(super) fn awaits_reload(&self) -> bool {
-        self.waiting.iter().any(|e| matches!(e.task, Task::Reload))
+        self.waiting
+            .iter()
+            .any(|e| matches!(e.task, Task::Reload(_)))
     }
 
     pub(super) fn has_reload(&self) -> bool {
-        self.all().any(|errand| matches!(errand.task, Task::Reload))
+        self.all()
+            .any(|errand| matches!(errand.task, Task::Reload(_)))
     }
 
     pub(super) fn owes_reply(&self, peer: PeerId) -> bool {

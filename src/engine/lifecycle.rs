@@ -13,8 +13,8 @@ use super::schedule::Schedule;
 use crate::backend::Role;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plant::{Cause, Duty, Plant, Stage, State, Who};
-use crate::protocol::Request;
 use crate::protocol::reply::Done;
+use crate::protocol::{Access, Request};
 use crate::site::{self, Site};
 use crate::store::Lock;
 use crate::time::Moment;
@@ -51,12 +51,14 @@ impl Engine {
             reads: Default::default(),
             watches: Default::default(),
             streams: Default::default(),
+            refusals: Default::default(),
             schedule: Schedule::new(&config),
             controller: Controller {
                 plant: Plant::new(start.state, duty),
                 cards: Cards::new(site, config, role),
                 saver: Saver::new(start.ledger.dir()),
                 ledger: start.ledger,
+                configured: crate::time::monotonic(),
             },
             lock,
             choice,
@@ -68,7 +70,7 @@ impl Engine {
     /// What a direct command does first. If the file cannot be taken up, the old one stays in force
     /// for reads and offs; if the options name another plant, only `safe` goes on.
     pub(crate) fn begin_direct(&mut self, who: Who) {
-        self.peers.add(who);
+        self.peers.add(who, Access::Write);
         self.controller.settle_writes_in_flight();
         if let Some(file) = self.file.clone()
             && let Err(why) = file.config.and_then(|config| self.take_up(config))
@@ -173,6 +175,9 @@ impl Engine {
             self.restore_totals(Some(file));
         }
         let controller = &mut self.controller;
+        for fault in controller.state().faults.iter() {
+            log::error!("a fault stands: {}", fault.error(controller.config()));
+        }
         for card in controller.config().cards.ids() {
             if controller.stage(card) == Stage::Ready {
                 controller.adopt(card)?;
@@ -191,6 +196,7 @@ impl Engine {
 
     /// Takes the safe states as the daemon ends.
     pub(crate) fn stop(&mut self) -> Result<()> {
+        self.refusals.sum_up();
         self.controller.plant.stop_heartbeats();
         let mut outcome = self.safe(None).map(drop);
         // A script removes a mock's directory as it stops the daemon, and the cards go with it.
@@ -202,10 +208,12 @@ impl Engine {
         outcome
     }
 
-    /// Writes the daemon's record again if it has been removed, replaced or cut short.
+    /// Writes the daemon's record again if it has been removed, replaced or cut short, and the
+    /// claims on its cards.
     pub(crate) fn restore_files(&mut self) -> Result<()> {
-        let Controller { plant, ledger, .. } = &mut self.controller;
-        ledger.restore(plant.state())
+        let state = self.controller.plant.state();
+        self.controller.ledger.restore(state)?;
+        self.controller.cards.restore_claims(state)
     }
 
     /// Ends the timed outputs of processes that have died. It fails while one is not seen to be off.

@@ -4,6 +4,7 @@
 //! The engine never waits. Its caller gives it requests, asks when to wake it, and delivers what it
 //! has put out for each client.
 
+mod batches;
 mod cards;
 mod clock;
 mod controller;
@@ -22,6 +23,7 @@ mod peers;
 mod preflight;
 mod presence;
 mod reads;
+mod refusals;
 mod reload;
 mod router;
 mod safe;
@@ -40,6 +42,7 @@ mod watches;
 mod wide;
 mod wish;
 
+pub(crate) use batches::BatchId;
 pub(crate) use handover::Handover;
 pub(crate) use opening::{FileUse, Opening};
 pub(crate) use peers::{PeerId, Ticket};

@@ -6,7 +6,7 @@ use super::controller::Controller;
 use crate::chip::{Direction, Mode, ModeA, ModeB, Port};
 use crate::config::{self, ChipId, Config, Field, split_chip};
 use crate::error::{Result, bail, error};
-use crate::plant::{Stage, State, check_mode};
+use crate::plant::{Stage, State, Who, check_mode};
 use crate::protocol::reply::{ChipMode, Modes};
 use crate::protocol::{Value, request};
 
@@ -74,7 +74,7 @@ impl Asked {
         !self.modes.is_empty()
     }
 
-    pub(super) fn carry_out(&self, controller: &mut Controller) -> Result<()> {
+    pub(super) fn carry_out(&self, controller: &mut Controller, who: &Who) -> Result<()> {
         for (&chip, &mode) in &self.modes {
             check_mode(controller.state(), chip, mode, self.force)?;
         }
@@ -83,11 +83,16 @@ impl Asked {
             .modes
             .keys()
             .map(|&c| (c, controller.state().chips.mode(c)));
-        let before = before.collect();
+        let before: BTreeMap<_, _> = before.collect();
         plan_for_fresh_cards(controller, &self.modes);
         let set_up = controller.set_up_all();
         set_up.inspect_err(|_| plan_for_fresh_cards(controller, &before))?;
         for (&chip, &mode) in &self.modes {
+            if mode != before[&chip] {
+                let ChipMode { card, chip, .. } = describe(controller.state(), chip);
+                let word = mode.word();
+                log::info!("mode {word:#04x} on card {card}, chip {chip}, for {who}");
+            }
             if mode != controller.state().chips.mode(chip) {
                 change_mode(controller, chip, mode)?;
             }
@@ -134,8 +139,6 @@ fn change_mode(controller: &mut Controller, chip: ChipId, mode: Mode) -> Result<
     }
     controller.plant.plan_mode(chip, mode);
     let card = controller.config().chips[chip].card;
-    let name = &controller.config().cards[card].name;
-    log::info!("mode {:#04x} on card {name}", mode.word());
     controller.write_modes(card, Some(chip))
 }
 

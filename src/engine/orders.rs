@@ -8,7 +8,7 @@ use crate::config::Field;
 use crate::error::{Error, Result, error};
 use crate::plant::{JobId, Kind, Plant};
 use crate::protocol::reply::Readings;
-use crate::protocol::{Notice, Values};
+use crate::protocol::{Notice, Values, summary};
 
 /// A client's interest in one job.
 pub(super) struct Order {
@@ -20,6 +20,7 @@ pub(super) struct Order {
     pub values: Values,
     /// What went wrong with another part of the request. The client hears once this part is done.
     pub trouble: Option<Error>,
+    has_started: bool,
 }
 
 impl Order {
@@ -30,6 +31,7 @@ impl Order {
             style,
             values,
             trouble: None,
+            has_started: false,
         }
     }
 
@@ -62,6 +64,20 @@ impl Orders {
         self.of(peer).any(|(_, order)| order.ticket.is_some())
     }
 
+    /// The client that waits for a job's answer, and its request in the words of a command.
+    pub(super) fn unanswered(&self, job: JobId) -> Option<(PeerId, String)> {
+        let order = self.0.get(&job).filter(|order| order.ticket.is_some())?;
+        let request = match order.style {
+            Style::Pulse { .. } => summary::of_names("pulse", order.names()),
+            style => summary::of_values(style.kind().name(), &order.values),
+        };
+        Some((order.peer, request))
+    }
+
+    pub(super) fn has_started(&self, job: JobId) -> bool {
+        self.0.get(&job).is_some_and(|order| order.has_started)
+    }
+
     /// The pin that a job is to write by bit set/reset, if it is a `bsr`.
     pub(super) fn bsr_pin(&self, job: JobId) -> Option<Field> {
         match self.0.get(&job)?.style {
@@ -72,8 +88,11 @@ impl Orders {
 
     /// A hold, and a detached pulse, are answered when they start.
     pub(super) fn started(&mut self, job: JobId, peers: &mut Peers) {
-        if let Some(order) = self.0.get_mut(&job)
-            && matches!(order.style, Style::Hold | Style::Pulse { detach: true, .. })
+        let Some(order) = self.0.get_mut(&job) else {
+            return;
+        };
+        order.has_started = true;
+        if matches!(order.style, Style::Hold | Style::Pulse { detach: true, .. })
             && let Some(ticket) = order.ticket.take()
         {
             let values = order.values.clone();

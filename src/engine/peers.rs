@@ -2,13 +2,21 @@
 
 use serde::Serialize;
 
-use crate::error::{Error, Result};
+use super::batches::{BatchId, Batches};
+use crate::error::{Error, Result, bail};
 use crate::plant::Who;
-use crate::protocol::Notice;
 use crate::protocol::wire::{self, Id};
+use crate::protocol::{Access, Notice};
 
-/// A client with more unsent output than this loses events, and its requests wait.
-pub(crate) const MAX_QUEUE: usize = 64 * 1024;
+/// A client with more unsent output than this loses events.
+const MAX_QUEUE: usize = 64 * 1024;
+/// With more than this, its requests wait. Events never reach it, so what other clients switch
+/// cannot hold back this one's off.
+const MAX_UNSENT: usize = 2 * MAX_QUEUE;
+
+/// A client whose unfinished batches hold more answers than this may only add offs to them.
+const MAX_HELD: usize = 256 * 1024;
+const MAX_NAME: usize = 80;
 
 pub(crate) type PeerId = usize;
 
@@ -17,11 +25,15 @@ pub(crate) type PeerId = usize;
 pub(crate) struct Ticket {
     pub peer: PeerId,
     pub id: Id,
+    /// The batch whose answer this one is to be part of.
+    pub batch: Option<BatchId>,
 }
 
 struct Peer {
     who: Who,
+    access: Access,
     out: Vec<u8>,
+    batches: Batches,
     /// Whether it is in `Peers::touched`.
     touched: bool,
     /// Whether its later requests must wait for one that is reading the file.
@@ -36,14 +48,16 @@ pub(crate) struct Peers {
 }
 
 impl Peers {
-    pub(crate) fn add(&mut self, who: Who) -> PeerId {
+    pub(crate) fn add(&mut self, who: Who, access: Access) -> PeerId {
         let free = self.slots.iter().position(Option::is_none);
         let id = free.unwrap_or(self.slots.len());
         self.slots
             .resize_with(self.slots.len().max(id + 1), || None);
         self.slots[id] = Some(Peer {
             who,
+            access,
             out: Vec::new(),
+            batches: Batches::default(),
             touched: false,
             paused: false,
         });
@@ -56,7 +70,22 @@ impl Peers {
 
     pub(super) fn who(&self, id: PeerId) -> Who {
         let peer = self.slots[id].as_ref();
-        peer.map_or(Who { uid: 0, pid: 0 }, |peer| peer.who)
+        peer.map_or(Who::new(0, 0), |peer| peer.who.clone())
+    }
+
+    pub(super) fn access(&self, id: PeerId) -> Access {
+        self.slots[id].as_ref().map_or(Access::Read, |p| p.access)
+    }
+
+    /// Gives a client the name by which the log knows it.
+    pub(super) fn name(&mut self, id: PeerId, name: &str) -> Result<()> {
+        if name.is_empty() || name.chars().count() > MAX_NAME {
+            bail!(Usage, "a client's name has 1 to {MAX_NAME} characters"; "choose another");
+        }
+        if let Some(peer) = &mut self.slots[id] {
+            peer.who.client = Some(name.into());
+        }
+        Ok(())
     }
 
     pub(super) fn output(&mut self, id: PeerId) -> Option<&mut Vec<u8>> {
@@ -71,7 +100,8 @@ impl Peers {
 
     /// Whether a client's next request must wait. It is touched again when that is over.
     pub(crate) fn must_wait(&self, id: PeerId) -> bool {
-        self.is_congested(id) || self.slots[id].as_ref().is_some_and(|peer| peer.paused)
+        let peer = self.slots[id].as_ref();
+        peer.is_some_and(|peer| peer.paused || peer.out.len() > MAX_UNSENT)
     }
 
     /// Holds a client's later requests back, or lets them go on.
@@ -100,14 +130,48 @@ impl Peers {
         }
     }
 
+    /// Expects an [answer](Self::answer) for each of so many requests.
+    pub(crate) fn open_batch(&mut self, id: PeerId, requests: usize) -> Option<BatchId> {
+        Some(self.slots[id].as_mut()?.batches.open(requests))
+    }
+
+    /// Fails if a client's batches may not grow.
+    pub(super) fn insist_on_room_in_batches(&self, id: PeerId) -> Result<()> {
+        let peer = self.slots[id].as_ref();
+        if peer.is_some_and(|peer| peer.batches.held_bytes() > MAX_HELD) {
+            bail!(
+                Limit,
+                "more than 256 KiB of answers wait in this client's batches";
+                "send smaller batches, or one request a line"
+            );
+        }
+        Ok(())
+    }
+
+    /// Answers a request, which may be part of a batch.
+    pub(crate) fn answer(
+        &mut self,
+        id: PeerId,
+        batch: Option<BatchId>,
+        put: impl FnOnce(&mut Vec<u8>),
+    ) {
+        match (batch, &mut self.slots[id]) {
+            (Some(batch), Some(peer)) => {
+                peer.batches.answer(batch, put, &mut peer.out);
+                self.write(id, |_| ());
+            }
+            _ => self.write(id, put),
+        }
+    }
+
     pub(super) fn reply(&mut self, ticket: &Ticket, outcome: Result<impl Serialize>) {
-        self.write(ticket.peer, |out| match &outcome {
+        self.answer(ticket.peer, ticket.batch, |out| match &outcome {
             Ok(result) => wire::put_result(out, &ticket.id, result),
             Err(error) => wire::put_error(out, &ticket.id, error),
         });
     }
 
-    pub(super) fn fail(&mut self, ticket: &Ticket, error: Error) {
+    pub(crate) fn fail(&mut self, ticket: &Ticket, error: Error) {
         self.reply(ticket, Err::<(), _>(error));
     }
 

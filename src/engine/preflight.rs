@@ -3,8 +3,8 @@
 
 use super::controller::Controller;
 use crate::config::{CardId, Target};
-use crate::error::{Error, ErrorKind, Result};
-use crate::plant::{Claim, Kind, Stage, Who, needs_process};
+use crate::error::{Error, Result};
+use crate::plant::{Claim, Kind, Stage, needs_process};
 
 pub(super) struct Preflight {
     /// The cards that are not set up: those that the request names, and the rest.
@@ -74,11 +74,9 @@ impl Preflight {
         self.others.iter().try_for_each(|&c| controller.plan(c))?;
         read_what_rules_go_by(controller, claims)?;
         // A contact that was found welded must stay known, though the request is refused.
-        controller.plant.trip_lines_that_are_off(controller.now());
-        if controller
-            .plant
-            .admit(kind, claims, held, controller.now())?
-        {
+        let now = controller.now();
+        controller.plant.trip_lines_that_are_off(now);
+        if controller.plant.admit(kind, claims, held, now)? {
             let mut cards = self.named.into_iter().chain(self.others);
             cards.try_for_each(|card| controller.set_up(card))?;
         } else {
@@ -107,12 +105,5 @@ fn read_what_rules_go_by(controller: &mut Controller, claims: &[Claim]) -> Resul
     match ports.is_empty() {
         true => Ok(()),
         false => controller.sense_or_fail(&ports),
-    }
-}
-
-/// `min_off` never switches a line, so its refusals are all that the log can show of it.
-pub(super) fn log_early_start(refusal: &Error, who: Who) {
-    if refusal.kind() == ErrorKind::MinOff {
-        log::info!("{} (refused, for {who})", refusal.reason());
     }
 }

@@ -14,7 +14,8 @@ use crate::protocol::Values;
 use crate::protocol::reply::{Readings, Verdict};
 use crate::time::Moment;
 
-/// The most reads that one client may have waiting, and the most names in all that wait.
+/// The most reads that one client may have waiting, and the most names in all that wait on one
+/// socket.
 const MAX_READS: usize = 64;
 const MAX_NAMES: usize = 1 << 16;
 
@@ -123,7 +124,7 @@ impl Reads {
         let debounced = |target| controller.plant.is_debounced(target);
         let at_once = matches!(query.goal, Goal::Get) && !query.targets.iter().any(debounced);
         if !at_once {
-            self.check_room(ticket.peer, query.targets.len())?;
+            self.check_room(ticket.peer, query.targets.len(), peers)?;
             let pins = query.targets.iter().flat_map(|t| t.pins.fields());
             controller.plant.sample_also(&pins.collect::<Vec<_>>());
         }
@@ -155,9 +156,14 @@ impl Reads {
         });
     }
 
-    fn check_room(&self, peer: PeerId, more_names: usize) -> Result<()> {
+    fn check_room(&self, peer: PeerId, more_names: usize, peers: &Peers) -> Result<()> {
         let own = self.iter().filter(|read| read.ticket.peer == peer).count();
-        let names: usize = self.iter().map(|read| read.query.targets.len()).sum();
+        let same_socket = |read: &&Read| peers.access(read.ticket.peer) == peers.access(peer);
+        let names: usize = self
+            .iter()
+            .filter(same_socket)
+            .map(|read| read.query.targets.len())
+            .sum();
         if own >= MAX_READS || names + more_names > MAX_NAMES {
             bail!(
                 Limit,

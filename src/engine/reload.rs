@@ -11,13 +11,14 @@ use crate::config::{ById, CardId, Config, LineId};
 use crate::error::{Error, Result, error};
 use crate::plant::{Cause, Matching, Plant, Who};
 use crate::protocol::reply::{Done, Warnings};
+use crate::protocol::summary;
 
 impl Engine {
     /// Starts to take up the file as it is now. If it is bad or refused, the log says so, and the
     /// old one stays in force.
     pub(crate) fn begin_reload(&mut self) {
         if !self.errands.awaits_reload() {
-            self.with_file(Task::Reload, None);
+            self.with_file(Task::Reload(None), None);
         }
     }
 
@@ -93,20 +94,30 @@ impl Engine {
         match task {
             Task::Check => {
                 let checked = |c: Arc<Config>| c.dead_rule.clone().map_or(Ok(warnings(&c)), Err);
-                self.conclude("check", ticket, file.config.and_then(checked));
+                self.conclude(ticket, file.config.and_then(checked));
             }
-            Task::Reload => {
-                let outcome = self.reload(file.clone()).map(|()| warnings(self.config()));
+            Task::Reload(who) => {
+                let outcome = self
+                    .reload(file.clone(), who.as_ref())
+                    .map(|()| warnings(self.config()));
                 self.restore_totals(Some(file));
-                self.conclude("reload", ticket, outcome);
+                match (&outcome, who) {
+                    (Ok(_), _) => {}
+                    (Err(error), Some(who)) => self.log_refusal_to(who, "reload".into(), error),
+                    (Err(error), None) => log::error!("reload: {error}"),
+                }
+                self.conclude(ticket, outcome);
             }
             Task::Reinit { cards, who } => {
                 let outcome = file
                     .config
                     .clone()
-                    .and_then(|new| self.reinit(new, &cards, who));
+                    .and_then(|new| self.reinit(new, &cards, who.clone()));
                 self.restore_totals(Some(file));
-                self.conclude("reinit", ticket, outcome);
+                if let Err(error) = &outcome {
+                    self.log_refusal_to(who, summary::of_names("reinit", cards), error);
+                }
+                self.conclude(ticket, outcome);
             }
             Task::Hint(error) => {
                 let error = self.hint_at_file(error, &file);
@@ -115,17 +126,10 @@ impl Engine {
         }
     }
 
-    /// Replies, or logs a failure that nobody would hear of.
-    fn conclude(
-        &mut self,
-        what: &str,
-        ticket: Option<Ticket>,
-        outcome: Result<impl serde::Serialize>,
-    ) {
-        match (ticket, outcome) {
-            (Some(ticket), outcome) => self.peers.reply(&ticket, outcome),
-            (None, Err(error)) => log::error!("{what}: {error}"),
-            (None, Ok(_)) => {}
+    /// Replies, unless a signal asked or the client has gone.
+    fn conclude(&mut self, ticket: Option<Ticket>, outcome: Result<impl serde::Serialize>) {
+        if let Some(ticket) = ticket {
+            self.peers.reply(&ticket, outcome);
         }
     }
 
@@ -146,7 +150,7 @@ impl Engine {
     }
 
     /// A direct command has tried to take the file up already, as it began.
-    fn reload(&mut self, file: FileReading) -> Result<()> {
+    fn reload(&mut self, file: FileReading, who: Option<&Who>) -> Result<()> {
         self.controller.ledger.insist_on_file()?;
         if self.is_daemon() {
             self.take_up(file.config?)?;
@@ -154,7 +158,8 @@ impl Engine {
             self.controller.cards.open_interrupts();
             self.settle();
             set_up?;
-            log::info!("{} is in force", self.config().source);
+            let asker = who.map_or_else(|| "SIGHUP".to_owned(), Who::to_string);
+            log::info!("{} is in force (reload, for {asker})", self.config().source);
         }
         Ok(())
     }
@@ -191,6 +196,7 @@ impl Engine {
         self.report();
         self.controller.cards.reconfigure(matching, reopen);
         self.controller.plant = plant;
+        self.controller.configured = crate::time::monotonic();
         self.controller.plant.mark_all_changed();
         self.schedule.reconfigure(matching);
         self.reads.reconfigure(&matching.new, &mut self.peers);
@@ -214,7 +220,7 @@ impl Engine {
             .migrate(&matching, &renewed, controller.now())?;
         // Set-up would take the low outputs of a glitch for the levels at which they rest.
         controller.end_glitches()?;
-        self.end_outputs_for_reinit(&matching, &renewed, who)?;
+        self.end_outputs_for_reinit(&matching, &renewed, who.clone())?;
         let (daemon, now, controller) = (
             self.is_daemon(),
             self.controller.now(),

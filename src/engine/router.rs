@@ -1,5 +1,6 @@
 //! [`Engine`]: owns the parts, and routes each request to one of them.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use super::controller::{Controller, Failure, first_error};
@@ -7,8 +8,9 @@ use super::counts::Counters;
 use super::files::{Errands, FileReading, Task};
 use super::orders::{Order, Orders};
 use super::peers::{PeerId, Peers, Ticket};
-use super::preflight::{Preflight, log_early_start};
+use super::preflight::Preflight;
 use super::reads::{Goal, Query, Reads};
+use super::refusals::Refusals;
 use super::schedule::Schedule;
 use super::sim::Sim;
 use super::streams::{Asked, Streams};
@@ -16,12 +18,13 @@ use super::watches::Watches;
 use super::wish::{Style, Wish};
 use super::{mode, status};
 use crate::config::{Config, Id};
-use crate::error::{ErrorKind, Result};
-use crate::plant::{Duty, Who};
-use crate::protocol::Request;
-use crate::protocol::reply::Done;
+use crate::error::{Error, ErrorKind, Result, bail};
+use crate::plant::{Duty, JobId, Plant, Tripper, Who};
+use crate::protocol::reply::{Done, Info, Modes};
 use crate::protocol::request::{self, WatchdogAction};
+use crate::protocol::{Access, READ_SOCKET, Request, SOCKET};
 use crate::store::{Choice, Lock};
+use crate::time::monotonic;
 
 pub(crate) struct Engine {
     pub peers: Peers,
@@ -32,6 +35,7 @@ pub(crate) struct Engine {
     pub(super) watches: Watches,
     pub(super) streams: Streams,
     pub(super) schedule: Schedule,
+    pub(super) refusals: Refusals,
     pub(super) lock: Rc<Lock>,
     pub(super) choice: Choice,
     /// The daemon's requests that wait for the file, and what a direct command last read of it.
@@ -50,17 +54,52 @@ impl Engine {
 
     /// Starts a request. Its reply goes to the client's output, now or later.
     pub(crate) fn handle(&mut self, ticket: Ticket, request: Request) {
-        match self.route(&ticket, &request) {
-            Ok(()) => {}
-            Err(error) if error.kind() == ErrorKind::Name => {
-                self.with_file(Task::Hint(error), Some(ticket));
-            }
-            Err(error) => self.peers.fail(&ticket, error),
+        let admitted = self.admit(&ticket, &request);
+        if let Err(error) = admitted.and_then(|()| self.route(&ticket, &request)) {
+            self.refuse(ticket, &request, error);
         }
         self.make_due_writes();
         // The daemon leaves this to `output`, so that pipelined requests share one store.
         if !self.is_daemon() {
             self.controller.store();
+        }
+    }
+
+    /// Checks that this client may make this request.
+    fn admit(&self, ticket: &Ticket, request: &Request) -> Result<()> {
+        if self.peers.access(ticket.peer) == Access::Read && !request.only_reads() {
+            bail!(
+                Permission,
+                "{READ_SOCKET} serves only what changes nothing";
+                "use {SOCKET}, which under the service needs the group dio8255"
+            );
+        }
+        match ticket.batch.is_some() && !self.is_urgent(request) {
+            true => self.peers.insist_on_room_in_batches(ticket.peer),
+            false => Ok(()),
+        }
+    }
+
+    /// Answers a request with an error, and logs it if it was to change something.
+    pub(crate) fn refuse(&mut self, ticket: Ticket, request: &Request, error: Error) {
+        if !request.only_reads() {
+            self.log_refusal(request.summary(), ticket.peer, &error);
+        }
+        match error.kind() {
+            ErrorKind::Name => self.with_file(Task::Hint(error), Some(ticket)),
+            _ => self.peers.fail(&ticket, error),
+        }
+    }
+
+    pub(crate) fn log_refusal(&mut self, request: String, peer: PeerId, error: &Error) {
+        self.log_refusal_to(self.peers.who(peer), request, error);
+    }
+
+    /// A direct command's log is its standard error, where its user reads the error anyway.
+    pub(super) fn log_refusal_to(&mut self, who: Who, request: String, error: &Error) {
+        if self.is_daemon() {
+            self.refusals
+                .log(request, who, error, self.controller.now());
         }
     }
 
@@ -82,9 +121,15 @@ impl Engine {
             }};
         }
         match request {
-            R::Set(p) => self.drive(ticket, Wish::assign(plant, Style::Set, &p.values)?)?,
+            R::Set(p)
+                if p.revision
+                    .is_some_and(|r| r != self.controller.configured.nanos()) =>
+            {
+                bail!(Timeout, "the configuration has changed"; "ask `status` again")
+            }
+            R::Set(p) => self.drive(ticket, Wish::set(plant, p)?)?,
             R::Hold(p) => self.drive(ticket, Wish::assign(plant, Style::Hold, &p.values)?)?,
-            R::Toggle(p) => self.drive(ticket, Wish::toggle(plant, &p.names)?)?,
+            R::Toggle(p) => self.drive(ticket, Wish::toggle(plant, p)?)?,
             R::Bsr(p) => self.drive(ticket, Wish::bsr(plant, p)?)?,
             R::Pulse(p) => self.drive(ticket, Wish::pulse(plant, p)?)?,
             R::Attach(p) => {
@@ -101,34 +146,34 @@ impl Engine {
             R::Send(p) => self.transfer(ticket, &Asked::send(p))?,
             R::Recv(p) => self.transfer(ticket, &Asked::recv(p))?,
             R::Check(_) => self.with_file(Task::Check, Some(ticket.clone())),
-            R::Reload(_) => self.with_file(Task::Reload, Some(ticket.clone())),
+            R::Reload(_) => self.with_file(Task::Reload(Some(who)), Some(ticket.clone())),
             R::Reinit(p) => {
                 let cards = p.cards.clone();
                 self.with_file(Task::Reinit { cards, who }, Some(ticket.clone()));
             }
-            R::Release(_) => reply!(self.release(ticket.peer)?),
-            R::Clear(p) => reply!(self.clear(&p.name, who)?),
+            R::Release(p) => reply!(match &p.names {
+                Some(names) => self.release_lines(ticket.peer, names)?,
+                None => self.release(ticket.peer)?,
+            }),
+            R::Clear(p) => reply!(self.clear(&p.name, &who)?),
             R::Safe(_) => reply!(self.safe(Some(who))?),
-            R::Watchdog(p) => reply!(self.watchdog(p, who)?),
+            R::Watchdog(p) => reply!(self.watchdog(p, &who)?),
             R::Count(p) => {
                 let (controller, schedule) = (&mut self.controller, &self.schedule);
-                reply!(self.counters.count(p, who, controller, schedule)?);
+                reply!(self.counters.count(p, &who, controller, schedule)?);
             }
-            R::Mode(p) => reply!(self.mode(p)?),
+            R::Mode(p) => reply!(self.mode(p, &who)?),
             R::Info(_) => reply!(status::info(&self.controller)),
-            R::Status(_) => {
+            R::Hello(p) => reply!(self.hello(ticket.peer, p)?),
+            R::Status(p) => {
                 let (schedule, streams, lock) = (&self.schedule, &self.streams, &self.lock);
-                reply!(status::status(
-                    &mut self.controller,
-                    schedule,
-                    streams,
-                    lock
-                ));
+                let controller = &mut self.controller;
+                reply!(status::status(p, controller, schedule, streams, lock)?);
             }
             R::SimDrive(p) => reply!(self.sim_drive(&p.values)?),
             R::SimPins(p) => reply!(Sim::of(&self.controller)?.pins(&p.names)?),
             R::SimAdvance(p) => reply!(self.advance(p.duration.0)?),
-            R::SimReboot(_) => reply!(self.reboot()?),
+            R::SimReboot(_) => reply!(self.reboot(&who)?),
         }
         Ok(())
     }
@@ -143,9 +188,9 @@ impl Engine {
         if wish.is_only_off(&claims) {
             order.trouble = preflight.clear_offs(&mut self.controller, &mut claims);
         } else {
+            wish.insist_on_time(monotonic)?;
             let held = self.orders.of(ticket.peer).count();
-            let cleared = preflight.clear_start(&mut self.controller, kind, &claims, held);
-            cleared.inspect_err(|refusal| log_early_start(refusal, self.peers.who(ticket.peer)))?;
+            preflight.clear_start(&mut self.controller, kind, &claims, held)?;
         }
         if let Some(trouble) = order.trouble.take_if(|_| claims.is_empty()) {
             return Err(trouble);
@@ -189,33 +234,41 @@ impl Engine {
         self.streams.begin(ticket, asked, controller, peers)
     }
 
-    fn mode(&mut self, params: &request::Mode) -> Result<crate::protocol::reply::Modes> {
+    fn mode(&mut self, params: &request::Mode, who: &Who) -> Result<Modes> {
         let asked = mode::Asked::new(self.controller.state(), params)?;
         if asked.changes_any() {
             self.controller.ledger.insist_on_file()?;
             self.begin_write()?;
-            asked.carry_out(&mut self.controller)?;
+            asked.carry_out(&mut self.controller, who)?;
         }
         Ok(asked.reply(self.controller.state()))
     }
 
+    fn hello(&mut self, peer: PeerId, params: &request::Hello) -> Result<Info> {
+        if let Some(name) = &params.client {
+            self.peers.name(peer, name)?;
+        }
+        self.watches.set_listening(peer, params.notices);
+        Ok(status::info(&self.controller))
+    }
+
     /// Clears the trip of a line's feedback, of a watchdog, or of both if they share the name.
-    fn clear(&mut self, name: &str, who: Who) -> Result<Done> {
+    fn clear(&mut self, name: &str, who: &Who) -> Result<Done> {
         let (line, watchdog) = self.config().trips_named(name)?;
         self.begin_write()?;
         let plant = &mut self.controller.plant;
         if let Some(line) = line {
-            plant.clear_trip(line);
+            plant.clear_trip(Tripper::Line(line));
             log::info!("feedback of {name} cleared, for {who}");
         }
         if let Some(watchdog) = watchdog {
-            plant.clear_watchdog(watchdog);
+            plant.clear_trip(Tripper::Watchdog(watchdog));
             log::info!("watchdog {name} cleared, for {who}");
         }
         Ok(Done {})
     }
 
-    fn watchdog(&mut self, params: &request::Watchdog, who: Who) -> Result<Done> {
+    fn watchdog(&mut self, params: &request::Watchdog, who: &Who) -> Result<Done> {
         let watchdog = self.config().watchdog_named(&params.name)?;
         // A feed that comes after the deadline is too late, even if the timer has not run yet.
         self.begin_write()?;
@@ -223,7 +276,7 @@ impl Engine {
         match params.action {
             WatchdogAction::Feed => plant.feed_watchdog(watchdog, now)?,
             WatchdogAction::Clear => {
-                plant.clear_watchdog(watchdog);
+                plant.clear_trip(Tripper::Watchdog(watchdog));
                 log::info!("watchdog {} cleared, for {who}", params.name);
             }
         }
@@ -232,19 +285,32 @@ impl Engine {
 
     /// Ends a client's holds, pulses, waiting starts and transfers.
     pub(crate) fn release(&mut self, peer: PeerId) -> Result<Done> {
-        let (controller, mut ports) = (&mut self.controller, Vec::new());
-        self.streams.release(peer, controller, &mut self.peers);
-        for id in self.orders.releasable(peer) {
-            let claims = controller
-                .state()
-                .jobs
-                .get(id)
-                .into_iter()
-                .flat_map(|j| &j.claims);
-            for claim in claims {
-                ports.extend(controller.config().pins_of(claim.output).ports());
+        let (controller, peers) = (&mut self.controller, &mut self.peers);
+        self.streams.release(peer, controller, peers);
+        self.let_go(self.orders.releasable(peer), Plant::release)
+    }
+
+    /// Ends a client's holds of some lines.
+    fn release_lines(&mut self, peer: PeerId, names: &[String]) -> Result<Done> {
+        let (config, mut outputs) = (self.config(), BTreeSet::new());
+        for name in names {
+            let pins = config.target(name)?.pins;
+            outputs.extend(pins.fields().flat_map(|field| config.outputs_on(field)));
+        }
+        let holds = self.orders.of(peer).filter(|(_, o)| o.style == Style::Hold);
+        self.let_go(holds.map(|(job, _)| job).collect(), |plant, job| {
+            plant.release_some(job, |output| outputs.contains(&output));
+        })
+    }
+
+    /// Applies `release` to some jobs. It fails if a write to one of their ports does.
+    fn let_go(&mut self, jobs: Vec<JobId>, release: impl Fn(&mut Plant, JobId)) -> Result<Done> {
+        let (plant, mut ports) = (&mut self.controller.plant, Vec::new());
+        for id in jobs {
+            for claim in plant.state().jobs.get(id).iter().flat_map(|j| &j.claims) {
+                ports.extend(plant.config().pins_of(claim.output).ports());
             }
-            controller.plant.release(id);
+            release(plant, id);
         }
         let failures = self.settle().into_iter();
         first_error(failures.filter(|failure| ports.contains(&failure.port))).map(|()| Done {})
@@ -303,24 +369,24 @@ impl Engine {
 
     /// Whether a request could leave an output timed.
     pub(crate) fn may_time_outputs(&self, request: &Request) -> bool {
-        use Request::{Check, Count, Get, Info, Recv, Send, Status, Test, Wait, Watch};
         match request {
-            Get(_) | Test(_) | Wait(_) | Watch(_) | Count(_) => false,
-            Status(_) | Info(_) | Check(_) | Send(_) | Recv(_) => false,
+            Request::Count(_) | Request::Send(_) | Request::Recv(_) => false,
             Request::Set(_) | Request::Toggle(_) | Request::Bsr(_) => {
                 self.controller.plant.has_rules()
             }
-            _ => true,
+            _ => !request.only_reads(),
         }
     }
 
     /// Whether a request only turns outputs off, or asks what must be known before that.
-    pub(crate) fn is_harmless(&self, request: &Request) -> bool {
+    pub(crate) fn is_urgent(&self, request: &Request) -> bool {
         let plant = &self.controller.plant;
         let only_off = |wish: Wish| wish.resolve(plant).is_ok_and(|(c, _)| wish.is_only_off(&c));
         match request {
-            Request::Safe(_) | Request::Info(_) => true,
-            Request::Set(p) => Wish::assign(plant, Style::Set, &p.values).is_ok_and(only_off),
+            Request::Safe(_) | Request::Release(_) | Request::Info(_) | Request::Hello(_) => true,
+            Request::Set(p) => Wish::set(plant, p).is_ok_and(only_off),
+            Request::Toggle(p) => Wish::toggle(plant, p).is_ok_and(only_off),
+            Request::Bsr(p) => Wish::bsr(plant, p).is_ok_and(only_off),
             _ => false,
         }
     }

@@ -1,5 +1,6 @@
 //! When the engine's periodic chores are due.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::config::{ById, CardId, Config};
@@ -13,22 +14,58 @@ pub(super) const READ_BACK_WHILE_ON: Duration = Duration::from_millis(900);
 /// How often to look whether a direct command, whose job this process times too, has died.
 const LOOK_FOR_THE_DEAD: Duration = Duration::from_millis(20);
 
-#[derive(Clone, Copy)]
+/// How far back `health` looks, and the steps in which older scans are forgotten.
+const RECENT: Duration = Duration::from_secs(300);
+const RECENT_STEP: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Tally {
+    pub due: u64,
+    pub missed: u64,
+}
+
+#[derive(Clone)]
 struct Scans {
     next: Moment,
     missed: u64,
+    /// A tally for each step, with its start. Oldest first.
+    recent: VecDeque<(Moment, Tally)>,
 }
 
 const NO_SCANS: Scans = Scans {
     next: Moment::ZERO,
     missed: 0,
+    recent: VecDeque::new(),
 };
+
+impl Scans {
+    /// Books a scan, and those that were missed before it.
+    fn book(&mut self, missed: u64, now: Moment) {
+        self.missed += missed;
+        if self
+            .recent
+            .back()
+            .is_none_or(|&(start, _)| now - start >= RECENT_STEP)
+        {
+            self.recent.retain(|&(start, _)| now - start < RECENT);
+            self.recent.push_back((now, Tally::default()));
+        }
+        if let Some((_, tally)) = self.recent.back_mut() {
+            tally.due += 1 + missed;
+            tally.missed += missed;
+        }
+    }
+}
 
 pub(super) struct Schedule {
     scans: ById<CardId, Scans>,
     /// The period of the read-back, and when it is next due.
     read_back: Option<(Duration, Moment)>,
     next_look_for_the_dead: Moment,
+    /// These two are worked out each time that the plant settles. That takes a look at every line
+    /// that is on and every port that is scanned, and the loop asks between any two steps.
+    pub plant_deadline: Option<Moment>,
+    pub scan_period: Option<Duration>,
 }
 
 impl Schedule {
@@ -37,6 +74,8 @@ impl Schedule {
             scans: config.cards.map(|_| NO_SCANS),
             read_back: None,
             next_look_for_the_dead: Moment::ZERO,
+            plant_deadline: None,
+            scan_period: None,
         }
     }
 
@@ -44,14 +83,29 @@ impl Schedule {
         let mut scans = matching.new.cards.map(|_| NO_SCANS);
         for (old, new) in matching.cards.entries() {
             if let Some(new) = *new {
-                scans[new] = self.scans[old];
+                scans[new] = self.scans[old].clone();
             }
         }
         self.scans = scans;
     }
 
+    /// Starts the tallies again, as a boot does.
+    pub(super) fn forget_scans(&mut self) {
+        self.scans = self.scans.map(|_| NO_SCANS);
+    }
+
     pub(super) fn missed_scans(&self, card: CardId) -> u64 {
         self.scans[card].missed
+    }
+
+    /// The scans of the last five minutes.
+    pub(super) fn recent_scans(&self, card: CardId, now: Moment) -> Tally {
+        let steps = self.scans[card].recent.iter();
+        let steps = steps.filter(|&&(start, _)| now - start < RECENT);
+        steps.fold(Tally::default(), |sum, (_, step)| Tally {
+            due: sum.due + step.due,
+            missed: sum.missed + step.missed,
+        })
     }
 
     /// Says whether a card with this `poll` has its turn in a scan that comes once a `period`, and
@@ -68,16 +122,24 @@ impl Schedule {
             return false;
         }
         let lost = period.as_nanos() * u128::from(periods.saturating_sub(1));
-        scans.missed += (lost / poll.as_nanos()) as u64;
+        let is_first = scans.recent.is_empty();
+        scans.book(
+            if is_first {
+                0
+            } else {
+                (lost / poll.as_nanos()) as u64
+            },
+            now,
+        );
         scans.next = now + poll;
         true
     }
 
-    pub(super) fn set_read_back(&mut self, period: Option<Duration>, now: impl FnOnce() -> Moment) {
+    pub(super) fn set_read_back(&mut self, period: Option<Duration>, now: Moment) {
         if period != self.read_back.map(|(period, _)| period) {
             let due = self.next_read_back();
             self.read_back = period.map(|period| {
-                let latest = now() + period;
+                let latest = now + period;
                 (period, due.map_or(latest, |due| due.min(latest)))
             });
         }

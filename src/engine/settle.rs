@@ -5,9 +5,10 @@ use super::faults;
 use super::router::Engine;
 use super::schedule::{READ_BACK_WHILE_ON, READ_BACK_WHILE_WATCHED};
 use crate::config::{CardId, Output};
-use crate::error::Error;
-use crate::plant::{Action, Cause, Event};
+use crate::error::{Error, ErrorKind};
+use crate::plant::{Action, Cause, Event, Resuming, Tripper};
 use crate::protocol::Notice;
+use crate::time::Moment;
 
 impl Engine {
     /// Makes every write that is due, tells the clients, and stores the state.
@@ -19,24 +20,41 @@ impl Engine {
 
     pub(super) fn make_due_writes(&mut self) -> Vec<Failure> {
         let (mut failures, mut scanned) = (Vec::new(), None);
-        loop {
+        let now = loop {
             self.sample_what_is_needed();
             let now = self.controller.now();
             // Many jobs can be ready at once, and a limit switch must not wait for them all.
             let since = *scanned.get_or_insert(now);
-            if now > since && self.scan_period().is_some_and(|poll| now - since >= poll) {
+            let poll = self.controller.shortest_poll();
+            if now > since && poll.is_some_and(|poll| now - since >= poll) {
                 self.scan_cards(|_, _| true);
                 scanned = Some(now);
             }
             let Some(action) = self.controller.plant.next_action(now) else {
-                break;
+                break now;
             };
             failures.extend(self.act(action));
             self.report();
-        }
+        };
         self.report();
-        self.plan_chores();
+        self.plan_chores(now);
         failures
+    }
+
+    /// From now on, a start that has waited goes ahead only in [`Self::resume_starts`].
+    pub(crate) fn hold_waiting_starts(&mut self) {
+        self.controller.plant.set_resuming(Resuming::HELD);
+    }
+
+    pub(crate) fn has_held_start(&self) -> bool {
+        self.controller.plant.has_held_start()
+    }
+
+    /// To be called once every off and hang-up that came before [`Self::has_held_start`] is in.
+    pub(crate) fn resume_starts(&mut self) {
+        self.controller.plant.set_resuming(Resuming::AtOnce);
+        self.settle();
+        self.hold_waiting_starts();
     }
 
     pub(super) fn act(&mut self, action: Action) -> Vec<Failure> {
@@ -59,10 +77,12 @@ impl Engine {
     }
 
     fn update_needs(&mut self) {
-        let mut asked = self.config().for_each_port(0);
-        self.reads.demand().mark(&mut asked);
-        self.watches.demand().mark(&mut asked);
-        self.controller.plant.sample_only(asked);
+        let demands = [self.reads.demand(), self.watches.demand()];
+        if self.controller.plant.minds_inputs() || !demands.iter().all(|d| d.is_empty()) {
+            let mut asked = self.config().for_each_port(0);
+            demands.iter().for_each(|demand| demand.mark(&mut asked));
+            self.controller.plant.sample_only(asked);
+        }
     }
 
     fn sample_what_is_needed(&mut self) {
@@ -77,13 +97,13 @@ impl Engine {
 
     /// Derives from the state what is scanned, read back and let through, so that none of it goes
     /// on for a client or a job that has gone.
-    fn plan_chores(&mut self) {
+    fn plan_chores(&mut self, now: Moment) {
         self.update_needs();
         if self.is_daemon() && self.controller.plant.has_persistent_lines() {
-            let now = self.controller.now();
             self.controller.saver.plan(&self.controller.plant, now);
         }
         let (plant, config) = (&self.controller.plant, self.controller.plant.config());
+        self.schedule.plant_deadline = plant.next_deadline(now);
         let needed = plant.inputs().needed_ports();
         let period = if !needed.is_empty() || self.is_watched() {
             Some(READ_BACK_WHILE_WATCHED)
@@ -91,12 +111,13 @@ impl Engine {
             (plant.is_daemon() && plant.has_anything_on()).then_some(READ_BACK_WHILE_ON)
         };
         let reads_back = |_: &_| config.ports().any(|p| plant.state().chips.verified(p) != 0);
-        let now = || self.controller.now();
         self.schedule.set_read_back(period.filter(reads_back), now);
         self.controller.cards.let_interrupts_through(|card| {
             needed.iter().any(|&port| config.card_of(port) == card)
                 || self.streams.uses(config, card)
         });
+        // After that, since a card that has just lost its interrupt is polled faster.
+        self.schedule.scan_period = self.controller.shortest_poll();
     }
 
     /// Whether a client watches, or waits for a value.
@@ -123,12 +144,30 @@ impl Engine {
                         "{name} is off, but does not seem so ({cause})"
                     );
                 }
+                Event::Trip { tripper, active } => {
+                    let (name, kind) = match tripper {
+                        Tripper::Line(line) => (config.lines[line].name.to_string(), "feedback"),
+                        Tripper::Watchdog(id) => (config.watchdogs[id].name.clone(), "watchdog"),
+                    };
+                    let kind = kind.to_owned();
+                    let notice = Notice::Trip { name, kind, active };
+                    self.watches.tell_listeners(&notice, peers);
+                }
                 Event::Started { job } => orders.started(job, peers),
                 Event::Dropped { job, output, cause } => {
                     let name = config.output_target(output).label;
                     orders.dropped(job, &name, &cause.to_string(), peers);
                 }
-                Event::Finished { job, outcome } => orders.finished(job, outcome, peers),
+                Event::Finished { job, outcome } => {
+                    if let Err(error) = &outcome
+                        && let Some((peer, request)) = orders.unanswered(job)
+                        // The log has the off that cut a running pulse short.
+                        && !(error.kind() == ErrorKind::CutShort && orders.has_started(job))
+                    {
+                        self.log_refusal(request, peer, error);
+                    }
+                    self.orders.finished(job, outcome, &mut self.peers);
+                }
                 Event::Fault { fault, active } => {
                     let card = config.card_of(fault.wrong.port);
                     faults.push((card, active.then(|| fault.error(&config))));

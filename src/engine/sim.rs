@@ -76,7 +76,7 @@ impl Sim {
         for (name, value) in &values.0 {
             let target = self.config.any_target(name)?;
             let drives = self.config.encode(&target, target.accept(value)?);
-            levels.extend(drives.into_iter().map(|drive| (target.clone(), drive)));
+            levels.extend(drives.map(|drive| (target.clone(), drive)));
         }
         Ok(levels)
     }

@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
+use super::counts::Counters;
 use super::router::Engine;
 use super::sim::Sim;
 use crate::error::Result;
+use crate::plant::{Resuming, Who};
 use crate::protocol::Values;
 use crate::protocol::reply::Done;
 
@@ -24,9 +26,17 @@ impl Engine {
         self.advance(Duration::ZERO)
     }
 
+    /// No client can cancel a start while the clock jumps, so none is held for that.
+    pub(super) fn advance(&mut self, by: Duration) -> Result<Done> {
+        let resuming = self.controller.plant.set_resuming(Resuming::AtOnce);
+        let outcome = self.advance_in_steps(by);
+        self.controller.plant.set_resuming(resuming);
+        outcome
+    }
+
     /// Moves the mock's clock on, stopping at each timer and each delayed edge. Inputs change only
     /// through wires meanwhile, so one scan a stop stands for all the scans between.
-    pub(super) fn advance(&mut self, by: Duration) -> Result<Done> {
+    fn advance_in_steps(&mut self, by: Duration) -> Result<Done> {
         let world = Sim::of(&self.controller)?.world;
         // With no daemon, this process fires the timers for the direct commands that are waiting.
         let mut jobs = self.controller.state().jobs.iter();
@@ -59,9 +69,12 @@ impl Engine {
     }
 
     /// Resets the chips and voids the record. A daemon starts again, as the service would.
-    pub(super) fn reboot(&mut self) -> Result<Done> {
+    pub(super) fn reboot(&mut self, who: &Who) -> Result<Done> {
         let (now, controller) = (self.controller.now(), &mut self.controller);
         Sim::of(controller)?.world.reboot()?;
+        log::info!("the mock has rebooted, so every line starts afresh, for {who}");
+        self.schedule.forget_scans();
+        self.counters = Counters::default();
         controller.saver.save_now(&mut controller.plant, now);
         controller.ledger.void()?;
         self.forget();

@@ -1,16 +1,20 @@
 //! `status` and `info`.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use super::controller::Controller;
 use super::faults;
 use super::schedule::Schedule;
 use super::streams::Streams;
 use crate::config::{ById, CardId, Config, Encoding, Field, LineId, Pins, PortId, rule};
+use crate::error::{Result, bail};
 use crate::plant::{Reading, Stage, total};
 use crate::protocol::Span;
 use crate::protocol::reply::{
     CardStatus, ChipStatus, Info, LineStatus, PortStatus, Run, Status, StreamStatus, Timer,
     WatchdogStatus,
 };
+use crate::protocol::request::Look;
 use crate::store::Lock;
 use crate::time::Moment;
 
@@ -28,44 +32,67 @@ pub(super) fn info(controller: &Controller) -> Info {
         daemon: controller.plant.is_daemon().then(std::process::id),
         mock: controller.ledger.dir().mock,
         config: config.file().map(str::to_owned),
+        revision: (controller.plant.is_daemon()).then_some(controller.configured.nanos()),
         addresses: config.cards.iter().map(|card| card.label()).collect(),
         monotonic_ns: controller.now().nanos(),
         faults: faults::all(controller),
     }
 }
 
-/// Reads every port that no stream owns once, and writes nothing.
+/// Reads each port that is asked for once, unless a stream owns it, and writes nothing.
 pub(super) fn status(
+    look: &Look,
     controller: &mut Controller,
     schedule: &Schedule,
     streams: &Streams,
     lock: &Lock,
-) -> Status {
-    let levels = read_levels(controller);
+) -> Result<Status> {
+    let (lines, ports) = asked_for(controller.config(), look)?;
+    let levels = match look.read {
+        Some(false) => controller.config().for_each_port(None),
+        _ => read_levels(controller, ports),
+    };
     let (config, now) = (controller.config(), controller.now());
     let cards = config
         .cards
         .ids()
         .map(|id| card(controller, id, &levels, schedule));
-    let lines = config
-        .lines
-        .ids()
-        .map(|id| line(controller, id, &levels, now));
-    Status {
+    let lines = (lines.into_iter()).map(|id| line(controller, id, &levels, now));
+    Ok(Status {
         info: info(controller),
         cards: cards.collect(),
         lines: lines.collect(),
         timers: timers(controller, lock, now),
         watchdogs: watchdogs(controller, now),
         streams: stream_statuses(config, streams),
-    }
+    })
 }
 
-fn read_levels(controller: &mut Controller) -> Levels {
+/// The lines to list, and the ports to read.
+fn asked_for(config: &Config, look: &Look) -> Result<(Vec<LineId>, Vec<PortId>)> {
+    let Some(names) = &look.names else {
+        return Ok((config.lines.ids().collect(), config.ports().collect()));
+    };
+    let (mut lines, mut ports) = (BTreeSet::new(), BTreeSet::new());
+    for name in names {
+        let Some(line) = config.target(name)?.line else {
+            bail!(Name, "{name} is not a line's name"; "use `get` for pins and ports");
+        };
+        lines.insert(line);
+        ports.extend(config.lines[line].pins.ports());
+    }
+    Ok((Vec::from_iter(lines), Vec::from_iter(ports)))
+}
+
+fn read_levels(controller: &mut Controller, mut ports: Vec<PortId>) -> Levels {
     let config = controller.config().clone();
     let owned = |port: PortId| config.streams.iter().any(|s| s.chip.port(s.port) == port);
-    let ports: Vec<PortId> = config.ports().filter(|&port| !owned(port)).collect();
+    ports.retain(|&port| !owned(port));
     let (reads, mut levels) = (controller.sense(&ports), config.for_each_port(None));
+    let witnesses = witnesses(controller, &ports, &reads);
+    if !witnesses.is_empty() {
+        controller.sense(&witnesses);
+    }
     let (chips, faults) = (&controller.state().chips, &controller.state().faults);
     for (port, read) in ports.into_iter().zip(reads) {
         let blind = Field::new(port, chips.driven(port) & !chips.verified(port));
@@ -76,6 +103,19 @@ fn read_levels(controller: &mut Controller) -> Levels {
         levels[port] = level.filter(|&b| b != 0xff || faults.floating(&config, port).is_none());
     }
     levels
+}
+
+/// All ones is also what an empty slot reads. For each card of which nothing else was read, this
+/// gives a further port that can tell.
+fn witnesses(controller: &Controller, ports: &[PortId], reads: &[Result<u8>]) -> Vec<PortId> {
+    let (config, state) = (controller.config(), controller.state());
+    let mut all_ones = BTreeMap::new();
+    for (&port, read) in ports.iter().zip(reads) {
+        *all_ones.entry(config.card_of(port)).or_insert(true) &= matches!(read, Ok(0xff));
+    }
+    let doubtful = all_ones.into_iter().filter(|&(_, all_ones)| all_ones);
+    let witnesses = doubtful.filter_map(|(card, _)| state.faults.witness(&state.chips, card));
+    witnesses.filter(|port| !ports.contains(port)).collect()
 }
 
 fn card(controller: &Controller, id: CardId, levels: &Levels, schedule: &Schedule) -> CardStatus {
@@ -94,6 +134,7 @@ fn card(controller: &Controller, id: CardId, levels: &Levels, schedule: &Schedul
     });
     let is_low = |port| levels[port].is_some_and(|byte| byte != 0xff);
     let fresh_and_low = controller.stage(id) == Stage::Fresh && card.ports().any(is_low);
+    let recent = schedule.recent_scans(id, controller.now());
     CardStatus {
         name: card.name.clone(),
         model: card.spec.model().to_owned(),
@@ -108,6 +149,8 @@ fn card(controller: &Controller, id: CardId, levels: &Levels, schedule: &Schedul
         irq: cards.interrupt(id).state().to_owned(),
         interrupts: cards.interrupt(id).count(),
         overruns: schedule.missed_scans(id),
+        recent_scans: recent.due,
+        recent_overruns: recent.missed,
         chips: chips.collect(),
     }
 }
@@ -145,9 +188,14 @@ fn line(controller: &Controller, id: LineId, levels: &Levels, now: Moment) -> Li
         width: line.pins.width(),
         direction: if line.output { "output" } else { "input" }.to_owned(),
         active_low: line.active_low,
+        debounce: plant.is_debounced(&target).then_some(Span(line.debounce)),
+        heartbeat: line.heartbeat.is_some(),
         feedback: rule::feedback(&line.rules).map(|f| config.lines[f.input].name.to_string()),
         tripped: plant.state().trips.contains(&id),
-        runs: (line.pins.fields().count() > 1).then(|| runs(config, &line.pins)),
+        runs: line
+            .pins
+            .has_several_runs()
+            .then(|| runs(config, &line.pins)),
         encoding: is_number.then(|| line.encoding.name().to_owned()),
         max: is_number.then(|| target.most().into()),
         description: line.labels.description.clone(),

@@ -7,8 +7,8 @@ use crate::chip::{Direction, Handshake};
 use crate::config::ChipId;
 use crate::duration::Show;
 use crate::error::{Error, Result, error};
-use crate::site::{Handshakes, monotonic};
-use crate::time::Moment;
+use crate::site::Handshakes;
+use crate::time::{Moment, monotonic};
 
 /// How long one transfer may keep the engine from its timers and other clients.
 const BURST: Duration = Duration::from_micros(100);

@@ -84,6 +84,8 @@ impl Watch {
 #[derive(Default)]
 pub(super) struct Watches {
     by_peer: BTreeMap<PeerId, Watch>,
+    /// The clients that have asked for notices with `hello`, and whether each has lost some.
+    listeners: BTreeMap<PeerId, bool>,
     demand: Demand,
 }
 
@@ -106,7 +108,7 @@ impl Watches {
         controller: &Controller,
         peers: &mut Peers,
     ) {
-        self.disconnect(new.peer);
+        self.unsubscribe(new.peer);
         self.demand.add(&new.query.targets);
         let mut watch = Watch {
             targets: Vec::new(),
@@ -121,7 +123,20 @@ impl Watches {
         tell_faults(new.peer, controller, peers);
     }
 
+    /// Starts or ends a client's notices of faults, trips and reloads. They cost no scan.
+    pub(super) fn set_listening(&mut self, peer: PeerId, listening: bool) {
+        match listening {
+            true => _ = self.listeners.entry(peer).or_default(),
+            false => _ = self.listeners.remove(&peer),
+        }
+    }
+
     pub(super) fn disconnect(&mut self, peer: PeerId) {
+        self.listeners.remove(&peer);
+        self.unsubscribe(peer);
+    }
+
+    fn unsubscribe(&mut self, peer: PeerId) {
         if let Some(watch) = self.by_peer.remove(&peer) {
             self.demand.remove(&watch.targets);
         }
@@ -160,6 +175,7 @@ impl Watches {
 
     /// If a client lost events, tells it how many, and then the present values.
     pub(super) fn catch_up(&mut self, peer: PeerId, controller: &Controller, peers: &mut Peers) {
+        let lost_notices = self.listeners.get_mut(&peer).is_some_and(std::mem::take);
         if let Some(watch) = self.by_peer.get_mut(&peer)
             && let Some(count) = watch.lost.take()
         {
@@ -167,12 +183,26 @@ impl Watches {
             let stamp = Stamp::now(controller);
             (0..watch.targets.len()).for_each(|place| watch.send(place, &stamp, peer, peers));
             tell_faults(peer, controller, peers);
+        } else if lost_notices {
+            peers.notify(peer, &Notice::Lost { count: 0 });
+            tell_faults(peer, controller, peers);
         }
     }
 
+    /// Tells the watchers and the listeners.
     pub(super) fn broadcast(&mut self, notice: &Notice, peers: &mut Peers) {
         for (&peer, watch) in &mut self.by_peer {
-            if !watch.is_behind(peer, peers) {
+            if !watch.is_behind(peer, peers) && !self.listeners.contains_key(&peer) {
+                peers.notify(peer, notice);
+            }
+        }
+        self.tell_listeners(notice, peers);
+    }
+
+    pub(super) fn tell_listeners(&mut self, notice: &Notice, peers: &mut Peers) {
+        for (&peer, has_lost_some) in &mut self.listeners {
+            *has_lost_some |= peers.is_congested(peer);
+            if !*has_lost_some {
                 peers.notify(peer, notice);
             }
         }

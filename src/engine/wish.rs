@@ -7,6 +7,7 @@ use crate::config::{Config, Drive, Encoding, Field, Target};
 use crate::error::{Result, bail};
 use crate::plant::{Claim, Kind, Plant, Stage};
 use crate::protocol::{Value, Values, request};
+use crate::time::Moment;
 
 /// The command that asked, as far as it matters once its job is queued.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -42,6 +43,8 @@ pub(super) struct Wish {
     pub style: Style,
     pub targets: Vec<Target>,
     levels: Vec<Level>,
+    /// After this time on the machine's own clock, it turns nothing on.
+    expires: Option<Moment>,
 }
 
 fn named(config: &Config, names: &[String]) -> Result<Vec<Target>> {
@@ -58,19 +61,26 @@ fn inverted(plant: &Plant, target: &Target) -> u32 {
 }
 
 impl Wish {
-    /// A `set` or a `hold`.
+    pub(super) fn set(plant: &Plant, params: &request::Set) -> Result<Self> {
+        Ok(Self {
+            expires: params.expires_ns.map(Moment::from_nanos),
+            ..Self::assign(plant, Style::Set, &params.values)?
+        })
+    }
+
     pub(super) fn assign(plant: &Plant, style: Style, values: &Values) -> Result<Self> {
         let (targets, values) = plant.config().assignments(values)?;
         Ok(Self {
             style,
             targets,
             levels: values.into_iter().map(Level::Value).collect(),
+            expires: None,
         })
     }
 
     /// What is inverted is the level as found: a toggle never turns a leftover pulse back on.
-    pub(super) fn toggle(plant: &Plant, names: &[String]) -> Result<Self> {
-        let targets = named(plant.config(), names)?;
+    pub(super) fn toggle(plant: &Plant, params: &request::Toggle) -> Result<Self> {
+        let targets = named(plant.config(), &params.names)?;
         if let Some(digits) = targets.iter().find(|t| t.encoding == Encoding::Bcd) {
             bail!(
                 Value,
@@ -86,6 +96,7 @@ impl Wish {
             style: Style::Set,
             levels: targets.iter().map(level).collect(),
             targets,
+            expires: params.expires_ns.map(Moment::from_nanos),
         })
     }
 
@@ -118,6 +129,7 @@ impl Wish {
             style: Style::Pulse { width, detach },
             levels: targets.iter().map(|_| Level::Pulsed).collect(),
             targets,
+            expires: params.expires_ns.map(Moment::from_nanos),
         })
     }
 
@@ -136,6 +148,14 @@ impl Wish {
             shown.0.push(target.entry(value ^ u32::from(over)));
         }
         Ok((plant.claims(&drives)?, shown))
+    }
+
+    /// Refuses a start that its client has given up on, as after a freeze of the daemon.
+    pub(super) fn insist_on_time(&self, clock: impl FnOnce() -> Moment) -> Result<()> {
+        if self.expires.is_some_and(|expires| expires < clock()) {
+            bail!(Timeout, "the request was held up until it had expired"; "send it again");
+        }
+        Ok(())
     }
 
     /// Whether these claims of the wish only turn things off, which nothing may refuse.

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use crate::client::{Session, Ticket};
 use crate::error::Result;
 use crate::protocol::reply::{Done, Status};
-use crate::protocol::request::{Names, Nothing};
+use crate::protocol::request::{Look, Names, Nothing, Release};
 use crate::protocol::wire::Body;
 use crate::protocol::{Incoming, Notice, Request, method};
 use state::{Command, Focus, Shared, State};
@@ -51,7 +51,7 @@ struct Panel {
 pub(crate) fn run(connect: impl FnOnce() -> Result<Session>, pulse: Duration) -> Result<()> {
     terminal::check()?;
     let mut session = connect()?;
-    let status = session.call_within(method::Status(Nothing {}), Some(5 * PATIENCE))?;
+    let status = session.call_within(method::Status(Look::AT_PINS), Some(5 * PATIENCE))?;
     let state = Shared(Arc::new(Mutex::new(State::new(status, pulse))));
     let terminal = Terminal::open(&state)?;
     // A log line would tear the screen, and could block behind it.
@@ -119,7 +119,7 @@ impl Panel {
             self.refresh_due = now + REFRESH;
             if self.asked.is_none() {
                 self.asked = Some(now);
-                let ticket = self.session.start(method::Status(Nothing {}))?;
+                let ticket = self.session.start(method::Status(Look::AT_PINS))?;
                 self.pending.insert(ticket.id, Purpose::Status(ticket));
             }
         }
@@ -187,7 +187,7 @@ impl Panel {
             Notice::Lost { count } => state.message = format!("the history lacks {count} changes"),
             Notice::Reloaded {} => state.disarm("the configuration was reloaded"),
             Notice::Ended { message, .. } => state.message = message,
-            Notice::Fault { .. } => self.refresh_due = Instant::now(),
+            Notice::Fault { .. } | Notice::Trip { .. } => self.refresh_due = Instant::now(),
         }
     }
 
@@ -200,7 +200,7 @@ impl Panel {
         {
             return Ok(());
         }
-        let request = method::Release(Nothing {});
+        let request = method::Release(Release::ALL);
         self.session
             .call_within(request, Some(PATIENCE))
             .map(|Done {}| ())

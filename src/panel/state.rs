@@ -251,7 +251,7 @@ impl State {
         let summary = format!("{name}={value}");
         let values = Map(vec![(name.clone(), value)]);
         let (request, verb) = match row.output {
-            true => (Request::Set(Assign { values }), "set"),
+            true => (Request::Set(values.into()), "set"),
             false => (Request::SimDrive(Assign { values }), "drove"),
         };
         Ok(Command {
@@ -268,6 +268,7 @@ impl State {
                 names: vec![name.to_owned()],
                 duration: Span(self.pulse),
                 detach: false,
+                expires_ns: None,
             }),
             summary: format!("pulsed {name} for {}", span(self.pulse)),
             is_off: false,

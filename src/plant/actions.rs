@@ -35,8 +35,8 @@ pub(crate) enum Action {
 /// Writes to make now.
 ///
 /// The caller stores the state, which has these writes as in flight. It makes each step in turn,
-/// reports it by [`Plant::wrote`] or [`Plant::write_failed`], and reads its port back. It ends with
-/// [`Plant::finish`].
+/// reports it by [`Plant::wrote`] or [`Plant::write_failed`], reads its port back, and
+/// calls [`Plant::was_read_back`]. It ends with [`Plant::finish`].
 #[derive(Debug)]
 pub(crate) struct Batch {
     pub steps: Vec<Step>,
@@ -66,8 +66,8 @@ impl Plant {
         if self.duty == Duty::Reader {
             return None;
         }
-        self.derive_offs(&[], now);
         self.retries.retain(|_, retry| *retry > now);
+        self.derive_offs_beside(&[], now, Self::offs_to_try);
         let mut changes = self.offs_to_try();
         if changes.is_empty() && !self.links.heartbeats.is_empty() {
             self.end_stopped_heartbeats();
@@ -172,6 +172,7 @@ impl Plant {
         }
         let mut stages = self.state.chips.stages.iter();
         let lacks_card = self.goes_by_inputs(&job.claims) && stages.any(|&s| s != Stage::Ready);
+        let has_waited = self.freshly_read != Some(id);
         match verdict {
             Err(_) if !self.duty.is(job.keeper) => None,
             Err(refusal) => {
@@ -183,6 +184,7 @@ impl Plant {
                 None
             }
             Ok(_) if lacks_card => Some(Action::SetUp { job: id }),
+            Ok(Readiness::Now) if has_waited && self.resuming.holds_back() => None,
             Ok(Readiness::Now) => self.read_then_start(id, now),
             Ok(Readiness::AfterOffs) => self.write_claims(id, false, now),
             Ok(Readiness::At(at)) => {
@@ -213,7 +215,7 @@ impl Plant {
     /// The batch for a job's offs and, if it `starts`, its other claims too.
     fn write_claims(&mut self, id: JobId, starts: bool, now: Moment) -> Option<Action> {
         let job = self.state.jobs.get(id)?;
-        let (kind, cause) = (job.kind, Cause::Command(job.kind, job.who));
+        let (kind, cause) = (job.kind, Cause::Command(job.kind, job.who.clone()));
         let mut claims = job.claims.clone();
         claims.retain(|claim| starts || claim.is_off());
         if claims.is_empty() && !starts {
@@ -226,9 +228,10 @@ impl Plant {
             }
         });
         self.add_offs_of(&claims, &cause);
-        self.derive_offs(&claims, now);
-        while self.end_lines_left_in_a_gap(&claims, &cause, now) {
-            self.derive_offs(&claims, now);
+        self.derive_offs_beside(&claims, now, |plant| plant.changes_for(&claims, &cause));
+        // A hold that loses a line before it has begun is called off whole, as any other start is.
+        if let Some((_, why)) = self.state.jobs.get(id)?.dropped.first().cloned() {
+            self.end_job(id, Some(&why), &why);
         }
         // The job's offs may have ended a pulse that had a line on which its starts depend.
         let job = self.state.jobs.get(id)?;
@@ -246,16 +249,27 @@ impl Plant {
         }))
     }
 
-    /// Says whether it found any that were not on their way off already.
-    fn end_lines_left_in_a_gap(&mut self, claims: &[Claim], cause: &Cause, now: Moment) -> bool {
-        if self.links.with_alternatives.is_empty() {
-            return false;
+    /// Derives what must go off if these claims are made. That includes a line which would be left
+    /// without an alternative for a moment, by the order that the `changes` must have.
+    fn derive_offs_beside(
+        &mut self,
+        claims: &[Claim],
+        now: Moment,
+        changes: impl Fn(&Self) -> Vec<Change>,
+    ) {
+        self.derive_offs(claims, now);
+        while !self.links.with_alternatives.is_empty() {
+            let view = self.view_with(claims, now);
+            let mut gaps = sequence::left_in_a_gap(&view, &self.links, &changes(self));
+            gaps.retain(|&(line, _)| !self.state.offs.contains(Output::Line(line)));
+            if gaps.is_empty() {
+                break;
+            }
+            for (line, cause) in gaps {
+                self.end_lines(&[line], &cause);
+            }
+            self.derive_offs(claims, now);
         }
-        let (view, changes) = (self.view_with(claims, now), self.changes_for(claims, cause));
-        let mut lines = sequence::left_in_a_gap(&view, &self.links, &changes);
-        lines.retain(|&line| !self.state.offs.contains(Output::Line(line)));
-        self.end_lines(&lines, &Cause::rule("only_while_any", None));
-        !lines.is_empty()
     }
 
     /// A job's own offs are pending like any other, so they outlive a crash and a failed write.

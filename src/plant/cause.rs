@@ -5,10 +5,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 /// The process that asked.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[derive(Clone, Debug, Eq, PartialEq)]
 pub(crate) struct Who {
     pub uid: u32,
     pub pid: u32,
+    /// What it calls itself, or whom it speaks for. The record does not keep this.
+    pub client: Option<Arc<str>>,
+}
+
+impl Who {
+    pub(crate) const fn new(uid: u32, pid: u32) -> Self {
+        let client = None;
+        Self { uid, pid, client }
+    }
 }
 
 /// How long a request has its outputs on.
@@ -82,7 +91,11 @@ impl Cause {
 
 impl fmt::Display for Who {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "uid {} pid {}", self.uid, self.pid)
+        write!(f, "uid {} pid {}", self.uid, self.pid)?;
+        // Quoted, so that no client can pass for another user.
+        self.client
+            .iter()
+            .try_for_each(|name| write!(f, " {name:?}"))
     }
 }
 

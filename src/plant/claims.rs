@@ -111,7 +111,7 @@ impl Plant {
                     true => {}
                     false => return Err(self.heartbeat_refusal(line)),
                 },
-                Some(line) if !seen.insert(line) => {}
+                Some(line) if config.lines[line].pins.has_several_runs() && !seen.insert(line) => {}
                 _ => claims.push(claim),
             }
         }
@@ -124,7 +124,8 @@ impl Plant {
         match config.outputs_on(target.pins.first()).next() {
             Some(output) if target.pins.width() == 1 && config.pins_of(output) == target.pins => {
                 let levels = config.drives(output, self.at_rest(output) ^ 1);
-                Ok(config.decode(target, |_| levels[0].bits))
+                let byte = levels.fold(0, |byte, drive| drive.onto(byte));
+                Ok(config.decode(target, |_| byte))
             }
             _ => bail!(
                 Value,

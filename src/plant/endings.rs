@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::cause::{Cause, Kind};
 use super::chips::Stage;
-use super::jobs::{Claim, DAEMON, JobId, Keeper, Phase};
+use super::jobs::{Claim, DAEMON, Job, JobId, Keeper, Phase};
 use super::links::{Links, needs_process};
 use super::owner::Plant;
 use super::rules::{self, logic::Breach};
@@ -69,7 +69,9 @@ impl Plant {
             .jobs
             .iter()
             .filter_map(|(id, job)| match job.phase {
-                Phase::Running { until: Some(until) } if until <= now => Some((id, job.who)),
+                Phase::Running { until: Some(until) } if until <= now => {
+                    Some((id, job.who.clone()))
+                }
                 _ => None,
             });
         for (id, who) in over.collect::<Vec<_>>() {
@@ -146,7 +148,11 @@ impl Plant {
         let early = early.cloned();
         let jobs = &mut self.state.jobs;
         jobs.update(id, |job| job.phase = Phase::Over { early });
-        for claim in on {
+        self.end_unless_shared(on, cause);
+    }
+
+    fn end_unless_shared(&mut self, claims: Vec<Claim>, cause: &Cause) {
+        for claim in claims {
             if self.state.jobs.running_on(claim.output).is_none() {
                 self.add_off(claim.output, claim.off, cause);
             }
@@ -216,10 +222,26 @@ impl Plant {
     /// Ends a job because its client asked, or went away.
     pub(crate) fn release(&mut self, id: JobId) {
         if let Some(job) = self.state.jobs.get(id) {
-            let cause = Cause::Released(job.who);
+            let cause = Cause::Released(job.who.clone());
             let early = job.kind != Kind::Hold || job.is_starting();
             self.end_job(id, early.then_some(&cause), &cause);
         }
+    }
+
+    /// Lets go of the outputs of a hold that `chosen` picks. One that has not started ends whole.
+    pub(crate) fn release_some(&mut self, id: JobId, chosen: impl Fn(Output) -> bool) {
+        let Some(job) = self.state.jobs.get(id) else {
+            return;
+        };
+        let (ending, kept): (Vec<Claim>, Vec<Claim>) =
+            job.live_claims().partition(|claim| chosen(claim.output));
+        if kept.is_empty() || (job.is_starting() && !ending.is_empty()) {
+            return self.release(id);
+        }
+        let cause = Cause::Released(job.who.clone());
+        let keep = |job: &mut Job| job.claims.retain(|claim| !ending.contains(claim));
+        self.state.jobs.update(id, keep);
+        self.end_unless_shared(ending, &cause);
     }
 
     /// Ends the jobs of other keepers that are dead. The daemon keeps their running pulses, and
@@ -291,10 +313,5 @@ impl Plant {
             self.state.watchdogs[watchdog].since = Some(now);
         }
         Ok(())
-    }
-
-    /// Clears a trip. It turns nothing on, and it is no feed.
-    pub(crate) fn clear_watchdog(&mut self, watchdog: WatchdogId) {
-        self.state.watchdogs[watchdog].tripped = false;
     }
 }

@@ -113,14 +113,13 @@ impl Faults {
         floating.any(|fault| fault.read == 0xff && chips.low_outputs(fault.wrong.port).mask != 0)
     }
 
-    pub(super) fn floating_on(
+    pub(crate) fn floating_on(
         &self,
         config: &Config,
         card: CardId,
     ) -> impl Iterator<Item = Mismatch> {
-        let ports = config.cards[card].ports().filter(|_| !self.is_empty());
-        let faults = ports.filter_map(|port| self.on(Field::whole(port)));
-        faults.filter(|fault| fault.floating)
+        let floating = self.iter().filter(|fault| fault.floating);
+        floating.filter(move |fault| config.card_of(fault.wrong.port) == card)
     }
 
     /// A port's fault once it has read this byte.

@@ -151,9 +151,13 @@ impl Jobs {
     }
 
     pub(super) fn update(&mut self, id: JobId, change: impl FnOnce(&mut Job)) {
-        if let Some(mut job) = self.remove(id) {
-            change(&mut job);
-            self.insert(id, job);
+        if let Some(job) = self.by_id.get_mut(&id) {
+            for claim in job.live_claims() {
+                self.by_output.remove(&(claim.output, id));
+            }
+            change(job);
+            let claims = job.live_claims().map(|claim| ((claim.output, id), claim));
+            self.by_output.extend(claims);
         }
     }
 }

@@ -57,7 +57,7 @@ impl Links {
                 links.always_judged.push(id);
             }
             links.any_rules |= line.has_rules();
-            if rules::of(line).any(|rule| rule.is_content_with_one_condition()) {
+            if rules::of(line).any(|rule| rule.key_of_alternatives().is_some()) {
                 links.with_alternatives.insert(id);
             }
             if line.count.is_some() {

@@ -24,7 +24,18 @@ impl Plant {
 
     /// Books a write that the bus refused, and so may or may not have reached its port.
     pub(crate) fn write_failed(&mut self, step: &Step, now: Moment) {
+        // The writes before this one may have switched a line of several ports already.
+        for change in &step.changes {
+            self.switched(change.output, change.before, &change.cause, now);
+        }
         self.assume_the_worst(step.drive, now);
+    }
+
+    /// Books that a write's port has been read back. A card that answers at a later step may have
+    /// come back only then.
+    pub(crate) fn was_read_back(&self, step: &mut Step) {
+        let (state, port) = (self.state(), step.drive.field.port);
+        step.in_doubt = state.faults.floating(&state.config, port).is_some();
     }
 
     /// Ends a batch. `outcomes` has how each step went that was tried, its read-back included.
@@ -41,18 +52,21 @@ impl Plant {
         self.confirm_offs(&batch, outcomes, now);
         let mut errors = outcomes.iter().filter_map(|outcome| outcome.as_ref().err());
         match (batch.job, errors.next()) {
-            (Some(id), Some(error)) => self.undo(id, &batch.claims, error),
+            (Some(id), Some(error)) => self.undo(id, &batch, error),
             (Some(id), None) if batch.starts => self.started(id, &batch.claims, now),
             _ => {}
         }
-        self.tell_ended_jobs(&batch, outcomes);
+        if outcomes.iter().any(Result::is_err) {
+            self.tell_ended_jobs(&batch, outcomes);
+        }
     }
 
     /// Strikes out the pending offs that have read back. The rest are tried again.
     fn confirm_offs(&mut self, batch: &Batch, outcomes: &[Result<()>], now: Moment) {
         let tried = || batch.steps.iter().zip(outcomes);
         let bus_failed = |error: &Error| error.kind() != ErrorKind::ReadBack;
-        let failed = tried().filter(|(_, outcome)| outcome.as_ref().is_err_and(bus_failed));
+        let failed = tried()
+            .filter(|(step, outcome)| step.in_doubt || outcome.as_ref().is_err_and(bus_failed));
         let failed: BTreeSet<PortId> = failed.map(|(step, _)| step.drive.field.port).collect();
         failed.iter().for_each(|&port| self.retry_later(port, now));
         for change in tried().flat_map(|(step, _)| &step.changes) {
@@ -89,18 +103,26 @@ impl Plant {
     }
 
     /// A request that fails leaves none of its outputs on, even those that were on before it.
-    fn undo(&mut self, id: JobId, written: &[Claim], error: &Error) {
+    fn undo(&mut self, id: JobId, batch: &Batch, error: &Error) {
+        let changes = batch.steps.iter().flat_map(|step| &step.changes);
+        let were_on: BTreeSet<Output> = changes
+            .filter(|c| c.before != 0)
+            .map(|c| c.output)
+            .collect();
         let waiting = self.state.jobs.get(id).map(|job| job.claims.clone());
-        let claims = [written, &waiting.unwrap_or_default()].concat();
+        let claims = [batch.claims.clone(), waiting.unwrap_or_default()].concat();
         let jobs = &mut self.state.jobs;
         jobs.update(id, |job| job.phase = Phase::Over { early: None });
         self.refuse(id, error.clone());
         let outputs = claims.iter().map(|claim| (claim.output, Cause::Fault));
         self.take_from_jobs(&outputs.collect::<Vec<_>>());
         for claim in claims {
-            // A line that was asked to be off may be on whatever its latch says.
-            let asked_off = claim.is_off() && claim.output.line().is_some();
-            if asked_off || self.state.chips.value(claim.output) != claim.off {
+            // A line that was asked to be off may be on whatever its latch says. So may one of
+            // several ports, whose latch passed through 0 on the way to another value.
+            let in_doubt = claim.is_off() || were_on.contains(&claim.output);
+            if in_doubt && claim.output.line().is_some()
+                || self.state.chips.value(claim.output) != claim.off
+            {
                 self.add_off(claim.output, claim.off, &Cause::Fault);
             }
             self.retry_at_once(claim.output);
@@ -115,7 +137,7 @@ impl Plant {
                 errors.extend(step.changes.iter().map(|change| (change.output, error)));
             }
         }
-        for (id, job) in self.state.jobs.iter().take_while(|_| !errors.is_empty()) {
+        for (id, job) in self.state.jobs.iter() {
             if job.is_over()
                 && job.kind != Kind::Set
                 && self.duty.is(job.keeper)

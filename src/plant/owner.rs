@@ -8,12 +8,21 @@ use super::faults::Mismatch;
 use super::inputs::Inputs;
 use super::jobs::{JobId, Keeper};
 use super::links::{Links, needs_process};
+use super::resuming::Resuming;
 use super::state::State;
 use super::tracked::Tracked;
 use super::view::{Duty, View};
-use crate::config::{Config, Drive, LineId, Output, PortId};
+use crate::config::{Config, Drive, LineId, Output, PortId, WatchdogId};
 use crate::error::{Error, Result};
 use crate::time::Moment;
+
+/// What can trip.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Tripper {
+    /// By a rule of its own.
+    Line(LineId),
+    Watchdog(WatchdogId),
+}
 
 /// Something that the caller should log, or tell a client.
 #[derive(Debug)]
@@ -23,6 +32,8 @@ pub(crate) enum Event {
         value: u32,
         cause: Cause,
     },
+    /// A trip has begun, or been cleared.
+    Trip { tripper: Tripper, active: bool },
     /// A rule has tripped a line that had no write to make.
     TrippedWhileOff { line: LineId, cause: Cause },
     /// A pulse or hold has turned its outputs on.
@@ -47,6 +58,7 @@ pub(crate) struct Plant {
     pub(super) booted: Moment,
     /// Whether this process also starts the jobs of others, as `sim advance` does while they wait.
     pub(super) starts_for_others: bool,
+    pub(super) resuming: Resuming,
     /// The ports with an off that did not read back, and when to write it again.
     pub(super) retries: BTreeMap<PortId, Moment>,
     /// Writes that the bus refused, one a port, until that port has been written. Each may have been
@@ -74,6 +86,7 @@ impl Plant {
             duty,
             booted: Moment::ZERO,
             starts_for_others: false,
+            resuming: Resuming::AtOnce,
             retries: BTreeMap::new(),
             refused_writes: Vec::new(),
             failures: BTreeMap::new(),
@@ -159,6 +172,16 @@ impl Plant {
     /// Whether there are events or changed ports to take.
     pub(crate) fn has_news(&self) -> bool {
         !self.events.is_empty() || !self.changed_ports.is_empty()
+    }
+
+    /// Returns the setting that it replaces.
+    pub(crate) fn set_resuming(&mut self, resuming: Resuming) -> Resuming {
+        std::mem::replace(&mut self.resuming, resuming)
+    }
+
+    /// Whether a start is held that its rules would allow.
+    pub(crate) fn has_held_start(&self) -> bool {
+        self.resuming == Resuming::Held { due: true }
     }
 
     /// Whether any job is kept by another process.

@@ -72,6 +72,12 @@ impl Plant {
         }
     }
 
+    /// Whether any pin is sampled, or may have to be for a rule or a count.
+    pub(crate) fn minds_inputs(&self) -> bool {
+        let is_sampling = !self.inputs.needed_ports().is_empty();
+        is_sampling || self.links.go_by_inputs || !self.links.counted.is_empty()
+    }
+
     /// Sets the pins to sample: those that clients have `asked` for, and those that the rules and
     /// the counts need.
     pub(crate) fn sample_only(&mut self, mut asked: ById<PortId, u8>) {

@@ -13,7 +13,8 @@ use super::links::Links;
 use super::rules;
 use super::state::State;
 use super::view::View;
-use crate::config::{Config, Drive, LineId, Output, PortId};
+use crate::config::rule::Condition;
+use crate::config::{Config, Drive, LineId, Output};
 
 /// A new value for one output.
 #[derive(Clone, Debug)]
@@ -51,6 +52,8 @@ pub(crate) struct Step {
     pub drive: Drive,
     /// Whether the port is to be read before the write, as well as after it.
     pub read_first: bool,
+    /// Whether it was in doubt, as its port read back, that the card was there.
+    pub(super) in_doubt: bool,
     /// The changes that this write completes.
     pub(super) changes: Vec<Change>,
 }
@@ -75,11 +78,11 @@ struct Pair {
 }
 
 pub(super) fn steps(state: &State, links: &Links, changes: Vec<Change>) -> Vec<Step> {
+    if !links.go_by_outputs {
+        return pack(&state.config, changes);
+    }
     let mut waves: BTreeMap<usize, Vec<Change>> = BTreeMap::new();
-    let depths = match links.go_by_outputs {
-        true => depths(changes.len(), pairs(state, links, &changes)),
-        false => vec![0; changes.len()],
-    };
+    let depths = depths(changes.len(), pairs(state, links, &changes));
     for (change, depth) in changes.into_iter().zip(depths) {
         waves.entry(depth).or_default().push(change);
     }
@@ -88,8 +91,12 @@ pub(super) fn steps(state: &State, links: &Links, changes: Vec<Change>) -> Vec<S
 }
 
 /// The lines that would be on for a moment with none of their alternatives, since the old ones must
-/// go before the new one can come.
-pub(super) fn left_in_a_gap(view: &View<'_>, links: &Links, changes: &[Change]) -> Vec<LineId> {
+/// go before the new one can come. Each has the cause for which it must go off.
+pub(super) fn left_in_a_gap(
+    view: &View<'_>,
+    links: &Links,
+    changes: &[Change],
+) -> Vec<(LineId, Cause)> {
     let pairs = pairs(view.state, links, changes);
     let depths = depths(changes.len(), pairs.clone());
     let mut bridged: BTreeMap<LineId, bool> = BTreeMap::new();
@@ -98,18 +105,22 @@ pub(super) fn left_in_a_gap(view: &View<'_>, links: &Links, changes: &[Change]) 
             *bridged.entry(line).or_default() |= depths[pair.first] < depths[pair.then];
         }
     }
-    let has_steady_alternative = |line: LineId| {
-        let rules = rules::of(&view.config.lines[line]);
-        let rules = rules.filter(|rule| rule.is_content_with_one_condition());
-        rules.flat_map(|rule| rule.conditions()).any(|condition| {
-            let holds = Reading::Known(condition.value);
-            view.reading(condition.line) == holds
-                && (!view.config.lines[condition.line].output
-                    || view.state.chips.value(Output::Line(condition.line)) == condition.value)
-        })
+    let is_steady = |condition: &Condition| {
+        view.reading(condition.line) == Reading::Known(condition.value)
+            && (!view.config.lines[condition.line].output
+                || view.state.chips.value(Output::Line(condition.line)) == condition.value)
     };
-    bridged.retain(|&line, bridged| !*bridged && !has_steady_alternative(line));
-    bridged.into_keys().collect()
+    let mut gaps = Vec::new();
+    for (line, _) in bridged.into_iter().filter(|&(_, bridged)| !bridged) {
+        for rule in rules::of(&view.config.lines[line]) {
+            if let Some(key) = rule.key_of_alternatives()
+                && !rule.conditions().iter().any(is_steady)
+            {
+                gaps.push((line, Cause::rule(key, None)));
+            }
+        }
+    }
+    gaps
 }
 
 fn pairs(state: &State, links: &Links, changes: &[Change]) -> Vec<Pair> {
@@ -134,9 +145,9 @@ fn pairs(state: &State, links: &Links, changes: &[Change]) -> Vec<Pair> {
                     _ => {}
                 }
             }
-            let reason = match rule.is_content_with_one_condition() {
-                true => Reason::Alternative,
-                false => Reason::Need,
+            let reason = match rule.key_of_alternatives() {
+                Some(_) => Reason::Alternative,
+                None => Reason::Need,
             };
             let pair = |first, then, reason| Pair {
                 first,
@@ -198,21 +209,22 @@ fn depths(count: usize, mut pairs: Vec<Pair>) -> Vec<usize> {
 /// line of several runs of pins gets writes of its own, back to back.
 fn pack(config: &Config, wave: Vec<Change>) -> Vec<Step> {
     let mut groups: Vec<Vec<Step>> = Vec::new();
-    let mut shared: BTreeMap<PortId, usize> = BTreeMap::new();
+    let mut shared = config.for_each_port(None);
     for change in wave {
-        let drives = config.drives(change.output, change.after);
-        let group = match drives[..] {
-            [only] => *shared.entry(only.field.port).or_insert(groups.len()),
-            _ => groups.len(),
+        let pins = config.pins_of(change.output);
+        let group = match pins.has_several_runs() {
+            true => groups.len(),
+            false => *shared[pins.first().port].get_or_insert(groups.len()),
         };
         groups.resize_with(groups.len().max(group + 1), Vec::new);
         let steps = &mut groups[group];
-        for drive in drives {
+        for drive in config.drives(change.output, change.after) {
             match steps.last_mut() {
                 Some(step) if step.drive.field.port == drive.field.port => step.drive.absorb(drive),
                 _ => steps.push(Step {
                     drive,
                     read_first: false,
+                    in_doubt: false,
                     changes: Vec::new(),
                 }),
             }

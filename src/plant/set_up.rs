@@ -21,7 +21,11 @@ impl Plant {
                 self.add_off(output, initial, &Cause::SetUp);
             }
             let drives = initial.or(pending).map(|v| config.drives(output, v));
-            for drive in drives.iter().flatten().filter(|d| d.field.port == port) {
+            for drive in drives
+                .into_iter()
+                .flatten()
+                .filter(|d| d.field.port == port)
+            {
                 byte = drive.onto(byte);
             }
         }

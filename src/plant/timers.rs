@@ -30,7 +30,7 @@ impl Plant {
             .iter()
             .filter_map(|(_, job)| match job.phase {
                 Phase::Starting { at } if self.may_start(job) => {
-                    at.filter(|&at| at > now || self.duty.is(job.keeper))
+                    at.filter(|&at| at > now || self.duty.is(job.keeper) && !self.has_held_start())
                 }
                 Phase::Running { until } => until,
                 _ => None,

@@ -1,6 +1,6 @@
-//! Trips of single lines, and the rules that can trip a line while it is off.
+//! Trips, and the rules that can trip a line while it is off.
 
-use super::owner::{Event, Plant};
+use super::owner::{Event, Plant, Tripper};
 use super::rules::contact::{self, Contact};
 use super::rules::{self, logic::Trip};
 use super::view::View;
@@ -11,14 +11,27 @@ impl Plant {
     /// Latches a trip that a rule of this line has asked for.
     pub(super) fn trip(&mut self, line: LineId, trip: Trip) {
         match trip {
-            Trip::Watchdog(watchdog) => self.state.watchdogs[watchdog].tripped = true,
-            Trip::Line => _ = self.state.trips.insert(line),
+            Trip::Watchdog(watchdog) => self.set_tripped(Tripper::Watchdog(watchdog), true),
+            Trip::Line => self.set_tripped(Tripper::Line(line), true),
         }
     }
 
-    /// Clears a line's trip. It turns nothing on.
-    pub(crate) fn clear_trip(&mut self, line: LineId) {
-        self.state.trips.remove(&line);
+    /// Clears a trip. It turns nothing on, and it feeds no watchdog.
+    pub(crate) fn clear_trip(&mut self, tripper: Tripper) {
+        self.set_tripped(tripper, false);
+    }
+
+    fn set_tripped(&mut self, tripper: Tripper, active: bool) {
+        let changed = match tripper {
+            Tripper::Line(line) if active => self.state.trips.insert(line),
+            Tripper::Line(line) => self.state.trips.remove(&line),
+            Tripper::Watchdog(id) => {
+                std::mem::replace(&mut self.state.watchdogs[id].tripped, active) != active
+            }
+        };
+        if changed {
+            self.events.push(Event::Trip { tripper, active });
+        }
     }
 
     /// Asks the rules that judge a line while it is off. There is nothing to write, only a trip.

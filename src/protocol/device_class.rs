@@ -1,16 +1,16 @@
 //! Home Assistant's device classes, and what each goes with.
 //!
 //! It drops an entity whose class it does not know, or whose unit does not suit its class. The facts
-//! are those of its `binary_sensor`, `switch`, `sensor` and `number` components, release 2026.2.
+//! are those of its `binary_sensor`, `switch`, `sensor` and `number` components, release 2026.12.
 
 /// The classes of a `binary_sensor`.
 const ON_OR_OFF: &str = "battery battery_charging carbon_monoxide cold connectivity door \
-    garage_door gas heat light lock moisture motion moving occupancy opening plug power presence \
-    problem running safety smoke sound tamper update vibration window";
+    garage_door gas glass_break heat light lock moisture motion moving occupancy opening plug \
+    power presence problem running safety smoke sound tamper update vibration window";
 const SWITCH: &str = "outlet switch";
 
-const ENERGY: &str = "J,kJ,MJ,GJ,mWh,Wh,kWh,MWh,GWh,TWh,cal,kcal,Mcal,Gcal";
-const PRESSURE: &str = "mPa,Pa,hPa,kPa,mbar,cbar,bar,mmHg,inHg,inH₂O,psi";
+const ENERGY: &str = "J,kJ,MJ,GJ,mWh,Wh,kWh,MWh,GWh,TWh,cal,kcal,Mcal,Gcal,thm";
+const PRESSURE: &str = "mPa,Pa,hPa,kPa,mbar,cbar,bar,atm,mmHg,inHg,inH₂O,psi";
 const VOLUME: &str = "mL,L,m³,gal,ft³,CCF,MCF,fl. oz.";
 
 /// The classes that a count may have, since they can be a total, and their units.
@@ -35,9 +35,9 @@ const MEASURES: &[(&str, &str)] = &[
     ("carbon_dioxide", "ppm"),
     ("carbon_monoxide", "ppb,ppm,μg/m³,mg/m³"),
     ("conductivity", "μS/cm,mS/cm,S/cm"),
-    ("current", "mA,A"),
+    ("current", "μA,mA,A"),
     ("energy_storage", ENERGY),
-    ("frequency", "Hz,kHz,MHz,GHz"),
+    ("frequency", "mHz,Hz,kHz,MHz,GHz"),
     ("humidity", "%"),
     ("illuminance", "lx"),
     ("irradiance", "W/m²,BTU/(h⋅ft²)"),

@@ -4,6 +4,7 @@ mod device_class;
 mod line;
 pub(crate) mod reply;
 pub(crate) mod request;
+pub(crate) mod summary;
 mod value;
 pub(crate) mod wire;
 
@@ -27,6 +28,15 @@ pub(crate) const MAX_CHUNK: usize = 32 * 1024;
 
 /// The socket's name in a run directory.
 pub(crate) const SOCKET: &str = "dio8255.sock";
+/// The name of the socket beside it that serves only what changes nothing.
+pub(crate) const READ_SOCKET: &str = "dio8255-read.sock";
+
+/// What a client means to do, or may do.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Access {
+    Read,
+    Write,
+}
 
 /// Whatever answers requests: the daemon, or an engine in this process.
 pub(crate) trait Service {

@@ -57,6 +57,9 @@ results! {
         mock: bool,
         /// The file in force; `None` for `--card` and the built-in plant.
         config: Option<String>,
+        /// Changes whenever a daemon puts a configuration in force; `None` for a direct command,
+        /// and from a daemon of release 0.1.0.
+        revision: Option<u64>,
         /// Each card as `MODEL@ADDRESS`, or `MODEL` where it has no address.
         addresses: Vec<String>,
         monotonic_ns: u64,
@@ -86,6 +89,11 @@ results! {
         irq: String,
         interrupts: u64,
         overruns: u64,
+        /// The scans that were due in the last five minutes, and those of them that were missed.
+        #[serde(default)]
+        recent_scans: u64,
+        #[serde(default)]
+        recent_overruns: u64,
         chips: Vec<ChipStatus>,
     }
     ChipStatus {
@@ -114,6 +122,10 @@ results! {
         /// `input` or `output`.
         direction: String,
         active_low: bool,
+        debounce: Option<Span>,
+        /// Whether the daemon inverts it, so that no client may write it.
+        #[serde(default)]
+        heartbeat: bool,
         /// The input that must follow it, and whether that rule has tripped.
         feedback: Option<String>,
         #[serde(default)]
@@ -208,6 +220,16 @@ pub enum Notice {
         active: bool,
         /// What is wrong, and the cure.
         message: String,
+    },
+    /// A trip began, or was cleared. Only a client that has asked with `hello` is told.
+    #[non_exhaustive]
+    Trip {
+        /// The line whose feedback it is, or the watchdog.
+        name: String,
+        /// `feedback` or `watchdog`.
+        kind: String,
+        /// Whether the trip stands.
+        active: bool,
     },
     /// Lines that this client held were turned off early.
     #[non_exhaustive]

@@ -1,13 +1,17 @@
 //! Every method and its parameters.
 
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::value::{Bytes, Map, Span, Value, Values};
 
 /// A request whose type gives the type of its reply. The types are in [`method`].
-pub(crate) trait Method: Into<Request> {
+pub(crate) trait Method: Clone + Into<Request> {
     type Reply: DeserializeOwned;
+
+    fn only_reads(&self) -> bool {
+        self.clone().into().only_reads()
+    }
 }
 
 macro_rules! methods {
@@ -42,6 +46,7 @@ macro_rules! methods {
         pub(crate) mod method {
             $(
                 $(#[$doc])*
+                #[derive(Clone)]
                 pub(crate) struct $variant(pub super::$params);
 
                 impl super::Method for $variant {
@@ -59,14 +64,16 @@ macro_rules! methods {
 }
 
 methods! {
-    "set" => Set(Assign) -> Readings,
+    "set" => Set(Set) -> Readings,
     "get" => Get(Names) -> Readings,
-    "toggle" => Toggle(Names) -> Readings,
+    "toggle" => Toggle(Toggle) -> Readings,
     "test" => Test(Assign) -> Verdict,
     "mode" => Mode(Mode) -> Modes,
     "bsr" => Bsr(Bsr) -> Readings,
-    "status" => Status(Nothing) -> Status,
+    "status" => Status(Look) -> Status,
     "info" => Info(Nothing) -> Info,
+    /// Like `info`, and says how to treat this connection.
+    "hello" => Hello(Hello) -> Info,
     "check" => Check(Nothing) -> Warnings,
     "reload" => Reload(Nothing) -> Warnings,
     "reinit" => Reinit(Reinit) -> Done,
@@ -76,7 +83,7 @@ methods! {
     /// Answers once the lines are on. An `ended` notice tells of an early end.
     "hold" => Hold(Assign) -> Readings,
     /// Ends this connection's holds, pulses and waiting starts.
-    "release" => Release(Nothing) -> Done,
+    "release" => Release(Release) -> Done,
     /// A direct command takes its job to a new daemon. Answers as the request that began the job.
     "attach" => Attach(Attach) -> Readings,
     "wait" => Wait(Wait) -> Readings,
@@ -104,24 +111,67 @@ macro_rules! parameters {
     )*};
 }
 
+/// Takes `null` for a member that is left out, as many clients write it.
+fn or_default<'de, D: Deserializer<'de>, T: Default + Deserialize<'de>>(
+    input: D,
+) -> Result<T, D::Error> {
+    Option::deserialize(input).map(Option::unwrap_or_default)
+}
+
 parameters! {
     Nothing {}
     /// No names means every line, or every port where there are no lines.
     Names {
-        #[serde(default)]
+        #[serde(default, deserialize_with = "or_default")]
         names: Vec<String>,
     }
     Assign {
         values: Values,
+    }
+    Set {
+        values: Values,
+        /// A time on `CLOCK_MONOTONIC`. Taken up later than that, the request turns nothing on.
+        /// Release 0.1.0 refuses this member, like each that is left out unless used.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        expires_ns: Option<u64>,
+        /// The `revision` of `info` by which the names were chosen. Under another, nothing is done.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        revision: Option<u64>,
+    }
+    Toggle {
+        #[serde(default, deserialize_with = "or_default")]
+        names: Vec<String>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        expires_ns: Option<u64>,
+    }
+    Release {
+        /// Ends only the holds of these.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        names: Option<Vec<String>>,
+    }
+    Look {
+        /// `false` reads no port, and so gives no levels or values.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        read: Option<bool>,
+        /// Lists only these lines, and reads only their ports.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        names: Option<Vec<String>>,
+    }
+    Hello {
+        /// What the log calls this connection, after its user and process.
+        client: Option<String>,
+        /// Asks for the notices of faults, trips and reloads, without watching any line.
+        #[serde(default, deserialize_with = "or_default")]
+        notices: bool,
     }
     /// With neither `word` nor `directions` it only shows.
     Mode {
         /// `[CARD:][CHIP]`.
         chip: Option<String>,
         word: Option<Value>,
-        #[serde(default)]
+        #[serde(default, deserialize_with = "or_default")]
         directions: Map<String>,
-        #[serde(default)]
+        #[serde(default, deserialize_with = "or_default")]
         force: bool,
     }
     Bsr {
@@ -129,14 +179,16 @@ parameters! {
         value: Value,
     }
     Reinit {
-        #[serde(default)]
+        #[serde(default, deserialize_with = "or_default")]
         cards: Vec<String>,
     }
     Pulse {
         names: Vec<String>,
         duration: Span,
-        #[serde(default)]
+        #[serde(default, deserialize_with = "or_default")]
         detach: bool,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        expires_ns: Option<u64>,
     }
     Attach {
         job: u64,
@@ -146,12 +198,13 @@ parameters! {
         timeout: Option<Span>,
     }
     Count {
-        #[serde(default)]
+        #[serde(default, deserialize_with = "or_default")]
         names: Vec<String>,
-        #[serde(default)]
+        #[serde(default, deserialize_with = "or_default")]
         reset: bool,
-        /// Presets. Release 0.1.0 does not know this member, so it is left out unless used.
-        #[serde(default, skip_serializing_if = "Map::is_empty")]
+        /// Presets.
+        #[serde(default, deserialize_with = "or_default")]
+        #[serde(skip_serializing_if = "Map::is_empty")]
         set: Map<u64>,
     }
     Watchdog {
@@ -175,6 +228,56 @@ parameters! {
     Advance {
         duration: Span,
     }
+}
+
+impl Request {
+    /// Whether it changes nothing, so that the read-only socket serves it.
+    pub(crate) fn only_reads(&self) -> bool {
+        use Request as R;
+        match self {
+            R::Get(_) | R::Test(_) | R::Wait(_) | R::Watch(_) | R::SimPins(_) => true,
+            R::Status(_) | R::Info(_) | R::Hello(_) | R::Check(_) => true,
+            R::Mode(mode) => mode.word.is_none() && mode.directions.is_empty(),
+            R::Count(count) => !count.reset && count.set.is_empty(),
+            R::Set(_) | R::Toggle(_) | R::Bsr(_) | R::Pulse(_) | R::Hold(_) => false,
+            R::Release(_) | R::Attach(_) | R::Safe(_) | R::Watchdog(_) | R::Clear(_) => false,
+            // Taking a byte ends a handshake, and another reader never gets it.
+            R::Reload(_) | R::Reinit(_) | R::Send(_) | R::Recv(_) => false,
+            R::SimDrive(_) | R::SimAdvance(_) | R::SimReboot(_) => false,
+        }
+    }
+}
+
+impl From<Values> for Set {
+    fn from(values: Values) -> Self {
+        Self {
+            values,
+            expires_ns: None,
+            revision: None,
+        }
+    }
+}
+
+impl From<Vec<String>> for Toggle {
+    fn from(names: Vec<String>) -> Self {
+        let expires_ns = None;
+        Self { names, expires_ns }
+    }
+}
+
+impl Release {
+    pub(crate) const ALL: Self = Self { names: None };
+}
+
+impl Look {
+    pub(crate) const AT_PINS: Self = Self {
+        read: None,
+        names: None,
+    };
+    pub(crate) const WITHOUT_READING: Self = Self {
+        read: Some(false),
+        names: None,
+    };
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]

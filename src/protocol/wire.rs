@@ -14,6 +14,7 @@ pub(crate) const INVALID_REQUEST: i32 = -32600;
 const METHOD_NOT_FOUND: i32 = -32601;
 const INVALID_PARAMS: i32 = -32602;
 const MAX_ID: usize = 256;
+const MAX_BATCH: usize = 1024;
 
 /// A request's id, kept so that the reply echoes it exactly.
 #[derive(Clone, Debug, PartialEq)]
@@ -31,6 +32,8 @@ pub(crate) struct Malformed {
     pub id: Id,
     pub code: i32,
     pub message: String,
+    /// The method, if only its parameters are at fault.
+    pub method: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -40,31 +43,59 @@ struct Call<'a> {
     #[serde(borrow, default, deserialize_with = "present")]
     id: Option<&'a RawValue>,
     #[serde(borrow, default)]
-    method: Cow<'a, str>,
+    method: Option<&'a RawValue>,
     #[serde(borrow, default)]
     params: Option<&'a RawValue>,
 }
+
+/// A JSON string, which is copied only if it has escapes.
+#[derive(Deserialize)]
+struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
 /// Tells `"id":null` from no id.
 fn present<'de, D: Deserializer<'de>>(input: D) -> Result<Option<&'de RawValue>, D::Error> {
     <&RawValue>::deserialize(input).map(Some)
 }
 
-/// Decodes one line from a client.
+fn malformed<T>(id: Id, code: i32, message: impl Into<String>) -> Result<T, Malformed> {
+    let (message, method) = (message.into(), None);
+    Err(Malformed {
+        id,
+        code,
+        message,
+        method,
+    })
+}
+
+pub(crate) fn is_batch(line: &[u8]) -> bool {
+    line.trim_ascii_start().starts_with(b"[")
+}
+
+/// The requests of a batch, each as its text.
+pub(crate) fn split_batch(line: &[u8]) -> Result<Vec<Box<RawValue>>, Malformed> {
+    match serde_json::from_slice::<Vec<&RawValue>>(line) {
+        Err(cause) => malformed(Id::Null, PARSE_ERROR, format!("bad JSON: {cause}")),
+        Ok(requests) if requests.is_empty() || requests.len() > MAX_BATCH => {
+            let cure = format!("a batch holds 1 to {MAX_BATCH} requests");
+            malformed(Id::Null, INVALID_REQUEST, cure)
+        }
+        Ok(requests) => Ok(requests.into_iter().map(RawValue::to_owned).collect()),
+    }
+}
+
+/// Decodes one request from a client: a line, or a part of a batch.
 pub(crate) fn decode_request(line: &[u8]) -> Result<(Id, Request), Malformed> {
-    let fail = |id, code, message| Err(Malformed { id, code, message });
     let Ok(text) = std::str::from_utf8(line) else {
-        return fail(Id::Null, PARSE_ERROR, "the line is not UTF-8".into());
+        return malformed(Id::Null, PARSE_ERROR, "the line is not UTF-8");
     };
     let call = match serde_json::from_str::<Call<'_>>(text) {
         Ok(call) if text.trim_start().starts_with('{') => call,
         _ => {
             return match serde_json::from_str::<&RawValue>(text) {
-                Err(cause) => fail(Id::Null, PARSE_ERROR, format!("bad JSON: {cause}")),
+                Err(cause) => malformed(Id::Null, PARSE_ERROR, format!("bad JSON: {cause}")),
                 Ok(_) => {
-                    let cure = "a request is one object with a method name; \
-                                in place of a batch, send one request a line";
-                    fail(Id::Null, INVALID_REQUEST, cure.into())
+                    let cure = "a request is one object with a method name";
+                    malformed(Id::Null, INVALID_REQUEST, cure)
                 }
             };
         }
@@ -73,29 +104,38 @@ pub(crate) fn decode_request(line: &[u8]) -> Result<(Id, Request), Malformed> {
         None => Id::Absent,
         Some(raw) if raw.len() > MAX_ID || raw.starts_with(['{', '[', 't', 'f']) => {
             let cure = format!("an id is a number or a string of at most {MAX_ID} bytes");
-            return fail(Id::Null, INVALID_REQUEST, cure);
+            return malformed(Id::Null, INVALID_REQUEST, cure);
         }
         Some(raw) => raw.parse().map_or_else(|_| Id::Raw(raw.into()), Id::Number),
     };
-    if call.jsonrpc.map(RawValue::get) != Some("\"2.0\"") || call.method.is_empty() {
+    let method = call.method.and_then(|raw| Text::deserialize(raw).ok());
+    let is_version_2 = call.jsonrpc.map(RawValue::get) == Some("\"2.0\"");
+    let Some(Text(method)) = method.filter(|name| is_version_2 && !name.0.is_empty()) else {
         let id = if id == Id::Absent { Id::Null } else { id };
         let cure = r#"a request needs "jsonrpc":"2.0" and a "method""#;
-        return fail(id, INVALID_REQUEST, cure.into());
-    }
-    let params = match call.params.map(RawValue::get) {
-        None | Some("[]") => "{}",
-        Some(params) if params.starts_with('{') => params,
-        Some(_) => return fail(id, INVALID_PARAMS, "params must be an object".into()),
+        return malformed(id, INVALID_REQUEST, cure);
     };
-    match Request::parse(&call.method, params) {
+    let is_empty_list = |text: &str| text.strip_prefix('[').map(str::trim) == Some("]");
+    let params = call.params.map(RawValue::get);
+    let params = params.filter(|text| !is_empty_list(text)).unwrap_or("{}");
+    let bad_params = |id, message| Malformed {
+        id,
+        code: INVALID_PARAMS,
+        message,
+        method: Some(method.to_string()),
+    };
+    match Request::parse(&method, params) {
+        Some(_) if !params.starts_with('{') => {
+            Err(bad_params(id, "params must be an object".into()))
+        }
         Some(Ok(request)) => Ok((id, request)),
-        Some(Err(cause)) => fail(id, INVALID_PARAMS, format!("bad params: {cause}")),
+        Some(Err(cause)) => Err(bad_params(id, format!("bad params: {cause}"))),
         None => {
-            let cure = match nearest(&call.method, Request::METHODS.iter().copied()) {
+            let cure = match nearest(&method, Request::METHODS.iter().copied()) {
                 Some(method) => format!("did you mean {method:?}?"),
                 None => format!("the methods are {}", Request::METHODS.join(", ")),
             };
-            fail(id, METHOD_NOT_FOUND, format!("no such method; {cure}"))
+            malformed(id, METHOD_NOT_FOUND, format!("no such method; {cure}"))
         }
     }
 }

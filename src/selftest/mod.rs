@@ -14,11 +14,12 @@ mod set_up;
 mod tests;
 
 use crate::backend::Role;
-use crate::card::Spec;
+use crate::card::{Model, Spec};
 use crate::client::Socket;
 use crate::config::{Card, CardId, Config, Id};
 use crate::error::{Error, Result, bail, error};
 use crate::plant::DAEMON;
+use crate::protocol::Access;
 use crate::site;
 use crate::store::{self, Choice, Lock, Record, RunDir, Urgency};
 
@@ -37,7 +38,7 @@ pub(crate) fn run(
     let card = &config.cards[index];
     Plug::check(plugs, card.spec.layout())?;
     // A member of the service's group may open the socket, but not the lock.
-    if Socket::try_connect(&dir.socket())?.is_some() {
+    if Socket::try_connect(&dir.socket(), Access::Write)?.is_some() {
         return Err(daemon_has_the_card());
     }
     let lock = Lock::open(dir)?;
@@ -78,15 +79,14 @@ fn choose_card(dir: &RunDir, choice: &Choice, name: Option<&str>) -> Result<(Con
     let running = Record::peek(dir)?.filter(|state| !state.chips.all_fresh());
     let in_force = running.as_ref().map(|state| &*state.config);
     let load = |choice: &Choice| store::load(choice.source(in_force)?);
+    let is_model = |name: &str| name.contains('@') || Model::all().any(|m| m.answers_to(name));
     let model = match name {
         Some(name) => {
-            let named = load(choice).and_then(|config| Ok((config.card_named(name)?, config)));
+            let named = load(choice).and_then(|config| Ok((card_called(&config, name)?, config)));
             match named {
                 Ok((index, config)) => return Ok((config, index)),
                 Err(error) if choice.card.is_some() => return Err(error),
-                Err(error) if Spec::parse(name).is_err() && !name.contains('@') => {
-                    return Err(error);
-                }
+                Err(error) if Spec::parse(name).is_err() && !is_model(name) => return Err(error),
                 Err(_) => Some(name.to_owned()),
             }
         }
@@ -112,6 +112,19 @@ fn choose_card(dir: &RunDir, choice: &Choice, name: Option<&str>) -> Result<(Con
         );
     };
     Ok((config, index))
+}
+
+/// The card with this name, or else the only one of this model.
+fn card_called(config: &Config, name: &str) -> Result<CardId> {
+    config.card_named(name).or_else(|unknown| {
+        let model = Model::find(name).ok();
+        let cards = config.cards.entries();
+        let of_model = cards.filter(|(_, card)| Some(card.spec.entry()) == model);
+        match Vec::from_iter(of_model)[..] {
+            [(only, _)] => Ok(only),
+            _ => Err(unknown),
+        }
+    })
 }
 
 /// A PCI card may lack its address on either side.

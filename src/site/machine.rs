@@ -2,7 +2,6 @@
 
 use std::path::PathBuf;
 
-use super::clock::monotonic;
 use super::comedi::Comedi;
 use super::registers::{Link, Registers};
 use super::traits::{Ports, Site};
@@ -12,7 +11,7 @@ use crate::chip::Port;
 use crate::config::{Card, Config};
 use crate::error::Result;
 use crate::hal::{Irq, PortIo};
-use crate::time::Moment;
+use crate::time::{Moment, monotonic};
 
 pub(super) struct Machine {
     pub run_dir: PathBuf,
@@ -59,6 +58,10 @@ impl Site for Machine {
             hardware,
             card.spec.layout().clone(),
         )))
+    }
+
+    fn restore_claim(&self, card: &Card, address: &str) -> Result<()> {
+        Ownership::restore(&card.spec, &address.parse()?, &self.run_dir)
     }
 
     fn release(&self, card: &Card, address: &str) -> Result<()> {

@@ -1,7 +1,6 @@
 //! Where the cards are: in this machine, or in the mock. An engine has one site for its whole life,
 //! which is why the mock never reaches a card and nothing falls back to the mock.
 
-mod clock;
 mod comedi;
 mod machine;
 pub(crate) mod registers;
@@ -13,7 +12,6 @@ use crate::error::Result;
 use crate::mock::World;
 use crate::store::RunDir;
 
-pub(crate) use clock::monotonic;
 pub(crate) use simulated::{mock_card, mock_key};
 pub(crate) use traits::{Handshakes, Ports, Site};
 

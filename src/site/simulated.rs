@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use super::clock::monotonic;
 use super::registers::{Link, Registers};
 use super::traits::{Ports, Site};
 use crate::backend::Role;
@@ -11,7 +10,7 @@ use crate::config::{Card, Config};
 use crate::error::Result;
 use crate::hal::Irq;
 use crate::mock::{MockCard, World};
-use crate::time::Moment;
+use crate::time::{Moment, monotonic};
 
 /// A card's key in the mock: its address, or its model if a search would find it.
 pub(crate) fn mock_key(card: &Card) -> String {

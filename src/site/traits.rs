@@ -23,6 +23,11 @@ pub(crate) trait Site {
     /// Opens a card. No pin moves.
     fn open(&self, card: &Card, address: &str, role: Role) -> Result<Box<dyn Ports>>;
 
+    /// Claims a card that is set up again, if its claim has been removed.
+    fn restore_claim(&self, _card: &Card, _address: &str) -> Result<()> {
+        Ok(())
+    }
+
     /// Gives up a card that the configuration has lost.
     fn release(&self, _card: &Card, _address: &str) -> Result<()> {
         Ok(())

@@ -12,5 +12,5 @@ pub(crate) use lock::{Beacon, Lock, Urgency};
 pub(crate) use log_file::LogFile;
 pub(crate) use record::{Record, RecordStamp};
 pub(crate) use run_dir::{FileId, RunDir, SERVICE_USER};
-pub(crate) use source::{Choice, load, read, read_again};
+pub(crate) use source::{Choice, load, read_again};
 pub(crate) use totals::TotalsFile;

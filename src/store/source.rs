@@ -159,7 +159,7 @@ fn claims(config: &Config, card: &str) -> Result<bool> {
 }
 
 /// The text of a source.
-pub(crate) fn read(source: &Source) -> Result<String> {
+fn read(source: &Source) -> Result<String> {
     read_with(source, |path| File::open(path))
 }
 

@@ -1,4 +1,4 @@
-//! The broker's side of one MQTT 5 session, written from the specification.
+//! The broker's side of one session of MQTT 5 or 3.1.1, written from the specifications.
 
 use std::collections::BTreeMap;
 use std::io::{Read, Write};
@@ -11,6 +11,8 @@ const CONNECT: u8 = 1;
 const PUBLISH: u8 = 3;
 const SUBSCRIBE: u8 = 8;
 const PINGREQ: u8 = 12;
+/// Where the protocol level is in the body of a CONNECT.
+const LEVEL: usize = 6;
 
 /// What the client has sent.
 #[derive(Default)]
@@ -19,6 +21,8 @@ pub struct Heard {
     /// Every message, as `TOPIC PAYLOAD`.
     pub messages: Vec<String>,
     pub pings: usize,
+    /// The protocol level of its CONNECT: 5, or 4 for 3.1.1.
+    pub level: u8,
 }
 
 pub struct Session {
@@ -57,7 +61,12 @@ impl Session {
     }
 
     pub fn publish(&self, topic: &str, payload: &str, retain: bool) {
-        let packet = packet(topic, payload, retain);
+        let mut packet = packet(topic, payload, retain);
+        if self.heard().level == 4 {
+            // 3.1.1 has no properties, and so no length of them.
+            packet.remove(4 + topic.len());
+            packet[1] -= 1;
+        }
         self.stream.lock().unwrap().write_all(&packet).unwrap();
     }
 
@@ -88,7 +97,16 @@ impl Drop for Session {
     }
 }
 
-/// A short PUBLISH at QoS 0, without properties.
+/// Answers the next CONNECT with these bytes and hangs up. Returns its protocol level.
+pub fn refuse(listener: &TcpListener, answer: &[u8]) -> u8 {
+    listener.set_nonblocking(true).unwrap();
+    let (mut stream, _) = eventually("the bridge to connect", || listener.accept().ok());
+    let (_, body) = read_packet(&mut stream).unwrap();
+    stream.write_all(answer).unwrap();
+    body[LEVEL]
+}
+
+/// A short PUBLISH of MQTT 5 at QoS 0, without properties.
 pub fn packet(topic: &str, payload: &str, retain: bool) -> Vec<u8> {
     let body = [
         &[0, topic.len() as u8],
@@ -125,16 +143,24 @@ fn read_packet(stream: &mut TcpStream) -> Option<(u8, Vec<u8>)> {
 /// Notes a packet, and returns its answer.
 fn take(heard: &mut Heard, first: u8, body: &[u8]) -> Vec<u8> {
     match first >> 4 {
-        CONNECT => vec![0x20, 3, 0, 0, 0],
+        CONNECT => {
+            heard.level = body[LEVEL];
+            match heard.level {
+                4 => vec![0x20, 2, 0, 0],
+                _ => vec![0x20, 3, 0, 0, 0],
+            }
+        }
+        SUBSCRIBE if heard.level == 4 => vec![0x90, 3, body[0], body[1], 1],
         SUBSCRIBE => vec![0x90, 4, body[0], body[1], 0, 1],
         PINGREQ => {
             heard.pings += 1;
             vec![0xd0, 0]
         }
         PUBLISH => {
-            // At QoS 1 the topic is followed by a packet id and the length of the properties.
+            // At QoS 1 the topic is followed by a packet id, and in 5 the length of the properties.
             let (topic, rest) = body[2..].split_at(body[1].into());
-            let [topic, payload] = [topic, &rest[3..]].map(|bytes| str::from_utf8(bytes).unwrap());
+            let payload = &rest[if heard.level == 4 { 2 } else { 3 }..];
+            let [topic, payload] = [topic, payload].map(|bytes| str::from_utf8(bytes).unwrap());
             heard.messages.push(format!("{topic} {payload}"));
             match (first & 1 == 1, payload) {
                 (true, "") => _ = heard.retained.remove(topic),

@@ -5,6 +5,9 @@ pub mod common;
 
 mod broker;
 mod modbus;
+mod modbus_cost;
+mod modbus_offs;
+mod modbus_trips;
 mod mqtt;
 
 const PLANT: &str = include_str!("plant.toml");
@@ -41,4 +44,21 @@ fn await_frozen(job: &common::Job) {
             stat.is_ok_and(|stat| stat.contains(") T "))
         })
     });
+}
+
+/// Freezes the daemon, and fills its queue of new connections.
+fn freeze_with_full_queue(rig: &common::Rig) {
+    use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
+    use std::os::fd::AsRawFd;
+    rig.daemon().signal(nix::sys::signal::Signal::SIGSTOP);
+    await_frozen(rig.daemon());
+    let address = UnixAddr::new(&rig.socket()).unwrap();
+    let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
+    loop {
+        let client = socket(AddressFamily::Unix, SockType::Stream, flags, None).unwrap();
+        match connect(client.as_raw_fd(), &address) {
+            Err(nix::errno::Errno::EAGAIN) => return,
+            connected => connected.unwrap(),
+        }
+    }
 }

@@ -6,16 +6,16 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
-use crate::common::{DEADLINE, Job, Rig, eventually};
+use crate::common::{DEADLINE, Job, Rig, eventually, until};
 use crate::{PLANT, await_start};
 
-struct Bridge {
-    job: Job,
+pub struct Bridge {
+    pub job: Job,
     address: String,
 }
 
 impl Bridge {
-    fn start(rig: &Rig, flags: &str) -> Self {
+    pub fn start(rig: &Rig, flags: &str) -> Self {
         let job = rig.start(&format!("bridge modbus --listen 127.0.0.1:0 {flags}"));
         let address = eventually("the bridge's address", || {
             let log = job.stderr();
@@ -30,7 +30,7 @@ impl Bridge {
         Self { job, address }
     }
 
-    fn master(&self) -> Master {
+    pub fn master(&self) -> Master {
         let stream = TcpStream::connect(&self.address).unwrap();
         stream.set_read_timeout(Some(DEADLINE)).unwrap();
         stream.set_nodelay(true).unwrap();
@@ -38,19 +38,19 @@ impl Bridge {
     }
 }
 
-struct Master(TcpStream);
+pub struct Master(pub TcpStream);
 
-fn frame(transaction: u8, pdu: &[u8]) -> Vec<u8> {
+pub fn frame(transaction: u8, pdu: &[u8]) -> Vec<u8> {
     [&[0, transaction, 0, 0, 0, pdu.len() as u8 + 1, 0xff], pdu].concat()
 }
 
 impl Master {
-    fn send(&mut self, transaction: u8, pdu: &[u8]) {
+    pub fn send(&mut self, transaction: u8, pdu: &[u8]) {
         self.0.write_all(&frame(transaction, pdu)).unwrap();
     }
 
     #[track_caller]
-    fn receive(&mut self, transaction: u8) -> Vec<u8> {
+    pub fn receive(&mut self, transaction: u8) -> Vec<u8> {
         let mut header = [0; 7];
         self.0.read_exact(&mut header).unwrap();
         assert_eq!(header, [0, transaction, 0, 0, 0, header[5], 0xff]);
@@ -60,29 +60,29 @@ impl Master {
     }
 
     #[track_caller]
-    fn ask(&mut self, pdu: &[u8]) -> Vec<u8> {
+    pub fn ask(&mut self, pdu: &[u8]) -> Vec<u8> {
         self.send(1, pdu);
         self.receive(1)
     }
 
     #[track_caller]
-    fn write(&mut self, pdu: &[u8]) {
+    pub fn write(&mut self, pdu: &[u8]) {
         assert_eq!(self.ask(pdu), pdu[..5]);
     }
 
     #[track_caller]
-    fn is_refused(&mut self, pdu: &[u8], exception: u8) {
+    pub fn is_refused(&mut self, pdu: &[u8], exception: u8) {
         assert_eq!(self.ask(pdu), [pdu[0] | 0x80, exception], "{pdu:?}");
     }
 
-    fn is_closed(&mut self) -> bool {
+    pub fn is_closed(&mut self) -> bool {
         matches!(self.0.read(&mut [0]), Ok(0))
     }
 }
 
-const READ_PUMP: [u8; 5] = [1, 0, 0, 0, 1];
+pub const READ_PUMP: [u8; 5] = [1, 0, 0, 0, 1];
 
-fn coil(address: u8, on: bool) -> [u8; 5] {
+pub fn coil(address: u8, on: bool) -> [u8; 5] {
     [5, 0, address, if on { 0xff } else { 0 }, 0]
 }
 
@@ -130,7 +130,7 @@ fn every_function_reaches_its_pins() {
 }
 
 #[test]
-fn a_refused_write_changes_nothing_at_all() {
+fn a_refused_write_with_no_off_or_a_bad_address_changes_nothing() {
     let rig = Rig::served(PLANT);
     let bridge = Bridge::start(&rig, "--write");
     let read_only = Bridge::start(&rig, "");
@@ -333,4 +333,24 @@ fn a_wide_line_takes_one_register_or_a_pair_that_is_written_whole() {
     master.is_refused(&[4, 0, 24, 0, 1], 4);
     rig.ok("sim drive dial=300");
     assert_eq!(master.ask(&[4, 0, 24, 0, 1]), [4, 2, 0x01, 0x2c]);
+}
+
+#[test]
+fn a_flood_of_refusals_and_broken_connections_is_counted_and_does_not_fill_the_log() {
+    let rig = Rig::served(PLANT);
+    let bridge = Bridge::start(&rig, "--write");
+    let mut steady = bridge.master();
+    for address in 100..250 {
+        steady.is_refused(&coil(address, true), 2);
+        let mut passing = bridge.master();
+        passing.is_refused(&coil(address, true), 2);
+        passing.0.write_all(&[0; 8]).unwrap();
+        until("the connection to close", || passing.is_closed());
+    }
+    until("a count of the rest", || {
+        bridge.job.stderr().contains("further refusals")
+    });
+    let log = bridge.job.stderr();
+    assert!(log.contains("no line is at coil 100") && log.contains("closed: "));
+    assert!(log.lines().count() < 100, "{log}");
 }

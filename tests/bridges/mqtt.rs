@@ -1,14 +1,22 @@
 //! `bridge mqtt`, against a broker that the test can stall and drop.
 
+mod commands;
+mod endings;
+mod proxy;
+mod troubles;
+mod versions;
+
+use std::fs::{Permissions, set_permissions};
 use std::io::Write;
 use std::net::TcpListener;
+use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::broker::{Session, packet};
-use crate::common::{Job, Rig, assert_mentions, until};
+use crate::common::{BINARY, Job, Rig, assert_mentions, until};
 use crate::{PLANT, await_start};
 
 const AVAILABILITY: &str = "dio8255/n/availability";
@@ -102,7 +110,7 @@ fn discovery_gives_each_line_the_entity_that_suits_it() {
     let switch = entity(&broker, "switch", "pump");
     assert_eq!(switch["command_topic"], "dio8255/n/pump/set");
     assert_eq!(switch["state_topic"], "dio8255/n/pump/state");
-    assert_eq!(switch["availability_topic"], AVAILABILITY);
+    assert_eq!(switch["availability"][0]["topic"], AVAILABILITY);
     assert_eq!(switch["device"]["identifiers"], json!(["dio8255_n"]));
     assert_eq!(switch["retain"], Value::Null);
     let number = entity(&broker, "number", "speed");
@@ -248,6 +256,28 @@ fn a_line_that_cannot_be_read_is_unknown() {
 }
 
 #[test]
+fn without_write_the_read_only_socket_is_enough() {
+    let rig = Rig::served(PLANT);
+    set_permissions(rig.socket(), Permissions::from_mode(0o000)).unwrap();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    // Root is bound by a socket's mode only without its capabilities.
+    let prefix = match nix::unistd::geteuid().is_root() {
+        true => "setpriv --bounding-set=-all --inh-caps=-all",
+        false => "",
+    };
+    let bridge = format!("exec {prefix} '{BINARY}' bridge mqtt --broker {address} --node n");
+    let writer = rig.shell(&format!("{bridge} --write"));
+    writer.finish().fails(4, &["no permission"]);
+    let _job = rig.shell(&bridge);
+    let broker = Session::accept(&listener);
+    broker.await_retained(AVAILABILITY, "online");
+    set_permissions(rig.socket(), Permissions::from_mode(0o660)).unwrap();
+    rig.ok("sim drive door=on");
+    broker.await_retained("dio8255/n/door/count", "1");
+}
+
+#[test]
 fn bad_settings_fail_before_any_connection() {
     let rig = Rig::new(PLANT);
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -326,7 +356,9 @@ fn wide_lines_and_labels_reach_home_assistant_and_topics_stay_unscaled() {
         ("binary_sensor", "hatch", Some("door")),
         ("sensor", "dial", None),
     ] {
-        let found = members(component, line, "device_class qos availability_topic");
-        assert_eq!(found, json!([class, null, AVAILABILITY]), "{line}");
+        let found = members(component, line, "device_class qos");
+        assert_eq!(found, json!([class, null]), "{line}");
+        let availability = &entity(&broker, component, line)["availability"];
+        assert_eq!(availability[0]["topic"], AVAILABILITY);
     }
 }

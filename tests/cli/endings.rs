@@ -16,7 +16,7 @@ use serde_json::json;
 
 use crate::common::{Job, Process, Rig, assert_mentions, eventually, until};
 use crate::inputs::watch;
-use crate::plants::RULES;
+use crate::plants::{RULES, lines};
 use crate::timers::{hold, raise};
 
 /// Longer than a guard waits for a sign of life.
@@ -234,6 +234,37 @@ fn a_guard_tries_on_until_an_output_reads_back_off() {
         rig.ok("sim fault none");
         await_end(guard);
         assert_eq!(rig.level("A2"), 0);
+    }
+}
+
+/// Off is all ones here, which is also what the empty slot reads.
+#[test]
+fn a_guard_takes_no_empty_slot_for_the_off_of_an_active_low_line() {
+    let plant = lines("relay = { pin = 'A0', direction = 'output', active_low = true }");
+    for (served, signal) in [
+        (false, SIGKILL),
+        (false, SIGINT),
+        (true, SIGKILL),
+        (true, SIGTERM),
+    ] {
+        let mut rig = Rig::direct(&plant);
+        if served {
+            rig.serve();
+        }
+        let pulse = rig.start("pulse relay 10min");
+        rig.await_level("A0", 0);
+        let guard = if served { rig.daemon() } else { &pulse }.guard();
+        rig.ok("sim fault absent");
+        match served {
+            true => rig.stop(signal),
+            false => pulse.stop(signal),
+        };
+        until("the guard's complaint", || log(&rig).contains("error"));
+        rig.run("safe").fails(5, &["no card answers"]);
+        assert!(!guard.is_gone());
+        rig.ok("sim fault none");
+        await_end(guard);
+        assert_eq!(rig.level("A0"), 1);
     }
 }
 

@@ -161,6 +161,15 @@ fn the_daemon_finds_a_weld_with_no_client_and_logs_it() {
     rig.ok("sim drive aux=on");
     let warning = "forward is off, but does not seem so (rule feedback aux tripped)";
     until("the warning", || rig.daemon().stderr().contains(warning));
+    let cleared = rig.run("clear forward");
+    assert_eq!(cleared.code, 0);
+    assert!(
+        cleared
+            .stderr
+            .contains("tripped again, since aux is still on")
+    );
+    rig.ok("sim drive aux=off");
+    assert_eq!(rig.run("clear forward").stderr, "");
 }
 
 #[test]

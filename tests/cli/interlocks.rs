@@ -1,6 +1,9 @@
 //! Interlocks and their dead time.
 
-use nix::sys::signal::Signal::{SIGKILL, SIGTERM};
+use std::time::Duration;
+
+use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP, SIGTERM};
+use serde_json::json;
 
 use crate::common::{Job, Rig, both, until};
 use crate::plants::{MINUTE, RULES};
@@ -166,6 +169,33 @@ fn a_start_whose_client_died_never_happens() {
         rig.ok("set lamp=off");
         assert_eq!(rig.moves(), ["A4=1", "A4=0", "A0=1", "A0=0"]);
     });
+}
+
+#[test]
+fn a_frozen_daemon_hears_what_cancels_a_start_before_it_makes_it() {
+    for hangs_up in [false, true] {
+        let rig = Rig::served(RULES);
+        let (mut starter, mut other) = (rig.client(), rig.client());
+        other.call("set", json!({"values": {"forward": true}}));
+        starter.send(
+            "set",
+            json!({"values": {"forward": false, "reverse": true}}),
+        );
+        starter.call("sim.advance", json!({"duration": "598s"}));
+        rig.daemon().signal(SIGSTOP);
+        until("the freeze", || rig.daemon().process().is_stopped());
+        // The timer is then the first thing that the daemon hears of.
+        std::thread::sleep(Duration::from_millis(2100));
+        match hangs_up {
+            true => drop(starter),
+            false => _ = other.send("set", json!({"values": {"reverse": false}})),
+        }
+
+        rig.daemon().signal(SIGCONT);
+        other.call("info", json!({}));
+        rig.ok("sim advance 1h");
+        assert_eq!(rig.moves(), ["A4=1", "A4=0"], "hangs up: {hangs_up}");
+    }
 }
 
 #[test]

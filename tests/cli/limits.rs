@@ -201,6 +201,31 @@ fn a_slow_watcher_gets_a_loss_notice_and_then_the_present_values() {
     capped.assert_well();
 }
 
+#[test]
+fn a_watcher_that_does_not_read_can_still_turn_off() {
+    let mut capped = Capped::new(1024);
+    let mut deaf = capped.rig.client();
+    deaf.call("set", json!({"values": {"A1": 1}}));
+    deaf.call("watch", json!({"names": ["lamp", "horn", "A0", "A7", "A"]}));
+    toggle_often(&mut capped.honest, 4001);
+    deaf.send("set", json!({"values": {"A1": 0}}));
+    until("the off", || capped.rig.level("A1") == 0);
+}
+
+#[test]
+fn a_full_house_makes_the_off_in_a_batch_behind_a_refused_notification() {
+    let mut capped = Capped::new(1024);
+    let _clients = crowd(&capped.rig);
+    capped.honest.call("set", json!({"values": {"horn": true}}));
+    let batch = json!([
+        {"jsonrpc": "2.0", "method": "toggle", "params": {"names": ["lamp"]}},
+        {"jsonrpc": "2.0", "id": 1, "method": "set", "params": {"values": {"horn": false}}},
+    ]);
+    capped.rig.client().write(format!("{batch}\n"));
+    until("the off", || capped.rig.level("A7") == 0);
+    assert_eq!(capped.rig.level("A0"), 0);
+}
+
 /// Connects until the daemon refuses, and returns those that it took and the refusal.
 fn crowd(rig: &Rig) -> (Vec<Client>, String) {
     let mut clients = Vec::new();

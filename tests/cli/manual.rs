@@ -55,3 +55,8 @@ fn the_streams_page_is_true() {
 fn the_wiring_page_is_true() {
     assert_true_to_life("wiring.md");
 }
+
+#[test]
+fn the_monitoring_page_is_true() {
+    assert_true_to_life("monitoring.md");
+}

@@ -174,7 +174,9 @@ fn a_heartbeat_beats_unseen_under_the_daemon_alone_and_stops_at_off() {
     until("ten beats", || rig.moves().len() >= 10);
     rig.ok("set lamp=on");
     assert_eq!(watcher.notice("event")["name"], "lamp");
-    assert!(!rig.stop(SIGTERM).stderr.contains("alive"));
+    let log = rig.stop(SIGTERM).stderr;
+    let mut but_refusals = log.lines().filter(|line| !line.contains("refused: "));
+    assert!(!but_refusals.any(|line| line.contains("alive")), "{log}");
     assert_eq!(rig.level("C7"), 0);
     rig.refuses("set alive=on", 3, &["heartbeat"]);
 }

@@ -151,6 +151,14 @@ fn among_several_cards_only_the_named_one_is_touched() {
 }
 
 #[test]
+fn the_name_on_an_isa_card_finds_it_in_the_file_or_asks_for_its_base() {
+    let rig = Rig::new(CARD);
+    rig.refuses(&format!("{RUN} CIO-DIO48"), 2, &["cio-dio48@0x"]);
+    rig.refuses(&format!("{RUN} pcidio96"), 2, &["ni-pci-dio-96"]);
+    assert_eq!(report(&rig, "PC-DIO-24", 0)["address"], "0x210");
+}
+
+#[test]
 fn it_is_refused_while_a_daemon_has_the_card() {
     Rig::served(CARD).refuses(RUN, 3, &["daemon", "systemctl stop"]);
 }

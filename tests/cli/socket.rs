@@ -9,7 +9,7 @@ use crate::common::Rig;
 use crate::plants::{PLAIN, RULES};
 
 /// Sends `requests`, half-closes as socat does, and returns all that comes back.
-fn exchange(rig: &Rig, requests: impl AsRef<[u8]>) -> String {
+pub fn exchange(rig: &Rig, requests: impl AsRef<[u8]>) -> String {
     let mut client = rig.client();
     client.write(requests);
     client.stream().shutdown(Shutdown::Write).unwrap();

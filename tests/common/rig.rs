@@ -80,6 +80,11 @@ impl Rig {
         self.path("run/mock/dio8255.sock")
     }
 
+    /// The daemon's read-only socket.
+    pub fn read_socket(&self) -> PathBuf {
+        self.path("run/mock/dio8255-read.sock")
+    }
+
     /// Replaces the config file.
     pub fn configure(&self, config: impl AsRef<[u8]>) {
         fs::write(self.path("config.toml"), config).unwrap();

@@ -105,8 +105,12 @@ fn bridges_and_the_panel_are_plain_clients() {
             .into_iter()
             .filter(|_| module == "bridge" || module == "panel")
         {
-            let allowed = ["error", "duration", "protocol", "client", &module].contains(&import);
-            assert!(allowed, "{} names crate::{import}", path.display());
+            let allowed = ["error", "duration", "time", "protocol", "client", &module];
+            assert!(
+                allowed.contains(&import),
+                "{} names crate::{import}",
+                path.display()
+            );
         }
     }
 }
@@ -121,6 +125,7 @@ fn the_core_does_no_io_and_unsafe_stays_in_sys() {
             "std::env",
             "nix::",
             "Instant",
+            "monotonic(",
             "SystemTime",
             "log::",
         ] {

@@ -30,11 +30,14 @@ const CORRECTED: &[(&str, &str)] = &[
 ];
 
 /// Texts of 0.1.0 that were wrong, each with today's. They are replaced before any comparison.
-const REWORDED: &[(&str, &str)] = &[(
-    ": look for a short or an overload, or run `dio8255 reinit` if the chip was reset; \
+const REWORDED: &[(&str, &str)] = &[
+    ("; in place of a batch, send one request a line", ""),
+    (
+        ": look for a short or an overload, or run `dio8255 reinit` if the chip was reset; \
      if this card's outputs never read back, set verify = false",
-    "; look for a short or an overload, or run `dio8255 reinit` if the chip was reset",
-)];
+        "; look for a short or an overload, or run `dio8255 reinit` if the chip was reset",
+    ),
+];
 
 const PLANT: Script = Script(include_str!("scripts/plant.steps"));
 const DAEMON: Script = Script(include_str!("scripts/daemon.steps"));

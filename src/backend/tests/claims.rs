@@ -95,6 +95,19 @@ fn only_the_owner_can_release_a_claim() {
 }
 
 #[test]
+fn a_claim_that_was_removed_is_made_again() {
+    let (machine, spec) = (Machine::new(), spec(CARD));
+    let _claim = machine.take(CARD, "first").unwrap();
+    machine.write("first/record", "");
+    fs::remove_dir_all(machine.path("run/dio8255")).unwrap();
+    assert!(machine.check(CARD, "second").is_ok());
+
+    let (address, first) = (spec.address().unwrap(), machine.run_dir("first"));
+    machine.host.restore_claim(&spec, &address, &first).unwrap();
+    assert_fails(machine.check(CARD, "second"), Owned, &["first"]);
+}
+
+#[test]
 fn of_many_run_directories_at_once_exactly_one_gets_the_card() {
     let machine = &Machine::new();
     let taken: Vec<_> = std::thread::scope(|scope| {

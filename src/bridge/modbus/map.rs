@@ -1,32 +1,58 @@
-//! Where each line sits in the Modbus tables. Addresses follow the pins.
+//! Where each line and trip sits in the Modbus tables. Addresses follow the pins. No I/O.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 use serde::Serialize;
 
 use super::frame::{Query, Table};
-use crate::error::{Result, bail, error};
+use crate::error::{Error, Result, bail, error};
 use crate::protocol::reply::{LineStatus, Status};
+use crate::protocol::request::Look;
 use crate::protocol::{Value, Values};
 
 /// From one card's first address to the next one's.
-const CARD_STRIDE: usize = 1000;
+const CARD_STRIDE: u16 = 1000;
+/// Every pin's address is below this.
+const PINS: u16 = 20_000;
 /// A count, or a line of more than 16 pins, takes two registers at this plus twice its pin's
 /// address. At the pin's own address, the second could be another line's.
-const PAIRS: usize = 20_000;
+const PAIRS: u16 = PINS;
+/// A line's feedback trip is a bit at this plus its pin's address. That is beyond the reach of any
+/// request that has an output, so none can both clear and start.
+const FEEDBACKS: u16 = 30_000;
+/// A watchdog's trip is a bit at this plus its number.
+const WATCHDOGS: u16 = 60_000;
+
+/// What an address stands for.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Holds {
+    Value,
+    Count,
+    Trip,
+    Clear,
+}
 
 /// One row of the map.
 #[derive(Serialize)]
-pub(crate) struct Entry<'a> {
-    #[serde(serialize_with = "table_name")]
+pub(crate) struct Entry {
     pub table: Table,
     pub address: u16,
     /// How many addresses it takes.
     pub size: u16,
-    pub name: &'a str,
-    pub pin: String,
-    /// `value` or `count`.
-    pub holds: &'static str,
+    pub name: String,
+    /// `None` for a watchdog.
+    pub pin: Option<String>,
+    pub holds: Holds,
+    /// What the status showed. A coil that clears has its trip here.
     #[serde(skip)]
-    reading: Option<u64>,
+    pub(super) reading: Option<u64>,
+}
+
+impl Entry {
+    pub(super) fn is_watchdog(&self) -> bool {
+        self.pin.is_none()
+    }
 }
 
 impl Table {
@@ -40,34 +66,89 @@ impl Table {
     }
 }
 
-fn table_name<S: serde::Serializer>(table: &Table, out: S) -> Result<S::Ok, S::Error> {
-    out.serialize_str(table.name())
+impl Serialize for Table {
+    fn serialize<S: serde::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_str(self.name())
+    }
+}
+
+impl Holds {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Value => "value",
+            Self::Count => "count",
+            Self::Trip => "trip",
+            Self::Clear => "clear",
+        }
+    }
+}
+
+impl Serialize for Holds {
+    fn serialize<S: serde::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_str(self.name())
+    }
+}
+
+impl Query {
+    pub(super) fn addresses(&self) -> RangeInclusive<u16> {
+        self.start..=self.start + (self.count - 1)
+    }
+
+    /// Whether it is for the coils that clear trips.
+    pub(super) fn is_for_clears(&self) -> bool {
+        self.table == Table::Coil && self.start >= FEEDBACKS
+    }
 }
 
 /// The address of a line's lowest pin; `None` past the 20th card.
 pub(super) fn pin_address(status: &Status, line: &LineStatus) -> Option<u16> {
-    let card = status
-        .cards
-        .iter()
-        .position(|card| card.name == line.card)?;
+    let card = (status.cards.iter()).position(|card| card.name == line.card)?;
     let pin = 24 * line.chip + 8 * usize::from(line.port) + usize::from(line.bit);
-    let address = CARD_STRIDE * card + pin;
-    (pin < CARD_STRIDE && address < PAIRS).then_some(address as u16)
+    let address = u16::try_from(usize::from(CARD_STRIDE) * card + pin).ok()?;
+    (pin < CARD_STRIDE.into() && address < PINS).then_some(address)
 }
 
-/// Every entry, by table and address.
-pub(crate) fn entries(status: &Status) -> Vec<Entry<'_>> {
-    let mut entries = Vec::new();
-    for line in &status.lines {
-        let Some(address) = pin_address(status, line) else {
-            continue;
+/// The tables, as one `status` showed them.
+pub(crate) struct Map {
+    /// The daemon's name for the configuration; `None` if it is of release 0.1.0.
+    pub(super) revision: Option<u64>,
+    /// By table and address.
+    entries: Vec<Entry>,
+    /// How many pins each card has.
+    cards: Vec<usize>,
+    /// The inputs by their pins' addresses, and whether each is debounced.
+    inputs: BTreeMap<u16, (String, bool)>,
+}
+
+impl Map {
+    pub(crate) fn new(status: &Status) -> Self {
+        let mut map = Self {
+            revision: status.info.revision,
+            entries: Vec::new(),
+            cards: status.cards.iter().map(|c| 24 * c.chips.len()).collect(),
+            inputs: BTreeMap::new(),
         };
+        for line in &status.lines {
+            if let Some(address) = pin_address(status, line) {
+                map.add_line(line, address);
+            }
+        }
+        for (watchdog, address) in status.watchdogs.iter().zip(WATCHDOGS..=u16::MAX) {
+            map.add_trip(&watchdog.name, None, address, watchdog.tripped);
+        }
+        map.entries
+            .sort_by_key(|entry| (entry.table, entry.address));
+        map
+    }
+
+    fn add_line(&mut self, line: &LineStatus, address: u16) {
+        let pin = format!("{}:{}.{}", line.card, line.chip, line.pin);
         let entry = |table, address, size, holds, reading| Entry {
             table,
             address,
             size,
-            name: &line.name,
-            pin: format!("{}:{}.{}", line.card, line.chip, line.pin),
+            name: line.name.clone(),
+            pin: Some(pin.clone()),
             holds,
             reading,
         };
@@ -77,84 +158,162 @@ pub(crate) fn entries(status: &Status) -> Vec<Entry<'_>> {
             (true, false) => Table::HoldingRegister,
             (false, false) => Table::InputRegister,
         };
-        let value = line.value.as_ref().and_then(Value::number);
-        let pair = PAIRS as u16 + 2 * address;
-        entries.push(match line.width {
-            ..=16 => entry(table, address, 1, "value", value),
-            _ => entry(table, pair, 2, "value", value),
+        let (value, pair) = (
+            line.value.as_ref().and_then(Value::number),
+            PAIRS + 2 * address,
+        );
+        self.entries.push(match line.width {
+            ..=16 => entry(table, address, 1, Holds::Value, value),
+            _ => entry(table, pair, 2, Holds::Value, value),
         });
         if line.count.is_some() {
-            entries.push(entry(Table::InputRegister, pair, 2, "count", line.count));
+            let count = entry(Table::InputRegister, pair, 2, Holds::Count, line.count);
+            self.entries.push(count);
+        }
+        if line.feedback.is_some() {
+            self.add_trip(&line.name, Some(&pin), FEEDBACKS + address, line.tripped);
+        }
+        if line.direction == "input" {
+            let debounced = line.debounce.is_some();
+            self.inputs.insert(address, (line.name.clone(), debounced));
         }
     }
-    entries.sort_by_key(|entry| (entry.table, entry.address));
-    entries
-}
 
-/// The entry at each address of a query, with the number of its words that come after.
-fn lookup<'e, 'a>(entries: &'e [Entry<'a>], query: &Query) -> Vec<Option<(&'e Entry<'a>, u16)>> {
-    let mut found = vec![None; query.count.into()];
-    for entry in entries.iter().filter(|entry| entry.table == query.table) {
-        for word in 0..entry.size {
-            let index = (entry.address + word).checked_sub(query.start);
-            if let Some(slot) = index.and_then(|index| found.get_mut(usize::from(index))) {
-                *slot = Some((entry, entry.size - 1 - word));
+    fn add_trip(&mut self, name: &str, pin: Option<&str>, address: u16, tripped: bool) {
+        let both = [
+            (Table::DiscreteInput, Holds::Trip),
+            (Table::Coil, Holds::Clear),
+        ];
+        self.entries.extend(both.map(|(table, holds)| Entry {
+            table,
+            address,
+            size: 1,
+            name: name.to_owned(),
+            pin: pin.map(str::to_owned),
+            holds,
+            reading: Some(tripped.into()),
+        }));
+    }
+
+    pub(crate) fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
+    pub(super) fn has_coil(&self, address: u16) -> bool {
+        let place = |entry: &Entry| (entry.table, entry.address);
+        let found = self
+            .entries
+            .binary_search_by_key(&(Table::Coil, address), place);
+        found.is_ok()
+    }
+
+    pub(super) fn debounced_inputs(&self) -> Vec<String> {
+        let debounced = self.inputs.values().filter(|(_, debounced)| *debounced);
+        debounced.map(|(name, _)| name.clone()).collect()
+    }
+
+    /// The entries that a query touches, in whole or in part.
+    fn touched(&self, query: &Query) -> &[Entry] {
+        let (first, last) = query.addresses().into_inner();
+        let is_before = |e: &Entry| (e.table, e.address + (e.size - 1)) < (query.table, first);
+        let rest = &self.entries[self.entries.partition_point(is_before)..];
+        &rest[..rest.partition_point(|e| (e.table, e.address) <= (query.table, last))]
+    }
+
+    /// The least `status` from which a query can be answered.
+    pub(super) fn look(&self, query: &Query) -> Look {
+        let touched = self.touched(query);
+        let lines = touched.iter().filter(|entry| !entry.is_watchdog());
+        let mut names: Vec<String> = lines.map(|entry| entry.name.clone()).collect();
+        if query.table == Table::InputRegister && query.start >= PAIRS {
+            // A count has no entry while its saved total cannot be read, and that may have passed.
+            let (first, last) = query.addresses().into_inner();
+            let inputs = self.inputs.range((first - PAIRS) / 2..=(last - PAIRS) / 2);
+            names.extend(inputs.map(|(_, (name, _))| name.clone()));
+        }
+        Look {
+            read: Some(touched.iter().any(|entry| entry.holds == Holds::Value)),
+            names: Some(names),
+        }
+    }
+
+    /// The first address of the block that an address is in. A block is one card's pins, pairs or
+    /// feedback trips, or else the watchdogs.
+    fn block(&self, table: Table, address: u16) -> Option<u16> {
+        let is_bit = matches!(table, Table::Coil | Table::DiscreteInput);
+        let (base, size) = match address {
+            WATCHDOGS.. if is_bit => return Some(WATCHDOGS),
+            FEEDBACKS.. if is_bit => (FEEDBACKS, 1),
+            PAIRS.. if !is_bit => (PAIRS, 2),
+            _ => (0, 1),
+        };
+        let pin = Some((address - base) / size).filter(|&pin| pin < PINS)?;
+        let (card, on_card) = (pin / CARD_STRIDE, usize::from(pin % CARD_STRIDE));
+        (on_card < *self.cards.get(usize::from(card))?).then(|| base + card * CARD_STRIDE * size)
+    }
+
+    /// Answers a read. Gaps read 0, so that a master can poll a block, but the read must touch
+    /// an entry and stay within one block.
+    pub(super) fn read(&self, query: &Query) -> Result<Vec<u16>> {
+        let (touched, (first, last)) = (self.touched(query), query.addresses().into_inner());
+        let block = self.block(query.table, first);
+        if block.is_none() || touched.is_empty() {
+            return Err(no_line(query.table, first));
+        } else if self.block(query.table, last) != block {
+            return Err(no_line(query.table, last));
+        }
+        let mut words = vec![0; query.count.into()];
+        for entry in touched {
+            let Some(reading) = entry.reading else {
+                bail!(Hardware, "{} cannot be read", entry.name; "see `dio8255 status`");
+            };
+            for word in 0..entry.size {
+                let index = (entry.address + word).checked_sub(first);
+                if let Some(slot) = index.and_then(|index| words.get_mut(usize::from(index))) {
+                    *slot = (reading >> (16 * (entry.size - 1 - word))) as u16;
+                }
             }
         }
+        Ok(words)
     }
-    found
-}
 
-fn no_line(table: Table, address: u16) -> crate::error::Error {
-    let table = table.name().replace('_', " ");
-    error!(Name, "no line is at {table} {address}"; "see `dio8255 bridge modbus --map`")
-}
-
-/// Answers a read. Gaps read 0, so that a master can poll a block, but the block must hold
-/// a line and stay on the pins of one card.
-pub(super) fn read(status: &Status, query: &Query) -> Result<Vec<u16>> {
-    let place = |address: u16| {
-        let address = usize::from(address);
-        let pin = address.checked_sub(PAIRS).map_or(address, |rest| rest / 2);
-        let card = status.cards.get(pin / CARD_STRIDE)?;
-        (pin % CARD_STRIDE < 24 * card.chips.len()).then_some((address < PAIRS, &card.name))
-    };
-    let last = query.start + (query.count - 1);
-    let entries = entries(status);
-    let found = lookup(&entries, query);
-    if place(query.start).is_none() || found.iter().all(Option::is_none) {
-        return Err(no_line(query.table, query.start));
-    }
-    if place(last) != place(query.start) {
-        return Err(no_line(query.table, last));
-    }
-    let word = |(entry, after): (&Entry, u16)| match entry.reading {
-        Some(reading) => Ok((reading >> (16 * after)) as u16),
-        None => Err(error!(Hardware, "{} cannot be read", entry.name; "see `dio8255 status`")),
-    };
-    found.into_iter().map(|at| at.map_or(Ok(0), word)).collect()
-}
-
-/// Names the lines of a write. A gap fails it: on an active-low rack, 0 on a pin without a
-/// line would close a relay.
-pub(super) fn assignments(status: &Status, query: &Query, values: &[u16]) -> Result<Values> {
-    let entries = entries(status);
-    let (mut assignments, mut words) = (Values::default(), Vec::new());
-    let found = lookup(&entries, query).into_iter().zip(values);
-    for ((found, &word), address) in found.zip(query.start..=u16::MAX) {
-        let (entry, after) = found.ok_or_else(|| no_line(query.table, address))?;
-        if entry.address < query.start || address + after > query.start + (query.count - 1) {
-            bail!(Name, "{} takes two registers", entry.name; "write both in one request");
+    /// The entries that a write fills, in order. A gap fails it: on an active-low rack, 0 on a pin
+    /// without a line would close a relay.
+    pub(super) fn written(&self, query: &Query) -> Result<&[Entry]> {
+        let (touched, addresses) = (self.touched(query), query.addresses());
+        let mut filled = 0;
+        for entry in touched {
+            let last = entry.address + (entry.size - 1);
+            if !addresses.contains(&entry.address) || !addresses.contains(&last) {
+                bail!(Name, "{} takes two registers", entry.name; "write both in one request");
+            } else if entry.address != query.start + filled {
+                break;
+            }
+            filled += entry.size;
         }
-        words.push(u64::from(word));
-        if after == 0 {
-            let number = words.drain(..).fold(0, |higher, word| higher << 16 | word);
+        match filled == query.count {
+            true => Ok(touched),
+            false => Err(no_line(query.table, query.start + filled)),
+        }
+    }
+
+    /// Names the lines of a write, with their values.
+    pub(super) fn assignments(&self, query: &Query) -> Result<Values> {
+        let mut words = query.values.iter().flatten().map(|&word| u64::from(word));
+        let assignments = self.written(query)?.iter().map(|entry| {
+            let own = words.by_ref().take(entry.size.into());
+            let number = own.fold(0, |higher, word| higher << 16 | word);
             let value = match query.table {
                 Table::Coil => Value::Bool(number != 0),
                 _ => Value::Number(number),
             };
-            assignments.0.push((entry.name.to_owned(), value));
-        }
+            (entry.name.clone(), value)
+        });
+        Ok(assignments.collect())
     }
-    Ok(assignments)
+}
+
+fn no_line(table: Table, address: u16) -> Error {
+    let table = table.name().replace('_', " ");
+    error!(Name, "no line is at {table} {address}"; "see `dio8255 bridge modbus --map`")
 }

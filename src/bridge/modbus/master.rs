@@ -3,22 +3,24 @@
 
 use std::collections::VecDeque;
 use std::io::{self, Write};
-use std::net::Shutdown;
 use std::os::fd::{AsFd, AsRawFd};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nix::errno::Errno;
-use nix::sys::socket::{MsgFlags, recv};
+use nix::sys::socket::{MsgFlags, recv, setsockopt, sockopt};
 
+use super::clears::Clears;
 use super::frame::{self, Exception, Frame, Query, Split};
-use super::map;
-use super::peer::{Peer, Settings, TICK, await_input};
-use crate::bridge::{LATE, PATIENCE, Trouble, connect};
-use crate::client::{Session, Socket};
-use crate::error::{Error, ErrorKind, Result, bail};
-use crate::protocol::reply::Status;
-use crate::protocol::request::{Assign, Nothing, Watchdog, WatchdogAction};
-use crate::protocol::{Incoming, Request, method};
+use super::link::{Daemon, Link, Sent};
+use super::peer::{Peer, Peers, TICK, await_input};
+use super::settings::Settings;
+use super::writes::{Progress, Writes, make_offs};
+use crate::bridge::LATE;
+use crate::bridge::refusals::RefusalLog;
+use crate::error::{Error, ErrorKind, Result};
+use crate::protocol::request::{Release, Watchdog, WatchdogAction};
+use crate::protocol::{Access, Request, method};
+use crate::time::{Moment, monotonic};
 
 /// How long a master may pause within a frame, or leave its responses unread.
 const STALL: Duration = Duration::from_secs(5);
@@ -26,75 +28,98 @@ const STALL: Duration = Duration::from_secs(5);
 /// How many responses may queue behind a write that waits.
 const MAX_OWED: usize = 1024;
 
+/// How many writes of a master that has gone are still carried out whole, for a script that sends
+/// a few and closes. The rest make only their offs, this many writes in one request.
+const LAST_WRITES: usize = 16;
+const OFFS_AT_ONCE: usize = 4096;
+
+/// What all masters share.
+pub(super) struct Server {
+    pub settings: Settings,
+    pub daemon: Daemon,
+    pub peers: Peers,
+    pub clears: Clears,
+    pub refusals: RefusalLog,
+}
+
 /// A response that the master is owed.
 enum Owed {
     Ready(Vec<u8>),
-    /// The daemon has yet to answer the request with this id.
-    Writing(u64, Frame),
+    /// The daemon has made this write wait.
+    Writing(Sent, Frame),
+}
+
+/// What is left to do for a master that takes no more responses.
+#[derive(Default)]
+struct Gone {
+    writes_made: usize,
+    offs: Vec<Query>,
 }
 
 struct Master<'a> {
     peer: &'a Peer,
-    settings: &'a Settings,
-    daemon: Option<Session<Socket>>,
+    server: &'a Server,
+    link: Link<'a>,
+    writes: Writes,
     input: Vec<u8>,
     owed: VecDeque<Owed>,
     /// No byte that is still unread came before this.
-    quiet: Instant,
-    heard: Instant,
-    /// Whether a response could not be sent. The rest are then dropped.
-    deaf: bool,
-    trouble: Trouble,
+    quiet: Moment,
+    gone: Option<Gone>,
 }
 
 /// Serves a connection to its end. It was made after `quiet`.
-pub(super) fn serve(peer: &Peer, settings: &Settings, quiet: Instant) {
+pub(super) fn serve(peer: &Peer, server: &Server, quiet: Moment) {
+    let access = match peer.allowed {
+        true => server.settings.access(),
+        false => Access::Read,
+    };
     let mut master = Master {
         peer,
-        settings,
-        daemon: None,
+        server,
+        link: Link::new(&server.daemon, access, format!("modbus {}", peer.address)),
+        writes: Writes::default(),
         input: Vec::new(),
         owed: VecDeque::new(),
         quiet,
-        heard: Instant::now(),
-        deaf: false,
-        trouble: Trouble::default(),
+        gone: None,
     };
     if let Err(cause) = master.converse() {
-        log::warn!("{}: closed: {cause}", peer.address);
+        master.complain(format_args!("closed: {cause}"));
     }
     master.finish();
 }
 
 impl Master<'_> {
     fn converse(&mut self) -> io::Result<()> {
-        self.peer.stream.set_nodelay(true)?;
-        self.peer.stream.set_write_timeout(Some(STALL))?;
-        let mut chunk = [0; 4096];
+        let stream = &self.peer.stream;
+        stream.set_nodelay(true)?;
+        stream.set_write_timeout(Some(STALL))?;
+        setsockopt(stream, sockopt::KeepAlive, &true)?;
+        let (mut chunk, mut heard) = ([0; 4096], monotonic());
         loop {
-            let before = Instant::now();
-            let fd = self.peer.stream.as_raw_fd();
-            match recv(fd, &mut chunk, MsgFlags::MSG_DONTWAIT) {
+            let before = monotonic();
+            match recv(stream.as_raw_fd(), &mut chunk, MsgFlags::MSG_DONTWAIT) {
                 Ok(0) | Err(Errno::ECONNRESET) => return Ok(()),
                 Ok(length) => {
-                    self.heard = before;
+                    heard = before;
                     self.input.extend_from_slice(&chunk[..length]);
                     self.take_frames()?;
                     if length < chunk.len() {
                         self.quiet = before;
                     }
                 }
-                Err(Errno::EAGAIN) if !self.input.is_empty() && before - self.heard > STALL => {
+                Err(Errno::EAGAIN) if !self.input.is_empty() && before - heard > STALL => {
                     return Err(io::Error::other("the rest of a frame never came"));
                 }
                 Err(Errno::EAGAIN) => self.quiet = before,
                 Err(Errno::EINTR) => {}
                 Err(cause) => return Err(cause.into()),
             }
-            match self.daemon {
-                Some(_) => self.hear_daemon(TICK, true),
-                None => await_input(&self.peer.stream),
-            };
+            match self.link.is_open() {
+                true => _ = self.link.hear(Some(TICK), Some(stream.as_fd())),
+                false => await_input(stream),
+            }
             self.respond();
         }
     }
@@ -102,13 +127,13 @@ impl Master<'_> {
     /// Cancels any start that still waits, since the master may have given up on it. A master
     /// that only closed its sending side still gets its responses.
     fn finish(&mut self) {
-        if let Some(daemon) = self.daemon.as_mut().filter(|_| !self.owed.is_empty()) {
-            let _ = daemon.send(&Request::Release(Nothing {}));
+        self.make_last_offs();
+        if self.writes.any_waits() {
+            // Whether it works or the daemon is lost, the writes that wait have their replies.
+            let _ = self.link.call(method::Release(Release::ALL));
         }
-        let deadline = Instant::now() + PATIENCE;
         self.respond();
-        while !self.owed.is_empty() && Instant::now() < deadline {
-            self.hear_daemon(TICK, false);
+        while self.writes.any_waits() && self.link.hear(Some(TICK), None) {
             self.respond();
         }
     }
@@ -121,81 +146,133 @@ impl Master<'_> {
                 Split::Foreign => continue,
                 Split::Broken => return Err(io::Error::other("not a Modbus TCP frame")),
             };
-            *self.peer.used() = (true, Instant::now());
-            let owed = match frame.query(self.settings.write) {
+            let query = frame.query(self.server.settings.write && self.peer.allowed);
+            if self.gone.is_some() {
+                query.into_iter().for_each(|query| self.take_late(query));
+                continue;
+            }
+            if self.writes.any_waits() {
+                // The offs of a write that has been refused by now come before this request.
+                while self.link.hear(Some(Duration::ZERO), None) {}
+                self.respond();
+            }
+            self.server
+                .peers
+                .note_request(self.peer, &self.server.refusals);
+            let owed = match query {
                 Ok(query) => self.start(frame, &query),
                 Err(code) => {
-                    self.complain(match code {
-                        Exception::IllegalFunction if !self.settings.write => {
-                            "only functions 1 to 4 are served without --write"
-                        }
-                        Exception::IllegalFunction => "only functions 1 to 6, 15 and 16 are served",
-                        _ => "a request is malformed",
-                    });
+                    self.complain(self.why_refused(code));
                     Owed::Ready(frame.refuse(code))
                 }
             };
             self.owed.push_back(owed);
-            self.hear_daemon(Duration::ZERO, false);
             self.respond();
             if self.owed.len() > MAX_OWED {
-                return Err(io::Error::other("too many requests are unanswered"));
+                self.cut_off("too many requests are unanswered");
             }
+        }
+    }
+
+    fn why_refused(&self, code: Exception) -> &'static str {
+        match code {
+            Exception::IllegalFunction if !self.server.settings.write => {
+                "only functions 1 to 4 are served without --write"
+            }
+            Exception::IllegalFunction if !self.peer.allowed => {
+                "only functions 1 to 4 are served to an address that --allow does not name"
+            }
+            Exception::IllegalFunction => "only functions 1 to 6, 15 and 16 are served",
+            _ => "a request is malformed",
         }
     }
 
     fn start(&mut self, frame: Frame, query: &Query) -> Owed {
-        let outcome = match &query.values {
-            None => (self.status())
-                .and_then(|status| map::read(&status, query))
-                .map(|values| frame.answer(&values)),
-            Some(values) => match self.write(query, values) {
-                Ok(id) => return Owed::Writing(id, frame),
-                Err(error) => Err(error),
+        let outcome = match query.values {
+            None => self.read(query),
+            Some(_) => match self.write(query) {
+                Ok(Progress::Waiting(sent)) => return Owed::Writing(sent, frame),
+                outcome => outcome.map(|_| Vec::new()),
             },
         };
-        Owed::Ready(outcome.unwrap_or_else(|error| self.refusal(&frame, &error)))
-    }
-
-    /// Each request starts here. So it sees the lines in force, all values are of one moment,
-    /// and no write is left in the socket of a frozen daemon, to fire when that wakes.
-    fn status(&mut self) -> Result<Status> {
-        let status = (self.daemon()?).call_within(method::Status(Nothing {}), Some(PATIENCE));
-        status.inspect_err(|error| self.lose_daemon(error))
-    }
-
-    fn write(&mut self, query: &Query, values: &[u16]) -> Result<u64> {
-        let turns_on = values.iter().any(|&value| value != 0);
-        let values = map::assignments(&self.status()?, query, values)?;
-        if turns_on && self.quiet.elapsed() > LATE {
-            bail!(Timeout, "a write was held up too long"; "send it again");
+        let feeds = query.values.is_some() || self.server.settings.feed_on_read;
+        // A request that was held up says nothing of its master's health now.
+        if outcome.is_ok() && feeds && monotonic() <= self.quiet + LATE {
+            self.feed();
         }
-        self.daemon()?.send(&Request::Set(Assign { values }))
+        Owed::Ready(match outcome {
+            Ok(values) => frame.answer(&values),
+            Err(error) => self.refusal(&frame, &error),
+        })
     }
 
-    fn daemon(&mut self) -> Result<&mut Session<Socket>> {
-        let daemon = self.daemon.take();
-        let daemon = daemon.map_or_else(|| connect(&self.settings.socket), Ok)?;
-        Ok(self.daemon.insert(daemon))
+    fn read(&mut self, query: &Query) -> Result<Vec<u16>> {
+        let values = self.link.look_at(query)?.read(query)?;
+        Ok(match query.is_for_clears() {
+            true => self.server.clears.read(self.peer.address.ip(), query),
+            false => values,
+        })
     }
 
-    /// Takes the daemon's replies. It waits up to `timeout` for the first, or with `or_master`
-    /// until the master speaks.
-    fn hear_daemon(&mut self, mut timeout: Duration, or_master: bool) {
-        let peer = self.peer;
-        let mut wake = or_master.then(|| peer.stream.as_fd());
-        while let Some(daemon) = &mut self.daemon {
-            match daemon.receive(Some(std::mem::take(&mut timeout)), wake.take()) {
-                Ok(Some(Incoming::Reply { id, outcome })) => self.settle(id, outcome.map(drop)),
-                Ok(Some(Incoming::Notice(_))) => {}
-                Ok(None) => break,
-                Err(error) => self.lose_daemon(&error),
+    fn write(&mut self, query: &Query) -> Result<Progress> {
+        let (link, expires) = (&mut self.link, self.quiet + LATE);
+        if query.is_for_clears() {
+            let host = self.peer.address.ip();
+            self.server.clears.write(link, host, query, expires)?;
+            return Ok(Progress::Done);
+        }
+        self.writes.write(link, query, expires)
+    }
+
+    /// Takes a request that a master sent before it went. There may be many thousands, and an off
+    /// among them, so nothing is read for it.
+    fn take_late(&mut self, query: Query) {
+        let (Some(gone), Some(values)) = (&mut self.gone, &query.values) else {
+            return;
+        };
+        if gone.writes_made < LAST_WRITES && !self.link.timed_out() {
+            gone.writes_made += 1;
+            if let Err(error) = self.write(&query) {
+                self.complain(error);
+            }
+            return;
+        }
+        gone.writes_made = LAST_WRITES;
+        if values.contains(&0) && !query.is_for_clears() {
+            gone.offs.push(query);
+            if gone.offs.len() == OFFS_AT_ONCE {
+                self.make_last_offs();
             }
         }
     }
 
-    fn settle(&mut self, id: u64, outcome: Result<()>) {
-        let is_it = |owed: &Owed| matches!(owed, Owed::Writing(writing, _) if *writing == id);
+    fn make_last_offs(&mut self) {
+        let offs = self
+            .gone
+            .as_mut()
+            .map(|gone| std::mem::take(&mut gone.offs));
+        if let Some(offs) = offs.filter(|offs| !offs.is_empty())
+            && let Err(error) = make_offs(&mut self.link, &offs)
+        {
+            self.complain(error);
+        }
+    }
+
+    fn feed(&mut self) {
+        let feeds = self.peer.allowed && self.gone.is_none();
+        if let Some(name) = self.server.settings.watchdog.as_ref().filter(|_| feeds) {
+            // The next request reports a lost daemon.
+            let _ = self.link.send(&Request::Watchdog(Watchdog {
+                action: WatchdogAction::Feed,
+                name: name.clone(),
+            }));
+        }
+    }
+
+    /// Takes the daemon's reply to a feed, or to a write that waited.
+    fn settle(&mut self, sent: Sent, outcome: Result<()>) {
+        self.writes.settle(&mut self.link, sent, &outcome);
+        let is_it = |owed: &Owed| matches!(owed, Owed::Writing(writing, _) if *writing == sent);
         let Some(index) = self.owed.iter().position(is_it) else {
             return outcome.unwrap_or_else(|error| self.complain(error));
         };
@@ -212,48 +289,35 @@ impl Master<'_> {
         self.owed.insert(index, Owed::Ready(response));
     }
 
-    fn feed(&mut self) {
-        if let (Some(name), Some(daemon)) = (&self.settings.watchdog, &mut self.daemon) {
-            // The next receive reports a lost daemon.
-            let _ = daemon.send(&Request::Watchdog(Watchdog {
-                action: WatchdogAction::Feed,
-                name: name.clone(),
-            }));
-        }
-    }
-
-    fn lose_daemon(&mut self, error: &Error) {
-        self.daemon = None;
-        for owed in &mut self.owed {
-            if let Owed::Writing(_, frame) = owed {
-                *owed = Owed::Ready(frame.refuse(exception(error)));
-            }
-        }
-    }
-
-    fn refusal(&mut self, frame: &Frame, error: &Error) -> Vec<u8> {
+    fn refusal(&self, frame: &Frame, error: &Error) -> Vec<u8> {
         self.complain(error);
         frame.refuse(exception(error))
     }
 
-    fn complain(&mut self, why: impl std::fmt::Display) {
-        self.trouble.report(format!("{}: {why}", self.peer.address));
+    fn complain(&self, why: impl std::fmt::Display) {
+        let line = format!("{}: {why}", self.peer.address);
+        self.server.refusals.report(&line);
     }
 
-    /// A master that takes no response is cut off. What it has sent by then is still carried out,
-    /// since an off may be among it.
+    /// Takes the daemon's replies that have come, and sends the responses that are next.
     fn respond(&mut self) {
+        while let Some((sent, outcome)) = self.link.next_reply() {
+            self.settle(sent, outcome);
+        }
         while let Some(Owed::Ready(response)) = self.owed.front() {
-            if !self.deaf
-                && let Err(cause) = (&self.peer.stream).write_all(response)
-            {
-                log::warn!("{}: closed: {cause}", self.peer.address);
-                self.deaf = true;
-                // This fails only if the connection is gone already.
-                let _ = self.peer.stream.shutdown(Shutdown::Both);
+            if let Err(cause) = (&self.peer.stream).write_all(response) {
+                return self.cut_off(cause);
             }
             self.owed.pop_front();
         }
+    }
+
+    /// Ends the connection. What the master has sent by now is still looked at.
+    fn cut_off(&mut self, why: impl std::fmt::Display) {
+        self.complain(format_args!("closed: {why}"));
+        self.peer.close();
+        self.owed.clear();
+        self.gone.get_or_insert_default();
     }
 }
 

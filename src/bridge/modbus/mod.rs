@@ -1,60 +1,64 @@
 //! A Modbus TCP server. Each master has a thread and a connection to the daemon of its own.
 
+mod allow;
+mod clears;
 pub(crate) mod frame;
+mod held;
+mod link;
 pub(crate) mod map;
 mod master;
 mod peer;
+mod settings;
+mod watcher;
+mod writes;
 
 use std::io;
-use std::net::{Shutdown, SocketAddr, TcpListener};
-use std::path::PathBuf;
-use std::sync::{Arc, Mutex, Weak};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::sync::Arc;
 use std::thread;
-use std::time::Instant;
 
+use super::refusals::RefusalLog;
 use super::{PATIENCE, Trouble};
-use crate::error::{Error, Result, bail, error};
-use crate::protocol::method;
-use crate::protocol::request::{Names, Nothing};
-pub(crate) use peer::Settings;
-use peer::{Peer, TICK, await_input};
-
-/// Well under the daemon's own limit, so that masters cannot lock local commands out.
-const MAX_MASTERS: usize = 64;
+use crate::client::Session;
+use crate::error::{Error, ErrorKind, Result, bail, error};
+use crate::protocol::reply::Status;
+use crate::protocol::request::Look;
+use crate::protocol::{Access, Service, method};
+use crate::time::{Moment, monotonic};
+pub(crate) use allow::Prefix;
+use link::{Daemon, Link};
+use master::Server;
+use peer::{TICK, await_input};
+pub(crate) use settings::Settings;
+use watcher::Watcher;
 
 /// Serves until the process ends.
 pub(crate) fn serve(settings: Settings) -> Result<std::convert::Infallible> {
-    super::check_access(&settings.socket)?;
+    super::check_access(&settings.socket, settings.access())?;
     check_plant(&settings)?;
-    keep_watching(settings.socket.clone())?;
-    let (listener, address) = listen(settings.listen)?;
-    let access = match settings.write {
-        true => "read and write",
-        false => "read-only",
-    };
-    log::info!("listening on {address}, {access}");
-    if settings.write && !address.ip().is_loopback() {
-        log::warn!("Modbus has no passwords: whoever reaches {address} can switch the outputs");
-    }
-    let settings = Arc::new(settings);
-    let mut peers: Vec<Weak<Peer>> = Vec::new();
-    let mut trouble = Trouble::default();
-    let mut quiet = Instant::now();
+    // Its threads use it for as long as the process lives.
+    let server: &Server = Box::leak(Box::new(Server {
+        daemon: Daemon::new(settings.socket.clone()),
+        settings,
+        peers: Default::default(),
+        clears: Default::default(),
+        refusals: RefusalLog::new("further refusals and closed connections"),
+    }));
+    let watcher = Watcher::new(Link::new(&server.daemon, Access::Read, "modbus".into()));
+    let watching = thread::Builder::new().spawn(|| watcher.run());
+    watching.map_err(|cause| Error::io("start a thread", cause))?;
+    let link = Link::new(&server.daemon, server.settings.access(), "modbus".into());
+    let making = thread::Builder::new().spawn(|| writes::make_held_offs(link, &server.refusals));
+    making.map_err(|cause| Error::io("start a thread", cause))?;
+    let (listener, address) = listen(server.settings.listen)?;
+    announce(&server.settings, address);
+    let (mut trouble, mut quiet) = (Trouble::default(), monotonic());
     loop {
-        let before = Instant::now();
-        let started = listener.accept().and_then(|(stream, address)| {
-            make_room(&mut peers);
-            let peer = Arc::new(Peer {
-                stream,
-                address,
-                used: Mutex::new((false, before)),
-            });
-            peers.push(Arc::downgrade(&peer));
-            let settings = Arc::clone(&settings);
-            thread::Builder::new().spawn(move || master::serve(&peer, &settings, quiet))
-        });
-        match started {
-            Ok(_) => trouble.clear(),
+        server.refusals.log_count();
+        let before = monotonic();
+        let accepted = listener.accept();
+        match accepted.and_then(|(stream, address)| start_master(server, stream, address, quiet)) {
+            Ok(()) => trouble.clear(),
             Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {
                 quiet = before;
                 await_input(&listener);
@@ -65,6 +69,40 @@ pub(crate) fn serve(settings: Settings) -> Result<std::convert::Infallible> {
             }
         }
     }
+}
+
+fn announce(settings: &Settings, address: SocketAddr) {
+    let access = match settings.write {
+        true => "read and write",
+        false => "read-only",
+    };
+    log::info!("listening on {address}, {access}");
+    if settings.write && settings.allow.is_empty() && !address.ip().is_loopback() {
+        log::warn!(
+            "Modbus has no passwords: whoever reaches {address} can switch the outputs; \
+             name your masters with --allow"
+        );
+    }
+}
+
+/// Gives a connection that was made after `quiet` its thread.
+fn start_master(
+    server: &'static Server,
+    stream: TcpStream,
+    mut address: SocketAddr,
+    quiet: Moment,
+) -> io::Result<()> {
+    address.set_ip(address.ip().to_canonical());
+    let allowed = server.settings.allows(address.ip());
+    let peer = server.peers.add(stream, address, allowed, &server.refusals);
+    let own = Arc::clone(&peer);
+    let started = thread::Builder::new().spawn(move || {
+        master::serve(&own, server, quiet);
+        server.peers.remove(&own);
+    });
+    started
+        .map(drop)
+        .inspect_err(|_| server.peers.remove(&peer))
 }
 
 fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
@@ -88,11 +126,20 @@ fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
     })
 }
 
+/// The lines and watchdogs. It reads no port, unless the daemon is of release 0.1.0.
+pub(crate) fn layout(daemon: &mut Session<impl Service>) -> Result<Status> {
+    match daemon.call_within(method::Status(Look::WITHOUT_READING), Some(PATIENCE)) {
+        Err(unknown) if unknown.kind() == ErrorKind::Usage => {
+            daemon.call_within(method::Status(Look::AT_PINS), Some(PATIENCE))
+        }
+        status => status,
+    }
+}
+
 /// Says at the start what would otherwise show only as exceptions.
 fn check_plant(settings: &Settings) -> Result<()> {
-    let status = super::connect(&settings.socket)
-        .and_then(|mut daemon| daemon.call_within(method::Status(Nothing {}), Some(PATIENCE)));
-    let status = match status {
+    let daemon = super::connect(&settings.socket, Access::Read);
+    let status = match daemon.and_then(|mut daemon| layout(&mut daemon)) {
         Ok(status) => status,
         Err(error) => {
             log::warn!("{error}; until then, requests get exception 0B");
@@ -110,47 +157,5 @@ fn check_plant(settings: &Settings) -> Result<()> {
             bail!(Name, "no watchdog {name:?}"; "`dio8255 status` lists them")
         }
         _ => Ok(()),
-    }
-}
-
-/// The daemon debounces only the inputs that someone watches, so the bridge always does.
-fn keep_watching(socket: PathBuf) -> Result<()> {
-    let subscribe = move || -> Result<_> {
-        let mut daemon = super::connect(&socket)?;
-        let every_line = method::Watch(Names { names: Vec::new() });
-        daemon.call_within(every_line, Some(PATIENCE))?;
-        Ok(daemon)
-    };
-    let mut subscription = subscribe();
-    let watcher = thread::Builder::new().spawn(move || {
-        loop {
-            if let Ok(mut daemon) = subscription {
-                while daemon.receive(None, None).is_ok() {}
-            }
-            thread::sleep(TICK);
-            subscription = subscribe();
-        }
-    });
-    watcher
-        .map(drop)
-        .map_err(|cause| Error::io("start a thread", cause))
-}
-
-/// At the limit, closes the connection that is least in use: a master that lost power
-/// never closes its own.
-fn make_room(peers: &mut Vec<Weak<Peer>>) {
-    peers.retain(|peer| peer.strong_count() > 0);
-    if peers.len() < MAX_MASTERS {
-        return;
-    }
-    let open = peers.iter().filter_map(Weak::upgrade);
-    if let Some(idlest) = open.min_by_key(|peer| *peer.used()) {
-        log::warn!(
-            "{}: closed as the idlest of {MAX_MASTERS} connections",
-            idlest.address
-        );
-        // It fails only if the connection has ended by itself.
-        let _ = idlest.stream.shutdown(Shutdown::Both);
-        peers.retain(|peer| peer.as_ptr() != Arc::as_ptr(&idlest));
     }
 }

@@ -1,37 +1,144 @@
-//! What the listener and the masters' threads share.
+//! The open connections, and which must close when there are too many.
 
-use std::net::{SocketAddr, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::os::fd::AsFd;
-use std::path::PathBuf;
-use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, ppoll};
+
+use crate::bridge::refusals::RefusalLog;
+use crate::time::monotonic;
 
 /// How often an idle thread notes that nothing waits for it. That bounds a request's age.
 pub(super) const TICK: Duration = Duration::from_millis(500);
 
-/// What the server does.
-pub(crate) struct Settings {
-    pub socket: PathBuf,
-    pub listen: SocketAddr,
-    pub write: bool,
-    /// Fed by each accepted write.
-    pub watchdog: Option<String>,
-}
+/// Connections that have sent a request. Each takes one of the daemon's 256 places.
+const MAX_MASTERS: usize = 64;
+/// Those that have not yet. They have places of their own, so that a full bridge still hears a new
+/// master's off.
+const MAX_NEWCOMERS: usize = 64;
+/// Both kinds, and a few that were closed and are finishing.
+const MAX_THREADS: usize = MAX_MASTERS + MAX_NEWCOMERS + 4;
 
-/// An open connection, shared by its thread and the listener.
+/// An open connection.
 pub(super) struct Peer {
     pub stream: TcpStream,
     pub address: SocketAddr,
-    /// Whether it has sent a request, and when it last did or else connected.
-    pub used: Mutex<(bool, Instant)>,
+    /// Whether `--allow` takes it in.
+    pub allowed: bool,
+    /// The time of its last request, in nanoseconds; 0 before the first.
+    last_request: AtomicU64,
 }
 
 impl Peer {
-    pub(super) fn used(&self) -> MutexGuard<'_, (bool, Instant)> {
-        self.used.lock().unwrap_or_else(PoisonError::into_inner)
+    /// Its thread can still read what has come by now.
+    pub(super) fn close(&self) {
+        // It fails only if the connection has ended by itself.
+        let _ = self.stream.shutdown(Shutdown::Both);
     }
+}
+
+#[derive(Default)]
+struct Lists {
+    masters: Vec<Arc<Peer>>,
+    /// Oldest first.
+    newcomers: Vec<Arc<Peer>>,
+    threads: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Peers {
+    lists: Mutex<Lists>,
+    thread_ended: Condvar,
+}
+
+impl Peers {
+    fn lists(&self) -> MutexGuard<'_, Lists> {
+        self.lists.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Takes a new connection, and returns once it may have a thread. [`Self::remove`] must follow.
+    pub(super) fn add(
+        &self,
+        stream: TcpStream,
+        address: SocketAddr,
+        allowed: bool,
+        log: &RefusalLog,
+    ) -> Arc<Peer> {
+        let peer = Arc::new(Peer {
+            stream,
+            address,
+            allowed,
+            last_request: AtomicU64::new(0),
+        });
+        let is_full = |lists: &mut Lists| lists.threads >= MAX_THREADS;
+        let lists = self.thread_ended.wait_while(self.lists(), is_full);
+        let mut lists = lists.unwrap_or_else(PoisonError::into_inner);
+        lists.threads += 1;
+        lists.newcomers.push(Arc::clone(&peer));
+        let surplus = surplus_newcomer(&lists.newcomers).map(|at| lists.newcomers.remove(at));
+        drop(lists);
+        if let Some(surplus) = surplus {
+            surplus.close();
+            let address = surplus.address;
+            log.report(&format!(
+                "{address}: closed as one of {MAX_NEWCOMERS} silent connections"
+            ));
+        }
+        peer
+    }
+
+    /// Notes a request. The first makes a newcomer a master, perhaps in place of the one that is
+    /// least in use: a master that lost power never closes its connection.
+    pub(super) fn note_request(&self, peer: &Peer, log: &RefusalLog) {
+        if peer.last_request.swap(monotonic().nanos(), Relaxed) != 0 {
+            return;
+        }
+        let mut lists = self.lists();
+        let is_it = |other: &Arc<Peer>| std::ptr::eq(&**other, peer);
+        if let Some(at) = lists.newcomers.iter().position(is_it) {
+            let peer = lists.newcomers.remove(at);
+            lists.masters.push(peer);
+        }
+        let surplus = surplus_master(&lists.masters).map(|at| lists.masters.remove(at));
+        drop(lists);
+        if let Some(surplus) = surplus {
+            surplus.close();
+            let address = surplus.address;
+            log.report(&format!(
+                "{address}: closed as the idlest of {MAX_MASTERS} masters"
+            ));
+        }
+    }
+
+    pub(super) fn remove(&self, peer: &Arc<Peer>) {
+        let mut lists = self.lists();
+        lists.masters.retain(|other| !Arc::ptr_eq(other, peer));
+        lists.newcomers.retain(|other| !Arc::ptr_eq(other, peer));
+        lists.threads -= 1;
+        self.thread_ended.notify_one();
+    }
+}
+
+/// One that may only read goes before any that may write.
+fn surplus_master(masters: &[Arc<Peer>]) -> Option<usize> {
+    let worth = |&at: &usize| (masters[at].allowed, masters[at].last_request.load(Relaxed));
+    let idlest = (0..masters.len()).min_by_key(worth);
+    idlest.filter(|_| masters.len() > MAX_MASTERS)
+}
+
+/// The oldest of the host that has most, so that a flood of connections pushes out only its own.
+fn surplus_newcomer(newcomers: &[Arc<Peer>]) -> Option<usize> {
+    if newcomers.len() <= MAX_NEWCOMERS {
+        return None;
+    }
+    (0..newcomers.len()).min_by_key(|&at| {
+        let host = newcomers[at].address.ip();
+        let others = newcomers.iter().filter(|other| other.address.ip() != host);
+        (newcomers[at].allowed, others.count())
+    })
 }
 
 /// Returns when `source` is readable, or after a tick.

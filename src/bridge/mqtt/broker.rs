@@ -1,7 +1,4 @@
 //! The connection to the broker, kept up by a thread of its own.
-//!
-//! It speaks MQTT 5, because 3.1.1 hides the retain flag of a command that is published while
-//! the bridge is subscribed. Every session starts clean, so the broker queues nothing for it.
 
 use std::collections::VecDeque;
 use std::io::{Read, Write};
@@ -11,56 +8,29 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rumqttc::v5::mqttbytes::QoS;
-use rumqttc::v5::mqttbytes::v5::{
-    ConnectReturnCode, DisconnectReasonCode, Filter, LastWill, Packet, PubAckReason,
-    SubscribeReasonCode,
-};
-use rumqttc::v5::{
-    Client, Connection, ConnectionError, Event, MqttOptions, RecvTimeoutError, Request, StateError,
-};
-use rumqttc::{NetworkOptions, Outgoing, Transport};
-
-use super::tls;
-use super::topics::{OFFLINE, Topics};
+use super::failure::{self, Cause, Failure};
+use super::session::{KEEP_ALIVE, Message, Publisher, Session, Step};
+use super::topics::Topics;
+use super::tunnel::Broker;
 use crate::bridge::{LATE, Trouble};
 use crate::error::{Error, Result};
 
-/// The broker publishes the last will after one and a half times this.
-const KEEP_ALIVE: Duration = Duration::from_secs(5);
 /// The time between pings where commands are taken. Their answers bound a command's age.
 const PING: Duration = Duration::from_secs(1);
-/// How long the broker may leave pings unanswered.
+/// How long the broker may send nothing, not even the answer to a ping.
 const SILENCE: Duration = Duration::from_secs(12);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LAST_RETRY: Duration = Duration::from_secs(2);
-const MAX_QUEUED: usize = 1024;
-/// The broker drops what is larger, so a huge retained message cannot end every session.
-const MAX_PACKET: u32 = 16 * 1024;
-
-/// Where the broker is, and how to log in.
-pub(crate) struct Broker {
-    pub host: String,
-    pub port: u16,
-    /// The user's name and password.
-    pub login: Option<(String, String)>,
-    pub tls: Option<Transport>,
-}
+/// The wait after one of the broker's limits, which somebody must first change.
+const LIMIT_RETRY: Duration = Duration::from_secs(10);
 
 /// What the thread reports.
 pub(super) enum News {
     /// A new session, with its subscriptions sent.
-    Up(Client),
+    Up(Publisher),
     Down,
-    Message(Message),
-}
-
-pub(super) struct Message {
-    pub topic: String,
-    pub payload: String,
-    pub retained: bool,
-    /// When it becomes too old to turn anything on; `None` if it may be so already.
-    pub expires: Option<Instant>,
+    /// With the time when it becomes too old to turn anything on; `None` if it may be so already.
+    Message(Message, Option<Instant>),
 }
 
 /// The thread's news. It is readable while there is any.
@@ -107,65 +77,47 @@ fn keep_up(broker: &Broker, topics: &Topics, tell: &impl Fn(News)) {
     loop {
         let began = Instant::now();
         // A new client each time, so that nothing queued for one session reaches the next.
-        let (client, mut connection) = Client::new(options(broker, topics), MAX_QUEUED);
-        match connection.recv() {
-            Ok(Ok(_)) => {
-                log::info!("connected to {place}");
+        let (what, why) = match open(broker, topics) {
+            Ok(mut session) => {
+                log::info!("connected to {place}, with MQTT {}", session.version());
                 trouble.clear();
-                // The queue is empty, so this finds room.
-                let _ = client.try_subscribe_many(filters(topics));
-                tell(News::Up(client.clone()));
-                let why = converse(&mut connection, began, topics.write, tell);
+                tell(News::Up(session.publisher.clone()));
+                let why = converse(&mut session, topics.write, tell);
+                for message in session.last_messages() {
+                    tell(News::Message(message, None));
+                }
                 tell(News::Down);
-                trouble.report(format!("lost {place}: {why}; trying again"));
+                ("lost", why)
             }
-            Ok(Err(why)) => {
-                let why = explain(&why, false);
-                trouble.report(format!("cannot connect to {place}: {why}; trying again"));
-            }
-            Err(_) => {}
-        }
-        drop(connection);
+            Err(why) => ("cannot connect to", why),
+        };
+        trouble.report(format!("{what} {place}: {why}; trying again"));
         if began.elapsed() > SILENCE {
             retry = FIRST_RETRY;
         }
-        thread::sleep(retry);
+        thread::sleep(match why.cause {
+            Cause::Limit => LIMIT_RETRY,
+            Cause::Version | Cause::Silence | Cause::Other => retry,
+        });
         retry = LAST_RETRY.min(retry * 2);
     }
 }
 
-fn options(broker: &Broker, topics: &Topics) -> MqttOptions {
-    let id = format!("dio8255-{}", topics.node);
-    let will = LastWill::new(topics.availability(), OFFLINE, QoS::AtLeastOnce, true, None);
-    let mut network = NetworkOptions::new();
-    network.set_tcp_nodelay(true);
-    let mut options = MqttOptions::new(id, &broker.host, broker.port);
-    options
-        .set_clean_start(true)
-        .set_keep_alive(KEEP_ALIVE)
-        .set_last_will(will)
-        .set_max_packet_size(Some(MAX_PACKET))
-        .set_outgoing_inflight_upper_limit(100)
-        .set_network_options(network);
-    if let Some((user, password)) = &broker.login {
-        options.set_credentials(user, password);
-    }
-    if let Some(tls) = &broker.tls {
-        options.set_transport(tls.clone());
-    }
-    options
-}
-
-fn filters(topics: &Topics) -> Vec<Filter> {
-    let commands = topics.write.then(|| Filter {
-        preserve_retain: true,
-        ..Filter::new(topics.of_node("+/set"), QoS::AtLeastOnce)
-    });
-    let others = topics.retained().chain(topics.birth()).map(|path| Filter {
-        nolocal: true,
-        ..Filter::new(path, QoS::AtMostOnce)
-    });
-    commands.into_iter().chain(others).collect()
+/// Tries MQTT 5 first, every time: 3.1.1 hides the retain flag of a command that is published
+/// while the bridge is subscribed.
+fn open(broker: &Broker, topics: &Topics) -> Result<Session, Failure> {
+    Session::open_5(broker, topics).or_else(|why| match why.cause {
+        Cause::Version => Session::open_3(broker, topics),
+        // If 3.1.1 gets an answer, the broker may only have come back, so 5 has a second try.
+        Cause::Silence => {
+            drop(Session::open_3(broker, topics)?);
+            Session::open_5(broker, topics).or_else(|why| match why.cause {
+                Cause::Version | Cause::Silence => Session::open_3(broker, topics),
+                Cause::Limit | Cause::Other => Err(why),
+            })
+        }
+        Cause::Limit | Cause::Other => Err(why),
+    })
 }
 
 /// Bounds the age of what the broker sends, from its answers to pings.
@@ -203,83 +155,52 @@ impl Freshness {
 }
 
 /// Runs a session until it ends, and says why it did.
-fn converse(
-    connection: &mut Connection,
-    began: Instant,
-    eager: bool,
-    tell: &impl Fn(News),
-) -> String {
+fn converse(session: &mut Session, eager: bool, tell: &impl Fn(News)) -> Failure {
     let interval = if eager { PING } else { KEEP_ALIVE };
-    let mut freshness = Freshness::new(began);
+    let mut freshness = Freshness::new(session.began);
     let mut denial = Trouble::default();
-    let mut pinged = began;
+    let (mut pinged, mut heard) = (session.began, session.began);
     loop {
-        // rumqttc pings no faster than the keep-alive, and allows one ping in flight.
-        connection.eventloop.state.await_pingresp = false;
         if pinged.elapsed() >= interval {
-            connection.eventloop.pending.push_back(Request::PingReq);
+            session.ping();
             pinged = Instant::now();
         }
-        let event = connection.recv_timeout(interval.saturating_sub(pinged.elapsed()));
+        let step = match session.step(interval.saturating_sub(pinged.elapsed())) {
+            Ok(step) => step,
+            Err(why) => return why,
+        };
         let now = Instant::now();
         freshness.observe(now);
-        match event {
-            Ok(Ok(Event::Outgoing(Outgoing::PingReq))) => {
+        if !matches!(step, Step::Nothing | Step::Pinged) {
+            heard = now;
+        }
+        match step {
+            Step::Pinged => {
                 freshness.unanswered.push_back(now);
                 pinged = now;
             }
-            Ok(Ok(Event::Incoming(Packet::PingResp(_)))) => freshness.answered(),
-            Ok(Ok(Event::Incoming(Packet::Publish(publish)))) => tell(News::Message(Message {
-                topic: String::from_utf8_lossy(&publish.topic).into(),
-                payload: String::from_utf8_lossy(&publish.payload).into(),
-                retained: publish.retain,
-                expires: freshness.expiry(now),
-            })),
-            Ok(Ok(Event::Incoming(packet))) if is_denial(&packet) => {
-                denial.report("the broker denies this node a topic; see its access list".into());
+            Step::PingAnswered => freshness.answered(),
+            Step::Message(message) => {
+                let expires = freshness.expiry(now).filter(|_| !message.repeated);
+                tell(News::Message(message, expires));
             }
-            Ok(Ok(_)) | Err(RecvTimeoutError::Timeout) => {}
-            Ok(Err(why)) => return explain(&why, true),
-            Err(RecvTimeoutError::Disconnected) => return "the session ended".into(),
+            Step::Declined(why) => denial.report(why.into()),
+            Step::Acknowledged | Step::Nothing => {}
         }
-        if now > freshness.proven + SILENCE {
-            return "it does not answer".into();
+        if now > heard + SILENCE {
+            hang_up(session, tell);
+            return failure::silent();
         }
     }
 }
 
-fn is_denial(packet: &Packet) -> bool {
-    match packet {
-        Packet::PubAck(ack) => ack.reason == PubAckReason::NotAuthorized,
-        Packet::SubAck(ack) => {
-            (ack.return_codes.iter()).any(|code| !matches!(code, SubscribeReasonCode::Success(_)))
-        }
-        _ => false,
-    }
-}
-
-fn explain(error: &ConnectionError, connected: bool) -> String {
-    use ConnectReturnCode::{BadUserNamePassword, NotAuthorized};
-    match error {
-        ConnectionError::ConnectionRefused(BadUserNamePassword | NotAuthorized) => {
-            "it refused the login; check --username and --password-file".into()
-        }
-        ConnectionError::Io(why) => why.to_string(),
-        ConnectionError::Timeout(_) => "it does not answer".into(),
-        ConnectionError::MqttState(StateError::ServerDisconnect {
-            reason_code: DisconnectReasonCode::SessionTakenOver,
-            ..
-        }) => "another bridge has the same --node".into(),
-        ConnectionError::MqttState(StateError::ConnectionAborted) if connected => {
-            "it closed the connection (it has stopped, or another bridge has the same --node)"
-                .into()
-        }
-        ConnectionError::MqttState(why) if !connected => format!(
-            "{}; check that this port speaks MQTT 5, and whether it wants --tls or --cert-file",
-            why.to_string().trim().escape_debug()
-        ),
-        other => {
-            tls::explain(other).unwrap_or_else(|| other.to_string().escape_debug().to_string())
+/// Ends a session, and passes on what is still unread. If it was the bridge that stalled, the
+/// broker only seemed silent, and an off may be waiting.
+fn hang_up(session: &mut Session, tell: &impl Fn(News)) {
+    session.hang_up();
+    while let Ok(step) = session.step(PING) {
+        if let Step::Message(message) = step {
+            tell(News::Message(message, None));
         }
     }
 }

@@ -10,6 +10,8 @@ use crate::protocol::reply::LineStatus;
 
 /// The smallest step that Home Assistant allows a number.
 const LEAST_STEP: f64 = 0.001;
+/// At any higher QoS, Home Assistant sends a command again after an outage, however long.
+const COMMAND_QOS: u8 = 0;
 
 fn class(line: &LineStatus, entity: Entity) -> Option<&str> {
     let class = line.device_class.as_deref();
@@ -43,7 +45,7 @@ pub(super) fn binary_sensor(line: &LineStatus) -> Value {
 }
 
 pub(super) fn switch(line: &LineStatus, topic: &str) -> Value {
-    let config = json!({ "command_topic": topic, "qos": 1 });
+    let config = json!({ "command_topic": topic, "qos": COMMAND_QOS });
     with(config, "device_class", class(line, Entity::Switch))
 }
 
@@ -59,7 +61,7 @@ pub(super) fn count(line: &LineStatus) -> Value {
 pub(super) fn number(line: &LineStatus, topic: &str) -> Value {
     // A box, since a slider would send the values on its way.
     let mut config = json!({
-        "command_topic": topic, "qos": 1, "min": 0, "max": line.most(), "mode": "box",
+        "command_topic": topic, "qos": COMMAND_QOS, "min": 0, "max": line.most(), "mode": "box",
     });
     if let Some(scale) = line.scale {
         // Rounded as the template rounds, or the largest value could be out of range.
@@ -68,4 +70,42 @@ pub(super) fn number(line: &LineStatus, topic: &str) -> Value {
         config["command_template"] = format!("{{{{ (value / {scale}) | round(0) | int }}}}").into();
     }
     with_amount(config, line, Entity::Number)
+}
+
+pub(super) fn starts() -> Value {
+    json!({ "state_class": "total_increasing", "entity_category": "diagnostic" })
+}
+
+pub(super) fn hours() -> Value {
+    json!({
+        "state_class": "total_increasing",
+        "entity_category": "diagnostic",
+        "device_class": "duration",
+        "unit_of_measurement": "h",
+    })
+}
+
+pub(super) fn trip() -> Value {
+    json!({ "device_class": "problem" })
+}
+
+pub(super) fn clear() -> Value {
+    json!({ "qos": COMMAND_QOS })
+}
+
+pub(super) fn fault(topic: &str) -> Value {
+    json!({
+        "device_class": "problem",
+        "value_template": "{{ 'ON' if value_json.active else 'OFF' }}",
+        "json_attributes_topic": topic,
+    })
+}
+
+/// A state holds 255 characters at most. The same refusal twice is two updates.
+pub(super) fn refusal(topic: &str) -> Value {
+    json!({
+        "value_template": "{{ (value_json.name ~ ': ' ~ value_json.message)[:255] }}",
+        "json_attributes_topic": topic,
+        "force_update": true,
+    })
 }

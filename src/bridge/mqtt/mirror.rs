@@ -1,29 +1,56 @@
 //! Keeps the broker's retained topics equal to the plant.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::{Duration, Instant};
 
-use rumqttc::v5::Client;
-use rumqttc::v5::mqttbytes::QoS;
 use serde_json::json;
 
-use super::outbox::{Outbox, Pace};
+use super::discovery;
+use super::outbox::Outbox;
+use super::outline::Outline;
+use super::session::Publisher;
 use super::topics::{OFFLINE, ONLINE, Topics, payload};
+use crate::bridge::pace::Pace;
 use crate::error::Error;
-use crate::protocol::reply::{LineStatus, Status};
+use crate::protocol::reply::{Fault, LineStatus, Status};
 use crate::protocol::{Map, Value};
 
 /// The least time between two reports of lost changes.
 const LOSS_REPORT: Duration = Duration::from_secs(1);
 /// The most leftover topics that are remembered while the daemon is away.
 const MAX_FOUND: usize = 4096;
+/// How often `alive` is repeated, for a Home Assistant whose birth message the bridge missed.
+const ALIVE: Duration = Duration::from_secs(10);
+
+/// A session with the broker.
+struct Outlet {
+    publisher: Publisher,
+    /// Whether the log has told of a message that is too large for the broker.
+    has_warned: bool,
+}
+
+impl Outlet {
+    /// False if there is no room now. A message that can never go is dropped, so that others can.
+    fn publish(&mut self, topic: &str, payload: &str, retain: bool) -> bool {
+        let Some(limit) = self.publisher.limit_exceeded_by(topic, payload) else {
+            return self.publisher.publish(topic, payload, retain);
+        };
+        if !std::mem::replace(&mut self.has_warned, true) {
+            log::warn!(
+                "the broker takes packets of {limit} bytes at most, so {topic} and any other \
+                 larger message is left out; raise its max_packet_size to 4096 or more"
+            );
+        }
+        true
+    }
+}
 
 pub(super) struct Mirror {
     topics: Topics,
-    broker: Option<Client>,
+    broker: Option<Outlet>,
     outbox: Outbox,
-    /// The lines, without values or totals and with any count at 0. `None` before the first status.
-    lines: Option<Vec<LineStatus>>,
+    /// `None` before the first status.
+    outline: Option<Outline>,
     /// Retained topics of an earlier run, which may name lines that are gone.
     found: HashSet<String>,
     /// Paces each line's log entries during an outage.
@@ -31,6 +58,7 @@ pub(super) struct Mirror {
     refusals: Pace,
     lost: u64,
     loss_report_due: Instant,
+    alive_due: Instant,
 }
 
 impl Mirror {
@@ -39,27 +67,38 @@ impl Mirror {
             topics,
             broker: None,
             outbox: Outbox::default(),
-            lines: None,
+            outline: None,
             found: HashSet::new(),
             logged: HashMap::new(),
             refusals: Pace::default(),
             lost: 0,
             loss_report_due: Instant::now(),
+            alive_due: Instant::now(),
         };
         mirror.go_offline();
         mirror
     }
 
     /// Begins or ends a session. The broker may have forgotten everything.
-    pub(super) fn connect(&mut self, broker: Option<Client>) {
-        self.broker = broker;
+    pub(super) fn connect(&mut self, publisher: Option<Publisher>) {
+        self.broker = publisher.map(|publisher| Outlet {
+            publisher,
+            has_warned: false,
+        });
         if self.broker.is_some() {
             self.resend();
         }
     }
 
+    /// Home Assistant has connected, and takes the node as dead until it hears from it.
+    pub(super) fn answer_birth(&mut self) {
+        self.alive_due = Instant::now();
+        self.flush();
+        self.resend();
+    }
+
     /// Publishes everything again. `online` comes last, so no stale state shows as current.
-    pub(super) fn resend(&mut self) {
+    fn resend(&mut self) {
         self.outbox.resend(&self.topics.availability());
     }
 
@@ -71,48 +110,48 @@ impl Mirror {
         self.outbox.get(&self.topics.availability()) == Some(ONLINE)
     }
 
+    pub(super) fn outline(&self) -> Option<&Outline> {
+        self.outline.as_ref()
+    }
+
     pub(super) fn line(&self, name: &str) -> Option<&LineStatus> {
-        self.lines.iter().flatten().find(|line| line.name == name)
+        self.outline()?.line(name)
     }
 
     /// Takes the whole plant from the daemon's status.
-    pub(super) fn show(&mut self, status: Status) {
-        let mut lines = status.lines;
-        for line in &mut lines {
-            let state = payload(line.value.take().as_ref());
-            self.outbox
-                .put(&self.topics.of_line(&line.name, "state"), &state);
-            if let Some(count) = line.count.as_mut().map(std::mem::take) {
-                self.put_count(&line.name, count);
-            }
-            (line.starts, line.on_time_ms) = (None, None);
+    pub(super) fn show(&mut self, mut status: Status) {
+        // A heartbeat makes no events, so its state would be chance.
+        status.lines.retain(|line| !line.heartbeat);
+        let states = states(&self.topics, &status);
+        for (topic, payload) in &states {
+            self.outbox.put(topic, payload);
         }
-        if self.lines.as_ref() != Some(&lines) {
-            self.announce(&lines);
-            self.lines = Some(lines);
+        let (count, outline) = (status.lines.len(), Outline::of(status));
+        if self.outline.as_ref() != Some(&outline) {
+            self.announce(&outline, &states);
+            self.outline = Some(outline);
         }
         if !self.is_online() {
-            let count = self.lines.iter().flatten().count();
             log::info!("the daemon answers, with {count} lines");
             self.outbox.put(&self.topics.availability(), ONLINE);
         }
     }
 
-    /// Announces the lines, and deletes the topics of any others.
-    fn announce(&mut self, lines: &[LineStatus]) {
+    /// Announces a plant that has these states, and deletes every other topic.
+    fn announce(&mut self, outline: &Outline, states: &[(String, String)]) {
         let mut gone: HashSet<_> = self.outbox.topics().cloned().collect();
         gone.extend(self.found.drain());
         gone.remove(&self.topics.availability());
-        for line in lines {
-            gone.remove(&self.topics.of_line(&line.name, "state"));
-            if line.count.is_some() {
-                gone.remove(&self.topics.of_line(&line.name, "count"));
-            }
-            for (topic, config) in self.topics.announce(line) {
-                gone.remove(&topic);
-                self.outbox.put(&topic, &config);
-            }
+        for (topic, _) in states {
+            gone.remove(topic);
         }
+        for (topic, config) in discovery::announce(&self.topics, outline) {
+            gone.remove(&topic);
+            self.outbox.put(&topic, &config);
+        }
+        // Entities go first, or their templates would be given an empty state.
+        let mut gone = Vec::from_iter(gone);
+        gone.sort_by_key(|topic| !topic.ends_with("/config"));
         for topic in gone {
             self.outbox.put(&topic, "");
         }
@@ -121,10 +160,18 @@ impl Mirror {
 
     /// Notes a topic that the broker has retained for this node.
     pub(super) fn found(&mut self, topic: String) {
-        if self.lines.is_none() && self.found.len() < MAX_FOUND {
+        if self.outline.is_none() && self.found.len() < MAX_FOUND {
             self.found.insert(topic);
-        } else if self.lines.is_some() && self.outbox.get(&topic).is_none() {
+        } else if self.outline.is_some() && self.outbox.get(&topic).is_none() {
             self.outbox.put(&topic, "");
+        }
+    }
+
+    /// Shows a trip at once, since it may be cleared before the next status.
+    pub(super) fn trip(&mut self, name: &str) {
+        if self.outline().is_some_and(|plant| plant.can_trip(name)) {
+            self.outbox.put(&self.topics.of_line(name, "trip"), "ON");
+            self.flush();
         }
     }
 
@@ -146,14 +193,10 @@ impl Mirror {
     pub(super) fn count(&mut self, counts: &Map<u64>) {
         for (name, count) in &counts.0 {
             if self.line(name).is_some() {
-                self.put_count(name, *count);
+                let topic = self.topics.of_line(name, "count");
+                self.outbox.put(&topic, &count.to_string());
             }
         }
-    }
-
-    fn put_count(&mut self, name: &str, count: u64) {
-        let topic = self.topics.of_line(name, "count");
-        self.outbox.put(&topic, &count.to_string());
     }
 
     /// Counts changes that the daemon dropped.
@@ -161,11 +204,15 @@ impl Mirror {
         self.lost = self.lost.saturating_add(count);
     }
 
-    pub(super) fn tell_refusal(&mut self, line: &str, error: &Error) {
-        if self.refusals.allows(Instant::now()) {
-            let report = json!({ "kind": error.kind().name(), "message": error.to_string() });
-            let topic = self.topics.of_line(line, "error");
-            publish(self.broker.as_ref(), &topic, &report.to_string(), false);
+    pub(super) fn tell_refusal(&mut self, name: &str, error: &Error) {
+        if let Some(broker) = &mut self.broker
+            && self.refusals.allows(Instant::now())
+        {
+            let mut report = json!({ "kind": error.kind().name(), "message": error.to_string() });
+            let topic = self.topics.of_line(name, "error");
+            broker.publish(&topic, &report.to_string(), false);
+            report["name"] = name.into();
+            broker.publish(&self.topics.of_node("refusal"), &report.to_string(), false);
         }
     }
 
@@ -175,33 +222,71 @@ impl Mirror {
     }
 
     pub(super) fn flush(&mut self) {
-        let (broker @ Some(_), now) = (self.broker.as_ref(), Instant::now()) else {
+        let (Some(broker), now) = (&mut self.broker, Instant::now()) else {
             return;
         };
         self.outbox
-            .flush(now, |topic, payload| publish(broker, topic, payload, true));
+            .flush(now, |topic, payload| broker.publish(topic, payload, true));
         if self.lost > 0
             && now >= self.loss_report_due
-            && publish(
-                broker,
-                &self.topics.of_node("lost"),
-                &self.lost.to_string(),
-                false,
-            )
+            && broker.publish(&self.topics.of_node("lost"), &self.lost.to_string(), false)
         {
-            log::warn!(
-                "changes left unpublished: {}",
-                std::mem::take(&mut self.lost)
-            );
+            let lost = std::mem::take(&mut self.lost);
+            log::warn!("changes left unpublished: {lost}");
             self.loss_report_due = now + LOSS_REPORT;
+        }
+        if now >= self.alive_due && self.topics.discovery.is_some() {
+            let availability = self.topics.availability();
+            if self.outbox.get(&availability) == Some(ONLINE)
+                && self.outbox.has_sent(&availability)
+                && broker.publish(&self.topics.alive(), ONLINE, false)
+            {
+                self.alive_due = now + ALIVE;
+            }
         }
     }
 }
 
-/// Queues a message without waiting. False if there is no room, or no broker.
-fn publish(broker: Option<&Client>, topic: &str, payload: &str, retain: bool) -> bool {
-    let send = |broker: &Client| {
-        (broker.try_publish(topic, QoS::AtLeastOnce, retain, payload.to_owned())).is_ok()
-    };
-    broker.is_some_and(send)
+/// Every retained topic that a status gives, with its payload.
+fn states(topics: &Topics, status: &Status) -> Vec<(String, String)> {
+    let (mut states, mut trips) = (Vec::new(), BTreeMap::new());
+    for line in &status.lines {
+        let payloads = [
+            ("state", Some(payload(line.value.as_ref()))),
+            ("count", line.count.map(|count| count.to_string())),
+            ("starts", line.starts.map(|starts| starts.to_string())),
+            ("hours", line.on_time_ms.map(hours)),
+        ];
+        for (leaf, payload) in payloads {
+            states.extend(payload.map(|payload| (topics.of_line(&line.name, leaf), payload)));
+        }
+        if line.feedback.is_some() {
+            trips.insert(&line.name, line.tripped);
+        }
+    }
+    for watchdog in &status.watchdogs {
+        *trips.entry(&watchdog.name).or_default() |= watchdog.tripped;
+    }
+    for (name, tripped) in trips {
+        states.push((topics.of_line(name, "trip"), payload(Some(&tripped.into()))));
+    }
+    let faults = || status.info.faults.iter();
+    for card in &status.cards {
+        let its_own = faults().filter(|fault| fault.card.as_ref() == Some(&card.name));
+        states.push((topics.of_line(&card.name, "fault"), fault_report(its_own)));
+    }
+    states.push((topics.of_node("fault"), fault_report(faults())));
+    states
+}
+
+/// In whole hundredths, so that a running motor makes a message only every 36 s.
+fn hours(milliseconds: u64) -> String {
+    let hundredths = milliseconds / 36_000;
+    format!("{}.{:02}", hundredths / 100, hundredths % 100)
+}
+
+/// It tells only the first fault, so that it stays small when every line has one.
+fn fault_report<'a>(mut faults: impl Iterator<Item = &'a Fault>) -> String {
+    let message = faults.next().map(|fault| &fault.message);
+    json!({ "active": message.is_some(), "message": message }).to_string()
 }

@@ -4,28 +4,9 @@
 //! queue, and the last value always goes out.
 
 use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-/// A topic may send one message in this time, on average.
-pub(super) const SPACING: Duration = Duration::from_millis(20);
-/// How far ahead of that pace it may run: 200 messages.
-const BURST: Duration = Duration::from_secs(4);
-
-/// A limit on a rate, with room for bursts.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Pace(Option<Instant>);
-
-impl Pace {
-    /// Whether one more is allowed now. If so, it is counted.
-    pub(super) fn allows(&mut self, now: Instant) -> bool {
-        let next = self.0.map_or(now, |booked| booked.max(now)) + SPACING;
-        let allowed = next <= now + BURST;
-        if allowed {
-            self.0 = Some(next);
-        }
-        allowed
-    }
-}
+use crate::bridge::pace::Pace;
 
 #[derive(Default)]
 struct Slot {
@@ -66,6 +47,11 @@ impl Outbox {
         self.slots.keys()
     }
 
+    /// Whether a topic's payload has gone out.
+    pub(super) fn has_sent(&self, topic: &str) -> bool {
+        self.slots.get(topic).is_some_and(|slot| !slot.unsent)
+    }
+
     pub(super) fn is_sent(&self) -> bool {
         self.queue.is_empty()
     }
@@ -101,6 +87,7 @@ impl Outbox {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::bridge::pace::SPACING;
 
     fn flushed(outbox: &mut Outbox, now: Instant, room: usize) -> Vec<String> {
         let mut sent = Vec::new();

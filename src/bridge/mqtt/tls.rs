@@ -1,26 +1,71 @@
-//! TLS settings for the broker, from PEM files.
+//! TLS for the broker's connection, set up from PEM files.
 
 use std::fmt::Display;
+use std::io::{self, Read, Write};
+use std::net::TcpStream;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use rumqttc::{TlsConfiguration, TlsError, Transport};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, RootCertStore};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::{ClientConfig, ClientConnection, RootCertStore};
 
 use crate::error::{Error, Result, bail, error};
 
+/// Whom the bridge trusts, and who it says it is.
+pub(crate) struct Tls(Arc<ClientConfig>);
+
 /// Trusts the authorities in `ca`, or else the system's. `identity` is a certificate and its key.
-pub(crate) fn configure(ca: Option<&Path>, identity: Option<(&Path, &Path)>) -> Result<Transport> {
-    let settings = settings(ca, identity)?;
-    Ok(Transport::Tls(TlsConfiguration::Rustls(settings)))
+pub(crate) fn configure(ca: Option<&Path>, identity: Option<(&Path, &Path)>) -> Result<Tls> {
+    settings(ca, identity).map(Tls)
 }
 
-/// Why a connection failed, if TLS is the cause.
-pub(super) fn explain(error: &(dyn std::error::Error + 'static)) -> Option<String> {
-    let why: &TlsError = error.source()?.downcast_ref()?;
-    Some(format!("{why}; check --ca-file and the broker's name"))
+impl Tls {
+    pub(super) fn shake_hands(&self, host: &str, stream: &mut TcpStream) -> io::Result<Cipher> {
+        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        let mut state = ClientConnection::new(self.0.clone(), name).map_err(io::Error::other)?;
+        while state.is_handshaking() || state.wants_write() {
+            state.complete_io(stream)?;
+        }
+        Ok(Cipher(Mutex::new(state)))
+    }
+}
+
+/// One connection's encryption, shared by a thread for each direction. Neither writes while it
+/// holds the lock, so neither can hold the other up.
+pub(super) struct Cipher(Mutex<ClientConnection>);
+
+impl Cipher {
+    fn state(&self) -> MutexGuard<'_, ClientConnection> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn encrypt(&self, plain: &[u8], out: &mut impl Write) -> io::Result<()> {
+        let (mut state, mut records) = (self.state(), Vec::new());
+        state.writer().write_all(plain)?;
+        while state.wants_write() {
+            state.write_tls(&mut records)?;
+        }
+        drop(state);
+        out.write_all(&records)
+    }
+
+    /// Passes on the sound records even if an alert or a broken one follows them.
+    pub(super) fn decrypt(&self, mut records: &[u8], out: &mut impl Write) -> io::Result<()> {
+        while !records.is_empty() {
+            let (mut state, mut plain) = (self.state(), Vec::new());
+            state.read_tls(&mut records)?;
+            let progress = state.process_new_packets();
+            // It fails when it has read all that there is for now.
+            let _ = state.reader().read_to_end(&mut plain);
+            drop(state);
+            out.write_all(&plain)?;
+            if progress.map_err(io::Error::other)?.peer_has_closed() {
+                return Err(io::ErrorKind::ConnectionReset.into());
+            }
+        }
+        Ok(())
+    }
 }
 
 fn settings(ca: Option<&Path>, identity: Option<(&Path, &Path)>) -> Result<Arc<ClientConfig>> {

@@ -1,13 +1,16 @@
-//! The topics of a node, and its Home Assistant discovery messages.
+//! The topics of a node.
 
-use serde_json::json;
-
-use super::entities;
 use crate::protocol::Value;
-use crate::protocol::reply::LineStatus;
 
 pub(super) const ONLINE: &str = "online";
 pub(super) const OFFLINE: &str = "offline";
+
+/// The last levels of the topics that take commands.
+const COMMANDS: [&str; 3] = ["set", "pulse", "clear"];
+/// Those of the retained topics of a line, watchdog or card.
+const RETAINED: [&str; 6] = ["state", "count", "starts", "hours", "trip", "fault"];
+/// Where Home Assistant announces itself unless told otherwise, whatever its discovery prefix.
+const BIRTH: &str = "homeassistant/status";
 
 /// Whether a name can be one level of a topic, and an id in Home Assistant's discovery.
 pub(crate) fn is_id(name: &str) -> bool {
@@ -19,7 +22,7 @@ fn is_id_byte(byte: u8) -> bool {
 }
 
 /// A line's name as an id. Any other byte becomes `-` and its hex code.
-fn id(name: &str) -> String {
+pub(super) fn id(name: &str) -> String {
     let escaped = name.bytes().map(|byte| match is_id_byte(byte) {
         true => char::from(byte).to_string(),
         false => format!("-{byte:02x}"),
@@ -56,10 +59,15 @@ pub(crate) struct Topics {
 }
 
 impl Topics {
+    pub(super) fn client_id(&self) -> String {
+        format!("dio8255-{}", self.node)
+    }
+
     pub(super) fn of_node(&self, leaf: &str) -> String {
         format!("dio8255/{}/{leaf}", self.node)
     }
 
+    /// A topic of a line, or of a watchdog or card.
     pub(super) fn of_line(&self, line: &str, leaf: &str) -> String {
         self.of_node(&format!("{}/{leaf}", level(line)))
     }
@@ -68,60 +76,43 @@ impl Topics {
         self.of_node("availability")
     }
 
-    /// Where Home Assistant says that it has started.
-    pub(super) fn birth(&self) -> Option<String> {
-        Some(format!("{}/status", self.discovery.as_ref()?))
+    /// Where a living bridge says so, unretained.
+    pub(super) fn alive(&self) -> String {
+        self.of_node("alive")
     }
 
-    /// Filters for everything that this node may have left retained about its lines.
+    /// Where Home Assistant may say that it has connected.
+    pub(super) fn births(&self) -> impl Iterator<Item = String> {
+        let beside = self.discovery.as_ref().map(|p| format!("{p}/status"));
+        let usual = beside.as_ref().filter(|&topic| topic != BIRTH);
+        let usual = usual.map(|_| BIRTH.to_owned());
+        beside.into_iter().chain(usual)
+    }
+
+    /// Filters for the commands, if it takes any.
+    pub(super) fn commands(&self) -> impl Iterator<Item = String> {
+        let leaves = COMMANDS.iter().filter(|_| self.write);
+        leaves.map(|leaf| self.of_node(&format!("+/{leaf}")))
+    }
+
+    /// The name and the last level of a command's topic.
+    pub(super) fn as_command<'a>(&self, topic: &'a str) -> Option<(&'a str, &'a str)> {
+        let levels = topic.strip_prefix(&self.of_node(""))?.split_once('/');
+        levels.filter(|(_, leaf)| COMMANDS.contains(leaf))
+    }
+
+    /// Filters for everything that this node may have left retained about its plant.
     pub(super) fn retained(&self) -> impl Iterator<Item = String> {
-        let states = [self.of_node("+/state"), self.of_node("+/count")];
+        let states = RETAINED.map(|leaf| self.of_node(&format!("+/{leaf}")));
         states.into_iter().chain(self.config("+", "+"))
     }
 
-    fn config(&self, component: &str, object: &str) -> Option<String> {
+    /// The topic of an entity's discovery message; `None` without discovery.
+    pub(super) fn config(&self, component: &str, object: &str) -> Option<String> {
         let (prefix, node) = (self.discovery.as_ref()?, &self.node);
         Some(format!(
             "{prefix}/{component}/dio8255_{node}/{object}/config"
         ))
-    }
-
-    /// The discovery topics and payloads of a line's entities.
-    pub(super) fn announce(&self, line: &LineStatus) -> Vec<(String, String)> {
-        let entity = |component, name: &str, leaf, mut config: serde_json::Value| {
-            let state = self.of_line(&line.name, leaf);
-            let version = env!("CARGO_PKG_VERSION");
-            config["name"] = name.into();
-            config["unique_id"] = state.as_str().into();
-            config["state_topic"] = state.into();
-            config["availability_topic"] = self.availability().into();
-            config["origin"] = json!({ "name": "dio8255", "sw_version": version });
-            config["device"] = json!({
-                "identifiers": [format!("dio8255_{}", self.node)],
-                "name": self.node,
-                "model": "dio8255",
-                "sw_version": version,
-            });
-            Some((self.config(component, &id(&line.name))?, config.to_string()))
-        };
-        let set = self.of_line(&line.name, "set");
-        let title = line.description.as_ref().unwrap_or(&line.name);
-        let (component, config) = match (self.write && line.direction == "output", line.width) {
-            (false, 1) => ("binary_sensor", entities::binary_sensor(line)),
-            (false, _) => ("sensor", entities::sensor(line)),
-            (true, 1) => ("switch", entities::switch(line, &set)),
-            (true, _) => ("number", entities::number(line, &set)),
-        };
-        let count = line.count.and_then(|_| {
-            entity(
-                "sensor",
-                &format!("{title} count"),
-                "count",
-                entities::count(line),
-            )
-        });
-        let state = entity(component, title, "state", config);
-        state.into_iter().chain(count).collect()
     }
 }
 

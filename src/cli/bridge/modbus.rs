@@ -4,23 +4,25 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use clap::builder::BoolishValueParser;
 
-use crate::bridge::modbus::{self, Settings, map};
+use crate::bridge::modbus::map::Map;
+use crate::bridge::modbus::{self, Prefix, Settings};
 use crate::cli::{Options, output};
 use crate::error::{Result, bail};
-use crate::protocol::method;
-use crate::protocol::request::Nothing;
+use crate::protocol::Access;
 
 const PORT: u16 = 502;
 
 /// Serve the lines to Modbus TCP masters
 ///
 /// Outputs are coils, inputs are discrete inputs, and numbers and counts are registers. A line's
-/// address is 1000 x card + 24 x chip + 8 x port + bit, counted from 0. The bridge needs a running
+/// address is 1000 x card + 24 x chip + 8 x port + bit, counted from 0. Each trip is a discrete
+/// input, and the coil at its address clears it on going from 0 to 1. The bridge needs a running
 /// daemon. Outputs hold when a master or the bridge goes away, unless a rule ends them.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 bridge modbus --map
   dio8255 bridge modbus --listen 127.0.0.1:1502 --write
+  dio8255 bridge modbus --listen 0.0.0.0 --write --allow 192.168.1.20 --watchdog plc
   mbpoll -0 -1 -p 1502 -t 0 -r 0 127.0.0.1 1      (turns the line on A0 on)")]
 pub(super) struct Args {
     /// Where to listen: IP:PORT, an IP address, or a port on loopback
@@ -31,11 +33,24 @@ pub(super) struct Args {
     #[arg(long, env = "DIO8255_MODBUS_WRITE", value_parser = BoolishValueParser::new())]
     write: bool,
 
+    /// Let only this IP address or prefix write and feed; others still read. May be repeated
+    #[arg(
+        long,
+        value_name = "ADDRESS",
+        env = "DIO8255_MODBUS_ALLOW",
+        value_delimiter = ','
+    )]
+    allow: Vec<Prefix>,
+
     /// Feed this watchdog at each accepted write, so that its lines go off if the writes stop
     #[arg(long, value_name = "NAME", env = "DIO8255_MODBUS_WATCHDOG")]
     watchdog: Option<String>,
 
-    /// Print each line's table and address, and exit
+    /// Let reads feed the watchdog too, for a master that polls and writes only on change
+    #[arg(long, env = "DIO8255_MODBUS_FEED_ON_READ", value_parser = BoolishValueParser::new())]
+    feed_on_read: bool,
+
+    /// Print the table and address of each line and trip, and exit
     #[arg(long)]
     map: bool,
 }
@@ -53,22 +68,26 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     if args.map {
         return print_map(options).map(|()| 0);
     }
-    if args.watchdog.is_some() && !args.write {
-        bail!(Usage, "only writes feed --watchdog"; "add --write");
+    if args.watchdog.is_some() && !args.write && !args.feed_on_read {
+        bail!(Usage, "only writes feed --watchdog"; "add --write, or --feed-on-read");
+    } else if args.feed_on_read && args.watchdog.is_none() {
+        bail!(Usage, "--feed-on-read has no watchdog to feed"; "add --watchdog NAME");
     }
     let settings = Settings {
         socket: options.socket()?,
         listen: args.listen,
         write: args.write,
+        allow: args.allow,
         watchdog: args.watchdog,
+        feed_on_read: args.feed_on_read,
     };
     super::exit::on_signal()?;
     match modbus::serve(settings)? {}
 }
 
 fn print_map(options: &Options) -> Result<()> {
-    let status = options.connect()?.call(method::Status(Nothing {}))?;
-    let entries = map::entries(&status);
+    let map = Map::new(&modbus::layout(&mut options.connect(Access::Read)?)?);
+    let entries = map.entries();
     if options.json {
         return entries.iter().try_for_each(output::json);
     }
@@ -85,9 +104,9 @@ fn print_map(options: &Options) -> Result<()> {
         let cells = [
             entry.table.name(),
             &address,
-            entry.name,
-            &entry.pin,
-            entry.holds,
+            &entry.name,
+            entry.pin.as_deref().unwrap_or("-"),
+            entry.holds.name(),
         ];
         rows.push(cells.map(String::from).to_vec());
     }

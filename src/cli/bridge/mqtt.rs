@@ -15,12 +15,13 @@ use crate::error::{Result, bail, error};
 /// MQTT gives a user name or password a 16-bit length.
 const MAX_FIELD: usize = u16::MAX as usize;
 
-/// Publish the lines to an MQTT 5 broker, with Home Assistant discovery
+/// Publish the lines to an MQTT broker, with Home Assistant discovery
 ///
-/// States are retained on dio8255/NODE/LINE/state. With --write, ON, OFF or a number on
-/// dio8255/NODE/LINE/set switches an output; a retained command is ignored. The bridge needs a
-/// running daemon, and reconnects to it and to the broker by itself. Outputs hold when the broker
-/// or the bridge goes away, unless a rule ends them.
+/// States are retained on dio8255/NODE/LINE/state. With --write, ON, OFF, TOGGLE or a number on
+/// dio8255/NODE/LINE/set switches an output, a duration on LINE/pulse pulses it, and any message on
+/// NAME/clear clears a trip. A command acts at once or never. The bridge speaks MQTT 5, or 3.1.1 if
+/// the broker lacks that. It needs a running daemon, and reconnects to it and to the broker by
+/// itself. Outputs hold when the broker or the bridge goes away, unless a rule ends them.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 bridge mqtt --broker localhost:1883 --node shed --write
@@ -35,7 +36,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "NAME", env = "DIO8255_MQTT_NODE", value_parser = node)]
     node: Option<String>,
 
-    /// Take commands
+    /// Take commands. Without this, the group dio8255-read is enough
     #[arg(long, env = "DIO8255_MQTT_WRITE", value_parser = BoolishValueParser::new())]
     write: bool,
 
@@ -174,7 +175,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     };
     let socket = options.socket()?;
     super::exit::on_signal()?;
-    match mqtt::run(socket, broker, topics)? {}
+    match mqtt::run(&socket, broker, topics)? {}
 }
 
 #[cfg(test)]

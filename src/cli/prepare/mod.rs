@@ -19,6 +19,7 @@ use crate::card::{Address, Backend, Spec};
 use crate::client::Socket;
 use crate::config::Config;
 use crate::error::{Result, bail};
+use crate::protocol::Access;
 use access::Grantee;
 
 /// Make the file's cards ready for the daemon, as root; it moves no pin
@@ -301,7 +302,7 @@ impl Card<'_> {
 
 /// No driver is asked to bind afterwards, since Comedi's would make every pin an input.
 fn undo(host: &Host, options: &Options) -> Result<()> {
-    if Socket::try_connect(&options.socket()?)?.is_some() {
+    if Socket::try_connect(&options.socket()?, Access::Write)?.is_some() {
         bail!(Busy, "the daemon is using the cards"; "run `sudo systemctl stop dio8255` first");
     }
     let grantee = Grantee::service_user()?;

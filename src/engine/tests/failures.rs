@@ -167,3 +167,75 @@ fn a_change_of_mode_under_way_is_recorded_for_its_own_chip_alone() {
     assert_eq!(*chips.stages, [Stage::SettingUp { only }]);
     assert_eq!(*chips.each.map(|chip| chip.mode_written), [at(1), at(2)]);
 }
+
+const DIAL: &str = "[line.dial]\npin = ['C0-C1', 'A0-A1']\ndirection = 'output'\nmax_on = '100ms'";
+
+#[test]
+fn a_wide_line_whose_new_value_is_half_written_to_an_empty_slot_still_goes_off() {
+    let mut machine = Machine::new(DIAL);
+    machine.serve().unwrap();
+    machine.request("set", &json!({"values": {"dial": 0b0010}}));
+    machine.board().absent = true;
+    let id = machine.request("set", &json!({"values": {"dial": 0b1100}}));
+    assert_eq!(machine.outcome(id).unwrap().0, 5);
+    machine.board().absent = false;
+    machine.pass(500 * MS);
+    let [a, _, c] = machine.board().pins();
+    assert_eq!((a & 3, c & 3), (0, 0));
+}
+
+#[test]
+fn a_wide_line_that_goes_off_with_a_write_failing_keeps_no_timer() {
+    for value in [1, 4, 5] {
+        for call in 0..4 {
+            let mut machine = Machine::new(DIAL);
+            machine.serve().unwrap();
+            machine.request("set", &json!({"values": {"dial": value}}));
+            machine.board().mishap = Some((call, Mishap::Refused));
+            machine.request("set", &json!({"values": {"dial": 0}}));
+            machine.pass(500 * MS);
+            let [a, _, c] = machine.board().pins();
+            assert_eq!((a & 3, c & 3), (0, 0), "{value}, call {call}");
+            assert!(!machine.engines[0].times_outputs(), "{value}, call {call}");
+        }
+    }
+}
+
+#[test]
+fn a_card_that_returns_between_two_offs_of_a_batch_gets_both() {
+    let plant = "[line]
+        pump = { pin = 'C7', direction = 'output', active_low = true }
+        lamp = { pin = 'C0', direction = 'output' }
+        fan = { pin = 'A0', direction = 'output' }";
+    for calls in 0..8 {
+        let mut machine = Machine::new(plant);
+        machine.serve().unwrap();
+        machine.request("pulse", &json!({"names": ["pump", "fan"], "duration": 10}));
+        machine.board().absent = true;
+        machine.board().moves_after = Some(calls);
+        machine.pass(1000 * MS);
+        let [a, _, c] = machine.board().pins();
+        assert_eq!((a & 0x01, c & 0x80), (0, 0x80), "back after {calls} calls");
+    }
+}
+
+#[test]
+fn an_old_fault_does_not_let_an_empty_slot_pass_for_an_off() {
+    let plant = "[line]
+        pump = { pin = 'C7', direction = 'output', active_low = true }
+        lamp = { pin = 'C0', direction = 'output' }
+        fan = { pin = 'A0', direction = 'output' }";
+    let mut machine = Machine::new(plant);
+    machine.serve().unwrap();
+    machine.request("set", &json!({"values": {"pump": true}}));
+    // Port C is read while the card is out, and only port A once it is back.
+    machine.board().absent = true;
+    machine.request("get", &json!({"names": ["pump"]}));
+    machine.board().absent = false;
+    machine.request("get", &json!({"names": ["fan"]}));
+    machine.board().absent = true;
+    machine.request("set", &json!({"values": {"pump": false}}));
+    machine.board().absent = false;
+    machine.pass(1000 * MS);
+    assert_eq!(machine.board().pins()[2] & 0x80, 0x80);
+}

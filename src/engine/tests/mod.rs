@@ -1,6 +1,7 @@
-//! Engines on made-up time, and on a card whose every call can fail or kill its caller.
+//! Engines on the made-up card and time of `board.rs`.
 
 mod adoption;
+mod board;
 mod failures;
 mod oracle;
 mod plan;
@@ -17,196 +18,42 @@ use serde_json::Value;
 
 use super::{Engine, FileUse, Opening, Ticket};
 use crate::backend::Role;
-use crate::chip::Port;
-use crate::config::{Card, Config};
-use crate::error::{Result, bail};
-use crate::hal::{Irq, PortIo};
+use crate::error::Result;
 use crate::plant::Who;
 use crate::protocol::Request;
 use crate::protocol::wire::Id;
-use crate::site::registers::{Link, Registers};
-use crate::site::{Ports, Site};
+use crate::site::Site;
 use crate::store::{Choice, Lock, RunDir};
 use crate::time::Moment;
+use board::{Board, Bus, Killed, Mishap};
 
 const MS: u64 = 1_000_000;
-const WHO: Who = Who { uid: 1000, pid: 1 };
+/// So many bus calls in one access, or steps in which no time passes, would never have ended.
+const SPINNING: usize = 5000;
+const WHO: Who = Who::new(1000, 1);
 const CARD: &str = "[card.rack]\nmodel = \"pc-dio24\"\nbase = 0x210\npoll = \"5ms\"\n";
 
-/// How many random plants to try. `DIO8255_SEEDS=N` runs more than the quick default.
-fn seeds() -> u64 {
-    std::env::var("DIO8255_SEEDS").map_or(100, |seeds| seeds.parse().unwrap())
+/// The random plants to try. `DIO8255_SEEDS` gives more than the quick default: `N`, or `FROM..TO`.
+fn seeds() -> std::ops::Range<u64> {
+    let seeds = std::env::var("DIO8255_SEEDS").unwrap_or("100".into());
+    let (from, to) = seeds.split_once("..").unwrap_or(("0", &seeds));
+    from.parse().unwrap()..to.parse().unwrap()
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Mishap {
-    /// The call fails, and does nothing.
-    Refused,
-    /// A write reaches the chip, but reports failure.
-    Unconfirmed,
-    /// This call and every later one fails.
-    Dead,
-    /// The process is killed just before the call.
-    Killed,
-}
+/// What a random plant has done, which is printed if anything fails.
+struct Diary(Vec<String>);
 
-struct Killed;
-
-/// One chip in mode 0 with pull-ups, written from the datasheet, and the clock.
-struct Board {
-    now: u64,
-    word: u8,
-    latches: [u8; 3],
-    outside: [u8; 3],
-    mode_writes: usize,
-    /// The ports that a mode write has cleared, and that have not been written since.
-    glitching: [bool; 3],
-    /// The pins after each write outside the set-up glitch.
-    trace: Vec<[u8; 3]>,
-    /// What goes wrong, after how many more calls.
-    mishap: Option<(usize, Mishap)>,
-    /// Whether the card is out of its slot: it keeps its pins, takes no write, and reads all ones.
-    absent: bool,
-    /// After how many more calls the card leaves, or returns.
-    moves_after: Option<usize>,
-    /// For each port, the pins that are stuck and their levels.
-    stuck: [(u8, u8); 3],
-    /// A contactor's pin and the level that pulls it in. Its contact is on B2, and high while in.
-    contactor: Option<((usize, u8), bool)>,
-    /// Whether the contact is jammed in, or out.
-    jammed: Option<bool>,
-    /// Whether its route is one that may reset it, as VFIO may.
-    resets_on_open: bool,
-}
-
-impl Board {
-    fn driven(&self, port: usize) -> u8 {
-        let output = |bit: u8, pins: u8| if self.word & bit == 0 { pins } else { 0 };
-        [
-            output(0x10, 0xff),
-            output(0x02, 0xff),
-            output(0x08, 0xf0) | output(0x01, 0x0f),
-        ][port]
-    }
-
-    fn pins(&self) -> [u8; 3] {
-        std::array::from_fn(|p| {
-            self.latches[p] & self.driven(p) | self.outside[p] & !self.driven(p)
-        })
-    }
-
-    /// What a meter shows where the chip drives these levels.
-    fn with_stuck_pins(&self, pins: [u8; 3]) -> [u8; 3] {
-        std::array::from_fn(|port| pins[port] & !self.stuck[port].0 | self.stuck[port].1)
-    }
-
-    fn read(&self, port: usize) -> u8 {
-        let mut pins = self.with_stuck_pins(self.pins());
-        if let Some((pin, pulls_in)) = self.contactor {
-            let closed = self.jammed.unwrap_or(plan::level(pins, pin) == pulls_in);
-            pins[1] = pins[1] & !0x04 | u8::from(closed) << 2;
-        }
-        if self.absent { 0xff } else { pins[port] }
-    }
-
-    fn write(&mut self, register: usize, byte: u8) {
-        match register {
-            _ if self.absent => return,
-            3 if byte & 0x80 != 0 => {
-                (self.word, self.latches) = (byte, [0; 3]);
-                self.glitching = std::array::from_fn(|port| self.driven(port) != 0);
-                self.mode_writes += 1;
-            }
-            3 => {
-                let pin = byte >> 1 & 7;
-                self.latches[2] = self.latches[2] & !(1 << pin) | (byte & 1) << pin;
-            }
-            port => (self.latches[port], self.glitching[port]) = (byte, false),
-        }
-        if self.glitching == [false; 3] {
-            self.trace.push(self.pins());
-        }
+impl Diary {
+    fn push(&mut self, entry: String) {
+        self.0.push(entry);
     }
 }
 
-#[derive(Clone)]
-struct Bus(Rc<RefCell<Board>>);
-
-impl Bus {
-    /// Counts a call, and says what goes wrong with it.
-    fn mishap(&self) -> Option<Mishap> {
-        let mut board = self.0.borrow_mut();
-        board.absent ^= board.moves_after == Some(0);
-        board.moves_after = board.moves_after.and_then(|left| left.checked_sub(1));
-        let (left, mishap) = board.mishap?;
-        board.mishap = match (left, mishap) {
-            (0, Mishap::Dead) => Some((0, mishap)),
-            _ => left.checked_sub(1).map(|left| (left, mishap)),
-        };
-        if (left, mishap) == (0, Mishap::Killed) {
-            resume_unwind(Box::new(Killed));
+impl Drop for Diary {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.0.join("\n"));
         }
-        (left == 0).then_some(mishap)
-    }
-
-    fn call(&self) -> Result<()> {
-        match self.mishap() {
-            Some(_) => bail!(Hardware, "the bus failed"),
-            None => Ok(()),
-        }
-    }
-}
-
-impl PortIo for Bus {
-    fn read(&mut self, offset: u16) -> Result<u8> {
-        self.call().map(|()| self.0.borrow().read(offset.into()))
-    }
-
-    fn write(&mut self, offset: u16, byte: u8) -> Result<()> {
-        let mishap = self.mishap();
-        if matches!(mishap, None | Some(Mishap::Unconfirmed)) {
-            self.0.borrow_mut().write(offset.into(), byte);
-        }
-        match mishap {
-            Some(_) => bail!(Hardware, "the bus failed"),
-            None => Ok(()),
-        }
-    }
-}
-
-impl Link for Bus {
-    fn route(&self) -> &'static str {
-        "test"
-    }
-
-    fn resets_on_open(&self) -> bool {
-        self.0.borrow().resets_on_open
-    }
-
-    fn prepare(&mut self) -> Result<()> {
-        self.call()
-    }
-
-    fn irq(&mut self, _: &[(usize, Port)]) -> Result<Box<dyn Irq>> {
-        bail!(Unsupported, "no interrupt is wired")
-    }
-}
-
-impl Site for Bus {
-    fn now(&self) -> Moment {
-        Moment::from_nanos(self.0.borrow().now)
-    }
-
-    fn identify(&self, config: &Config) -> Vec<Result<String>> {
-        config.cards.iter().map(|card| Ok(card.label())).collect()
-    }
-
-    fn open(&self, card: &Card, _: &str, _: Role) -> Result<Box<dyn Ports>> {
-        self.call()?;
-        Ok(Box::new(Registers::new(
-            self.clone(),
-            card.spec.layout().clone(),
-        )))
     }
 }
 
@@ -223,29 +70,15 @@ struct Machine {
     replies: Vec<(u64, Option<Value>)>,
     /// Whether a process has been killed since this was last cleared.
     killed: bool,
+    /// How many steps in a row something was due at once.
+    instant_steps: usize,
 }
 
 impl Machine {
     fn new(lines: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let board = Board {
-            now: 1_000_000 * MS,
-            word: 0x9b,
-            latches: [0; 3],
-            outside: [0xff; 3],
-            mode_writes: 0,
-            glitching: [false; 3],
-            trace: Vec::new(),
-            mishap: None,
-            absent: false,
-            moves_after: None,
-            stuck: [(0, 0); 3],
-            contactor: None,
-            jammed: None,
-            resets_on_open: false,
-        };
         let machine = Self {
-            bus: Bus(Rc::new(RefCell::new(board))),
+            bus: Bus(Rc::new(RefCell::new(Board::new()))),
             dir: RunDir::locate(Some(&folder.path().join("run")), true).unwrap(),
             file: folder.path().join("plant.toml"),
             _folder: folder,
@@ -253,6 +86,7 @@ impl Machine {
             last_id: 0,
             replies: Vec::new(),
             killed: false,
+            instant_steps: 0,
         };
         machine.write_file(lines);
         machine
@@ -286,6 +120,7 @@ impl Machine {
 
     /// Runs one access of a process, which may be killed in it.
     fn run(&mut self, index: usize, work: impl FnOnce(&mut Engine)) {
+        self.board().calls = 0;
         let engine = &mut self.engines[index];
         let outcome = catch_unwind(AssertUnwindSafe(|| {
             if !engine.is_daemon() {
@@ -296,6 +131,9 @@ impl Machine {
                 let mut done = [PollFd::new(engine.file_fd().unwrap(), PollFlags::POLLIN)];
                 assert_eq!(poll(&mut done, 10_000_u16), Ok(1));
                 engine.serve_file();
+            }
+            if engine.has_held_start() {
+                engine.resume_starts();
             }
         }));
         match outcome {
@@ -319,7 +157,8 @@ impl Machine {
     fn serve(&mut self) -> Result<()> {
         let (index, mut outcome) = (self.spawn(true), Ok(()));
         self.run(index, |engine| {
-            engine.peers.add(WHO);
+            engine.peers.add(WHO, crate::protocol::Access::Write);
+            engine.hold_waiting_starts();
             outcome = engine.start();
         });
         outcome.inspect_err(|_| drop(self.engines.pop()))
@@ -341,7 +180,14 @@ impl Machine {
             if !served {
                 engine.begin_direct(WHO);
             }
-            engine.handle(Ticket { peer: 0, id }, request);
+            engine.handle(
+                Ticket {
+                    peer: 0,
+                    id,
+                    batch: None,
+                },
+                request,
+            );
         });
         self.retire();
         self.last_id
@@ -384,7 +230,14 @@ impl Machine {
                 (!engine.is_daemon()).then_some(now + 5 * MS),
             ]
         });
-        self.board().now = wakes.flatten().fold(end, u64::min).max(now + 1);
+        let next = wakes.flatten().fold(end, u64::min);
+        self.instant_steps = if next <= now {
+            self.instant_steps + 1
+        } else {
+            0
+        };
+        assert!(self.instant_steps < SPINNING, "the engine never sleeps");
+        self.board().now = next.max(now + 1);
         for index in (first..self.engines.len()).rev() {
             self.run(index, |engine| {
                 engine.scan(1);

@@ -41,6 +41,7 @@ pub(super) struct Plan {
     pub debounce: Vec<u64>,
     pub interlocks: Vec<(Vec<usize>, u64)>,
     pub timeout: u64,
+    pub has_dial: bool,
     pub dial_max_on: Option<u64>,
 }
 
@@ -89,6 +90,7 @@ impl Plan {
             debounce: (0..INPUTS).map(|_| rng.u64(0..3) * 10 * MS).collect(),
             interlocks: (0..rng.usize(1..3)).map(|_| interlock(rng)).collect(),
             timeout: rng.u64(50..400) * MS,
+            has_dial: true,
             dial_max_on: (rng.u8(..3) == 0).then(|| rng.u64(20..300) * MS),
         }
     }
@@ -137,7 +139,9 @@ impl Plan {
             }
         }
         add("[line.contact]\npin = \"B2\"\ndirection = \"input\"".into());
-        add("[line.dial]\npin = [\"C4-C5\", \"A2-A3\"]\ndirection = \"output\"".into());
+        if self.has_dial {
+            add("[line.dial]\npin = [\"C4-C5\", \"A2-A3\"]\ndirection = \"output\"".into());
+        }
         if let Some(limit) = self.dial_max_on {
             add(format!("max_on = \"{}ms\"", limit / MS));
         }

@@ -5,7 +5,7 @@ use serde_json::{Map, Value, json};
 
 use super::oracle::{Leave, Oracle};
 use super::plan::{CONTACTOR, DIAL, INPUTS, OUTPUTS, Plan, SPARE, dial, level};
-use super::{CARD, MS, Machine, Mishap, Site, seeds};
+use super::{CARD, Diary, MS, Machine, Mishap, Site, seeds};
 use crate::store::Record;
 
 struct Run {
@@ -15,7 +15,7 @@ struct Run {
     /// The plan in the file, which may not be in force.
     file: Plan,
     mode_writes: usize,
-    diary: Vec<String>,
+    diary: Diary,
 }
 
 fn pin_name((port, bit): (usize, u8)) -> String {
@@ -31,7 +31,7 @@ impl Run {
         machine.request("reinit", &json!({}));
         machine.board().trace.clear();
         let oracle = Oracle::new(file.clone(), machine.board().pins());
-        let diary = vec![format!("seed {seed}\n{}", file.text())];
+        let diary = Diary(vec![format!("seed {seed}\n{}", file.text())]);
         Self {
             rng,
             machine,
@@ -44,7 +44,7 @@ impl Run {
 
     fn require(&self, verdict: Result<(), String>) {
         if let Err(why) = verdict {
-            panic!("{}\n{why}", self.diary.join("\n"));
+            panic!("{why}");
         }
     }
 
@@ -65,12 +65,7 @@ impl Run {
         if std::mem::replace(&mut self.mode_writes, mode_writes) == mode_writes {
             self.follow_file(now);
         }
-        let trace = std::mem::take(&mut self.machine.board().trace);
-        for pins in trace {
-            self.diary.push(format!("  pins {pins:02x?}"));
-            let verdict = self.oracle.saw(pins, now);
-            self.require(verdict);
-        }
+        self.judge_writes(now);
         self.follow_file(now);
         if std::mem::take(&mut self.machine.killed) {
             self.diary.push("  killed".into());
@@ -82,6 +77,15 @@ impl Run {
         self.oracle
             .leaves
             .retain(|leave| machine.outcome(leave.request).is_none());
+    }
+
+    fn judge_writes(&mut self, now: u64) {
+        let trace = std::mem::take(&mut self.machine.board().trace);
+        for pins in trace {
+            self.diary.push(format!("  pins {pins:02x?}"));
+            let verdict = self.oracle.saw(pins, now);
+            self.require(verdict);
+        }
     }
 
     fn recover(&mut self) {
@@ -258,7 +262,10 @@ impl Run {
     fn serve(&mut self) {
         let outcome = self.machine.serve();
         self.diary.push(format!("serve -> {outcome:?}"));
-        self.oracle.scan_restarts(self.machine.bus.now().nanos());
+        let now = self.machine.bus.now().nanos();
+        self.oracle.scan_restarts(now);
+        // A daemon ends what the dead left on by the old file, before it takes the new one up.
+        self.judge_writes(now);
         self.judge();
     }
 
@@ -317,7 +324,12 @@ impl Run {
         self.diary
             .push(format!("the file is now\n{}", self.file.text()));
         let pins = self.oracle.pins;
+        // The reload's scan may be the first to see an input that has just changed.
+        let now = self.machine.bus.now().nanos();
+        let jammed = self.oracle.jammed.map(|(_, since)| since);
+        let mut changes = self.oracle.input_since.into_iter().chain(jammed);
         let idle = self.machine.served()
+            && changes.all(|since| now - since > 5 * MS)
             && self.oracle.leaves.is_empty()
             && self.machine.board().mishap.is_none();
         if self.request("reload", json!({})) == Some(3) && self.rng.u8(..4) != 0 {
@@ -384,13 +396,13 @@ impl Run {
 
 #[test]
 fn no_command_crash_or_reload_breaks_a_rule_at_the_pins() {
-    let (seeds, mut switched_on) = (seeds(), 0);
-    for seed in 0..seeds {
+    let mut switched_on = 0;
+    for seed in seeds() {
         let mut run = Run::new(seed);
         (0..150).for_each(|_| run.act());
         run.pass(500 * MS);
         switched_on += run.oracle.switched_on;
     }
     // A driver that refused everything would break no rule either.
-    assert!(switched_on > 10 * seeds as usize, "{switched_on} turn-ons");
+    assert!(switched_on > 10 * seeds().count(), "{switched_on} turn-ons");
 }

@@ -5,7 +5,7 @@ use fastrand::Rng;
 use serde_json::{Map, Value, json};
 
 use super::plan::{CONTACTOR, INPUTS, OUTPUTS, Plan, SPARE, dial};
-use super::{MS, Machine, Mishap, WHO, seeds};
+use super::{Diary, MS, Machine, Mishap, WHO, seeds};
 
 /// Longer than any start, pulse, limit and watchdog of a plan, with a read-back and a retry on top.
 const RECOVERY: u64 = 1500 * MS;
@@ -25,7 +25,7 @@ struct Run {
     /// How often a line was on as the bus came back, and how often a start met a stuck partner.
     left_on: usize,
     stuck_partners: usize,
-    diary: Vec<String>,
+    diary: Diary,
 }
 
 impl Run {
@@ -39,6 +39,10 @@ impl Run {
         }
         for output in plan.outputs.iter_mut().filter(|_| !witnessed) {
             output.active_low |= rng.bool();
+        }
+        // The dial rests low on both ports, and so is a witness itself.
+        if !witnessed && rng.bool() {
+            (plan.has_dial, plan.dial_max_on) = (false, None);
         }
         text += &plan.text();
         let mut machine = Machine::new(&text);
@@ -56,12 +60,12 @@ impl Run {
             pins,
             left_on: 0,
             stuck_partners: 0,
-            diary: vec![format!("seed {seed}\n{text}")],
+            diary: Diary(vec![format!("seed {seed}\n{text}")]),
         }
     }
 
     fn require(&self, holds: bool, why: impl FnOnce() -> String) {
-        assert!(holds, "{}\n{}", self.diary.join("\n"), why());
+        assert!(holds, "{}", why());
     }
 
     fn partners(&self, line: usize) -> impl Iterator<Item = usize> {
@@ -172,20 +176,39 @@ impl Run {
         ));
     }
 
-    /// What a guard does for a dead process, or after one whose off has failed.
-    fn rescue(&mut self) {
+    /// What a guard does for a dead process, or after one whose off has failed. Says whether the
+    /// guard would then leave.
+    fn rescue(&mut self) -> bool {
+        let mut outcome = Ok(());
         if !self.machine.served() {
             let guard = self.machine.spawn(false);
             self.machine.run(guard, |engine| {
                 engine.begin_direct(WHO);
-                engine.end_orphans().unwrap();
+                outcome = engine.end_orphans();
             });
             self.machine.retire();
+            self.diary.push(format!("a guard -> {outcome:?}"));
         }
+        outcome.is_ok()
+    }
+
+    /// A pulse ends while the card is out, and its guard has a try before the card is back.
+    fn pull_card_in_a_pulse(&mut self) {
+        self.recover(true);
+        let line = self.rng.usize(..OUTPUTS.len());
+        self.request(
+            "pulse",
+            json!({"names": [format!("out{line}")], "duration": 20}),
+        );
+        self.diary.push("the card is pulled".into());
+        self.machine.board().absent = true;
+        self.pass(30 * MS);
+        let guard_has_left = self.rescue();
+        self.recover(!guard_has_left);
     }
 
     /// Mends the hardware, asks for nothing more, and judges what is on a little later.
-    fn recover(&mut self) {
+    fn recover(&mut self, has_guard: bool) {
         let mut board = self.machine.board();
         (board.absent, board.moves_after, board.mishap) = (false, None, None);
         board.stuck = [(0, 0); 3];
@@ -193,7 +216,11 @@ impl Run {
         self.diary.push("the bus works again".into());
         let left_on = |&line: &usize| self.should_be_off[line] && self.plan.is_on(line, self.pins);
         self.left_on += (0..OUTPUTS.len()).filter(left_on).count();
-        self.rescue();
+        let rescued = !has_guard || self.rescue();
+        // With no output low, nothing shows that a card is back, and the guard rightly stays.
+        self.require(rescued || !self.witnessed, || {
+            "the guard fails on a good bus".into()
+        });
         self.pass(RECOVERY);
         let (inputs, jammed) = {
             let board = self.machine.board();
@@ -250,7 +277,8 @@ impl Run {
                 self.machine.board().outside[1] ^= 1 << input;
             }
             66..80 => self.spoil(),
-            80..86 => self.recover(),
+            80..84 => self.recover(true),
+            84..86 => self.pull_card_in_a_pulse(),
             86..92 if !self.machine.served() => {
                 let outcome = self.machine.serve();
                 self.diary.push(format!("serve -> {outcome:?}"));
@@ -286,15 +314,15 @@ impl Run {
 #[test]
 fn once_the_bus_works_again_whatever_must_be_off_is_off() {
     let (mut left_on, mut stuck_partners) = (0, 0);
-    for seed in 0..seeds() {
+    for seed in seeds() {
         let mut run = Run::new(seed);
         (0..100).for_each(|_| run.act());
-        run.recover();
+        run.recover(true);
         left_on += run.left_on;
         stuck_partners += run.stuck_partners;
     }
     // Faults that never caught an output on would prove nothing.
-    let enough = seeds() as usize / 10;
+    let enough = seeds().count() / 10;
     assert!(
         left_on > enough && stuck_partners > enough,
         "{left_on}, {stuck_partners}"

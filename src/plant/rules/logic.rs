@@ -25,9 +25,9 @@ pub(in crate::plant) trait Logic {
     /// before the line comes on, and keep it until the line is off.
     fn conditions(&self) -> &[Condition];
 
-    /// Whether those conditions are alternatives. Most rules need them all.
-    fn is_content_with_one_condition(&self) -> bool {
-        false
+    /// The rule's key, if those conditions are alternatives. Most rules need them all.
+    fn key_of_alternatives(&self) -> Option<&'static str> {
+        None
     }
 
     /// Other outputs whose pins are read afresh before the line starts.
@@ -115,4 +115,11 @@ pub(in crate::plant) struct Timing {
     pub kind: &'static str,
     /// `None` if it has no end of its own. Such an entry shows only if the line has no other.
     pub until: Option<Moment>,
+}
+
+impl Timing {
+    /// The entry of a rule that has no end of its own.
+    pub(super) fn while_on(kind: &'static str, line: LineId, view: &View<'_>) -> Option<Self> {
+        view.is_on(line).then_some(Self { kind, until: None })
+    }
 }

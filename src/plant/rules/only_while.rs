@@ -69,10 +69,7 @@ impl Logic for OnlyWhile {
     }
 
     fn describe(&self, line: LineId, view: &View<'_>) -> Option<Timing> {
-        view.is_on(line).then_some(Timing {
-            kind: KEY,
-            until: None,
-        })
+        Timing::while_on(KEY, line, view)
     }
 }
 

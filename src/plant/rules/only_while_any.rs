@@ -26,8 +26,8 @@ impl Logic for OnlyWhileAny {
         &self.conditions
     }
 
-    fn is_content_with_one_condition(&self) -> bool {
-        true
+    fn key_of_alternatives(&self) -> Option<&'static str> {
+        Some(KEY)
     }
 
     fn partners(&self) -> &[LineId] {
@@ -86,10 +86,7 @@ impl Logic for OnlyWhileAny {
     }
 
     fn describe(&self, line: LineId, view: &View<'_>) -> Option<Timing> {
-        view.is_on(line).then_some(Timing {
-            kind: KEY,
-            until: None,
-        })
+        Timing::while_on(KEY, line, view)
     }
 }
 
@@ -194,6 +191,27 @@ mod tests {
         bench.set("pump=on bed1=on").unwrap();
         bench.set("bed2=on").unwrap();
         assert_eq!(bench.writes()[2..], ["bed1=0", "bed2=1"]);
+    }
+
+    #[test]
+    fn a_handover_that_a_timer_makes_stops_the_line_if_it_must_have_a_gap() {
+        let mut bench = Bench::new(
+            "fan = { pin = 'C0', direction = 'output', max_on = '100ms' }
+            heater = { pin = 'A0', direction = 'output', only_while = { fan = 'on' } }
+            pump = { pin = 'C1', direction = 'output', only_while_any = { fan = 'off', heater = 'on' } }",
+        );
+        bench.set("fan=on heater=on pump=on").unwrap();
+        bench.pass(100);
+        assert_eq!(bench.writes()[3..], ["pump=0", "heater=0", "fan=0"]);
+    }
+
+    #[test]
+    fn a_hold_cannot_keep_a_line_on_through_a_gap() {
+        let plant = GARDEN.replace("max_on = '100ms'", "only_while = { bed2 = 'off' }");
+        let mut bench = Bench::new(&plant);
+        bench.set("pump=on bed1=on").unwrap();
+        assert!(bench.hold("pump=on bed2=on").is_err());
+        assert_eq!(bench.writes()[2..], ["pump=0", "bed1=0"]);
     }
 
     #[test]

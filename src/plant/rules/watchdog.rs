@@ -69,10 +69,7 @@ impl Logic for WatchdogId {
 
     /// The time left stands with the watchdog itself, in its own part of `status`.
     fn describe(&self, line: LineId, view: &View<'_>) -> Option<Timing> {
-        view.is_on(line).then_some(Timing {
-            kind: KEY,
-            until: None,
-        })
+        Timing::while_on(KEY, line, view)
     }
 }
 

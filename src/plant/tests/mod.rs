@@ -6,7 +6,7 @@ mod offs;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Action, Batch, Duty, Event, Kind, Matching, Mismatch, Plant, State, Who};
+use super::{Action, Batch, Duty, Event, Kind, Matching, Mismatch, Plant, State, Tripper, Who};
 use crate::config::{ById, Config, Drive, Field, Output, PortId, Source};
 use crate::duration::Show;
 use crate::error::Result;
@@ -63,7 +63,7 @@ impl Bench {
         let levels = values.split(' ').flat_map(|assignment| {
             let (name, value) = assignment.split_once('=').unwrap();
             let target = config.target(name).unwrap();
-            config.encode(&target, target.accept(&value.into()).unwrap())
+            Vec::from_iter(config.encode(&target, target.accept(&value.into()).unwrap()))
         });
         levels.collect()
     }
@@ -90,7 +90,7 @@ impl Bench {
             self.read(port);
         }
         self.plant.admit(kind, &claims, 0, self.now)?;
-        self.plant.submit(kind, claims, Who { uid: 0, pid: 1 });
+        self.plant.submit(kind, claims, Who::new(0, 1));
         self.last_outcome = Ok(());
         self.settle();
         self.last_outcome.clone()
@@ -104,10 +104,10 @@ impl Bench {
     pub(super) fn clear(&mut self, name: &str) {
         let config = self.plant.config();
         match config.line_named(name) {
-            Some(line) => self.plant.clear_trip(line),
+            Some(line) => self.plant.clear_trip(Tripper::Line(line)),
             None => self
                 .plant
-                .clear_watchdog(config.watchdog_named(name).unwrap()),
+                .clear_trip(Tripper::Watchdog(config.watchdog_named(name).unwrap())),
         }
         self.settle();
     }
@@ -239,9 +239,9 @@ impl Bench {
         }
     }
 
-    fn write(&mut self, batch: Batch) {
+    fn write(&mut self, mut batch: Batch) {
         let (config, mut outcomes) = (self.plant.config().clone(), Vec::new());
-        for step in &batch.steps {
+        for step in &mut batch.steps {
             let port = step.drive.field.port;
             if step.read_first {
                 self.read(port);
@@ -256,6 +256,7 @@ impl Bench {
                 self.writes.push(changed.collect::<Vec<_>>().join(" "));
             }
             let fault = self.read(port);
+            self.plant.was_read_back(step);
             outcomes.push(fault.map_or(Ok(()), |fault| Err(fault.error(&config))));
             if fault.is_some() && batch.job.is_some() {
                 break;

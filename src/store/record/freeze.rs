@@ -41,7 +41,7 @@ fn base<C>(state: &State, cause: fn(&Cause) -> C, timed: impl Fn(LineId) -> bool
     let (config, chips) = (&state.config, &state.chips);
     let time = |(line, time): (&LineId, &Moment)| (line.index(), time.nanos());
     let offs = state.offs.in_order().into_iter().flat_map(|(output, off)| {
-        let drives = config.drives(output, off.value).into_iter();
+        let drives = config.drives(output, off.value);
         drives.map(|levels| (drive(levels), cause(&off.cause)))
     });
     let watchdogs = state.watchdogs.iter().map(|watchdog| v1::Watchdog {
@@ -109,7 +109,7 @@ fn job<C>(id: JobId, job: &Job, config: &Config, cause: fn(&Cause) -> C) -> v1::
     v1::Job {
         id,
         keeper: job.keeper,
-        who: who(job.who),
+        who: who(&job.who),
         kind: kind(job.kind),
         phase: match &job.phase {
             Phase::Starting { at } => v1::Phase::Starting {
@@ -130,14 +130,14 @@ fn job<C>(id: JobId, job: &Job, config: &Config, cause: fn(&Cause) -> C) -> v1::
 /// One for each run of pins.
 fn claims(claim: Claim, config: &Config) -> impl Iterator<Item = v1::Claim> {
     let [on, off] = [claim.on, claim.off].map(|value| config.drives(claim.output, value));
-    on.into_iter().zip(off).map(|(on, off)| v1::Claim {
+    on.zip(off).map(|(on, off)| v1::Claim {
         field: field(on.field),
         on: on.bits,
         off: off.bits,
     })
 }
 
-fn who(Who { uid, pid }: Who) -> v1::Who {
+fn who(&Who { uid, pid, .. }: &Who) -> v1::Who {
     v1::Who { uid, pid }
 }
 
@@ -154,9 +154,9 @@ fn kind(kind: Kind) -> v1::Kind {
 /// A cause is only told, and never acted on, so one that the format lacks becomes its nearest.
 fn cause(why: &Cause) -> v1::Cause {
     match why {
-        Cause::Command(what, by) => v1::Cause::Command(kind(*what), who(*by)),
-        Cause::PulseOver(by) => v1::Cause::PulseOver(who(*by)),
-        Cause::Released(by) => v1::Cause::Released(who(*by)),
+        Cause::Command(what, by) => v1::Cause::Command(kind(*what), who(by)),
+        Cause::PulseOver(by) => v1::Cause::PulseOver(who(by)),
+        Cause::Released(by) => v1::Cause::Released(who(by)),
         Cause::Rule { key, about, .. } => match (&**key, about) {
             ("max_on", _) => v1::Cause::MaxOn,
             ("only_while", Some(line)) => v1::Cause::OnlyWhile(line.to_string()),
@@ -164,10 +164,10 @@ fn cause(why: &Cause) -> v1::Cause {
             _ => v1::Cause::Fault,
         },
         Cause::AlongWith(_, why) => cause(why),
-        Cause::Safe(by) => v1::Cause::Safe(by.map(who)),
+        Cause::Safe(by) => v1::Cause::Safe(by.as_ref().map(who)),
         Cause::Orphan => v1::Cause::Orphan,
         Cause::Fault | Cause::Heartbeat => v1::Cause::Fault,
-        Cause::Reinit(by) => v1::Cause::Reinit(who(*by)),
+        Cause::Reinit(by) => v1::Cause::Reinit(who(by)),
         Cause::SetUp => v1::Cause::SetUp,
         Cause::NewFile => v1::Cause::NewFile,
     }

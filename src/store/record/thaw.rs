@@ -176,7 +176,7 @@ fn claims(stored: &[v1::Claim], config: &Config) -> Option<Vec<Claim>> {
 }
 
 fn who(v1::Who { uid, pid }: v1::Who) -> Who {
-    Who { uid, pid }
+    Who::new(uid, pid)
 }
 
 fn kind(stored: v1::Kind) -> Kind {

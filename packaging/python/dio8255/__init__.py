@@ -1,0 +1,1 @@
+../../../examples/python/dio8255.py

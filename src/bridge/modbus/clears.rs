@@ -1,0 +1,118 @@
+//! The coils that clear trips.
+//!
+//! A master that writes its whole image in a cycle would, with such a coil left at 1, undo every
+//! trip and start the line again. So a coil clears only as it goes from 0 to 1. Its value is kept
+//! for each host, since a master that was cut off comes back on a new connection.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use super::frame::Query;
+use super::link::Link;
+use super::map::{Entry, Map};
+use crate::error::{Result, bail};
+use crate::protocol::method;
+use crate::protocol::request::{Clear, Watchdog, WatchdogAction};
+use crate::time::{Moment, monotonic};
+
+/// How many coils all hosts together may have at 1.
+const MAX_RAISED: usize = 1 << 16;
+
+/// The coils that are at 1, by host and address.
+#[derive(Default)]
+pub(super) struct Clears(Mutex<BTreeSet<(IpAddr, u16)>>);
+
+impl Clears {
+    fn raised(&self) -> MutexGuard<'_, BTreeSet<(IpAddr, u16)>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// What a host last wrote.
+    pub(super) fn read(&self, host: IpAddr, query: &Query) -> Vec<u16> {
+        let raised = self.raised();
+        let value = |address| raised.contains(&(host, address)).into();
+        query.addresses().map(value).collect()
+    }
+
+    /// Stores a write, and returns the addresses that rose. A write that then fails still counts:
+    /// a coil that was at 1 all through an outage must not clear the trip that the outage caused.
+    /// One that does not fit `map` changes nothing.
+    fn store(&self, host: IpAddr, query: &Query, map: Option<&Map>) -> Vec<u16> {
+        let (mut raised, mut rose) = (self.raised(), Vec::new());
+        if let Some(map) = map {
+            if map.written(query).is_err() {
+                return rose;
+            }
+            if raised.len() >= MAX_RAISED {
+                // What was stored before there was a map may be at any address.
+                raised.retain(|&(_, address)| map.has_coil(address));
+            }
+        }
+        for (address, &value) in query.addresses().zip(query.values.iter().flatten()) {
+            if value == 0 {
+                raised.remove(&(host, address));
+            } else if raised.len() < MAX_RAISED && raised.insert((host, address)) {
+                rose.push(address);
+            }
+        }
+        rose
+    }
+
+    /// Succeeds if no trip stands afterwards at a coil that is written 1.
+    pub(super) fn write(
+        &self,
+        link: &mut Link<'_>,
+        host: IpAddr,
+        query: &Query,
+        expires: Moment,
+    ) -> Result<()> {
+        let current = link.look_at(query);
+        let newest = current.clone().ok().or_else(|| link.last_map());
+        let rose = self.store(host, query, newest.as_deref());
+        let map = current?;
+        let mut outcome = Ok(());
+        for (coil, &value) in map
+            .written(query)?
+            .iter()
+            .zip(query.values.iter().flatten())
+        {
+            if value != 0 && is_tripped(coil) {
+                let rose = rose.contains(&coil.address);
+                outcome = outcome.and(clear(link, &map, coil, rose, expires));
+            }
+        }
+        outcome
+    }
+}
+
+fn is_tripped(entry: &Entry) -> bool {
+    entry.reading == Some(1)
+}
+
+fn clear(link: &mut Link<'_>, map: &Map, coil: &Entry, rose: bool, expires: Moment) -> Result<()> {
+    let (name, address) = (coil.name.clone(), coil.address);
+    if !rose {
+        bail!(
+            Refused,
+            "the trip of {name} stands, since coil {address} was at 1 already";
+            "write 0 to it, and then 1"
+        );
+    } else if expires < monotonic() {
+        bail!(Timeout, "a clear of {name} was held up too long"; "write 0, and then 1 again");
+    } else if coil.is_watchdog() {
+        let action = WatchdogAction::Clear;
+        return link
+            .call(method::Watchdog(Watchdog { action, name }))
+            .map(drop);
+    }
+    let is_namesake = |other: &Entry| other.is_watchdog() && other.name == name;
+    if map
+        .entries()
+        .iter()
+        .any(|e| is_namesake(e) && is_tripped(e))
+    {
+        bail!(Refused, "that would clear the watchdog {name} too"; "clear the watchdog first");
+    }
+    link.call(method::Clear(Clear { name })).map(drop)
+}

@@ -1,0 +1,129 @@
+//! What a message on a command's topic asks for, and the request that does it.
+
+use std::time::{Duration, Instant};
+
+use crate::duration;
+use crate::error::{Result, bail};
+use crate::protocol::request::{self, WatchdogAction};
+use crate::protocol::{Map, Request, Span, Value};
+use crate::time::monotonic;
+
+/// Longer than any value or duration.
+const MAX_PAYLOAD: usize = 32;
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Action {
+    /// Any spelling of off or zero.
+    Off,
+    /// Any other value, as typed.
+    Set(String),
+    Toggle,
+    Pulse(Duration),
+    Clear,
+}
+
+impl Action {
+    /// `leaf` is the last level of the topic.
+    pub(super) fn parse(leaf: &str, payload: &str) -> Result<Self> {
+        let text = payload.trim();
+        Ok(match leaf {
+            "clear" => Self::Clear,
+            _ if text.len() > MAX_PAYLOAD => bail!(
+                Value,
+                "the payload is too long";
+                "send ON, OFF, TOGGLE or a number, or for a pulse a duration"
+            ),
+            "pulse" => Self::Pulse(duration::parse_argument(text)?),
+            _ if text.eq_ignore_ascii_case("toggle") => Self::Toggle,
+            _ if is_off(&text.to_lowercase()) => Self::Off,
+            _ => Self::Set(text.to_owned()),
+        })
+    }
+}
+
+fn is_off(text: &str) -> bool {
+    let digits = ["0x", "0b"].iter().find_map(|base| text.strip_prefix(base));
+    let digits = digits.unwrap_or(text);
+    let is_zero = !digits.is_empty() && digits.bytes().all(|digit| digit == b'0');
+    is_zero || ["off", "false", "inactive"].contains(&text)
+}
+
+pub(super) struct Command {
+    /// A line, or for [`Action::Clear`] also a watchdog.
+    pub name: String,
+    pub action: Action,
+    /// When it becomes too old for anything but an off; `None` if it may be so already.
+    pub expires: Option<Instant>,
+}
+
+impl Command {
+    pub(super) fn is_off(&self) -> bool {
+        self.action == Action::Off
+    }
+
+    pub(super) fn is_late(&self, now: Instant) -> bool {
+        !self.is_off() && self.expires.is_none_or(|expires| expires < now)
+    }
+
+    /// Whether the daemon can be told when it expires.
+    pub(super) fn can_expire(&self, daemon_is_old: bool) -> bool {
+        !daemon_is_old && self.action != Action::Clear
+    }
+
+    /// Its request, which expires at `latest` if not before.
+    pub(super) fn request(&self, daemon_is_old: bool, latest: Instant) -> Request {
+        let expires = self.expires.filter(|_| self.can_expire(daemon_is_old));
+        let expires_ns = expires.map(|expires| monotonic_ns(expires.min(latest)));
+        let name = self.name.clone();
+        match &self.action {
+            Action::Off => off(name),
+            Action::Set(value) => Request::Set(request::Set {
+                expires_ns,
+                ..Map(vec![(name, value.as_str().into())]).into()
+            }),
+            Action::Toggle => Request::Toggle(request::Toggle {
+                names: vec![name],
+                expires_ns,
+            }),
+            Action::Pulse(width) => Request::Pulse(request::Pulse {
+                names: vec![name],
+                duration: Span(*width),
+                detach: true,
+                expires_ns,
+            }),
+            // There, only a watchdog can trip.
+            Action::Clear if daemon_is_old => Request::Watchdog(request::Watchdog {
+                action: WatchdogAction::Clear,
+                name,
+            }),
+            Action::Clear => Request::Clear(request::Clear { name }),
+        }
+    }
+}
+
+/// The request that turns a line off. For a pin, where 0 can mean on, the daemon refuses it.
+pub(super) fn off(name: String) -> Request {
+    Request::Set(Map(vec![(name, Value::Bool(false))]).into())
+}
+
+/// An instant on `CLOCK_MONOTONIC`. A delay between the two readings only makes it earlier.
+fn monotonic_ns(instant: Instant) -> u64 {
+    (monotonic() + instant.saturating_duration_since(Instant::now())).nanos()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_spelling_of_off_is_an_off_and_nothing_else_is() {
+        for text in [
+            "OFF", " off\n", "False", "inactive", "0", "000", "0X00", "0b0",
+        ] {
+            assert_eq!(Action::parse("set", text), Ok(Action::Off), "{text}");
+        }
+        for text in ["ON", "low", "0x", "010", "0.0", "-0", ""] {
+            assert_eq!(Action::parse("set", text), Ok(Action::Set(text.into())));
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! Limits on rates, with room for bursts.
+
+use std::time::{Duration, Instant};
+
+#[derive(Clone, Copy)]
+pub(super) struct Pace {
+    spacing: Duration,
+    burst: u32,
+    /// The time that has been used up so far.
+    booked: Option<Instant>,
+}
+
+impl Pace {
+    pub(super) const fn new(spacing: Duration, burst: u32) -> Self {
+        Self {
+            spacing,
+            burst,
+            booked: None,
+        }
+    }
+
+    /// Whether one more is allowed now. If so, it is counted.
+    pub(super) fn allows(&mut self, now: Instant) -> bool {
+        let next = self.booked.map_or(now, |booked| booked.max(now)) + self.spacing;
+        let allowed = next <= now + self.spacing * self.burst;
+        if allowed {
+            self.booked = Some(next);
+        }
+        allowed
+    }
+}
+
+/// An MQTT topic may send one message in this time, on average.
+#[cfg(feature = "mqtt")]
+pub(super) const SPACING: Duration = Duration::from_millis(20);
+
+/// A topic's pace.
+#[cfg(feature = "mqtt")]
+impl Default for Pace {
+    fn default() -> Self {
+        Self::new(SPACING, 200)
+    }
+}

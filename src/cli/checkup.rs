@@ -1,0 +1,132 @@
+//! Asks the daemon how it is, for `health` and `metrics`. Neither ever drives a card itself.
+
+use std::sync::mpsc;
+use std::time::Duration;
+
+use super::options::{NOT_IN_FORCE, Options};
+use crate::client::{Session, Socket};
+use crate::error::{Error, ErrorKind, Result, error};
+use crate::protocol::reply::{CardStatus, Status};
+use crate::protocol::request::Look;
+use crate::protocol::{Access, method};
+
+/// Together within the ten seconds that monitors commonly allow a plug-in.
+const PATIENCE: Duration = Duration::from_secs(5);
+const FILE_PATIENCE: Duration = Duration::from_secs(3);
+
+/// A monitoring plug-in's verdicts, with their exit statuses.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub(super) enum Verdict {
+    Well = 0,
+    Warning = 1,
+    Critical = 2,
+    Unknown = 3,
+}
+
+pub(super) enum Checkup {
+    Up {
+        status: Box<Status>,
+        /// Whether the file has changed since it was put in force, or why that is not known.
+        awaits_reload: Result<bool>,
+    },
+    /// There is no daemon, or it is frozen. With the reason.
+    Down(String),
+}
+
+impl Checkup {
+    /// Fails where the daemon's state cannot be known, as without permission.
+    pub(super) fn make(options: &Options) -> Result<Self> {
+        // Even connecting can wait for ever, once enough clients queue at a frozen daemon.
+        match within(PATIENCE, options, ask)? {
+            Some(Ok(status)) => {
+                let changed = within(FILE_PATIENCE, options, Options::awaits_reload)?;
+                let too_slow = || Err(error!(Io, "reading the configuration takes too long"));
+                Ok(Self::Up {
+                    status: Box::new(status),
+                    awaits_reload: changed.unwrap_or_else(too_slow).map(|file| file.is_some()),
+                })
+            }
+            Some(Err(lost)) if lost.kind() == ErrorKind::DaemonLost => {
+                Ok(Self::Down(lost.reason().to_owned()))
+            }
+            Some(Err(error)) => Err(error),
+            None => Ok(Self::Down(format!(
+                "the daemon is frozen: it has not answered in {} s",
+                PATIENCE.as_secs()
+            ))),
+        }
+    }
+
+    /// All that is wrong, worst first.
+    pub(super) fn problems(&self) -> Vec<(Verdict, String)> {
+        let (status, awaits_reload) = match self {
+            Self::Up {
+                status,
+                awaits_reload,
+            } => (status, awaits_reload),
+            Self::Down(why) => return vec![(Verdict::Critical, why.clone())],
+        };
+        let faults = status.info.faults.iter().map(|f| f.message.clone());
+        let lines = status.lines.iter().filter(|line| line.tripped);
+        let lines = lines.map(|line| format!("the feedback of {} has tripped", line.name));
+        let watchdogs = status.watchdogs.iter().filter(|dog| dog.tripped);
+        let watchdogs = watchdogs.map(|dog| format!("watchdog {} has tripped", dog.name));
+        let critical = faults.chain(lines).chain(watchdogs);
+
+        let slow = status.cards.iter().filter(|card| misses_scans(card));
+        let slow = slow.map(|card| {
+            format!(
+                "card {} missed {} of {} scans in the last five minutes",
+                card.name, card.recent_overruns, card.recent_scans
+            )
+        });
+        let warnings = slow.chain(match awaits_reload {
+            Ok(changed) => changed.then(|| NOT_IN_FORCE.to_owned()),
+            // That tells nothing of the plant, but only of this account.
+            Err(error) if error.kind() == ErrorKind::Permission => None,
+            Err(error) => Some(error.reason().to_owned()),
+        });
+
+        let critical = critical.map(|problem| (Verdict::Critical, problem));
+        critical
+            .chain(warnings.map(|problem| (Verdict::Warning, problem)))
+            .collect()
+    }
+
+    pub(super) fn verdict(&self) -> Verdict {
+        self.problems()
+            .first()
+            .map_or(Verdict::Well, |&(worst, _)| worst)
+    }
+}
+
+/// Does `work` on a thread. `None` if it is not done in time.
+fn within<T: Send + 'static>(
+    patience: Duration,
+    options: &Options,
+    work: fn(&Options) -> T,
+) -> Result<Option<T>> {
+    let ((sender, receiver), options) = (mpsc::channel(), options.clone());
+    let thread = std::thread::Builder::new().spawn(move || sender.send(work(&options)).ok());
+    thread.map_err(|cause| Error::io("start a thread", cause))?;
+    Ok(receiver.recv_timeout(patience).ok())
+}
+
+fn ask(options: &Options) -> Result<Status> {
+    let socket = Socket::connect(&options.socket()?, Access::Read)?;
+    let status = Session::new(socket).call(method::Status(Look::AT_PINS))?;
+    if options.names_a_plant() {
+        let info = &status.info;
+        options
+            .choice()
+            .agree(info.config.as_deref(), &info.addresses)?;
+    }
+    Ok(status)
+}
+
+/// Whether a card has missed over 1% of its scans. It is judged by a second's worth at least, so
+/// that one late scan among the first few is no alarm.
+fn misses_scans(card: &CardStatus) -> bool {
+    let in_a_second = Duration::from_secs(1).div_duration_f64(card.poll.0) as u64;
+    card.recent_overruns > card.recent_scans.max(in_a_second) / 100
+}

@@ -1,0 +1,61 @@
+//! `health`.
+
+use serde_json::json;
+
+use super::checkup::{Checkup, Verdict};
+use super::logging::Printable;
+use super::{Options, output};
+use crate::error::Result;
+
+/// How many problems the line names. With `--json`, all are listed.
+const MAX_NAMED: usize = 5;
+
+/// Say in one line whether all is well, as a monitoring plug-in
+///
+/// It asks the daemon, and needs only the group dio8255-read.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  dio8255 health
+  dio8255 health --json
+
+Exit status:
+  0  well
+  1  warning: over 1% of scans missed in five minutes, or a changed file that is not in force
+  2  critical: a fault, a trip, no daemon, or a frozen daemon
+  3  unknown: no permission, or a mistake in the options")]
+pub(super) struct Args {}
+
+pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
+    let (verdict, problems) = match Checkup::make(options) {
+        Ok(checkup) => (checkup.verdict(), checkup.problems()),
+        Err(error) => (
+            Verdict::Unknown,
+            vec![(Verdict::Unknown, error.to_string())],
+        ),
+    };
+    let problems: Vec<String> = problems.into_iter().map(|(_, text)| text).collect();
+    let word = match verdict {
+        Verdict::Well => "OK",
+        Verdict::Warning => "WARNING",
+        Verdict::Critical => "CRITICAL",
+        Verdict::Unknown => "UNKNOWN",
+    };
+    let printed = match options.json {
+        true => output::json(&json!({ "health": word.to_lowercase(), "problems": problems })),
+        false => output::line(format_args!("{word}: {}", sentence(&problems))),
+    };
+    Ok(printed.map_or(Verdict::Unknown, |()| verdict) as u8)
+}
+
+fn sentence(problems: &[String]) -> String {
+    if problems.is_empty() {
+        return "the daemon answers, with no fault and no trip".to_owned();
+    }
+    let (named, rest) = problems.split_at(problems.len().min(MAX_NAMED));
+    let mut text = named.join(". ");
+    if !rest.is_empty() {
+        text += &format!(". And {} more", rest.len());
+    }
+    // To a monitor, what follows a bar is performance data.
+    Printable(text.replace('|', "¦")).to_string()
+}

@@ -1,0 +1,253 @@
+//! `metrics`: Prometheus's text format, version 0.0.4.
+
+use std::fmt::Display;
+use std::fs::{self, OpenOptions, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use super::checkup::{Checkup, Verdict};
+use super::{Options, output};
+use crate::error::{Error, Result, bail};
+use crate::protocol::reply::{CardStatus, LineStatus, Status, StreamStatus};
+
+/// Print the lines, totals, faults and trips for Prometheus
+///
+/// It asks the daemon, and needs only the group dio8255-read. If the daemon is not there or is
+/// frozen, it prints `dio8255_up 0`, and still exits 0.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  dio8255 metrics
+  dio8255 metrics --output /var/lib/prometheus/node-exporter/dio8255.prom")]
+pub(super) struct Args {
+    /// Replace this file in one step, as node_exporter's textfile collector needs
+    #[arg(long, value_name = "FILE")]
+    output: Option<PathBuf>,
+}
+
+pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
+    if options.json {
+        bail!(Usage, "metrics has no JSON form"; "use `dio8255 status --json`");
+    }
+    // Whatever fails, the old figures must not go on standing for a plant that is well.
+    let checkup = Checkup::make(options);
+    let text = compose(checkup.as_ref().ok());
+    match &args.output {
+        Some(path) => replace(path, &text)
+            .map_err(|cause| Error::io(format_args!("write {}", path.display()), cause))?,
+        None => output::bytes(text.as_bytes())?,
+    }
+    checkup.map(|_| 0)
+}
+
+fn replace(path: &Path, text: &str) -> io::Result<()> {
+    if path.metadata().is_ok_and(|found| !found.is_file()) {
+        return Err(io::Error::other("it is not a plain file"));
+    }
+    // The collector reads only names that end in .prom.
+    let mut draft = path.as_os_str().to_owned();
+    draft.push(format!(".{}", std::process::id()));
+    let mut file = OpenOptions::new()
+        .write(true)
+        .create_new(true)
+        .open(&draft)?;
+    let done = (file.write_all(text.as_bytes()))
+        .and_then(|()| file.set_permissions(Permissions::from_mode(0o644)))
+        .and_then(|()| fs::rename(&draft, path));
+    done.inspect_err(|_| _ = fs::remove_file(&draft))
+}
+
+type Labels<'a> = Vec<(&'static str, &'a str)>;
+
+#[derive(Default)]
+struct Page(String);
+
+impl Page {
+    /// A name that ends in `_total` is a counter, and any other a gauge.
+    fn family<'a, V: Display>(
+        &mut self,
+        name: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (Labels<'a>, V)>,
+    ) {
+        let sample = |(labels, value)| format!("dio8255_{name}{} {value}\n", braces(labels));
+        let samples: String = samples.into_iter().map(sample).collect();
+        let kind = if name.ends_with("_total") {
+            "counter"
+        } else {
+            "gauge"
+        };
+        if !samples.is_empty() {
+            self.0 +=
+                &format!("# HELP dio8255_{name} {help}\n# TYPE dio8255_{name} {kind}\n{samples}");
+        }
+    }
+
+    fn single(&mut self, name: &str, help: &str, value: impl Display) {
+        self.family(name, help, [(Vec::new(), value)]);
+    }
+}
+
+fn braces(labels: Labels<'_>) -> String {
+    let label = |(name, text): (&str, &str)| {
+        let text = text
+            .replace('\\', r"\\")
+            .replace('"', "\\\"")
+            .replace('\n', r"\n");
+        format!("{name}=\"{text}\"")
+    };
+    match labels.is_empty() {
+        true => String::new(),
+        false => format!(
+            "{{{}}}",
+            Vec::from_iter(labels.into_iter().map(label)).join(",")
+        ),
+    }
+}
+
+fn compose(checkup: Option<&Checkup>) -> String {
+    let mut page = Page::default();
+    let is_up = matches!(checkup, Some(Checkup::Up { .. }));
+    page.single("up", "Whether the daemon answers.", u8::from(is_up));
+    let verdict = checkup.map_or(Verdict::Unknown, Checkup::verdict);
+    page.single(
+        "health",
+        "0 well, 1 warning, 2 critical, 3 unknown.",
+        verdict as u8,
+    );
+    if let Some(Checkup::Up {
+        status,
+        awaits_reload,
+    }) = checkup
+    {
+        let version = vec![("version", &*status.info.version)];
+        page.family("info", "The daemon's version.", [(version, 1)]);
+        if let Ok(changed) = awaits_reload {
+            let help = "Whether a changed file is not in force.";
+            page.single("reload_pending", help, u8::from(*changed));
+        }
+        page.single(
+            "faults",
+            "Faults that stand, of cards and files.",
+            status.info.faults.len(),
+        );
+        add_cards(&mut page, status);
+        add_lines(&mut page, &status.lines);
+        let watchdogs = status.watchdogs.iter();
+        let trips = watchdogs.map(|dog| (vec![("watchdog", &*dog.name)], u8::from(dog.tripped)));
+        page.family(
+            "watchdog_tripped",
+            "Whether the watchdog has tripped.",
+            trips,
+        );
+        add_streams(&mut page, &status.streams);
+    }
+    page.0
+}
+
+fn add_cards(page: &mut Page, status: &Status) {
+    let mut add = |name, help, value: &dyn Fn(&CardStatus) -> u64| {
+        let cards = status.cards.iter();
+        page.family(
+            name,
+            help,
+            cards.map(|card| (vec![("card", &*card.name)], value(card))),
+        );
+    };
+    add("card_faults", "Faults that stand on the card.", &|card| {
+        let faults = status.info.faults.iter();
+        faults
+            .filter(|f| f.card.as_ref() == Some(&card.name))
+            .count() as u64
+    });
+    add("card_overruns_total", "Scans that were missed.", &|card| {
+        card.overruns
+    });
+    add(
+        "card_interrupts_total",
+        "Interrupts that were taken.",
+        &|card| card.interrupts,
+    );
+}
+
+fn add_lines(page: &mut Page, lines: &[LineStatus]) {
+    let described = lines.iter().map(|line| {
+        let mut labels = vec![
+            ("line", &*line.name),
+            ("card", &line.card),
+            ("direction", &line.direction),
+        ];
+        let texts = [
+            ("description", &line.description),
+            ("device_class", &line.device_class),
+            ("unit", &line.unit),
+        ];
+        labels.extend(
+            texts
+                .into_iter()
+                .filter_map(|(name, text)| Some((name, text.as_deref()?))),
+        );
+        (labels, 1)
+    });
+    page.family("line_info", "What the file says of the line.", described);
+
+    let mut add = |name, help, value: fn(&LineStatus) -> Option<f64>| {
+        let lines = lines.iter();
+        page.family(
+            name,
+            help,
+            lines.filter_map(|line| Some((vec![("line", &*line.name)], value(line)?))),
+        );
+    };
+    add(
+        "line_value",
+        "1 for on, 0 for off, or the number on a line of several pins.",
+        |line| Some(line.value.as_ref()?.number()? as f64),
+    );
+    add(
+        "line_scale",
+        "What one edge or step is worth, in the line's unit.",
+        |line| line.scale,
+    );
+    add("line_edges_total", "Edges that were counted.", |line| {
+        Some(line.count? as f64)
+    });
+    add(
+        "line_starts_total",
+        "Times that the output came on.",
+        |line| Some(line.starts? as f64),
+    );
+    add(
+        "line_on_seconds_total",
+        "Time that the output has been on.",
+        |line| Some(line.on_time_ms? as f64 / 1000.0),
+    );
+    add(
+        "line_tripped",
+        "Whether the line's feedback has tripped.",
+        |line| {
+            line.feedback
+                .as_ref()
+                .map(|_| u8::from(line.tripped).into())
+        },
+    );
+}
+
+fn add_streams(page: &mut Page, streams: &[StreamStatus]) {
+    let mut add = |name, help, value: fn(&StreamStatus) -> u64| {
+        let streams = streams.iter();
+        page.family(
+            name,
+            help,
+            streams.map(|stream| (vec![("stream", &*stream.name)], value(stream))),
+        );
+    };
+    add("stream_sent_bytes_total", "Bytes that were sent.", |s| {
+        s.sent
+    });
+    add(
+        "stream_received_bytes_total",
+        "Bytes that were received.",
+        |s| s.received,
+    );
+}

@@ -1,0 +1,113 @@
+//! Turns a client's lines and batches into requests, one at a time.
+
+use super::connection::{Connection, Line};
+use super::places::Place;
+use crate::engine::{BatchId, Engine, PeerId, Ticket};
+use crate::error::{Error, ErrorKind};
+use crate::protocol::wire::{self, Id, Malformed};
+use crate::protocol::{MAX_LINE, Request};
+
+pub(super) enum Taken {
+    /// There is no request, or the next must wait for the client's turn.
+    Nothing,
+    /// A batch has been opened, or something malformed has been answered.
+    Handled,
+    Request(Ticket, Request),
+}
+
+type Decoded = Result<(Id, Request), Malformed>;
+
+/// Takes the client's next request. With `only_urgent`, any other stays where it is.
+pub(super) fn take(
+    client: &mut Connection,
+    peer: PeerId,
+    engine: &mut Engine,
+    only_urgent: bool,
+) -> Taken {
+    // A visitor's other requests are refused, which needs no turn.
+    let is_visitor = client.place == Place::Visitor;
+    let decode = |text: &[u8], engine: &Engine| {
+        let decoded = wire::decode_request(text);
+        let can_wait = |(_, request): &(Id, Request)| !is_visitor && !engine.is_urgent(request);
+        (!(only_urgent && decoded.as_ref().is_ok_and(can_wait))).then_some(decoded)
+    };
+    if let Some((batch, requests)) = &mut client.batch {
+        let next = requests.front().map(|request| request.get().as_bytes());
+        let Some(decoded) = next.and_then(|text| decode(text, engine)) else {
+            return Taken::Nothing;
+        };
+        let batch = Some(*batch);
+        requests.pop_front();
+        client.batch.take_if(|(_, requests)| requests.is_empty());
+        return issue_ticket(decoded, peer, batch, engine);
+    }
+    let decoded = match client.next_line() {
+        None => return Taken::Nothing,
+        Some(Line::TooLong) => Some(Err(too_long())),
+        Some(Line::Whole(line)) if only_urgent && !may_be_urgent(line) => None,
+        Some(Line::Whole(line)) if wire::is_batch(line) => match wire::split_batch(line) {
+            Ok(requests) => {
+                let batch = engine.peers.open_batch(peer, requests.len());
+                client.batch = batch.map(|batch| (batch, requests.into()));
+                return Taken::Handled;
+            }
+            Err(malformed) => Some(Err(malformed)),
+        },
+        Some(Line::Whole(line)) => decode(line, engine),
+    };
+    match decoded {
+        Some(decoded) => issue_ticket(decoded, peer, None, engine),
+        None => {
+            client.put_back();
+            Taken::Nothing
+        }
+    }
+}
+
+fn issue_ticket(
+    decoded: Decoded,
+    peer: PeerId,
+    mut batch: Option<BatchId>,
+    engine: &mut Engine,
+) -> Taken {
+    match decoded {
+        Ok((id, request)) => {
+            // A batch does not wait for its notifications to be over.
+            if id == Id::Absent && batch.is_some() {
+                engine.peers.answer(peer, batch.take(), |_| ());
+            }
+            Taken::Request(Ticket { peer, id, batch }, request)
+        }
+        Err(mut malformed) => {
+            // As a notification, it gets no answer, and the log is the only trace of it.
+            if let Some(method) = malformed.method.take() {
+                engine.log_refusal(
+                    method,
+                    peer,
+                    &Error::new(ErrorKind::Usage, &malformed.message),
+                );
+            }
+            let complaint = |out: &mut Vec<u8>| wire::put_malformed(out, malformed);
+            engine.peers.answer(peer, batch, complaint);
+            Taken::Handled
+        }
+    }
+}
+
+/// Spares the decoding of most lines that `Engine::is_urgent` would not pick.
+fn may_be_urgent(line: &[u8]) -> bool {
+    let methods = ["set", "toggle", "bsr", "safe", "release", "info", "hello"];
+    let mut strings = line.split(|&byte| byte == b'"');
+    strings.any(|string| methods.iter().any(|method| method.as_bytes() == string))
+}
+
+fn too_long() -> Malformed {
+    Malformed {
+        id: Id::Null,
+        code: wire::INVALID_REQUEST,
+        message: format!(
+            "the line is longer than the limit of {MAX_LINE} bytes (64 KiB); split the request"
+        ),
+        method: None,
+    }
+}

@@ -1,0 +1,88 @@
+//! Keeps a client's slow requests clear of timers.
+
+use std::time::Duration;
+
+use crate::time::Moment;
+
+/// A request that takes no longer than this may delay a timer.
+const QUICK: Duration = Duration::from_millis(1);
+/// How long slower ones look for gaps between timers, before they start anyway. Requests that were
+/// read together share it, since an off may stand behind them.
+const PATIENCE: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub(super) struct Pace {
+    /// How long the client's last request took, which is the best guess for its next.
+    pub last_cost: Duration,
+    waiting_since: Option<Moment>,
+    /// How much of the patience earlier requests have used.
+    waited: Duration,
+}
+
+impl Pace {
+    /// Whether the client's next request may start now. Nothing can interrupt it, so it gives way
+    /// to a timer that is about to be due, but not for ever: close timers would starve it.
+    pub(super) fn may_start(
+        &mut self,
+        now: Moment,
+        next_timer: impl FnOnce() -> Option<Moment>,
+    ) -> bool {
+        let fits =
+            self.last_cost <= QUICK || next_timer().is_none_or(|due| now + self.last_cost < due);
+        let waited = self.waited + (now - *self.waiting_since.get_or_insert(now));
+        let may_start = fits || waited >= PATIENCE;
+        if may_start {
+            (self.waiting_since, self.waited) = (None, waited);
+        }
+        may_start
+    }
+
+    /// Gives the client's next requests their full patience, once all earlier ones have run.
+    pub(super) fn renew(&mut self) {
+        (self.waiting_since, self.waited) = (None, Duration::ZERO);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(millis: u64) -> Moment {
+        Moment::ZERO + Duration::from_millis(millis)
+    }
+
+    fn after_a_request_of(millis: u64) -> Pace {
+        Pace {
+            last_cost: Duration::from_millis(millis),
+            ..Pace::default()
+        }
+    }
+
+    #[test]
+    fn a_quick_request_never_waits() {
+        assert!(after_a_request_of(1).may_start(at(10), || Some(at(10))));
+    }
+
+    #[test]
+    fn a_slow_request_waits_for_a_gap_that_it_fits() {
+        let mut pace = after_a_request_of(5);
+        assert!(!pace.may_start(at(10), || Some(at(12))));
+        assert!(!pace.may_start(at(12), || Some(at(17))));
+        assert!(pace.may_start(at(17), || Some(at(23))));
+        assert!(pace.may_start(at(22), || None));
+    }
+
+    #[test]
+    fn requests_that_came_together_wait_for_close_timers_100_ms_in_all() {
+        let mut pace = after_a_request_of(5);
+        let first_start = |pace: &mut Pace, from: u64| {
+            (from..from + 1000).find(|&now| pace.may_start(at(now), || Some(at(now + 1))))
+        };
+        assert!(!pace.may_start(at(0), || Some(at(1))));
+        assert!(pace.may_start(at(30), || None));
+        assert_eq!(first_start(&mut pace, 200), Some(270));
+        assert_eq!(first_start(&mut pace, 275), Some(275));
+        pace.renew();
+        assert_eq!(first_start(&mut pace, 300), Some(400));
+    }
+}
