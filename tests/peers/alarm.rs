@@ -32,9 +32,8 @@ fn the_alarm_example_reports_contacts_through_an_outage() {
         1
     );
     let discovery = broker.subscribe("homeassistant/#");
-    until("17 inputs, their counts and a switch", || {
-        discovery.topics().len() == 35
-    });
+    // 17 inputs and their counts, the siren with its starts and hours, two faults and a refusal.
+    until("every entity", || discovery.topics().len() == 40);
 
     broker.job = None;
     until("the outage", || bridge.stderr().contains("lost broker"));

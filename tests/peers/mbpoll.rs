@@ -3,8 +3,8 @@
 use crate::PLANT;
 use crate::common::{Job, Outcome, Rig, assert_mentions, eventually};
 
-/// Starts a bridge, and returns it with a way to run `mbpoll OPTIONS HOST VALUES` once.
-fn bridge<'a>(rig: &'a Rig, flags: &str) -> (Job, impl Fn(&str, &str) -> Outcome + use<'a>) {
+/// Starts a bridge, and returns it with its port.
+pub fn start_bridge(rig: &Rig, flags: &str) -> (Job, String) {
     let job = rig.start(&format!("bridge modbus --listen 127.0.0.1:0 {flags}"));
     let port = eventually("the bridge's port", || {
         let log = job.stderr();
@@ -16,6 +16,12 @@ fn bridge<'a>(rig: &'a Rig, flags: &str) -> (Job, impl Fn(&str, &str) -> Outcome
                 .to_owned(),
         )
     });
+    (job, port)
+}
+
+/// Starts a bridge, and returns it with a way to run `mbpoll OPTIONS HOST VALUES` once.
+fn bridge<'a>(rig: &'a Rig, flags: &str) -> (Job, impl Fn(&str, &str) -> Outcome + use<'a>) {
+    let (job, port) = start_bridge(rig, flags);
     let mbpoll = move |options: &str, values: &str| {
         let script = format!("mbpoll -0 -1 -o 10 -p {port} {options} 127.0.0.1 {values}");
         rig.shell(&script).finish()

@@ -4,6 +4,14 @@ use std::net::TcpListener;
 
 use crate::common::{Job, Rig, eventually, until};
 
+/// Below the range of outgoing connections, so that none takes it during a restart.
+pub fn free_port() -> u16 {
+    eventually("a free port", || {
+        let port = fastrand::u16(20_000..32_000);
+        TcpListener::bind(("127.0.0.1", port)).ok().map(|_| port)
+    })
+}
+
 pub struct Mosquitto {
     /// Lends its directory, which the broker's files are in.
     pub home: Rig,
@@ -19,11 +27,7 @@ impl Mosquitto {
     }
 
     pub fn with(home: Rig, settings: &str) -> Self {
-        // Below the range of outgoing connections, so that none takes it during a restart.
-        let port = eventually("a free port", || {
-            let port = fastrand::u16(20_000..32_000);
-            TcpListener::bind(("127.0.0.1", port)).ok().map(|_| port)
-        });
+        let port = free_port();
         // Under root, `user root` stops it becoming a user that cannot read the directory.
         let config = format!("user root\nlistener {port} 127.0.0.1\n{settings}\n");
         std::fs::write(home.path("mosquitto.conf"), config).unwrap();

@@ -48,7 +48,8 @@ fn states_discovery_and_commands_return_after_the_broker_restarts() {
     broker.await_payload("dio8255/n/door/state", "ON");
     broker.await_payload("dio8255/n/pump/state", "OFF");
     let discovery = broker.subscribe("homeassistant/#");
-    until("nine lines and a count", || discovery.topics().len() == 10);
+    // Nine lines and a count, five outputs' starts and hours, three faults and the last refusal.
+    until("every entity", || discovery.topics().len() == 24);
     broker.publish("-t dio8255/n/pump/set -m ON");
     rig.await_level("rack:A0", 0);
 }
@@ -200,4 +201,34 @@ fn an_on_that_waited_in_a_frozen_broker_is_dropped() {
     server.signal(Signal::SIGCONT);
     await_log(&bridge, "held up");
     assert_eq!(rig.moves(), [""; 0]);
+}
+
+#[test]
+fn each_limit_of_a_broker_is_named() {
+    let rig = Rig::served(PLANT);
+    for limit in [
+        "max_qos 0",
+        "retain_available false",
+        "max_packet_size 40",
+        "max_packet_size 200",
+        "max_packet_size 400",
+        "message_size_limit 200",
+    ] {
+        let broker = Mosquitto::with(Rig::new(""), &format!("allow_anonymous true\n{limit}"));
+        let bridge = broker.bridge(&rig, "--node n --write");
+        await_log(&bridge, limit.split(' ').next().unwrap());
+        assert!(!bridge.stderr().contains("with MQTT 3"), "{limit}");
+    }
+}
+
+#[test]
+fn a_broker_with_tight_limits_still_gets_states_and_gives_commands() {
+    let limits = "max_inflight_messages 1\nmax_keepalive 10\nmax_packet_size 400";
+    let broker = Mosquitto::with(Rig::new(""), &format!("allow_anonymous true\n{limits}"));
+    let rig = Rig::served(PLANT);
+    let bridge = broker.bridge(&rig, "--node n --write");
+    broker.await_payload(AVAILABILITY, "online");
+    broker.publish("-t dio8255/n/lamp/set -m TOGGLE");
+    broker.await_payload("dio8255/n/lamp/state", "ON");
+    assert!(!bridge.stderr().contains("lost broker"));
 }
