@@ -92,6 +92,16 @@ fn rules_hold_on_a_card() {
         },
     );
 
+    guest.check("a daemon claims its card again if its files vanish", || {
+        start();
+        serve(&guest, "");
+        guest.ok("dio8255 set reverse=on && rm -r /run/dio8255");
+        guest.await_ok("test -e /run/dio8255/cards/isa-0210-0213");
+        let other = "dio8255 --run-dir /run/other --config /etc/lawless.toml set free=on";
+        guest.fails(4, other);
+        assert_eq!(card.port(0, A), 0xfe);
+    });
+
     for daemon in [false, true] {
         let how = if daemon {
             "the daemon"

@@ -5,6 +5,7 @@
 
 mod cards;
 mod endings;
+mod monitoring;
 mod package;
 mod units;
 
@@ -211,6 +212,7 @@ fn the_package_serves_a_site_from_installation_to_purge() {
     let site = Site::boot();
     package::install(&site);
     units::check(&site);
+    monitoring::check(&site);
     endings::check(&site);
     cards::check(&site);
     package::upgrade(&site);

@@ -46,9 +46,9 @@ pub fn install(site: &Site) {
         guest.ok(&format!("dpkg -i {SOURCE}/target/debian/dio8255_*.deb"));
         assert_eq!(site.named().map(Card::take_trace), ["", "", ""]);
         assert_eq!(site.driver(&site.pci), "8255_pci");
-        let units = "dio8255 dio8255-modbus dio8255-mqtt";
+        let units = "dio8255 dio8255-modbus dio8255-mqtt dio8255-metrics.timer";
         let states = format!("systemctl is-enabled {units}; systemctl is-active {units}");
-        let expected = "disabled\n".repeat(3) + &"inactive\n".repeat(3);
+        let expected = "disabled\n".repeat(4) + &"inactive\n".repeat(4);
         assert_eq!(guest.sh(&states).stdout, expected);
         guest.fails(1, &format!("test -e {CONFIG_PATH}"));
     });
@@ -64,7 +64,8 @@ pub fn install(site: &Site) {
         guest.ok("dpkg --purge dio8255");
         follow_readme(site, "PCI", &site.pci);
     });
-    guest.check("manual pages are found", || {
+    guest.check("manual pages and the Python client are found", || {
+        guest.ok("grep -q 'class Client' /usr/lib/python3/dist-packages/dio8255/__init__.py");
         guest.ok("man -w dio8255 dio8255-set dio8255-bridge-mqtt dio8255-config");
     });
 }
@@ -114,7 +115,7 @@ pub fn remove(site: &Site) {
     guest.check("a purge ends direct outputs and leaves nothing", || {
         guest.ok(&format!(
             "dpkg -i {SOURCE}/target/debian/dio8255_*.deb
-             systemctl enable dio8255 dio8255-modbus
+             systemctl enable dio8255 dio8255-modbus dio8255-metrics.timer
              {}",
             super::ALL_ON
         ));

@@ -3,11 +3,12 @@
 use super::{CONFIG, CONFIG_PATH, Site, assert_has};
 use crate::rig::A;
 
-const UNITS: [&str; 4] = [
+const UNITS: [&str; 5] = [
     "dio8255.service",
     "dio8255-sleep.service",
     "dio8255-modbus.service",
     "dio8255-mqtt.service",
+    "dio8255-metrics.service",
 ];
 /// Masks from linux/capability.h, as /proc prints them.
 const NO_CAPABILITY: &str = "0000000000000000";
@@ -23,10 +24,12 @@ fn form(site: &Site) {
     let guest = &site.guest;
     let units = UNITS.join(" ");
     guest.check("systemd-analyze verify is silent", || {
-        let said = guest.ok(&format!("systemd-analyze verify {units} 2>&1"));
+        let said = guest.ok(&format!(
+            "systemd-analyze verify {units} dio8255-metrics.timer 2>&1"
+        ));
         assert_eq!(said, "");
     });
-    guest.check("every unit's exposure is 2.5 or lower", || {
+    guest.check("every unit's exposure is 1.5 or lower", || {
         let report = guest.ok(&format!(
             "for unit in {units}; do systemd-analyze security $unit | tail -n 1; done"
         ));
@@ -34,7 +37,7 @@ fn form(site: &Site) {
         let rate = |line: &str| line.split(' ').find_map(|word| word.parse::<f32>().ok());
         let ratings: Vec<_> = report.lines().filter_map(rate).collect();
         assert_eq!(ratings.len(), UNITS.len());
-        assert!(ratings.iter().all(|&rating| rating <= 2.5));
+        assert!(ratings.iter().all(|&rating| rating <= 1.5));
     });
 }
 
