@@ -7,6 +7,7 @@ mod input;
 mod limits;
 mod machine;
 mod memory;
+mod modbus;
 mod plant;
 mod poll;
 mod process;
@@ -26,7 +27,7 @@ use table::Row;
 
 type Group = fn(&Machine) -> Vec<Row>;
 
-const GROUPS: [(&str, Group); 9] = [
+const GROUPS: [(&str, Group); 10] = [
     ("round-trip", socket::round_trip),
     ("process", process::rows),
     ("pulse", pulse::rows),
@@ -36,6 +37,7 @@ const GROUPS: [(&str, Group); 9] = [
     ("poll", poll::rows),
     ("memory", memory::rows),
     ("scale", scale::rows),
+    ("modbus", modbus::rows),
 ];
 
 fn main() -> ExitCode {
