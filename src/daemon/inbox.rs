@@ -2,7 +2,7 @@
 
 use super::connection::{Connection, Line};
 use super::places::Place;
-use crate::engine::{BatchId, Engine, PeerId, Ticket};
+use crate::engine::{BatchId, Engine, PeerId, Ticket, may_be_urgent};
 use crate::error::{Error, ErrorKind};
 use crate::protocol::wire::{self, Id, Malformed};
 use crate::protocol::{MAX_LINE, Request};
@@ -92,13 +92,6 @@ fn issue_ticket(
             Taken::Handled
         }
     }
-}
-
-/// Spares the decoding of most lines that `Engine::is_urgent` would not pick.
-fn may_be_urgent(line: &[u8]) -> bool {
-    let methods = ["set", "toggle", "bsr", "safe", "release", "info", "hello"];
-    let mut strings = line.split(|&byte| byte == b'"');
-    strings.any(|string| methods.iter().any(|method| method.as_bytes() == string))
 }
 
 fn too_long() -> Malformed {

@@ -38,6 +38,7 @@ mod streams;
 #[cfg(test)]
 mod tests;
 mod transfer;
+mod urgency;
 mod watches;
 mod wide;
 mod wish;
@@ -47,3 +48,4 @@ pub(crate) use handover::Handover;
 pub(crate) use opening::{FileUse, Opening};
 pub(crate) use peers::{PeerId, Ticket};
 pub(crate) use router::Engine;
+pub(crate) use urgency::may_be_urgent;

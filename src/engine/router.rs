@@ -377,17 +377,4 @@ impl Engine {
             _ => !request.only_reads(),
         }
     }
-
-    /// Whether a request only turns outputs off, or asks what must be known before that.
-    pub(crate) fn is_urgent(&self, request: &Request) -> bool {
-        let plant = &self.controller.plant;
-        let only_off = |wish: Wish| wish.resolve(plant).is_ok_and(|(c, _)| wish.is_only_off(&c));
-        match request {
-            Request::Safe(_) | Request::Release(_) | Request::Info(_) | Request::Hello(_) => true,
-            Request::Set(p) => Wish::set(plant, p).is_ok_and(only_off),
-            Request::Toggle(p) => Wish::toggle(plant, p).is_ok_and(only_off),
-            Request::Bsr(p) => Wish::bsr(plant, p).is_ok_and(only_off),
-            _ => false,
-        }
-    }
 }
