@@ -33,13 +33,13 @@ dio8255 wait opening=on --timeout 30s
 dio8255 sim drive at_open=on
 expect 0 wait $!
 
-echo "it backs away, and a bouncing limit switch stops it for good"
+echo "it backs away, runs on while a limit switch bounces, and then stops for good"
 dio8255 set shutting=on
-for level in on off on off; do
-    dio8255 sim drive at_shut="$level"
-    dio8255 sim advance 6ms
+for bounce in 2ms 6ms 9ms; do
+    dio8255 sim drive at_shut=on --for "$bounce"
     dio8255 watchdog feed vent
 done
+expect 0 dio8255 test shutting=on
 dio8255 sim drive at_shut=on
 dio8255 wait shutting=off --timeout 5s
 dio8255 sim drive at_shut=off

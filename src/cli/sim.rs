@@ -16,7 +16,7 @@ use crate::engine::sim::Sim;
 use crate::error::{Result, bail, error};
 use crate::mock::Coupling;
 use crate::protocol::reply::Done;
-use crate::protocol::request::{Advance, Nothing};
+use crate::protocol::request::{Advance, DriveInputs, Nothing};
 use crate::protocol::{Access, MAX_CHUNK, Span, method};
 
 /// How long the peripheral sleeps while its queue is full or empty.
@@ -39,11 +39,16 @@ pub(super) struct Args {
 #[derive(clap::Subcommand)]
 enum Action {
     /// Drive inputs, which otherwise rest high
-    #[command(after_help = "Examples:\n  dio8255 sim drive in1=on B7=low")]
+    #[command(
+        after_help = "Examples:\n  dio8255 sim drive in1=on B7=low\n  dio8255 sim drive in1=on --for 2ms"
+    )]
     Drive {
         /// Input lines, pins or ports, and their values
         #[arg(value_name = "NAME=VALUE", required = true)]
         values: Vec<String>,
+        /// Move the clock on by exactly this much, and then drive them back. Needs the daemon
+        #[arg(long = "for", value_name = "DURATION", value_parser = parse_argument)]
+        duration: Option<Duration>,
     },
     /// Show what a meter would, with no bus cycle
     #[command(after_help = "Examples:\n  dio8255 sim pins\n  dio8255 sim pins relay1 A0")]
@@ -141,7 +146,17 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     let open = || Sim::open(&options.dir()?, &options.choice());
     let connect = || options.connect_as(options.choice(), false, Access::Write);
     match args.action {
-        Action::Drive { values: given } => open()?.drive(&values(&given)?)?,
+        Action::Drive {
+            values: given,
+            duration,
+        } => match (values(&given)?, duration.map(Span)) {
+            (values, None) => open()?.drive(&values)?,
+            (values, duration) => {
+                return connect()?
+                    .call(method::SimDrive(DriveInputs { values, duration }))
+                    .map(|Done {}| 0);
+            }
+        },
         Action::Wire {
             output,
             input,

@@ -170,7 +170,7 @@ impl Engine {
                 let controller = &mut self.controller;
                 reply!(status::status(p, controller, schedule, streams, lock)?);
             }
-            R::SimDrive(p) => reply!(self.sim_drive(&p.values)?),
+            R::SimDrive(p) => reply!(self.sim_drive(p)?),
             R::SimPins(p) => reply!(Sim::of(&self.controller)?.pins(&p.names)?),
             R::SimAdvance(p) => reply!(self.advance(p.duration.0)?),
             R::SimReboot(_) => reply!(self.reboot(&who)?),

@@ -98,6 +98,11 @@ impl Sim {
 
     /// Drives inputs, all in one instant.
     pub(crate) fn drive(&self, values: &Values) -> Result<()> {
+        self.apply(&self.input_levels(values)?)
+    }
+
+    /// The levels that these values give to input pins.
+    pub(super) fn input_levels(&self, values: &Values) -> Result<Vec<Drive>> {
         let mut drives: Vec<Drive> = Vec::new();
         for (target, drive) in self.levels(values)? {
             self.check_input(&target)?;
@@ -106,7 +111,20 @@ impl Sim {
             }
             drive.merge_into(&mut drives);
         }
-        let located = drives.into_iter().map(|Drive { field, bits }| {
+        Ok(drives)
+    }
+
+    /// The levels that the same pins have now.
+    pub(super) fn present_levels(&self, drives: &[Drive]) -> Result<Vec<Drive>> {
+        let measure = |&Drive { field, .. }| {
+            let (card, chip) = self.chip(field.chip())?;
+            Ok(field.at(card.pins(chip)?[field.letter().index()]))
+        };
+        drives.iter().map(measure).collect()
+    }
+
+    pub(super) fn apply(&self, drives: &[Drive]) -> Result<()> {
+        let located = drives.iter().map(|&Drive { field, bits }| {
             let (card, chip) = self.chip(field.chip())?;
             card.levels(chip, field.letter(), field.mask, bits)
         });

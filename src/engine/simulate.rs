@@ -5,10 +5,11 @@ use std::time::Duration;
 use super::counts::Counters;
 use super::router::Engine;
 use super::sim::Sim;
-use crate::error::Result;
+use crate::error::{Result, bail};
 use crate::plant::{Resuming, Who};
-use crate::protocol::Values;
 use crate::protocol::reply::Done;
+use crate::protocol::request::DriveInputs;
+use crate::protocol::{Span, Values};
 
 /// Cards that poll at least this often see every level that `sim drive` sets, however soon the next
 /// command comes. Slower ones wait for their poll or their interrupt, as a real card would.
@@ -21,9 +22,32 @@ const MAX_BEATS: u32 = 1000;
 const MAX_EDGES: u32 = 10_000;
 
 impl Engine {
-    pub(super) fn sim_drive(&mut self, values: &Values) -> Result<Done> {
-        Sim::of(&self.controller)?.drive(values)?;
+    pub(super) fn sim_drive(&mut self, params: &DriveInputs) -> Result<Done> {
+        if let Some(Span(duration)) = params.duration {
+            return self.drive_for(&params.values, duration);
+        }
+        Sim::of(&self.controller)?.drive(&params.values)?;
         self.advance(Duration::ZERO)
+    }
+
+    /// Drives inputs for exactly this long on the mock's clock, and then back.
+    fn drive_for(&mut self, values: &Values, duration: Duration) -> Result<Done> {
+        let sim = Sim::of(&self.controller)?;
+        let levels = sim.input_levels(values)?;
+        if !self.is_daemon() {
+            bail!(
+                NeedsDaemon,
+                "only a daemon can see a level that ends within one command";
+                "start `dio8255 serve`"
+            );
+        }
+        sim.world.without_real_time(|| {
+            let before = sim.present_levels(&levels)?;
+            sim.apply(&levels)?;
+            let passed = self.advance(duration);
+            sim.apply(&before)?;
+            passed.and(self.advance(Duration::ZERO))
+        })
     }
 
     /// No client can cancel a start while the clock jumps, so none is held for that.

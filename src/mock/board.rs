@@ -134,7 +134,7 @@ impl<'a, 'b> Board<'a, 'b> {
     /// The time of this instant.
     fn time(&mut self) -> u64 {
         *self.time.get_or_insert_with(|| {
-            let now = recorder::now(self.memory);
+            let now = self.memory.now();
             recorder::next_time(self.memory, now)
         })
     }
@@ -197,7 +197,7 @@ impl<'a, 'b> Board<'a, 'b> {
     }
 
     fn deliver_due_edges(&mut self) {
-        let now = recorder::now(self.memory);
+        let now = self.memory.now();
         for round in 1..=MAX_RIPPLES {
             let next = self.memory.get(at::NEXT_EDGE);
             if next == 0 || next > now {

@@ -9,6 +9,7 @@ use std::{
     hint,
     os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, fchown},
     path::{Path, PathBuf},
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
     thread,
     time::{Duration, Instant},
 };
@@ -87,6 +88,9 @@ pub(super) struct Memory {
     /// What this handle writes in the lock. It holds a kernel lock on the byte at this offset.
     token: u64,
     birth: u64,
+    /// The time at which this process has stopped its view of real time, or 0. It is not in the
+    /// file, so a kill cannot leave the clock standing.
+    stopped_at: AtomicU64,
 }
 
 impl Memory {
@@ -97,6 +101,7 @@ impl Memory {
             file: None,
             token: 1,
             birth: 0,
+            stopped_at: AtomicU64::new(0),
         })
     }
 
@@ -123,12 +128,29 @@ impl Memory {
             file: Some((file, path)),
             token,
             birth,
+            stopped_at: AtomicU64::new(0),
         })
     }
 
     /// A word, with no lock.
     pub(super) fn peek(&self, offset: usize) -> u64 {
         self.map.load(offset)
+    }
+
+    /// `CLOCK_MONOTONIC`, unless this process has stopped it.
+    pub(super) fn real_time_ns(&self) -> u64 {
+        match self.stopped_at.load(Relaxed) {
+            0 => monotonic_ns(),
+            stopped_at => stopped_at,
+        }
+    }
+
+    /// Runs `work` while [`Self::real_time_ns`] stands still.
+    pub(super) fn without_real_time<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.stopped_at.store(monotonic_ns(), Relaxed);
+        let value = work();
+        self.stopped_at.store(0, Relaxed);
+        value
     }
 
     /// Runs `work` under the lock. It happens whole, or, on an error or a kill, not at all.
@@ -141,6 +163,7 @@ impl Memory {
             self.wait_for_lock()?;
         }
         let mut transaction = Transaction {
+            memory: self,
             map: &self.map,
             entries: 0,
         };
@@ -202,11 +225,18 @@ impl Memory {
 
 /// The lock on a world, and the right to change it.
 pub(super) struct Transaction<'a> {
+    memory: &'a Memory,
     map: &'a SharedFile,
     entries: usize,
 }
 
 impl Transaction<'_> {
+    /// The time on the mock's clock.
+    pub(super) fn now(&self) -> u64 {
+        let offset = self.get(at::CLOCK_OFFSET);
+        self.memory.real_time_ns().saturating_add(offset)
+    }
+
     #[inline]
     pub(super) fn get(&self, offset: usize) -> u64 {
         self.map.load(offset)
@@ -359,7 +389,7 @@ fn byte_lock(token: u64) -> libc::flock {
     }
 }
 
-pub(super) fn monotonic_ns() -> u64 {
+fn monotonic_ns() -> u64 {
     clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(0, |now| {
         now.tv_sec() as u64 * 1_000_000_000 + now.tv_nsec() as u64
     })

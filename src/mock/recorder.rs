@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::memory::{Transaction, at, monotonic_ns};
+use super::memory::{Transaction, at};
 use crate::chip::{Bit, Port};
 
 /// One bus cycle on a mock card.
@@ -37,11 +37,6 @@ pub struct Change {
     pub bit: u8,
     /// The new level.
     pub high: bool,
-}
-
-/// The time on the mock's clock.
-pub(super) fn now(memory: &Transaction) -> u64 {
-    monotonic_ns().saturating_add(memory.get(at::CLOCK_OFFSET))
 }
 
 /// The time for an instant at `now`, later than any that it gave before.

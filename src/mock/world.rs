@@ -5,7 +5,7 @@ use std::{path::Path, sync::Arc};
 use super::{
     bell::Bell,
     board::{Board, Cause},
-    memory::{Memory, at, monotonic_ns},
+    memory::{Memory, at},
     model::{Chip, Part},
     recorder::{self, Change, Cycle, Ring},
 };
@@ -128,6 +128,17 @@ impl World {
         self.0.memory.peek(at::CLOCK_OFFSET).min(MAX_OFFSET)
     }
 
+    /// The time on the mock's clock.
+    pub(crate) fn now_ns(&self) -> u64 {
+        self.0.memory.real_time_ns() + self.offset_ns()
+    }
+
+    /// Runs `work` on a clock that only [`Self::advance`] moves, however busy the machine is.
+    /// Afterwards the clock has the real time that passed too.
+    pub(crate) fn without_real_time<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.0.memory.without_real_time(work)
+    }
+
     /// Moves the mock's clock on.
     pub(crate) fn advance(&self, ns: u64) -> Result<()> {
         self.act(|board| {
@@ -195,9 +206,7 @@ impl World {
     pub(crate) fn reboot(&self) -> Result<()> {
         self.reset()?;
         self.act(|board| {
-            board
-                .memory
-                .set(at::REBOOTED, monotonic_ns() + self.offset_ns());
+            board.memory.set(at::REBOOTED, self.now_ns());
             Ok(())
         })
     }

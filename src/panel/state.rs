@@ -7,7 +7,7 @@ use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use super::board::{Board, Row};
 use crate::protocol::reply::Status;
-use crate::protocol::request::{Assign, Pulse};
+use crate::protocol::request::{DriveInputs, Pulse};
 use crate::protocol::{Map, Request, Span, Value};
 
 /// An armed panel that nobody touches for this long disarms itself.
@@ -252,7 +252,10 @@ impl State {
         let values = Map(vec![(name.clone(), value)]);
         let (request, verb) = match row.output {
             true => (Request::Set(values.into()), "set"),
-            false => (Request::SimDrive(Assign { values }), "drove"),
+            false => {
+                let duration = None;
+                (Request::SimDrive(DriveInputs { values, duration }), "drove")
+            }
         };
         Ok(Command {
             request,

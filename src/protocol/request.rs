@@ -94,7 +94,7 @@ methods! {
     "clear" => Clear(Clear) -> Done,
     "send" => Send(Send) -> Sent,
     "recv" => Recv(Recv) -> Received,
-    "sim.drive" => SimDrive(Assign) -> Done,
+    "sim.drive" => SimDrive(DriveInputs) -> Done,
     "sim.pins" => SimPins(Names) -> Readings,
     "sim.advance" => SimAdvance(Advance) -> Done,
     "sim.reboot" => SimReboot(Nothing) -> Done,
@@ -127,6 +127,12 @@ parameters! {
     }
     Assign {
         values: Values,
+    }
+    DriveInputs {
+        values: Values,
+        /// Moves the mock's clock on by this much, and then gives the pins their old levels back.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        duration: Option<Span>,
     }
     Set {
         values: Values,

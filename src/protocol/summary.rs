@@ -38,7 +38,8 @@ impl Request {
         use Request as R;
         let arguments: Vec<String> = match self {
             R::Set(p) => return of_values(self.method(), &p.values),
-            R::Hold(p) | R::SimDrive(p) => return of_values(self.method(), &p.values),
+            R::Hold(p) => return of_values(self.method(), &p.values),
+            R::SimDrive(p) => return of_values(self.method(), &p.values),
             R::Toggle(p) => p.names.clone(),
             R::Pulse(p) => p.names.clone(),
             R::Bsr(p) => vec![p.bit.to_string(), p.value.to_string()],

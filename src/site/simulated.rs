@@ -1,7 +1,5 @@
 //! The mock as a [`Site`].
 
-use std::time::Duration;
-
 use super::registers::{Link, Registers};
 use super::traits::{Ports, Site};
 use crate::backend::Role;
@@ -10,7 +8,7 @@ use crate::config::{Card, Config};
 use crate::error::Result;
 use crate::hal::Irq;
 use crate::mock::{MockCard, World};
-use crate::time::{Moment, monotonic};
+use crate::time::Moment;
 
 /// A card's key in the mock: its address, or its model if a search would find it.
 pub(crate) fn mock_key(card: &Card) -> String {
@@ -24,7 +22,7 @@ pub(crate) fn mock_card(world: &World, card: &Card) -> Result<MockCard> {
 
 impl Site for World {
     fn now(&self) -> Moment {
-        monotonic() + Duration::from_nanos(self.offset_ns())
+        Moment::from_nanos(self.now_ns())
     }
 
     fn booted(&self) -> Moment {

@@ -5,7 +5,7 @@ use std::fs;
 use nix::sys::signal::Signal::SIGKILL;
 
 use crate::common::{Job, Rig, assert_mentions, both};
-use crate::plants::{MINUTE, PLAIN, RULES};
+use crate::plants::{MINUTE, PLAIN, RULES, lines};
 
 #[test]
 fn sim_implies_the_mock_and_pins_rest_high() {
@@ -153,4 +153,35 @@ fn replay_runs_each_trace_on_a_fresh_chip_and_names_a_mismatch() {
         .fails(2, &["bad.trace", "2"]);
     rig.run("sim replay missing.trace")
         .fails(2, &["missing.trace"]);
+}
+
+#[test]
+fn a_level_driven_for_a_time_lasts_exactly_that_long() {
+    let plant = lines(
+        r#"
+        up = { pin = "A0", direction = "output", only_while = { top = "off" } }
+        top = { pin = "B0", direction = "input", debounce = "10ms", count = "rising" }
+        "#,
+    );
+    let mut rig = Rig::direct(&plant);
+    rig.ok("sim drive top=off");
+    rig.refuses("sim drive top=on --for 1ms", 3, &["dio8255 serve"]);
+    rig.serve();
+    rig.ok("set up=on");
+    rig.refuses("sim drive top=on nothing=on --for 1s", 2, &["nothing"]);
+    for _ in 0..20 {
+        rig.ok("sim drive top=on --for 9999us");
+    }
+    assert_eq!(rig.ok("get up top"), "up=on\ntop=off");
+    rig.forget();
+    rig.ok("sim drive top=on --for 10ms");
+    assert_eq!(rig.moves(), ["B0=1", "A0=0", "B0=0"]);
+    assert_eq!(rig.time_of("A0=0") - rig.time_of("B0=1"), 10_000_000);
+    assert_eq!(rig.ok("count"), "top=1");
+    for _ in 0..14 {
+        rig.ok("sim advance 87600h");
+    }
+    let too_late = rig.run("sim drive top=on --for 87600h");
+    too_late.fails(3, &["146 years"]);
+    assert_eq!(rig.level("B0"), 0);
 }
