@@ -109,8 +109,8 @@ impl Engine {
             self.controller.ledger.insist_on_plant()?;
         }
         // Any process may reboot the mock, at any time.
-        let booted = self.controller.cards.site().booted();
-        self.controller.plant.set_boot(booted);
+        let boot = self.controller.cards.site().boot();
+        self.controller.plant.set_boot(boot);
         let (plant, who) = (&self.controller.plant, self.peers.who(ticket.peer));
         let config = plant.config();
         // These have a result at once; the rest reply by themselves when they are over.

@@ -54,7 +54,7 @@ impl Plant {
         let mut plant = Self::new(state, self.duty);
         plant.inputs.inherit(&self.inputs, &migration.was);
         plant.failures.clone_from(&self.failures);
-        (plant.booted, plant.resuming) = (self.booted, self.resuming);
+        (plant.boot, plant.resuming) = (self.boot, self.resuming);
         plant.next_beats = self.keeps_heartbeats().then(BTreeMap::new);
         for line in matching.new.lines.ids() {
             migration.check_new_line(&plant, line)?;

@@ -47,4 +47,4 @@ pub(crate) use resuming::Resuming;
 pub(crate) use sequence::Step;
 pub(crate) use state::{State, Usage, WatchdogState};
 pub(crate) use totals::{Total, Totals, total, totals_to_save};
-pub(crate) use view::Duty;
+pub(crate) use view::{Boot, Duty};

@@ -11,7 +11,7 @@ use super::links::{Links, needs_process};
 use super::resuming::Resuming;
 use super::state::State;
 use super::tracked::Tracked;
-use super::view::{Duty, View};
+use super::view::{Boot, Duty, View};
 use crate::config::{Config, Drive, LineId, Output, PortId, WatchdogId};
 use crate::error::{Error, Result};
 use crate::time::Moment;
@@ -55,7 +55,7 @@ pub(crate) struct Plant {
     pub(super) links: Links,
     pub(super) inputs: Inputs,
     pub(super) duty: Duty,
-    pub(super) booted: Moment,
+    pub(super) boot: Boot,
     /// Whether this process also starts the jobs of others, as `sim advance` does while they wait.
     pub(super) starts_for_others: bool,
     pub(super) resuming: Resuming,
@@ -84,7 +84,7 @@ impl Plant {
             inputs: Inputs::new(state.config.clone()),
             state: Tracked::new(state),
             duty,
-            booted: Moment::ZERO,
+            boot: Boot::REAL,
             starts_for_others: false,
             resuming: Resuming::AtOnce,
             retries: BTreeMap::new(),
@@ -124,7 +124,7 @@ impl Plant {
             state: &self.state,
             inputs: &self.inputs,
             now,
-            booted: self.booted,
+            boot: self.boot,
             planned: BTreeMap::new(),
         }
     }
@@ -135,8 +135,8 @@ impl Plant {
     }
 
     /// Says when the machine booted, if not at the start of the clock.
-    pub(crate) fn set_boot(&mut self, booted: Moment) {
-        self.booted = booted;
+    pub(crate) fn set_boot(&mut self, boot: Boot) {
+        self.boot = boot;
     }
 
     pub(crate) fn start_jobs_of_others(&mut self) {

@@ -34,14 +34,29 @@ impl Duty {
     }
 }
 
+/// The machine's last boot. Nothing is known of the time before.
+#[derive(Clone, Copy)]
+pub(crate) struct Boot {
+    pub at: Moment,
+    /// Whether a load that ran until then may still be running down.
+    pub motors_may_turn: bool,
+}
+
+impl Boot {
+    /// That of a real machine, whose clock starts with it.
+    pub(crate) const REAL: Self = Self {
+        at: Moment::ZERO,
+        motors_may_turn: true,
+    };
+}
+
 /// The plant at one moment, and the changes that are being weighed.
 pub(super) struct View<'a> {
     pub config: &'a Config,
     pub state: &'a State,
     pub inputs: &'a Inputs,
     pub now: Moment,
-    /// When the machine booted. Nothing is known of the time before.
-    pub booted: Moment,
+    pub boot: Boot,
     /// The values that output lines are about to get.
     pub planned: BTreeMap<LineId, u32>,
 }

@@ -8,6 +8,7 @@ use crate::config::{Card, Config};
 use crate::error::Result;
 use crate::hal::Irq;
 use crate::mock::{MockCard, World};
+use crate::plant::Boot;
 use crate::time::Moment;
 
 /// A card's key in the mock: its address, or its model if a search would find it.
@@ -25,8 +26,12 @@ impl Site for World {
         Moment::from_nanos(self.now_ns())
     }
 
-    fn booted(&self) -> Moment {
-        Moment::from_nanos(self.booted_ns())
+    fn boot(&self) -> Boot {
+        Boot {
+            at: Moment::from_nanos(self.booted_ns()),
+            // Users' tests start with a new mock or `sim reboot`, and expect no dead time then.
+            motors_may_turn: false,
+        }
     }
 
     fn identify(&self, config: &Config) -> Vec<Result<String>> {

@@ -6,15 +6,16 @@ use crate::config::{Card, Config};
 use crate::error::Result;
 use crate::hal::Irq;
 use crate::mock::World;
+use crate::plant::Boot;
 use crate::time::Moment;
 
 /// Where the cards are, and the clock that goes with them.
 pub(crate) trait Site {
     fn now(&self) -> Moment;
 
-    /// When the machine booted, on that clock.
-    fn booted(&self) -> Moment {
-        Moment::ZERO
+    /// The machine's last boot, on that clock.
+    fn boot(&self) -> Boot {
+        Boot::REAL
     }
 
     /// Each card's address, which is the same under any name or file.

@@ -37,7 +37,9 @@ impl Logic for Interlock {
         let mut readiness = Readiness::Now;
         for &partner in self.lines.iter().filter(|&&partner| partner != line) {
             readiness = readiness.max(admit_beside(self, line, partner, view)?);
-            if let Some(end) = dead_time_end(self, partner, view).filter(|_| !view.is_on(line)) {
+            let booted = view.boot.motors_may_turn.then_some(view.boot.at);
+            let end = dead_time_end(self, view.off_since(partner).or(booted), view);
+            if let Some(end) = end.filter(|_| !view.is_on(line)) {
                 readiness = readiness.max(Readiness::At(end));
             }
         }
@@ -97,14 +99,14 @@ impl Logic for Interlock {
     fn describe(&self, line: LineId, view: &View<'_>) -> Option<Timing> {
         Some(Timing {
             kind: "dead_time",
-            until: Some(dead_time_end(self, line, view)?),
+            until: Some(dead_time_end(self, view.off_since(line), view)?),
         })
     }
 }
 
 /// When the dead time ends that began as a line went off, if it still runs.
-fn dead_time_end(rule: &Interlock, line: LineId, view: &View<'_>) -> Option<Moment> {
-    Some(view.off_since(line)? + rule.dead_time).filter(|&end| end > view.now)
+fn dead_time_end(rule: &Interlock, off_since: Option<Moment>, view: &View<'_>) -> Option<Moment> {
+    Some(off_since? + rule.dead_time).filter(|&end| end > view.now)
 }
 
 /// What one partner has to say to a line's start.
@@ -208,6 +210,17 @@ mod tests {
             ["start reverse 1ms", "dead_time forward 1ms"]
         );
         assert_eq!(bench.writes(), ["forward=1", "forward=0"]);
+        bench.pass(1);
+        assert!(bench.is_on("reverse"));
+    }
+
+    #[test]
+    fn a_start_soon_after_a_boot_waits_out_the_dead_time() {
+        // The bench's machine has been up for 1000 s.
+        let mut bench = Bench::new(&MOTOR.replace("200ms", "1001s"));
+        bench.set("reverse=on").unwrap();
+        bench.pass(999);
+        assert!(!bench.is_on("reverse"));
         bench.pass(1);
         assert!(bench.is_on("reverse"));
     }

@@ -82,7 +82,7 @@ impl Logic for MinOff {
 /// When the line's rest ends, if it is resting.
 fn rest_end(rule: &MinOff, line: LineId, view: &View<'_>) -> Option<Moment> {
     let since = match view.is_on(line) {
-        false => view.off_since(line).unwrap_or(view.booted),
+        false => view.off_since(line).unwrap_or(view.boot.at),
         // An off that the bus refused may have been made all the same.
         true if view.state.offs.contains(Output::Line(line)) => view.now,
         true => return None,
