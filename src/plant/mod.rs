@@ -46,5 +46,5 @@ pub(crate) use owner::{Event, Plant, Tripper};
 pub(crate) use resuming::Resuming;
 pub(crate) use sequence::Step;
 pub(crate) use state::{State, Usage, WatchdogState};
-pub(crate) use totals::{Total, Totals, total, totals_to_save};
+pub(crate) use totals::{Saved, Total, Totals, total, totals_to_save};
 pub(crate) use view::{Boot, Duty};

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::owner::Plant;
 use super::state::State;
-use crate::config::LineId;
+use crate::config::{Config, LineId};
 use crate::time::Moment;
 
 /// An input's edges, or an output's starts and time on.
@@ -19,8 +19,23 @@ pub(crate) struct Total {
     pub on_time: Duration,
 }
 
+/// A line's totals as they are saved.
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
+pub(crate) struct Saved {
+    pub total: Total,
+    /// Where the line was wired, by which it is known again under another name.
+    pub pin: Option<String>,
+}
+
 /// By the lines' names.
-pub(crate) type Totals = BTreeMap<String, Total>;
+pub(crate) type Totals = BTreeMap<String, Saved>;
+
+/// A line's pin, spelled the same however many cards and chips the plant has.
+fn pin_of(config: &Config, line: LineId) -> String {
+    let pin = config.lines[line].pins.first();
+    let chip = &config.chips[pin.chip()];
+    format!("{}:{}.{pin}", config.cards[chip.card].name, chip.index)
+}
 
 /// A line's totals up to now; `None` while its saved ones have not been read.
 pub(crate) fn total(state: &State, line: LineId, now: Moment) -> Option<Total> {
@@ -41,24 +56,34 @@ pub(crate) fn totals_to_save(state: &State, now: Moment) -> (Totals, bool) {
         .lines
         .entries()
         .filter(|(_, line)| line.persist);
-    let totals = lines.map(|(id, line)| Some((line.name.to_string(), total(state, id, now)?)));
+    let totals = lines.map(|(id, line)| {
+        let (total, pin) = (total(state, id, now)?, Some(pin_of(&state.config, id)));
+        Some((line.name.to_string(), Saved { total, pin }))
+    });
     let totals: Vec<_> = totals.collect();
     let whole = totals.iter().all(Option::is_some);
     (totals.into_iter().flatten().collect(), whole)
 }
 
 impl Plant {
-    /// Adds the saved totals to the lines with `persist` that have not had them in this boot.
+    /// Adds the saved totals to the lines with `persist` that have not had them in this boot. A
+    /// line whose name is new takes those of a name that has left its pin.
     pub(crate) fn restore_totals(&mut self, saved: &Totals) {
+        let config = self.config().clone();
+        let gone = saved
+            .iter()
+            .filter(|(name, _)| config.line_named(name).is_none());
+        let by_pin: BTreeMap<&String, &Saved> = gone
+            .filter_map(|(_, old)| Some((old.pin.as_ref()?, old)))
+            .collect();
         for line in self.links.persistent.iter().copied() {
             if self.state.restored.contains(&line) {
                 continue;
             }
             let state = &mut *self.state;
-            let saved = saved
-                .get(&*state.config.lines[line].name)
-                .copied()
-                .unwrap_or_default();
+            let named = saved.get(&*config.lines[line].name);
+            let saved = named.or_else(|| by_pin.get(&pin_of(&config, line)).copied());
+            let saved = saved.map(|saved| saved.total).unwrap_or_default();
             state.restored.insert(line);
             if let Some(count) = state.counts.get_mut(&line) {
                 *count = count.wrapping_add(saved.count);

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::run_dir::RunDir;
 use crate::error::{Error, ErrorKind, Result, error};
-use crate::plant::{Total, Totals};
+use crate::plant::{Saved, Total, Totals};
 
 const STATE_DIR: &str = "/var/lib/dio8255";
 const FORMAT: u64 = 1;
@@ -38,6 +38,8 @@ struct StoredTotal {
     count: u64,
     starts: u64,
     on_time_ms: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pin: Option<String>,
 }
 
 /// What every format has.
@@ -110,6 +112,10 @@ impl TotalsFile {
             Err(why) => return Err(self.explain(why)),
         };
         let mut all = saved.clone().unwrap_or_default();
+        if whole {
+            // The names that the plant lacks have left their pins, and no later line there is theirs.
+            all.values_mut().for_each(|saved| saved.pin = None);
+        }
         all.extend(totals);
         if saved.as_ref().map(encode) != Some(encode(&all)) {
             let written = self.replace(&encode(&all), &folder);
@@ -179,11 +185,12 @@ fn checksum(lines: &BTreeMap<String, StoredTotal>) -> u32 {
 }
 
 fn encode(totals: &Totals) -> String {
-    let lines = totals.iter().map(|(name, total)| {
+    let lines = totals.iter().map(|(name, Saved { total, pin })| {
         let stored = StoredTotal {
             count: total.count,
             starts: total.starts,
             on_time_ms: total.on_time.as_millis().try_into().unwrap_or(u64::MAX),
+            pin: pin.clone(),
         };
         (name.clone(), stored)
     });
@@ -228,7 +235,8 @@ fn decode(bytes: &[u8], path: &Path) -> Result<Totals, Unreadable> {
             starts: stored.starts,
             on_time: Duration::from_millis(stored.on_time_ms),
         };
-        (name, total)
+        let pin = stored.pin;
+        (name, Saved { total, pin })
     });
     Ok(totals.collect())
 }
@@ -254,7 +262,7 @@ mod tests {
             count,
             ..Total::default()
         };
-        Totals::from([("water".to_owned(), total)])
+        Totals::from([("water".to_owned(), Saved { total, pin: None })])
     }
 
     #[test]
@@ -262,9 +270,9 @@ mod tests {
         let windows = format!("\u{feff}{}", FORMAT_1.replace('\n', "\r\n"));
         for text in [FORMAT_1, &windows] {
             let totals = file_with(text.as_bytes()).1.load().unwrap();
-            let pump = totals["pump"];
+            let pump = totals["pump"].total;
             assert_eq!((pump.starts, pump.on_time.as_secs()), (412, 9_000));
-            assert_eq!((totals["water"].count, totals.len()), (73_205, 2));
+            assert_eq!((totals["water"].total.count, totals.len()), (73_205, 2));
         }
     }
 
@@ -286,7 +294,10 @@ mod tests {
         let (_folder, file) = file_with(FORMAT_1.as_bytes());
         file.save(|| Ok((water(7), true))).unwrap();
         let totals = file.load().unwrap();
-        assert_eq!((totals["water"].count, totals["pump"].starts), (7, 412));
+        assert_eq!(
+            (totals["water"].total.count, totals["pump"].total.starts),
+            (7, 412)
+        );
     }
 
     #[test]

@@ -105,6 +105,38 @@ fn a_count_is_added_to_its_saved_total_once_however_the_daemon_restarts() {
 }
 
 #[test]
+fn a_line_that_is_renamed_across_a_boot_keeps_its_totals() {
+    let mut rig = Rig::served(&plant());
+    let boot_with = |rig: &mut Rig, config: String| {
+        rig.stop(SIGTERM);
+        fs::remove_file(rig.path("run/mock/record")).unwrap();
+        rig.ok("sim reset");
+        rig.configure(config);
+        rig.serve();
+    };
+    for (boots, old, input, output) in [(1, "water", "meter", "well"), (2, "meter", "flow", "bore")]
+    {
+        rig.ok(&format!("count --set {old}=700{boots}"));
+        rig.ok("pulse A0 1ms");
+        boot_with(
+            &mut rig,
+            plant().replace("water", input).replace("pump", output),
+        );
+        assert_eq!(rig.json(&format!("count {input}"))[input], 7000 + boots);
+        assert_eq!(usage(&rig, output).0, Some(boots));
+    }
+    assert_eq!(saved(&rig)["water"]["count"], 7001);
+
+    // Once the plant has run without a line there, the pin's next line is another thing.
+    boot_with(
+        &mut rig,
+        plant().replace("water", "rain").replace("B0", "B2"),
+    );
+    boot_with(&mut rig, plant().replace("water", "gas"));
+    assert_eq!(rig.ok("count gas"), "gas=0");
+}
+
+#[test]
 fn the_daemon_saves_at_most_once_a_minute_and_a_power_cut_loses_no_more() {
     let mut rig = Rig::served(&plant());
     until("the first save", || rig.path(FILE).exists());
