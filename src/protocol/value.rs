@@ -35,6 +35,18 @@ impl Value {
         }
     }
 
+    /// Whether it turns a line off, in any spelling. For a pin, 0 can mean on.
+    pub(crate) fn is_off(&self) -> bool {
+        let Self::Text(text) = self else {
+            return self.number() == Some(0);
+        };
+        let text = text.trim().to_lowercase();
+        let digits = ["0x", "0b"].iter().find_map(|base| text.strip_prefix(base));
+        let digits = digits.unwrap_or(&text);
+        let is_zero = !digits.is_empty() && digits.bytes().all(|digit| digit == b'0');
+        is_zero || ["off", "false", "inactive"].contains(&text.as_str())
+    }
+
     /// Refuses text such as `00000101`, which reads as bits to a person and as 101 to a parser.
     /// `name` is what it is for, and `most` the largest value that this takes. `010` for a port
     /// has no more digits than 255, so it is decimal.

@@ -11,7 +11,7 @@ use super::link::{Link, Sent, TRIES};
 use crate::bridge::refusals::RefusalLog;
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::protocol::request::{Nothing, Set};
-use crate::protocol::{Request, Value, Values, method};
+use crate::protocol::{Request, Values, method};
 use crate::time::{Moment, monotonic};
 
 /// After this long without a reply, the daemon is asked whether it is there. If so, the write waits
@@ -84,7 +84,7 @@ impl Writes {
                 return Err(error);
             }
         };
-        if expires < monotonic() && !values.0.iter().all(|(_, value)| is_off(value)) {
+        if expires < monotonic() && !values.0.iter().all(|(_, value)| value.is_off()) {
             bail!(Timeout, "a write was held up too long"; "send it again");
         }
         let request = Request::Set(Set {
@@ -139,12 +139,8 @@ impl Writes {
     }
 }
 
-fn is_off(value: &Value) -> bool {
-    value.number() == Some(0)
-}
-
 fn offs_among(values: Values) -> impl Iterator<Item = String> {
-    let offs = values.0.into_iter().filter(|(_, value)| is_off(value));
+    let offs = values.0.into_iter().filter(|(_, value)| value.is_off());
     offs.map(|(name, _)| name)
 }
 

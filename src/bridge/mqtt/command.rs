@@ -35,17 +35,10 @@ impl Action {
             ),
             "pulse" => Self::Pulse(duration::parse_argument(text)?),
             _ if text.eq_ignore_ascii_case("toggle") => Self::Toggle,
-            _ if is_off(&text.to_lowercase()) => Self::Off,
+            _ if Value::from(text).is_off() => Self::Off,
             _ => Self::Set(text.to_owned()),
         })
     }
-}
-
-fn is_off(text: &str) -> bool {
-    let digits = ["0x", "0b"].iter().find_map(|base| text.strip_prefix(base));
-    let digits = digits.unwrap_or(text);
-    let is_zero = !digits.is_empty() && digits.bytes().all(|digit| digit == b'0');
-    is_zero || ["off", "false", "inactive"].contains(&text)
 }
 
 pub(super) struct Command {
