@@ -223,6 +223,9 @@ fn denied(path: &Path) -> Error {
     let gid = path.ancestors().find_map(|path| path.metadata().ok());
     let gid = gid.map_or(0, |metadata| metadata.gid());
     let cure = match Group::from_gid(gid.into()) {
+        _ if gid == 0 && path.ends_with(READ_SOCKET) => {
+            "run as root, or use the service and join its group dio8255-read".to_owned()
+        }
         _ if gid == 0 => "run as root, or use the service and join its group dio8255".to_owned(),
         Ok(Some(Group { name, .. })) => {
             format!("join the group {name} with `sudo usermod -aG {name} $USER`, then log in again")
@@ -230,4 +233,16 @@ fn denied(path: &Path) -> Error {
         _ => format!("join the group with id {gid}, then log in again"),
     };
     error!(Permission, "no permission to use {}", path.display(); "{cure}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_account_that_only_reads_is_not_sent_to_the_group_that_switches() {
+        let cure = |name| denied(&Path::new("/nowhere").join(name)).to_string();
+        assert!(cure(READ_SOCKET).ends_with("group dio8255-read"));
+        assert!(cure("dio8255.sock").ends_with("group dio8255"));
+    }
 }

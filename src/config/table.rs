@@ -73,6 +73,13 @@ impl<'a> Document<'a> {
             "retype the line, which has a character that only looks plain"
         } else if cause.message().contains("duplicate") {
             "give each key and each name once"
+        } else if code.starts_with('[') {
+            "write a table as in [line.bed_6], with no space in its name"
+        } else if ["True", "TRUE", "False", "FALSE"]
+            .iter()
+            .any(|word| code.trim_end().ends_with(word))
+        {
+            "write true and false in small letters, without quotes"
         } else {
             "write key = value, with text and durations in quotes, as in max_on = \"20min\""
         };

@@ -189,6 +189,17 @@ fn a_file_that_is_not_toml_is_refused() {
 }
 
 #[test]
+fn a_slip_in_the_syntax_gets_its_own_cure() {
+    for (text, cure) in [
+        ("[line.bed 6]", "no space in its name"),
+        ("active_low = True # a rack", "small letters"),
+        ("max_on = 20min", "in quotes"),
+    ] {
+        refused(text, &[cure]);
+    }
+}
+
+#[test]
 fn an_oversized_file_is_refused_without_being_read_whole() {
     let rig = Rig::new(CARD);
     let script = "ulimit -v 262144; exec dio8255 --config /dev/zero check";
