@@ -60,6 +60,14 @@ pub(crate) fn nanos(duration: Duration) -> u64 {
     duration.as_nanos().min(LONGEST) as u64
 }
 
+/// A time left, fit to [`Show`]: in whole seconds, or below one in milliseconds.
+pub(crate) fn rounded_up(span: Duration) -> Duration {
+    match span.as_secs() {
+        0 => Duration::from_millis(span.subsec_nanos().div_ceil(1_000_000).into()),
+        seconds => Duration::from_secs(seconds + u64::from(span.subsec_nanos() > 0)),
+    }
+}
+
 /// Shows a duration in the largest unit that needs at most one decimal; [`parse`] reads it back.
 pub(crate) struct Show(pub Duration);
 
@@ -113,6 +121,14 @@ mod tests {
     fn an_error_shows_control_characters_as_text() {
         let message = parse("99999999\rh").unwrap_err().to_string();
         assert!(message.contains(r"99999999\rh"), "{message}");
+    }
+
+    #[test]
+    fn a_time_left_is_never_shown_as_less_than_it_is() {
+        let left = |nanos| Show(rounded_up(Duration::from_nanos(nanos))).to_string();
+        assert_eq!(left(1), "1ms");
+        assert_eq!(left(2_000_000_000), "2s");
+        assert_eq!(left(2_000_000_001), "3s");
     }
 
     #[test]

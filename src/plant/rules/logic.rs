@@ -1,6 +1,6 @@
-//! The questions that the plant asks every rule. None has a default answer, so a rule that leaves
-//! one out does not compile. A rule with nothing to say answers `None`, `&[]`, `false`,
-//! `Ok(Readiness::Now)` or `Ok(())`.
+//! The questions that the plant asks every rule. Only `key_of_alternatives` has a default answer,
+//! so a rule that leaves another out does not compile. A rule with nothing to say answers `None`,
+//! `&[]`, `false`, `Ok(Readiness::Now)` or `Ok(())`.
 //!
 //! [`View`], in `plant/view.rs`, is all that a rule can see: the time, and each line's name, value
 //! and times on and off.

@@ -1,11 +1,9 @@
 //! `min_off`: a line rests this long after it went off, and after a boot.
 
-use std::time::Duration;
-
 use super::logic::{Before, Breach, Logic, Readiness, Timing};
 use crate::config::rule::{Condition, Feedback, MinOff};
 use crate::config::{LineId, Output};
-use crate::duration::Show;
+use crate::duration::{Show, rounded_up};
 use crate::error::{Result, bail};
 use crate::plant::cause::Kind;
 use crate::plant::chips::Stage;
@@ -88,14 +86,6 @@ fn rest_end(rule: &MinOff, line: LineId, view: &View<'_>) -> Option<Moment> {
         true => return None,
     };
     Some(since + rule.rest).filter(|&end| end > view.now)
-}
-
-/// To whole seconds, or below one to milliseconds.
-fn rounded_up(span: Duration) -> Duration {
-    match span.as_secs() {
-        0 => Duration::from_millis(span.subsec_nanos().div_ceil(1_000_000).into()),
-        seconds => Duration::from_secs(seconds + u64::from(span.subsec_nanos() > 0)),
-    }
 }
 
 #[cfg(test)]
