@@ -10,6 +10,7 @@ use crate::client::{Session, Socket};
 use crate::config::{Config, DEFAULT_PATH, Source};
 use crate::direct::Direct;
 use crate::error::{Result, bail};
+use crate::guard::Guarded;
 use crate::protocol::request::Nothing;
 use crate::protocol::{Access, Map, Method, Value, Values, method};
 use crate::store::{self, Choice, Record, RunDir};
@@ -115,7 +116,7 @@ impl Options {
         let Some(socket) = Socket::try_connect(&dir.socket(), access)? else {
             return Ok(Session::new(Box::new(Direct::open(dir, choice)?)));
         };
-        let mut session: Session = Session::new(Box::new(socket));
+        let mut session: Session = Session::new(Box::new(Guarded::new(socket, dir)));
         if strict && self.names_a_plant() {
             let info = session.call_within(method::Info(Nothing {}), Some(PATIENCE))?;
             choice.agree(info.config.as_deref(), &info.addresses)?;

@@ -75,7 +75,7 @@ fn call(session: &mut Session, request: impl Method, signals: &Signals) -> Resul
 ///
 /// It returns the command's status, or 3 if a line was ended early. The lines go off when the
 /// command ends, or on a signal, which is passed on to the command. They also go off within 100 ms
-/// of kill -9.
+/// of kill -9, and within 5 s if this command is frozen.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 hold power=on -- ./run-tests

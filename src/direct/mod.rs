@@ -17,7 +17,7 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use crate::client::Socket;
 use crate::engine::{Engine, FileUse, Handover, Opening, Ticket};
 use crate::error::{Result, bail};
-use crate::guard::{Arguments, Guard};
+use crate::guard::{Arguments, Guard, Guarded};
 use crate::log_queue::LogWriter;
 use crate::plant::DAEMON;
 use crate::protocol::wire::Id;
@@ -35,10 +35,12 @@ pub(crate) struct Direct {
     lock: Rc<Lock>,
     choice: Choice,
     engine: Option<Engine>,
-    daemon: Option<Handover>,
+    daemon: Option<Guarded<Handover>>,
     inbox: VecDeque<Incoming>,
     next_scan: Moment,
     guard: Option<Guard>,
+    /// Whether it has asked for a hold, which needs a guard under a daemon too.
+    holds: bool,
     /// From the first pulse or hold on, since a stalled log must not delay its end.
     log: Option<LogWriter>,
 }
@@ -61,6 +63,7 @@ impl Direct {
             inbox: VecDeque::new(),
             next_scan: Moment::ZERO,
             guard: None,
+            holds: false,
             log: None,
         })
     }
@@ -110,8 +113,11 @@ impl Direct {
             } else if !served {
                 continue;
             } else if let Some(socket) = Socket::try_connect(&self.dir.socket(), Access::Write)? {
-                let engine = self.engine.take();
-                self.daemon = Some(Handover::new(socket, engine, &self.choice)?);
+                let handover = Handover::new(socket, self.engine.take(), &self.choice)?;
+                let daemon = self.daemon.insert(Guarded::new(handover, self.dir.clone()));
+                if self.holds {
+                    daemon.start_guard()?;
+                }
                 self.review_guard();
                 return Ok(());
             }
@@ -208,6 +214,7 @@ impl Service for Direct {
                 id: Id::Number(id),
                 batch: None,
             };
+            self.holds |= matches!(request, Request::Hold(_));
             if matches!(request, Request::Pulse(_) | Request::Hold(_)) {
                 self.start_guard()?;
             }

@@ -17,10 +17,15 @@ use crate::store::{Choice, Lock, LogFile, RunDir, Urgency};
 pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     let dir = arguments.dir();
     let lookout = Lookout::start(arguments)?;
+    let Some((lock, _)) = &lookout.lock else {
+        // The daemon ends the holds of a client that is dead.
+        lookout.wait();
+        return Ok(());
+    };
     let mut rescue = Rescue {
         dir: dir?,
         choice: arguments.choice(),
-        lock: lookout.lock.clone(),
+        lock: lock.clone(),
         owes_safe: arguments.owner_is_daemon(),
     };
     rescue.run(&lookout.wait());

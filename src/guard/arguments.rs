@@ -18,11 +18,11 @@ const PROGRAM: &str = "dio8255-guard";
 #[derive(Parser)]
 #[command(name = PROGRAM)]
 pub(crate) struct Arguments {
-    /// The owner's pid, and its name in the lock file.
+    /// The owner's pid, and its name in the lock file. A client of the daemon has no such name.
     #[arg(long)]
     pub(super) owner: u32,
     #[arg(long)]
-    pub(super) keeper: Keeper,
+    pub(super) keeper: Option<Keeper>,
     #[arg(long)]
     run_dir: PathBuf,
     #[arg(long)]
@@ -37,17 +37,28 @@ pub(crate) struct Arguments {
 }
 
 impl Arguments {
-    /// For a guard of this process.
+    /// For a guard of this process, which drives the cards.
     pub(crate) fn new(dir: &RunDir, choice: &Choice, keeper: Keeper) -> Self {
         let absolute = |path: &PathBuf| std::path::absolute(path).ok();
         Self {
-            owner: std::process::id(),
-            keeper,
-            run_dir: dir.base().to_owned(),
-            mock: dir.mock,
+            keeper: Some(keeper),
             backend: choice.backend,
             config: choice.file.as_ref().and_then(absolute),
             card: choice.card.clone(),
+            ..Self::of_client(dir)
+        }
+    }
+
+    /// For a guard of this process, whose outputs the daemon ends.
+    pub(super) fn of_client(dir: &RunDir) -> Self {
+        Self {
+            owner: std::process::id(),
+            keeper: None,
+            run_dir: dir.base().to_owned(),
+            mock: dir.mock,
+            backend: None,
+            config: None,
+            card: None,
         }
     }
 
@@ -66,7 +77,7 @@ impl Arguments {
             command.args(value.map(word));
         };
         option("--owner", Some(self.owner.to_string().into()));
-        option("--keeper", Some(self.keeper.to_string().into()));
+        option("--keeper", self.keeper.map(|name| name.to_string().into()));
         option("--run-dir", Some(self.run_dir.clone().into()));
         option("--backend", self.backend.map(|route| route.name().into()));
         option("--config", self.config.clone().map(Into::into));
@@ -75,7 +86,7 @@ impl Arguments {
     }
 
     pub(crate) fn owner_is_daemon(&self) -> bool {
-        self.keeper == DAEMON
+        self.keeper == Some(DAEMON)
     }
 
     pub(crate) fn dir(&self) -> Result<RunDir> {

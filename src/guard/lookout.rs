@@ -39,8 +39,8 @@ pub(crate) struct Lookout {
     pid: Pid,
     /// `None` if it died before this process started.
     owner: Option<Process>,
-    keeper: Keeper,
-    pub lock: Rc<Lock>,
+    /// The lock file, and the owner's name in it. `None` for a client of the daemon.
+    pub lock: Option<(Rc<Lock>, Keeper)>,
 }
 
 impl Lookout {
@@ -65,18 +65,21 @@ impl Lookout {
             close_inherited()
         };
         detach().map_err(|cause| Error::io("leave the owner's session", cause))?;
-        let lock = Lock::open(&arguments.dir()?)?;
-        if arguments.owner_is_daemon() {
-            lock.guard_daemon();
-        }
+        let open_lock = |keeper| -> Result<_> {
+            let lock = Lock::open(&arguments.dir()?)?;
+            if arguments.owner_is_daemon() {
+                lock.guard_daemon();
+            }
+            Ok((Rc::new(lock), keeper))
+        };
+        let lock = arguments.keeper.map(open_lock).transpose()?;
         let pid = Pid::from_raw(arguments.owner.cast_signed());
         let owner = Process::open(pid);
         Ok(Self {
             pid,
             // An orphan has another parent, so this shows that the pid was still the owner's.
             owner: (getppid() == pid).then_some(owner),
-            keeper: arguments.keeper,
-            lock: Rc::new(lock),
+            lock,
         })
     }
 
@@ -92,7 +95,9 @@ impl Lookout {
             while !owner.wait_for_end(Duration::from_secs(60)) {}
         }
         // A child that it was just starting has its descriptors for a moment longer.
-        self.lock.wait_for_end(self.keeper);
+        if let Some((lock, keeper)) = &self.lock {
+            lock.wait_for_end(*keeper);
+        }
         fate
     }
 
@@ -112,7 +117,9 @@ impl Lookout {
                     Ok(1..) | Err(Errno::EINTR) => {}
                     Ok(0) | Err(_) => return Fate::Gone(self.pid),
                 }
-                self.lock.follow_file();
+                if let Some((lock, _)) = &self.lock {
+                    lock.follow_file();
+                }
                 // The owner reads the answers before each ping, so there is room.
                 let _ = write(&link, &[0]);
             }

@@ -1,6 +1,6 @@
 //! The guard: a second process, which ends the outputs of an *owner* that is killed or frozen.
 //!
-//! The owner is a direct `pulse` or `hold`, or a daemon that systemd does not supervise. The guard
+//! The owner is a `hold`, a direct `pulse`, or a daemon that systemd does not supervise. The guard
 //! is this program again, in a session of its own. They share two descriptors and nothing else:
 //!
 //! | The guard's | Is | Shows |
@@ -9,14 +9,17 @@
 //! | Standard output | A timerfd | That the owner is frozen, when it expires. The owner keeps putting it off while it times an output |
 //!
 //! So neither wakes while nothing is timed. [`Guard`] is the owner's side, and [`Lookout`] the
-//! guard's. The guard then acts as a direct command would, in [`crate::direct::rescue`].
+//! guard's. The guard then acts as a direct command would, in [`crate::direct::rescue`], unless its
+//! owner was a client of the daemon; see [`Guarded`].
 
 mod arguments;
 mod child;
+mod client;
 mod lookout;
 mod owner;
 
 pub(crate) use arguments::Arguments;
+pub(crate) use client::Guarded;
 pub(crate) use lookout::{Fate, Lookout};
 pub(crate) use owner::Guard;
 

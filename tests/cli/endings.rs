@@ -122,9 +122,37 @@ fn a_process_that_is_frozen_while_it_times_an_output_is_killed() {
 }
 
 #[test]
+fn a_frozen_hold_is_ended_under_a_daemon_too() {
+    let frozen = [true, false].map(|daemon_first| {
+        let mut rig = Rig::direct(RULES);
+        rig.ok("set lamp=on");
+        if daemon_first {
+            rig.serve();
+        }
+        let holder = hold(&rig, "valve=on");
+        if !daemon_first {
+            let direct_guard = holder.guard();
+            rig.serve();
+            await_end(direct_guard);
+        }
+        holder.signal(SIGSTOP);
+        (holder, rig)
+    });
+    for (holder, rig) in frozen {
+        await_end(holder.process());
+        rig.await_level("A2", 0);
+        assert_eq!(rig.level("A"), 0x01);
+        assert_eq!(rig.json("status")["daemon"], rig.daemon().pid());
+    }
+}
+
+#[test]
 fn a_process_that_runs_or_times_nothing_is_left_alone() {
     let (direct, timing) = (Rig::direct(RULES), Rig::served(RULES));
     let holder = hold(&direct, "valve=on");
+    let served = Rig::served(RULES);
+    let (client, suspended) = (hold(&served, "lamp=on"), hold(&served, "horn=on"));
+    suspended.signal(SIGTSTP);
     timing.ok("pulse --detach horn 1h");
     // The mock's clock is not the one by which a guard waits.
     timing.ok("sim advance 30min");
@@ -137,6 +165,9 @@ fn a_process_that_runs_or_times_nothing_is_left_alone() {
     assert_eq!(idle.json("status")["daemon"], idle.daemon().pid());
     let levels = [&direct, &timing, &idle].map(|rig| rig.level("A"));
     assert_eq!(levels, [0x04, 0x80, 0x02]);
+    assert_eq!(served.level("A"), 0x01);
+    assert!(!suspended.process().is_gone());
+    client.finish().ok();
     holder.finish().ok();
 }
 
@@ -204,7 +235,17 @@ fn there_is_a_guard_only_while_there_is_something_to_guard() {
     let guard = pulse.guard();
     rig.serve();
     await_end(guard);
-    assert_eq!(hold(&rig, "lamp=on").process().guard(), None);
+    let served = raise(&rig, "pulse horn 1h", "A7");
+    assert_eq!(served.process().guard(), None);
+    for ends_by_itself in [true, false] {
+        let holder = hold(&rig, "lamp=on");
+        let guard = holder.guard();
+        match ends_by_itself {
+            true => drop(holder.finish().ok()),
+            false => drop(holder.stop(SIGKILL)),
+        }
+        await_end(guard);
+    }
     let guard = rig.daemon().guard();
     rig.stop(SIGTERM).ok();
     assert!(guard.is_gone());
