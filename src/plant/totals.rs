@@ -67,7 +67,8 @@ pub(crate) fn totals_to_save(state: &State, now: Moment) -> (Totals, bool) {
 
 impl Plant {
     /// Adds the saved totals to the lines with `persist` that have not had them in this boot. A
-    /// line whose name is new takes those of a name that has left its pin.
+    /// line that had another name at the last save takes those of the name that has left its pin,
+    /// even if its own is in the file from some earlier time.
     pub(crate) fn restore_totals(&mut self, saved: &Totals) {
         let config = self.config().clone();
         let gone = saved
@@ -82,7 +83,9 @@ impl Plant {
             }
             let state = &mut *self.state;
             let named = saved.get(&*config.lines[line].name);
-            let saved = named.or_else(|| by_pin.get(&pin_of(&config, line)).copied());
+            let current = named.filter(|saved| saved.pin.is_some());
+            let renamed = by_pin.get(&pin_of(&config, line)).copied();
+            let saved = current.or(renamed).or(named);
             let saved = saved.map(|saved| saved.total).unwrap_or_default();
             state.restored.insert(line);
             if let Some(count) = state.counts.get_mut(&line) {

@@ -114,8 +114,12 @@ fn a_line_that_is_renamed_across_a_boot_keeps_its_totals() {
         rig.configure(config);
         rig.serve();
     };
-    for (boots, old, input, output) in [(1, "water", "meter", "well"), (2, "meter", "flow", "bore")]
-    {
+    let renames = [
+        (1, "water", "meter", "well"),
+        (2, "meter", "flow", "bore"),
+        (3, "flow", "meter", "pump"),
+    ];
+    for (boots, old, input, output) in renames {
         rig.ok(&format!("count --set {old}=700{boots}"));
         rig.ok("pulse A0 1ms");
         boot_with(
@@ -134,6 +138,24 @@ fn a_line_that_is_renamed_across_a_boot_keeps_its_totals() {
     );
     boot_with(&mut rig, plant().replace("water", "gas"));
     assert_eq!(rig.ok("count gas"), "gas=0");
+
+    // A name that comes back on a pin that nothing has left finds its own total.
+    boot_with(&mut rig, plant().replace("B0", "B3"));
+    assert_eq!(rig.ok("count water"), "water=7001");
+}
+
+#[test]
+fn an_edit_by_hand_is_taken_up_at_the_start_of_a_boot() {
+    let mut rig = Rig::served(&plant());
+    rig.ok("pulse pump 1ms");
+    rig.stop(SIGTERM);
+    rig.ok("sim reboot");
+    let mut lines = saved(&rig);
+    lines["pump"]["starts"] = json!(999);
+    let edited = json!({"format": 1, "lines": lines});
+    fs::write(rig.path(FILE), edited.to_string()).unwrap();
+    rig.serve();
+    assert_eq!(usage(&rig, "pump").0, Some(999));
 }
 
 #[test]
