@@ -18,6 +18,17 @@ pub fn polling(rig: &Rig, args: &str) -> Job {
     job
 }
 
+/// Holds the daemon up. Scans count as missed only after its first.
+pub fn miss_scans(rig: &Rig, millis: u64) {
+    use nix::sys::signal::Signal::{SIGCONT, SIGSTOP};
+    until("a scan", || {
+        rig.json("status")["cards"][0]["recent_scans"] != 0
+    });
+    rig.daemon().signal(SIGSTOP);
+    std::thread::sleep(std::time::Duration::from_millis(millis));
+    rig.daemon().signal(SIGCONT);
+}
+
 /// Runs a command that samples a line with a debounce time of ten minutes.
 pub fn settled(rig: &Rig, args: &str) {
     let job = polling(rig, args);
@@ -210,12 +221,9 @@ fn an_interrupt_brings_a_change_without_waiting_for_the_poll() {
 
 #[test]
 fn status_shows_overruns_after_the_daemon_was_held_up() {
-    use nix::sys::signal::Signal::{SIGCONT, SIGSTOP};
     let rig = Rig::served(PLAIN);
     let _watch = watch(&rig, "door");
-    rig.daemon().signal(SIGSTOP);
-    std::thread::sleep(std::time::Duration::from_millis(50));
-    rig.daemon().signal(SIGCONT);
+    miss_scans(&rig, 50);
     until("overruns", || {
         rig.json("status")["cards"][0]["overruns"] != 0
     });

@@ -8,6 +8,7 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::common::{Rig, assert_mentions, until};
+use crate::inputs::miss_scans;
 use crate::plants::{RULES, lines};
 
 const PUMP_HOUSE: &str = r#"
@@ -106,12 +107,7 @@ fn a_file_that_is_gone_or_blocks_is_a_warning_and_has_no_series() {
 fn with_missed_scans() -> Rig {
     let config = lines(PUMP_HOUSE).replace("base = 0x210", "base = 0x210\npoll = \"500ms\"");
     let rig = Rig::served(&config);
-    until("a scan", || {
-        rig.json("status")["cards"][0]["recent_scans"] != 0
-    });
-    rig.daemon().signal(Signal::SIGSTOP);
-    std::thread::sleep(Duration::from_millis(1600));
-    rig.daemon().signal(Signal::SIGCONT);
+    miss_scans(&rig, 1600);
     until("the warning", || rig.run("health").code == 1);
     rig
 }

@@ -2,10 +2,11 @@
 
 use std::fs;
 
-use nix::sys::signal::Signal::{SIGCONT, SIGSTOP, SIGTERM};
+use nix::sys::signal::Signal::SIGTERM;
 use serde_json::{Value, json};
 
 use crate::common::{Rig, assert_mentions, both, until};
+use crate::inputs::miss_scans;
 use crate::plants::lines;
 
 const FILE: &str = "run/mock/totals.json";
@@ -255,9 +256,7 @@ fn a_full_disk_is_reported_and_the_totals_are_saved_once_there_is_room() {
 #[test]
 fn count_warns_of_scans_missed_since_it_was_set() {
     let rig = Rig::served(&plant().replace("base", "poll = \"20ms\"\nbase"));
-    rig.daemon().signal(SIGSTOP);
-    std::thread::sleep(std::time::Duration::from_millis(200));
-    rig.daemon().signal(SIGCONT);
+    miss_scans(&rig, 200);
     until("the warning", || {
         rig.run("count").stderr.contains("scans were missed")
     });
