@@ -267,24 +267,32 @@ impl<'a> Needs<'a> {
             let (any, name) = (any?, self.name(line));
             let required: HashSet<LineId> = self.all[line].iter().map(|c| c.line).collect();
             let contact = rule::feedback(&self.config.lines[line].rules).map(|f| f.input);
-            let hopeless = |c: &Condition| {
-                let excludes = || {
-                    self.interlock_against(line, c.line).is_some()
-                        || every.contains(&(c.line, Condition { line, value: 0 }))
-                };
-                required.contains(&c.line) && !every.contains(&(line, *c))
-                    || self.wants_output_on(c) && excludes()
-                    || any.len() == 1 && contact == Some(c.line)
+            // The rule that keeps a condition from holding while the line is on.
+            let obstacle = |c: &Condition| {
+                let needs_line_off = (c.line, Condition { line, value: 0 });
+                if required.contains(&c.line) && !every.contains(&(line, *c)) {
+                    Some(format!("its own {ALL}"))
+                } else if any.len() == 1 && contact == Some(c.line) {
+                    Some("its own feedback".to_owned())
+                } else if !self.wants_output_on(c) {
+                    None
+                } else if let Some(interlock) = self.interlock_against(line, c.line) {
+                    Some(format!("interlock {interlock}"))
+                } else {
+                    let rule = || format!("the {ALL} of {}", self.name(c.line));
+                    every.contains(&needs_line_off).then(rule)
+                }
             };
-            let why = match any {
-                [] => error!(Config, "{ANY} names no line, so {name} can never run"; "name one"),
-                _ if any.iter().all(hopeless) => error!(
+            let obstacles: Vec<String> = any.iter().map(obstacle).collect::<Option<_>>()?;
+            let why = match any.iter().zip(obstacles).next() {
+                None => error!(Config, "{ANY} names no line, so {name} can never run"; "name one"),
+                Some((first, obstacle)) => error!(
                     Config,
-                    "{name} can never run: an interlock or another rule forbids each condition \
-                     of its {ANY}";
+                    "{name} can never run: a rule forbids each condition of its {ANY}, and for {} \
+                     that is {obstacle}",
+                    self.name(first.line);
                     "name a line that can have its value while {name} is on"
                 ),
-                _ => return None,
             };
             let key = ANY;
             Some(Finding { line, key, why })
@@ -397,6 +405,13 @@ mod tests {
             (["any={}", "", "", ""], "", "names no line"),
             (["any={q=1,r=1}", "all.p=1", "any.q=1", ""], "", "cycle"),
             (["any={q=1,r=1}", "", "", ""], "p q r", "forbids each"),
+            (
+                ["any={q=1,r=1}", "", "", ""],
+                "p q r",
+                "for q that is interlock motor",
+            ),
+            (["any.q=1", "all.p=0", "", ""], "", "the only_while of q"),
+            (["any.x=1\nall.x=0", "", "", ""], "", "its own only_while"),
             (["any.x=1\nall.x=0", "", "", ""], "", "forbids each"),
             ([&from("q"), "", "", ""], "", "q is an output"),
             ([&from("wide"), "", "", ""], "", "one pin"),

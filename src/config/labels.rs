@@ -26,7 +26,9 @@ impl Labels {
         let mut for_amounts = ["unit", "scale"].into_iter();
         if let Some(key) = for_amounts.find(|key| !has_amount && table.has(key)) {
             let message = format!("{key} is for a line of several pins, or an input with count");
-            return Err(table.error(key, message).with_cure("remove it"));
+            return Err(table
+                .error(key, message)
+                .with_cure("remove it, or add count to an input"));
         }
         let scale = table.number("scale")?;
         if scale.is_some_and(|scale| !SCALES.contains(&scale)) {

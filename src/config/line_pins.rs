@@ -4,11 +4,25 @@ use super::encoding::Encoding;
 use super::model::Config;
 use super::pin::{Field, MAX_WIDTH, Pins};
 use super::table::Table;
-use crate::error::{Result, bail};
+use crate::error::{Error, Result, bail};
+
+const LIST: &str = r#"["A", "B0-B3"]"#;
+
+/// Text such as `A,B0` or `B1-C3` is a try at a line of several ports.
+fn point_to_lists(name: &str, error: Error) -> Error {
+    let pins = name.rsplit(':').next().unwrap_or(name);
+    match error.cure().filter(|_| pins.contains([',', '-'])) {
+        Some(cure) => {
+            let cure = format!("{cure}. For several ports, give a list, as in {LIST}");
+            error.with_cure(cure)
+        }
+        None => error,
+    }
+}
 
 impl Config {
     pub(super) fn read_pins(&self, table: &Table<'_>) -> Result<Pins> {
-        let expected = "text in quotes, or a list of them, as in [\"A\", \"B0-B3\"]";
+        let expected = &format!("text in quotes, or a list of them, as in {LIST}");
         let names = table.require("pin", "\"A0\"", table.text_or_texts("pin", expected)?)?;
         self.pin_list(&names).map_err(|e| table.locate("pin", e))
     }
@@ -16,7 +30,9 @@ impl Config {
     fn pin_list(&self, names: &[&str]) -> Result<Pins> {
         let mut runs: Vec<Field> = Vec::new();
         for name in names {
-            let run = self.pins(name)?;
+            let run = self
+                .pins(name)
+                .map_err(|error| point_to_lists(name, error))?;
             let card = |run: &Field| &self.cards[self.card_of(run.port)].name;
             if let Some(first) = runs.first().filter(|first| card(first) != card(&run)) {
                 bail!(

@@ -40,9 +40,9 @@ impl Config {
             let line = self.read_line(table, &output_keys)?;
             if line.persist && line.count.is_none() && !line.is_metered() {
                 let error = table.error("persist", "this line has no total to keep");
-                return Err(
-                    error.with_cure("persist is for a counted input, or an output of one pin")
-                );
+                return Err(error.with_cure(
+                    "persist is for a counted input, or an output of one pin that is no heartbeat",
+                ));
             }
             for field in line.pins.fields() {
                 self.place(table, &line, field)?;

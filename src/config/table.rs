@@ -245,7 +245,11 @@ impl<'a> Table<'a> {
 
     /// Text, or a number as it was written, so that `300` and `0x12c` differ.
     pub(super) fn literal(&self, key: &str) -> Result<Option<&'a str>> {
-        self.typed(key, "a number or text", |value| match value.get_ref() {
+        self.literal_for(key, "a number or text")
+    }
+
+    fn literal_for(&self, key: &str, expected: &str) -> Result<Option<&'a str>> {
+        self.typed(key, expected, |value| match value.get_ref() {
             DeValue::Integer(_) | DeValue::Float(_) => self.document.text.get(value.span()),
             other => other.as_str(),
         })
@@ -262,7 +266,7 @@ impl<'a> Table<'a> {
 
     /// A duration of at least `least`.
     pub(super) fn duration(&self, key: &str, least: Duration) -> Result<Option<Duration>> {
-        let Some(text) = self.literal(key)? else {
+        let Some(text) = self.literal_for(key, "a duration in quotes, such as \"500ms\"")? else {
             return Ok(None);
         };
         match duration::parse(text) {
@@ -277,7 +281,10 @@ impl<'a> Table<'a> {
 
     /// One of a few words, in any letter case.
     pub(super) fn choice<T: Copy>(&self, key: &str, choices: &[(&str, T)]) -> Result<Option<T>> {
-        let Some(text) = self.text(key)? else {
+        let words: Vec<_> = choices.iter().map(|c| format!("{:?}", c.0)).collect();
+        let words = words.join(" or ");
+        let expected = format!("text in quotes: {words}");
+        let Some(text) = self.typed(key, &expected, |value| value.get_ref().as_str())? else {
             return Ok(None);
         };
         match choices
@@ -286,9 +293,7 @@ impl<'a> Table<'a> {
         {
             Some((_, choice)) => Ok(Some(*choice)),
             None => {
-                let words: Vec<_> = choices.iter().map(|c| format!("{:?}", c.0)).collect();
-                let wrong =
-                    error!(Config, "{key} cannot be {text:?}"; "write {}", words.join(" or "));
+                let wrong = error!(Config, "{key} cannot be {text:?}"; "write {words}");
                 Err(self.locate(key, wrong))
             }
         }

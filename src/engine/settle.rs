@@ -141,7 +141,7 @@ impl Engine {
                     let name = &config.lines[line].name;
                     log::log!(
                         self.level_of(&cause),
-                        "{name} is off, but does not seem so ({cause})"
+                        "{name} is off, but does not seem so ({cause}); look for a welded contact"
                     );
                 }
                 Event::Trip { tripper, active } => {

@@ -30,7 +30,15 @@ pub(crate) fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) 
     known
         .into_iter()
         .map(|name| (strsim::jaro_winkler(&word, &name.to_lowercase()), name))
-        .filter(|(score, _)| *score > 0.7)
+        // A few letters are found in many a long name by chance.
+        .filter(|(score, name)| {
+            *score
+                > if name.len() > 2 * word.len() {
+                    0.8
+                } else {
+                    0.7
+                }
+        })
         .reduce(|best, next| if next.0 > best.0 { next } else { best })
         .map(|(_, name)| name)
         .filter(|name| !are_opposed(&word, &name.to_lowercase()))
@@ -89,6 +97,12 @@ mod tests {
         ] {
             assert_eq!(nearest(typed, KNOWN), Some(meant), "{typed}");
         }
+    }
+
+    #[test]
+    fn a_short_word_gets_a_long_one_only_if_it_begins_it() {
+        assert_eq!(nearest("desc", ["description"]), Some("description"));
+        assert_eq!(nearest("rest", ["description"]), None);
     }
 
     #[test]

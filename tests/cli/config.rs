@@ -200,6 +200,22 @@ fn a_slip_in_the_syntax_gets_its_own_cure() {
 }
 
 #[test]
+fn a_slip_in_a_line_is_told_what_the_key_takes() {
+    for (keys, cure) in [
+        ("pin = 'B1-C3', direction = 'input'", "give a list"),
+        ("pin = 'C,B1', direction = 'input'", "give a list"),
+        ("pin = 'B0', direction = 'input', count = true", "rising"),
+        ("pin = 'B0', direction = 'input', scale = 10", "add count"),
+        (
+            "pin = 'A0', direction = 'output', heartbeat = true",
+            "500ms",
+        ),
+    ] {
+        refused(format!("{CARD}\n[line]\nx = {{ {keys} }}"), &[cure]);
+    }
+}
+
+#[test]
 fn an_oversized_file_is_refused_without_being_read_whole() {
     let rig = Rig::new(CARD);
     let script = "ulimit -v 262144; exec dio8255 --config /dev/zero check";

@@ -105,8 +105,8 @@ pub(in crate::plant) struct Before<'a> {
 pub(in crate::plant) fn could_turn_off(line: LineId, view: &View<'_>) -> Error {
     error!(
         WouldMove,
-        "{} is on, and its new rules could turn it off",
-        view.name(line)
+        "{} is on, and its new rules could turn it off", view.name(line);
+        "they can be taken up while it is off"
     )
 }
 
