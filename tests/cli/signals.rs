@@ -235,16 +235,18 @@ impl Player<'_> {
             }
             3 => {
                 let args = self.pick(&["pulse valve 20ms", "hold pump=on -- cat"]);
-                let args = if signal == SIGKILL {
-                    args
-                } else {
-                    "pulse valve 20ms"
-                };
                 let victim = self.rig.start(args);
                 self.nap(self.window);
                 let mut verdict = self.strike("a daemon's client", victim.process(), signal);
                 verdict.from += SHORT_PULSE * u32::from(args.starts_with("pulse"));
-                self.sit_out(&verdict, || now() > verdict.from + AFTER_KILL / 2);
+                // A hold ends only once its client is dead, which a frozen one's guard sees to.
+                let holds = || args.starts_with("hold") && !victim.process().is_gone();
+                self.sit_out(&verdict, || {
+                    now() > verdict.from + AFTER_KILL / 2 && !holds()
+                });
+                if holds() {
+                    victim.signal(SIGKILL);
+                }
                 let off = json!({"values": {"valve": false, "pump": false}});
                 client.call("wait", off);
                 drop(victim);
