@@ -22,8 +22,11 @@ fn point_to_lists(name: &str, error: Error) -> Error {
 
 impl Config {
     pub(super) fn read_pins(&self, table: &Table<'_>) -> Result<Pins> {
-        let expected = &format!("text in quotes, or a list of them, as in {LIST}");
-        let names = table.require("pin", "\"A0\"", table.text_or_texts("pin", expected)?)?;
+        let names = table.text_or_texts(
+            "pin",
+            format_args!("text in quotes, or a list of them, as in {LIST}"),
+        )?;
+        let names = table.require("pin", "\"A0\"", names)?;
         self.pin_list(&names).map_err(|e| table.locate("pin", e))
     }
 

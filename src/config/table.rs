@@ -1,6 +1,7 @@
 //! Typed access to TOML tables, with errors that carry file and line.
 
-use std::fmt::Display;
+use fmt::Display;
+use std::fmt;
 use std::time::Duration;
 
 use toml::Spanned;
@@ -149,7 +150,7 @@ impl<'a> Table<'a> {
     fn typed<T>(
         &self,
         key: &str,
-        expected: &str,
+        expected: impl fmt::Display,
         pick: impl FnOnce(&'a Spanned<DeValue<'a>>) -> Option<T>,
     ) -> Result<Option<T>> {
         let wrong = || self.error(key, format!("{} must be {expected}", key.escape_debug()));
@@ -226,7 +227,11 @@ impl<'a> Table<'a> {
     }
 
     /// A list of texts, of which a single one may stand alone.
-    pub(super) fn text_or_texts(&self, key: &str, expected: &str) -> Result<Option<Vec<&'a str>>> {
+    pub(super) fn text_or_texts(
+        &self,
+        key: &str,
+        expected: impl fmt::Display,
+    ) -> Result<Option<Vec<&'a str>>> {
         self.typed(key, expected, |value| match value.get_ref() {
             DeValue::Array(items) => items.iter().map(|item| item.get_ref().as_str()).collect(),
             other => Some(vec![other.as_str()?]),
@@ -281,10 +286,9 @@ impl<'a> Table<'a> {
 
     /// One of a few words, in any letter case.
     pub(super) fn choice<T: Copy>(&self, key: &str, choices: &[(&str, T)]) -> Result<Option<T>> {
-        let words: Vec<_> = choices.iter().map(|c| format!("{:?}", c.0)).collect();
-        let words = words.join(" or ");
-        let expected = format!("text in quotes: {words}");
-        let Some(text) = self.typed(key, &expected, |value| value.get_ref().as_str())? else {
+        let words = Words(choices);
+        let as_text = |value: &'a Spanned<DeValue<'a>>| value.get_ref().as_str();
+        let Some(text) = self.typed(key, format_args!("text in quotes: {words}"), as_text)? else {
             return Ok(None);
         };
         match choices
@@ -297,6 +301,16 @@ impl<'a> Table<'a> {
                 Err(self.locate(key, wrong))
             }
         }
+    }
+}
+
+/// Shows the words of a choice, as in `"input" or "output"`.
+struct Words<'a, T>(&'a [(&'a str, T)]);
+
+impl<T> fmt::Display for Words<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let quoted: Vec<_> = self.0.iter().map(|(word, _)| format!("{word:?}")).collect();
+        f.write_str(&quoted.join(" or "))
     }
 }
 
