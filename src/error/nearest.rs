@@ -30,18 +30,19 @@ pub(crate) fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) 
     known
         .into_iter()
         .map(|name| (strsim::jaro_winkler(&word, &name.to_lowercase()), name))
-        // A few letters are found in many a long name by chance.
-        .filter(|(score, name)| {
-            *score
-                > if name.len() > 2 * word.len() {
-                    0.8
-                } else {
-                    0.7
-                }
-        })
+        .filter(|&(score, name)| score > least_score(&word, name))
         .reduce(|best, next| if next.0 > best.0 { next } else { best })
         .map(|(_, name)| name)
         .filter(|name| !are_opposed(&word, &name.to_lowercase()))
+}
+
+/// A few letters are found in many a long name by chance, so that takes a closer match.
+fn least_score(word: &str, name: &str) -> f64 {
+    if name.len() > 2 * word.len() {
+        0.8
+    } else {
+        0.7
+    }
 }
 
 fn are_opposed(one: &str, other: &str) -> bool {

@@ -17,12 +17,12 @@ use std::{
 use nix::{
     errno::Errno,
     fcntl::{FcntlArg, Flock, FlockArg, fcntl, posix_fallocate},
-    time::{ClockId, clock_gettime},
 };
 
 use crate::{
     error::{Error, Result, bail, error},
     sys::SharedFile,
+    time::monotonic,
 };
 
 /// Byte offsets in the file, and the sizes of its tables.
@@ -140,14 +140,14 @@ impl Memory {
     /// `CLOCK_MONOTONIC`, unless this process has stopped it.
     pub(super) fn real_time_ns(&self) -> u64 {
         match self.stopped_at.load(Relaxed) {
-            0 => monotonic_ns(),
+            0 => monotonic().nanos(),
             stopped_at => stopped_at,
         }
     }
 
     /// Runs `work` while [`Self::real_time_ns`] stands still.
     pub(super) fn without_real_time<T>(&self, work: impl FnOnce() -> T) -> T {
-        self.stopped_at.store(monotonic_ns(), Relaxed);
+        self.stopped_at.store(monotonic().nanos(), Relaxed);
         let value = work();
         self.stopped_at.store(0, Relaxed);
         value
@@ -342,7 +342,7 @@ fn make(file: &File, path: &Path, boot: u64) -> std::io::Result<()> {
     file.set_len(0)?;
     posix_fallocate(file, 0, at::END as libc::off_t)?;
     file.write_all_at(&boot.to_ne_bytes(), at::BOOT as u64)?;
-    file.write_all_at(&monotonic_ns().to_ne_bytes(), at::BIRTH as u64)?;
+    file.write_all_at(&monotonic().nanos().to_ne_bytes(), at::BIRTH as u64)?;
     file.write_all_at(&MAGIC.to_ne_bytes(), at::MAGIC as u64)
 }
 
@@ -387,10 +387,4 @@ fn byte_lock(token: u64) -> libc::flock {
         l_len: 1,
         l_pid: 0,
     }
-}
-
-fn monotonic_ns() -> u64 {
-    clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(0, |now| {
-        now.tv_sec() as u64 * 1_000_000_000 + now.tv_nsec() as u64
-    })
 }

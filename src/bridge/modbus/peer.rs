@@ -38,6 +38,12 @@ impl Peer {
         // It fails only if the connection has ended by itself.
         let _ = self.stream.shutdown(Shutdown::Both);
     }
+
+    /// Closes it to make room, and logs what it was.
+    fn evict(&self, what: &str, log: &RefusalLog) {
+        self.close();
+        log.report(&format!("{}: closed as {what}", self.address));
+    }
 }
 
 #[derive(Default)]
@@ -81,11 +87,7 @@ impl Peers {
         let surplus = surplus_newcomer(&lists.newcomers).map(|at| lists.newcomers.remove(at));
         drop(lists);
         if let Some(surplus) = surplus {
-            surplus.close();
-            let address = surplus.address;
-            log.report(&format!(
-                "{address}: closed as one of {MAX_NEWCOMERS} silent connections"
-            ));
+            surplus.evict(&format!("one of {MAX_NEWCOMERS} silent connections"), log);
         }
         peer
     }
@@ -105,11 +107,7 @@ impl Peers {
         let surplus = surplus_master(&lists.masters).map(|at| lists.masters.remove(at));
         drop(lists);
         if let Some(surplus) = surplus {
-            surplus.close();
-            let address = surplus.address;
-            log.report(&format!(
-                "{address}: closed as the idlest of {MAX_MASTERS} masters"
-            ));
+            surplus.evict(&format!("the idlest of {MAX_MASTERS} masters"), log);
         }
     }
 
