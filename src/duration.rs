@@ -16,7 +16,7 @@ const UNITS: [(&str, u64); 5] = [
 /// Ten years. The cap keeps every deadline far from the end of a 64-bit nanosecond clock.
 const LONGEST: u128 = 87_600 * UNITS[0].1 as u128;
 
-/// Parses a duration from the file, where the unit is required.
+/// Parses a duration. Only zero may lack a unit: `600` could mean seconds or milliseconds.
 pub(crate) fn parse(text: &str) -> Result<Duration> {
     let text = text.trim();
     let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.');
@@ -27,10 +27,11 @@ pub(crate) fn parse(text: &str) -> Result<Duration> {
         .parse()
         .map_err(|_| malformed())?;
     let unit = match unit.trim_start().to_lowercase().as_str() {
+        "" if scaled == 0 => 0,
         "" => bail!(
             Value,
             "the duration {text} has no unit";
-            "write \"{text}ms\", \"{text}s\" or \"{text}min\""
+            "write {text}s or {text}ms"
         ),
         "µs" | "μs" => 1_000,
         unit => {
@@ -44,15 +45,6 @@ pub(crate) fn parse(text: &str) -> Result<Duration> {
         bail!(Value, "{text:?} is too long"; "the longest duration is 87600h");
     }
     Ok(Duration::from_nanos(nanos as u64))
-}
-
-/// Parses a duration from the command line or the socket, where a bare number is milliseconds.
-pub(crate) fn parse_argument(text: &str) -> Result<Duration> {
-    if !text.is_empty() && text.bytes().all(|b| b.is_ascii_digit() || b == b'.') {
-        parse(&format!("{text}ms"))
-    } else {
-        parse(text)
-    }
 }
 
 /// A duration in nanoseconds, up to the longest that can be written.
@@ -105,15 +97,17 @@ mod tests {
     }
 
     #[test]
-    fn a_bare_number_is_milliseconds_only_as_an_argument() {
-        assert_eq!(parse_argument("250"), Ok(Duration::from_millis(250)));
-        assert!(parse("250").unwrap_err().to_string().contains("250ms"));
+    fn only_zero_needs_no_unit() {
+        assert_eq!(parse("0"), Ok(Duration::ZERO));
+        assert_eq!(parse("0.0"), Ok(Duration::ZERO));
+        let message = parse("250").unwrap_err().to_string();
+        assert!(message.ends_with("write 250s or 250ms"), "{message}");
     }
 
     #[test]
     fn ambiguous_and_huge_durations_are_refused() {
         for text in ["", "s", "5m", "-1s", "1,5s", "1.2.3s", "1e3ms", "99999999h"] {
-            assert!(parse_argument(text).is_err(), "{text}");
+            assert!(parse(text).is_err(), "{text}");
         }
     }
 

@@ -52,7 +52,7 @@ pub fn pins(bytes: &[u8]) {
 
 /// A duration that is accepted reads back from the way it is shown.
 pub fn durations(bytes: &[u8]) {
-    match duration::parse_argument(&String::from_utf8_lossy(bytes)) {
+    match duration::parse(&String::from_utf8_lossy(bytes)) {
         Ok(parsed) => {
             let shown = duration::Show(parsed).to_string();
             assert_eq!(duration::parse(&shown), Ok(parsed));

@@ -9,14 +9,6 @@ if [ $# -ne 2 ]; then
     exit 2
 fi
 
-# To dio8255 a bare number is milliseconds, which would pass in silence and water nothing.
-case $2 in
-*[0-9.])
-    echo "$0: give the duration a unit, as in 10min" >&2
-    exit 2
-    ;;
-esac
-
 # The pump runs until the last of several overlapping pulses ends. If the tank runs dry or
 # someone turns the valve off, the pulse ends on both lines and exits 3.
 exec dio8255 pulse pump "$1" "$2"

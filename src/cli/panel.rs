@@ -16,7 +16,7 @@ use crate::protocol::Access;
   dio8255 --mock panel --pulse 2s")]
 pub(super) struct Args {
     /// How long the `p` key turns a line on
-    #[arg(long, value_name = "DURATION", default_value = "500ms", value_parser = crate::duration::parse_argument)]
+    #[arg(long, value_name = "DURATION", default_value = "500ms", value_parser = crate::duration::parse)]
     pulse: Duration,
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::options::{PATIENCE, values};
 use super::{Options, output};
-use crate::duration::parse_argument;
+use crate::duration;
 use crate::error::{Result, bail};
 use crate::protocol::reply::{Counts, Readings};
 use crate::protocol::request::{self, Assign, Names};
@@ -67,7 +67,7 @@ pub(super) struct Wait {
     #[arg(value_name = "NAME=VALUE", required = true)]
     values: Vec<String>,
     /// Give up, with exit status 1, after this long
-    #[arg(long, value_name = "DURATION", value_parser = parse_argument)]
+    #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
     timeout: Option<Duration>,
 }
 

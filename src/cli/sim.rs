@@ -11,7 +11,7 @@ use super::signals::Signals;
 use super::{Options, output, stream};
 use crate::chip::Direction;
 use crate::client::{Session, Socket};
-use crate::duration::parse_argument;
+use crate::duration;
 use crate::engine::sim::Sim;
 use crate::error::{Result, bail, error};
 use crate::mock::Coupling;
@@ -47,7 +47,7 @@ enum Action {
         #[arg(value_name = "NAME=VALUE", required = true)]
         values: Vec<String>,
         /// Move the clock on by exactly this much, and then drive them back. Needs the daemon
-        #[arg(long = "for", value_name = "DURATION", value_parser = parse_argument)]
+        #[arg(long = "for", value_name = "DURATION", value_parser = duration::parse)]
         duration: Option<Duration>,
     },
     /// Show what a meter would, with no bus cycle
@@ -84,14 +84,14 @@ enum Action {
         #[arg(long)]
         invert: bool,
         /// Follow this much later on the mock's clock, and ignore shorter pulses, as a contactor does
-        #[arg(long, value_name = "DURATION", value_parser = parse_argument)]
+        #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
         delay: Option<Duration>,
     },
     /// Move the mock's clock on, firing timers in order
     #[command(after_help = "Examples:\n  dio8255 sim advance 20min")]
     Advance {
         /// How far
-        #[arg(value_parser = parse_argument)]
+        #[arg(value_parser = duration::parse)]
         duration: Duration,
     },
     /// Reset the chips behind the driver's back, as a suspend does
@@ -130,7 +130,7 @@ enum Action {
         #[arg(long, value_name = "N")]
         count: Option<u64>,
         /// Give up, with exit status 1, once no byte has come for this long
-        #[arg(long, value_name = "DURATION", value_parser = parse_argument)]
+        #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
         timeout: Option<Duration>,
     },
     /// Run traces, each on a fresh chip; exit 1 on a mismatch

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::Options;
 use super::signals::{Signals, Wake};
-use crate::duration::parse_argument;
+use crate::duration;
 use crate::error::{Error, ErrorKind, Result};
 use crate::protocol::reply::{Received, Sent};
 use crate::protocol::{Access, Bytes, MAX_CHUNK, Span, method, request};
@@ -22,7 +22,7 @@ pub(super) struct Send {
     /// The NAME of a [stream.NAME] table
     stream: String,
     /// Give up, with exit status 1, once the peripheral has taken no byte for this long
-    #[arg(long, value_name = "DURATION", value_parser = parse_argument)]
+    #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
     timeout: Option<Duration>,
 }
 
@@ -85,7 +85,7 @@ pub(super) struct Recv {
     #[arg(long, value_name = "N")]
     count: Option<u64>,
     /// Give up, with exit status 1, once no byte has come for this long
-    #[arg(long, value_name = "DURATION", value_parser = parse_argument)]
+    #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
     timeout: Option<Duration>,
 }
 

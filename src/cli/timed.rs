@@ -4,7 +4,6 @@ use std::ffi::OsString;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus};
-use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill, raise};
 use nix::unistd::Pid;
@@ -13,8 +12,8 @@ use super::Options;
 use super::options::values;
 use super::signals::{Signals, Wake, release};
 use crate::client::Session;
-use crate::duration::parse_argument;
-use crate::error::{Error, Result, bail, error};
+use crate::duration;
+use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::log_queue::LogWriter;
 use crate::protocol::request::{self, Assign};
 use crate::protocol::{Access, Incoming, Method, Notice, Span, method};
@@ -26,31 +25,39 @@ use crate::sys::process::unblock_signals;
 /// After kill -9, a daemon still ends it on time. With no daemon, a guard process ends it: within
 /// 100 ms if this command is killed, and within 5 s if it is frozen.
 #[derive(clap::Args)]
-#[command(after_help = "Examples:
+#[command(
+    override_usage = "dio8255 pulse [OPTIONS] <NAME>... <DURATION>",
+    after_help = "Examples:
   dio8255 pulse reset 50ms
   dio8255 pulse pump bed3 10min
-  dio8255 pulse --detach siren 30s")]
+  dio8255 pulse --detach siren 30s"
+)]
 pub(super) struct Pulse {
-    /// Lines. A pin without a line is inverted, then restored
+    /// Lines, and then a duration such as 500us, 10ms, 1.5s, 20min or 2h. A pin without a line is
+    /// inverted, then restored
+    // One list, because clap cannot find the end of the names if an option follows them.
     #[arg(value_name = "NAME", required = true)]
-    names: Vec<String>,
-    /// Such as 500us, 10ms, 1.5s, 20min or 2h; a bare number is milliseconds
-    #[arg(value_parser = parse_argument)]
-    duration: Duration,
+    words: Vec<String>,
     /// Return as soon as the lines are on; needs the daemon
     #[arg(long)]
     detach: bool,
 }
 
-pub(super) fn pulse(
-    Pulse {
-        names,
-        duration,
-        detach,
-    }: Pulse,
-    options: &Options,
-) -> Result<u8> {
-    let duration = Span(duration);
+/// Separates the names of a pulse from the duration that follows them.
+fn names_and_duration(mut words: Vec<String>) -> Result<(Vec<String>, Span)> {
+    let Some(last) = words.pop().filter(|_| !words.is_empty()) else {
+        bail!(
+            Usage,
+            "pulse needs a NAME and a DURATION";
+            "write it like `dio8255 pulse pump 5s`"
+        );
+    };
+    let duration = duration::parse(&last).map_err(|cause| cause.with_kind(ErrorKind::Usage))?;
+    Ok((words, Span(duration)))
+}
+
+pub(super) fn pulse(Pulse { words, detach }: Pulse, options: &Options) -> Result<u8> {
+    let (names, duration) = names_and_duration(words)?;
     let request = method::Pulse(request::Pulse {
         names,
         duration,

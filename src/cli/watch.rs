@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::signals::Signals;
 use super::{Options, output};
-use crate::duration::parse_argument;
+use crate::duration;
 use crate::error::Result;
 use crate::protocol::reply::Readings;
 use crate::protocol::request::Names;
@@ -29,7 +29,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "N")]
     count: Option<u64>,
     /// Stop, with exit status 1, after this long
-    #[arg(long, value_name = "DURATION", value_parser = parse_argument)]
+    #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
     timeout: Option<Duration>,
     /// Print the present values first; no change falls between them and the events
     #[arg(long)]

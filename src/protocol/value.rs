@@ -203,11 +203,14 @@ impl Serialize for Span {
 
 impl<'de> Deserialize<'de> for Span {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = match Value::deserialize(deserializer)? {
-            Value::Text(text) => text,
-            other => other.to_string(),
+        let text = match serde_json::Value::deserialize(deserializer)? {
+            serde_json::Value::String(text) => text,
+            other => match other.as_f64() {
+                Some(milliseconds) => format!("{milliseconds}ms"),
+                None => other.to_string(),
+            },
         };
-        let parsed = duration::parse_argument(&text);
+        let parsed = duration::parse(&text);
         parsed.map(Self).map_err(de::Error::custom)
     }
 }

@@ -313,7 +313,7 @@ fn a_client_that_hangs_up_while_the_file_is_read_loses_its_hold_and_costs_nothin
 fn with_nothing_watched_counted_or_timed_the_daemon_does_not_wake() {
     let rig = Rig::served(RULES);
     drop(watch(&rig, "door"));
-    rig.ok("pulse pump heater 5");
+    rig.ok("pulse pump heater 5ms");
     rig.ok("set lamp=on");
     rig.ok("set lamp=off");
     let _idle = rig.client();

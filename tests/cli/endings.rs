@@ -157,7 +157,7 @@ fn a_process_that_runs_or_times_nothing_is_left_alone() {
     // The mock's clock is not the one by which a guard waits.
     timing.ok("sim advance 30min");
     let idle = Rig::served(RULES);
-    idle.ok("pulse valve 1");
+    idle.ok("pulse valve 1ms");
     idle.ok("set fan=on");
     idle.daemon().signal(SIGSTOP);
     sleep(LONG_SILENCE);

@@ -33,7 +33,7 @@ impl Action {
                 "the payload is too long";
                 "send ON, OFF, TOGGLE or a number, or for a pulse a duration"
             ),
-            "pulse" => Self::Pulse(duration::parse_argument(text)?),
+            "pulse" => Self::Pulse(duration::parse(text)?),
             _ if text.eq_ignore_ascii_case("toggle") => Self::Toggle,
             _ if Value::from(text).is_off() => Self::Off,
             _ => Self::Set(text.to_owned()),
