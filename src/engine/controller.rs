@@ -48,16 +48,14 @@ impl Controller {
 
     /// Stores the state if it has changed.
     pub(super) fn store(&mut self) {
-        // A command of release 0.1.0 that still times an output must be able to read the record.
-        let may_upgrade = self.ledger.has_old_format()
-            && self.plant.duty() != Duty::Reader
-            && !self.plant.has_foreign_jobs();
-        if may_upgrade {
+        if self.ledger.has_old_format() {
+            // Only a command that writes replaces the record of an earlier release.
+            if self.plant.duty() == Duty::Reader {
+                return;
+            }
             self.plant.time_lines_found_on(self.now());
         }
-        if let Some(state) = self.plant.take_changed_state()
-            && !(may_upgrade && self.ledger.replace(state).is_ok())
-        {
+        if let Some(state) = self.plant.take_changed_state() {
             self.ledger.store(state);
         }
     }

@@ -89,8 +89,8 @@ impl Ledger {
         }
     }
 
-    /// Stores a state, in a new file if the old one was damaged from outside. Outputs must still go
-    /// off if that fails, so a failure is only logged.
+    /// Stores a state, in a new file if the present one has an old format or was damaged. Outputs must
+    /// still go off if that fails, so a failure is only logged.
     pub(super) fn store(&mut self, state: &State) {
         if self.record.as_mut().is_some_and(|r| !r.store(state)) {
             self.replace(state).unwrap_or_else(|e| log::error!("{e}"));

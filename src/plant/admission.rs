@@ -60,6 +60,7 @@ impl Plant {
             kind,
             phase: Phase::Starting { at: None },
             claims,
+            kept_off: Vec::new(),
             dropped: Vec::new(),
         });
         self.freshly_read = Some(id);

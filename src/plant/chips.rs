@@ -33,6 +33,8 @@ pub(crate) struct Chips {
     pub each: ById<ChipId, ChipState>,
     /// The byte last written to each port, or planned for its set-up.
     pub latches: ById<PortId, u8>,
+    /// The levels at which each port rested before its first initialization in this boot.
+    pub resting: ById<PortId, Option<u8>>,
 }
 
 impl Chips {
@@ -45,6 +47,7 @@ impl Chips {
                 mode_written: Moment::ZERO,
             }),
             latches: config.for_each_port(0),
+            resting: config.for_each_port(None),
             config,
         }
     }

@@ -21,6 +21,8 @@ pub(crate) struct Job {
     pub kind: Kind,
     pub phase: Phase,
     pub claims: Vec<Claim>,
+    /// The outputs that a hold keeps off.
+    pub kept_off: Vec<Output>,
     /// Outputs of a hold that were turned off early, until its keeper has said so.
     pub dropped: Vec<(Output, Cause)>,
 }

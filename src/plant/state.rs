@@ -27,6 +27,11 @@ pub(crate) struct State {
     pub on_since: BTreeMap<LineId, Moment>,
     /// When each line with rules last went off.
     pub off_since: BTreeMap<LineId, Moment>,
+    /// The lines with `max_on` that are on, and were asked to turn on again meanwhile.
+    pub repeated: BTreeSet<LineId>,
+    /// The lines that `max_on` has ended and keeps off, each with the time of that end or of the
+    /// last request to turn it on.
+    pub lockouts: BTreeMap<LineId, Moment>,
     pub watchdogs: ById<WatchdogId, WatchdogState>,
     /// The edges of each counted line.
     pub counts: BTreeMap<LineId, u64>,
@@ -65,6 +70,8 @@ impl State {
             jobs: Jobs::new(now.nanos()),
             on_since: BTreeMap::new(),
             off_since: BTreeMap::new(),
+            repeated: BTreeSet::new(),
+            lockouts: BTreeMap::new(),
             watchdogs: config.watchdogs.map(|_| WatchdogState::default()),
             counts: counted.map(|(line, _)| (line, 0)).collect(),
             trips: BTreeSet::new(),

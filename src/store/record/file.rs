@@ -120,7 +120,7 @@ impl Record {
         self.path.symlink_metadata().is_ok_and(same) && !self.map.is_lost()
     }
 
-    /// Whether an earlier release made it. States are stored in it in its own format.
+    /// Whether an earlier release made it. No state can be stored in it.
     pub(crate) fn has_old_format(&self) -> bool {
         self.slots.format != layout::NEWEST
     }
@@ -144,10 +144,11 @@ impl Record {
         Err(damaged(&self.path))
     }
 
-    /// Stores a state. It fails only if the file was damaged from outside; then make a new one.
+    /// Stores a state. It fails only if the file has an old format, or was damaged from outside.
+    /// Then make a new one.
     pub(crate) fn store(&mut self, state: &State) -> bool {
-        let slot = layout::encode_state(state, self.slots.format);
-        if slot.len() > self.slots.size || self.has_news() {
+        let slot = layout::encode_state(state);
+        if self.has_old_format() || slot.len() > self.slots.size || self.has_news() {
             return false;
         }
         self.seen = self.seen.wrapping_add(1);

@@ -18,7 +18,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{freeze, thaw};
+use super::{freeze, thaw, upgrade};
 use crate::config::Config;
 use crate::error::{Error, Result, bail, error};
 use crate::plant::{MAX_CLAIMS, MAX_JOBS, State};
@@ -38,10 +38,11 @@ pub(super) type Bytes<'a> = &'a dyn Fn(usize, usize) -> Option<Vec<u8>>;
 pub(super) enum Format {
     V1 = 1,
     V2 = 2,
+    V3 = 3,
 }
 
 /// The format of a new record.
-pub(super) const NEWEST: Format = Format::V2;
+pub(super) const NEWEST: Format = Format::V3;
 
 /// Where a record's states are, and in which format.
 #[derive(Clone, Copy)]
@@ -63,19 +64,19 @@ impl Slots {
         counter: u64,
         config: &Arc<Config>,
     ) -> Option<State> {
-        match self.format {
-            Format::V1 => thaw::format_1(block(bytes, self.at(counter))?.0, config),
-            Format::V2 => thaw::format_2(block(bytes, self.at(counter))?.0, config),
-        }
+        let at = self.at(counter);
+        let stored = match self.format {
+            Format::V1 => upgrade::format_1(block(bytes, at)?.0, config),
+            Format::V2 => upgrade::format_2(block(bytes, at)?.0, config),
+            Format::V3 => block(bytes, at)?.0,
+        };
+        thaw::state(stored, config)
     }
 }
 
 /// A state as a slot holds it.
-pub(super) fn encode_state(state: &State, format: Format) -> Vec<u8> {
-    match format {
-        Format::V1 => encode_block(&freeze::format_1(state)),
-        Format::V2 => encode_block(&freeze::format_2(state)),
-    }
+pub(super) fn encode_state(state: &State) -> Vec<u8> {
+    encode_block(&freeze::state(state))
 }
 
 pub(super) fn damaged(path: &Path) -> Error {
@@ -119,7 +120,7 @@ pub(super) fn encode(state: &State, boot: &BootId) -> (Vec<u8>, Slots) {
     // Room for a state at the plant's limits. One that outgrows it is stored in a new file.
     let ports = config.ports().count();
     let roomy = 48 * MAX_JOBS + 5 * MAX_CLAIMS + 32 * config.watchdogs.len() + 1024 * ports;
-    let first = encode_state(state, format);
+    let first = encode_state(state);
     let size = roomy.max(2 * first.len());
     let mut bytes = [&MAGIC[..], &(format as u32).to_le_bytes(), boot].concat();
     bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
@@ -159,6 +160,7 @@ pub(super) fn decode_head(
     let format = match word(&head, MAGIC.len()) {
         1 => Format::V1,
         2 => Format::V2,
+        3 => Format::V3,
         newer => bail!(
             Record,
             "the record {} has format {newer}, from a newer release", path.display();

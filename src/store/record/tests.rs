@@ -1,9 +1,11 @@
 use std::fs;
 
+use serde::de::DeserializeOwned;
+
 use super::file::{NAME, Record, boot_id};
-use super::freeze;
 use super::layout::{BOOT_ID, COUNTER, HEADER, SLOT_SIZE, block, decode, word};
-use super::v1::{self, Kind, Phase, Stage};
+use super::v3::{self, Kind, Phase, Stage};
+use super::{freeze, upgrade};
 use crate::config::{Config, Id, Source};
 use crate::error::{ErrorKind, Result};
 use crate::plant::State;
@@ -35,16 +37,17 @@ fn open(edit: impl FnOnce(&mut Vec<u8>)) -> Result<Option<State>> {
 #[test]
 fn the_config_and_record_of_format_1_open_whole() {
     let working = open(|_| ()).unwrap().unwrap();
-    let (config, state) = (&working.config, freeze::format_1(&working));
+    let (config, state) = (&working.config, freeze::state(&working));
     let line = |name| config.line_named(name).unwrap().index();
     let named = |name| &config.lines[config.line_named(name).unwrap()];
     assert_eq!(config.text, V1_CONFIG);
     assert_eq!(config.file(), Some("/srv/plant/config.toml"));
     assert_eq!(state.stages, [const { Stage::Ready }; 5]);
-    assert_eq!(state.modes, [0x8b, 0x8b, 0x9a, 0x8b, 0x9d, 0x9b, 0x9b]);
+    let modes = Vec::from_iter(state.chips.iter().map(|chip| chip.mode_word));
+    assert_eq!(modes, [0x8b, 0x8b, 0x9a, 0x8b, 0x9d, 0x9b, 0x9b]);
     // The pump is on and active-low; the motor and the heater are off; the rest was pulled up.
-    assert_eq!(state.outputs[0], 0xf0);
-    assert_eq!(named("speed").decode(|_| state.outputs[8]), 9);
+    assert_eq!(state.latches[0], 0xf0);
+    assert_eq!(named("speed").decode(|_| state.latches[8]), 9);
     assert_eq!(state.counts, [(line("flow"), 3)]);
     assert!(state.watchdogs[0].tripped);
     let (&[(on, since)], &[(off, stopped)]) = (&state.on_since[..], &state.off_since[..]) else {
@@ -69,20 +72,26 @@ fn the_config_and_record_of_format_1_open_whole() {
     );
     let siren = named("siren").pins.first();
     let (port, mask) = (siren.port.index() as u16, siren.mask);
-    let (field, bits) = (v1::Field { port, mask }, 0);
+    let (field, bits) = (v3::Field { port, mask }, 0);
     assert_eq!(
-        (&state.faults[0].wrong, &state.owed[0].0),
-        (&field.clone(), &v1::Drive { field, bits })
+        (&state.faults[0].wrong, &state.offs[0].0),
+        (&field.clone(), &v3::Drive { field, bits })
     );
-    assert_eq!(freeze::format_1(&decode(V1).unwrap()), state);
+    assert_eq!(freeze::state(&decode(V1).unwrap()), state);
+}
+
+/// The current slot of a record, as it is stored.
+fn current_slot<T: DeserializeOwned>(file: &[u8]) -> T {
+    let slot = file.len() - word(file, SLOT_SIZE) * usize::from(2 - file[COUNTER] % 2);
+    let bytes = |at: usize, length: usize| Some(file[at..at + length].to_vec());
+    block(&bytes, slot).unwrap().0
 }
 
 #[test]
 fn the_working_state_loses_nothing_of_format_1() {
-    let slot = V1.len() - word(V1, SLOT_SIZE) * usize::from(2 - V1[COUNTER] % 2);
-    let bytes = |at: usize, length: usize| Some(V1[at..at + length].to_vec());
-    let (stored, _): (v1::State, _) = block(&bytes, slot).unwrap();
-    assert_eq!(freeze::format_1(&decode(V1).unwrap()), stored);
+    let state = decode(V1).unwrap();
+    let stored = upgrade::format_1(current_slot(V1), &state.config);
+    assert_eq!(freeze::state(&state), stored);
 }
 
 #[test]
@@ -99,7 +108,7 @@ fn a_record_opens_though_its_file_would_be_refused_today() {
 fn a_record_from_another_boot_is_void_whatever_its_version() {
     assert!(open(|bytes| bytes[12] ^= 1).unwrap().is_none());
     assert!(
-        open(|bytes| (bytes[8], bytes[12]) = (3, b'x'))
+        open(|bytes| (bytes[8], bytes[12]) = (4, b'x'))
             .unwrap()
             .is_none()
     );
@@ -107,7 +116,7 @@ fn a_record_from_another_boot_is_void_whatever_its_version() {
 
 #[test]
 fn a_newer_record_is_refused_and_says_so() {
-    let error = open(|bytes| bytes[8] = 3).unwrap_err();
+    let error = open(|bytes| bytes[8] = 4).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Record);
     assert!(error.to_string().contains("newer release"), "{error}");
 }
@@ -126,13 +135,15 @@ fn a_cut_or_changed_record_is_never_taken_for_a_good_one() {
 }
 
 #[test]
-fn a_record_of_format_1_becomes_one_of_format_2_whole() {
-    let old = decode(V1).unwrap();
-    let (bytes, _) = super::layout::encode(&old, &[0; 36]);
-    assert_eq!((word(V1, 8), word(&bytes, 8)), (1, 2));
-    let new = decode(&bytes).unwrap();
-    assert_eq!(freeze::format_1(&new), freeze::format_1(&old));
-    assert_eq!(new.config.text, V1_CONFIG);
+fn a_record_of_an_old_format_becomes_one_of_format_3_whole() {
+    for (format, file) in [(1, V1), (2, V2)] {
+        let old = decode(file).unwrap();
+        let (bytes, _) = super::layout::encode(&old, &[0; 36]);
+        assert_eq!((word(file, 8), word(&bytes, 8)), (format, 3));
+        let new = decode(&bytes).unwrap();
+        assert_eq!(freeze::state(&new), freeze::state(&old));
+        assert_eq!(new.config.text, old.config.text);
+    }
 }
 
 /// Copied from a daemon of release 0.2.0 on the mock, in the middle of a hold.
@@ -169,8 +180,6 @@ fn the_config_and_record_of_format_2_open_whole() {
     let (_, hold) = state.jobs.iter().next().unwrap();
     assert_eq!((hold.claims.len(), hold.claims[0].on), (1, 0x987));
     assert_eq!(state.chips.latches.get(3..5), Some(&[0xf9, 0x87][..]));
-    let slot = V2.len() - word(V2, SLOT_SIZE) * usize::from(2 - V2[COUNTER] % 2);
-    let bytes = |at: usize, length: usize| Some(V2[at..at + length].to_vec());
-    let (stored, _): (super::v2::State, _) = block(&bytes, slot).unwrap();
-    assert_eq!(freeze::format_2(&state), stored);
+    let stored = upgrade::format_2(current_slot(V2), config);
+    assert_eq!(freeze::state(&state), stored);
 }

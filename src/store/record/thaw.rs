@@ -1,11 +1,11 @@
 //! From the stored types to the working state. Each function gives `None` for what does not fit the
 //! record's configuration.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{v1, v2};
+use super::v3;
 use crate::chip::Mode;
 use crate::config::{ById, Card, Config, Drive, Field, Id, LineId, Source};
 use crate::plant::{
@@ -13,49 +13,27 @@ use crate::plant::{
 };
 use crate::time::Moment;
 
-pub(super) fn source(stored: v1::Source) -> Source {
+pub(super) fn source(stored: v3::Source) -> Source {
     match stored {
-        v1::Source::File(path) => Source::File(path),
-        v1::Source::Card(card) => Source::Card(card),
-        v1::Source::BuiltIn => Source::BuiltIn,
+        v3::Source::File(path) => Source::File(path),
+        v3::Source::Card(card) => Source::Card(card),
+        v3::Source::BuiltIn => Source::BuiltIn,
     }
 }
 
-/// A state of format 1 has no trips of lines, and its outputs have made no starts.
-pub(super) fn format_1(stored: v1::State, config: &Arc<Config>) -> Option<State> {
-    base(stored, config, cause)
-}
-
-pub(super) fn format_2(stored: v2::State, config: &Arc<Config>) -> Option<State> {
-    let mut state = base(stored.base, config, cause_2)?;
-    let line = |line: &usize| config.lines.checked_id(*line);
-    state.trips = stored.trips.iter().map(line).collect::<Option<_>>()?;
-    state.restored = stored.restored.iter().map(line).collect::<Option<_>>()?;
-    for stored in stored.usage {
-        let usage = Usage {
-            starts: stored.starts,
-            on_time: Duration::from_nanos(stored.on_time),
-            on_since: stored.on_since.map(Moment::from_nanos),
-        };
-        state.usage.insert(line(&stored.line)?, usage);
-    }
-    Some(state)
-}
-
-/// What both formats have.
-fn base<C>(stored: v1::State<C>, config: &Arc<Config>, cause: fn(C) -> Cause) -> Option<State> {
+pub(super) fn state(stored: v3::State, config: &Arc<Config>) -> Option<State> {
     let mut state = State::new(config.clone(), Moment::ZERO);
     let stages = stored.stages.iter().enumerate();
     let stages = stages.map(|(card, stored)| stage(stored, config.cards.get(card)?));
     fill(&mut state.chips.stages, stages)?;
-    let modes = stored.modes.iter().zip(&stored.mode_times);
-    fill(
-        &mut state.chips.each,
-        modes.map(|(&word, &time)| chip(word, time)),
-    )?;
+    fill(&mut state.chips.each, stored.chips.iter().map(chip))?;
     fill(
         &mut state.chips.latches,
-        stored.outputs.into_iter().map(Some),
+        stored.latches.into_iter().map(Some),
+    )?;
+    fill(
+        &mut state.chips.resting,
+        stored.resting.into_iter().map(Some),
     )?;
     let watchdogs = stored.watchdogs.iter().map(|watchdog| {
         Some(WatchdogState {
@@ -64,16 +42,16 @@ fn base<C>(stored: v1::State<C>, config: &Arc<Config>, cause: fn(C) -> Cause) ->
         })
     });
     fill(&mut state.watchdogs, watchdogs)?;
-    for write in &stored.intent {
+    for write in &stored.in_flight {
         drive(write, config)?.merge_into(&mut state.in_flight);
     }
-    for (levels, why) in stored.owed {
+    for (levels, why) in stored.offs {
         let levels = drive(&levels, config)?;
         state.offs.add_levels(&state.chips, levels, &cause(why));
     }
     state.jobs.last_id = stored.last_job;
     for stored in stored.jobs {
-        state.jobs.insert(stored.id, job(stored, config, cause)?);
+        state.jobs.insert(stored.id, job(stored, config)?);
     }
     for stored in &stored.faults {
         state.faults.insert(Mismatch {
@@ -83,8 +61,21 @@ fn base<C>(stored: v1::State<C>, config: &Arc<Config>, cause: fn(C) -> Cause) ->
         });
     }
     state.counts.extend(by_line(&stored.counts, config)?);
-    let off_since = by_line(&stored.off_since, config)?.into_iter();
-    state.off_since = off_since.map(|(l, t)| (l, Moment::from_nanos(t))).collect();
+    for stored in stored.usage {
+        let usage = Usage {
+            starts: stored.starts,
+            on_time: Duration::from_nanos(stored.on_time),
+            on_since: stored.on_since.map(Moment::from_nanos),
+        };
+        state
+            .usage
+            .insert(config.lines.checked_id(stored.line)?, usage);
+    }
+    state.restored = lines(&stored.restored, config)?;
+    state.trips = lines(&stored.trips, config)?;
+    state.repeated = lines(&stored.repeated, config)?;
+    state.lockouts = times(&stored.lockouts, config)?;
+    state.off_since = times(&stored.off_since, config)?;
     // A line that is on with no time stored counts as having been on for ever, which is the safe way.
     let on_since = by_line(&stored.on_since, config)?;
     for (id, line) in config.lines.entries() {
@@ -102,63 +93,75 @@ fn fill<I: Id, T>(list: &mut ById<I, T>, items: impl Iterator<Item = Option<T>>)
     (items.len() == list.len()).then(|| *list = items)
 }
 
+fn lines(stored: &[usize], config: &Config) -> Option<BTreeSet<LineId>> {
+    stored.iter().map(|&l| config.lines.checked_id(l)).collect()
+}
+
+fn times(stored: &[(usize, u64)], config: &Config) -> Option<BTreeMap<LineId, Moment>> {
+    let nanos = by_line(stored, config)?.into_iter();
+    Some(nanos.map(|(l, t)| (l, Moment::from_nanos(t))).collect())
+}
+
 fn by_line(stored: &[(usize, u64)], config: &Config) -> Option<BTreeMap<LineId, u64>> {
     let entry = |&(line, value)| Some((config.lines.checked_id(line)?, value));
     stored.iter().map(entry).collect()
 }
 
-fn stage(stored: &v1::Stage, card: &Card) -> Option<Stage> {
+fn stage(stored: &v3::Stage, card: &Card) -> Option<Stage> {
     Some(match *stored {
-        v1::Stage::Fresh => Stage::Fresh,
-        v1::Stage::SettingUp { only: None } => Stage::SettingUp { only: None },
-        v1::Stage::SettingUp { only: Some(chip) } => Stage::SettingUp {
+        v3::Stage::Fresh => Stage::Fresh,
+        v3::Stage::SettingUp { only: None } => Stage::SettingUp { only: None },
+        v3::Stage::SettingUp { only: Some(chip) } => Stage::SettingUp {
             only: Some(*card.chips.get(chip)?),
         },
-        v1::Stage::Ready => Stage::Ready,
+        v3::Stage::Ready => Stage::Ready,
     })
 }
 
-fn chip(word: u8, mode_written: u64) -> Option<ChipState> {
+fn chip(stored: &v3::Chip) -> Option<ChipState> {
     Some(ChipState {
-        mode: Mode::from_word(word)?,
-        mode_written: Moment::from_nanos(mode_written),
+        mode: Mode::from_word(stored.mode_word)?,
+        mode_written: Moment::from_nanos(stored.mode_written),
     })
 }
 
-fn field(stored: &v1::Field, config: &Config) -> Option<Field> {
+fn field(stored: &v3::Field, config: &Config) -> Option<Field> {
     let port = config.ports().nth(stored.port.into())?;
     Some(Field::new(port, stored.mask))
 }
 
-fn drive(stored: &v1::Drive, config: &Config) -> Option<Drive> {
+fn drive(stored: &v3::Drive, config: &Config) -> Option<Drive> {
     Some(field(&stored.field, config)?.at(stored.bits))
 }
 
-fn job<C>(stored: v1::Job<C>, config: &Config, cause: fn(C) -> Cause) -> Option<Job> {
-    let mut dropped = Vec::new();
-    for (pins, why) in stored.ended {
-        let output = config.outputs_on(field(&pins, config)?).next();
-        dropped.extend(output.map(|output| (output, cause(why))));
-    }
+fn job(stored: v3::Job, config: &Config) -> Option<Job> {
+    let output_on = |pins: &v3::Field| config.outputs_on(field(pins, config)?).next();
+    let dropped = stored.dropped.into_iter();
+    let dropped = dropped.map(|(pins, why)| Some((output_on(&pins)?, cause(why))));
     let time = |nanos: Option<u64>| nanos.map(Moment::from_nanos);
     Some(Job {
         keeper: stored.keeper,
         who: who(stored.who),
         kind: kind(stored.kind),
         phase: match stored.phase {
-            v1::Phase::Starting { at } => Phase::Starting { at: time(at) },
-            v1::Phase::Running { until } => Phase::Running { until: time(until) },
-            v1::Phase::Over { early } => Phase::Over {
+            v3::Phase::Starting { at } => Phase::Starting { at: time(at) },
+            v3::Phase::Running { until } => Phase::Running { until: time(until) },
+            v3::Phase::Over { early } => Phase::Over {
                 early: early.map(cause),
             },
         },
         claims: claims(&stored.claims, config)?,
-        dropped,
+        kept_off: stored
+            .kept_off
+            .iter()
+            .map(output_on)
+            .collect::<Option<_>>()?,
+        dropped: dropped.collect::<Option<_>>()?,
     })
 }
 
 /// A line of several runs of pins is stored as a claim for each, one after another.
-fn claims(stored: &[v1::Claim], config: &Config) -> Option<Vec<Claim>> {
+fn claims(stored: &[v3::Claim], config: &Config) -> Option<Vec<Claim>> {
     let mut claims: Vec<Claim> = Vec::new();
     for stored in stored {
         let pins = field(&stored.field, config)?;
@@ -175,42 +178,33 @@ fn claims(stored: &[v1::Claim], config: &Config) -> Option<Vec<Claim>> {
     Some(claims)
 }
 
-fn who(v1::Who { uid, pid }: v1::Who) -> Who {
+fn who(v3::Who { uid, pid }: v3::Who) -> Who {
     Who::new(uid, pid)
 }
 
-fn kind(stored: v1::Kind) -> Kind {
+fn kind(stored: v3::Kind) -> Kind {
     match stored {
-        v1::Kind::Set => Kind::Set,
-        v1::Kind::Pulse { width } => Kind::Pulse {
+        v3::Kind::Set => Kind::Set,
+        v3::Kind::Pulse { width } => Kind::Pulse {
             width: Duration::from_nanos(width),
         },
-        v1::Kind::Hold => Kind::Hold,
+        v3::Kind::Hold => Kind::Hold,
     }
 }
 
-fn cause(stored: v1::Cause) -> Cause {
+fn cause(stored: v3::Cause) -> Cause {
     match stored {
-        v1::Cause::Command(what, by) => Cause::Command(kind(what), who(by)),
-        v1::Cause::PulseOver(by) => Cause::PulseOver(who(by)),
-        v1::Cause::Released(by) => Cause::Released(who(by)),
-        v1::Cause::MaxOn => Cause::rule("max_on", None),
-        v1::Cause::OnlyWhile(line) => Cause::rule("only_while", Some(&line)),
-        v1::Cause::Watchdog(name) => Cause::trip("watchdog", &name),
-        v1::Cause::Safe(by) => Cause::Safe(by.map(who)),
-        v1::Cause::Orphan => Cause::Orphan,
-        v1::Cause::Fault => Cause::Fault,
-        v1::Cause::Reinit(by) => Cause::Reinit(who(by)),
-        v1::Cause::SetUp => Cause::SetUp,
-        v1::Cause::NewFile => Cause::NewFile,
-    }
-}
-
-fn cause_2(stored: v2::Cause) -> Cause {
-    match stored {
-        v2::Cause::V1(stored) => cause(stored),
-        v2::Cause::Heartbeat => Cause::Heartbeat,
-        v2::Cause::Rule {
+        v3::Cause::Command(what, by) => Cause::Command(kind(what), who(by)),
+        v3::Cause::PulseOver(by) => Cause::PulseOver(who(by)),
+        v3::Cause::Released(by) => Cause::Released(who(by)),
+        v3::Cause::Safe(by) => Cause::Safe(by.map(who)),
+        v3::Cause::Orphan => Cause::Orphan,
+        v3::Cause::Fault => Cause::Fault,
+        v3::Cause::Reinit(by) => Cause::Reinit(who(by)),
+        v3::Cause::SetUp => Cause::SetUp,
+        v3::Cause::NewFile => Cause::NewFile,
+        v3::Cause::Heartbeat => Cause::Heartbeat,
+        v3::Cause::Rule {
             key,
             about,
             tripped,

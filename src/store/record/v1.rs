@@ -1,47 +1,34 @@
-//! Format 1, as release 0.1.0 wrote it.
+//! Format 1, as release 0.1.0 wrote it. It is only read.
 //!
-//! These types are frozen: postcard stores no names, so the order and the type of every field and
+//! These types must not change: postcard stores no names, so the order and the type of every field and
 //! variant are the format. Times are nanoseconds on `CLOCK_MONOTONIC`. Cards, chips, ports and lines
 //! are numbered in the order of the record's own configuration. `C` is the type of a cause, which format 2
 //! has its own of.
 
 use serde::{Deserialize, Serialize};
 
-macro_rules! frozen {
+macro_rules! stored {
     ($($item:item)*) => {$(
         #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
         $item
     )*};
 }
-pub(super) use frozen;
+pub(super) use stored;
 
-frozen! {
+macro_rules! only_read {
+    ($($item:item)*) => {$(
+        #[derive(Deserialize)]
+        $item
+    )*};
+}
+pub(super) use only_read;
+
+// Format 3 still uses these.
+stored! {
     pub(super) enum Source {
         File(String),
         Card(String),
         BuiltIn,
-    }
-
-    pub(super) struct State<C = Cause> {
-        pub stages: Vec<Stage>,
-        /// Mode words.
-        pub modes: Vec<u8>,
-        pub mode_times: Vec<u64>,
-        /// Output latches.
-        pub outputs: Vec<u8>,
-        /// Writes in flight.
-        pub intent: Vec<Drive>,
-        /// Pending offs.
-        pub owed: Vec<(Drive, C)>,
-        pub jobs: Vec<Job<C>>,
-        pub last_job: u64,
-        /// Only for lines with a rule that needs a process.
-        pub on_since: Vec<(usize, u64)>,
-        pub off_since: Vec<(usize, u64)>,
-        pub watchdogs: Vec<Watchdog>,
-        /// In the order of the lines.
-        pub counts: Vec<(usize, u64)>,
-        pub faults: Vec<Mismatch>,
     }
 
     pub(super) enum Stage {
@@ -66,6 +53,48 @@ frozen! {
         pub pid: u32,
     }
 
+    /// Pin levels, and not logical values.
+    pub(super) struct Claim {
+        pub field: Field,
+        pub on: u8,
+        pub off: u8,
+    }
+
+    pub(super) struct Watchdog {
+        pub since: Option<u64>,
+        pub tripped: bool,
+    }
+
+    pub(super) struct Mismatch {
+        pub wrong: Field,
+        pub read: u8,
+        pub floating: bool,
+    }
+}
+
+only_read! {
+    pub(super) struct State<C = Cause> {
+        pub stages: Vec<Stage>,
+        /// Mode words.
+        pub modes: Vec<u8>,
+        pub mode_times: Vec<u64>,
+        /// Output latches.
+        pub outputs: Vec<u8>,
+        /// Writes in flight.
+        pub intent: Vec<Drive>,
+        /// Pending offs.
+        pub owed: Vec<(Drive, C)>,
+        pub jobs: Vec<Job<C>>,
+        pub last_job: u64,
+        /// Only for lines with a rule that needs a process.
+        pub on_since: Vec<(usize, u64)>,
+        pub off_since: Vec<(usize, u64)>,
+        pub watchdogs: Vec<Watchdog>,
+        /// In the order of the lines.
+        pub counts: Vec<(usize, u64)>,
+        pub faults: Vec<Mismatch>,
+    }
+
     pub(super) struct Job<C> {
         pub id: u64,
         pub keeper: u32,
@@ -86,24 +115,6 @@ frozen! {
         Starting { at: Option<u64> },
         Running { until: Option<u64> },
         Over { early: Option<C> },
-    }
-
-    /// Pin levels, and not logical values.
-    pub(super) struct Claim {
-        pub field: Field,
-        pub on: u8,
-        pub off: u8,
-    }
-
-    pub(super) struct Watchdog {
-        pub since: Option<u64>,
-        pub tripped: bool,
-    }
-
-    pub(super) struct Mismatch {
-        pub wrong: Field,
-        pub read: u8,
-        pub floating: bool,
     }
 
     pub(super) enum Cause {

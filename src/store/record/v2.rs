@@ -1,11 +1,11 @@
-//! Format 2: format 1 with causes that can name any rule, with trips, and with totals. It is frozen
-//! as that one is.
+//! Format 2, as release 0.2.0 wrote it: format 1 with causes that can name any rule, with trips, and
+//! with totals. It is only read, and its types must not change.
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
-use super::v1::{self, frozen};
+use super::v1::{self, only_read};
 
-frozen! {
+only_read! {
     pub(super) struct State {
         /// Its `on_since` has every line with rules that is on.
         pub base: v1::State<Cause>,

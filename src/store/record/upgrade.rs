@@ -1,0 +1,154 @@
+//! Converts a state of an older format to format 3.
+
+use super::{freeze, v1, v2, v3};
+use crate::config::{Config, Id};
+
+/// A state of format 1 has no trips of lines, and its outputs have made no starts.
+pub(super) fn format_1(old: v1::State, config: &Config) -> v3::State {
+    base(old, config, cause_1)
+}
+
+pub(super) fn format_2(old: v2::State, config: &Config) -> v3::State {
+    let usage = old.usage.into_iter().map(|usage| v3::Usage {
+        line: usage.line,
+        starts: usage.starts,
+        on_time: usage.on_time,
+        on_since: usage.on_since,
+    });
+    v3::State {
+        trips: old.trips,
+        usage: usage.collect(),
+        restored: old.restored,
+        ..base(old.base, config, cause_2)
+    }
+}
+
+/// Converts what both old formats have.
+fn base<C>(old: v1::State<C>, config: &Config, cause: fn(C) -> v3::Cause) -> v3::State {
+    let resting = resting_levels(&old, config);
+    let chips = old.modes.into_iter().zip(old.mode_times);
+    let chips = chips.map(|(mode_word, mode_written)| v3::Chip {
+        mode_word,
+        mode_written,
+    });
+    let offs = old.owed.into_iter();
+    v3::State {
+        stages: old.stages,
+        chips: chips.collect(),
+        latches: old.outputs,
+        resting,
+        in_flight: old.intent,
+        offs: offs.map(|(levels, why)| (levels, cause(why))).collect(),
+        jobs: old.jobs.into_iter().map(|old| job(old, cause)).collect(),
+        last_job: old.last_job,
+        on_since: old.on_since,
+        off_since: old.off_since,
+        repeated: Vec::new(),
+        lockouts: Vec::new(),
+        watchdogs: old.watchdogs,
+        trips: Vec::new(),
+        faults: old.faults,
+        counts: old.counts,
+        usage: Vec::new(),
+        restored: Vec::new(),
+    }
+}
+
+/// The old formats do not say where the pins rested, and a wrong guess would make `safe` turn a
+/// relay on. So a line rests at off, and any other pin where it is once its pulse or hold has ended.
+fn resting_levels<C>(old: &v1::State<C>, config: &Config) -> Vec<Option<u8>> {
+    let mut levels = old.outputs.clone();
+    let mut rest_at = |field: &v1::Field, bits: u8| {
+        if let Some(byte) = levels.get_mut(usize::from(field.port)) {
+            *byte = *byte & !field.mask | bits & field.mask;
+        }
+    };
+    let live = |job: &&v1::Job<C>| matches!(job.phase, v1::Phase::Running { .. });
+    for claim in old.jobs.iter().filter(live).flat_map(|job| &job.claims) {
+        rest_at(&claim.field, claim.off);
+    }
+    for (off, _) in &old.owed {
+        rest_at(&off.field, off.bits);
+    }
+    let outputs = config.lines.iter().filter(|line| line.output);
+    for off in outputs.flat_map(|line| line.encode(0)) {
+        rest_at(&freeze::field(off.field), off.bits);
+    }
+    let ports = config.ports().zip(levels);
+    let known = ports.map(
+        |(port, byte)| match old.stages.get(config.card_of(port).index()) {
+            None | Some(v1::Stage::Fresh) => None,
+            Some(_) => Some(byte),
+        },
+    );
+    known.collect()
+}
+
+fn job<C>(old: v1::Job<C>, cause: fn(C) -> v3::Cause) -> v3::Job {
+    let dropped = old.ended.into_iter();
+    v3::Job {
+        id: old.id,
+        keeper: old.keeper,
+        who: old.who,
+        kind: kind(old.kind),
+        phase: match old.phase {
+            v1::Phase::Starting { at } => v3::Phase::Starting { at },
+            v1::Phase::Running { until } => v3::Phase::Running { until },
+            v1::Phase::Over { early } => v3::Phase::Over {
+                early: early.map(cause),
+            },
+        },
+        claims: old.claims,
+        kept_off: Vec::new(),
+        dropped: dropped.map(|(pins, why)| (pins, cause(why))).collect(),
+    }
+}
+
+fn kind(old: v1::Kind) -> v3::Kind {
+    match old {
+        v1::Kind::Set => v3::Kind::Set,
+        v1::Kind::Pulse { width } => v3::Kind::Pulse { width },
+        v1::Kind::Hold => v3::Kind::Hold,
+    }
+}
+
+fn cause_1(old: v1::Cause) -> v3::Cause {
+    let rule = |key: &str, about, tripped| v3::Cause::Rule {
+        key: key.to_owned(),
+        about,
+        tripped,
+        of_line: None,
+    };
+    match old {
+        v1::Cause::Command(what, by) => v3::Cause::Command(kind(what), by),
+        v1::Cause::PulseOver(by) => v3::Cause::PulseOver(by),
+        v1::Cause::Released(by) => v3::Cause::Released(by),
+        v1::Cause::MaxOn => rule("max_on", None, false),
+        v1::Cause::OnlyWhile(line) => rule("only_while", Some(line), false),
+        v1::Cause::Watchdog(name) => rule("watchdog", Some(name), true),
+        v1::Cause::Safe(by) => v3::Cause::Safe(by),
+        v1::Cause::Orphan => v3::Cause::Orphan,
+        v1::Cause::Fault => v3::Cause::Fault,
+        v1::Cause::Reinit(by) => v3::Cause::Reinit(by),
+        v1::Cause::SetUp => v3::Cause::SetUp,
+        v1::Cause::NewFile => v3::Cause::NewFile,
+    }
+}
+
+fn cause_2(old: v2::Cause) -> v3::Cause {
+    match old {
+        v2::Cause::V1(old) => cause_1(old),
+        v2::Cause::Heartbeat => v3::Cause::Heartbeat,
+        v2::Cause::Rule {
+            key,
+            about,
+            tripped,
+            of_line,
+        } => v3::Cause::Rule {
+            key,
+            about,
+            tripped,
+            of_line,
+        },
+    }
+}

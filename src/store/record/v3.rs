@@ -1,0 +1,95 @@
+//! Format 3, the only one that is written.
+//!
+//! postcard stores no names, so the order and the type of every field and variant are the format,
+//! and must not change once it is released. Units and numbering are those of format 1. A field that
+//! older formats lack gets its value in `upgrade.rs`.
+
+use serde::{Deserialize, Serialize};
+
+use super::v1::stored;
+pub(super) use super::v1::{Claim, Drive, Field, Mismatch, Source, Stage, Watchdog, Who};
+
+stored! {
+    pub(super) struct State {
+        pub stages: Vec<Stage>,
+        pub chips: Vec<Chip>,
+        pub latches: Vec<u8>,
+        /// Each port's levels before the first initialization of this boot, once it has had one.
+        pub resting: Vec<Option<u8>>,
+        pub in_flight: Vec<Drive>,
+        pub offs: Vec<(Drive, Cause)>,
+        pub jobs: Vec<Job>,
+        pub last_job: u64,
+        pub on_since: Vec<(usize, u64)>,
+        pub off_since: Vec<(usize, u64)>,
+        /// The lines with `max_on` whose turn-on was repeated while they were on.
+        pub repeated: Vec<usize>,
+        /// The lines that `max_on` keeps off, each with the time from which its lockout counts.
+        pub lockouts: Vec<(usize, u64)>,
+        pub watchdogs: Vec<Watchdog>,
+        /// The lines whose own rule has tripped.
+        pub trips: Vec<usize>,
+        pub faults: Vec<Mismatch>,
+        pub counts: Vec<(usize, u64)>,
+        pub usage: Vec<Usage>,
+        /// The lines whose saved totals have been added to their counts or their usage.
+        pub restored: Vec<usize>,
+    }
+
+    pub(super) struct Chip {
+        pub mode_word: u8,
+        pub mode_written: u64,
+    }
+
+    pub(super) struct Job {
+        pub id: u64,
+        pub keeper: u32,
+        pub who: Who,
+        pub kind: Kind,
+        pub phase: Phase,
+        pub claims: Vec<Claim>,
+        /// The first pins of each output that a hold keeps off.
+        pub kept_off: Vec<Field>,
+        pub dropped: Vec<(Field, Cause)>,
+    }
+
+    pub(super) enum Kind {
+        Set,
+        Pulse { width: u64 },
+        Hold,
+    }
+
+    pub(super) enum Phase {
+        Starting { at: Option<u64> },
+        Running { until: Option<u64> },
+        Over { early: Option<Cause> },
+    }
+
+    pub(super) struct Usage {
+        pub line: usize,
+        pub starts: u64,
+        /// Up to `on_since`, while the line is on.
+        pub on_time: u64,
+        pub on_since: Option<u64>,
+    }
+
+    pub(super) enum Cause {
+        Command(Kind, Who),
+        PulseOver(Who),
+        Released(Who),
+        Rule {
+            key: String,
+            about: Option<String>,
+            tripped: bool,
+            /// The line that has the rule, if it is another line of the same pulse.
+            of_line: Option<String>,
+        },
+        Safe(Option<Who>),
+        Orphan,
+        Fault,
+        Reinit(Who),
+        SetUp,
+        NewFile,
+        Heartbeat,
+    }
+}
