@@ -221,7 +221,7 @@ fn a_raw_pulse_cannot_leave_an_active_low_line_on() {
     let config = RULES.replace("\"A2\"", "\"A2\", active_low = true");
     both(&config, |rig| {
         for args in [
-            "pulse A2 1",
+            "pulse A2 1ms",
             "hold A2=1 -- true",
             "hold A2=0 -- true",
             "hold A=4 -- true",

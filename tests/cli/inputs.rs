@@ -74,7 +74,7 @@ fn wait_returns_only_once_all_hold_together() {
 #[test]
 fn wait_and_watch_exit_1_on_a_timeout() {
     both(PLAIN, |rig| {
-        rig.refuses("wait door=on --timeout 20", 1, &[]);
+        rig.refuses("wait door=on --timeout 20ms", 1, &[]);
         rig.refuses("watch door --timeout 20ms", 1, &[]);
         rig.refuses("wait nothing=on", 2, &["nothing"]);
         rig.refuses("watch door nothing", 2, &["nothing"]);

@@ -121,7 +121,7 @@ fn the_dead_time_holds_however_the_partner_went_off() {
         });
     }
     both(RULES, |rig| {
-        rig.ok("pulse forward 1");
+        rig.ok("pulse forward 1ms");
         assert_dead_time(rig, "hold reverse=on -- true");
     });
 }
@@ -231,7 +231,7 @@ fn a_start_that_waits_delays_no_other_command() {
     both(RULES, |rig| {
         rig.ok("set forward=on");
         let _start = waiting(rig, "set forward=off reverse=on");
-        rig.ok("pulse horn 1");
+        rig.ok("pulse horn 1ms");
         assert_eq!(rig.moves(), ["A4=1", "A4=0", "A7=1", "A7=0"]);
     });
 }

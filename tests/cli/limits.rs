@@ -276,7 +276,7 @@ fn a_direct_command_with_too_few_descriptors_moves_nothing_or_finishes() {
     let rig = Rig::direct(RULES);
     let mut codes = Vec::new();
     for descriptors in 4..24 {
-        let script = format!("ulimit -n {descriptors}; exec dio8255 pulse valve 1");
+        let script = format!("ulimit -n {descriptors}; exec dio8255 pulse valve 1ms");
         let outcome = rig.shell(&script).finish();
         assert!([0, 4].contains(&outcome.code), "{}", outcome.report());
         assert_eq!(rig.level("A"), 0, "{}", outcome.report());

@@ -15,8 +15,8 @@ const READS: [&str; 8] = [
     "status",
     "mode",
     "check",
-    "wait door=on --timeout 10",
-    "watch --timeout 10",
+    "wait door=on --timeout 10ms",
+    "watch --timeout 10ms",
 ];
 
 #[test]

@@ -68,7 +68,7 @@ fn cross(rig: &Rig, size: usize, [input, output]: [&str; 2], relays: &str) {
             let drain = rig.run(&format!("sim drain {output} --count {count}"));
             drain.ok();
             drained.extend(drain.bytes);
-            rig.ok("pulse lamp 1");
+            rig.ok("pulse lamp 1ms");
             assert_eq!(rig.level(relays), 0b10);
             stall(&mut random);
         }
@@ -247,7 +247,7 @@ fn a_reader_that_stops_pushes_back_and_loses_nothing() {
         );
         until("a full pipe", || {
             let before = rig.ok("sim log --clear");
-            rig.ok("pulse lamp 20");
+            rig.ok("pulse lamp 20ms");
             !rig.ok("sim log").contains("read a")
                 && !before.contains("read a")
                 && rig.level("C5") == 1
@@ -265,7 +265,7 @@ fn a_stream_has_one_user_each_way() {
         given(rig, "sim feed keyboard", b"mine\n").ok();
         recv.lines(1);
         until("a refusal", || {
-            rig.run("recv keyboard --timeout 10").code == 3
+            rig.run("recv keyboard --timeout 10ms").code == 3
         });
 
         fs::write(rig.path("page"), "ab").unwrap();
@@ -291,7 +291,13 @@ fn a_streams_pins_belong_to_it() {
         ] {
             rig.refuses(args, 3, &["keyboard"]);
         }
-        for args in ["set B=0", "toggle B0", "pulse B0 1", "bsr C2 1", "set C1=0"] {
+        for args in [
+            "set B=0",
+            "toggle B0",
+            "pulse B0 1ms",
+            "bsr C2 1",
+            "set C1=0",
+        ] {
             rig.refuses(args, 3, &["printer"]);
         }
         rig.refuses("mode 0x80 --force", 3, &[]);

@@ -35,7 +35,7 @@ fn minutes_on(rig: &Rig, pin: &str) -> u64 {
 #[test]
 fn a_pulse_returns_when_it_is_over_and_is_never_short() {
     both(RULES, |rig| {
-        for (duration, micros) in [("30", 30_000), ("0.02s", 20_000), ("500us", 500)] {
+        for (duration, micros) in [("30ms", 30_000), ("0.02s", 20_000), ("500us", 500)] {
             rig.forget();
             assert_eq!(rig.ok(&format!("pulse lamp horn {duration}")), "");
             assert_eq!(rig.writes(), ["write a 0x81", "write a 0x00"]);
@@ -47,7 +47,7 @@ fn a_pulse_returns_when_it_is_over_and_is_never_short() {
 #[test]
 fn a_pulse_on_an_active_low_line_goes_low() {
     both(crate::plants::PLAIN, |rig| {
-        rig.ok("pulse relay1 1");
+        rig.ok("pulse relay1 1ms");
         assert_eq!(rig.moves(), ["A0=0", "A0=1"]);
     });
 }
@@ -73,6 +73,7 @@ fn a_bad_pulse_moves_nothing() {
         rig.refuses("pulse 10ms", 2, &[]);
         rig.refuses("pulse lamp soon", 2, &["soon"]);
         rig.refuses("pulse lamp 0", 2, &[]);
+        rig.refuses("pulse lamp 600", 2, &["600s or 600ms"]);
         rig.refuses("pulse lamp nothing 1s", 2, &["nothing"]);
         rig.refuses("pulse lamp door 1s", 3, &["input"]);
         rig.refuses("pulse lamp valve 21min", 3, &["valve", "max_on"]);
@@ -180,7 +181,7 @@ fn ctrl_z_does_not_freeze_a_direct_pulse_with_its_output_on() {
 
 #[test]
 fn a_pulse_killed_with_its_guard_ends_at_the_next_write_and_a_read_only_reports_it() {
-    for (write, pins) in [("safe", 0), ("set horn=on", 0x80), ("pulse horn 1", 0)] {
+    for (write, pins) in [("safe", 0), ("set horn=on", 0x80), ("pulse horn 1ms", 0)] {
         let rig = Rig::direct(RULES);
         raise(&rig, "pulse lamp 1h", "A0").kill_with_guard();
         rig.untouched("a read", || {
@@ -432,4 +433,31 @@ fn a_script_that_cannot_start_clicks_no_relay() {
             assert_eq!(rig.moves(), ["A0=1", "A0=0"]);
         }
     });
+}
+
+#[test]
+fn an_option_of_pulse_may_stand_anywhere() {
+    let rig = Rig::served(RULES);
+    for words in [
+        "--detach lamp horn 1h",
+        "lamp --detach horn 1h",
+        "lamp horn --detach 1h",
+        "lamp horn 1h --detach",
+    ] {
+        rig.ok(&format!("pulse {words}"));
+        rig.ok("test lamp=on horn=on");
+        rig.ok("set lamp=off horn=off");
+    }
+}
+
+#[test]
+fn on_the_socket_only_a_json_number_is_milliseconds() {
+    let rig = Rig::served(RULES);
+    let mut client = rig.client();
+    let pulse = |duration| serde_json::json!({ "names": ["lamp"], "duration": duration });
+    client.call("pulse", pulse(serde_json::json!(2.5)));
+    assert!(rig.time_of("A0=0") - rig.time_of("A0=1") >= 2_500_000);
+    let id = client.send("pulse", pulse(serde_json::json!("5")));
+    let reply = client.reply(id).unwrap().to_string();
+    assert!(reply.contains("5s or 5ms"), "{reply}");
 }
