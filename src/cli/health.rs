@@ -34,17 +34,22 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
         ),
     };
     let problems: Vec<String> = problems.into_iter().map(|(_, text)| text).collect();
+    Ok(report(verdict, &problems, options.json))
+}
+
+/// Prints the verdict, and returns the exit status.
+pub(super) fn report(verdict: Verdict, problems: &[String], json: bool) -> u8 {
     let word = match verdict {
         Verdict::Well => "OK",
         Verdict::Warning => "WARNING",
         Verdict::Critical => "CRITICAL",
         Verdict::Unknown => "UNKNOWN",
     };
-    let printed = match options.json {
+    let printed = match json {
         true => output::json(&json!({ "health": word.to_lowercase(), "problems": problems })),
-        false => output::line(format_args!("{word}: {}", sentence(&problems))),
+        false => output::line(format_args!("{word}: {}", sentence(problems))),
     };
-    Ok(printed.map_or(Verdict::Unknown, |()| verdict) as u8)
+    printed.map_or(Verdict::Unknown, |()| verdict) as u8
 }
 
 fn sentence(problems: &[String]) -> String {

@@ -148,27 +148,27 @@ fn parse() -> Cli {
             cause.exit();
         }
         let mut ours = std::env::args_os().take_while(|word| word != "--");
-        if ours.any(|word| word == "--json") {
-            let text = cause.to_string();
-            let words: Vec<_> = text
-                .trim_start_matches("error:")
-                .split_whitespace()
-                .collect();
-            output::error(&Error::new(ErrorKind::Usage, words.join(" ")), true);
-        } else {
-            // With standard error gone, the exit status is all that is left to say it.
-            let _ = cause.print();
-        }
-        // To a monitor, the usual 2 would mean that the plant is in a critical state.
+        let json = ours.any(|word| word == "--json");
         let understood = Cli::command().ignore_errors(true).try_get_matches();
         let is_health = match understood.as_ref().ok().and_then(|m| m.subcommand_name()) {
             Some(command) => command == "health",
             None => std::env::args_os().any(|word| word == "health"),
         };
-        std::process::exit(match is_health {
-            true => checkup::Verdict::Unknown as i32,
-            false => cause.exit_code(),
-        })
+        let text = cause.to_string();
+        let text = text.trim_start_matches("error:");
+        let on_one_line = |text: &str| Vec::from_iter(text.split_whitespace()).join(" ");
+        if json {
+            output::error(&Error::new(ErrorKind::Usage, on_one_line(text)), true);
+        } else {
+            // With standard error gone, the exit status is all that is left to say it.
+            let _ = cause.print();
+        }
+        // A monitor reads standard output, and would take the usual 2 for a critical state.
+        if is_health {
+            let reason = on_one_line(text.split("\n\n").next().unwrap_or(text));
+            std::process::exit(health::report(checkup::Verdict::Unknown, &[reason], json).into());
+        }
+        std::process::exit(cause.exit_code())
     })
 }
 

@@ -110,9 +110,9 @@ pub(super) struct Count {
 fn preset(text: &str) -> Result<(String, u64)> {
     match text
         .split_once('=')
-        .map(|(name, count)| (name, count.trim().parse()))
+        .map(|(name, count)| (name, crate::protocol::number::decimal(count)))
     {
-        Some((name, Ok(count))) => Ok((name.to_owned(), count)),
+        Some((name, Some(count))) => Ok((name.to_owned(), count)),
         _ => {
             bail!(Usage, "this is not a name and a whole number of edges"; "write it like water=73205")
         }

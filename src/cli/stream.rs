@@ -82,7 +82,7 @@ pub(super) struct Recv {
     /// The NAME of a [stream.NAME] table
     stream: String,
     /// Stop after this many bytes; later ones stay with the peripheral
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = crate::protocol::number::argument)]
     count: Option<u64>,
     /// Give up, with exit status 1, once no byte has come for this long
     #[arg(long, value_name = "DURATION", value_parser = duration::parse)]

@@ -26,7 +26,7 @@ pub(super) struct Args {
     #[arg(value_name = "NAME")]
     names: Vec<String>,
     /// Stop after this many changes
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = crate::protocol::number::argument)]
     count: Option<u64>,
     /// Stop, with exit status 1, after this long
     #[arg(long, value_name = "DURATION", value_parser = duration::parse)]

@@ -56,15 +56,6 @@ impl Config {
                     Show(poll)
                 ));
             }
-            for key in ["initial", "safe"] {
-                let most = line.encoding.most(line.pins.width()).into();
-                if let Some(value) = table.value(key)?
-                    && let Err(doubt) = value.refuse_bit_string(key, most)
-                {
-                    let doubt = doubt.reworded(|_| format!("{key} {value} is read as decimal"));
-                    self.warnings.push(format!("line {}: {doubt}", line.name));
-                }
-            }
             if let Some(warning) = line.labels.warning(entities(&line)) {
                 self.warnings.push(format!("line {}: {warning}", line.name));
             }
@@ -112,11 +103,7 @@ impl Config {
                 return Err(table.error(key, format!("{key} needs a line of one pin")));
             }
         }
-        let accept = |key, value: Value| {
-            target
-                .accept_from_file(&value)
-                .map_err(|e| table.locate(key, e))
-        };
+        let accept = |key, value: Value| target.accept_key(table, key, &value);
         let initial = match table.value("initial")? {
             None => Some(0),
             Some(Value::Text(text)) if text.eq_ignore_ascii_case("keep") => None,

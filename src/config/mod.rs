@@ -30,5 +30,5 @@ pub(crate) use model::{Card, Config, Daemon, Edge, Line, Output};
 pub(crate) use pin::{Drive, Field, Pins};
 pub(crate) use pin_name::{PinName, split_chip};
 pub(crate) use source::{DEFAULT_PATH, Source};
-pub(crate) use target::{Target, number};
+pub(crate) use target::Target;
 pub(crate) use text::{MAX_BYTES, decode};

@@ -46,6 +46,7 @@ impl Config {
         config.read_lines(&lines)?;
         config.read_rules(&root, &lines)?;
         config.read_daemon(&root)?;
+        config.refusal = config.refusal.or(document.refusal.into_inner());
         config.text.clone_from(&text);
         Ok(config)
     }

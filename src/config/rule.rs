@@ -142,7 +142,7 @@ fn conditions(
         let at_entry = |cause| entries.locate(name, cause);
         let other = lookup(name).map_err(at_entry)?;
         let value = entries.require(name, "\"off\"", entries.value(name)?)?;
-        let value = other.accept_from_file(&value).map_err(at_entry)?;
+        let value = other.accept_key(&entries, name, &value)?;
         conditions.extend(other.line.map(|line| Condition { line, value }));
     }
     Ok(Some(conditions))

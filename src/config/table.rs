@@ -1,6 +1,7 @@
 //! Typed access to TOML tables, with errors that carry file and line.
 
 use fmt::Display;
+use std::cell::OnceCell;
 use std::fmt;
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use toml::de::{DeTable, DeValue};
 use super::source::Source;
 use crate::duration;
 use crate::error::{Error, ErrorKind, Result, error, nearest};
-use crate::protocol::Value;
+use crate::protocol::{Value, number};
 
 const MAX_NAME: usize = 64;
 const MAX_MESSAGE: usize = 1000;
@@ -19,6 +20,8 @@ pub(super) struct Document<'a> {
     source: &'a Source,
     text: &'a str,
     root: DeTable<'a>,
+    /// The first error that was given to [`Table::refuse`].
+    pub refusal: OnceCell<Error>,
 }
 
 impl<'a> Document<'a> {
@@ -27,6 +30,7 @@ impl<'a> Document<'a> {
             source,
             text,
             root: DeTable::new(),
+            refusal: OnceCell::new(),
         };
         if let Err((offset, error)) = super::bounds::check(text) {
             return Err(error.reworded(|cause| document.error(offset, cause).to_string()));
@@ -67,23 +71,7 @@ impl<'a> Document<'a> {
         let offset = cause.span().map_or(0, |span| span.start);
         let line = self.text.lines().nth(self.line_number(offset) - 1);
         let line: String = line.unwrap_or("").trim_ascii().chars().take(80).collect();
-        let code = line.split('#').next().unwrap_or("");
-        let cure = if code.contains(['“', '”', '‘', '’']) {
-            "replace the curly quotes with plain ones"
-        } else if code.contains(|c: char| !c.is_ascii() && !c.is_alphanumeric()) {
-            "retype the line, which has a character that only looks plain"
-        } else if cause.message().contains("duplicate") {
-            "give each key and each name once"
-        } else if code.starts_with('[') {
-            "write a table as in [line.bed_6], with no space in its name"
-        } else if ["True", "TRUE", "False", "FALSE"]
-            .iter()
-            .any(|word| code.trim_end().ends_with(word))
-        {
-            "write true and false in small letters, without quotes"
-        } else {
-            "write key = value, with text and durations in quotes, as in max_on = \"20min\""
-        };
+        let cure = syntax_fix(&line, cause.message());
         let shown = |c: char| match c.is_ascii_graphic() || c == ' ' || c.is_alphanumeric() {
             true => c.to_string(),
             false => c.escape_debug().to_string(),
@@ -120,6 +108,12 @@ impl<'a> Table<'a> {
     pub(super) fn locate(&self, key: &str, error: Error) -> Error {
         let located = error.reworded(|cause| self.error(key, cause).to_string());
         located.with_kind(ErrorKind::Config)
+    }
+
+    /// Like `Config::refuse`, for a reader that has only the table.
+    pub(super) fn refuse(&self, key: &str, error: Error) {
+        let refusal = &self.document.refusal;
+        refusal.get_or_init(|| self.locate(key, error));
     }
 
     /// In the file's order.
@@ -323,6 +317,41 @@ fn shortened(mut message: String) -> String {
 }
 
 fn integer(value: &Spanned<DeValue<'_>>) -> Option<i64> {
-    let number = value.get_ref().as_integer()?;
-    i64::from_str_radix(number.as_str(), number.radix()).ok()
+    match value.get_ref() {
+        DeValue::Integer(whole) => i64::from_str_radix(whole.as_str(), whole.radix()).ok(),
+        DeValue::Float(float) => number::decimal(float.as_str())?.try_into().ok(),
+        _ => None,
+    }
+}
+
+/// The fix for a line that is not TOML.
+fn syntax_fix(line: &str, cause: &str) -> String {
+    let outside_quotes: Vec<_> = line.split(['"', '\'']).step_by(2).collect();
+    let outside_quotes = outside_quotes.join("\"");
+    let code = outside_quotes.split('#').next().unwrap_or("").trim_ascii();
+    let mut words = code.split(|c: char| !c.is_alphanumeric() && c != '_' && c != '-');
+    let value = code.rsplit_once('=').map_or("", |(_, value)| value);
+    let value = value.trim_matches([' ', '\t', '}']);
+    let has_leading_zero =
+        value.len() > 1 && value.starts_with('0') && value.bytes().all(|b| b.is_ascii_digit());
+    let fix = if code.contains(['“', '”', '‘', '’']) {
+        "replace the curly quotes with plain ones"
+    } else if code.contains(|c: char| !c.is_ascii() && !c.is_alphanumeric()) {
+        "retype the line, which has a character that only looks plain"
+    } else if let Some(word) = words.find(|word| !word.is_ascii()) {
+        return format!("put a word with letters beyond A to Z in quotes, as in \"{word}\"");
+    } else if cause.contains("duplicate") {
+        "give each key and each name once"
+    } else if code.starts_with('[') && code.contains(' ') {
+        "write a table as in [line.bed_6], with no space in its name"
+    } else if code.starts_with('[') {
+        "write a table as in [line.bed_6], with only letters, digits, _ and - in its name"
+    } else if ["True", "TRUE", "False", "FALSE"].contains(&value) {
+        "write true and false in small letters, without quotes"
+    } else if has_leading_zero {
+        "write a decimal number without leading zeros, bits with 0b, and hex with 0x"
+    } else {
+        "write key = value, with text and durations in quotes, as in max_on = \"20min\""
+    };
+    fix.to_owned()
 }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use super::encoding::Encoding;
 use super::ids::LineId;
 use super::pin::Pins;
+use super::table::Table;
 use crate::error::{Error, Result, bail, error};
-use crate::protocol::Value;
+use crate::protocol::{Value, number};
 
 /// A line, whose value is logical, or pins, whose value is electrical.
 #[derive(Clone, Debug)]
@@ -54,11 +55,23 @@ impl Target {
     /// Checks a value that was given for this target.
     pub(crate) fn accept(&self, given: &Value) -> Result<u32> {
         given.refuse_bit_string(&self.label, self.most().into())?;
-        self.accept_from_file(given)
+        self.convert(given)
     }
 
-    /// Checks a value in the file. A file keeps its meaning, so there `"00000101"` is decimal.
-    pub(super) fn accept_from_file(&self, given: &Value) -> Result<u32> {
+    /// Checks the value of a key in the config file. An active config that an earlier release
+    /// accepted keeps its meaning, so there `"00000101"` stays decimal.
+    pub(super) fn accept_key(&self, table: &Table<'_>, key: &str, given: &Value) -> Result<u32> {
+        let converted = self.convert(given);
+        if let Err(ambiguous) = given.refuse_bit_string(&self.label, self.most().into()) {
+            if converted.is_err() {
+                return Err(table.locate(key, ambiguous));
+            }
+            table.refuse(key, ambiguous);
+        }
+        converted.map_err(|cause| table.locate(key, cause))
+    }
+
+    fn convert(&self, given: &Value) -> Result<u32> {
         let (name, width) = (&self.label, self.pins.width());
         let most = self.most();
         let (logical, electrical, number) = match given {
@@ -69,7 +82,7 @@ impl Target {
                 "off" | "false" | "inactive" => (Some(false), None, None),
                 "high" => (None, Some(true), None),
                 "low" => (None, Some(false), None),
-                text => (None, None, number(text)),
+                text => (None, None, number::parse(text)),
             },
         };
         match (logical, electrical, number, self.line.is_some()) {
@@ -95,15 +108,4 @@ impl Target {
             ),
         }
     }
-}
-
-/// A number in decimal, `0x` or `0b`.
-pub(crate) fn number(text: &str) -> Option<u64> {
-    let (digits, radix) = match text.split_at_checked(2) {
-        Some(("0x" | "0X", digits)) => (digits, 16),
-        Some(("0b" | "0B", digits)) => (digits, 2),
-        _ => (text, 10),
-    };
-    let number = u64::from_str_radix(digits, radix).ok();
-    number.filter(|_| !digits.starts_with('+'))
 }

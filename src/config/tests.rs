@@ -168,3 +168,47 @@ fn a_heartbeat_is_one_pin_that_no_rule_touches() {
         assert!(message.contains(expected), "{message}");
     }
 }
+
+#[test]
+fn bits_without_0b_are_refused_in_every_key_but_stay_decimal_in_an_active_config() {
+    let lines = line("code", "B", "input") + &line("bank", "A", "output");
+    for key in [
+        "initial = '00000101'",
+        "safe = '00000101'",
+        "only_while = { code = '00000101' }",
+        "only_while_any = { code = '00000101' }",
+    ] {
+        let message = parse(&format!("{lines}{key}")).unwrap_err().to_string();
+        assert!(message.starts_with("plant.toml:10:"), "{message}");
+        assert!(message.contains("write 0b00000101"), "{message}");
+    }
+    let text = format!("{CARD}{lines}initial = '00000101'");
+    let active = Config::parse_in_force(Source::BuiltIn, text).unwrap();
+    assert_eq!(active.lines.get(1).unwrap().initial, Some(101));
+}
+
+#[test]
+fn a_whole_float_is_a_whole_number() {
+    let bank = line("bank", "A", "output");
+    for seven in ["7.0", "'7.0'"] {
+        let config = parse(&format!("{bank}initial = {seven}")).unwrap();
+        assert_eq!(config.lines.first().unwrap().initial, Some(7));
+    }
+    assert!(parse(&format!("{bank}initial = 7.5")).is_err());
+}
+
+#[test]
+fn a_syntax_error_gets_the_fix_for_its_own_cause() {
+    for (text, fix) in [
+        ("[line.Küche]", "in quotes, as in \"Küche\""),
+        ("only_while = { tür_zu = 'on' }", "as in \"tür_zu\""),
+        ("[line.bed 6]", "no space"),
+        ("[line.bed+6]", "only letters"),
+        ("initial = 00000101", "bits with 0b"),
+        ("x = { unit = '°C', max_on = 2h }", "durations in quotes"),
+    ] {
+        let message = parse(text).unwrap_err().to_string();
+        assert!(message.contains(fix), "{message}");
+    }
+    parse(&line("\"Küche\"", "A0", "output")).unwrap();
+}

@@ -1,7 +1,9 @@
 //! Turns a file's bytes into text, as editors on any system save it.
 
+use encoding_rs::{DecoderResult, Encoding, UTF_8};
+
 use super::source::Source;
-use crate::error::{Result, bail, error};
+use crate::error::{Result, bail};
 
 /// The largest configuration file.
 pub(crate) const MAX_BYTES: usize = 1 << 20;
@@ -15,24 +17,19 @@ pub(crate) fn decode(source: &Source, bytes: &[u8]) -> Result<String> {
             "is it the right file?"
         );
     }
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (pairs, odd) = rest.as_chunks();
-        let units: Vec<u16> = pairs.iter().copied().map(unit).collect();
-        let text = String::from_utf16(&units).ok().filter(|_| odd.is_empty());
-        text.ok_or_else(|| error!(Config, "{source}: broken UTF-16"; "save the file as UTF-8"))
-    };
-    let text = match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => match std::str::from_utf8(rest) {
-            Ok(text) if !text.contains('\0') => text.to_owned(),
-            other => {
-                let valid = other.map_or_else(|cause| cause.valid_up_to(), |_| 0);
-                let line = 1 + rest[..valid].iter().filter(|&&b| b == b'\n').count();
-                bail!(Config, "{source}:{line}: this is not UTF-8 text"; "save the file as UTF-8");
-            }
-        },
-    };
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
+    // No byte of either encoding becomes more than two bytes of UTF-8.
+    let mut text = String::with_capacity(2 * bytes.len() + 4);
+    let (outcome, _) = encoding
+        .new_decoder_without_bom_handling()
+        .decode_to_string_without_replacement(&bytes[mark..], &mut text, true);
+    // UTF-16 without a byte-order mark reads as UTF-8 with many NULs.
+    let valid = text.split('\0').next().unwrap_or("");
+    if outcome != DecoderResult::InputEmpty || valid.len() < text.len() {
+        let (line, name) = (1 + valid.matches('\n').count(), encoding.name());
+        bail!(Config, "{source}:{line}: this is not {name} text"; "save the file as UTF-8");
+    }
+    text.shrink_to_fit();
     if text.contains('\r') {
         return Ok(text.replace("\r\n", "\n").replace('\r', "\n"));
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::controller::Controller;
 use crate::chip::{Direction, Mode, ModeA, ModeB, Port};
-use crate::config::{self, ChipId, Config, Field, split_chip};
+use crate::config::{ChipId, Config, Field, split_chip};
 use crate::error::{Result, bail, error};
 use crate::plant::{Stage, State, Who, check_mode};
 use crate::protocol::reply::{ChipMode, Modes};
@@ -172,7 +172,7 @@ fn describe(state: &State, chip: ChipId) -> ChipMode {
 
 fn parse_word(word: &Value) -> Result<Mode> {
     let number = match word {
-        Value::Text(text) => config::number(text),
+        Value::Text(text) => crate::protocol::number::parse(text),
         other => other.number(),
     };
     let mode = number.and_then(|word| Mode::from_word(word.try_into().ok()?));

@@ -2,6 +2,7 @@
 
 mod device_class;
 mod line;
+pub(crate) mod number;
 pub(crate) mod reply;
 pub(crate) mod request;
 pub(crate) mod summary;

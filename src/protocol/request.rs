@@ -3,7 +3,7 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::value::{Bytes, Map, Span, Value, Values};
+use super::value::{Bytes, Map, Span, Value, Values, Whole};
 
 /// A request whose type gives the type of its reply. The types are in [`method`].
 pub(crate) trait Method: Clone + Into<Request> {
@@ -118,6 +118,18 @@ fn or_default<'de, D: Deserializer<'de>, T: Default + Deserialize<'de>>(
     Option::deserialize(input).map(Option::unwrap_or_default)
 }
 
+/// Reads an optional count, which may be written as a float.
+fn whole<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
+    Ok(Option::deserialize(input)?.map(|Whole(count)| count))
+}
+
+/// Reads names and their counts, which may be written as floats.
+fn counts<'de, D: Deserializer<'de>>(input: D) -> Result<Map<u64>, D::Error> {
+    let Map(counts) = or_default(input)?;
+    let counts = counts.into_iter();
+    Ok(counts.map(|(name, Whole(count))| (name, count)).collect())
+}
+
 parameters! {
     Nothing {}
     /// No names means every line, or every port where there are no lines.
@@ -137,8 +149,7 @@ parameters! {
     Set {
         values: Values,
         /// A time on `CLOCK_MONOTONIC`. Taken up later than that, the request turns nothing on.
-        /// Release 0.1.0 refuses this member, like each that is left out unless used.
-        #[serde(default, skip_serializing_if = "Option::is_none")]
+        #[serde(default, deserialize_with = "whole", skip_serializing_if = "Option::is_none")]
         expires_ns: Option<u64>,
         /// The `revision` of `info` by which the names were chosen. Under another, nothing is done.
         #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -147,7 +158,7 @@ parameters! {
     Toggle {
         #[serde(default, deserialize_with = "or_default")]
         names: Vec<String>,
-        #[serde(default, skip_serializing_if = "Option::is_none")]
+        #[serde(default, deserialize_with = "whole", skip_serializing_if = "Option::is_none")]
         expires_ns: Option<u64>,
     }
     Release {
@@ -193,7 +204,7 @@ parameters! {
         duration: Span,
         #[serde(default, deserialize_with = "or_default")]
         detach: bool,
-        #[serde(default, skip_serializing_if = "Option::is_none")]
+        #[serde(default, deserialize_with = "whole", skip_serializing_if = "Option::is_none")]
         expires_ns: Option<u64>,
     }
     Attach {
@@ -209,7 +220,7 @@ parameters! {
         #[serde(default, deserialize_with = "or_default")]
         reset: bool,
         /// Presets.
-        #[serde(default, deserialize_with = "or_default")]
+        #[serde(default, deserialize_with = "counts")]
         #[serde(skip_serializing_if = "Map::is_empty")]
         set: Map<u64>,
     }
@@ -228,6 +239,7 @@ parameters! {
     /// Answers as soon as it has any bytes, with at most `count`.
     Recv {
         stream: String,
+        #[serde(default, deserialize_with = "whole")]
         count: Option<u64>,
         timeout: Option<Span>,
     }

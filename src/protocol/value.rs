@@ -9,6 +9,7 @@ use base64::engine::general_purpose::STANDARD as BASE64;
 use serde::de::{self, Deserializer, MapAccess, Visitor};
 use serde::{Deserialize, Serialize, Serializer};
 
+use super::number;
 use crate::duration;
 use crate::error::{self, bail};
 
@@ -41,10 +42,7 @@ impl Value {
             return self.number() == Some(0);
         };
         let text = text.trim().to_lowercase();
-        let digits = ["0x", "0b"].iter().find_map(|base| text.strip_prefix(base));
-        let digits = digits.unwrap_or(&text);
-        let is_zero = !digits.is_empty() && digits.bytes().all(|digit| digit == b'0');
-        is_zero || ["off", "false", "inactive"].contains(&text.as_str())
+        number::parse(&text) == Some(0) || ["off", "false", "inactive"].contains(&text.as_str())
     }
 
     /// Refuses text such as `00000101`, which reads as bits to a person and as 101 to a parser.
@@ -127,7 +125,8 @@ impl<'de> Deserialize<'de> for Value {
             }
 
             fn visit_f64<E>(self, number: f64) -> Result<Value, E> {
-                Ok(Value::Text(number.to_string()))
+                let text = number.to_string();
+                Ok(number::decimal(&text).map_or(Value::Text(text), Value::Number))
             }
 
             fn visit_str<E>(self, text: &str) -> Result<Value, E> {
@@ -212,6 +211,17 @@ impl<'de> Deserialize<'de> for Span {
         };
         let parsed = duration::parse(&text);
         parsed.map(Self).map_err(de::Error::custom)
+    }
+}
+
+/// A count. JSON has one type of number, so `7.0` is as good as `7`.
+pub(super) struct Whole(pub u64);
+
+impl<'de> Deserialize<'de> for Whole {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let given = serde_json::Number::deserialize(deserializer)?.to_string();
+        let not_whole = || de::Error::custom(format_args!("{given} is not a whole number"));
+        number::decimal(&given).map(Self).ok_or_else(not_whole)
     }
 }
 

@@ -136,11 +136,32 @@ fn bits_without_their_prefix_are_refused_wherever_a_value_is_typed() {
 }
 
 #[test]
-fn a_file_with_such_bits_keeps_its_meaning_and_draws_a_warning() {
+fn a_config_file_with_such_bits_is_refused() {
     let speed = "[line.speed]\npin = \"C\"\ndirection = \"output\"\ninitial = \"00000101\"";
-    let rig = Rig::direct(&plant(speed));
-    assert_eq!(rig.level("C"), 101);
-    assert!(rig.run("check").stderr.contains("0b00000101"));
+    let rig = Rig::new(&plant(speed));
+    rig.run("check").fails(2, &["0b00000101"]);
+}
+
+#[test]
+fn a_whole_number_is_taken_however_it_is_printed() {
+    let lines = "[line.speed]\npin = 'C'\ndirection = 'output'
+                 [line.meter]\npin = 'B7'\ndirection = 'input'\ncount = 'rising'";
+    let rig = Rig::served(&format!(
+        "card.rack = {{ model = 'pc-dio24', base = 0x210 }}\n{lines}"
+    ));
+    for (typed, number) in [("7.0", 7), ("-0.0", 0), ("1.200000e+01", 12)] {
+        rig.ok(&format!("set speed={typed}"));
+        assert_eq!(rig.level("C"), number);
+    }
+    rig.refuses("set speed=0.5", 2, &["0.5"]);
+    rig.ok("count --set meter=40.0");
+    assert_eq!(rig.ok("count"), "meter=40");
+    let mut client = rig.client();
+    client.call("set", serde_json::json!({ "values": { "speed": -0.0 } }));
+    assert_eq!(rig.level("C"), 0);
+    client.call("count", serde_json::json!({ "set": { "meter": 41.0 } }));
+    client.error("count", serde_json::json!({ "set": { "meter": 41.5 } }));
+    assert_eq!(rig.ok("count"), "meter=41");
 }
 
 #[test]

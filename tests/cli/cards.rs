@@ -28,11 +28,11 @@ fn init_takes_the_printed_name_and_as_many_relays_as_the_card_has() {
         let _ = fs::remove_file(rig.path("new.toml"));
         rig.run(&format!("--config new.toml init {args}"))
     };
-    init("PCI-DIO-96 --relays 97").fails(2, &["96 lines"]);
+    init("PCI-DIO-96 --relays 97 --active-low").fails(2, &["96 lines"]);
     init("PCI-DIO-24").fails(2, &["pci-dio24 for the MCC", "acces-pci-dio-24h for"]);
     assert!(init("8255@0x1B0").stdout.contains("generic at 0x1b0"));
     assert!(
-        init("PCI-DIO-96 --relays 96")
+        init("PCI-DIO-96 --relays 96 --active-low")
             .stdout
             .contains("ni-pci-dio-96")
     );
@@ -60,7 +60,7 @@ fn init_and_check_mention_the_glitch_only_where_it_reaches_an_active_low_output(
     assert!(!mentions(&plant("pcm-3724", RELAY)));
     let rig = Rig::new("");
     assert!(
-        rig.ok("--config a.toml init pci-dio24 --relays 1")
+        rig.ok("--config a.toml init pci-dio24 --relays 1 --active-low")
             .contains("glitch")
     );
     assert!(!rig.ok("--config b.toml init pci-dio24").contains("glitch"));
@@ -139,4 +139,20 @@ fn a_card_with_gates_is_read_only_once_set_up_has_opened_them() {
     rig.ok("set relay=on");
     assert_eq!(rig.ok("get --numeric B"), "254");
     assert_eq!((rig.level("A0"), rig.level("A1")), (0, 1));
+}
+
+#[test]
+fn init_asks_for_the_polarity_and_puts_inputs_on_the_next_free_port() {
+    let rig = Rig::new("");
+    let init = |args: &str| rig.run(&format!("--config new.toml init pc-dio24@0x210 {args}"));
+    init("--relays 8").fails(2, &["--active-low or --active-high", "to ground"]);
+    init("--relays 8 --active-low --active-high").fails(2, &[]);
+    init("--active-high").fails(2, &["--relays"]);
+    init("--relays 9 --active-high --inputs 9").fails(2, &["8 lines"]);
+    assert!(!rig.path("new.toml").exists());
+    init("--relays 3 --active-high --inputs 2").ok();
+    rig.ok("--config new.toml sim drive A=0 B1=low");
+    rig.ok("--config new.toml set relay2=on");
+    let seen = rig.ok("--config new.toml get A in1 in2");
+    assert_eq!(seen, "A=0x02\nin1=off\nin2=on");
 }

@@ -147,8 +147,13 @@ fn a_mistake_in_the_options_is_unknown_and_not_critical() {
         "--verbose health",
         "health --config other.toml",
     ] {
-        assert_eq!(rig.run(args).code, 3, "{args}");
+        let outcome = rig.run(args);
+        assert_eq!(outcome.code, 3, "{args}");
+        assert!(outcome.stdout.starts_with("UNKNOWN: "), "{args}");
+        assert_eq!(outcome.stdout.lines().count(), 1, "{args}");
     }
+    let said = rig.run("health --json --verbose").stdout;
+    assert!(said.contains(r#""health":"unknown""#) && said.contains("--verbose"));
     assert_eq!(rig.run("set health --verbose").code, 2);
 }
 

@@ -64,7 +64,7 @@ fn a_pentium_2_installs_the_package_and_switches_a_relay() {
     guest.check(
         "a group member switches a relay through the service",
         || {
-            guest.ok("dio8255 init pc-dio24@0x210 --relays 8
+            guest.ok("dio8255 init pc-dio24@0x210 --relays 8 --active-low
              systemctl enable --now dio8255
              useradd -G dio8255 owner
              su owner -c 'dio8255 set relay1=on'");
@@ -81,7 +81,7 @@ fn a_pentium_2_installs_the_package_and_switches_a_relay() {
     guest.check("the service also goes through Comedi", || {
         guest.ok(
             "systemctl stop dio8255; rm -r /run/dio8255/* /etc/dio8255/config.toml
-             dio8255 init pc-dio24@0x210 --relays 8 --backend comedi
+             dio8255 init pc-dio24@0x210 --relays 8 --active-low --backend comedi
              systemctl start dio8255; dio8255 set relay3=on; dio8255 status | grep comedi",
         );
         assert_eq!(card.port(0, A), 0xfb);

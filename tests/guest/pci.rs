@@ -78,7 +78,7 @@ fn pci_cards_are_found_shared_and_guarded() {
                 &["dio8255 init", "ni-pci-dio-96"],
             );
             guest.ok(
-                "umask 077; dio8255 init --relays 2; su user -c 'dio8255 check'; dio8255 doctor",
+                "umask 077; dio8255 init --relays 2 --active-low; su user -c 'dio8255 check'; dio8255 doctor",
             );
             assert_mentions(&guest.fails(2, "dio8255 init"), &["never overwrites"]);
             assert_mentions(&guest.ok("dio8255 list"), &["rack2"]);

@@ -51,7 +51,7 @@ fn isa_card(guest: &Guest, card: &Card) {
         }
     });
     guest.check("init writes it, and prepare attaches an ISA card", || {
-        guest.ok("dio8255 init CIO-DIO48@0x300 --relays 48");
+        guest.ok("dio8255 init CIO-DIO48@0x300 --relays 48 --active-low");
         assert_has(&guest.fails(4, "dio8255 get relay1"), "dio8255 prepare");
         assert_has(&guest.ok("dio8255 prepare"), "/dev/comedi0");
         guest.ok("dio8255 doctor; dio8255 set relay1=on relay48=on");
@@ -71,7 +71,7 @@ fn isa_card(guest: &Guest, card: &Card) {
     guest.check("a wrong base fails through Comedi too", || {
         guest.start_afresh();
         guest.ok(&format!(
-            "rm {FILE}; modprobe -r 8255; dio8255 init pc-dio24@0x340 --relays 8; dio8255 prepare"
+            "rm {FILE}; modprobe -r 8255; dio8255 init pc-dio24@0x340 --relays 8 --active-low; dio8255 prepare"
         ));
         assert_has(&guest.fails(5, "dio8255 serve"), "no card answers");
     });
@@ -138,7 +138,7 @@ fn multifunction_card(guest: &Guest, card: &Card) {
             guest.address(card)
         ));
         guest.ok(&format!(
-            "rm {FILE}; dio8255 init comedi@{node} --relays 25; dio8255 prepare; dio8255 doctor
+            "rm {FILE}; dio8255 init comedi@{node} --relays 25 --active-low; dio8255 prepare; dio8255 doctor
              dio8255 set relay2=on relay25=on"
         ));
         assert_eq!(card.pins(), [0xfd, 0xff, 0xff, 0xfe, 0xff, 0xff]);

@@ -3,24 +3,17 @@
 use std::net::IpAddr;
 use std::str::FromStr;
 
-/// The addresses that begin with the same bits as one.
+use ipnet::IpNet;
+
+/// One address, or a network.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Prefix {
-    address: IpAddr,
-    /// How many of the last bits may differ.
-    host_bits: u32,
-}
+pub(crate) struct Prefix(IpNet);
 
 impl Prefix {
     /// A socket that listens on `[::]` shows an IPv4 master as `::ffff:a.b.c.d`. That is still an
-    /// IPv4 address, which no prefix of IPv6's own takes in.
+    /// IPv4 address, which no IPv6 prefix contains.
     pub(super) fn contains(self, address: IpAddr) -> bool {
-        let differing = match (self.address, address.to_canonical()) {
-            (IpAddr::V4(ours), IpAddr::V4(other)) => u128::from(ours.to_bits() ^ other.to_bits()),
-            (IpAddr::V6(ours), IpAddr::V6(other)) => ours.to_bits() ^ other.to_bits(),
-            _ => return false,
-        };
-        u128::BITS - differing.leading_zeros() <= self.host_bits
+        self.0.contains(&address.to_canonical())
     }
 }
 
@@ -28,20 +21,14 @@ impl FromStr for Prefix {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (address, length) = match text.trim().split_once('/') {
-            Some((address, length)) => (address, Some(length)),
-            None => (text.trim(), None),
-        };
-        let address: IpAddr = (address.parse())
+        let text = text.trim();
+        let network = (text.parse::<IpNet>())
+            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
             .map_err(|_| "write an IP address or a prefix, like 192.168.1.20 or 192.168.1.0/24")?;
-        if address.to_canonical() != address {
+        if network.addr().to_canonical() != network.addr() {
             return Err("write an IPv4 address without ::ffff:");
         }
-        let bits: u32 = if address.is_ipv4() { 32 } else { 128 };
-        let length = length.map_or(Some(bits), |length| length.parse().ok());
-        let host_bits = (length.and_then(|length| bits.checked_sub(length)))
-            .ok_or("the length after the slash is 0 to 32 for IPv4, and 0 to 128 for IPv6")?;
-        Ok(Self { address, host_bits })
+        Ok(Self(network))
     }
 }
 

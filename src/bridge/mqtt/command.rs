@@ -111,11 +111,11 @@ mod tests {
     #[test]
     fn every_spelling_of_off_is_an_off_and_nothing_else_is() {
         for text in [
-            "OFF", " off\n", "False", "inactive", "0", "000", "0X00", "0b0",
+            "OFF", " off\n", "False", "inactive", "0", "000", "0X00", "0b0", "0.0", "-0.0",
         ] {
             assert_eq!(Action::parse("set", text), Ok(Action::Off), "{text}");
         }
-        for text in ["ON", "low", "0x", "010", "0.0", "-0", ""] {
+        for text in ["ON", "low", "0x", "010", "0.1", "-1", ""] {
             assert_eq!(Action::parse("set", text), Ok(Action::Set(text.into())));
         }
     }

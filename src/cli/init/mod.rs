@@ -12,10 +12,12 @@ use serde_json::json;
 
 use super::{Options, output};
 use crate::backend::Host;
+use crate::card::Spec;
 use crate::config::{Config, Source};
 use crate::error::{Error, Result, bail, error};
+use crate::protocol::number;
 use choose::{choose, route};
-use starter::starter;
+use starter::{Lines, starter};
 
 /// Write a commented starter file, for these cards or for the PCI cards found
 ///
@@ -24,16 +26,74 @@ use starter::starter;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sudo dio8255 init
-  sudo dio8255 init pc-dio24@0x210 --relays 8
+  sudo dio8255 init pc-dio24@0x210 --relays 8 --active-low --inputs 8
   dio8255 init pc-dio24@0x210 pci-dio24 --config plant.toml")]
 pub(super) struct Args {
     /// A model from `dio8255 models` or the name on the card, with an ISA card's base, a PCI
     /// card's slot or a Comedi device
     #[arg(value_name = "MODEL[@ADDRESS]")]
     cards: Vec<String>,
-    /// Add active-low outputs relay1 to relayN, from pin A0 of the first card on, chip by chip
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
-    relays: Option<u16>,
+    /// Add outputs relay1 to relayN, from pin A0 of the first card on. Needs --active-low or
+    /// --active-high
+    #[arg(long, value_name = "N", value_parser = line_count)]
+    relays: Option<usize>,
+    /// The relays are on while their pins are low
+    #[arg(long, requires = "relays", conflicts_with = "active_high")]
+    active_low: bool,
+    /// The relays are on while their pins are high
+    #[arg(long, requires = "relays")]
+    active_high: bool,
+    /// Add inputs in1 to inN, for contacts to ground, from the next free port on
+    #[arg(long, value_name = "N", value_parser = line_count)]
+    inputs: Option<usize>,
+}
+
+fn line_count(text: &str) -> Result<usize, &'static str> {
+    let count = number::decimal(text).and_then(|count| u16::try_from(count).ok());
+    let count = count.filter(|&count| count > 0).map(usize::from);
+    count.ok_or("write a whole number, from 1 to as many lines as the card has")
+}
+
+impl Args {
+    /// The lines asked for. A wrong guess at their polarity would turn every relay on.
+    fn lines(&self) -> Result<Lines> {
+        if self.relays.is_some() && !self.active_low && !self.active_high {
+            bail!(
+                Usage,
+                "--relays needs --active-low or --active-high, since the wrong one would turn \
+                 every relay on";
+                "see the relay board's manual, or power the board with no card and no loads \
+                 connected: it is active-low if a relay turns on when you join its input to \
+                 ground, and active-high if that takes the logic supply"
+            );
+        }
+        Ok(Lines {
+            relays: self.relays.unwrap_or(0),
+            active_low: self.active_low,
+            inputs: self.inputs.unwrap_or(0),
+        })
+    }
+}
+
+fn check_room(card: &Spec, lines: Lines) -> Result<()> {
+    let (model, size) = (card.model(), 24 * card.layout().chips());
+    let Lines { relays, inputs, .. } = lines;
+    if relays > size {
+        bail!(
+            Usage,
+            "a {model} has {size} lines, which is too few for {relays} relays";
+            "give --relays {size} or less"
+        );
+    }
+    let free = size - lines.first_input();
+    if inputs > free {
+        bail!(
+            Usage,
+            "a {model} has {free} lines on ports without relays, which is too few for {inputs} inputs";
+            "ask for fewer inputs or fewer relays"
+        );
+    }
+    Ok(())
 }
 
 pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
@@ -41,6 +101,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     if path.symlink_metadata().is_ok() {
         return Err(exists(&path));
     }
+    let lines = args.lines()?;
     let host = (!options.mock).then(Host::real);
     let present = host.as_ref().map(Host::functions).unwrap_or_default();
     let mut asked = args.cards;
@@ -58,15 +119,8 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     if let Some(host) = &host {
         cards = route(host, cards, &present)?;
     }
-    let (relays, lines) = (args.relays.unwrap_or(0), 24 * cards[0].layout().chips());
-    if usize::from(relays) > lines {
-        bail!(
-            Usage,
-            "a {} has {lines} lines, which is too few for {relays} relays", cards[0].model();
-            "give --relays {lines} or less"
-        );
-    }
-    let text = starter(&cards, relays);
+    check_room(&cards[0], lines)?;
+    let text = starter(&cards, lines);
     let shown = path.display().to_string();
     let config = Config::parse(Source::File(shown.clone()), text)
         .map_err(|cause| cause.about("nothing is written, since the file would be wrong"))?;
@@ -135,7 +189,7 @@ fn create(path: &Path, text: &str) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::card::{MODELS, Spec};
+    use crate::card::MODELS;
     use crate::config::Id;
 
     fn parse(text: String) -> Config {
@@ -152,7 +206,7 @@ mod tests {
         for model in &MODELS {
             let base = model.pci_id().map_or("@0x300", |_| "");
             let cards = specs(&[&format!("{}{base}", model.key)]);
-            let text = starter(&cards, 0);
+            let text = starter(&cards, Lines::default());
             let config = parse(text.clone());
             assert_eq!(config.cards.first().unwrap().spec, cards[0]);
             assert!(config.lines.is_empty());
@@ -167,7 +221,7 @@ mod tests {
     #[test]
     fn the_examples_work_once_uncommented() {
         for cards in [&["pc-dio24"][..], &["pc-dio24", "pci-dio24"]] {
-            let text = starter(&specs(cards), 0).replace("\n# ", "\n## ");
+            let text = starter(&specs(cards), Lines::default()).replace("\n# ", "\n## ");
             let config = parse(text.replace("\n#", "\n"));
             assert_eq!((config.cards.len(), config.lines.len()), (cards.len(), 2));
             // An open pin reads high, and that must be an empty tank.
@@ -176,8 +230,32 @@ mod tests {
     }
 
     #[test]
+    fn the_examples_collide_with_no_relay_and_no_input() {
+        let cards = specs(&["pc-dio24@0x210"]);
+        for (relays, inputs) in (0..=24).flat_map(|r| (0..=24).map(move |i| (r, i))) {
+            let lines = Lines {
+                relays,
+                active_low: false,
+                inputs,
+            };
+            if check_room(&cards[0], lines).is_ok() {
+                let text = starter(&cards, lines).replace("\n# ", "\n## ");
+                let examples = text.matches("#[line.").count();
+                let config = parse(text.replace("\n#", "\n"));
+                assert_eq!(config.lines.len(), relays + inputs + examples);
+                assert!(examples > 0 || relays + inputs > 8);
+            }
+        }
+    }
+
+    #[test]
     fn relays_run_through_the_ports_of_the_first_card() {
-        let config = parse(starter(&specs(&["pci-dio96", "pc-dio24"]), 96));
+        let lines = Lines {
+            relays: 96,
+            active_low: true,
+            inputs: 0,
+        };
+        let config = parse(starter(&specs(&["pci-dio96", "pc-dio24"]), lines));
         for (index, line) in config.lines.iter().enumerate() {
             assert!(line.output && line.active_low);
             assert_eq!(
@@ -204,7 +282,11 @@ mod tests {
             let cards = specs(asked);
             assert_eq!((cards.len(), cards[0].layout().chips()), (1, chips));
             assert_eq!(
-                parse(starter(&cards, 0)).cards.first().unwrap().spec,
+                parse(starter(&cards, Lines::default()))
+                    .cards
+                    .first()
+                    .unwrap()
+                    .spec,
                 cards[0]
             );
         }

@@ -10,31 +10,54 @@ const HEAD: &str = "\
 ";
 
 const RELAYS: &str = "
-# These relays are on while their pin is LOW, as on Opto 22 style racks. If yours are on while
-# it is high, remove `active_low` before the first start, or they will all turn on.
-# Set-up, once a boot, takes their pins low for a few bus cycles: see docs/wiring.md on this glitch.
+# These relays turn off when the service stops. To leave one unchanged, set its `safe` to \"hold\".
 ";
 
-const EXAMPLES: &str = r#"
-# Examples. Remove the # from what you need, and match `active_low` to your wiring.
-# Pins are A0-A7, B0-B7 and C0-C7; 1.A0 is on a card's second chip.
-#
-#[line.pump]
-#pin = "@A0"
-#direction = "output"   # a port, or a half of C, has one direction
-#active_low = true      # on while the pin is low, as on most relay racks
-#initial = "off"        # taken when the card is set up, once a boot
-#safe = "off"           # taken when the daemon stops; without it the line holds
-#max_on = "20min"       # the daemon turns it off after this long
-#only_while = { tank_low = "off" }
-#
-#[line.tank_low]
-#pin = "@B0"
-#direction = "input"    # closed to ground while there is water, so a cut wire stops the pump
-#debounce = "20ms"
-"#;
+const ACTIVE_LOW: &str = "\
+# Each is on while its pin is LOW. Initialization, once a boot, takes their pins low for a few
+# bus cycles: see docs/wiring.md on this glitch.
+";
 
-pub(super) fn starter(cards: &[Spec], relays: u16) -> String {
+const ACTIVE_HIGH: &str = "\
+# Each is on while its pin is HIGH, so its pin needs a pull-down resistor: see docs/wiring.md.
+";
+
+const INPUTS: &str = "
+# Each of these inputs is on while its contact is closed to ground, against a pull-up resistor.
+";
+
+const EXAMPLES: &str = "
+# Examples, on free pins. Remove the # from what you need, and match `active_low` to your wiring.
+# Pins are A0-A7, B0-B7 and C0-C7; 1.A0 is on a card's second chip.
+";
+
+/// The lines that a starter file gives its first card.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Lines {
+    pub relays: usize,
+    pub active_low: bool,
+    pub inputs: usize,
+}
+
+impl Lines {
+    /// The number of the first input's pin. A port has one direction, so the inputs begin a new one.
+    pub(super) fn first_input(self) -> usize {
+        self.relays.next_multiple_of(8)
+    }
+
+    /// Free pins for an example output and an example input, as far as a card of `size` has any.
+    fn free_pins(self, size: usize) -> (Option<usize>, Option<usize>) {
+        let after_inputs = self.first_input() + self.inputs;
+        let mut free_ports = (after_inputs.next_multiple_of(8)..size).step_by(8);
+        let mut next = |after: usize| match after % 8 {
+            0 => free_ports.next(),
+            _ => Some(after),
+        };
+        (next(self.relays), next(after_inputs))
+    }
+}
+
+pub(super) fn starter(cards: &[Spec], lines: Lines) -> String {
     let mut text = HEAD.to_owned();
     for (index, card) in cards.iter().enumerate() {
         let number = (index > 0).then(|| (index + 1).to_string());
@@ -43,24 +66,72 @@ pub(super) fn starter(cards: &[Spec], relays: u16) -> String {
             let _ = writeln!(text, "{setting:23} # {note}");
         }
     }
-    let prefix = if cards.len() > 1 { "rack:" } else { "" };
-    if relays > 0 {
+    let card = if cards.len() > 1 { "rack:" } else { "" };
+    let table = |name: &str, index: usize, pin: usize, direction: &str, active_low: bool| {
+        let (number, pin) = (index + 1, pin_name(card, pin));
+        format!(
+            "\n[line.{name}{number}]\npin = \"{pin}\"\ndirection = \"{direction}\"\n\
+             active_low = {active_low}\n"
+        )
+    };
+    if lines.relays > 0 {
         text += RELAYS;
-    }
-    for relay in 0..relays {
-        let (number, bit) = (relay + 1, relay % 8);
-        let port = ['A', 'B', 'C'][usize::from(relay % 24 / 8)];
-        let chip = match relay / 24 {
-            0 => String::new(),
-            chip => format!("{chip}."),
+        text += if lines.active_low {
+            ACTIVE_LOW
+        } else {
+            ACTIVE_HIGH
         };
+    }
+    for index in 0..lines.relays {
+        text += &table("relay", index, index, "output", lines.active_low);
+    }
+    if lines.inputs > 0 {
+        text += INPUTS;
+    }
+    for index in 0..lines.inputs {
+        text += &table("in", index, lines.first_input() + index, "input", true);
+    }
+    text + &examples(card, lines, 24 * cards[0].layout().chips())
+}
+
+/// The name of a card's pin, counted from A0 of its first chip.
+fn pin_name(card: &str, pin: usize) -> String {
+    let (port, bit) = (['A', 'B', 'C'][pin % 24 / 8], pin % 8);
+    match pin / 24 {
+        0 => format!("{card}{port}{bit}"),
+        chip => format!("{card}{chip}.{port}{bit}"),
+    }
+}
+
+/// Commented lines that collide with no other once they are uncommented.
+fn examples(card: &str, lines: Lines, size: usize) -> String {
+    let (Some(output), input) = lines.free_pins(size) else {
+        return String::new();
+    };
+    let pin = pin_name(card, output);
+    let active_low = lines.active_low || lines.relays == 0;
+    let mut text = format!(
+        r#"{EXAMPLES}#
+#[line.pump]
+#pin = "{pin}"
+#direction = "output"   # a port, or a half of C, has one direction
+#active_low = {active_low:<9} # true if it is on while the pin is low, false if while it is high
+#max_on = "20min"       # the daemon turns it off after this long
+"#
+    );
+    if let Some(pin) = input.map(|input| pin_name(card, input)) {
         let _ = write!(
             text,
-            "\n[line.relay{number}]\npin = \"{prefix}{chip}{port}{bit}\"\n\
-             direction = \"output\"\nactive_low = true\n"
+            r#"#only_while = {{ tank_low = "off" }}
+#
+#[line.tank_low]
+#pin = "{pin}"
+#direction = "input"    # closed to ground while there is water, so a cut wire stops the pump
+#debounce = "20ms"
+"#
         );
     }
-    text + &EXAMPLES.replace('@', prefix)
+    text
 }
 
 /// A card's keys, each with its comment. An optional one starts with `# `.

@@ -9,12 +9,13 @@ use crate::rig::{A, Card, host};
 pub fn readme_steps(bus: &str) -> Vec<String> {
     let readme = fs::read_to_string(host::source("README.md")).unwrap();
     let (_, section) = readme.split_once("\n## Install\n").expect("the section");
-    let (_, block) = section.split_once("```sh\n").expect("its commands");
+    let (section, _) = section.split_once("\n## ").expect("the next section");
     let for_bus = |step: &&str| match step.split_once('#') {
         Some((_, comment)) if step.contains(" init") => comment.contains(bus),
         _ => true,
     };
-    let steps = block.lines().take_while(|line| *line != "```");
+    let blocks = section.split("```sh\n").skip(1);
+    let steps = blocks.flat_map(|block| block.lines().take_while(|line| *line != "```"));
     steps.filter(for_bus).map(str::to_owned).collect()
 }
 
