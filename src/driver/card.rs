@@ -36,11 +36,12 @@ const DATA: u16 = 1;
 /// assert_eq!(driver.read_port(0, Port::A)?, 0xf5);
 /// # Ok::<(), dio8255::Error>(())
 /// ```
-pub struct Driver<B> {
-    pub(super) bus: B,
+pub struct Driver<B: ?Sized> {
     pub(super) layout: Layout,
     indexed: bool,
     pub(super) chips: Box<[ChipState]>,
+    /// The last field, so that a driver on any bus can be borrowed as a `Driver<dyn PortIo>`.
+    pub(super) bus: B,
 }
 
 pub(super) struct ChipState {
@@ -70,7 +71,7 @@ impl Known {
     }
 }
 
-impl<B> fmt::Debug for Driver<B> {
+impl<B: ?Sized> fmt::Debug for Driver<B> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_list()
             .entries(self.chips.iter().map(|chip| chip.known))
@@ -94,10 +95,16 @@ impl<B: PortIo> Driver<B> {
             chips,
         }
     }
+}
 
+impl<B: PortIo + ?Sized> Driver<B> {
     /// The card's chips and abilities.
     pub fn layout(&self) -> &Layout {
         &self.layout
+    }
+
+    pub(crate) fn bus(&self) -> &B {
+        &self.bus
     }
 
     /// The bus. The driver does not learn of writes made through it.

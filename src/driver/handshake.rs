@@ -7,7 +7,7 @@ use crate::{
     hal::PortIo,
 };
 
-impl<B: PortIo> Driver<B> {
+impl<B: PortIo + ?Sized> Driver<B> {
     /// Reads the status word, in one bus cycle with no side effect.
     pub fn status(&mut self, chip: usize) -> Result<Status> {
         self.read_port(chip, Port::C).map(Status::new)

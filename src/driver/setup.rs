@@ -14,7 +14,7 @@ const BUFFER_GATES: u16 = 9;
 /// On a tristate card, a control word with this bit floats the buffers, and one without turns them on.
 const TRISTATE: u8 = 0x80;
 
-impl<B: PortIo> Driver<B> {
+impl<B: PortIo + ?Sized> Driver<B> {
     /// Takes over a chip that is already in `mode`, with `outputs` on ports A, B and C.
     ///
     /// It makes no bus cycle, so no pin moves. Bits of `outputs` that are not plain outputs are

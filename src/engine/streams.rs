@@ -68,7 +68,7 @@ pub(super) struct Streams {
 fn set_inte(controller: &mut Controller, chip: ChipId, of: Handshake, enabled: bool) -> Result<()> {
     let cards = &mut controller.cards;
     cards.on_chip(chip, |card, chip| {
-        card.handshakes()?.set_inte(chip, of, enabled)
+        card.driver()?.set_inte(chip, of, enabled)
     })
 }
 
@@ -319,6 +319,6 @@ fn burst(transfer: &mut Transfer, controller: &mut Controller) -> Result<Pause> 
     let card = controller.config().chips[transfer.chip].card;
     let polled = !controller.cards.interrupt(card).works() || transfer.deaf;
     controller.cards.on_chip(transfer.chip, |card, chip| {
-        transfer.burst(card.handshakes()?, chip, polled)
+        transfer.burst(card.driver()?, chip, polled)
     })
 }

@@ -5,9 +5,10 @@ use std::time::Duration;
 use super::peers::Ticket;
 use crate::chip::{Direction, Handshake};
 use crate::config::ChipId;
+use crate::driver::Driver;
 use crate::duration::Show;
 use crate::error::{Error, Result, error};
-use crate::site::Handshakes;
+use crate::hal::PortIo;
 use crate::time::{Moment, monotonic};
 
 /// How long one transfer may keep the engine from its timers and other clients.
@@ -84,7 +85,7 @@ impl Transfer {
     /// is the chip's number on `card`.
     pub(super) fn burst(
         &mut self,
-        card: &mut dyn Handshakes,
+        card: &mut Driver<dyn PortIo>,
         chip: usize,
         polled: bool,
     ) -> Result<Pause> {
@@ -124,7 +125,7 @@ impl Transfer {
         Ok(pause)
     }
 
-    fn move_byte(&mut self, card: &mut dyn Handshakes, chip: usize) -> Result<()> {
+    fn move_byte(&mut self, card: &mut Driver<dyn PortIo>, chip: usize) -> Result<()> {
         if self.sends() {
             self.done += usize::from(std::mem::take(&mut self.latched));
             if let Some(&byte) = self.data.get(self.done) {

@@ -8,7 +8,9 @@ use super::place::CardPort;
 use super::response::{PATTERNS, Trace};
 use crate::card::Layout;
 use crate::chip::{Bit, Direction, Level, Mode, Port};
+use crate::driver::Driver;
 use crate::error::Result;
+use crate::hal::PortIo;
 use crate::site::Ports;
 
 /// Time for a pin to come to rest through a weak pull resistor, and for the charge that a wire gets
@@ -83,12 +85,15 @@ fn drive(card: &mut dyn Ports, driven: CardPort, readings: &mut Readings) -> Res
             trace.or_insert([0; PATTERNS.len()])[step] = byte;
         }
     }
-    if port == Port::C && card.has_set_reset() {
-        let failed = try_set_reset(card, chip)?;
-        readings.set_reset.insert(chip, failed);
-    }
-    if let Some(word) = card.read_control(chip)? {
-        *readings.reads_mode_back.entry(chip).or_insert(true) &= word == mode.word();
+    // Comedi has neither bit set/reset nor a way to the control register.
+    if let Ok(driver) = card.driver() {
+        if port == Port::C && driver.layout().has_bsr() {
+            let failed = try_set_reset(driver, chip)?;
+            readings.set_reset.insert(chip, failed);
+        }
+        if let Some(word) = driver.read_control(chip)? {
+            *readings.reads_mode_back.entry(chip).or_insert(true) &= word == mode.word();
+        }
     }
     card.configure(chip, Mode::RESET, [0; 3])
 }
@@ -101,15 +106,15 @@ fn sample(card: &mut dyn Ports, chips: usize) -> Result<BTreeMap<CardPort, u8>> 
 
 /// Each command must leave port C as a port write does, so a stuck pin is not blamed on it. It stops
 /// at the first that does not: a card without the command takes it for a change of direction.
-fn try_set_reset(card: &mut dyn Ports, chip: usize) -> Result<Option<(Bit, Level)>> {
+fn try_set_reset(driver: &mut Driver<dyn PortIo>, chip: usize) -> Result<Option<(Bit, Level)>> {
     for level in [Level::High, Level::Low] {
         let others = (!level).fill();
         for bit in Bit::ALL {
-            card.write(chip, Port::C, 0xff, others ^ bit.mask())?;
-            let by_write = card.read(chip, Port::C)?;
-            card.write(chip, Port::C, 0xff, others)?;
-            card.set_reset(chip, bit, level)?;
-            if card.read(chip, Port::C)? != by_write {
+            driver.write_port(chip, Port::C, others ^ bit.mask())?;
+            let by_write = driver.read_port(chip, Port::C)?;
+            driver.write_port(chip, Port::C, others)?;
+            driver.bsr(chip, bit, level)?;
+            if driver.read_port(chip, Port::C)? != by_write {
                 return Ok(Some((bit, level)));
             }
         }

@@ -9,9 +9,10 @@ use super::report::{Check, Verdict};
 use super::{diagnose, probe};
 use crate::card::Layout;
 use crate::chip::Port;
+use crate::driver::Driver;
 use crate::error::{Result, bail};
 use crate::hal::{Irq, PortIo};
-use crate::site::registers::{Link, Registers};
+use crate::site::Ports;
 
 /// Mode 0 chips, with pins numbered from A0 of chip 0: B0 is 8, and A0 of chip 1 is 24.
 #[derive(Default)]
@@ -128,9 +129,13 @@ impl PortIo for Bus {
     }
 }
 
-impl Link for Bus {
+impl Ports for Driver<Bus> {
     fn route(&self) -> &'static str {
         "circuit"
+    }
+
+    fn driver(&mut self) -> Result<&mut Driver<dyn PortIo>> {
+        Ok(self)
     }
 
     fn irq(&mut self, _: &[(usize, Port)]) -> Result<Box<dyn Irq>> {
@@ -141,7 +146,7 @@ impl Link for Bus {
 /// Probes a circuit, which must end with every pin an input.
 fn probe_as(layout: Layout, circuit: Circuit) -> (Result<probe::Readings>, Circuit) {
     let circuit = Rc::new(RefCell::new(circuit));
-    let mut card = Registers::new(Bus(circuit.clone()), layout.clone());
+    let mut card = Driver::new(Bus(circuit.clone()), layout.clone());
     let readings = probe::run(&mut card, &layout);
     assert_eq!(circuit.borrow().ports_driving(), 0);
     (readings, circuit.take())

@@ -2,12 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use super::traits::{Handshakes, Ports};
+use super::traits::Ports;
 use crate::backend::{ComediCard, Ownership, Role};
 use crate::card::{Address, Backend, Spec};
 use crate::chip::{Bit, Level, Mode, Port};
+use crate::driver::Driver;
 use crate::error::{Error, Result, bail, error};
-use crate::hal::Irq;
+use crate::hal::{Irq, PortIo};
 
 pub(super) struct Comedi {
     card: ComediCard,
@@ -120,7 +121,7 @@ impl Ports for Comedi {
         self.write(chip, Port::C, bit.mask(), level.fill())
     }
 
-    fn handshakes(&mut self) -> Result<&mut dyn Handshakes> {
+    fn driver(&mut self) -> Result<&mut Driver<dyn PortIo>> {
         Err(mode_0_only())
     }
 

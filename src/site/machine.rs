@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 
 use super::comedi::Comedi;
-use super::registers::{Link, Registers};
 use super::traits::{Ports, Site};
 use crate::backend::{Device, Host, Ownership, Role};
 use crate::card::{Address, Backend, Spec};
 use crate::chip::Port;
 use crate::config::{Card, Config};
+use crate::driver::Driver;
 use crate::error::Result;
 use crate::hal::{Irq, PortIo};
 use crate::time::{Moment, monotonic};
@@ -19,7 +19,7 @@ pub(super) struct Machine {
 }
 
 struct Hardware {
-    device: Device,
+    driver: Driver<Device>,
     spec: Spec,
     address: Address,
     run_dir: PathBuf,
@@ -47,17 +47,14 @@ impl Site for Machine {
         if spec.backend() == Backend::Comedi {
             return Ok(Box::new(Comedi::open(spec, address, role, &self.run_dir)?));
         }
-        let hardware = Hardware {
-            device: Device::open(&spec, &address, role)?,
+        let device = Device::open(&spec, &address, role)?;
+        Ok(Box::new(Hardware {
+            driver: Driver::new(device, card.spec.layout().clone()),
             spec,
             address,
             run_dir: self.run_dir.clone(),
             ownership: None,
-        };
-        Ok(Box::new(Registers::new(
-            hardware,
-            card.spec.layout().clone(),
-        )))
+        }))
     }
 
     fn restore_claim(&self, card: &Card, address: &str) -> Result<()> {
@@ -69,36 +66,30 @@ impl Site for Machine {
     }
 }
 
-impl PortIo for Hardware {
-    fn read(&mut self, offset: u16) -> Result<u8> {
-        self.device.read(offset)
-    }
-
-    fn write(&mut self, offset: u16, byte: u8) -> Result<()> {
-        self.device.write(offset, byte)
-    }
-}
-
-impl Link for Hardware {
+impl Ports for Hardware {
     fn route(&self) -> &'static str {
-        self.device.route()
+        self.driver.bus().route()
     }
 
     fn resets_on_open(&self) -> bool {
-        self.device.resets_on_open()
+        self.driver.bus().resets_on_open()
     }
 
     fn prepare(&mut self) -> Result<()> {
         if self.ownership.is_none() {
             self.ownership = Some(Ownership::take(&self.spec, &self.address, &self.run_dir)?);
         }
-        self.device.prepare()
+        self.driver.bus_mut().prepare()
+    }
+
+    fn driver(&mut self) -> Result<&mut Driver<dyn PortIo>> {
+        Ok(&mut self.driver)
     }
 
     fn irq(&mut self, streams: &[(usize, Port)]) -> Result<Box<dyn Irq>> {
         for &(chip, port) in streams {
-            self.device.use_handshake(chip, port);
+            self.driver.bus_mut().use_handshake(chip, port);
         }
-        self.device.irq()
+        self.driver.bus_mut().irq()
     }
 }

@@ -3,7 +3,6 @@
 
 mod comedi;
 mod machine;
-pub(crate) mod registers;
 mod simulated;
 mod traits;
 
@@ -13,7 +12,7 @@ use crate::mock::World;
 use crate::store::RunDir;
 
 pub(crate) use simulated::{mock_card, mock_key};
-pub(crate) use traits::{Handshakes, Ports, Site};
+pub(crate) use traits::{Ports, Site};
 
 /// The site of a run directory. `backend` overrides the route that the file gives each card.
 pub(crate) fn open(dir: &RunDir, backend: Option<Backend>) -> Result<Box<dyn Site>> {

@@ -1,12 +1,12 @@
 //! The mock as a [`Site`].
 
-use super::registers::{Link, Registers};
 use super::traits::{Ports, Site};
 use crate::backend::Role;
 use crate::chip::Port;
 use crate::config::{Card, Config};
+use crate::driver::Driver;
 use crate::error::Result;
-use crate::hal::Irq;
+use crate::hal::{Irq, PortIo};
 use crate::mock::{MockCard, World};
 use crate::plant::Boot;
 use crate::time::Moment;
@@ -40,7 +40,7 @@ impl Site for World {
 
     fn open(&self, card: &Card, _: &str, _: Role) -> Result<Box<dyn Ports>> {
         let layout = card.spec.layout().flattened();
-        Ok(Box::new(Registers::new(mock_card(self, card)?, layout)))
+        Ok(Box::new(Driver::new(mock_card(self, card)?, layout)))
     }
 
     fn world(&self) -> Option<&World> {
@@ -48,12 +48,16 @@ impl Site for World {
     }
 }
 
-impl Link for MockCard {
+impl Ports for Driver<MockCard> {
     fn route(&self) -> &'static str {
         "mock"
     }
 
+    fn driver(&mut self) -> Result<&mut Driver<dyn PortIo>> {
+        Ok(self)
+    }
+
     fn irq(&mut self, _: &[(usize, Port)]) -> Result<Box<dyn Irq>> {
-        MockCard::irq(self)
+        self.bus().irq()
     }
 }

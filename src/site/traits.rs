@@ -1,10 +1,11 @@
 //! What the engine needs of a place that has cards, and of one open card.
 
 use crate::backend::Role;
-use crate::chip::{Bit, Handshake, Level, Mode, Port, Status};
+use crate::chip::{Bit, Level, Mode, Port};
 use crate::config::{Card, Config};
+use crate::driver::Driver;
 use crate::error::Result;
-use crate::hal::Irq;
+use crate::hal::{Irq, PortIo};
 use crate::mock::World;
 use crate::plant::Boot;
 use crate::time::Moment;
@@ -40,7 +41,10 @@ pub(crate) trait Site {
     }
 }
 
-/// An open card, as chips with ports. Whether registers lie behind them is up to the back end.
+/// An open card, as chips with ports.
+///
+/// A backend that reaches the card's registers supplies [`driver`](Self::driver), and the methods
+/// on chips then work through that. One that does not, such as Comedi, implements them itself.
 ///
 /// `chip` is the chip's number on its card, and `outputs` are the levels of ports A, B and C.
 pub(crate) trait Ports {
@@ -48,27 +52,40 @@ pub(crate) trait Ports {
     fn route(&self) -> &'static str;
 
     /// Whether opening or closing the card may have reset its chips.
-    fn resets_on_open(&self) -> bool;
+    fn resets_on_open(&self) -> bool {
+        false
+    }
 
     /// Claims the card for this run directory, and readies its bridge. No pin moves.
-    fn prepare(&mut self) -> Result<()>;
+    fn prepare(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// The driver of the card's registers, which modes 1 and 2 need, or the reason why there is none.
+    fn driver(&mut self) -> Result<&mut Driver<dyn PortIo>>;
 
     /// Takes note of the state that a chip already has. No pin moves.
-    fn adopt(&mut self, chip: usize, mode: Mode, outputs: [u8; 3]) -> Result<()>;
+    fn adopt(&mut self, chip: usize, mode: Mode, outputs: [u8; 3]) -> Result<()> {
+        self.driver()?.adopt(chip, mode, outputs)
+    }
 
     /// Gives a chip its mode and then its outputs, with as short a glitch as the route allows.
-    fn configure(&mut self, chip: usize, mode: Mode, outputs: [u8; 3]) -> Result<()>;
+    fn configure(&mut self, chip: usize, mode: Mode, outputs: [u8; 3]) -> Result<()> {
+        self.driver()?.configure(chip, mode, outputs)
+    }
 
     /// Does what [`configure`](Self::configure) does, and reads `port` between the mode and the
-    /// outputs, when a real chip has every output low. `None` if the route cannot.
+    /// outputs, when a real chip has the outputs of ports A and C low. `None` if the card has no
+    /// mode to write.
     fn configure_and_read(
         &mut self,
         chip: usize,
         mode: Mode,
         outputs: [u8; 3],
-        _port: Port,
+        port: Port,
     ) -> Result<Option<u8>> {
-        self.configure(chip, mode, outputs).map(|()| None)
+        self.driver()?
+            .configure_and_read(chip, mode, outputs, Some(port))
     }
 
     /// Whether a kernel driver has given the chip another mode than this, as Comedi does when it
@@ -77,44 +94,21 @@ pub(crate) trait Ports {
         Ok(false)
     }
 
-    /// The levels at a port's pins.
-    fn read(&mut self, chip: usize, port: Port) -> Result<u8>;
+    /// The levels at a port's pins. For an output, some chips give their latch instead.
+    fn read(&mut self, chip: usize, port: Port) -> Result<u8> {
+        self.driver()?.read_port(chip, port)
+    }
 
     /// Drives the pins in `mask` to their levels in `bits`, and leaves the others as they are.
-    fn write(&mut self, chip: usize, port: Port, mask: u8, bits: u8) -> Result<()>;
+    fn write(&mut self, chip: usize, port: Port, mask: u8, bits: u8) -> Result<()> {
+        self.driver()?.write_bits(chip, port, mask, bits)
+    }
 
     /// Drives one pin of port C, by the chip's bit set/reset command if the route has one.
-    fn set_reset(&mut self, chip: usize, bit: Bit, level: Level) -> Result<()>;
-
-    /// Whether [`set_reset`](Self::set_reset) uses the chip's own command.
-    fn has_set_reset(&self) -> bool {
-        false
+    fn set_reset(&mut self, chip: usize, bit: Bit, level: Level) -> Result<()> {
+        self.driver()?.bsr(chip, bit, level)
     }
-
-    /// What a chip's control register reads, if the card and the route allow that read.
-    fn read_control(&mut self, _chip: usize) -> Result<Option<u8>> {
-        Ok(None)
-    }
-
-    /// Modes 1 and 2, or the reason why this route has none.
-    fn handshakes(&mut self) -> Result<&mut dyn Handshakes>;
 
     /// The card's interrupt, masked. `streams` are the chips and ports that have a handshake.
     fn irq(&mut self, streams: &[(usize, Port)]) -> Result<Box<dyn Irq>>;
-}
-
-/// The handshakes of modes 1 and 2. [`Driver`](crate::driver::Driver) describes each step.
-pub(crate) trait Handshakes {
-    /// The status word, if a byte can be taken or put now.
-    fn ready_status(&mut self, chip: usize, handshake: Handshake) -> Result<Option<Status>>;
-
-    fn take_byte(&mut self, chip: usize, handshake: Handshake) -> Result<u8>;
-
-    fn put_byte(&mut self, chip: usize, handshake: Handshake, byte: u8) -> Result<()>;
-
-    /// Lets a handshake raise its INTR pin, or stops it.
-    fn set_inte(&mut self, chip: usize, handshake: Handshake, enabled: bool) -> Result<()>;
-
-    /// Fails unless a chip is there and runs the handshake.
-    fn probe(&mut self, chip: usize, handshake: Handshake) -> Result<()>;
 }

@@ -8,9 +8,9 @@ use super::{MS, SPINNING, plan};
 use crate::backend::Role;
 use crate::chip::Port;
 use crate::config::{Card, Config};
+use crate::driver::Driver;
 use crate::error::{Result, bail};
 use crate::hal::{Irq, PortIo};
-use crate::site::registers::{Link, Registers};
 use crate::site::{Ports, Site};
 use crate::time::Moment;
 
@@ -174,17 +174,21 @@ impl PortIo for Bus {
     }
 }
 
-impl Link for Bus {
+impl Ports for Driver<Bus> {
     fn route(&self) -> &'static str {
         "test"
     }
 
     fn resets_on_open(&self) -> bool {
-        self.0.borrow().resets_on_open
+        self.bus().0.borrow().resets_on_open
     }
 
     fn prepare(&mut self) -> Result<()> {
-        self.call()
+        self.bus().call()
+    }
+
+    fn driver(&mut self) -> Result<&mut Driver<dyn PortIo>> {
+        Ok(self)
     }
 
     fn irq(&mut self, _: &[(usize, Port)]) -> Result<Box<dyn Irq>> {
@@ -203,7 +207,7 @@ impl Site for Bus {
 
     fn open(&self, card: &Card, _: &str, _: Role) -> Result<Box<dyn Ports>> {
         self.call()?;
-        Ok(Box::new(Registers::new(
+        Ok(Box::new(Driver::new(
             self.clone(),
             card.spec.layout().clone(),
         )))
