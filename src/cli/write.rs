@@ -1,19 +1,19 @@
 //! `set`, `toggle`, `bsr` and `watchdog`.
 
-use std::collections::BTreeSet;
-
-use super::options::{PATIENCE, values};
+use super::options::values;
 use super::{Options, output};
-use crate::client::Session;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::protocol::reply::{Done, Readings};
-use crate::protocol::request::{self, Look, WatchdogAction};
-use crate::protocol::{Access, Value, Values, method};
+use crate::protocol::request::{self, WatchdogAction};
+use crate::protocol::{Value, method};
 
-/// Set outputs: all of them, or none
+/// Set outputs
 ///
 /// The outputs stay so after the command exits. Pins of one port change in one write, which is read
 /// back. If an interlock has a dead time, the command waits it out.
+///
+/// If one turn-on is refused, none is made, but the turn-offs still are. A bad name or value moves
+/// nothing.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 set pump=on valve=off
@@ -26,33 +26,8 @@ pub(super) struct Set {
 }
 
 pub(super) fn set(args: Set, options: &Options) -> Result<u8> {
-    let values = values(&args.values)?;
-    let mut session = options.connect(Access::Write)?;
-    let outcome = session.call(method::Set(values.clone().into()));
-    let is_refusal = |error: &Error| matches!(error.kind().exit_code(), 2 | 3);
-    if values.0.len() > 1 && outcome.as_ref().is_err_and(is_refusal) {
-        warn_of_offs_not_made(&mut session, &values);
-    }
-    outcome.map(|_| 0)
-}
-
-/// The refusal names another line, so nothing else would say that a motor runs on.
-fn warn_of_offs_not_made(session: &mut Session, values: &Values) {
-    let offs = values.0.iter().filter(|(_, value)| value.is_off());
-    let offs: BTreeSet<&String> = offs.map(|(name, _)| name).collect();
-    if offs.is_empty() {
-        return;
-    }
-    let status = session.call_within(method::Status(Look::AT_PINS), Some(PATIENCE));
-    for line in status.iter().flat_map(|status| &status.lines) {
-        let is_on = line.value.as_ref().is_some_and(|value| !value.is_off());
-        if is_on && line.direction == "output" && offs.contains(&line.name) {
-            let name = &line.name;
-            log::warn!(
-                "{name} is still on, since a set is all or nothing; run `dio8255 set {name}=off`"
-            );
-        }
-    }
+    let request = method::Set(values(&args.values)?.into());
+    options.call(request).map(|_| 0)
 }
 
 /// Invert outputs, and print their new values

@@ -47,7 +47,7 @@ impl Client {
         self.one(method::Get(names(&[name])))
     }
 
-    /// Sets lines, pins or ports: all of them, or none.
+    /// Sets lines, pins or ports. If one turn-on is refused, only the turn-offs are made.
     pub fn set(&mut self, values: &[(&str, Value)]) -> Result<()> {
         let values = assign(values);
         self.run(method::Set(values.into()))

@@ -42,6 +42,7 @@ mod urgency;
 mod watches;
 mod wide;
 mod wish;
+mod writes;
 
 pub(crate) use batches::BatchId;
 pub(crate) use handover::Handover;

@@ -1,5 +1,6 @@
 //! The clients that wait to hear of the plant's jobs.
 
+use std::borrow::Borrow;
 use std::collections::BTreeMap;
 
 use super::peers::{PeerId, Peers, Ticket};
@@ -20,6 +21,8 @@ pub(super) struct Order {
     pub values: Values,
     /// What went wrong with another part of the request. The client hears once this part is done.
     pub trouble: Option<Error>,
+    /// The lines that were on when the request came, and that it turns off.
+    pub turned_off: Vec<String>,
     has_started: bool,
 }
 
@@ -31,6 +34,7 @@ impl Order {
             style,
             values,
             trouble: None,
+            turned_off: Vec::new(),
             has_started: false,
         }
     }
@@ -72,6 +76,14 @@ impl Orders {
             style => summary::of_values(style.kind().name(), &order.values),
         };
         Some((order.peer, request))
+    }
+
+    /// Adds to the error of a job that never started which of its turn-offs were made.
+    pub(super) fn name_turn_offs(&self, job: JobId, error: Error, plant: &Plant) -> Error {
+        match self.0.get(&job).filter(|order| !order.has_started) {
+            Some(order) => with_turn_offs(error, &order.turned_off, plant),
+            None => error,
+        }
     }
 
     pub(super) fn has_started(&self, job: JobId) -> bool {
@@ -174,6 +186,22 @@ impl Orders {
         self.add(job, Order::new(ticket, style, Values::default()));
         self.review(plant, peers);
         Ok(())
+    }
+}
+
+/// Adds to a request's error which of these lines it has turned off, and which may still be on.
+pub(super) fn with_turn_offs(error: Error, lines: &[String], plant: &Plant) -> Error {
+    let lines = lines.iter().map(String::as_str);
+    let (off, on): (Vec<_>, Vec<_>) = lines.partition(|line| plant.is_confirmed_off(line));
+    let error = with_note(error, "turned off as asked", &off);
+    with_note(error, "may still be on", &on)
+}
+
+/// Adds `(note: a, b)` to an error's reason, unless there are no names.
+pub(super) fn with_note(error: Error, note: &str, names: &[impl Borrow<str>]) -> Error {
+    match names {
+        [] => error,
+        _ => error.reworded(|reason| format!("{reason} ({note}: {})", names.join(", "))),
     }
 }
 

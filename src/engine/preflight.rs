@@ -1,8 +1,8 @@
 //! What lies between a request to drive outputs and its job: the rules' verdict, and the set-up of
-//! the cards if this is the first write. A request that is refused sets no card up.
+//! the cards if this is the first write. A turn-on that is refused sets no card up.
 
 use super::controller::Controller;
-use crate::config::{CardId, Target};
+use crate::config::{CardId, PortId};
 use crate::error::{Error, Result};
 use crate::plant::{Claim, Kind, Stage, needs_process};
 
@@ -16,15 +16,14 @@ pub(super) struct Preflight {
 
 impl Preflight {
     /// Plans the set-up of the named cards, since a request's values can depend on resting levels.
-    pub(super) fn begin(controller: &mut Controller, targets: &[Target]) -> Self {
+    pub(super) fn begin(controller: &mut Controller, ports: &[PortId]) -> Self {
         let config = controller.config();
         let unready = config
             .cards
             .ids()
             .filter(|&c| controller.stage(c) != Stage::Ready);
-        let card_of = |target: &Target| config.card_of(target.pins.first().port);
         let (named, others): (Vec<_>, _) =
-            unready.partition(|&card| targets.iter().any(|target| card_of(target) == card));
+            unready.partition(|&card| ports.iter().any(|&port| config.card_of(port) == card));
         let mut preflight = Self {
             trouble: controller
                 .end_glitches()

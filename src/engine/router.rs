@@ -6,9 +6,8 @@ use std::rc::Rc;
 use super::controller::{Controller, Failure, first_error};
 use super::counts::Counters;
 use super::files::{Errands, FileReading, Task};
-use super::orders::{Order, Orders};
+use super::orders::Orders;
 use super::peers::{PeerId, Peers, Ticket};
-use super::preflight::Preflight;
 use super::reads::{Goal, Query, Reads};
 use super::refusals::Refusals;
 use super::schedule::Schedule;
@@ -24,7 +23,6 @@ use crate::protocol::reply::{Done, Info, Modes};
 use crate::protocol::request::{self, WatchdogAction};
 use crate::protocol::{Access, READ_SOCKET, Request, SOCKET};
 use crate::store::{Choice, Lock};
-use crate::time::monotonic;
 
 pub(crate) struct Engine {
     pub peers: Peers,
@@ -127,11 +125,13 @@ impl Engine {
             {
                 bail!(Timeout, "the configuration has changed"; "ask `status` again")
             }
-            R::Set(p) => self.drive(ticket, Wish::set(plant, p)?)?,
-            R::Hold(p) => self.drive(ticket, Wish::assign(plant, Style::Hold, &p.values)?)?,
-            R::Toggle(p) => self.drive(ticket, Wish::toggle(plant, p)?)?,
-            R::Bsr(p) => self.drive(ticket, Wish::bsr(plant, p)?)?,
-            R::Pulse(p) => self.drive(ticket, Wish::pulse(plant, p)?)?,
+            R::Set(p) => self.drive(ticket, request, Wish::set(plant, p))?,
+            R::Hold(p) => {
+                self.drive(ticket, request, Wish::assign(plant, Style::Hold, &p.values))?
+            }
+            R::Toggle(p) => self.drive(ticket, request, Wish::toggle(plant, p))?,
+            R::Bsr(p) => self.drive(ticket, request, Wish::bsr(plant, p))?,
+            R::Pulse(p) => self.drive(ticket, request, Wish::pulse(plant, p))?,
             R::Attach(p) => {
                 let plant = &mut self.controller.plant;
                 self.orders.attach(ticket, p.job, plant, &mut self.peers)?;
@@ -175,29 +175,6 @@ impl Engine {
             R::SimAdvance(p) => reply!(self.advance(p.duration.0)?),
             R::SimReboot(_) => reply!(self.reboot(&who)?),
         }
-        Ok(())
-    }
-
-    /// Checks a request whole, sets the cards up if it is the first, and hands it to the plant.
-    fn drive(&mut self, ticket: &Ticket, wish: Wish) -> Result<()> {
-        self.controller.plant.check_targets(&wish.targets)?;
-        let preflight = Preflight::begin(&mut self.controller, &wish.targets);
-        self.begin_write()?;
-        let (mut claims, values) = wish.resolve(&self.controller.plant)?;
-        let (kind, mut order) = (wish.style.kind(), Order::new(ticket, wish.style, values));
-        if wish.is_only_off(&claims) {
-            order.trouble = preflight.clear_offs(&mut self.controller, &mut claims);
-        } else {
-            wish.insist_on_time(monotonic)?;
-            let held = self.orders.of(ticket.peer).count();
-            preflight.clear_start(&mut self.controller, kind, &claims, held)?;
-        }
-        if let Some(trouble) = order.trouble.take_if(|_| claims.is_empty()) {
-            return Err(trouble);
-        }
-        let who = self.peers.who(ticket.peer);
-        let job = self.controller.plant.submit(kind, claims, who);
-        self.orders.add(job, order);
         Ok(())
     }
 

@@ -159,6 +159,8 @@ impl Engine {
                     orders.dropped(job, &name, &cause.to_string(), peers);
                 }
                 Event::Finished { job, outcome } => {
+                    let plant = &self.controller.plant;
+                    let outcome = outcome.map_err(|e| orders.name_turn_offs(job, e, plant));
                     if let Err(error) = &outcome
                         && let Some((peer, request)) = orders.unanswered(job)
                         // The log has the off that cut a running pulse short.

@@ -6,7 +6,7 @@ use crate::chip::Port;
 use crate::config::{Config, Drive, Encoding, Field, Target};
 use crate::error::{Result, bail};
 use crate::plant::{Claim, Kind, Plant, Stage};
-use crate::protocol::{Value, Values, request};
+use crate::protocol::{Request, Value, Values, request};
 use crate::time::Moment;
 
 /// The command that asked, as far as it matters once its job is queued.
@@ -58,6 +58,53 @@ fn named(config: &Config, names: &[String]) -> Result<Vec<Target>> {
 fn inverted(plant: &Plant, target: &Target) -> u32 {
     let latch = |port| plant.latch_without_heartbeats(port);
     plant.config().decode(target, latch) ^ target.pins.all_ones()
+}
+
+/// The pin levels that a `set`, `hold` or `toggle` asks for, without those of its names and values
+/// that cannot be written.
+pub(super) fn valid_levels(plant: &Plant, request: &Request) -> Vec<Drive> {
+    let config = plant.config();
+    let writable = |name: &str| {
+        let target = config.try_target(name)?;
+        plant.is_writable(&target).then_some(target)
+    };
+    let assigned = |(name, value): &(String, Value)| {
+        let target = writable(name)?;
+        Some((target.accept(value).ok()?, target))
+    };
+    let toggled = |name: &String| {
+        let target = writable(name).filter(|target| target.encoding != Encoding::Bcd)?;
+        Some((inverted(plant, &target), target))
+    };
+    let values: Vec<(u32, Target)> = match request {
+        Request::Set(p) => p.values.0.iter().filter_map(assigned).collect(),
+        Request::Hold(p) => p.values.0.iter().filter_map(assigned).collect(),
+        Request::Toggle(p) => p.names.iter().filter_map(toggled).collect(),
+        _ => Vec::new(),
+    };
+    let levels = values
+        .iter()
+        .flat_map(|(value, t)| config.encode(t, *value));
+    levels.collect()
+}
+
+/// The lines that are on, and to which a request gives a value that they cannot take.
+pub(super) fn lines_on_with_bad_value(plant: &Plant, request: &Request) -> Vec<String> {
+    let values = match request {
+        Request::Set(p) => &p.values.0[..],
+        Request::Hold(p) => &p.values.0[..],
+        _ => &[],
+    };
+    let config = plant.config();
+    let stays_on = |(name, value): &&(String, Value)| {
+        config.line_named(name).is_some_and(|line| {
+            config.lines[line].output
+                && plant.state().chips.is_on(line)
+                && config.line_target(line).accept(value).is_err()
+        })
+    };
+    let names = values.iter().filter(stays_on).map(|(name, _)| name.clone());
+    names.collect()
 }
 
 impl Wish {

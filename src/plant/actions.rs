@@ -83,6 +83,10 @@ impl Plant {
         let starts = self.state.jobs.select(|job| self.may_start(job));
         let action = starts.into_iter().find_map(|id| self.move_on(id, now));
         if action.is_none() {
+            // A start that was just refused has left its turn-offs, which come before its reply.
+            if !self.offs_to_try().is_empty() {
+                return self.next_action(now);
+            }
             self.freshly_read = None;
             self.report_jobs();
         }
@@ -272,8 +276,8 @@ impl Plant {
         }
     }
 
-    /// A job's own offs are pending like any other, so they outlive a crash and a failed write.
-    fn add_offs_of(&mut self, claims: &[Claim], cause: &Cause) {
+    /// A request's own offs are pending like any other, so they outlive a crash and a failed write.
+    pub(crate) fn add_offs_of(&mut self, claims: &[Claim], cause: &Cause) {
         let mut offs = Vec::new();
         for claim in claims {
             self.retry_at_once(claim.output);

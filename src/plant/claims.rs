@@ -23,6 +23,12 @@ impl Plant {
         Ok(())
     }
 
+    /// Whether all pins of a target are outputs.
+    pub(crate) fn is_writable(&self, target: &Target) -> bool {
+        let mut fields = target.pins.fields();
+        fields.all(|field| field.mask & !self.state.chips.output_pins(field.port) == 0)
+    }
+
     fn check_each_pin_once(&self, targets: &[Target]) -> Result<()> {
         let mut named = self.config().for_each_port(0);
         for target in targets {
@@ -93,29 +99,67 @@ impl Plant {
     ///
     /// Turning a whole port off is never refused, so a heartbeat on it is then left to the daemon.
     pub(crate) fn claims(&self, levels: &[Drive]) -> Result<Vec<Claim>> {
+        let mut claims = self.split(levels);
+        let mut heartbeats = claims.extract_if(.., |claim| self.is_heartbeat(claim.output));
+        let written = heartbeats.find(|claim| !claim.is_off());
+        drop(heartbeats);
+        match written.and_then(|claim| claim.output.line()) {
+            Some(line) => Err(self.heartbeat_refusal(line)),
+            None => Ok(claims),
+        }
+    }
+
+    /// The claims of these levels that turn a line off, or end the pulse or hold of a pin.
+    pub(crate) fn turn_offs(&self, levels: &[Drive]) -> Vec<Claim> {
+        let ends = |output| match output {
+            Output::Line(_) => !self.is_heartbeat(output),
+            Output::Pin(_) => self.state.jobs.claiming(output).next().is_some(),
+        };
+        let mut claims = self.split(levels);
+        claims.retain(|claim| claim.is_off() && ends(claim.output));
+        claims
+    }
+
+    /// The names of the lines that these claims turn off, and that are on now.
+    pub(crate) fn lines_to_turn_off(&self, claims: &[Claim]) -> Vec<String> {
+        let offs = claims.iter().filter(|claim| claim.is_off());
+        let lines = offs.filter_map(|claim| claim.output.line());
+        let on = lines.filter(|&line| self.state.chips.is_on(line));
+        on.map(|line| self.config().lines[line].name.to_string())
+            .collect()
+    }
+
+    /// Whether the line of this name is off, and has read back so.
+    pub(crate) fn is_confirmed_off(&self, name: &str) -> bool {
+        self.config().line_named(name).is_some_and(|line| {
+            !self.state.chips.is_on(line) && !self.state.offs.contains(Output::Line(line))
+        })
+    }
+
+    fn is_heartbeat(&self, output: Output) -> bool {
+        let line = output.line().map(|line| &self.config().lines[line]);
+        line.is_some_and(|line| line.heartbeat.is_some())
+    }
+
+    fn split(&self, levels: &[Drive]) -> Vec<Claim> {
         let (config, mut by_port) = (self.config(), Vec::new());
         let mut bytes = self.state.chips.latches.clone();
         for drive in levels {
             bytes[drive.field.port] = drive.onto(bytes[drive.field.port]);
             drive.merge_into(&mut by_port);
         }
-        let (mut claims, mut seen) = (Vec::new(), BTreeSet::new());
-        for output in by_port.iter().flat_map(|d| config.outputs_on(d.field)) {
-            let claim = Claim {
-                output,
-                on: config.value_of(output, |port| bytes[port]),
-                off: self.at_rest(output),
-            };
-            match output.line() {
-                Some(line) if config.lines[line].heartbeat.is_some() => match claim.is_off() {
-                    true => {}
-                    false => return Err(self.heartbeat_refusal(line)),
-                },
-                Some(line) if config.lines[line].pins.has_several_runs() && !seen.insert(line) => {}
-                _ => claims.push(claim),
-            }
-        }
-        Ok(claims)
+        let mut seen = BTreeSet::new();
+        let outputs = by_port.iter().flat_map(|d| config.outputs_on(d.field));
+        let outputs = outputs.filter(|output| match *output {
+            Output::Line(l) => !config.lines[l].pins.has_several_runs() || seen.insert(l),
+            Output::Pin(_) => true,
+        });
+        let claim = |output| Claim {
+            output,
+            on: config.value_of(output, |port| bytes[port]),
+            off: self.at_rest(output),
+        };
+        outputs.map(claim).collect()
     }
 
     /// A target's value during a pulse: a line is on, and a pin leaves the level at which it rests.

@@ -140,15 +140,20 @@ impl Plant {
     }
 
     /// Ends a job. Its outputs go off for `cause`, except those that another job still has.
+    /// If it has not started yet, its turn-offs are made all the same.
     pub(super) fn end_job(&mut self, id: JobId, early: Option<&Cause>, cause: &Cause) {
         let Some(job) = self.state.jobs.get(id).filter(|job| !job.is_over()) else {
             return;
         };
         let on: Vec<Claim> = job.live_claims().filter(|_| job.is_running()).collect();
-        let early = early.cloned();
+        let is_set_up = |claim: &Claim| self.state.chips.stage_of(claim.output) != Stage::Fresh;
+        let offs = job.claims.iter().copied().filter(|claim| claim.is_off());
+        let offs: Vec<Claim> = offs.filter(is_set_up).collect();
+        let (early, asked) = (early.cloned(), Cause::Command(job.kind, job.who.clone()));
         let jobs = &mut self.state.jobs;
         jobs.update(id, |job| job.phase = Phase::Over { early });
         self.end_unless_shared(on, cause);
+        self.add_offs_of(&offs, &asked);
     }
 
     fn end_unless_shared(&mut self, claims: Vec<Claim>, cause: &Cause) {

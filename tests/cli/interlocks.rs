@@ -51,22 +51,6 @@ fn on_is_refused_while_the_partner_is_on() {
 }
 
 #[test]
-fn a_refused_set_says_which_of_its_offs_were_not_made() {
-    both(RULES, |rig| {
-        rig.ok("set forward=on lamp=on");
-        let warning = "lamp is still on";
-        rig.refuses("set lamp=off reverse=on", 3, &["motor", warning]);
-        rig.refuses("set lamp=0 revrse=off", 2, &["revrse", warning]);
-        rig.ok("set lamp=off");
-        for args in ["set lamp=off reverse=on", "set lamp=on reverse=on"] {
-            let refusal = rig.run(args);
-            refusal.fails(3, &["motor"]);
-            assert_eq!(refusal.stderr.lines().count(), 1, "{}", refusal.stderr);
-        }
-    });
-}
-
-#[test]
 fn a_reversal_breaks_waits_makes_and_then_returns() {
     both(RULES, |rig| {
         for args in [
