@@ -14,7 +14,7 @@ use nix::{
     unistd::{mkfifo, pipe2},
 };
 
-use super::memory::owner_to_inherit;
+use super::file::owner_to_inherit;
 use crate::error::{Error, Result};
 
 /// How a world wakes whoever waits for an interrupt.

@@ -1,7 +1,8 @@
 //! One instant in a mock world: a chip changes, and peripherals, wires and interrupts follow.
 
 use super::{
-    memory::{Transaction, at},
+    file::at,
+    memory::Transaction,
     model::Chip,
     peripheral, recorder,
     wires::{self, Coupling, Terminal, Wire},

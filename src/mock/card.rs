@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::{
     board::Cause,
+    file::at,
     irq::MockIrq,
-    memory::at,
     model::{FLOATING_BUS, Part},
     peripheral::Queue,
     recorder::{self, Change, Cycle},

@@ -23,6 +23,7 @@
 mod bell;
 mod board;
 mod card;
+mod file;
 mod irq;
 mod memory;
 mod model;

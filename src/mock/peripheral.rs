@@ -1,7 +1,8 @@
 //! The far end of a handshake. It lives in the world, so it answers within the bus cycle.
 
 use super::{
-    memory::{Transaction, at},
+    file::at,
+    memory::Transaction,
     model::{ACK_A, Chip, STB_A, STROBE_B},
 };
 use crate::{

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::memory::{Transaction, at};
+use super::{file::at, memory::Transaction};
 use crate::chip::{Bit, Port};
 
 /// One bus cycle on a mock card.

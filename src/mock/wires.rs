@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::memory::{Transaction, at};
+use super::{file::at, memory::Transaction};
 use crate::{
     chip::Port,
     duration::nanos,

@@ -5,7 +5,8 @@ use std::{path::Path, sync::Arc};
 use super::{
     bell::Bell,
     board::{Board, Cause},
-    memory::{Memory, at},
+    file::at,
+    memory::Memory,
     model::{Chip, Part},
     recorder::{self, Change, Cycle, Ring},
 };
@@ -38,7 +39,7 @@ struct Shared {
 impl World {
     /// Opens the world in `dir`. One that is missing, damaged or from another boot is made afresh.
     pub(crate) fn open(dir: &Path) -> Result<Self> {
-        let memory = Memory::open(dir.join("world"))?;
+        let memory = Memory::open(&dir.join("world"))?;
         Ok(Self(Arc::new(Shared {
             memory,
             bell: Bell::Fifos(dir.to_owned()),
@@ -57,9 +58,10 @@ impl World {
         &self.0.bell
     }
 
-    /// Does `work` as one instant, which no other thread or process sees in part.
+    /// Does `work` as one instant, which no other thread or process sees in part. It may be
+    /// undone and run again, so it must have no effect outside the board.
     #[inline]
-    pub(super) fn act<T>(&self, work: impl FnOnce(&mut Board) -> Result<T>) -> Result<T> {
+    pub(super) fn act<T>(&self, mut work: impl FnMut(&mut Board) -> Result<T>) -> Result<T> {
         let mut ringing = 0;
         let value = self.0.memory.transact(|memory| {
             let mut board = Board::new(memory);
@@ -142,7 +144,11 @@ impl World {
     /// Moves the mock's clock on.
     pub(crate) fn advance(&self, ns: u64) -> Result<()> {
         self.act(|board| {
-            let offset = self.offset_ns().saturating_add(ns);
+            let offset = board
+                .memory
+                .get(at::CLOCK_OFFSET)
+                .min(MAX_OFFSET)
+                .saturating_add(ns);
             if offset > MAX_OFFSET {
                 bail!(
                     Limit,
@@ -206,7 +212,7 @@ impl World {
     pub(crate) fn reboot(&self) -> Result<()> {
         self.reset()?;
         self.act(|board| {
-            board.memory.set(at::REBOOTED, self.now_ns());
+            board.memory.set(at::REBOOTED, board.memory.now());
             Ok(())
         })
     }

@@ -9,7 +9,14 @@ use std::{
     time::{Duration, Instant},
 };
 
-use nix::poll::{PollFd, PollFlags, poll};
+use nix::{
+    poll::{PollFd, PollFlags, poll},
+    sys::{
+        signal::{Signal, kill},
+        wait::{WaitPidFlag, waitpid},
+    },
+    unistd::Pid,
+};
 
 use crate::{
     chip::Port,
@@ -118,4 +125,48 @@ fn a_bus_cycle_is_whole_or_absent_after_a_kill() {
             ([logged, logged, 0xff], logged)
         );
     }
+}
+
+#[test]
+fn a_stopped_process_holds_up_no_bus_cycle_and_spoils_none_when_it_continues() {
+    if let Some(mut card) = parents_card() {
+        let start = Instant::now();
+        while start.elapsed() < Duration::from_secs(60) {
+            (0..=0xff).for_each(|byte| card.write(0, byte).unwrap());
+        }
+        return;
+    }
+    let dir = tempfile::tempdir().unwrap();
+    let mut card = World::open(dir.path()).unwrap().card("rack", 1).unwrap();
+    card.write(3, 0x80).unwrap();
+    card.take_log().unwrap();
+    let mut child = spawn(dir.path());
+    let pid = Pid::from_raw(child.id() as i32);
+    let mut run = || {
+        (1..=60).try_for_each(|byte| {
+            thread::sleep(Duration::from_micros(300));
+            kill(pid, Signal::SIGSTOP).unwrap();
+            waitpid(pid, Some(WaitPidFlag::WUNTRACED)).unwrap();
+            let before = card.pins(0)?[1];
+            card.write(1, byte)?;
+            let log = card.take_log()?;
+            kill(pid, Signal::SIGCONT).unwrap();
+            // The child counts, so a cycle that was lost or made twice would show.
+            let counted = Vec::from_iter(log.iter().filter(|c| c.register == 0).map(|c| c.byte));
+            let is_whole = counted
+                .windows(2)
+                .all(|pair| pair[1] == pair[0].wrapping_add(1));
+            match is_whole && before == byte - 1 {
+                true => Ok(()),
+                false => Err(crate::error::error!(
+                    Hardware,
+                    "{before} before {byte}: {counted:?}"
+                )),
+            }
+        })
+    };
+    let outcome = run();
+    child.kill().unwrap();
+    child.wait().unwrap();
+    assert_eq!(outcome, Ok(()));
 }

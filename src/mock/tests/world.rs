@@ -10,7 +10,7 @@ use crate::{
     ErrorKind,
     chip::{Handshake, Pin, Port},
     hal::PortIo,
-    mock::{MockCard, World, memory::at},
+    mock::{MockCard, World, board::Cause, file::at},
 };
 
 fn world() -> (TempDir, World) {
@@ -292,7 +292,7 @@ fn garbage_in_the_file_never_panics_or_hangs() {
         for _ in 0..60 {
             let (table, words) = random
                 .choice([
-                    (at::LAST_TOKEN, 14),
+                    (at::LOCK, 17),
                     (at::QUEUE_HEADS, 44),
                     (at::WIRES, 8),
                     (at::JOURNAL, 8),
@@ -329,4 +329,27 @@ fn garbage_in_the_file_never_panics_or_hangs() {
             "{errors:?}"
         );
     }
+}
+
+#[test]
+fn a_holder_that_stalls_holds_nobody_up_and_its_change_counts_once() {
+    let (dir, stalling) = world();
+    let mut card = World::open(dir.path()).unwrap().card("rack", 1).unwrap();
+    card.write(3, 0x80).unwrap();
+    let mut runs = 0;
+    let counted = stalling.act(|board| {
+        let count = board.memory.get(at::REBOOTED);
+        board.memory.set(at::REBOOTED, count + 1);
+        runs += 1;
+        if runs <= 3 {
+            // The other handle is as another process, and finds the lock held.
+            card.write(0, runs).unwrap();
+        }
+        board.change(0, Cause::Bus, |chip| chip.write_register(1, runs));
+        Ok(count + 1)
+    });
+    assert_eq!((counted, runs), (Ok(1), 4));
+    assert_eq!(card.pins(0), Ok([3, 4, 0]));
+    assert_eq!(card.take_log().unwrap().len(), 4);
+    assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 1);
 }
