@@ -7,6 +7,8 @@ use crate::sys::tsc;
 const RECOVERY_NS: u64 = 850;
 /// How long the counter is compared with the clock before it takes over.
 const CALIBRATION_NS: u64 = 2_000_000;
+/// No processor reads the system clock in less than 10 ns, so this many reads take the recovery time.
+const READS_IN_RECOVERY: u64 = RECOVERY_NS / 10;
 
 pub(super) trait Clocks {
     fn nanoseconds(&self) -> u64;
@@ -40,6 +42,8 @@ enum Source {
     },
     Clock,
     Counter,
+    /// The clock moves only once a tick, as the `jiffies` clock source does. Its reads are counted.
+    Reads,
 }
 
 /// Reading the system clock can cost more than the wait itself, so the pacer moves to the
@@ -56,7 +60,7 @@ impl<C: Clocks> Pacer<C> {
     pub(super) fn new(clocks: C) -> Self {
         let counter = clocks.counter_is_steady().then(|| clocks.counter());
         let nanoseconds = clocks.nanoseconds();
-        Self {
+        let mut pacer = Self {
             clocks,
             source: counter.map_or(Source::Clock, |counter| Source::Calibrating {
                 counter,
@@ -64,14 +68,16 @@ impl<C: Clocks> Pacer<C> {
             }),
             gap: RECOVERY_NS,
             last: nanoseconds,
-        }
+        };
+        // This finds a clock that stands still, before its first tick could pass for a measurement.
+        pacer.wait();
+        pacer
     }
 
     /// Runs `access` no sooner than tRV after the last one ended.
     #[inline]
     pub(super) fn pace<T>(&mut self, access: impl FnOnce() -> T) -> T {
-        // A counter that steps back wraps to a long time, so this cannot hang.
-        while self.now().wrapping_sub(self.last) < self.gap {}
+        self.wait();
         let result = access();
         self.last = self.now();
         if let Source::Calibrating {
@@ -83,6 +89,25 @@ impl<C: Clocks> Pacer<C> {
             self.calibrate(counter, self.last - nanoseconds);
         }
         result
+    }
+
+    #[inline]
+    fn wait(&mut self) {
+        if let Source::Counter = self.source {
+            // A counter that steps back wraps to a long time, so this cannot hang.
+            while self.clocks.counter().wrapping_sub(self.last) < self.gap {}
+            return;
+        }
+        let mut still_reads = 0;
+        while still_reads < READS_IN_RECOVERY {
+            let elapsed = self.clocks.nanoseconds() - self.last;
+            if elapsed == 0 || matches!(self.source, Source::Reads) {
+                still_reads += 1;
+            } else if elapsed >= self.gap {
+                return;
+            }
+        }
+        self.source = Source::Reads;
     }
 
     #[inline]
@@ -122,6 +147,8 @@ mod tests {
         clock_reads: Cell<u32>,
         ticks_per_ns: u64,
         steady: bool,
+        /// The step in which the clock moves, if it is coarse.
+        tick: Cell<Option<u64>>,
     }
 
     impl Bench {
@@ -141,7 +168,8 @@ mod tests {
     impl Clocks for &Bench {
         fn nanoseconds(&self) -> u64 {
             self.clock_reads.set(self.clock_reads.get() + 1);
-            self.pass(40)
+            let now = self.pass(40);
+            self.tick.get().map_or(now, |tick| now - now % tick)
         }
 
         fn counter(&self) -> u64 {
@@ -175,6 +203,21 @@ mod tests {
             let before = bench.clock_reads.get();
             bench.gaps(&mut pacer, 10);
             assert_eq!(bench.clock_reads.get() == before, takes_over);
+        }
+    }
+
+    #[test]
+    fn a_clock_that_moves_once_a_tick_gives_neither_a_short_gap_nor_a_tick_long_one() {
+        for steady in [false, true] {
+            let bench = Bench {
+                ticks_per_ns: 1,
+                steady,
+                tick: Cell::new(Some(4_000_000)),
+                ..Bench::default()
+            };
+            // These span several ticks.
+            let gaps = bench.gaps(&mut Pacer::new(&bench), 5000);
+            assert!(gaps.iter().all(|gap| (850..4000).contains(gap)), "{gaps:?}");
         }
     }
 

@@ -184,6 +184,10 @@ impl Function {
         link_name(&self.path.join("iommu_group"))
     }
 
+    pub(super) fn config_file(&self) -> PathBuf {
+        self.path.join("config")
+    }
+
     pub(super) fn resource_file(&self, bar: u8) -> PathBuf {
         self.path.join(format!("resource{bar}"))
     }
@@ -241,7 +245,7 @@ impl Function {
     /// Whether the card answers at every BAR that it has.
     pub(super) fn decodes(&self, resources: &Resources) -> Result<bool> {
         let mut command = [0];
-        File::open(self.path.join("config"))
+        File::open(self.config_file())
             .and_then(|config| config.read_exact_at(&mut command, COMMAND))
             .map_err(|e| Error::io(format_args!("read the configuration of {}", self.slot), e))?;
         let enable = |bar: &Resource| {

@@ -1,6 +1,6 @@
 //! Choosing a route to a card, opening it, and saying why none works.
 
-use std::{ffi::CString, io, ops::RangeInclusive, rc::Rc};
+use std::{ffi::CString, fs::File, io, ops::RangeInclusive, rc::Rc};
 
 use super::{
     Function, Host, Role,
@@ -8,7 +8,7 @@ use super::{
     lockdown::{IOMMU_CURE, PCI_LOCKDOWN_CURE, lockdown_cure},
     pci::{Resource, Resources, VFIO_DRIVER},
     sequencer::{Bridge, Sequencer},
-    window::{FileWindow, Window},
+    window::{FileWindow, Flushed, Window},
 };
 use crate::{
     card::{Address, Backend, Spec},
@@ -115,9 +115,10 @@ impl Host {
             let device = self.open_vfio(&function, role);
             let device = Rc::new(device.map_err(|cause| self.blame_lockdown(cause))?);
             let bridge = vfio_bridge(&device, bar, resources)?;
+            let chips = flush_if_posted((bridge.open)(bar)?, resource, &function)?;
             return Ok(Opened {
                 route: planned,
-                registers: Sequencer::new((bridge.open)(bar)?, Some(bridge)),
+                registers: Sequencer::new(chips, Some(bridge)),
                 function: Some(function),
                 vfio: Some(device),
             });
@@ -132,7 +133,7 @@ impl Host {
         }
         let bridge = sysfs_bridge(&function, bar, resources);
         let chips = if planned == Backend::Sysfs {
-            (bridge.open)(bar)?
+            flush_if_posted((bridge.open)(bar)?, resource, &function)?
         } else {
             let ports = resource.ports(planned)?;
             self.open_ports(planned, ports, PCI_LOCKDOWN_CURE)?.1
@@ -203,6 +204,20 @@ impl Host {
             vfio::Failure::Other(cause) => Error::io(format_args!("open {slot} by VFIO"), cause),
         })
     }
+}
+
+fn flush_if_posted(
+    window: Box<dyn Window>,
+    bar: Resource,
+    function: &Function,
+) -> Result<Box<dyn Window>> {
+    if !bar.memory {
+        return Ok(window);
+    }
+    let path = function.config_file();
+    let config = File::open(&path)
+        .map_err(|cause| Error::io(format_args!("open {}", path.display()), cause))?;
+    Ok(Box::new(Flushed { window, config }))
 }
 
 fn sysfs_bridge(function: &Function, chip_bar: u8, resources: Resources) -> Bridge {

@@ -97,3 +97,33 @@ impl Window for FileWindow {
         self.store(offset, &value.to_le_bytes())
     }
 }
+
+/// The chips' window in a memory BAR.
+///
+/// PCI posts a write to memory, so the processor goes on before the card has it, and two writes can
+/// arrive with no recovery time between them. A read cannot overtake a write. So each write is followed
+/// by a read of the card's vendor ID, which is no access to a chip.
+pub(super) struct Flushed {
+    pub(super) window: Box<dyn Window>,
+    /// The card's configuration space.
+    pub(super) config: File,
+}
+
+impl Window for Flushed {
+    fn read(&self, offset: u16) -> io::Result<u8> {
+        self.window.read(offset)
+    }
+
+    fn write(&self, offset: u16, byte: u8) -> io::Result<()> {
+        self.window.write(offset, byte)?;
+        self.config.read_exact_at(&mut [0; 2], 0)
+    }
+
+    fn read32(&self, offset: u16) -> io::Result<u32> {
+        self.window.read32(offset)
+    }
+
+    fn write32(&self, offset: u16, value: u32) -> io::Result<()> {
+        self.window.write32(offset, value)
+    }
+}

@@ -5,7 +5,7 @@ use std::{
     io,
     os::fd::AsRawFd,
     ptr, slice,
-    sync::atomic::{AtomicU64, Ordering, fence},
+    sync::atomic::{AtomicU32, AtomicU64, Ordering, fence},
 };
 
 use super::shared_guard::Guard;
@@ -66,11 +66,11 @@ impl SharedFile {
         self.guard.as_ref().is_some_and(Guard::has_fired)
     }
 
-    /// The word at `offset`, a multiple of 8, with acquire ordering.
+    /// The word at `offset`, a multiple of 8, with acquire ordering. On a read-only mapping its two
+    /// halves are read one after the other, so they may come from different stores.
     #[inline]
     pub(crate) fn load(&self, offset: usize) -> u64 {
-        // Only a relaxed load is sure to work on read-only memory.
-        let value = self.word(offset).load(Ordering::Relaxed);
+        let value = u64::from_ne_bytes(self.load_relaxed(self.word(offset)));
         fence(Ordering::Acquire);
         value
     }
@@ -96,7 +96,7 @@ impl SharedFile {
         let words = self.words();
         while !bytes.is_empty() {
             let skip = offset % 8;
-            let word = words[offset / 8].load(Ordering::Relaxed).to_ne_bytes();
+            let word = self.load_relaxed(&words[offset / 8]);
             let (part, rest) = bytes.split_at_mut(bytes.len().min(8 - skip));
             match <&mut [u8; 8]>::try_from(&mut *part) {
                 Ok(whole) => *whole = word,
@@ -124,6 +124,22 @@ impl SharedFile {
             offset += part.len();
             bytes = rest;
         }
+    }
+
+    /// An atomic load may be built from an instruction that writes. Rust rules that out only for a
+    /// relaxed load, and on 32-bit processors only for one of at most four bytes.
+    #[inline]
+    fn load_relaxed(&self, word: &AtomicU64) -> [u8; 8] {
+        if self.writable {
+            return word.load(Ordering::Relaxed).to_ne_bytes();
+        }
+        // SAFETY: the halves have the size of the word, and need less alignment. Every access to a
+        // read-only mapping is made here, so none is of another size.
+        let halves = unsafe { &*ptr::from_ref(word).cast::<[AtomicU32; 2]>() };
+        let [[a, b, c, d], [e, f, g, h]] = halves
+            .each_ref()
+            .map(|half| half.load(Ordering::Relaxed).to_ne_bytes());
+        [a, b, c, d, e, f, g, h]
     }
 
     #[inline]
