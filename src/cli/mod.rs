@@ -28,6 +28,7 @@ mod selftest;
 mod serve;
 mod signals;
 mod sim;
+mod sleep_hook;
 mod status;
 mod stream;
 mod timed;
@@ -123,6 +124,7 @@ commands! {
     Serve(serve::Serve) => serve::serve,
     Reload(serve::Reload) => serve::reload,
     Prepare(prepare::Args) => prepare::run,
+    SleepHook(sleep_hook::Args) => sleep_hook::run,
     #[cfg(feature = "panel")]
     Panel(panel::Args) => panel::run,
     #[cfg(any(feature = "modbus", feature = "mqtt"))]

@@ -1,6 +1,7 @@
 //! The open cards and their interrupts, addressed by the plant's ids.
 
 use std::cell::OnceCell;
+use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
@@ -29,6 +30,9 @@ struct Slot {
     error: Option<Error>,
     /// Whether this process has seen the card answer.
     answered: bool,
+    /// The chips that were found without their mode as the daemon started, by their number on the
+    /// card, each with its fault. The chip's next mode write ends that.
+    lost_modes: BTreeMap<usize, Error>,
 }
 
 pub(super) struct Cards {
@@ -221,6 +225,23 @@ impl Cards {
 
     pub(super) fn set_answered(&mut self, card: CardId, answered: bool) {
         self.slots[card].answered = answered;
+    }
+
+    pub(super) fn lost_modes(&self, card: CardId) -> impl Iterator<Item = &Error> {
+        self.slots[card].lost_modes.values()
+    }
+
+    /// Keeps the fault of a chip that has lost its mode or, with `None`, ends it.
+    pub(super) fn set_lost_mode(&mut self, chip: ChipId, fault: Option<Error>) {
+        let (card, index) = (self.config.chips[chip].card, self.config.chips[chip].index);
+        let lost_modes = &mut self.slots[card].lost_modes;
+        let old = match fault.clone() {
+            Some(fault) => lost_modes.insert(index, fault),
+            None => lost_modes.remove(&index),
+        };
+        if old.is_some() != fault.is_some() {
+            self.news.push((card, fault));
+        }
     }
 
     pub(super) fn has_news(&self) -> bool {

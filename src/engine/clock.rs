@@ -54,7 +54,14 @@ impl Engine {
     /// The next time at which a timer, a debounce or a timeout is due.
     pub(super) fn next_timer(&self) -> Option<Moment> {
         let plant = self.schedule.plant_deadline;
-        let timers = [plant, self.reads.deadline(), self.streams.deadline()];
+        let resume = self.controller.state().resume_deadline;
+        let resume = resume.filter(|_| self.is_daemon());
+        let timers = [
+            plant,
+            resume,
+            self.reads.deadline(),
+            self.streams.deadline(),
+        ];
         timers.into_iter().flatten().min()
     }
 
@@ -99,6 +106,9 @@ impl Engine {
         }
         // Timers come before the chores, which can take a while on a slow bus.
         self.settle();
+        if self.is_daemon() {
+            self.resume_if_overdue();
+        }
         if self.schedule.take_read_back(now) {
             self.controller.verify_all();
         }

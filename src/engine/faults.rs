@@ -13,6 +13,7 @@ pub(super) fn of_card(controller: &Controller, card: CardId) -> Vec<String> {
     let mut messages: Vec<_> = mismatches.map(|f| f.error(config).to_string()).collect();
     let troubles = [cards.last_error(card), cards.interrupt(card).trouble()];
     messages.extend(troubles.into_iter().flatten().map(ToString::to_string));
+    messages.extend(cards.lost_modes(card).map(ToString::to_string));
     if let Stage::SettingUp { .. } = controller.stage(card) {
         messages.push(format!(
             "the set-up of card {} was interrupted, so its outputs may be low; run \
@@ -42,7 +43,8 @@ pub(super) fn all(controller: &Controller) -> Vec<Fault> {
     });
     let outdated = controller.ledger.insist_on_file().err();
     let files = outdated.iter().chain(controller.saver.trouble());
-    let others = offs.chain(files.map(ToString::to_string));
+    let suspended = controller.plant.require_awake().err();
+    let others = offs.chain(files.chain(&suspended).map(ToString::to_string));
     faults.extend(others.map(|message| Fault {
         card: None,
         message,

@@ -35,6 +35,7 @@ pub(crate) mod sim;
 mod simulate;
 mod status;
 mod streams;
+mod suspend;
 #[cfg(test)]
 mod tests;
 mod transfer;

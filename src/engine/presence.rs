@@ -4,8 +4,11 @@
 
 use super::controller::Controller;
 use crate::card::Probe;
-use crate::config::{CardId, PortId};
+use crate::chip::{Handshake, Mode, Port};
+use crate::config::{CardId, ChipId, PortId};
+use crate::driver::Driver;
 use crate::error::{Result, bail};
+use crate::hal::PortIo;
 use crate::plant::{Mismatch, Stage};
 
 /// What has become of a card that an earlier process set up.
@@ -84,6 +87,37 @@ impl Controller {
             && (self.cards.has_answered(card) || self.cards.address(card).is_ok_and(noted))
     }
 
+    /// Reports a fault if an adopted chip shows that it has lost its mode. No data pin moves.
+    ///
+    /// Read-back misses a reset if every output is pulled to the level that it should have, as on
+    /// a board whose relays are all off. A handshake or an 82C55A's control register still shows it.
+    pub(super) fn check_mode(&mut self, chip: ChipId) {
+        let (config, mode) = (self.config().clone(), self.state().chips.mode(chip));
+        if !config.cards[config.chips[chip].card].verify {
+            return;
+        }
+        let checked = self.cards.adopt(self.plant.state(), chip).and_then(|()| {
+            self.cards.on_chip(chip, |ports, index| {
+                // Comedi has no registers to read, and has been asked already.
+                let Ok(driver) = ports.driver() else {
+                    return Ok(());
+                };
+                if mode != Mode::RESET && reads_reset_word(driver, index)? {
+                    bail!(
+                        ReadBack,
+                        "chip {index} was reset, so all its pins are inputs";
+                        "run `dio8255 reinit`"
+                    );
+                }
+                match Handshake::ALL.into_iter().find(|&each| mode.has(each)) {
+                    Some(handshake) => driver.probe(index, handshake),
+                    None => Ok(()),
+                }
+            })
+        });
+        self.cards.set_lost_mode(chip, checked.err());
+    }
+
     /// Comedi makes every pin an input when it attaches, and can say so. Closing a VFIO card may
     /// reset it, and only the outputs tell.
     pub(super) fn survival(&mut self, card: CardId) -> Result<Survival> {
@@ -122,4 +156,18 @@ impl Controller {
             true => Survival::InDoubt,
         })
     }
+}
+
+/// Whether a chip's control register reads the mode word of a reset, as an 82C55A's then does.
+///
+/// An 8255A leaves the bus floating, which may give any byte, and often the last one that was on
+/// it. So the word counts only if it comes back each time after a different byte.
+fn reads_reset_word(driver: &mut Driver<dyn PortIo>, chip: usize) -> Result<bool> {
+    let reset = Mode::RESET.word();
+    for _ in 0..3 {
+        if driver.read_control(chip)? != Some(reset) || driver.read_port(chip, Port::C)? == reset {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }

@@ -205,7 +205,12 @@ impl Engine {
     }
 
     /// Sets the named cards up as after a boot, or all of them, by a new configuration.
-    fn reinit(&mut self, config: Arc<Config>, names: &[String], who: Who) -> Result<Done> {
+    pub(super) fn reinit(
+        &mut self,
+        config: Arc<Config>,
+        names: &[String],
+        who: Who,
+    ) -> Result<Done> {
         let named = names.iter().map(|name| config.card_named(name));
         let named = named.collect::<Result<Vec<_>>>()?;
         let chosen = |card: CardId| names.is_empty() || named.contains(&card);
@@ -227,6 +232,9 @@ impl Engine {
             &mut self.controller,
         );
         let mut plant = controller.plant.migrate(&matching, &renewed, now)?;
+        if names.is_empty() {
+            plant.set_resume_deadline(None);
+        }
         if controller.ledger.is_unreadable() {
             plant.assume_all_were_on(now);
         }

@@ -157,6 +157,8 @@ impl Engine {
             }),
             R::Clear(p) => reply!(self.clear(&p.name, &who)?),
             R::Safe(_) => reply!(self.safe(Some(who))?),
+            R::Suspend(_) => reply!(self.suspend(who)?),
+            R::Resume(_) => reply!(self.resume(who)?),
             R::Watchdog(p) => reply!(self.watchdog(p, &who)?),
             R::Count(p) => {
                 let (controller, schedule) = (&mut self.controller, &self.schedule);

@@ -93,6 +93,7 @@ impl Controller {
         let mut probed = None;
         let written = chips.iter().try_for_each(|&chip| {
             probed = probed.or(self.configure(chip, probe)?);
+            self.cards.set_lost_mode(chip, None);
             Ok(())
         });
         drop(boost);
@@ -152,7 +153,7 @@ impl Controller {
         let config = self.config().clone();
         let (name, chips) = (&config.cards[card].name, &config.cards[card].chips);
         match self.survival(card)? {
-            Survival::Running => {}
+            Survival::Running => chips.iter().for_each(|&chip| self.check_mode(chip)),
             Survival::InDoubt => {
                 log::info!("card {name} may have been reset; giving it its mode and levels again");
                 for &chip in chips {

@@ -47,6 +47,10 @@ impl Engine {
         let preflight = Preflight::begin(&mut self.controller, &ports);
         self.begin_write()?;
         let (mut claims, values) = wish.resolve(&self.controller.plant)?;
+        // With no daemon, nothing else would end a suspend whose wake-up was never reported.
+        if claims.iter().any(|claim| !claim.is_off()) && self.resume_if_overdue() {
+            return self.submit(ticket, wish);
+        }
         let (kind, mut order) = (wish.style.kind(), Order::new(ticket, wish.style, values));
         if wish.is_only_off(&claims) {
             order.trouble = preflight.clear_offs(&mut self.controller, &mut claims);

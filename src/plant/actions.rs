@@ -137,11 +137,18 @@ impl Plant {
     fn needs_read_first(&self, step: &Step, latch: u8) -> bool {
         let (state, port) = (self.state(), step.drive.field.port);
         let verified = state.chips.verified(port);
-        if verified == 0 || verified & !latch != 0 {
+        let mut offs = step.changes.iter().filter(|change| change.is_off);
+        // A chip that was reset reads as its pins are pulled, which is to off. Once the lines of a
+        // daemon that has died are off too, no pin could show the reset to the next daemon.
+        let ends_unattended = |off: &Change| {
+            matches!(off.cause, Cause::Safe(_) | Cause::Orphan) && off.before != off.after
+        };
+        if verified != 0 && offs.clone().any(ends_unattended) {
+            return true;
+        } else if verified == 0 || verified & !latch != 0 {
             return false;
         }
         let floating = state.faults.floating(&state.config, port).is_some();
-        let mut offs = step.changes.iter().filter(|change| change.is_off);
         offs.any(|off| match floating {
             true => state.offs.contains(off.output),
             false => off.before != off.after && self.was_timed(off),

@@ -67,6 +67,23 @@ impl Plant {
         id
     }
 
+    /// Begins a suspend or, with `None`, ends it.
+    pub(crate) fn set_resume_deadline(&mut self, deadline: Option<Moment>) {
+        self.state.resume_deadline = deadline;
+    }
+
+    /// Fails during a suspend, when no timer would turn an output off again.
+    pub(crate) fn require_awake(&self) -> Result<()> {
+        if self.state.resume_deadline.is_some() {
+            bail!(
+                Busy,
+                "nothing turns on while the machine is going to sleep or waking up";
+                "wait until the cards are initialized again, or run `dio8255 reinit` if it is awake"
+            );
+        }
+        Ok(())
+    }
+
     fn check_room(&self, claims: usize, held: usize) -> Result<()> {
         let (jobs, share) = (&self.state.jobs, if held == 0 { 1 } else { 2 });
         let claimed: usize = jobs.iter().map(|(_, job)| job.claims.len()).sum();
@@ -130,6 +147,9 @@ impl Plant {
         claims: &[Claim],
         now: Moment,
     ) -> Result<Readiness> {
+        if claims.iter().any(|claim| !claim.is_off()) {
+            self.require_awake()?;
+        }
         let lines = &self.config().lines;
         let mut ruled = rising_lines(claims).filter(|&line| lines[line].has_rules());
         let Some(first) = ruled.next() else {

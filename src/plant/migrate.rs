@@ -43,6 +43,7 @@ impl Plant {
             now,
         };
         let mut state = State::new(matching.new.clone(), now);
+        state.resume_deadline = self.state.resume_deadline;
         migration.carry_cards(&mut state)?;
         migration.check_old_lines()?;
         migration.carry_offs_and_faults(&mut state);

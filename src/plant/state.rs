@@ -42,6 +42,8 @@ pub(crate) struct State {
     /// The lines whose saved totals have been added to `counts` or `usage`.
     pub restored: BTreeSet<LineId>,
     pub faults: Faults,
+    /// Set while the machine is suspending: when to initialize the cards if no wake-up is reported.
+    pub resume_deadline: Option<Moment>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
@@ -78,6 +80,7 @@ impl State {
             usage: BTreeMap::new(),
             restored: BTreeSet::new(),
             faults: Faults::default(),
+            resume_deadline: None,
             config,
         }
     }

@@ -78,6 +78,9 @@ methods! {
     "reload" => Reload(Nothing) -> Warnings,
     "reinit" => Reinit(Reinit) -> Done,
     "safe" => Safe(Nothing) -> Done,
+    /// The machine is about to sleep: takes the safe states, and refuses turn-ons until `resume`.
+    "suspend" => Suspend(Nothing) -> Done,
+    "resume" => Resume(Nothing) -> Done,
     /// Answers when it is over, or with `detach` when it has begun.
     "pulse" => Pulse(Pulse) -> Readings,
     /// Answers once the lines are on. An `ended` notice tells of an early end.
@@ -259,6 +262,7 @@ impl Request {
             R::Count(count) => !count.reset && count.set.is_empty(),
             R::Set(_) | R::Toggle(_) | R::Bsr(_) | R::Pulse(_) | R::Hold(_) => false,
             R::Release(_) | R::Attach(_) | R::Safe(_) | R::Watchdog(_) | R::Clear(_) => false,
+            R::Suspend(_) | R::Resume(_) => false,
             // Taking a byte ends a handshake, and another reader never gets it.
             R::Reload(_) | R::Reinit(_) | R::Send(_) | R::Recv(_) => false,
             R::SimDrive(_) | R::SimAdvance(_) | R::SimReboot(_) => false,

@@ -43,6 +43,7 @@ mod socket;
 mod spellings;
 mod state;
 mod streams;
+mod suspend;
 mod switching;
 mod timers;
 mod totals;

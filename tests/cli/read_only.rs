@@ -54,6 +54,8 @@ fn every_method_either_only_reads_or_is_refused_with_code_4() {
         ("safe", json!({})),
         ("reload", json!({})),
         ("reinit", json!({})),
+        ("suspend", json!({})),
+        ("resume", json!({})),
         ("mode", json!({"directions": {"CU": "out"}})),
         ("mode", json!({"word": 128, "force": true})),
         ("count", json!({"reset": true})),

@@ -57,6 +57,7 @@ pub(super) fn state(state: &State) -> v3::State {
         watchdogs: watchdogs.collect(),
         trips: lines(&state.trips),
         faults: faults.collect(),
+        resume_deadline: state.resume_deadline.map(Moment::nanos),
         counts: state.counts.iter().map(|(l, &n)| (l.index(), n)).collect(),
         usage: usage.collect(),
         restored: lines(&state.restored),

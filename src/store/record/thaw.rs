@@ -49,6 +49,7 @@ pub(super) fn state(stored: v3::State, config: &Arc<Config>) -> Option<State> {
         let levels = drive(&levels, config)?;
         state.offs.add_levels(&state.chips, levels, &cause(why));
     }
+    state.resume_deadline = stored.resume_deadline.map(Moment::from_nanos);
     state.jobs.last_id = stored.last_job;
     for stored in stored.jobs {
         state.jobs.insert(stored.id, job(stored, config)?);

@@ -48,6 +48,7 @@ fn base<C>(old: v1::State<C>, config: &Config, cause: fn(C) -> v3::Cause) -> v3:
         watchdogs: old.watchdogs,
         trips: Vec::new(),
         faults: old.faults,
+        resume_deadline: None,
         counts: old.counts,
         usage: Vec::new(),
         restored: Vec::new(),

@@ -30,6 +30,8 @@ stored! {
         /// The lines whose own rule has tripped.
         pub trips: Vec<usize>,
         pub faults: Vec<Mismatch>,
+        /// Set while the machine is suspending.
+        pub resume_deadline: Option<u64>,
         pub counts: Vec<(usize, u64)>,
         pub usage: Vec<Usage>,
         /// The lines whose saved totals have been added to their counts or their usage.

@@ -1,0 +1,58 @@
+//! `sleep-hook`, which `dio8255-sleep.service` runs before and after a suspend.
+
+use std::time::{Duration, Instant};
+
+use super::Options;
+use crate::client::{Session, Socket};
+use crate::error::{ErrorKind, Result};
+use crate::protocol::reply::Done;
+use crate::protocol::request::Nothing;
+use crate::protocol::{Access, method};
+
+/// systemd's watchdog runs on while tasks are frozen for a suspend, so it may kill the daemon just
+/// as the machine wakes. This is ample for the restart, and shorter than the unit's own timeout.
+const RESTART_TIMEOUT: Duration = Duration::from_secs(60);
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Tell the daemon that the machine is about to sleep, or has woken
+///
+/// dio8255-sleep.service runs it. It does not suspend the machine. If no daemon answers, it waits
+/// up to a minute for one to start.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  dio8255 sleep-hook pre
+  dio8255 sleep-hook post")]
+pub(super) struct Args {
+    /// Whether the sleep is about to begin, or is over
+    phase: Phase,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Phase {
+    /// Take the safe states, and refuse turn-ons until post, or for two minutes of waking time
+    Pre,
+    /// Initialize the cards again, and allow turn-ons
+    Post,
+}
+
+pub(super) fn run(Args { phase }: Args, options: &Options) -> Result<u8> {
+    let start = Instant::now();
+    loop {
+        match tell_daemon(phase, options) {
+            Err(error)
+                if error.kind() == ErrorKind::DaemonLost && start.elapsed() < RESTART_TIMEOUT =>
+            {
+                std::thread::sleep(RETRY_INTERVAL);
+            }
+            outcome => return outcome.map(|Done {}| 0),
+        }
+    }
+}
+
+fn tell_daemon(phase: Phase, options: &Options) -> Result<Done> {
+    let mut session = Session::new(Socket::connect(&options.socket()?, Access::Write)?);
+    match phase {
+        Phase::Pre => session.call(method::Suspend(Nothing {})),
+        Phase::Post => session.call(method::Resume(Nothing {})),
+    }
+}
