@@ -1,8 +1,9 @@
-//! A daemon's start on a route that may have reset the card as it was closed.
+//! A daemon's start on a card that may have been reset, by its backend or behind its back.
 
 use serde_json::json;
 
 use super::Machine;
+use crate::engine::faults;
 
 const ACTIVE_HIGH: &str = "[line.relay]\npin = 'A0'\ndirection = 'output'\n";
 const ACTIVE_LOW: &str = "[line.relay]\npin = 'A0'\ndirection = 'output'\nactive_low = true\n";
@@ -57,4 +58,33 @@ fn a_chip_that_kept_running_keeps_its_levels() {
         let board = machine.board();
         assert_eq!((board.pins(), board.mode_writes), (pins, mode_writes));
     }
+}
+
+/// The faults of a daemon that adopts a chip whose relay is off, and which it must not write to.
+fn faults_after_adoption(is_82c55a: bool, was_reset: bool, inputs: u8) -> Vec<String> {
+    let mut machine = after_a_daemon(ACTIVE_LOW, 0xff, "off");
+    machine.board().resets_on_open = false;
+    machine.board().is_82c55a = is_82c55a;
+    machine.board().outside[2] = inputs;
+    machine.board().last_read.set(inputs);
+    if was_reset {
+        machine.board().write(3, 0x9b);
+    }
+    let writes = machine.board().trace.len();
+    machine.serve().unwrap();
+    assert_eq!(machine.board().trace.len(), writes);
+    let faults = faults::all(&machine.engines.last().unwrap().controller);
+    faults.into_iter().map(|fault| fault.message).collect()
+}
+
+#[test]
+fn the_control_register_of_an_82c55a_shows_a_reset_that_no_pin_does() {
+    assert_eq!(faults_after_adoption(true, false, 0xff), [""; 0]);
+    let faults = faults_after_adoption(true, true, 0xff);
+    assert!(faults.concat().contains("chip 0 was reset"), "{faults:?}");
+}
+
+#[test]
+fn a_floating_bus_that_reads_like_a_reset_is_no_fault() {
+    assert_eq!(faults_after_adoption(false, false, 0x9b), [""; 0]);
 }

@@ -1,6 +1,6 @@
 //! A card whose every call can fail or kill its caller, and the made-up clock beside it.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::panic::resume_unwind;
 use std::rc::Rc;
 
@@ -35,6 +35,9 @@ pub(super) struct Board {
     pub latches: [u8; 3],
     pub outside: [u8; 3],
     pub mode_writes: usize,
+    /// Whether the control register reads back. Otherwise the bus keeps the last byte that was read.
+    pub is_82c55a: bool,
+    pub last_read: Cell<u8>,
     /// The ports that a mode write has cleared, and that have not been written since.
     pub glitching: [bool; 3],
     /// The pins after each write outside the set-up glitch.
@@ -65,6 +68,8 @@ impl Board {
             latches: [0; 3],
             outside: [0xff; 3],
             mode_writes: 0,
+            is_82c55a: false,
+            last_read: Cell::new(0xff),
             glitching: [false; 3],
             trace: Vec::new(),
             mishap: None,
@@ -104,7 +109,14 @@ impl Board {
             let closed = self.jammed.unwrap_or(plan::level(pins, pin) == pulls_in);
             pins[1] = pins[1] & !0x04 | u8::from(closed) << 2;
         }
-        if self.absent { 0xff } else { pins[port] }
+        let byte = match port {
+            _ if self.absent => 0xff,
+            3 if self.is_82c55a => self.word,
+            3 => self.last_read.get(),
+            _ => pins[port],
+        };
+        self.last_read.set(byte);
+        byte
     }
 
     pub(super) fn write(&mut self, register: usize, byte: u8) {
