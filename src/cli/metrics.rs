@@ -209,17 +209,36 @@ fn add_lines(page: &mut Page, lines: &[LineStatus]) {
         "What one edge or step is worth, in the line's unit.",
         |line| line.scale,
     );
-    add("line_edges_total", "Edges that were counted.", |line| {
-        Some(line.count? as f64)
-    });
+    // Prometheus takes any fall of a counter for a restart from zero. A lifetime total can fall by
+    // less, through a preset or a power cut, so it must be a gauge.
+    add(
+        "line_edges_total",
+        "Edges counted since the boot.",
+        |line| Some(line.count_since_boot? as f64),
+    );
     add(
         "line_starts_total",
-        "Times that the output came on.",
-        |line| Some(line.starts? as f64),
+        "Times that the output came on since the boot.",
+        |line| Some(line.starts_since_boot? as f64),
     );
     add(
         "line_on_seconds_total",
-        "Time that the output has been on.",
+        "Time that the output has been on since the boot.",
+        |line| Some(line.on_time_since_boot_ms? as f64 / 1000.0),
+    );
+    add(
+        "line_lifetime_edges",
+        "The input's count, with its presets and what was saved.",
+        |line| Some(line.count? as f64),
+    );
+    add(
+        "line_lifetime_starts",
+        "Times that the output came on, with what was saved.",
+        |line| Some(line.starts? as f64),
+    );
+    add(
+        "line_lifetime_on_seconds",
+        "Time that the output has been on, with what was saved.",
         |line| Some(line.on_time_ms? as f64 / 1000.0),
     );
     add(

@@ -121,7 +121,7 @@ impl Config {
                 .duration("debounce", Duration::ZERO)?
                 .unwrap_or_default(),
             count,
-            persist: table.flag("persist")?.unwrap_or(false),
+            persist: table.flag("persist")?.unwrap_or(count.is_some()),
             labels: Labels::read(table, count.is_some() || target.pins.width() > 1)?,
             encoding: target.encoding,
             name: target.label,

@@ -89,7 +89,8 @@ impl Engine {
         let ahead = cards.site().world().map_or(0, |world| world.offset_ns());
         let due = due.into_iter().flatten();
         let due = due.map(|due| due - Duration::from_nanos(ahead));
-        due.chain(self.errands.deadline()).min()
+        let on_real_clock = [self.errands.deadline(), self.controller.saver.deadline()];
+        due.chain(on_real_clock.into_iter().flatten()).min()
     }
 
     /// Does whatever is due.
@@ -123,8 +124,11 @@ impl Engine {
         );
         if controller.saver.next_save().is_some_and(|due| due <= now) {
             let done = self.errands.done().ok().cloned();
+            controller.store();
             controller.saver.start(&mut controller.plant, now, done);
         }
+        let (saver, plant) = (&mut controller.saver, &mut controller.plant);
+        saver.notice_stuck_save(plant, monotonic());
         if self.errands.deadline().is_some_and(|at| at <= monotonic()) {
             self.serve_file();
         }

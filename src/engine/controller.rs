@@ -60,6 +60,25 @@ impl Controller {
         }
     }
 
+    /// Saves the totals that have changed, and waits for the disk. Every ending of an engine calls
+    /// this. A command does so after it has stored its state and let go of the lock.
+    pub(super) fn save_totals(&mut self) {
+        self.saver.wait(&mut self.plant);
+        let is_loaded = |plant: &Plant| plant.state().lifetime.is_loaded;
+        if self.plant.is_daemon() {
+            if !is_loaded(&self.plant) {
+                // The file may have been repaired since the last try to load it.
+                let now = self.now();
+                self.saver.save_and_wait(&mut self.plant, now);
+            }
+            self.store();
+        }
+        if is_loaded(&self.plant) && self.ledger.has_record() {
+            let now = self.now();
+            self.saver.save_and_wait(&mut self.plant, now);
+        }
+    }
+
     /// The shortest poll of the cards with inputs that something needs.
     pub(super) fn shortest_poll(&self) -> Option<Duration> {
         let ports = self.plant.inputs().needed_ports().iter();

@@ -7,7 +7,7 @@ use super::controller::Controller;
 use super::schedule::Schedule;
 use crate::config::{Config, LineId, Target};
 use crate::error::{Result, bail, error};
-use crate::plant::{Who, total};
+use crate::plant::Who;
 use crate::protocol::reply::Counts;
 use crate::protocol::request;
 
@@ -92,7 +92,7 @@ impl Counters {
 }
 
 fn present_count(controller: &Controller, line: LineId) -> Result<u64> {
-    let known = total(controller.state(), line, controller.now());
+    let known = controller.state().total(line, controller.now());
     known.map(|total| total.count).ok_or_else(|| {
         let name = &controller.config().lines[line].name;
         let unread = || error!(Record, "the saved totals have not been read"; "try again");

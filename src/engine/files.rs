@@ -35,14 +35,15 @@ pub(super) struct FileReading {
     pub same_source: bool,
     /// Whether that file's text has changed.
     pub edited: bool,
-    /// The saved totals, if either configuration has a line with `persist`.
+    /// The saved totals, if they are not loaded yet and either config has a line with `persist`.
     pub totals: Option<Result<Totals>>,
 }
 
 /// All that reading the file needs, so that it can go to another thread.
 pub(super) struct Question {
     choice: Choice,
-    totals: TotalsFile,
+    /// `None` once the saved totals have been loaded.
+    totals: Option<TotalsFile>,
     in_force: Arc<Config>,
     /// Whether a card is set up. Until one is, any other plant may take this one's place.
     running: bool,
@@ -52,7 +53,7 @@ impl Question {
     pub(super) fn new(choice: &Choice, dir: &RunDir, state: &State) -> Self {
         Self {
             choice: choice.clone(),
-            totals: TotalsFile::of(dir),
+            totals: (!state.lifetime.is_loaded).then(|| TotalsFile::of(dir)),
             in_force: state.config.clone(),
             running: !state.chips.all_fresh(),
         }
@@ -70,8 +71,9 @@ impl Question {
             false => Ok(in_force.clone()),
         });
         let persists = in_force.persists() || config.as_ref().is_ok_and(|new| new.persists());
+        let totals = self.totals.as_ref().filter(|_| parse && persists);
         FileReading {
-            totals: (parse && persists).then(|| self.totals.load()),
+            totals: totals.map(TotalsFile::load),
             config,
             same_source,
             edited,

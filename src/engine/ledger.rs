@@ -50,6 +50,10 @@ impl Ledger {
         &self.dir
     }
 
+    pub(super) fn has_record(&self) -> bool {
+        self.record.is_some()
+    }
+
     pub(super) fn has_old_format(&self) -> bool {
         self.record.as_ref().is_some_and(Record::has_old_format)
     }

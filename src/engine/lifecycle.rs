@@ -17,7 +17,6 @@ use crate::protocol::reply::Done;
 use crate::protocol::{Access, Request};
 use crate::site::{self, Site};
 use crate::store::Lock;
-use crate::time::Moment;
 
 impl Engine {
     /// Adopts the record, or starts from the file. The caller holds the lock. No card is touched.
@@ -44,6 +43,7 @@ impl Engine {
             Role::Daemon => Duty::Daemon,
             Role::Direct => Duty::Reader,
         };
+        let plant = Plant::new(start.state, duty);
         Ok(Some(Self {
             peers: Default::default(),
             orders: Default::default(),
@@ -54,9 +54,9 @@ impl Engine {
             refusals: Default::default(),
             schedule: Schedule::new(&config),
             controller: Controller {
-                plant: Plant::new(start.state, duty),
                 cards: Cards::new(site, config, role),
-                saver: Saver::new(start.ledger.dir()),
+                saver: Saver::new(start.ledger.dir(), &plant),
+                plant,
                 ledger: start.ledger,
                 configured: crate::time::monotonic(),
             },
@@ -81,27 +81,12 @@ impl Engine {
             });
         }
         self.restore_totals(self.file.clone());
-        let Controller { plant, saver, .. } = &mut self.controller;
-        // Time alone changes no total at the start of the clock.
-        saver.mark_saved(plant, Moment::ZERO);
     }
 
     /// Saves the totals as a direct command ends, if it has changed any. `safe` saves them anyway,
     /// since it follows a daemon that could not. The caller does not hold the lock.
     pub(crate) fn end_direct(&mut self) {
-        let (
-            now,
-            Controller {
-                plant,
-                saver,
-                ledger,
-                ..
-            },
-        ) = (self.controller.now(), &mut self.controller);
-        let wrote = plant.duty() != Duty::Reader && plant.has_persistent_lines();
-        if wrote && saver.has_unsaved(plant, Moment::ZERO) {
-            saver.save_record(ledger.dir(), plant, now);
-        }
+        self.controller.save_totals();
     }
 
     /// Why a changed file is not in force, once, if `failure` does not say so already.
@@ -203,8 +188,7 @@ impl Engine {
         if !self.controller.ledger.dir().mock {
             outcome = outcome.and(self.restore_files());
         }
-        let (now, Controller { plant, saver, .. }) = (self.controller.now(), &mut self.controller);
-        saver.save_now(plant, now);
+        self.controller.save_totals();
         outcome
     }
 
@@ -227,7 +211,7 @@ impl Engine {
     pub(super) fn safe(&mut self, who: Option<Who>) -> Result<Done> {
         // VFIO is otherwise for the daemon alone, but a relay that is on comes first.
         self.controller.cards.allow_every_route();
-        self.controller.saver.mark_unsaved();
+        self.controller.saver.save_soon();
         let glitches = self.controller.end_glitches();
         self.controller.plant.go_safe(&Cause::Safe(who));
         let mut failures = self.begin_write()?;

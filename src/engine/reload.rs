@@ -67,7 +67,7 @@ impl Engine {
     pub(super) fn restore_totals(&mut self, file: Option<FileReading>) {
         if let Some(totals) = file.and_then(|file| file.totals) {
             let plant = &mut self.controller.plant;
-            self.controller.saver.restore(totals, plant);
+            self.controller.saver.load(totals, plant);
         }
     }
 
@@ -195,6 +195,7 @@ impl Engine {
     ) {
         self.report();
         self.controller.cards.reconfigure(matching, reopen);
+        self.controller.saver.reconfigure(&plant);
         self.controller.plant = plant;
         self.controller.configured = crate::time::monotonic();
         self.controller.plant.mark_all_changed();

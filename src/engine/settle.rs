@@ -99,7 +99,7 @@ impl Engine {
     /// on for a client or a job that has gone.
     fn plan_chores(&mut self, now: Moment) {
         self.update_needs();
-        if self.is_daemon() && self.controller.plant.has_persistent_lines() {
+        if self.is_daemon() && self.controller.plant.keeps_totals() {
             self.controller.saver.plan(&self.controller.plant, now);
         }
         let (plant, config) = (&self.controller.plant, self.controller.plant.config());

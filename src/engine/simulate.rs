@@ -94,17 +94,17 @@ impl Engine {
 
     /// Resets the chips and voids the record. A daemon starts again, as the service would.
     pub(super) fn reboot(&mut self, who: &Who) -> Result<Done> {
-        let (now, controller) = (self.controller.now(), &mut self.controller);
+        let controller = &mut self.controller;
         Sim::of(controller)?.world.reboot()?;
         log::info!("the mock has rebooted, so every line starts afresh, for {who}");
         self.schedule.forget_scans();
         self.counters = Counters::default();
-        controller.saver.save_now(&mut controller.plant, now);
+        controller.store();
+        controller.saver.save_soon();
+        controller.save_totals();
         controller.ledger.void()?;
         self.forget();
-        self.controller
-            .saver
-            .restore_now(&mut self.controller.plant);
+        self.controller.saver.load_now(&mut self.controller.plant);
         if self.is_daemon() {
             self.controller.set_up_all()?;
         }

@@ -8,7 +8,7 @@ use super::schedule::Schedule;
 use super::streams::Streams;
 use crate::config::{ById, CardId, Config, Encoding, Field, LineId, Pins, PortId, rule};
 use crate::error::{Result, bail};
-use crate::plant::{Reading, Stage, total};
+use crate::plant::{Reading, Stage};
 use crate::protocol::Span;
 use crate::protocol::reply::{
     CardStatus, ChipStatus, Info, LineStatus, PortStatus, Run, Status, StreamStatus, Timer,
@@ -176,7 +176,8 @@ fn line(controller: &Controller, id: LineId, levels: &Levels, now: Moment) -> Li
     };
     let value = value.filter(|&value| target.is_readable(value));
     let is_number = line.pins.width() > 1;
-    let total = total(plant.state(), id, now);
+    let total = plant.state().total(id, now);
+    let since_boot = plant.state().total_since_boot(id, now);
     let usage = total.filter(|_| line.is_metered());
     LineStatus {
         name: line.name.to_string(),
@@ -208,6 +209,9 @@ fn line(controller: &Controller, id: LineId, levels: &Levels, now: Moment) -> Li
             .map(|total| total.count),
         starts: usage.map(|usage| usage.starts),
         on_time_ms: usage.map(|usage| usage.on_time.as_millis() as u64),
+        count_since_boot: line.count.map(|_| since_boot.count),
+        starts_since_boot: line.is_metered().then_some(since_boot.starts),
+        on_time_since_boot_ms: (line.is_metered()).then_some(since_boot.on_time.as_millis() as u64),
     }
 }
 

@@ -22,7 +22,7 @@ pub(super) struct Links {
     /// The pins of the counted lines.
     pub counted: Vec<Field>,
     pub heartbeats: Vec<LineId>,
-    pub persistent: Vec<LineId>,
+    pub any_persistent: bool,
     /// For each port that has output lines, their levels when all are off.
     pub all_off: Vec<Drive>,
 }
@@ -39,7 +39,7 @@ impl Links {
             with_alternatives: BTreeSet::new(),
             counted: Vec::new(),
             heartbeats: Vec::new(),
-            persistent: Vec::new(),
+            any_persistent: false,
             all_off: Vec::new(),
         };
         for (id, line) in config.lines.entries() {
@@ -63,9 +63,7 @@ impl Links {
             if line.count.is_some() {
                 links.counted.extend(line.pins.fields());
             }
-            if line.persist {
-                links.persistent.push(id);
-            }
+            links.any_persistent |= line.persist;
             if line.heartbeat.is_some() {
                 links.heartbeats.push(id);
             }

@@ -49,7 +49,7 @@ impl Plant {
         migration.carry_offs_and_faults(&mut state);
         migration.carry_trips(&mut state);
         migration.carry_clocks(&mut state);
-        migration.carry_totals(&mut state);
+        state.inherit_totals(&self.state, matching, now);
         migration.carry_watchdogs(&mut state);
         let carried_jobs = migration.carry_jobs(&mut state);
         let mut plant = Self::new(state, self.duty);
@@ -219,28 +219,6 @@ impl Migration<'_> {
                 let since = time(&self.old.on_since).filter(|_| timed.is_some());
                 state.on_since.insert(id, since.unwrap_or(self.now));
             }
-        }
-    }
-
-    /// Totals go by name. A line that is renamed is known by its wiring, but keeps its count only if
-    /// it has `persist`.
-    fn carry_totals(&self, state: &mut State) {
-        let (old, new) = (&self.old.config, &self.matching.new);
-        for (id, line) in new.lines.entries() {
-            let named = old.line_named(&line.name);
-            let renamed =
-                self.was[id].filter(|&was| new.line_named(&old.lines[was].name).is_none());
-            if let Some(was) = named.or(renamed.filter(|_| line.output || line.persist)) {
-                let (count, usage) = (self.old.counts.get(&was), self.old.usage.get(&was));
-                let count = count.filter(|_| line.count.is_some());
-                let usage = usage.filter(|_| line.is_metered());
-                state.counts.extend(count.map(|&count| (id, count)));
-                state.usage.extend(usage.map(|&usage| (id, usage)));
-                if self.old.restored.contains(&was) && (count.is_some() || usage.is_some()) {
-                    state.restored.insert(id);
-                }
-            }
-            state.meter(id, self.now);
         }
     }
 

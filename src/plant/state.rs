@@ -10,6 +10,7 @@ use std::time::Duration;
 use super::chips::Chips;
 use super::faults::Faults;
 use super::jobs::Jobs;
+use super::lifetime::Lifetime;
 use super::offs::PendingOffs;
 use crate::config::{ById, Config, Drive, LineId, WatchdogId};
 use crate::time::Moment;
@@ -33,14 +34,13 @@ pub(crate) struct State {
     /// last request to turn it on.
     pub lockouts: BTreeMap<LineId, Moment>,
     pub watchdogs: ById<WatchdogId, WatchdogState>,
-    /// The edges of each counted line.
+    /// The edges of each counted line in this boot.
     pub counts: BTreeMap<LineId, u64>,
     /// The lines whose own rule has tripped, until they are cleared.
     pub trips: BTreeSet<LineId>,
-    /// The outputs of one pin that have been on.
+    /// The outputs of one pin that have been on in this boot.
     pub usage: BTreeMap<LineId, Usage>,
-    /// The lines whose saved totals have been added to `counts` or `usage`.
-    pub restored: BTreeSet<LineId>,
+    pub lifetime: Lifetime,
     pub faults: Faults,
     /// Set while the machine is suspending: when to initialize the cards if no wake-up is reported.
     pub resume_deadline: Option<Moment>,
@@ -78,7 +78,7 @@ impl State {
             counts: counted.map(|(line, _)| (line, 0)).collect(),
             trips: BTreeSet::new(),
             usage: BTreeMap::new(),
-            restored: BTreeSet::new(),
+            lifetime: Lifetime::default(),
             faults: Faults::default(),
             resume_deadline: None,
             config,

@@ -1,118 +1,249 @@
-//! Each output's starts and on-time, and the totals that `persist` keeps over a boot.
+//! The totals of lines, and which line owns each total when the config file changes.
 //!
-//! A line counts from zero in each boot, until its saved totals are added to that, once. Only from
-//! then on is it shown or saved, so a file that cannot be read never passes for zero.
+//! A line's counters start from zero at each boot. Its lifetime total adds what the totals file held
+//! for it. That file is loaded once a boot. From then on the state holds every total, and a save only
+//! writes them out. Before then nothing is saved and no persistent total is shown, so a file that
+//! cannot be read never passes for zero.
+//!
+//! A total is always moved, and never copied: it belongs to one line, or it is unclaimed.
 
-use std::collections::BTreeMap;
-use std::time::Duration;
+use std::collections::HashMap;
 
+use super::lifetime::{NamedTotal, Total, Totals};
+use super::matching::Matching;
 use super::owner::Plant;
 use super::state::State;
-use crate::config::{Config, LineId};
+use crate::config::{ById, Config, Field, Line, LineId};
 use crate::time::Moment;
 
-/// An input's edges, or an output's starts and time on.
-#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
-pub(crate) struct Total {
-    pub count: u64,
-    pub starts: u64,
-    pub on_time: Duration,
-}
-
-/// A line's totals as they are saved.
-#[derive(Clone, Debug, Default, Eq, PartialEq)]
-pub(crate) struct Saved {
-    pub total: Total,
-    /// Where the line was wired, by which it is known again under another name.
-    pub pin: Option<String>,
-}
-
-/// By the lines' names.
-pub(crate) type Totals = BTreeMap<String, Saved>;
-
-/// A line's pin, spelled the same however many cards and chips the plant has.
-fn pin_of(config: &Config, line: LineId) -> String {
-    let pin = config.lines[line].pins.first();
+/// A pin's name, spelled the same however many cards and chips the config has.
+fn pin_name(config: &Config, pin: Field) -> String {
     let chip = &config.chips[pin.chip()];
     format!("{}:{}.{pin}", config.cards[chip.card].name, chip.index)
 }
 
-/// A line's totals up to now; `None` while its saved ones have not been read.
-pub(crate) fn total(state: &State, line: LineId, now: Moment) -> Option<Total> {
-    let usage = state.usage.get(&line).copied().unwrap_or_default();
-    let running = usage.on_since.map(|since| now - since).unwrap_or_default();
-    let known = !state.config.lines[line].persist || state.restored.contains(&line);
-    known.then(|| Total {
-        count: state.counts.get(&line).copied().unwrap_or(0),
-        starts: usage.starts,
-        on_time: usage.on_time.saturating_add(running),
-    })
+fn has_total(line: &Line) -> bool {
+    line.count.is_some() || line.is_metered()
 }
 
-/// The totals to save, and whether every line with `persist` is among them.
-pub(crate) fn totals_to_save(state: &State, now: Moment) -> (Totals, bool) {
-    let lines = state
-        .config
-        .lines
-        .entries()
-        .filter(|(_, line)| line.persist);
-    let totals = lines.map(|(id, line)| {
-        let (total, pin) = (total(state, id, now)?, Some(pin_of(&state.config, id)));
-        Some((line.name.to_string(), Saved { total, pin }))
+/// Finds the line that each total belongs to. No line gets two.
+///
+/// A total that had a line goes to the line of the same name, or else to the line on the same pin.
+/// An unclaimed total then goes to the line of its name, if that line has none yet.
+fn find_owners(totals: &[NamedTotal], config: &Config) -> Vec<Option<LineId>> {
+    let mut owners = vec![None; totals.len()];
+    let mut taken: ById<LineId, bool> = config.lines.map(|_| false);
+    let mut pass = |candidate: &mut dyn FnMut(&NamedTotal) -> Option<LineId>| {
+        for (entry, owner) in totals.iter().zip(&mut owners).rev() {
+            if owner.is_none()
+                && let Some(line) = candidate(entry)
+                && entry.total.suits(&config.lines[line])
+                && !std::mem::replace(&mut taken[line], true)
+            {
+                *owner = Some(line);
+            }
+        }
+    };
+    pass(&mut |entry| entry.pin.as_ref().and(config.line_named(&entry.name)));
+    // Most changes rename nothing, and never need this index.
+    let mut by_pin = None;
+    pass(&mut |entry| {
+        let pin = entry.pin.as_ref()?;
+        let by_pin = by_pin.get_or_insert_with(|| lines_by_pin(config));
+        by_pin.get(pin).copied()
     });
-    let totals: Vec<_> = totals.collect();
-    let whole = totals.iter().all(Option::is_some);
-    (totals.into_iter().flatten().collect(), whole)
+    pass(&mut |entry| config.line_named(&entry.name));
+    owners
 }
 
-impl Plant {
-    /// Adds the saved totals to the lines with `persist` that have not had them in this boot. A
-    /// line that had another name at the last save takes those of the name that has left its pin,
-    /// even if its own is in the file from some earlier time.
-    pub(crate) fn restore_totals(&mut self, saved: &Totals) {
-        let config = self.config().clone();
-        let gone = saved
-            .iter()
-            .filter(|(name, _)| config.line_named(name).is_none());
-        let by_pin: BTreeMap<&String, &Saved> = gone
-            .filter_map(|(_, old)| Some((old.pin.as_ref()?, old)))
-            .collect();
-        for line in self.links.persistent.iter().copied() {
-            if self.state.restored.contains(&line) {
-                continue;
-            }
-            let state = &mut *self.state;
-            let named = saved.get(&*config.lines[line].name);
-            let current = named.filter(|saved| saved.pin.is_some());
-            let renamed = by_pin.get(&pin_of(&config, line)).copied();
-            let saved = current.or(renamed).or(named);
-            let saved = saved.map(|saved| saved.total).unwrap_or_default();
-            state.restored.insert(line);
-            if let Some(count) = state.counts.get_mut(&line) {
-                *count = count.wrapping_add(saved.count);
-            } else {
-                let usage = state.usage.entry(line).or_default();
-                usage.starts = usage.starts.saturating_add(saved.starts);
-                usage.on_time = usage.on_time.saturating_add(saved.on_time);
-            }
+fn lines_by_pin(config: &Config) -> HashMap<String, LineId> {
+    let lines = config.lines.entries().filter(|(_, line)| has_total(line));
+    let lines = lines.map(|(id, line)| (pin_name(config, line.pins.first()), id));
+    lines.collect()
+}
+
+impl State {
+    /// What a line has counted in this boot. No preset changes it.
+    pub(crate) fn total_since_boot(&self, line: LineId, now: Moment) -> Total {
+        let usage = self.usage.get(&line).copied().unwrap_or_default();
+        let running = usage.on_since.map(|since| now - since).unwrap_or_default();
+        Total {
+            count: self.counts.get(&line).copied().unwrap_or(0),
+            starts: usage.starts,
+            on_time: usage.on_time.saturating_add(running),
         }
     }
 
-    /// The totals of the lines with `persist`, in order and without making a list of them.
-    pub(crate) fn persistent_totals(&self, now: Moment) -> impl Iterator<Item = Option<Total>> {
-        let lines = self.links.persistent.iter();
-        lines.map(move |&line| total(&self.state, line, now))
+    /// A line's lifetime total; `None` while its saved total has not been loaded.
+    pub(crate) fn total(&self, line: LineId, now: Moment) -> Option<Total> {
+        (!self.awaits_saved_total(line)).then(|| self.total_so_far(line, now))
     }
 
-    pub(crate) fn has_persistent_lines(&self) -> bool {
-        !self.links.persistent.is_empty()
+    fn total_so_far(&self, line: LineId, now: Moment) -> Total {
+        let offset = self.lifetime.offsets.get(&line).copied();
+        let since_boot = self.total_since_boot(line, now);
+        since_boot.plus(offset.unwrap_or_default())
     }
 
-    /// Sets the count of a counted line. It then owes nothing to a saved one.
+    fn awaits_saved_total(&self, line: LineId) -> bool {
+        self.config.lines[line].persist && !self.lifetime.restored.contains(&line)
+    }
+
+    fn named_total(&self, line: LineId, pin: String, now: Moment) -> NamedTotal {
+        NamedTotal {
+            name: self.config.lines[line].name.clone(),
+            pin: Some(pin),
+            total: self.total_so_far(line, now),
+            is_partial: self.awaits_saved_total(line),
+        }
+    }
+
+    /// The totals of the lines that are saved, in order and without making a list of them.
+    pub(crate) fn persistent_totals(&self, now: Moment) -> impl Iterator<Item = Total> {
+        let lines = self.lifetime.restored.iter();
+        lines.map(move |&line| self.total_so_far(line, now))
+    }
+
+    /// All that the totals file should hold; `None` until it has been loaded.
+    pub(crate) fn totals_to_save(&self, now: Moment) -> Option<Totals> {
+        let of_lines = self.lifetime.restored.iter().map(|&line| {
+            let pin = pin_name(&self.config, self.config.lines[line].pins.first());
+            self.named_total(line, pin, now)
+        });
+        let all = self.lifetime.unclaimed.iter().cloned().chain(of_lines);
+        self.lifetime.is_loaded.then(|| all.collect())
+    }
+
+    /// Takes over the totals of the state that this one replaces.
+    pub(super) fn inherit_totals(&mut self, old: &Self, matching: &Matching, now: Moment) {
+        let config = self.config.clone();
+        let old_lines = old.config.lines.entries();
+        let old_lines = old_lines.filter(|(_, line)| has_total(line));
+        let (old_ids, totals): (Vec<LineId>, Totals) = old_lines
+            .map(|(id, line)| {
+                // Spelling a pin takes time, and only a line that has lost its name needs it. Its
+                // card may have a new name too.
+                let namesake = config.line_named(&line.name).map(|new| &config.lines[new]);
+                let stays = namesake.is_some_and(|new| has_total(new) && new.output == line.output);
+                let pin = matching.field(line.pins.first()).filter(|_| !stays);
+                let pin = pin.map(|pin| pin_name(&config, pin)).unwrap_or_default();
+                (id, old.named_total(id, pin, now))
+            })
+            .unzip();
+        self.lifetime.is_loaded = old.lifetime.is_loaded;
+        self.lifetime.unclaimed = old.lifetime.unclaimed.clone();
+        let owners = find_owners(&totals, &config);
+        for ((was, entry), owner) in old_ids.into_iter().zip(totals).zip(owners) {
+            match owner {
+                Some(line) => self.take_over_total(line, old, was),
+                None if entry.is_partial || old.lifetime.restored.contains(&was) => {
+                    self.lifetime.set_aside(entry);
+                }
+                None => {}
+            }
+        }
+        self.claim_totals();
+        config.lines.ids().for_each(|line| self.meter(line, now));
+    }
+
+    fn take_over_total(&mut self, line: LineId, old: &Self, was: LineId) {
+        if self.config.lines[line].output {
+            let usage = old.usage.get(&was);
+            self.usage.extend(usage.map(|&usage| (line, usage)));
+        } else {
+            let count = old.counts.get(&was);
+            self.counts.extend(count.map(|&count| (line, count)));
+        }
+        if let Some(&offset) = old.lifetime.offsets.get(&was) {
+            self.lifetime.add_offset(line, offset);
+        }
+        if old.lifetime.restored.contains(&was) {
+            self.lifetime.restored.insert(line);
+        }
+    }
+
+    /// Gives each line that awaits its saved total the unclaimed one of its name, if there is one.
+    fn claim_totals(&mut self) {
+        let config = self.config.clone();
+        let unclaimed = std::mem::take(&mut self.lifetime.unclaimed);
+        let owners = find_owners(&unclaimed, &config);
+        for (entry, owner) in unclaimed.into_iter().zip(owners) {
+            match owner.filter(|&line| self.awaits_saved_total(line)) {
+                Some(line) => {
+                    self.lifetime.add_offset(line, entry.total);
+                    if !entry.is_partial {
+                        self.lifetime.restored.insert(line);
+                    }
+                }
+                None => self.lifetime.unclaimed.push(entry),
+            }
+        }
+        if self.lifetime.is_loaded {
+            let persistent = config.lines.ids().filter(|&l| config.lines[l].persist);
+            self.lifetime.restored.extend(persistent);
+        }
+    }
+
+    fn load_totals(&mut self, saved: Totals) {
+        let config = self.config.clone();
+        let removed_in_this_boot = std::mem::take(&mut self.lifetime.unclaimed);
+        let owners = find_owners(&saved, &config);
+        for (entry, owner) in saved.into_iter().zip(owners) {
+            match owner {
+                // A preset has replaced this total, or release 0.2.0 has added it already.
+                Some(line) if self.lifetime.restored.contains(&line) => {}
+                Some(line) if config.lines[line].persist => {
+                    self.lifetime.add_offset(line, entry.total);
+                    self.lifetime.restored.insert(line);
+                }
+                _ => self.lifetime.set_aside(entry),
+            }
+        }
+        self.join_unclaimed(removed_in_this_boot);
+        self.lifetime.is_loaded = true;
+        self.claim_totals();
+    }
+
+    /// Joins the totals of lines that were removed before the file was loaded to the file's.
+    fn join_unclaimed(&mut self, removed: Totals) {
+        let key = |entry: &NamedTotal| (entry.name.clone(), entry.total.kinds().0);
+        let from_file = self.lifetime.unclaimed.iter().enumerate();
+        let mut places: HashMap<_, _> = from_file.map(|(at, entry)| (key(entry), at)).collect();
+        for mut entry in removed {
+            let is_partial = std::mem::take(&mut entry.is_partial);
+            match places.remove(&key(&entry)) {
+                Some(at) if is_partial => {
+                    let saved = &mut self.lifetime.unclaimed[at].total;
+                    *saved = saved.plus(entry.total);
+                }
+                Some(at) => self.lifetime.unclaimed[at] = entry,
+                None => self.lifetime.unclaimed.push(entry),
+            }
+        }
+    }
+}
+
+impl Plant {
+    /// Takes in what the totals file holds, unless that has been done in this boot.
+    pub(crate) fn load_totals(&mut self, saved: Totals) {
+        if !self.state.lifetime.is_loaded {
+            self.state.load_totals(saved);
+        }
+    }
+
+    /// Whether there is any total that belongs in the totals file.
+    pub(crate) fn keeps_totals(&self) -> bool {
+        let lifetime = &self.state.lifetime;
+        self.links.any_persistent || lifetime.is_loaded || !lifetime.unclaimed.is_empty()
+    }
+
+    /// Sets the lifetime count of a counted line. The preset replaces any saved count.
     pub(crate) fn set_count(&mut self, line: LineId, count: u64) {
-        self.state.counts.insert(line, count);
+        let since_boot = self.state.counts.get(&line).copied().unwrap_or(0);
+        let offset = self.state.lifetime.offsets.entry(line).or_default();
+        offset.count = count.wrapping_sub(since_boot);
         if self.config().lines[line].persist {
-            self.state.restored.insert(line);
+            self.state.lifetime.restored.insert(line);
         }
     }
 

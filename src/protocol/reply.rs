@@ -145,6 +145,10 @@ results! {
         /// For an output of one pin, likewise.
         starts: Option<u64>,
         on_time_ms: Option<u64>,
+        /// The same three for this boot alone. No preset or reset changes them.
+        count_since_boot: Option<u64>,
+        starts_since_boot: Option<u64>,
+        on_time_since_boot_ms: Option<u64>,
     }
     /// Neighbouring pins of one port.
     Run {

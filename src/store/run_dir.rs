@@ -12,6 +12,9 @@ use crate::protocol::SOCKET;
 
 const DEFAULT: &str = "/run/dio8255";
 pub(crate) const SERVICE_USER: &str = "dio8255";
+/// The permissions of files that tell what the lines do. Others must ask the daemon, whose sockets
+/// decide who may know.
+pub(super) const PRIVATE: u32 = 0o640;
 
 /// The directory with the record, the lock and the socket. The mock's is `mock/` under the one
 /// that the user names, so it can never share any of them with a card.

@@ -1,26 +1,35 @@
-//! The file that keeps the totals of lines with `persist` over a boot.
+//! The file that keeps the persistent totals over a reboot.
 //!
-//! It is JSON, so that an owner can read and mend it. It is written whole beside the old one, synced
-//! and renamed into place, so a kill or a power cut at any instant leaves one or the other.
+//! It is JSON, so that an owner can read and repair it. It is written whole as a draft beside the old
+//! one, synced and renamed into place, so a kill or a power cut at any instant leaves one or the other.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind::NotFound, Read, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use nix::errno::Errno;
 use nix::fcntl::{Flock, FlockArg};
+use nix::unistd::geteuid;
 use serde::{Deserialize, Serialize};
 
-use super::run_dir::RunDir;
+use super::run_dir::{PRIVATE, RunDir};
 use crate::error::{Error, ErrorKind, Result, error};
-use crate::plant::{Saved, Total, Totals};
+use crate::plant::{NamedTotal, Total, Totals};
+use crate::time::monotonic;
 
 const STATE_DIR: &str = "/var/lib/dio8255";
 const FORMAT: u64 = 1;
-const MAX_BYTES: u64 = 16 << 20;
+const MAX_BYTES: usize = 16 << 20;
+const DRAFT: &str = ".new";
+/// How long a save waits for another one, before it goes ahead anyway.
+const TURN_TIMEOUT: Duration = Duration::from_millis(500);
+/// How often a save starts again because another one has removed its draft.
+const MAX_TRIES: usize = 4;
 
 /// Format 1. It is frozen.
 #[derive(Deserialize, Serialize)]
@@ -79,122 +88,197 @@ impl TotalsFile {
         Self { folder, name }
     }
 
-    fn path(&self, suffix: &str) -> PathBuf {
+    pub(crate) fn path(&self) -> PathBuf {
+        self.folder.join(&self.name)
+    }
+
+    fn beside(&self, suffix: &str) -> PathBuf {
         self.folder.join(format!("{}{suffix}", self.name))
     }
 
     /// The saved totals. There are none before the first save.
     pub(crate) fn load(&self) -> Result<Totals> {
-        self.read().map_err(|why| self.explain(why))
-    }
-
-    /// Saves what `snapshot` gives: some totals, and whether they are all that the plant keeps. Other
-    /// names in the file stay. It is called with other savers locked out, so none can save an older
-    /// snapshot afterwards. Returns all that the file now holds.
-    pub(crate) fn save(&self, snapshot: impl FnOnce() -> Result<(Totals, bool)>) -> Result<Totals> {
-        let failed = |cause| {
-            Error::io(
-                format_args!("save the totals in {:?}", self.path("")),
-                cause,
-            )
+        let Some(bytes) = self.read()? else {
+            return Ok(Totals::new());
         };
-        let folder = self.lock_folder().map_err(failed)?;
-        let (totals, whole) = snapshot()?;
-        let saved = match self.read() {
-            Ok(saved) => Some(saved),
-            // Every total that the plant needs of it was read before the damage.
-            Err(Unreadable::Damaged(why)) if whole => {
-                let kept = self.path(".damaged");
-                fs::copy(self.path(""), &kept).map_err(failed)?;
-                log::warn!("the totals were damaged ({why}), and are written again; see {kept:?}");
-                None
-            }
-            Err(why) => return Err(self.explain(why)),
-        };
-        let mut all = saved.clone().unwrap_or_default();
-        if whole {
-            // The names that the plant lacks have left their pins, and no later line there is theirs.
-            all.values_mut().for_each(|saved| saved.pin = None);
-        }
-        all.extend(totals);
-        if saved.as_ref().map(encode) != Some(encode(&all)) {
-            let written = self.replace(&encode(&all), &folder);
-            written
-                .map_err(failed)
-                .inspect_err(|_| _ = fs::remove_file(self.path(".new")))?;
-        }
-        Ok(all)
-    }
-
-    fn lock_folder(&self) -> io::Result<Flock<File>> {
-        DirBuilder::new()
-            .recursive(true)
-            .mode(0o755)
-            .create(&self.folder)?;
-        let locked = Flock::lock(File::open(&self.folder)?, FlockArg::LockExclusive);
-        locked.map_err(|(_, cause)| cause.into())
-    }
-
-    fn replace(&self, text: &str, folder: &File) -> io::Result<()> {
-        let draft = self.path(".new");
-        // One may be left from a kill, perhaps of another user's process.
-        let _ = fs::remove_file(&draft);
-        let mut file = OpenOptions::new()
-            .write(true)
-            .create_new(true)
-            .open(&draft)?;
-        // The service must be able to read what root's commands wrote.
-        file.set_permissions(Permissions::from_mode(0o644))?;
-        file.write_all(text.as_bytes())?;
-        file.sync_all()?;
-        fs::rename(&draft, self.path(""))?;
-        folder.sync_all()
-    }
-
-    fn read(&self) -> Result<Totals, Unreadable> {
-        let (path, mut options, mut bytes) = (self.path(""), OpenOptions::new(), Vec::new());
-        options
-            .read(true)
-            .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
-        let opened = options.open(&path);
-        match opened.and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)) {
-            Ok(_) => decode(&bytes, &path),
-            Err(cause) if cause.kind() == NotFound => Ok(Totals::new()),
-            Err(cause) => Err(Unreadable::Other(Error::io(
-                format_args!("read the totals in {path:?}"),
-                cause,
-            ))),
-        }
-    }
-
-    fn explain(&self, why: Unreadable) -> Error {
-        match why {
+        decode(&bytes, &self.path()).map_err(|why| match why {
             Unreadable::Other(error) => error,
             Unreadable::Damaged(why) => error!(
                 Record,
-                "the totals in {:?} are damaged ({why})", self.path("");
-                "restore or mend that file, or remove it to start from zero, and then run \
+                "the totals in {:?} are damaged ({why})", self.path();
+                "restore or repair that file, or remove it to start from zero, and then run \
                  `dio8255 reload`"
             ),
+        })
+    }
+
+    /// Replaces the file with what `latest` gives, unless that is `None`.
+    ///
+    /// A process can be stopped in the middle of a save for any time, as by Ctrl-Z. It must neither
+    /// block later saves nor overwrite them when it continues. So each save makes a draft of its own,
+    /// removes all other drafts, and only then asks for the totals. The stopped process finds its
+    /// draft gone, and starts again with newer totals.
+    pub(crate) fn save(&self, latest: impl Fn() -> Result<Option<Totals>>) -> Result<()> {
+        let mut tries = 1;
+        loop {
+            let folder = self.open_folder().map_err(|e| self.cannot_save(e))?;
+            let _turn = wait_for_turn(&folder);
+            let (pid, time) = (std::process::id(), monotonic().nanos());
+            let draft = self.beside(&format!("{DRAFT}-{pid}-{time}"));
+            let outcome = self.save_through(&draft, &folder, &latest);
+            let _ = fs::remove_file(&draft);
+            match outcome? {
+                Err(cause) if cause.kind() == NotFound && tries < MAX_TRIES => tries += 1,
+                outcome => return outcome.map_err(|cause| self.cannot_save(cause)),
+            }
         }
     }
+
+    fn open_folder(&self) -> io::Result<File> {
+        let mut builder = DirBuilder::new();
+        builder.recursive(true).mode(0o755).create(&self.folder)?;
+        File::open(&self.folder)
+    }
+
+    /// The inner result is that of the rename, which fails if another save has removed the draft.
+    fn save_through(
+        &self,
+        draft: &Path,
+        folder: &File,
+        latest: impl Fn() -> Result<Option<Totals>>,
+    ) -> Result<io::Result<()>> {
+        let failed = |cause| self.cannot_save(cause);
+        let mut file = create_private(draft, folder).map_err(failed)?;
+        self.remove_other_drafts(draft).map_err(failed)?;
+        let Some(text) = latest()?.as_deref().map(encode) else {
+            return Ok(Ok(()));
+        };
+        if let Some(old) = self.read()? {
+            // Release 0.2.0 let everyone read the file.
+            let is_private = self.path().metadata().is_ok_and(|m| m.mode() & 0o004 == 0);
+            if old == text.as_bytes() && is_private {
+                return Ok(Ok(()));
+            }
+            self.keep_if_damaged(&old, folder)?;
+        }
+        file.write_all(text.as_bytes()).map_err(failed)?;
+        file.sync_all().map_err(failed)?;
+        Ok(fs::rename(draft, self.path()).and_then(|()| folder.sync_all()))
+    }
+
+    fn remove_other_drafts(&self, own: &Path) -> io::Result<()> {
+        let prefix = format!("{}{DRAFT}", self.name);
+        for entry in fs::read_dir(&self.folder)? {
+            let entry = entry?;
+            if entry.file_name().as_bytes().starts_with(prefix.as_bytes()) && entry.path() != own {
+                // It fails if that save has just finished.
+                let _ = fs::remove_file(entry.path());
+            }
+        }
+        Ok(())
+    }
+
+    /// Copies a file that was damaged after it was loaded. It fails for a file of another release.
+    fn keep_if_damaged(&self, bytes: &[u8], folder: &File) -> Result<()> {
+        match decode(bytes, &self.path()) {
+            Ok(_) => Ok(()),
+            Err(Unreadable::Other(error)) => Err(error),
+            Err(Unreadable::Damaged(why)) => {
+                let kept = self.beside(".damaged");
+                let _ = fs::remove_file(&kept);
+                let copied = create_private(&kept, folder).and_then(|mut f| f.write_all(bytes));
+                copied.map_err(|cause| self.cannot_save(cause))?;
+                log::warn!("the totals were damaged ({why}), and are written again; see {kept:?}");
+                Ok(())
+            }
+        }
+    }
+
+    fn cannot_save(&self, cause: io::Error) -> Error {
+        self.failure("save", cause)
+    }
+
+    fn failure(&self, verb: &str, cause: io::Error) -> Error {
+        let error = Error::io(
+            format_args!("{verb} the totals in {:?}", self.path()),
+            cause,
+        );
+        match error.kind() {
+            ErrorKind::Permission => error.with_cure(
+                "give this user that folder and file, or set persist = false on each counted \
+                 input and each other line that has it",
+            ),
+            _ => error,
+        }
+    }
+
+    /// The file's bytes; `None` if there is no file.
+    fn read(&self) -> Result<Option<Vec<u8>>> {
+        let (mut options, mut bytes) = (OpenOptions::new(), Vec::new());
+        options
+            .read(true)
+            .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
+        let opened = options.open(self.path());
+        match opened.and_then(|file| file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)) {
+            Ok(_) => Ok(Some(bytes)),
+            Err(cause) if cause.kind() == NotFound => Ok(None),
+            Err(cause) => Err(self.failure("read", cause)),
+        }
+    }
+}
+
+/// Locks the folder, if that can be done soon. The lock only keeps saves from cancelling each other,
+/// so it is safe to go on without it.
+fn wait_for_turn(folder: &File) -> Option<Flock<File>> {
+    let deadline = monotonic() + TURN_TIMEOUT;
+    loop {
+        match Flock::lock(folder.try_clone().ok()?, FlockArg::LockExclusiveNonblock) {
+            Err((_, Errno::EWOULDBLOCK)) if monotonic() < deadline => {
+                std::thread::sleep(Duration::from_millis(2));
+            }
+            locked => return locked.ok(),
+        }
+    }
+}
+
+/// Creates a file that only the folder's owner and group can read, whoever writes it.
+fn create_private(path: &Path, folder: &File) -> io::Result<File> {
+    let mut options = OpenOptions::new();
+    let file = options
+        .write(true)
+        .create_new(true)
+        .mode(PRIVATE)
+        .open(path)?;
+    file.set_permissions(Permissions::from_mode(PRIVATE))?;
+    let folder = folder.metadata()?;
+    if geteuid().is_root() && (folder.uid(), folder.gid()) != (0, 0) {
+        fchown(&file, Some(folder.uid()), Some(folder.gid()))?;
+    }
+    Ok(file)
 }
 
 fn checksum(lines: &BTreeMap<String, StoredTotal>) -> u32 {
     crc32fast::hash(&serde_json::to_vec(lines).unwrap_or_default())
 }
 
-fn encode(totals: &Totals) -> String {
-    let lines = totals.iter().map(|(name, Saved { total, pin })| {
+/// Several totals can have one name, when a line has taken the name of one that was removed. The
+/// latest is stored under the name itself, and the others as `NAME~2`, `NAME~3` and so on.
+fn encode(totals: &[NamedTotal]) -> String {
+    let (mut lines, mut uses) = (BTreeMap::new(), BTreeMap::new());
+    for entry in totals.iter().rev() {
+        let NamedTotal { name, total, .. } = entry;
+        let key = match *uses.entry(name).and_modify(|n| *n += 1).or_insert(1) {
+            1 => name.to_string(),
+            number => format!("{name}~{number}"),
+        };
         let stored = StoredTotal {
             count: total.count,
             starts: total.starts,
             on_time_ms: total.on_time.as_millis().try_into().unwrap_or(u64::MAX),
-            pin: pin.clone(),
+            pin: entry.pin.clone(),
         };
-        (name.clone(), stored)
-    });
-    let lines = lines.collect();
+        lines.insert(key, stored);
+    }
     let stored = Stored {
         format: FORMAT,
         crc32: Some(checksum(&lines)),
@@ -203,16 +287,36 @@ fn encode(totals: &Totals) -> String {
     serde_json::to_string_pretty(&stored).unwrap_or_default() + "\n"
 }
 
+/// Splits a key of the file into a line's name and its number among the totals of that name.
+fn split_key(key: &str) -> (&str, u32) {
+    let numbered = key.rsplit_once('~');
+    let numbered = numbered.and_then(|(name, number)| Some((name, number.parse().ok()?)));
+    numbered.unwrap_or((key, 1))
+}
+
+fn describe_damage(bytes: &[u8], cause: &serde_json::Error) -> String {
+    let place = format!("line {}, column {}", cause.line(), cause.column());
+    if bytes.trim_ascii().is_empty() {
+        "the file is empty".to_owned()
+    } else if bytes.len() > MAX_BYTES {
+        format!("the file is larger than {} MiB", MAX_BYTES >> 20)
+    } else if bytes.contains(&0) || str::from_utf8(bytes).is_err() {
+        "the file is not UTF-8 text".to_owned()
+    } else if cause.is_eof() {
+        format!("the file is cut short at {place}")
+    } else {
+        // The parser's message can quote any amount of the file.
+        let message = cause.to_string();
+        let (what, _) = message.rsplit_once(" at line ").unwrap_or((&message, ""));
+        let what = what.chars().filter(|c| !c.is_control()).take(120);
+        format!("{} at {place}", String::from_iter(what))
+    }
+}
+
 fn decode(bytes: &[u8], path: &Path) -> Result<Totals, Unreadable> {
     // Editors on Windows put a byte-order mark first.
     let bytes = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes);
-    let damaged = |cause: serde_json::Error| {
-        Unreadable::Damaged(format!(
-            "at line {}, column {}",
-            cause.line(),
-            cause.column()
-        ))
-    };
+    let damaged = |cause| Unreadable::Damaged(describe_damage(bytes, &cause));
     let stored: Stored = match serde_json::from_slice(bytes).map_err(damaged)? {
         Version { format: FORMAT } => serde_json::from_slice(bytes).map_err(damaged)?,
         Version { format } => {
@@ -229,91 +333,20 @@ fn decode(bytes: &[u8], path: &Path) -> Result<Totals, Unreadable> {
         let why = "their crc32 does not match; leave it out after an edit by hand";
         return Err(Unreadable::Damaged(why.to_owned()));
     }
-    let totals = stored.lines.into_iter().map(|(name, stored)| {
-        let total = Total {
+    let mut lines = Vec::from_iter(stored.lines);
+    lines.sort_by_key(|(key, _)| Reverse(split_key(key).1));
+    let totals = lines.into_iter().map(|(key, stored)| NamedTotal {
+        name: split_key(&key).0.into(),
+        pin: stored.pin,
+        total: Total {
             count: stored.count,
             starts: stored.starts,
             on_time: Duration::from_millis(stored.on_time_ms),
-        };
-        let pin = stored.pin;
-        (name, Saved { total, pin })
+        },
+        is_partial: false,
     });
     Ok(totals.collect())
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    const FORMAT_1: &str = include_str!("../../tests/data/totals-1.json");
-
-    fn file_with(text: &[u8]) -> (tempfile::TempDir, TotalsFile) {
-        let folder = tempfile::tempdir().unwrap();
-        let file = TotalsFile {
-            folder: folder.path().to_owned(),
-            name: "totals.json".into(),
-        };
-        fs::write(file.path(""), text).unwrap();
-        (folder, file)
-    }
-
-    fn water(count: u64) -> Totals {
-        let total = Total {
-            count,
-            ..Total::default()
-        };
-        Totals::from([("water".to_owned(), Saved { total, pin: None })])
-    }
-
-    #[test]
-    fn format_1_opens_whole_however_an_editor_saved_it() {
-        let windows = format!("\u{feff}{}", FORMAT_1.replace('\n', "\r\n"));
-        for text in [FORMAT_1, &windows] {
-            let totals = file_with(text.as_bytes()).1.load().unwrap();
-            let pump = totals["pump"].total;
-            assert_eq!((pump.starts, pump.on_time.as_secs()), (412, 9_000));
-            assert_eq!((totals["water"].total.count, totals.len()), (73_205, 2));
-        }
-    }
-
-    #[test]
-    fn no_cut_or_changed_file_gives_other_totals() {
-        let good = decode(FORMAT_1.as_bytes(), Path::new("")).ok();
-        for at in 0..FORMAT_1.len() {
-            let mut changed = FORMAT_1.as_bytes().to_vec();
-            changed[at] ^= 1;
-            for bytes in [&changed[..], &FORMAT_1.as_bytes()[..at]] {
-                let read = decode(bytes, Path::new("")).ok();
-                assert!(read.is_none() || read == good, "byte {at}");
-            }
-        }
-    }
-
-    #[test]
-    fn a_save_keeps_the_totals_of_other_names() {
-        let (_folder, file) = file_with(FORMAT_1.as_bytes());
-        file.save(|| Ok((water(7), true))).unwrap();
-        let totals = file.load().unwrap();
-        assert_eq!(
-            (totals["water"].total.count, totals["pump"].total.starts),
-            (7, 412)
-        );
-    }
-
-    #[test]
-    fn a_damaged_file_is_replaced_only_once_every_total_is_known() {
-        let (_folder, file) = file_with(b"{ \"format\": 1, \"li");
-        assert!(file.save(|| Ok((water(7), false))).is_err());
-        assert!(file.load().unwrap_err().reason().contains("damaged"));
-        file.save(|| Ok((water(7), true))).unwrap();
-        assert_eq!(file.load(), Ok(water(7)));
-        assert!(fs::read(file.path(".damaged")).unwrap().ends_with(b"li"));
-    }
-
-    #[test]
-    fn a_newer_format_is_never_written_over() {
-        let (_folder, file) = file_with(b"{ \"format\": 2 }");
-        let refusal = file.save(|| Ok((water(7), true))).unwrap_err();
-        assert!(refusal.reason().contains("format 2"), "{refusal}");
-    }
-}
+mod tests;

@@ -47,4 +47,5 @@ mod suspend;
 mod switching;
 mod timers;
 mod totals;
+mod totals_random;
 mod wide;

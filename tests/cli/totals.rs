@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use nix::fcntl::{Flock, FlockArg};
 use nix::sys::signal::Signal::SIGTERM;
 use serde_json::{Value, json};
 
@@ -9,15 +10,15 @@ use crate::common::{Rig, assert_mentions, both, until};
 use crate::inputs::miss_scans;
 use crate::plants::lines;
 
-const FILE: &str = "run/mock/totals.json";
+pub const FILE: &str = "run/mock/totals.json";
 
 fn plant() -> String {
     lines(
         r#"
         pump = { pin = "A0", direction = "output", persist = true }
         lamp = { pin = "A1", direction = "output" }
-        water = { pin = "B0", direction = "input", count = "falling", persist = true }
-        door = { pin = "B1", direction = "input", count = "falling" }
+        water = { pin = "B0", direction = "input", count = "falling" }
+        door = { pin = "B1", direction = "input", count = "falling", persist = false }
         "#,
     )
 }
@@ -31,7 +32,7 @@ fn usage(rig: &Rig, name: &str) -> (Option<u64>, Option<u64>) {
     (line["starts"].as_u64(), minutes)
 }
 
-fn saved(rig: &Rig) -> Value {
+pub fn saved(rig: &Rig) -> Value {
     let text = fs::read_to_string(rig.path(FILE)).unwrap_or("{}".into());
     serde_json::from_str::<Value>(&text).unwrap()["lines"].clone()
 }
@@ -44,7 +45,7 @@ fn edges(rig: &Rig, count: usize) {
 }
 
 /// Nothing gets to save anything.
-fn cut_the_power(rig: &mut Rig) {
+pub fn cut_the_power(rig: &mut Rig) {
     rig.kill_with_guard();
     fs::remove_file(rig.path("run/mock/record")).unwrap();
     rig.ok("sim reset");
@@ -130,7 +131,7 @@ fn a_line_that_is_renamed_across_a_boot_keeps_its_totals() {
         assert_eq!(rig.json(&format!("count {input}"))[input], 7000 + boots);
         assert_eq!(usage(&rig, output).0, Some(boots));
     }
-    assert_eq!(saved(&rig)["water"]["count"], 7001);
+    assert_eq!(saved(&rig)["water"], Value::Null);
 
     // Once the plant has run without a line there, the pin's next line is another thing.
     boot_with(
@@ -141,8 +142,11 @@ fn a_line_that_is_renamed_across_a_boot_keeps_its_totals() {
     assert_eq!(rig.ok("count gas"), "gas=0");
 
     // A name that comes back on a pin that nothing has left finds its own total.
-    boot_with(&mut rig, plant().replace("B0", "B3"));
-    assert_eq!(rig.ok("count water"), "water=7001");
+    boot_with(
+        &mut rig,
+        plant().replace("water", "meter").replace("B0", "B3"),
+    );
+    assert_eq!(rig.ok("count meter"), "meter=7003");
 }
 
 #[test]
@@ -224,6 +228,98 @@ fn a_damaged_file_is_reported_stops_no_relay_and_never_reads_as_zero() {
     rig.ok("reload");
     assert_eq!(rig.ok("count water"), "water=503");
     assert_eq!(usage(&rig, "pump").0, Some(1));
+}
+
+#[test]
+fn what_is_counted_while_the_file_is_damaged_survives_a_removal_and_a_rename() {
+    let mut rig = Rig::served(&plant());
+    rig.ok("count --set water=500");
+    rig.ok("pulse pump 1ms");
+    rig.stop(SIGTERM);
+    rig.ok("sim reboot");
+    let good = fs::read(rig.path(FILE)).unwrap();
+    fs::write(rig.path(FILE), "").unwrap();
+    rig.serve();
+    assert_mentions(
+        &rig.run("health").stdout,
+        &["CRITICAL", "the file is empty"],
+    );
+    edges(&rig, 3);
+    rig.ok("pulse pump 1ms");
+    let renamed = plant().replace("pump", "well");
+    rig.configure(renamed.replace("water =", "# water ="));
+    rig.ok("reload");
+    fs::write(rig.path(FILE), good).unwrap();
+    rig.ok("reload");
+    rig.configure(renamed);
+    rig.ok("reload");
+    assert_eq!(rig.ok("count water"), "water=503");
+    assert_eq!(usage(&rig, "well").0, Some(2));
+}
+
+#[test]
+fn a_count_without_persist_follows_a_rename_and_persist_can_be_switched_without_doubling() {
+    let rig = Rig::served(&plant());
+    let reload = |config: String| {
+        rig.configure(config);
+        rig.ok("reload");
+        rig.ok("count")
+    };
+    rig.ok("count --set water=700 --set door=5");
+    let renamed = plant().replace("door", "gate");
+    let forgetful = renamed.replace(r#""falling" }"#, r#""falling", persist = false }"#);
+    assert_eq!(reload(forgetful.clone()), "water=700\ngate=5");
+    assert_eq!(reload(renamed.clone()), "water=700\ngate=5");
+    reload(forgetful);
+    rig.ok("sim reboot");
+    assert_eq!(rig.ok("count"), "water=0\ngate=0");
+    assert_eq!(reload(renamed), "water=700\ngate=0");
+}
+
+#[test]
+fn a_lock_that_a_stopped_process_holds_keeps_nobody_from_saving() {
+    both(&plant(), |rig| {
+        let folder = fs::File::open(rig.path("run/mock")).unwrap();
+        let _parked = Flock::lock(folder, FlockArg::LockExclusive).unwrap();
+        fs::write(rig.path(&format!("{FILE}.new-1-1")), "{").unwrap();
+        rig.ok("pulse pump 1ms");
+        until("the save", || {
+            rig.ok("sim advance 1min");
+            saved(rig)["pump"]["starts"] == 1
+        });
+        assert!(!rig.path(&format!("{FILE}.new-1-1")).exists());
+    });
+}
+
+#[test]
+fn prometheus_counters_count_from_the_boot_and_the_gauges_show_lifetime_totals() {
+    let rig = Rig::served(&plant());
+    let figures = || {
+        let page = rig.ok("metrics");
+        assert_mentions(&page, &["TYPE dio8255_line_lifetime_edges gauge"]);
+        let series = [
+            r#"edges_total{line="water"}"#,
+            r#"lifetime_edges{line="water"}"#,
+            r#"starts_total{line="pump"}"#,
+            r#"lifetime_starts{line="pump"}"#,
+            r#"on_seconds_total{line="pump"}"#,
+            r#"lifetime_on_seconds{line="pump"}"#,
+        ];
+        series.map(|series| {
+            let (_, rest) = page.split_once(&format!("_line_{series} ")).unwrap();
+            let value: f64 = rest.lines().next().unwrap().parse().unwrap();
+            value as u64 / if series.contains("seconds") { 3600 } else { 1 }
+        })
+    };
+    edges(&rig, 3);
+    rig.ok("count --set water=1");
+    for args in ["set pump=on", "sim advance 2h", "set pump=off"] {
+        rig.ok(args);
+    }
+    assert_eq!(figures(), [3, 1, 1, 1, 2, 2]);
+    rig.ok("sim reboot");
+    edges(&rig, 1);
+    assert_eq!(figures(), [1, 2, 0, 1, 0, 2]);
 }
 
 #[test]

@@ -16,6 +16,8 @@ impl Outline {
         let mut lines = status.lines;
         for line in &mut lines {
             (line.value, line.tripped) = (None, false);
+            (line.count_since_boot, line.starts_since_boot) = (None, None);
+            line.on_time_since_boot_ms = None;
             for total in [&mut line.count, &mut line.starts, &mut line.on_time_ms] {
                 *total = total.map(|_| 0);
             }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::v3;
 use crate::config::{Config, Drive, Field, Id, LineId, Source};
 use crate::duration;
-use crate::plant::{Cause, Claim, Job, JobId, Kind, Phase, Stage, State, Who};
+use crate::plant::{Cause, Claim, Job, JobId, Kind, Phase, Stage, State, Total, Who};
 use crate::time::Moment;
 
 pub(super) fn source(source: &Source) -> v3::Source {
@@ -41,6 +41,14 @@ pub(super) fn state(state: &State) -> v3::State {
         on_time: usage.on_time.as_nanos().try_into().unwrap_or(u64::MAX),
         on_since: usage.on_since.map(Moment::nanos),
     });
+    let lifetime = &state.lifetime;
+    let offsets = lifetime.offsets.iter();
+    let offsets = offsets.map(|(line, &offset)| (line.index(), total(offset)));
+    let unclaimed = lifetime.unclaimed.iter().map(|entry| v3::Unclaimed {
+        name: entry.name.to_string(),
+        total: total(entry.total),
+        is_partial: entry.is_partial,
+    });
     v3::State {
         stages: chips.stages.iter().map(|&s| stage(s, config)).collect(),
         chips: each_chip.collect(),
@@ -60,7 +68,19 @@ pub(super) fn state(state: &State) -> v3::State {
         resume_deadline: state.resume_deadline.map(Moment::nanos),
         counts: state.counts.iter().map(|(l, &n)| (l.index(), n)).collect(),
         usage: usage.collect(),
-        restored: lines(&state.restored),
+        totals_loaded: lifetime.is_loaded,
+        offsets: offsets.collect(),
+        restored: lines(&lifetime.restored),
+        unclaimed: unclaimed.collect(),
+    }
+}
+
+fn total(total: Total) -> v3::Total {
+    v3::Total {
+        count: total.count,
+        starts: total.starts,
+        on_time_seconds: total.on_time.as_secs(),
+        on_time_nanos: total.on_time.subsec_nanos(),
     }
 }
 

@@ -161,7 +161,7 @@ fn the_config_and_record_of_format_2_open_whole() {
     assert_eq!(state.counts[&line("water")], 73_205);
     assert_eq!(Vec::from_iter(state.trips.clone()), [line("compressor")]);
     assert_eq!(
-        Vec::from_iter(state.restored.clone()),
+        Vec::from_iter(state.lifetime.restored.clone()),
         [line("pump"), line("water")]
     );
     let pump = state.usage[&line("pump")];

@@ -9,7 +9,8 @@ use super::v3;
 use crate::chip::Mode;
 use crate::config::{ById, Card, Config, Drive, Field, Id, LineId, Source};
 use crate::plant::{
-    Cause, ChipState, Claim, Job, Kind, Mismatch, Phase, Stage, State, Usage, WatchdogState, Who,
+    Cause, ChipState, Claim, Job, Kind, Lifetime, Mismatch, NamedTotal, Phase, Stage, State, Total,
+    Usage, WatchdogState, Who,
 };
 use crate::time::Moment;
 
@@ -72,7 +73,21 @@ pub(super) fn state(stored: v3::State, config: &Arc<Config>) -> Option<State> {
             .usage
             .insert(config.lines.checked_id(stored.line)?, usage);
     }
-    state.restored = lines(&stored.restored, config)?;
+    let offset = |(line, stored): &(usize, v3::Total)| {
+        Some((config.lines.checked_id(*line)?, total(stored)))
+    };
+    let unclaimed = stored.unclaimed.into_iter().map(|stored| NamedTotal {
+        total: total(&stored.total),
+        name: stored.name.into(),
+        pin: None,
+        is_partial: stored.is_partial,
+    });
+    state.lifetime = Lifetime {
+        is_loaded: stored.totals_loaded,
+        offsets: stored.offsets.iter().map(offset).collect::<Option<_>>()?,
+        restored: lines(&stored.restored, config)?,
+        unclaimed: unclaimed.collect(),
+    };
     state.trips = lines(&stored.trips, config)?;
     state.repeated = lines(&stored.repeated, config)?;
     state.lockouts = times(&stored.lockouts, config)?;
@@ -86,6 +101,15 @@ pub(super) fn state(stored: v3::State, config: &Arc<Config>) -> Option<State> {
         }
     }
     Some(state)
+}
+
+fn total(stored: &v3::Total) -> Total {
+    let nanos = Duration::from_nanos(stored.on_time_nanos.into());
+    Total {
+        count: stored.count,
+        starts: stored.starts,
+        on_time: Duration::from_secs(stored.on_time_seconds).saturating_add(nanos),
+    }
 }
 
 /// Replaces a list by as many items.

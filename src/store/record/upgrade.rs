@@ -51,7 +51,10 @@ fn base<C>(old: v1::State<C>, config: &Config, cause: fn(C) -> v3::Cause) -> v3:
         resume_deadline: None,
         counts: old.counts,
         usage: Vec::new(),
+        totals_loaded: false,
+        offsets: Vec::new(),
         restored: Vec::new(),
+        unclaimed: Vec::new(),
     }
 }
 

@@ -34,8 +34,28 @@ stored! {
         pub resume_deadline: Option<u64>,
         pub counts: Vec<(usize, u64)>,
         pub usage: Vec<Usage>,
-        /// The lines whose saved totals have been added to their counts or their usage.
+        /// Whether the totals file has been loaded in this boot.
+        pub totals_loaded: bool,
+        /// What is added to a line's count or usage to give its lifetime total.
+        pub offsets: Vec<(usize, Total)>,
+        /// The lines that have taken their saved totals.
         pub restored: Vec<usize>,
+        pub unclaimed: Vec<Unclaimed>,
+    }
+
+    pub(super) struct Total {
+        pub count: u64,
+        pub starts: u64,
+        pub on_time_seconds: u64,
+        pub on_time_nanos: u32,
+    }
+
+    /// A saved total that no line has now.
+    pub(super) struct Unclaimed {
+        pub name: String,
+        pub total: Total,
+        /// Whether it still lacks what the totals file holds for it.
+        pub is_partial: bool,
     }
 
     pub(super) struct Chip {
