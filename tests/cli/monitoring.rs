@@ -172,7 +172,7 @@ fn metrics_has_values_totals_and_trips_and_keeps_text_as_text() {
             "dio8255_faults 0",
             r#"dio8255_line_value{line="pump"} 0"#,
             r#"dio8255_line_value{line="speed"} 9"#,
-            r#"dio8255_line_edges_total{line="water"} 42"#,
+            r#"dio8255_line_lifetime_edges{line="water"} 42"#,
             r#"dio8255_line_scale{line="water"} 0.5"#,
             r#"dio8255_line_starts_total{line="pump"} 1"#,
             r#"dio8255_line_tripped{line="pump"} 1"#,
