@@ -43,7 +43,7 @@ pub(crate) enum Buffers {
 /// What it means if an output port reads high straight after a mode write.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Probe {
-    /// No card is there, since a real 8255 takes every output low.
+    /// No card is there, since a real 8255 takes the outputs of ports A and C low.
     Conclusive,
     /// Either that, or the card has logic that keeps its latches.
     Suggestive,

@@ -6,8 +6,9 @@ use crate::selftest::{self, Plug};
 
 /// Prove a card, with its loads disconnected, and print a report
 ///
-/// It drives every pin high and low, one port at a time, whatever the file's rules say. It names a
-/// stuck pin and, with a loopback plug, an open, shorted or crossed wire. Afterwards every pin is an
+/// It drives every pin high and low, one port at a time, whatever the file's rules say. With a
+/// loopback plug it names a stuck pin, and an open, shorted or crossed wire. Without one, it finds a
+/// stuck pin only on a chip that reads its pins back. Afterwards every pin is an
 /// input, and the card is not set up. It exits 0 if the card passes, and 5 if not.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:

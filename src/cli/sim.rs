@@ -14,13 +14,15 @@ use crate::client::{Session, Socket};
 use crate::duration;
 use crate::engine::sim::Sim;
 use crate::error::{Result, bail, error};
-use crate::mock::Coupling;
+use crate::mock::{Coupling, Variant};
 use crate::protocol::reply::Done;
 use crate::protocol::request::{Advance, DriveInputs, Nothing};
 use crate::protocol::{Access, MAX_CHUNK, Span, method};
 
 /// How long the peripheral sleeps while its queue is full or empty.
 const PAUSE: Duration = Duration::from_millis(1);
+/// The name of a chip with no variant.
+const IDEAL: &str = "ideal";
 const MAX_TRACE: u64 = 64 << 20;
 
 /// Act on the mock from outside: drive inputs, measure pins, cause faults
@@ -113,6 +115,31 @@ enum Action {
         #[arg(value_name = "CARD|PIN=LEVEL")]
         targets: Vec<String>,
     },
+    /// Make the chips differ from the datasheet as real ones do, or show how they differ
+    ///
+    /// The variants replace those that the chips had, and last through `sim reboot`.
+    #[command(after_help = "Variants:
+  reads-latch    An output reads back its latch, so a stuck pin does not show
+  keeps-port-b   A mode write does not clear port B
+  control-noise  The control register reads as no fixed value
+  reads-mode     The control register reads back the mode word, as on an 82C55A
+  late-intr      A strobed output raises no INTR before its first acknowledge
+  false-ibf      A strobed input has IBF high after a mode write
+  bus-hold       A pin of port A stays low when it is released, as with too weak a pull-up
+  ideal          None of these
+
+Examples:
+  dio8255 sim chip reads-latch keeps-port-b
+  dio8255 sim chip ideal --only rack
+  dio8255 sim chip")]
+    Chip {
+        /// The variants [default: show them]
+        #[arg(value_name = "VARIANT", value_parser = variant_names(), hide_possible_values = true)]
+        variants: Vec<String>,
+        /// A card; repeat it for more [default: all]
+        #[arg(long, value_name = "CARD")]
+        only: Vec<String>,
+    },
     /// Be the peripheral of an input stream: strobe in the bytes of standard input
     ///
     /// It returns once the last byte is in the peripheral's queue of 64 KiB.
@@ -176,6 +203,10 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
                 "write `absent [CARD…]`, `stuck PIN=LEVEL…` or `none`"
             ),
         },
+        Action::Chip { variants, only } if variants.is_empty() => {
+            return show_variants(&open()?, &only, options.json).map(|()| 0);
+        }
+        Action::Chip { variants, only } => set_variants(&open()?, &only, &variants)?,
         Action::Advance { duration } => {
             let duration = Span(duration);
             return connect()?
@@ -209,6 +240,35 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         let _ = Session::new(socket).call_within(request, Some(Duration::from_secs(2)));
     }
     Ok(0)
+}
+
+fn variant_names() -> Vec<&'static str> {
+    let names = Variant::ALL.iter().map(|variant| variant.name());
+    names.chain([IDEAL]).collect()
+}
+
+fn set_variants(sim: &Sim, cards: &[String], names: &[String]) -> Result<()> {
+    let is_named = |wanted: &str| names.iter().any(|name| name == wanted);
+    let mut variants = Variant::ALL.to_vec();
+    variants.retain(|variant| is_named(variant.name()));
+    if is_named(IDEAL) && !variants.is_empty() {
+        bail!(Usage, "an ideal chip has no variant"; "give either `{IDEAL}` or the variants");
+    }
+    let cards = sim.cards(cards)?;
+    cards
+        .iter()
+        .try_for_each(|(_, card)| card.set_variants(&variants))
+}
+
+fn show_variants(sim: &Sim, cards: &[String], as_json: bool) -> Result<()> {
+    sim.cards(cards)?.iter().try_for_each(|(name, card)| {
+        let variants: Vec<_> = card.variants()?.into_iter().map(Variant::name).collect();
+        match as_json {
+            true => output::json(&json!({ "card": name, "variants": variants })),
+            false if variants.is_empty() => output::line(format_args!("{name} {IDEAL}")),
+            false => output::line(format_args!("{name} {}", variants.join(" "))),
+        }
+    })
 }
 
 fn log(sim: &Sim, clear: bool, as_json: bool) -> Result<()> {

@@ -47,6 +47,10 @@ pub struct Driver<B: ?Sized> {
 pub(super) struct ChipState {
     registers: [u16; 4],
     pub(super) known: Option<Known>,
+    /// The IBF pins that the last mode write left high, for a byte that no peripheral sent.
+    pub(super) false_ibf: u8,
+    /// The OBF# pins of the outputs that have started, so that an acknowledge will raise INTR.
+    pub(super) started: u8,
 }
 
 /// What a chip was last told.
@@ -86,6 +90,8 @@ impl<B: PortIo> Driver<B> {
             .map(|chip| ChipState {
                 registers: [0, 1, 2, 3].map(|register| layout.register(chip, register)),
                 known: None,
+                false_ibf: 0,
+                started: 0,
             })
             .collect();
         Self {
@@ -187,7 +193,8 @@ impl<B: PortIo + ?Sized> Driver<B> {
     /// Checks in one bus cycle that the port's plain outputs read back as they were written.
     ///
     /// An empty slot reads high, and a chip that has been reset reads as its pins are pulled. So
-    /// only an output at the other level shows them.
+    /// only an output at the other level shows them. Some chips read back their latch and not their
+    /// pins, so a success does not rule out a shorted pin.
     pub fn verify(&mut self, chip: usize, port: Port) -> Result<()> {
         let known = self.known(chip)?;
         let (outputs, written) = (known.outputs[port.index()], known.shadow[port.index()]);
@@ -206,7 +213,7 @@ impl<B: PortIo + ?Sized> Driver<B> {
     }
 
     /// Reads the control register of a real, unbuffered chip. On other cards, nothing says what
-    /// that address does. An 82C55A gives its mode word, and an 8255A leaves the bus floating.
+    /// that address does. An 82C55A gives its mode word, and an 8255A gives no fixed value.
     pub(crate) fn read_control(&mut self, chip: usize) -> Result<Option<u8>> {
         self.chip(chip)?;
         let is_real = self.layout.has_handshakes() && self.layout.has_bsr();

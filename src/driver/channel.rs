@@ -74,6 +74,7 @@ impl<B: PortIo> Channel<B> {
             );
         }
         state.driver.probe(chip, handshake)?;
+        state.driver.begin_transfer(chip, handshake);
         state.users.push(User {
             chip,
             handshake,
@@ -94,12 +95,15 @@ impl<B: PortIo> Channel<B> {
     /// Takes the byte that has come, if one has.
     pub(super) fn try_take(&mut self) -> Result<Option<u8>> {
         let (chip, handshake) = (self.chip, self.handshake);
-        let byte = self.if_ready(|driver, status| {
+        let byte = self.step(|driver| {
+            let Some(status) = driver.ready_status(chip, handshake)? else {
+                return Ok(None);
+            };
             let byte = driver.take_byte(chip, handshake)?;
             if byte == ALL_HIGH {
                 probe_if_all_high(driver, chip, handshake, status)?;
             }
-            Ok(byte)
+            Ok(Some(byte))
         })?;
         self.moved += u64::from(byte.is_some());
         Ok(byte)
@@ -108,15 +112,21 @@ impl<B: PortIo> Channel<B> {
     /// Puts a byte, if the last one has gone.
     pub(super) fn try_put(&mut self, byte: u8) -> Result<Option<()>> {
         let (chip, handshake) = (self.chip, self.handshake);
-        let put = self.if_ready(|driver, _| driver.put_byte(chip, handshake, byte))?;
-        self.moved += u64::from(put.is_some());
-        Ok(put)
+        let put = self.step(|driver| match driver.ready_status(chip, handshake)? {
+            Some(_) => driver.put_byte(chip, handshake, byte).map(|()| true),
+            None => driver.put_first_byte(chip, handshake, byte),
+        })?;
+        self.moved += u64::from(put);
+        Ok(put.then_some(()))
     }
 
     /// Succeeds if the last byte has gone.
     pub(super) fn try_flush(&mut self) -> Result<Option<()>> {
         let (chip, handshake) = (self.chip, self.handshake);
-        self.if_ready(|driver, status| probe_if_all_high(driver, chip, handshake, status))
+        self.step(|driver| match driver.ready_status(chip, handshake)? {
+            Some(status) => probe_if_all_high(driver, chip, handshake, status).map(Some),
+            None => Ok(driver.is_idle(chip, handshake)?.then_some(())),
+        })
     }
 
     /// Waits for one byte, then takes as many more as are ready.
@@ -178,12 +188,10 @@ impl<B: PortIo> Channel<B> {
         }
     }
 
-    fn if_ready<T>(
-        &self,
-        access: impl FnOnce(&mut Driver<B>, Status) -> Result<T>,
-    ) -> Result<Option<T>> {
+    /// Makes one attempt with the driver locked.
+    fn step<T>(&self, attempt: impl FnOnce(&mut Driver<B>) -> Result<T>) -> Result<T> {
         let mut state = self.shared.lock();
-        let ready = state.driver.ready_status(self.chip, self.handshake)?;
+        let value = attempt(&mut state.driver)?;
         // That may have cleared the INTE of the other direction, which another thread may count on.
         let other = state
             .driver
@@ -194,9 +202,7 @@ impl<B: PortIo> Channel<B> {
         {
             state.driver.set_inte(self.chip, other, true)?;
         }
-        ready
-            .map(|status| access(&mut state.driver, status))
-            .transpose()
+        Ok(value)
     }
 
     /// Waits for the interrupt, for at most `limit`.

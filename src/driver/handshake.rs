@@ -7,6 +7,15 @@ use crate::{
     hal::PortIo,
 };
 
+const INPUTS: [Handshake; 2] = [Handshake::AIn, Handshake::BIn];
+/// An ACK# that stays low for this many reads, 50 µs or more on a card, is held and not pulsed.
+const READS_IN_A_PULSE: usize = 64;
+
+/// Whether a status word, read with INTE set, looks as it does while STB# or ACK# is low.
+fn is_in_pulse(status: Status, handshake: Handshake) -> bool {
+    status.ready(handshake) && !status.intr(handshake)
+}
+
 impl<B: PortIo + ?Sized> Driver<B> {
     /// Reads the status word, in one bus cycle with no side effect.
     pub fn status(&mut self, chip: usize) -> Result<Status> {
@@ -15,7 +24,7 @@ impl<B: PortIo + ?Sized> Driver<B> {
 
     /// Lets a handshake raise its INTR pin, or stops it, in one bus cycle. A mode write stops them all.
     ///
-    /// An idle output raises INTR as soon as it may.
+    /// By the datasheet an idle output then raises INTR, but some chips wait for an acknowledge.
     pub fn set_inte(&mut self, chip: usize, handshake: Handshake, enabled: bool) -> Result<()> {
         self.running(chip, handshake)?;
         if !self.layout.has_bsr() {
@@ -33,16 +42,30 @@ impl<B: PortIo + ?Sized> Driver<B> {
     ///
     /// IBF and OBF# rise when STB# or ACK# *falls*, and stay high through an access for as long as
     /// it is low. A computer that is faster than the pulse would take a byte twice, or lose one.
-    /// INTR rises only when the pulse ends, so this sets INTE as needed and goes by INTR.
+    /// INTR rises only when the pulse ends, so this goes by INTR.
     pub(crate) fn ready_status(
         &mut self,
         chip: usize,
         handshake: Handshake,
     ) -> Result<Option<Status>> {
+        let mut status = self.status_with_inte(chip, handshake)?;
+        let flag = handshake.flag().mask();
+        if self.chips[chip].false_ibf & flag != 0 && !is_in_pulse(status, handshake) {
+            if status.ready(handshake) {
+                self.take_byte(chip, handshake)?;
+            }
+            self.chips[chip].false_ibf &= !flag;
+            status = self.status_with_inte(chip, handshake)?;
+        }
+        Ok((status.ready(handshake) && status.intr(handshake)).then_some(status))
+    }
+
+    /// The status word. If IBF or OBF# is high, INTE is first set so that INTR shows this handshake.
+    fn status_with_inte(&mut self, chip: usize, handshake: Handshake) -> Result<Status> {
         let mode = self.running(chip, handshake)?;
         let mut status = self.status(chip)?;
         if !status.ready(handshake) {
-            return Ok(None);
+            return Ok(status);
         }
         // In mode 2 the other direction must not be what raises INTR.
         let rival = partner(mode, handshake).filter(|&other| status.inte(other));
@@ -58,7 +81,95 @@ impl<B: PortIo + ?Sized> Driver<B> {
                 return Err(no_answer(chip, handshake));
             }
         }
-        Ok(status.intr(handshake).then_some(status))
+        Ok(status)
+    }
+
+    /// Makes the next byte of an output the first of a transfer, as it is after a mode write.
+    pub(crate) fn begin_transfer(&mut self, chip: usize, handshake: Handshake) {
+        self.chips[chip].started &= !handshake.flag().mask();
+    }
+
+    /// Whether an output has no byte waiting, and has not been given its first. INTR plays no part.
+    pub(crate) fn is_idle(&mut self, chip: usize, handshake: Handshake) -> Result<bool> {
+        Ok(!self.has_started(chip, handshake) && self.status(chip)?.ready(handshake))
+    }
+
+    /// Puts the first byte of a transfer although INTR is low, and says whether it did. For any later
+    /// byte it does nothing.
+    ///
+    /// Some chips keep INTR low on an idle output until its first acknowledge. Every chip looks like
+    /// that while ACK# is low, and the ACK# pin cannot be read. But OBF# does not fall for a write
+    /// while ACK# is low, so the write itself shows which it is.
+    pub(crate) fn put_first_byte(
+        &mut self,
+        chip: usize,
+        handshake: Handshake,
+        byte: u8,
+    ) -> Result<bool> {
+        if self.has_started(chip, handshake) {
+            return Ok(false);
+        }
+        let status = self.status_after_pulse(chip, handshake)?;
+        if !status.ready(handshake) {
+            // An earlier byte is waiting, and its acknowledge will raise INTR.
+            self.chips[chip].started |= handshake.flag().mask();
+            return Ok(false);
+        }
+        self.put_byte(chip, handshake, byte)?;
+        // If ACK# is held low, the peripheral was offered nothing. INTR will rise when ACK# does.
+        Ok(status.intr(handshake)
+            || !is_in_pulse(self.status_after_pulse(chip, handshake)?, handshake))
+    }
+
+    fn has_started(&self, chip: usize, handshake: Handshake) -> bool {
+        self.chips[chip].started & handshake.flag().mask() != 0
+    }
+
+    /// The status word, once a pulse of ordinary length has had the time to end.
+    fn status_after_pulse(&mut self, chip: usize, handshake: Handshake) -> Result<Status> {
+        let mut status = self.status_with_inte(chip, handshake)?;
+        for _ in 0..READS_IN_A_PULSE {
+            if !is_in_pulse(status, handshake) {
+                break;
+            }
+            status = self.status_with_inte(chip, handshake)?;
+        }
+        Ok(status)
+    }
+
+    /// Notes which strobed inputs have IBF high. It is called straight after a mode write.
+    pub(super) fn note_false_ibf(&mut self, chip: usize, mode: Mode) -> Result<()> {
+        let inputs = INPUTS.into_iter().filter(|&input| mode.has(input));
+        let flags = inputs.fold(0, |flags, input| flags | input.flag().mask());
+        if flags != 0 && self.layout.has_bsr() {
+            self.chips[chip].false_ibf = self.status(chip)?.byte() & flags;
+        }
+        Ok(())
+    }
+
+    /// Reads the bytes away that a mode write left, so that their peripherals can start. While STB#
+    /// is low that has no effect, and [`ready_status`](Self::ready_status) does it later.
+    pub(super) fn discard_false_bytes(&mut self, chip: usize) -> Result<()> {
+        for input in INPUTS {
+            let flag = input.flag().mask();
+            if self.chips[chip].false_ibf & flag == 0 {
+                continue;
+            }
+            // Once the byte is read, IBF may be high again for a real one. So INTR is asked first.
+            self.set_inte(chip, input, true)?;
+            let strobe_is_high = self.status(chip)?.intr(input);
+            self.set_inte(chip, input, false)?;
+            self.take_byte(chip, input)?;
+            if strobe_is_high || !self.status(chip)?.ready(input) {
+                self.chips[chip].false_ibf &= !flag;
+            }
+        }
+        Ok(())
+    }
+
+    /// The IBF pins whose false bytes are still to be discarded. A later process needs them.
+    pub(crate) fn false_ibf(&mut self, chip: usize) -> &mut u8 {
+        &mut self.chips[chip].false_ibf
     }
 
     /// Checks that the chip runs the handshake, by reading INTE back, and leaves that off.
@@ -92,7 +203,9 @@ impl<B: PortIo + ?Sized> Driver<B> {
     pub(crate) fn put_byte(&mut self, chip: usize, handshake: Handshake, byte: u8) -> Result<()> {
         debug_assert_eq!(handshake.direction(), Direction::Output);
         self.running(chip, handshake)?;
-        self.write_register(chip, handshake.port().index(), byte)
+        self.write_register(chip, handshake.port().index(), byte)?;
+        self.chips[chip].started |= handshake.flag().mask();
+        Ok(())
     }
 
     /// The chip's mode, if that runs `handshake`.

@@ -3,7 +3,7 @@
 use super::card::{C_WRITABLE_IN_MIXED_MODES, CONTROL, Driver, Known};
 use crate::{
     card::Buffers,
-    chip::{Bit, Level, Mode, Port, bsr_word},
+    chip::{Bit, Handshake, Level, Mode, Port, bsr_word},
     error::{Result, bail},
     hal::PortIo,
 };
@@ -29,10 +29,13 @@ impl<B: PortIo + ?Sized> Driver<B> {
     ///
     /// **A mode write takes every output of the chip low**, even if the mode is the same as before,
     /// until its port is written a bus cycle or three later. Cards with gated or tristate buffers
-    /// hide that. So configure once, and [`adopt`](Self::adopt) a chip that is running.
+    /// hide that, and some chips leave port B as it was. So configure once, and [`adopt`](Self::adopt) a chip that is running.
     ///
     /// Both chips of a PCM-3724 share write-only buffer registers. If the other chip is running,
     /// adopt it first, or its buffers close.
+    ///
+    /// If a strobed input has IBF high straight after the mode write, no peripheral sent that byte,
+    /// and it is discarded.
     ///
     /// After a bus error the chip's mode is unknown.
     pub fn configure(&mut self, chip: usize, mode: Mode, outputs: [u8; 3]) -> Result<()> {
@@ -49,10 +52,15 @@ impl<B: PortIo + ?Sized> Driver<B> {
     ) -> Result<Option<u8>> {
         self.check_mode(chip, mode)?;
         let known = Known::new(mode, outputs);
-        self.chips[chip].known = None;
+        let state = &mut self.chips[chip];
+        let before = state.known.take();
+        (state.false_ibf, state.started) = (0, 0);
         let read = match self.layout.buffers() {
             _ if self.layout.inputs_only() => None,
-            Buffers::None => self.write_mode(chip, known, probe)?,
+            Buffers::None => {
+                self.preload_port_b(chip, before, known)?;
+                self.write_mode(chip, known, probe)?
+            }
             Buffers::Tristate => {
                 let read = self.write_mode(chip, known, probe)?;
                 self.write_register(chip, CONTROL, mode.word() & !TRISTATE)?;
@@ -72,7 +80,22 @@ impl<B: PortIo + ?Sized> Driver<B> {
             }
         };
         self.chips[chip].known = Some(known);
+        self.discard_false_bytes(chip)
+            .inspect_err(|_| self.chips[chip].known = None)?;
         Ok(read)
+    }
+
+    /// On some chips a mode write does not clear port B. Its old latch would then drive pins high
+    /// that are meant to stay low, so the port gets its new levels beforehand as well.
+    fn preload_port_b(&mut self, chip: usize, before: Option<Known>, new: Known) -> Result<()> {
+        let b = Port::B.index();
+        let has_low_pin = new.outputs[b] & !new.shadow[b] != 0;
+        // A write to a strobed output would send the byte to its peripheral.
+        let is_strobed = before.is_some_and(|known| known.mode.has(Handshake::BOut));
+        if has_low_pin && !is_strobed && self.layout.probe().is_some() {
+            self.write_register(chip, b, new.shadow[b])?;
+        }
+        Ok(())
     }
 
     fn write_mode(&mut self, chip: usize, known: Known, probe: Option<Port>) -> Result<Option<u8>> {
@@ -89,8 +112,9 @@ impl<B: PortIo + ?Sized> Driver<B> {
         }
         self.write_register(chip, CONTROL, mode.word())?;
         // Every output is low now, which turns active-low loads on, so one failure must not stop the rest.
+        // IBF is read first, before a peripheral has had the time to strobe a real byte in.
+        let mut result = self.note_false_ibf(chip, mode);
         let read = probe.map(|port| self.read_register(chip, port.index()));
-        let mut result = Ok(());
         for port in 0..outputs.len() {
             if outputs[port] != 0 {
                 result = result.and(self.write_register(chip, port, shadow[port]));

@@ -28,7 +28,7 @@ pub struct StrobedInput<B: PortIo, I: ?Sized = dyn Irq + Send> {
 /// A write waits until the last byte has gone, and puts as many as the peripheral takes at once, at
 /// two bus cycles each. [`flush`](io::Write::flush) waits until the last is acknowledged.
 ///
-/// It owns the handshake's INTE, and puts a byte only once INTR shows that ACK# is high again.
+/// It owns the handshake's INTE, and puts the next byte only once INTR shows that ACK# is high again.
 pub struct StrobedOutput<B: PortIo, I: ?Sized = dyn Irq + Send> {
     output: Channel<B>,
     patience: Patience<I>,

@@ -122,9 +122,13 @@ fn inputs_and_handshake_pins_are_refused_with_no_cycle() {
 #[test]
 fn mixed_modes_reach_pc3_to_pc7_by_bsr() {
     let mut driver = card("pc-dio24");
+    // The tape reads all ones, so IBF seems high after the mode write and its byte is discarded.
     driver.configure(0, mode(0xb0), [0xff, 0x12, 0xbd]).unwrap();
     driver.write_bits(0, Port::C, 0xc2, 0x42).unwrap();
-    assert_eq!(cycles(&mut driver), "3=b0 1=12 2=85 3=0f 2=87 3=0d 3=0e");
+    assert_eq!(
+        cycles(&mut driver),
+        "1=12 3=b0 2? 1=12 2=85 3=0f 3=09 2? 3=08 0? 2=87 3=0d 3=0e"
+    );
     driver.configure(0, mode(0x94), [0, 0, 0x10]).unwrap();
     driver.write_pin(0, Pin::C3, Level::High).unwrap();
     assert_eq!(cycles(&mut driver), "3=94 3=09 3=07");
@@ -146,7 +150,7 @@ fn a_stride_of_8_spreads_the_registers() {
     let mut driver = card("pcie215");
     driver.configure(1, mode(0x80), [1, 2, 3]).unwrap();
     driver.read_port(0, Port::C).unwrap();
-    assert_eq!(cycles(&mut driver), "58=80 40=01 48=02 50=03 10?");
+    assert_eq!(cycles(&mut driver), "48=02 58=80 40=01 48=02 50=03 10?");
 }
 
 #[test]

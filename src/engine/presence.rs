@@ -21,14 +21,20 @@ pub(super) enum Survival {
 
 impl Controller {
     /// The port to read while the mode write has it low, if set-up would otherwise drive no output
-    /// low, and so could not tell the card from an empty slot.
+    /// low, and so could not tell the card from an empty slot. Port B is the last choice, since a mode
+    /// write does not clear it on every chip.
     pub(super) fn port_to_probe(&self, card: CardId) -> Option<PortId> {
         let (card, chips) = (&self.config().cards[card], &self.state().chips);
         card.spec.layout().probe().filter(|_| card.verify)?;
         let rests_low = |port| chips.output_pins(port) & !chips.latches[port] != 0;
         let outputs = card.ports().filter(|&port| chips.output_pins(port) != 0);
-        let widest = outputs.min_by_key(|&port| chips.output_pins(port).count_zeros());
-        widest.filter(|_| !card.ports().any(rests_low))
+        let best = outputs.min_by_key(|&port| {
+            (
+                port.letter() == Port::B,
+                chips.output_pins(port).count_zeros(),
+            )
+        });
+        best.filter(|_| !card.ports().any(rests_low))
     }
 
     /// Takes in what that port read. Levels in between prove nothing: they may be stuck pins, or
@@ -40,7 +46,7 @@ impl Controller {
         let (name, label) = (&card.name, card.label());
         if read & outputs == 0 {
             self.set_answered(id, true);
-        } else if card.spec.layout().probe() == Some(Probe::Suggestive) {
+        } else if card.spec.layout().probe() == Some(Probe::Suggestive) || letter == Port::B {
             log::warn!(
                 "card {name} ({label}) has not been seen to answer; check its address, or turn \
                  a line on to test it"

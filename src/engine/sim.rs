@@ -184,13 +184,21 @@ impl Sim {
         })
     }
 
-    /// Takes cards out of their slots. No names means all.
-    pub(crate) fn remove(&self, names: &[String]) -> Result<()> {
+    /// The cards with these names, each with its name. No names means all.
+    pub(crate) fn cards(&self, names: &[String]) -> Result<Vec<(&str, MockCard)>> {
         let named = names.iter().map(|name| self.config.card_named(name));
         let named = named.collect::<Result<Vec<_>>>()?;
         let cards = self.config.cards.entries();
-        let mut cards = cards.filter(|(id, _)| names.is_empty() || named.contains(id));
-        cards.try_for_each(|(_, card)| mock_card(&self.world, card)?.set_absent(true))
+        let cards = cards.filter(|(id, _)| names.is_empty() || named.contains(id));
+        cards
+            .map(|(_, card)| Ok((&*card.name, mock_card(&self.world, card)?)))
+            .collect()
+    }
+
+    /// Takes cards out of their slots. No names means all.
+    pub(crate) fn remove(&self, names: &[String]) -> Result<()> {
+        let cards = self.cards(names)?;
+        cards.iter().try_for_each(|(_, card)| card.set_absent(true))
     }
 
     pub(crate) fn stick(&self, values: &Values) -> Result<()> {

@@ -128,6 +128,10 @@ impl Streams {
             .handshake(asked.stream, asked.direction)?;
         let (card, now) = (controller.config().chips[chip].card, controller.now());
         controller.cards.adopt(controller.plant.state(), chip)?;
+        controller.cards.on_chip(chip, |card, chip| {
+            card.driver()?.begin_transfer(chip, handshake);
+            Ok(())
+        })?;
         if controller.cards.interrupt(card).trouble().is_none() {
             controller.cards.open_interrupt(card);
         }

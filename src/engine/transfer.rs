@@ -97,6 +97,19 @@ impl Transfer {
             }
             let Some(status) = card.ready_status(chip, self.handshake)? else {
                 all_ones = false;
+                if self.sends() && self.done == 0 && !self.latched {
+                    match self.data.first() {
+                        Some(&byte) => {
+                            self.latched = card.put_first_byte(chip, self.handshake, byte)?
+                        }
+                        None if card.is_idle(chip, self.handshake)? => break Pause::Finished,
+                        None => {}
+                    }
+                    if self.latched {
+                        last_byte = Some(monotonic());
+                        continue;
+                    }
+                }
                 if polled && last_byte.is_some_and(|at| monotonic() - at < SPIN) {
                     continue;
                 }

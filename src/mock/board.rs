@@ -75,6 +75,10 @@ impl<'a, 'b> Board<'a, 'b> {
         (self.memory.get(slot_at(slot) + 16) >> 32) as u32
     }
 
+    pub(super) fn chip(&self, slot: usize) -> Chip {
+        Chip::unpack([0, 8, 16].map(|word| self.memory.get(slot_at(slot) + word)))
+    }
+
     /// Applies `action` to a chip, and lets the world settle.
     #[inline]
     pub(super) fn change<T>(
@@ -108,7 +112,7 @@ impl<'a, 'b> Board<'a, 'b> {
         let mut chip = Chip::unpack(words);
         let value = action(&mut chip);
         let intrs = (chip.intr_pins() as u32) << 16;
-        if cause == Cause::Bus && intrs == 0 && chip.pack()[0] == words[0] {
+        if cause == Cause::Bus && intrs == 0 && chip.pack()[..2] == words[..2] {
             return (value, 0);
         }
         // A peripheral answers at once, so INTR may have dipped and risen again.
@@ -262,7 +266,7 @@ impl<'a, 'b> Board<'a, 'b> {
             let (mask, bits) = (mask.to_le_bytes(), bits.to_le_bytes());
             let ((), moved) = self.change_one(slot, Cause::Outside, |chip| {
                 for port in Port::ALL {
-                    chip.drive(port, mask[port.index()], bits[port.index()]);
+                    chip.drive_actively(port, mask[port.index()], bits[port.index()]);
                 }
             });
             if moved != 0 {

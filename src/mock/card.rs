@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{
+    Variant,
     board::Cause,
     file::at,
     irq::MockIrq,
@@ -103,6 +104,27 @@ impl MockCard {
         self.world.wire(end(from), end(to), Coupling::default())
     }
 
+    /// Gives every chip these variants in place of those it had. None makes them ideal 8255As.
+    pub fn set_variants(&self, variants: &[Variant]) -> Result<()> {
+        self.world.act(|board| {
+            for &slot in self.slots.iter() {
+                board.change(slot, Cause::Outside, |chip| chip.set_variants(variants));
+            }
+            Ok(())
+        })
+    }
+
+    /// The variants that the card's first chip has.
+    pub fn variants(&self) -> Result<Vec<Variant>> {
+        let slot = self.slot(0)?;
+        let chip = self.world.act(|board| Ok(board.chip(slot)))?;
+        Ok(Variant::ALL
+            .iter()
+            .copied()
+            .filter(|&variant| chip.has(variant))
+            .collect())
+    }
+
     /// Pulses RESET behind the driver's back, as a suspend does.
     pub fn reset(&self) -> Result<()> {
         self.world.reset()
@@ -116,7 +138,8 @@ impl MockCard {
         })
     }
 
-    /// Holds the pins in `mask` at `bits`, whatever drives them. They read so too.
+    /// Holds the pins in `mask` at `bits`, whatever drives them. They read so too, except for the
+    /// outputs of a chip with [`Variant::ReadsLatch`].
     pub fn stick(&self, chip: usize, port: Port, mask: u8, bits: u8) -> Result<()> {
         let slot = self.slot(chip)?;
         self.world.act(|board| {
@@ -147,7 +170,8 @@ impl MockCard {
 
     /// Gives bytes to the peripheral of a strobed input, and says how many fit in its 64 KiB queue.
     ///
-    /// It strobes one in whenever the chip runs this handshake and IBF is low.
+    /// It strobes one in whenever the chip runs this handshake and IBF is low, but no sooner than
+    /// one bus cycle after a mode write.
     pub fn feed(&self, chip: usize, handshake: Handshake, bytes: &[u8]) -> Result<usize> {
         let slot = self.slot(chip)?;
         if handshake.direction() != Direction::Input {
@@ -175,12 +199,15 @@ impl MockCard {
         if handshake.direction() != Direction::Output {
             bail!(Usage, "cannot drain {handshake}"; "feed it");
         }
-        self.world.act(|board| {
+        let count = self.world.act(|board| {
             let queue = Queue::find(board.memory, slot, handshake)?;
             queue.allow(board.memory, wanted);
             board.change(slot, Cause::Bus, |_| ());
-            let count = queue.pop(board.memory, bytes);
-            // A queue that was full has room now.
+            Ok(queue.pop(board.memory, bytes))
+        })?;
+        // A queue that was full has room now. It is filled in an instant of its own, since undoing
+        // the first one would need the bytes that this overwrites.
+        self.world.act(|board| {
             board.change(slot, Cause::Bus, |_| ());
             Ok(count)
         })

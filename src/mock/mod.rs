@@ -2,6 +2,7 @@
 //!
 //! [`Chip`] is one bare chip. [`MockCard`] adds what a test needs around it: a log of bus cycles, a
 //! history of pin changes, wires, faults, an interrupt, and a peripheral for modes 1 and 2.
+//! Both are ideal chips unless they are given a [`Variant`].
 //! Neither needs root, and neither can reach hardware.
 //!
 //! ```
@@ -30,6 +31,7 @@ mod model;
 mod peripheral;
 mod recorder;
 mod trace;
+mod variant;
 mod wires;
 mod world;
 
@@ -37,6 +39,7 @@ pub use card::MockCard;
 pub use model::{Chip, Part};
 pub use recorder::{Change, Cycle};
 pub(crate) use trace::replay;
+pub use variant::Variant;
 pub(crate) use wires::Coupling;
 pub(crate) use world::World;
 

@@ -3,6 +3,7 @@
 //! It decodes control words by itself, and takes only the names of ports from `chip`, so a mistake
 //! in the driver's encoder cannot cancel out here.
 
+use super::Variant;
 use crate::{
     chip::Port,
     error::{Result, bail},
@@ -15,6 +16,8 @@ const C: usize = 2;
 const RESET_WORD: u8 = 0x9b;
 /// What a read gives when nothing drives the data bus.
 pub(super) const FLOATING_BUS: u8 = 0xff;
+/// What control reads have given on real 8255As.
+const CONTROL_NOISE: [u8; 4] = [0x7f, 0x1a, 0xff, 0xf7];
 
 // Port C in modes 1 and 2. Each STB# or ACK# has its IBF or OBF# one pin up on port A, and one pin
 // down on port B.
@@ -57,7 +60,15 @@ pub struct Chip {
     input_latch: [u8; 2],
     /// The INTR pins that show a level put there by BSR, in place of their formula.
     forced: u8,
-    cmos: bool,
+    /// The mask of its [`Variant`]s.
+    variants: u8,
+    control_reads: u8,
+    /// The pins of port A that the bus hold keeps low.
+    held_low: u8,
+    /// The ACK# pins that have not been low since the mode write.
+    unacknowledged: u8,
+    /// Whether the last bus cycle was a mode write, to which a peripheral takes time to react.
+    mode_is_new: bool,
     outside: [u8; 3],
     stuck: [u8; 3],
     stuck_levels: [u8; 3],
@@ -94,21 +105,67 @@ impl Chip {
             latch: [0; 3],
             input_latch: [0; 2],
             forced: 0,
-            cmos: part == Part::Cmos82C55A,
+            variants: match part {
+                Part::Nmos8255A => 0,
+                Part::Cmos82C55A => Variant::ReadsMode.mask(),
+            },
+            control_reads: 0,
+            held_low: 0,
+            unacknowledged: 0,
+            mode_is_new: false,
             outside: [0xff; 3],
             stuck: [0; 3],
             stuck_levels: [0; 3],
         }
     }
 
+    /// Gives the chip these variants in place of those it had. None makes it an ideal 8255A.
+    pub fn set_variants(&mut self, variants: &[Variant]) {
+        self.variants = variants
+            .iter()
+            .fold(0, |mask, variant| mask | variant.mask());
+        self.held_low = 0;
+        if self.has(Variant::KeepsPortB) && self.driven(B) == 0 {
+            self.latch[B] = 0xff;
+        }
+    }
+
+    pub(super) fn has(&self, variant: Variant) -> bool {
+        self.variants & variant.mask() != 0
+    }
+
     /// Pulses RESET. Levels driven from outside stay.
     pub fn reset(&mut self) {
         self.write_register(3, RESET_WORD);
+        if self.has(Variant::KeepsPortB) {
+            self.latch[B] = 0xff;
+        }
     }
 
     /// Drives the pins in `mask` from outside. High is the same as released, and on a pin that the
     /// chip drives too, the chip wins.
     pub fn drive(&mut self, port: Port, mask: u8, bits: u8) {
+        self.hold_port_a();
+        self.set_outside(port, mask, bits);
+    }
+
+    /// As [`drive`](Self::drive), but from a real output, whose high level overcomes the bus hold.
+    pub(super) fn drive_actively(&mut self, port: Port, mask: u8, bits: u8) {
+        self.hold_port_a();
+        if port == Port::A {
+            self.held_low &= !(mask & bits);
+        }
+        self.set_outside(port, mask, bits);
+    }
+
+    /// Notes the levels of port A, before a change that may release its pins.
+    fn hold_port_a(&mut self) {
+        if self.has(Variant::BusHold) {
+            self.held_low = !self.levels(A);
+        }
+    }
+
+    fn set_outside(&mut self, port: Port, mask: u8, bits: u8) {
         let before = self.sensed_c();
         let index = port as usize;
         self.outside[index] = merge(self.outside[index], mask, bits);
@@ -185,27 +242,34 @@ impl Chip {
     /// A handshake with a stuck pin cannot go through, so it stalls.
     pub(super) fn awaits(&self, strobe: u8) -> bool {
         let flag = flags_of(strobe);
-        self.latch[C] & flag == 0 && self.stuck[C] & (flag | strobe) == 0
+        !self.mode_is_new && self.latch[C] & flag == 0 && self.stuck[C] & (flag | strobe) == 0
     }
 
     pub(super) fn read_register(&mut self, register: u8) -> u8 {
+        self.mode_is_new = false;
         let index = register as usize;
         match index {
             A | B => {
                 let strobe = self.stb_pins() & if index == A { STB_A } else { STROBE_B };
                 if strobe == 0 {
-                    return self.levels(index);
+                    return self.read_back(index);
                 }
                 self.serve(strobe);
                 self.input_latch[index]
             }
-            C => merge(self.levels(C), self.strobe_pins(), self.latch[C]),
-            _ if self.cmos => self.control,
+            C => merge(self.read_back(C), self.strobe_pins(), self.latch[C]),
+            _ if self.has(Variant::ReadsMode) => self.control,
+            _ if self.has(Variant::ControlNoise) => {
+                self.control_reads = self.control_reads.wrapping_add(1);
+                CONTROL_NOISE[usize::from(self.control_reads) % CONTROL_NOISE.len()]
+            }
             _ => FLOATING_BUS,
         }
     }
 
     pub(super) fn write_register(&mut self, register: u8, byte: u8) {
+        self.hold_port_a();
+        self.mode_is_new = false;
         let index = register as usize;
         match index {
             A | B => {
@@ -218,12 +282,7 @@ impl Chip {
                 let lower = if self.control & 0x04 == 0 { 0x0f } else { 0 };
                 self.latch[C] = merge(self.latch[C], (upper | lower) & !self.intr_pins(), byte);
             }
-            _ if byte & 0x80 != 0 => {
-                self.control = byte;
-                self.latch = [0, 0, flags_of(self.ack_pins())];
-                self.forced = 0;
-                self.settle();
-            }
+            _ if byte & 0x80 != 0 => self.set_mode(byte),
             _ => {
                 let pin = 1 << ((byte >> 1) & 7);
                 self.latch[C] = merge(self.latch[C], pin, if byte & 1 == 0 { 0 } else { pin });
@@ -232,6 +291,18 @@ impl Chip {
                 self.settle();
             }
         }
+    }
+
+    fn set_mode(&mut self, word: u8) {
+        self.control = word;
+        let only_on = |variant, bits| if self.has(variant) { bits } else { 0 };
+        let port_b = only_on(Variant::KeepsPortB, self.latch[B]);
+        let flags = flags_of(self.ack_pins() | only_on(Variant::FalseIbf, self.stb_pins()));
+        self.unacknowledged = only_on(Variant::LateIntr, self.ack_pins());
+        self.latch = [0, port_b, flags];
+        self.forced = 0;
+        self.mode_is_new = self.stb_pins() != 0;
+        self.settle();
     }
 
     /// A read or write of a strobed port lowers its IBF or OBF#.
@@ -257,6 +328,7 @@ impl Chip {
             return;
         }
         self.latch[C] |= flags_of(low);
+        self.unacknowledged &= !low;
         let loading = low & self.stb_pins();
         if loading & STB_A != 0 {
             self.input_latch[A] = self.levels(A);
@@ -271,50 +343,60 @@ impl Chip {
         merge(self.outside[C], self.stuck[C], self.stuck_levels[C])
     }
 
-    fn levels(&self, index: usize) -> u8 {
-        let control = self.control;
-        let mut ours = self.latch[index];
-        let driven = match index {
-            A if control & 0x40 != 0 => {
-                if self.sensed_c() & ACK_A == 0 {
-                    0xff
-                } else {
-                    0
-                }
-            }
-            A => {
-                if control & 0x10 == 0 {
-                    0xff
-                } else {
-                    0
-                }
-            }
-            B => {
-                if control & 0x02 == 0 {
-                    0xff
-                } else {
-                    0
-                }
-            }
+    /// The pins of a port that the chip drives.
+    fn driven(&self, index: usize) -> u8 {
+        let only_if = |condition, pins| if condition { pins } else { 0 };
+        let outputs = |input_bit: u8, pins| only_if(self.control & input_bit == 0, pins);
+        match index {
+            A if self.control & 0x40 != 0 => only_if(self.sensed_c() & ACK_A == 0, 0xff),
+            A => outputs(0x10, 0xff),
+            B => outputs(0x02, 0xff),
             _ => {
-                let upper = if control & 0x08 == 0 { 0xf0 } else { 0 };
-                let lower = if control & 0x01 == 0 { 0x0f } else { 0 };
-                let strobes = self.strobe_pins();
-                let intrs = intrs_of(strobes);
-                // INTR = INTE and (IBF or OBF#) and (STB# or ACK#)
-                let asking = strobes & ours & strobes_of(ours) & self.sensed_c();
-                ours = merge(ours, intrs & !self.forced, intrs_of(asking));
-                ((upper | lower) & !strobes) | flags_of(strobes) | intrs
+                let (plain, strobes) = (
+                    outputs(0x08, 0xf0) | outputs(0x01, 0x0f),
+                    self.strobe_pins(),
+                );
+                (plain & !strobes) | flags_of(strobes) | intrs_of(strobes)
             }
-        };
-        merge(
-            merge(self.outside[index], driven, ours),
-            self.stuck[index],
-            self.stuck_levels[index],
-        )
+        }
     }
 
-    /// The whole state, as three words. The upper half of the last is zero.
+    /// The levels that the chip gives to the pins that it drives.
+    fn driven_levels(&self, index: usize) -> u8 {
+        let latch = self.latch[index];
+        if index != C {
+            return latch;
+        }
+        // INTR = INTE and (IBF or OBF#) and (STB# or ACK#)
+        let strobes = self.strobe_pins();
+        let asking = strobes & latch & strobes_of(latch) & self.sensed_c() & !self.unacknowledged;
+        merge(latch, intrs_of(strobes) & !self.forced, intrs_of(asking))
+    }
+
+    fn levels(&self, index: usize) -> u8 {
+        let held_low = if index == A { self.held_low } else { 0 };
+        let sound = merge(
+            self.outside[index] & !held_low,
+            self.driven(index),
+            self.driven_levels(index),
+        );
+        merge(sound, self.stuck[index], self.stuck_levels[index])
+    }
+
+    /// What a read of a port gives, but for the handshakes.
+    fn read_back(&self, index: usize) -> u8 {
+        match self.has(Variant::ReadsLatch) {
+            true => merge(
+                self.levels(index),
+                self.driven(index),
+                self.driven_levels(index),
+            ),
+            false => self.levels(index),
+        }
+    }
+
+    /// The whole state, as three words. The upper half of the last is zero. Release 0.2.0 stored
+    /// zeros where the variants keep their state, and that is an ideal chip.
     pub(super) fn pack(&self) -> [u64; 3] {
         let (l, i, o, s, t) = (
             self.latch,
@@ -332,10 +414,28 @@ impl Chip {
                 i[0],
                 i[1],
                 self.forced,
-                self.cmos as u8,
+                self.variants,
             ]),
-            u64::from_le_bytes([o[0], o[1], o[2], s[0], s[1], s[2], 0, 0]),
-            u64::from_le_bytes([t[0], t[1], t[2], 0, 0, 0, 0, 0]),
+            u64::from_le_bytes([
+                o[0],
+                o[1],
+                o[2],
+                s[0],
+                s[1],
+                s[2],
+                self.control_reads,
+                self.held_low,
+            ]),
+            u64::from_le_bytes([
+                t[0],
+                t[1],
+                t[2],
+                self.unacknowledged | u8::from(self.mode_is_new),
+                0,
+                0,
+                0,
+                0,
+            ]),
         ]
     }
 
@@ -350,7 +450,12 @@ impl Chip {
             latch: [x[1], x[2], x[3]],
             input_latch: [x[4], x[5]],
             forced: x[6],
-            cmos: x[7] != 0,
+            variants: x[7],
+            control_reads: y[6],
+            held_low: y[7],
+            // No ACK# is on bit 0, so these two share a byte.
+            unacknowledged: z[3] & !1,
+            mode_is_new: z[3] & 1 != 0,
             outside: [y[0], y[1], y[2]],
             stuck: [y[3], y[4], y[5]],
             stuck_levels: [z[0], z[1], z[2]],

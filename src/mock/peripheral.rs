@@ -148,7 +148,7 @@ fn send(memory: &mut Transaction, queue: Queue, chip: &mut Chip, port: Port, stb
     let mut byte = [0];
     queue.pop(memory, &mut byte);
     let resting = chip.outside(port);
-    chip.drive(port, 0xff, byte[0]);
+    chip.drive_actively(port, 0xff, byte[0]);
     chip.drive(Port::C, stb, 0);
     chip.drive(Port::C, stb, stb);
     chip.drive(port, 0xff, resting);

@@ -158,7 +158,12 @@ impl Diagnosis<'_> {
             };
             Some(self.fault(kind, &[pin], format!("{} {what}", self.name(pin))))
         };
-        Check::new(READ_BACK, pins.filter_map(fault).collect())
+        let check = Check::new(READ_BACK, pins.filter_map(fault).collect());
+        let is_plugged = |port| self.plugs.iter().any(|plug| plug.0.contains(&port));
+        if check.faults.is_empty() && !CardPort::all(self.readings.chips).all(is_plugged) {
+            return check.with_note("on a port with no plug, it may show only the latch".into());
+        }
+        check
     }
 
     fn set_reset(&self) -> Check {
@@ -225,6 +230,21 @@ impl Diagnosis<'_> {
         Check::new(LOOPBACK, faults.collect()).with_note(plugs.join(" "))
     }
 
+    /// The level of a wire that is shorted to a rail, on a chip that reads its latch back. Neither end
+    /// follows the other, but the ends of an open wire would rest as most other pins do.
+    fn tied_level(&self, [near, far]: [CardPin; 2]) -> Option<Level> {
+        let response = self.response(near.port, far);
+        let Response::Steady(level) = response else {
+            return None;
+        };
+        let rests_otherwise =
+            |pin: &CardPin| pin.bit.level_in(self.readings.resting[&pin.port]) != level;
+        let others = [near.port, far.port].into_iter().flat_map(CardPort::pins);
+        let is_tied =
+            self.response(far.port, near) == response && others.filter(rests_otherwise).count() > 8;
+        is_tied.then_some(level)
+    }
+
     /// What is wrong with one wire of a plug.
     fn wire_fault(&self, wire: [CardPin; 2]) -> Option<Fault> {
         let [near, far] = wire;
@@ -249,6 +269,13 @@ impl Diagnosis<'_> {
                 FaultKind::Stuck,
                 format!("{near_name} to {far_name} has a stuck pin"),
             ),
+            _ if self.tied_level(wire).is_some() => (
+                FaultKind::Stuck,
+                format!(
+                    "{near_name} to {far_name} is stuck {}",
+                    word(self.tied_level(wire)?)
+                ),
+            ),
             ([_, _, ..], ..) if partners.contains(&&far) => (
                 FaultKind::Short,
                 format!("{near_name} to {far_name} is part of a short"),
@@ -256,7 +283,7 @@ impl Diagnosis<'_> {
             (_, true, false) => (FaultKind::OneWay, one_way(&near_name, &far_name)),
             (_, false, true) => (FaultKind::OneWay, one_way(&far_name, &near_name)),
             (_, false, false) => {
-                // Where read-back gives the latch, a wire that is tied to a rail looks the same.
+                // Where read-back gives the latch, a short to the resistors' rail looks the same.
                 let or = match self.response(near.port, far) {
                     Response::Steady(level) => format!("held {}", word(level)),
                     _ => "unsteady".to_owned(),

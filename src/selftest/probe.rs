@@ -95,6 +95,8 @@ fn drive(card: &mut dyn Ports, driven: CardPort, readings: &mut Readings) -> Res
             *readings.reads_mode_back.entry(chip).or_insert(true) &= word == mode.word();
         }
     }
+    // The bus hold of an 82C55A keeps a pin with a weak resistor at the level that it last had.
+    card.write(chip, port, 0xff, readings.resting[&driven])?;
     card.configure(chip, Mode::RESET, [0; 3])
 }
 

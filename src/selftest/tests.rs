@@ -248,7 +248,7 @@ fn a_grounded_wire_is_found_even_where_an_output_reads_its_latch() {
         grounded: vec![13],
         ..Circuit::plugged()
     };
-    assert_eq!(faults(circuit, &["A:B"]), ["A5 to B5 is open, or held low"]);
+    assert_eq!(faults(circuit, &["A:B"]), ["A5 to B5 is stuck low"]);
 }
 
 #[test]

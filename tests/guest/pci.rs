@@ -105,6 +105,7 @@ fn pci_cards_are_found_shared_and_guarded() {
                 [0, 1, 2, 3].map(|chip| ni.port(chip, B)),
                 [0xfe, 0xfd, 0xfb, 0xf7]
             );
+            assert_eq!(ni.take_unflushed_writes(), 0);
             assert_eq!(
                 mcc.intcsr() & 0x41,
                 0,
@@ -309,6 +310,7 @@ fn under_lockdown_the_daemon_uses_vfio() {
             serve(&guest, "");
             guest.ok("dio8255 set on_mcc=on on_ni=on; dio8255 doctor");
             assert_eq!((mcc.port(0, A), ni.port(3, B)), (0xfd, 0xfe));
+            assert_eq!(ni.take_unflushed_writes(), 0);
             assert_mentions(&guest.ok("dio8255 status"), &["vfio"]);
 
             all.iter().for_each(|card| drop(card.take_changes()));

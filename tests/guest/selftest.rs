@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::daemon::{kill, serve};
-use crate::rig::{A, B, C, Card, Guest, Model, Pin};
+use crate::rig::{A, B, C, Card, Guest, Model, Pin, Variants};
 
 const ISA: &str = "--card pc-dio24@0x210";
 
@@ -116,6 +116,27 @@ fn selftest_passes_what_is_sound_and_names_what_is_not() {
         let expected = json!([["crossed", ["A1", "B2"]], ["crossed", ["A2", "B1"]]]);
         assert_eq!(faults(&with_plug(nets, 5), "loopback"), expected);
     });
+    guest.check(
+        "a chip with every variant passes, and a plug finds its shorted pin",
+        || {
+            guest.start_afresh();
+            isa.set_variants(Variants::ALL);
+            let report = selftest(&guest, &isa, ISA, 0);
+            assert_eq!(report["chips"][0]["kind"], "8255A");
+            assert_eq!(isa.pins(), [0xff; 3]);
+            assert_proves(&guest, &isa, ISA, "ioperm");
+
+            isa.join(plug(0));
+            isa.stick(0, A, 0x08, 0x00);
+            let report = selftest(&guest, &isa, &format!("{ISA} --loopback A:B"), 5);
+            assert_eq!(faults(&report, "read-back"), json!([]));
+            assert_eq!(
+                faults(&report, "loopback"),
+                json!([["stuck", ["A3", "B3"]]])
+            );
+            isa.set_variants(Variants::default());
+        },
+    );
     guest.check("an empty slot fails", || {
         guest.start_afresh();
         let output = guest.sh("dio8255 selftest pc-dio24@0x300 --loads-disconnected");

@@ -5,7 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::daemon::{serve, status};
-use crate::rig::{A, B, C, Card, Cycle, Guest, Model, describe, eventually, host};
+use crate::rig::{A, B, C, Card, Cycle, Guest, Model, Variants, describe, eventually, host};
 
 const CONFIG: &str = "/etc/dio8255/config.toml";
 const CARD: &str = "[card.rack]\nmodel = 'pc-dio24'\nbase = 0x210\n";
@@ -160,6 +160,39 @@ fn bytes_cross_the_handshakes_intact() {
                     .split_whitespace()
                     .map(|byte| byte.parse::<u8>().unwrap());
                 assert!(received.eq(reversed), "other bytes were received");
+            },
+        );
+    }
+
+    for keys in ["", "irq = 7\n"] {
+        guest.check(
+            &format!("a chip with every variant neither stalls nor invents a byte: {keys:?}"),
+            || {
+                card.set_variants(Variants::ALL);
+                configure(keys, STREAMS, true);
+                card.feed(0, A, b"keys");
+                assert_eq!(guest.ok("dio8255 recv keyboard --count 4"), "keys");
+                card.connect_printer(0, B);
+                guest.ok("printf paper | dio8255 send printer");
+                assert_eq!(card.disconnect_printer(0, B), b"paper");
+            },
+        );
+    }
+    for backend in ["ioperm", "comedi"] {
+        guest.check(
+            &format!("a port B that keeps its latch starts no motor, through {backend}"),
+            || {
+                guest.start_afresh();
+                card.set_variants(Variants::ALL);
+                card.drive(0, B, 0x01, 0x00);
+                let motor = "[line.motor]\npin = 'B0'\ndirection = 'output'\n";
+                guest.write(CONFIG, &format!("{CARD}backend = '{backend}'\n{motor}"));
+                guest.ok("dio8255 prepare --force");
+                card.take_changes();
+                guest.ok("dio8255 reinit");
+                assert!(card.take_changes().iter().all(|pins| pins[B] & 0x01 == 0));
+                guest.ok("dio8255 set motor=on");
+                assert_eq!(card.port(0, B), 0xff);
             },
         );
     }

@@ -12,7 +12,8 @@ macro_rules! config {
 fn assert_mode(config: &str, word: &str) {
     let rig = Rig::new(config);
     rig.ok("reinit");
-    assert_eq!(rig.writes()[0], format!("write ctl {word}"));
+    let first = rig.writes().into_iter().find(|write| write.contains("ctl"));
+    assert_eq!(first, Some(format!("write ctl {word}")));
 }
 
 /// Sends `bytes` on `stream`, and asserts that its peripheral got them.

@@ -6,6 +6,7 @@ pub mod common;
 mod modes;
 mod pins;
 mod streams;
+mod variants;
 
 use dio8255::{Driver, chip::Mode, mock::MockCard};
 

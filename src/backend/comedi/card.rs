@@ -69,6 +69,12 @@ impl ComediCard {
         probe: Option<Port>,
     ) -> Result<Option<u8>> {
         let mut list = direction_changes(self.output_groups(chip)?, output_groups(mode));
+        let b = outputs[Port::B.index()];
+        if mode.outputs(Port::B) & !b != 0 {
+            // On some chips a mode write leaves port B as it was, and so could drive a pin high.
+            let (mask, bits) = (0xff00, u32::from(b) << 8);
+            list.insert(0, Instruction::Bits { mask, bits });
+        }
         let probe_at = list.len();
         list.extend(probe.map(|_| Instruction::Bits { mask: 0, bits: 0 }));
         let word = |[a, b, c]: [u8; 3]| u32::from_le_bytes([a, b, c, 0]);

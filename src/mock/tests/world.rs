@@ -201,8 +201,8 @@ fn a_fed_peripheral_waits_for_its_mode_and_for_ibf() {
     assert_eq!(card.feed(0, Handshake::BIn, b"ab"), Ok(2));
     assert_eq!(card.pins(0), Ok([0xff; 3]));
     card.write(3, 0x86).unwrap();
-    let seen = [2, 1, 2, 1, 2].map(|register| card.read(register).unwrap());
-    assert_eq!(seen, [0x02, b'a', 0x02, b'b', 0x00]);
+    let seen = [2, 2, 1, 2, 1, 2].map(|register| card.read(register).unwrap());
+    assert_eq!(seen, [0x00, 0x02, b'a', 0x02, b'b', 0x00]);
     // One byte goes straight to the latch, which makes room for one more.
     assert_eq!(card.feed(0, Handshake::BIn, &[0; 70_000]), Ok(65_536));
     assert_eq!(card.feed(0, Handshake::BIn, &[0; 9]), Ok(1));

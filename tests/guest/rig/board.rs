@@ -1,5 +1,6 @@
 //! A card's circuit: configuration space, address decoding, the chips and what is wired to them.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::fmt;
 
@@ -55,6 +56,11 @@ pub(super) struct Board {
     /// Bytes acknowledged, by chip and port.
     pub printers: BTreeMap<(usize, usize), Vec<u8>>,
     pub wiring: Wiring,
+    pub unflushed_writes: usize,
+    /// Whether a chip has had a memory write that no read has flushed yet.
+    posted: Cell<bool>,
+    /// Whether the last cycle was a mode write. A keyboard takes longer than that to react.
+    mode_is_new: bool,
     storage: HashMap<(usize, u32), u8>,
     config: [u8; 256],
     /// Set once QEMU has sized the BARs of an ISA card, which has no configuration space.
@@ -76,6 +82,9 @@ impl Board {
             keyboards: BTreeMap::new(),
             printers: BTreeMap::new(),
             wiring: Wiring::default(),
+            unflushed_writes: 0,
+            posted: Cell::new(false),
+            mode_is_new: false,
             storage: HashMap::new(),
             config: [0; 256],
             hidden: false,
@@ -119,6 +128,7 @@ impl Board {
     }
 
     pub fn read_config(&self, offset: usize, width: usize) -> u32 {
+        self.posted.set(false);
         if self.hidden {
             u32::MAX >> (32 - 8 * width)
         } else {
@@ -154,13 +164,17 @@ impl Board {
         let Some((bar, offset)) = self.decode(address, memory) else {
             return u32::MAX >> (32 - 8 * width);
         };
-        let mut value = data.unwrap_or(0);
+        let (mut value, mode_writes) = (data.unwrap_or(0), self.mode_writes);
+        if self.chip_register(bar, offset).is_some() {
+            self.unflushed_writes += usize::from(self.posted.replace(memory && data.is_some()));
+        }
         for index in 0..width {
             match data {
                 Some(word) => self.write(bar, offset + index, (word >> (8 * index)) as u8),
                 None => value |= u32::from(self.read(bar, offset + index)) << (8 * index),
             }
         }
+        self.mode_is_new = self.mode_writes != mode_writes;
         self.cycles.push(Cycle {
             write: data.is_some(),
             bar,
@@ -185,6 +199,7 @@ impl Board {
         }
         for (chip, port) in self.keyboards.keys().copied().collect::<Vec<_>>() {
             if let Some(h) = self.chips[chip].handshake(port, true).filter(|h| !h.flag)
+                && !self.mode_is_new
                 && let Some(byte) = self.keyboards.entry((chip, port)).or_default().pop_front()
             {
                 self.drive(chip, port, 0xff, byte);

@@ -4,6 +4,7 @@ use std::mem;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::board::{Board, Cycle};
+use super::chip::Variants;
 use super::model::Model;
 use super::wiring::Pin;
 use super::{describe, eventually};
@@ -84,6 +85,22 @@ impl Card {
     /// Holds the masked pins of a port at these levels, whatever drives them. They read so too.
     pub fn stick(&self, chip: usize, port: usize, mask: u8, bits: u8) {
         self.change(|board| board.chips[chip].stuck[port] = (mask, bits));
+    }
+
+    /// Swaps the chips for ones with these variants, just after power-on.
+    pub fn set_variants(&self, variants: Variants) {
+        let mut board = self.board();
+        board
+            .chips
+            .iter_mut()
+            .for_each(|chip| chip.variants = variants);
+        board.power_cycle();
+    }
+
+    /// How many accesses to a chip have followed a posted write with no read of the card between
+    /// them, since the last call. On a real bus the two could reach the chip too close together.
+    pub fn take_unflushed_writes(&self) -> usize {
+        mem::take(&mut self.board().unflushed_writes)
     }
 
     /// The most ports that have had an output at one moment, from the last call until now.

@@ -13,6 +13,34 @@ pub const CONTROL: usize = 3;
 
 const RESET_WORD: u8 = 0x9b;
 
+/// The ways in which a real chip can differ from the datasheet. The default has none.
+#[derive(Clone, Copy, Default)]
+pub struct Variants {
+    /// A read of an output gives the latch, and not the pin.
+    pub reads_latch: bool,
+    /// A mode write leaves port B's latch alone, and a reset fills it with ones.
+    pub keeps_port_b: bool,
+    /// A control read gives no fixed value.
+    pub control_noise: bool,
+    /// A strobed output raises no INTR before its first acknowledge.
+    pub late_intr: bool,
+    /// IBF is high after a mode write.
+    pub false_ibf: bool,
+    /// A pin of port A that the chip lets go of stays low, until the outside drives it.
+    pub bus_hold: bool,
+}
+
+impl Variants {
+    pub const ALL: Self = Self {
+        reads_latch: true,
+        keeps_port_b: true,
+        control_noise: true,
+        late_intr: true,
+        false_ibf: true,
+        bus_hold: true,
+    };
+}
+
 /// One direction of one strobed port. The pins are masks on port C.
 #[derive(Clone, Copy)]
 pub(super) struct Handshake {
@@ -26,6 +54,8 @@ pub(super) struct Handshake {
     /// The level of the flag pin. High means that the CPU has work to do.
     pub flag: bool,
     inte: bool,
+    /// Whether INTR stays low until the next pulse.
+    intr_is_late: bool,
 }
 
 impl Handshake {
@@ -43,6 +73,7 @@ impl Handshake {
             intr_pin,
             flag: !input,
             inte: false,
+            intr_is_late: false,
         }
     }
 }
@@ -57,6 +88,10 @@ pub(super) struct Chip {
     forced: u8,
     /// For each port, the pins that a fault holds, and their levels.
     pub stuck: [(u8, u8); 3],
+    pub variants: Variants,
+    control_reads: usize,
+    /// The pins of port A that the bus hold keeps low.
+    held_low: u8,
 }
 
 impl Chip {
@@ -69,12 +104,16 @@ impl Chip {
             handshakes: Vec::new(),
             forced: 0,
             stuck: [(0, 0); 3],
+            variants: Variants::default(),
+            control_reads: 0,
+            held_low: 0,
         }
     }
 
     /// Pulses RESET. What the outside drives stays.
     pub fn reset(&mut self) {
         self.write(CONTROL, RESET_WORD);
+        self.output_latch[B] = put(0, 0xff, self.variants.keeps_port_b);
     }
 
     pub fn write(&mut self, register: usize, byte: u8) {
@@ -96,18 +135,22 @@ impl Chip {
 
     pub fn read(&mut self, register: usize) -> u8 {
         match register {
+            CONTROL if self.variants.control_noise => {
+                self.control_reads += 1;
+                [0x7f, 0x1a, 0xff, 0xf7][self.control_reads % 4]
+            }
             // The NMOS part leaves the bus floating.
             CONTROL => 0xff,
             C => self
                 .handshakes
                 .iter()
-                .fold(self.pins(C), |byte, h| put(byte, h.pulse_pin, h.inte)),
+                .fold(self.read_back(C), |byte, h| put(byte, h.pulse_pin, h.inte)),
             port if self.serve(port, true) => {
                 let byte = self.input_latch[port];
                 self.settle();
                 byte
             }
-            port => self.pins(port),
+            port => self.read_back(port),
         }
     }
 
@@ -115,6 +158,9 @@ impl Chip {
     pub fn drive(&mut self, port: usize, mask: u8, bits: u8) {
         let changed = (self.outside[port] ^ bits) & mask;
         self.outside[port] ^= changed;
+        if port == A {
+            self.held_low &= !mask;
+        }
         for h in &self.handshakes {
             if port == C && changed & h.pulse_pin != 0 {
                 self.forced &= !h.intr_pin;
@@ -125,6 +171,16 @@ impl Chip {
 
     /// The levels at the connector. Where the chip drives a pin, the chip wins.
     pub fn pins(&self, port: usize) -> u8 {
+        let (stuck, stuck_at) = self.stuck[port];
+        self.pins_without_faults(port) & !stuck | stuck_at & stuck
+    }
+
+    fn read_back(&self, port: usize) -> u8 {
+        let latched = put(0, self.driven(port), self.variants.reads_latch);
+        self.pins(port) & !latched | self.pins_without_faults(port) & latched
+    }
+
+    fn pins_without_faults(&self, port: usize) -> u8 {
         let mut level = self.output_latch[port];
         for h in self.handshakes.iter().filter(|_| port == C) {
             level = put(level, h.flag_pin, h.flag);
@@ -133,8 +189,8 @@ impl Chip {
             }
         }
         let driven = self.driven(port);
-        let (stuck, stuck_at) = self.stuck[port];
-        (level & driven | self.outside[port] & !driven) & !stuck | stuck_at & stuck
+        let outside = self.outside[port] & !put(0, self.held_low, port == A);
+        level & driven | outside & !driven
     }
 
     /// Whether INTR A or INTR B is high.
@@ -176,8 +232,17 @@ impl Chip {
     }
 
     fn set_mode(&mut self, word: u8) {
+        self.held_low = put(
+            0,
+            !self.pins(A) & (self.driven(A) | self.held_low),
+            self.variants.bus_hold,
+        );
         self.control = word;
-        self.output_latch = [0; 3];
+        self.output_latch = [
+            0,
+            put(0, self.output_latch[B], self.variants.keeps_port_b),
+            0,
+        ];
         self.forced = 0;
         self.handshakes = match self.mode(A) {
             0 => vec![],
@@ -186,6 +251,10 @@ impl Chip {
         };
         if self.mode(B) == 1 {
             self.handshakes.push(Handshake::new(B, word & 0x02 != 0));
+        }
+        for h in &mut self.handshakes {
+            h.flag |= self.variants.false_ibf;
+            h.intr_is_late = !h.input && self.variants.late_intr;
         }
     }
 
@@ -224,6 +293,7 @@ impl Chip {
             let h = self.handshakes[index];
             if self.outside[C] & h.pulse_pin == 0 {
                 self.handshakes[index].flag = true;
+                self.handshakes[index].intr_is_late = false;
                 if h.input {
                     self.input_latch[h.port] = self.pins(h.port);
                 }
@@ -232,7 +302,9 @@ impl Chip {
     }
 
     fn requests(&self, intr_pin: u8) -> bool {
-        let ready = |h: &Handshake| h.inte && h.flag && self.outside[C] & h.pulse_pin != 0;
+        let ready = |h: &Handshake| {
+            h.inte && h.flag && !h.intr_is_late && self.outside[C] & h.pulse_pin != 0
+        };
         self.handshakes
             .iter()
             .any(|h| h.intr_pin == intr_pin && ready(h))

@@ -31,7 +31,7 @@ use std::time::{Duration, Instant};
 
 pub use board::Cycle;
 pub use card::Card;
-pub use chip::{A, B, C};
+pub use chip::{A, B, C, Variants};
 pub use guest::Guest;
 pub use model::{Bar, Bridge, Model, Source};
 pub use setup::Setup;

@@ -21,7 +21,8 @@ impl Wiring {
         self.most_ports_driving = self.most_ports_driving.max(driving);
         for net in &self.nets {
             let pulls_low = |&(chip, port, bit): &Pin| {
-                chips[chip].driven(port) & !chips[chip].pins(port) & 1 << bit != 0
+                let strong = chips[chip].driven(port) | chips[chip].stuck[port].0;
+                strong & !chips[chip].pins(port) & 1 << bit != 0
             };
             let level = if net.iter().any(pulls_low) {
                 0x00
