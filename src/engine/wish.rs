@@ -149,7 +149,10 @@ impl Wish {
 
     pub(super) fn bsr(plant: &Plant, params: &request::Bsr) -> Result<Self> {
         let name = match &params.bit {
-            Value::Text(name) if name.parse::<u8>().is_err() => name.clone(),
+            Value::Text(name) => match crate::protocol::number::decimal(name) {
+                Some(number) => format!("C{number}"),
+                None => name.clone(),
+            },
             number => format!("C{number}"),
         };
         let pins = plant.config().target(&name)?.pins;

@@ -251,6 +251,9 @@ impl Plant {
             verdict.unwrap_or_else(|refusal| self.refuse(id, refusal));
             return self.next_action(now);
         }
+        if starts {
+            self.supersede_turn_offs(id, &claims);
+        }
         let changes = self.changes_for(&claims, &cause);
         Some(Action::Write(Batch {
             job: Some(id),
@@ -258,6 +261,21 @@ impl Plant {
             starts,
             ..self.batch(changes)
         }))
+    }
+
+    /// A `set` that still waits for an input must not undo a later request with its turn-offs.
+    fn supersede_turn_offs(&mut self, later: JobId, claims: &[Claim]) {
+        let is_superseded =
+            |old: &Claim| old.is_off() && claims.iter().any(|new| new.output == old.output);
+        let jobs = &mut self.state.jobs;
+        let is_affected = |job: &Job| {
+            job.kind == Kind::Set && job.is_starting() && job.claims.iter().any(is_superseded)
+        };
+        let earlier = jobs.iter().take_while(|(id, _)| *id != later);
+        let affected = earlier.filter(|(_, job)| is_affected(job));
+        for id in Vec::from_iter(affected.map(|(id, _)| id)) {
+            jobs.update(id, |job| job.claims.retain(|claim| !is_superseded(claim)));
+        }
     }
 
     /// Derives what must go off if these claims are made. That includes a line which would be left

@@ -75,7 +75,7 @@ fn a_coil_that_nobody_may_write_keeps_no_other_on() {
 }
 
 #[test]
-fn a_refused_block_of_registers_makes_its_zeros() {
+fn a_block_with_a_number_that_does_not_fit_moves_nothing_and_the_log_says_what_stays_on() {
     let rig = Rig::served(
         "card.rack = { model = 'pc-dio24', base = 0x210 }
          line.low = { pin = ['A0', 'B0'], direction = 'output' }
@@ -84,7 +84,10 @@ fn a_refused_block_of_registers_makes_its_zeros() {
     rig.ok("set low=3 high=2");
     let bridge = Bridge::start(&rig, "--write");
     (bridge.master()).is_refused(&[16, 0, 0, 0, 2, 4, 0, 0, 0, 4], 4);
-    assert_eq!(rig.ok("get low high"), "low=0\nhigh=2");
+    assert_eq!(rig.ok("get low high"), "low=3\nhigh=2");
+    until("the log to name the line", || {
+        bridge.job.stderr().contains("low")
+    });
 }
 
 #[test]

@@ -297,6 +297,29 @@ fn bad_settings_fail_before_any_connection() {
 }
 
 #[test]
+fn a_password_goes_in_clear_only_to_loopback() {
+    let rig = Rig::new(PLANT);
+    std::fs::write(rig.path("password"), "secret").unwrap();
+    let bridge = "bridge mqtt --node n --username u --password-file password";
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = listener.local_addr().unwrap().port();
+    // Linux leads 0.0.0.0 to this machine, though it is no loopback address.
+    let elsewhere = format!("{bridge} --broker 0.0.0.0:{port}");
+    rig.run(&elsewhere).fails(2, &["--tls", "--plaintext"]);
+    listener.set_nonblocking(true).unwrap();
+    assert!(listener.accept().is_err());
+    for allowed in [
+        format!("{elsewhere} --plaintext"),
+        format!("{bridge} --broker 127.0.0.1:{port}"),
+    ] {
+        let job = rig.start(&allowed);
+        let broker = Session::accept(&listener);
+        broker.await_retained(AVAILABILITY, "offline");
+        drop(job);
+    }
+}
+
+#[test]
 fn a_noisy_line_silences_no_other_and_ends_on_its_true_state() {
     let rig = Rig::served(PLANT);
     let (_job, _listener, broker) = start(&rig, "");

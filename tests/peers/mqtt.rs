@@ -30,9 +30,27 @@ fn a_retained_on_moves_nothing_whenever_it_is_published() {
             .stderr()
             .matches("retained command is ignored")
             .count(),
-        2
+        1
     );
     assert!(!bridge.stderr().contains("lost broker"));
+}
+
+#[test]
+fn a_retained_off_acts_when_it_is_published_and_never_again() {
+    let (rig, broker) = (Rig::served(PLANT), Mosquitto::open());
+    let bridge = broker.bridge(&rig, "--node n --write");
+    broker.await_payload(AVAILABILITY, "online");
+    rig.ok("set lamp=on");
+    broker.publish("-r -t dio8255/n/lamp/set -m OFF");
+    rig.await_level("rack:A1", 0);
+    bridge.stop(Signal::SIGTERM).ok();
+    broker.await_payload(AVAILABILITY, "offline");
+    rig.ok("set lamp=on");
+    let _bridge = broker.bridge(&rig, "--node n --write");
+    broker.await_payload(AVAILABILITY, "online");
+    broker.publish("-t dio8255/n/pump/set -m ON");
+    rig.await_level("rack:A0", 0);
+    assert_eq!(rig.level("rack:A1"), 1);
 }
 
 #[test]

@@ -9,8 +9,9 @@ use std::net::IpAddr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::frame::Query;
-use super::link::Link;
 use super::map::{Entry, Map};
+use super::mapped_link::MappedLink;
+use crate::bridge::link::Link;
 use crate::error::{Result, bail};
 use crate::protocol::method;
 use crate::protocol::request::{Clear, Watchdog, WatchdogAction};
@@ -62,13 +63,13 @@ impl Clears {
     /// Succeeds if no trip stands afterwards at a coil that is written 1.
     pub(super) fn write(
         &self,
-        link: &mut Link<'_>,
+        mapped: &mut MappedLink<'_>,
         host: IpAddr,
         query: &Query,
         expires: Moment,
     ) -> Result<()> {
-        let current = link.look_at(query);
-        let newest = current.clone().ok().or_else(|| link.last_map());
+        let current = mapped.look_at(query);
+        let newest = current.clone().ok().or_else(|| mapped.daemon.last_map());
         let rose = self.store(host, query, newest.as_deref());
         let map = current?;
         let mut outcome = Ok(());
@@ -79,7 +80,7 @@ impl Clears {
         {
             if value != 0 && is_tripped(coil) {
                 let rose = rose.contains(&coil.address);
-                outcome = outcome.and(clear(link, &map, coil, rose, expires));
+                outcome = outcome.and(clear(&mut mapped.link, &map, coil, rose, expires));
             }
         }
         outcome
@@ -90,7 +91,7 @@ fn is_tripped(entry: &Entry) -> bool {
     entry.reading == Some(1)
 }
 
-fn clear(link: &mut Link<'_>, map: &Map, coil: &Entry, rose: bool, expires: Moment) -> Result<()> {
+fn clear(link: &mut Link, map: &Map, coil: &Entry, rose: bool, expires: Moment) -> Result<()> {
     let (name, address) = (coil.name.clone(), coil.address);
     if !rose {
         bail!(

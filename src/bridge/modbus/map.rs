@@ -110,7 +110,7 @@ pub(super) fn pin_address(status: &Status, line: &LineStatus) -> Option<u16> {
 
 /// The tables, as one `status` showed them.
 pub(crate) struct Map {
-    /// The daemon's name for the configuration; `None` if it is of release 0.1.0.
+    /// The daemon's name for the configuration; `None` if no daemon gave the status.
     pub(super) revision: Option<u64>,
     /// By table and address.
     entries: Vec<Entry>,

@@ -11,15 +11,16 @@ use nix::sys::socket::{MsgFlags, recv, setsockopt, sockopt};
 
 use super::clears::Clears;
 use super::frame::{self, Exception, Frame, Query, Split};
-use super::link::{Daemon, Link, Sent};
+use super::mapped_link::{Daemon, MappedLink};
 use super::peer::{Peer, Peers, TICK, await_input};
 use super::settings::Settings;
-use super::writes::{Progress, Writes, make_offs};
+use super::writes::{self, Progress};
 use crate::bridge::LATE;
+use crate::bridge::link::{Event, RequestId};
 use crate::bridge::refusals::RefusalLog;
 use crate::error::{Error, ErrorKind, Result};
 use crate::protocol::request::{Release, Watchdog, WatchdogAction};
-use crate::protocol::{Access, Request, method};
+use crate::protocol::{Access, method};
 use crate::time::{Moment, monotonic};
 
 /// How long a master may pause within a frame, or leave its responses unread.
@@ -29,9 +30,8 @@ const STALL: Duration = Duration::from_secs(5);
 const MAX_OWED: usize = 1024;
 
 /// How many writes of a master that has gone are still carried out whole, for a script that sends
-/// a few and closes. The rest make only their offs, this many writes in one request.
+/// a few and closes. The rest make only their turn-offs.
 const LAST_WRITES: usize = 16;
-const OFFS_AT_ONCE: usize = 4096;
 
 /// What all masters share.
 pub(super) struct Server {
@@ -46,26 +46,19 @@ pub(super) struct Server {
 enum Owed {
     Ready(Vec<u8>),
     /// The daemon has made this write wait.
-    Writing(Sent, Frame),
-}
-
-/// What is left to do for a master that takes no more responses.
-#[derive(Default)]
-struct Gone {
-    writes_made: usize,
-    offs: Vec<Query>,
+    Writing(RequestId, Frame),
 }
 
 struct Master<'a> {
     peer: &'a Peer,
     server: &'a Server,
-    link: Link<'a>,
-    writes: Writes,
+    mapped: MappedLink<'a>,
     input: Vec<u8>,
     owed: VecDeque<Owed>,
     /// No byte that is still unread came before this.
     quiet: Moment,
-    gone: Option<Gone>,
+    /// Once the master takes no more responses: how many of its writes may still run in full.
+    last_writes: Option<usize>,
 }
 
 /// Serves a connection to its end. It was made after `quiet`.
@@ -77,12 +70,11 @@ pub(super) fn serve(peer: &Peer, server: &Server, quiet: Moment) {
     let mut master = Master {
         peer,
         server,
-        link: Link::new(&server.daemon, access, format!("modbus {}", peer.address)),
-        writes: Writes::default(),
+        mapped: MappedLink::new(&server.daemon, access, format!("modbus {}", peer.address)),
         input: Vec::new(),
         owed: VecDeque::new(),
         quiet,
-        gone: None,
+        last_writes: None,
     };
     if let Err(cause) = master.converse() {
         master.complain(format_args!("closed: {cause}"));
@@ -116,8 +108,8 @@ impl Master<'_> {
                 Err(Errno::EINTR) => {}
                 Err(cause) => return Err(cause.into()),
             }
-            match self.link.is_open() {
-                true => _ = self.link.hear(Some(TICK), Some(stream.as_fd())),
+            match self.mapped.link.is_open() {
+                true => _ = self.mapped.link.listen(Some(TICK), Some(stream.as_fd())),
                 false => await_input(stream),
             }
             self.respond();
@@ -127,13 +119,12 @@ impl Master<'_> {
     /// Cancels any start that still waits, since the master may have given up on it. A master
     /// that only closed its sending side still gets its responses.
     fn finish(&mut self) {
-        self.make_last_offs();
-        if self.writes.any_waits() {
+        if self.any_write_waits() {
             // Whether it works or the daemon is lost, the writes that wait have their replies.
-            let _ = self.link.call(method::Release(Release::ALL));
+            let _ = self.mapped.link.call(method::Release(Release::ALL));
         }
         self.respond();
-        while self.writes.any_waits() && self.link.hear(Some(TICK), None) {
+        while self.any_write_waits() && self.mapped.link.listen(Some(TICK), None) {
             self.respond();
         }
     }
@@ -147,14 +138,9 @@ impl Master<'_> {
                 Split::Broken => return Err(io::Error::other("not a Modbus TCP frame")),
             };
             let query = frame.query(self.server.settings.write && self.peer.allowed);
-            if self.gone.is_some() {
+            if self.last_writes.is_some() {
                 query.into_iter().for_each(|query| self.take_late(query));
                 continue;
-            }
-            if self.writes.any_waits() {
-                // The offs of a write that has been refused by now come before this request.
-                while self.link.hear(Some(Duration::ZERO), None) {}
-                self.respond();
             }
             self.server
                 .peers
@@ -207,7 +193,7 @@ impl Master<'_> {
     }
 
     fn read(&mut self, query: &Query) -> Result<Vec<u16>> {
-        let values = self.link.look_at(query)?.read(query)?;
+        let values = self.mapped.look_at(query)?.read(query)?;
         Ok(match query.is_for_clears() {
             true => self.server.clears.read(self.peer.address.ip(), query),
             false => values,
@@ -215,54 +201,43 @@ impl Master<'_> {
     }
 
     fn write(&mut self, query: &Query) -> Result<Progress> {
-        let (link, expires) = (&mut self.link, self.quiet + LATE);
+        let (expires, any_waits) = (self.quiet + LATE, self.any_write_waits());
         if query.is_for_clears() {
             let host = self.peer.address.ip();
-            self.server.clears.write(link, host, query, expires)?;
+            self.server
+                .clears
+                .write(&mut self.mapped, host, query, expires)?;
             return Ok(Progress::Done);
         }
-        self.writes.write(link, query, expires)
+        writes::write(&mut self.mapped, query, expires, any_waits)
     }
 
-    /// Takes a request that a master sent before it went. There may be many thousands, and an off
-    /// among them, so nothing is read for it.
+    fn any_write_waits(&self) -> bool {
+        // Responses leave in order, so they queue only behind a write that waits.
+        !self.owed.is_empty()
+    }
+
+    /// Takes a request that a master sent before it went. There may be many thousands, and a
+    /// turn-off among them, so nothing is read for it.
     fn take_late(&mut self, query: Query) {
-        let (Some(gone), Some(values)) = (&mut self.gone, &query.values) else {
+        let (Some(left), Some(values)) = (&mut self.last_writes, &query.values) else {
             return;
         };
-        if gone.writes_made < LAST_WRITES && !self.link.timed_out() {
-            gone.writes_made += 1;
+        if *left > 0 && !self.mapped.link.timed_out() {
+            *left -= 1;
             if let Err(error) = self.write(&query) {
                 self.complain(error);
             }
-            return;
-        }
-        gone.writes_made = LAST_WRITES;
-        if values.contains(&0) && !query.is_for_clears() {
-            gone.offs.push(query);
-            if gone.offs.len() == OFFS_AT_ONCE {
-                self.make_last_offs();
-            }
-        }
-    }
-
-    fn make_last_offs(&mut self) {
-        let offs = self
-            .gone
-            .as_mut()
-            .map(|gone| std::mem::take(&mut gone.offs));
-        if let Some(offs) = offs.filter(|offs| !offs.is_empty())
-            && let Err(error) = make_offs(&mut self.link, &offs)
-        {
-            self.complain(error);
+        } else if values.contains(&0) && !query.is_for_clears() {
+            self.mapped.queue_turn_offs(&query);
         }
     }
 
     fn feed(&mut self) {
-        let feeds = self.peer.allowed && self.gone.is_none();
+        let feeds = self.peer.allowed && self.last_writes.is_none();
         if let Some(name) = self.server.settings.watchdog.as_ref().filter(|_| feeds) {
             // The next request reports a lost daemon.
-            let _ = self.link.send(&Request::Watchdog(Watchdog {
+            let _ = self.mapped.link.send(method::Watchdog(Watchdog {
                 action: WatchdogAction::Feed,
                 name: name.clone(),
             }));
@@ -270,8 +245,7 @@ impl Master<'_> {
     }
 
     /// Takes the daemon's reply to a feed, or to a write that waited.
-    fn settle(&mut self, sent: Sent, outcome: Result<()>) {
-        self.writes.settle(&mut self.link, sent, &outcome);
+    fn settle(&mut self, sent: RequestId, outcome: Result<()>) {
         let is_it = |owed: &Owed| matches!(owed, Owed::Writing(writing, _) if *writing == sent);
         let Some(index) = self.owed.iter().position(is_it) else {
             return outcome.unwrap_or_else(|error| self.complain(error));
@@ -301,8 +275,10 @@ impl Master<'_> {
 
     /// Takes the daemon's replies that have come, and sends the responses that are next.
     fn respond(&mut self) {
-        while let Some((sent, outcome)) = self.link.next_reply() {
-            self.settle(sent, outcome);
+        while let Some(event) = self.mapped.link.next_event() {
+            if let Event::Reply(id, outcome) = event {
+                self.settle(id, outcome.map(drop));
+            }
         }
         while let Some(Owed::Ready(response)) = self.owed.front() {
             if let Err(cause) = (&self.peer.stream).write_all(response) {
@@ -317,7 +293,7 @@ impl Master<'_> {
         self.complain(format_args!("closed: {why}"));
         self.peer.close();
         self.owed.clear();
-        self.gone.get_or_insert_default();
+        self.last_writes.get_or_insert(LAST_WRITES);
     }
 }
 

@@ -3,9 +3,8 @@
 mod allow;
 mod clears;
 pub(crate) mod frame;
-mod held;
-mod link;
 pub(crate) mod map;
+mod mapped_link;
 mod master;
 mod peer;
 mod settings;
@@ -17,16 +16,15 @@ use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::thread;
 
+use super::Trouble;
+use super::link::Link;
 use super::refusals::RefusalLog;
-use super::{PATIENCE, Trouble};
-use crate::client::Session;
-use crate::error::{Error, ErrorKind, Result, bail, error};
-use crate::protocol::reply::Status;
+use crate::error::{Error, Result, bail, error};
 use crate::protocol::request::Look;
-use crate::protocol::{Access, Service, method};
+use crate::protocol::{Access, method};
 use crate::time::{Moment, monotonic};
 pub(crate) use allow::Prefix;
-use link::{Daemon, Link};
+use mapped_link::{Daemon, MappedLink};
 use master::Server;
 use peer::{TICK, await_input};
 pub(crate) use settings::Settings;
@@ -34,26 +32,31 @@ use watcher::Watcher;
 
 /// Serves until the process ends.
 pub(crate) fn serve(settings: Settings) -> Result<std::convert::Infallible> {
-    super::check_access(&settings.socket, settings.access())?;
+    Link::check_access(&settings.socket, settings.access())?;
     check_plant(&settings)?;
     // Its threads use it for as long as the process lives.
     let server: &Server = Box::leak(Box::new(Server {
-        daemon: Daemon::new(settings.socket.clone()),
+        daemon: Daemon::new(settings.socket.clone(), settings.access())?,
         settings,
         peers: Default::default(),
         clears: Default::default(),
         refusals: RefusalLog::new("further refusals and closed connections"),
     }));
-    let watcher = Watcher::new(Link::new(&server.daemon, Access::Read, "modbus".into()));
+    let watcher = Watcher::new(MappedLink::new(
+        &server.daemon,
+        Access::Read,
+        "modbus".into(),
+    ));
     let watching = thread::Builder::new().spawn(|| watcher.run());
     watching.map_err(|cause| Error::io("start a thread", cause))?;
-    let link = Link::new(&server.daemon, server.settings.access(), "modbus".into());
-    let making = thread::Builder::new().spawn(|| writes::make_held_offs(link, &server.refusals));
-    making.map_err(|cause| Error::io("start a thread", cause))?;
     let (listener, address) = listen(server.settings.listen)?;
     announce(&server.settings, address);
     let (mut trouble, mut quiet) = (Trouble::default(), monotonic());
     loop {
+        for (line, error) in server.daemon.turn_offs.take_failures() {
+            let failure = format!("the turn-off of {line} failed: {error}");
+            server.refusals.report(&failure);
+        }
         server.refusals.log_count();
         let before = monotonic();
         let accepted = listener.accept();
@@ -126,20 +129,11 @@ fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
     })
 }
 
-/// The lines and watchdogs. It reads no port, unless the daemon is of release 0.1.0.
-pub(crate) fn layout(daemon: &mut Session<impl Service>) -> Result<Status> {
-    match daemon.call_within(method::Status(Look::WITHOUT_READING), Some(PATIENCE)) {
-        Err(unknown) if unknown.kind() == ErrorKind::Usage => {
-            daemon.call_within(method::Status(Look::AT_PINS), Some(PATIENCE))
-        }
-        status => status,
-    }
-}
-
 /// Says at the start what would otherwise show only as exceptions.
 fn check_plant(settings: &Settings) -> Result<()> {
-    let daemon = super::connect(&settings.socket, Access::Read);
-    let status = match daemon.and_then(|mut daemon| layout(&mut daemon)) {
+    let mut link = Link::new(&settings.socket, Access::Read, "modbus");
+    let request = method::Status(Look::WITHOUT_READING);
+    let status = match link.open().and_then(|_| link.call(request)) {
         Ok(status) => status,
         Err(error) => {
             log::warn!("{error}; until then, requests get exception 0B");

@@ -9,9 +9,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::failure::{self, Cause, Failure};
-use super::session::{KEEP_ALIVE, Message, Publisher, Session, Step};
+use super::packets::{Incoming, Message, Outgoing, Version};
+use super::session::{Publisher, Session};
 use super::topics::Topics;
-use super::tunnel::Broker;
+use super::transport::Broker;
 use crate::bridge::{LATE, Trouble};
 use crate::error::{Error, Result};
 
@@ -79,13 +80,10 @@ fn keep_up(broker: &Broker, topics: &Topics, tell: &impl Fn(News)) {
         // A new client each time, so that nothing queued for one session reaches the next.
         let (what, why) = match open(broker, topics) {
             Ok(mut session) => {
-                log::info!("connected to {place}, with MQTT {}", session.version());
+                log::info!("connected to {place}, with MQTT {}", session.version.name());
                 trouble.clear();
                 tell(News::Up(session.publisher.clone()));
                 let why = converse(&mut session, topics.write, tell);
-                for message in session.last_messages() {
-                    tell(News::Message(message, None));
-                }
                 tell(News::Down);
                 ("lost", why)
             }
@@ -106,13 +104,13 @@ fn keep_up(broker: &Broker, topics: &Topics, tell: &impl Fn(News)) {
 /// Tries MQTT 5 first, every time: 3.1.1 hides the retain flag of a command that is published
 /// while the bridge is subscribed.
 fn open(broker: &Broker, topics: &Topics) -> Result<Session, Failure> {
-    Session::open_5(broker, topics).or_else(|why| match why.cause {
-        Cause::Version => Session::open_3(broker, topics),
+    Session::open(Version::Five, broker, topics).or_else(|why| match why.cause {
+        Cause::Version => Session::open(Version::Three, broker, topics),
         // If 3.1.1 gets an answer, the broker may only have come back, so 5 has a second try.
         Cause::Silence => {
-            drop(Session::open_3(broker, topics)?);
-            Session::open_5(broker, topics).or_else(|why| match why.cause {
-                Cause::Version | Cause::Silence => Session::open_3(broker, topics),
+            drop(Session::open(Version::Three, broker, topics)?);
+            Session::open(Version::Five, broker, topics).or_else(|why| match why.cause {
+                Cause::Version | Cause::Silence => Session::open(Version::Three, broker, topics),
                 Cause::Limit | Cause::Other => Err(why),
             })
         }
@@ -156,36 +154,35 @@ impl Freshness {
 
 /// Runs a session until it ends, and says why it did.
 fn converse(session: &mut Session, eager: bool, tell: &impl Fn(News)) -> Failure {
-    let interval = if eager { PING } else { KEEP_ALIVE };
+    let interval = if eager { PING } else { session.keep_alive() };
     let mut freshness = Freshness::new(session.began);
     let mut denial = Trouble::default();
     let (mut pinged, mut heard) = (session.began, session.began);
     loop {
         if pinged.elapsed() >= interval {
-            session.ping();
             pinged = Instant::now();
+            freshness.unanswered.push_back(pinged);
+            if let Err(why) = session.send(Outgoing::Ping) {
+                return why;
+            }
         }
-        let step = match session.step(interval.saturating_sub(pinged.elapsed())) {
-            Ok(step) => step,
+        let packet = match session.receive(interval.saturating_sub(pinged.elapsed())) {
+            Ok(packet) => packet,
             Err(why) => return why,
         };
         let now = Instant::now();
         freshness.observe(now);
-        if !matches!(step, Step::Nothing | Step::Pinged) {
+        if packet.is_some() {
             heard = now;
         }
-        match step {
-            Step::Pinged => {
-                freshness.unanswered.push_back(now);
-                pinged = now;
-            }
-            Step::PingAnswered => freshness.answered(),
-            Step::Message(message) => {
+        match packet {
+            Some(Incoming::PingAnswered) => freshness.answered(),
+            Some(Incoming::Message(message, _)) => {
                 let expires = freshness.expiry(now).filter(|_| !message.repeated);
                 tell(News::Message(message, expires));
             }
-            Step::Declined(why) => denial.report(why.into()),
-            Step::Acknowledged | Step::Nothing => {}
+            Some(Incoming::Acknowledged(_, Some(why))) => denial.report(why.into()),
+            _ => {}
         }
         if now > heard + SILENCE {
             hang_up(session, tell);
@@ -198,8 +195,8 @@ fn converse(session: &mut Session, eager: bool, tell: &impl Fn(News)) -> Failure
 /// broker only seemed silent, and an off may be waiting.
 fn hang_up(session: &mut Session, tell: &impl Fn(News)) {
     session.hang_up();
-    while let Ok(step) = session.step(PING) {
-        if let Step::Message(message) = step {
+    while let Ok(packet) = session.receive(PING) {
+        if let Some(Incoming::Message(message, _)) = packet {
             tell(News::Message(message, None));
         }
     }

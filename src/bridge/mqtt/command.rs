@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
+use crate::bridge::turn_offs;
 use crate::duration;
 use crate::error::{Result, bail};
-use crate::protocol::request::{self, WatchdogAction};
-use crate::protocol::{Map, Request, Span, Value};
+use crate::protocol::{Map, Request, Span, Value, request};
 use crate::time::monotonic;
 
 /// Longer than any value or duration.
@@ -59,17 +59,16 @@ impl Command {
     }
 
     /// Whether the daemon can be told when it expires.
-    pub(super) fn can_expire(&self, daemon_is_old: bool) -> bool {
-        !daemon_is_old && self.action != Action::Clear
+    pub(super) fn can_expire(&self) -> bool {
+        self.action != Action::Clear
     }
 
     /// Its request, which expires at `latest` if not before.
-    pub(super) fn request(&self, daemon_is_old: bool, latest: Instant) -> Request {
-        let expires = self.expires.filter(|_| self.can_expire(daemon_is_old));
-        let expires_ns = expires.map(|expires| monotonic_ns(expires.min(latest)));
+    pub(super) fn request(&self, latest: Instant) -> Request {
+        let expires_ns = (self.expires).map(|expires| monotonic_ns(expires.min(latest)));
         let name = self.name.clone();
         match &self.action {
-            Action::Off => off(name),
+            Action::Off => turn_offs::request(name),
             Action::Set(value) => Request::Set(request::Set {
                 expires_ns,
                 ..Map(vec![(name, value.as_str().into())]).into()
@@ -84,19 +83,9 @@ impl Command {
                 detach: true,
                 expires_ns,
             }),
-            // There, only a watchdog can trip.
-            Action::Clear if daemon_is_old => Request::Watchdog(request::Watchdog {
-                action: WatchdogAction::Clear,
-                name,
-            }),
             Action::Clear => Request::Clear(request::Clear { name }),
         }
     }
-}
-
-/// The request that turns a line off. For a pin, where 0 can mean on, the daemon refuses it.
-pub(super) fn off(name: String) -> Request {
-    Request::Set(Map(vec![(name, Value::Bool(false))]).into())
 }
 
 /// An instant on `CLOCK_MONOTONIC`. A delay between the two readings only makes it earlier.

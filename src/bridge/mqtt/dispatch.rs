@@ -1,11 +1,12 @@
 //! Takes commands to the daemon: in order, in time or never, and an off whatever is before it.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::bypass::Bypass;
 use super::command::Command;
-use super::link::{Daemon, Link};
+use crate::bridge::link::{Link, RequestId};
+use crate::bridge::turn_offs::TurnOffs;
 use crate::error::{Error, Result, error};
 use crate::protocol::Request;
 use crate::protocol::request::Nothing;
@@ -15,7 +16,7 @@ const MAX_QUEUED: usize = 1024;
 /// How many may be unanswered. They fit the socket's buffer, so sending never waits, and they are
 /// more than the 64 starts that the daemon lets wait out a dead time.
 const MAX_SENT: usize = 96;
-/// How long an off keeps its place in the order, before a copy of it takes the bypass.
+/// How long an off keeps its place in the order, before a copy of it joins the queue of turn-offs.
 const OFF_WAIT: Duration = Duration::from_millis(250);
 
 /// A command that cannot carry its expiry goes only just after the daemon has shown that it is
@@ -23,7 +24,7 @@ const OFF_WAIT: Duration = Duration::from_millis(250);
 #[derive(Clone, Copy, PartialEq)]
 enum Probe {
     None,
-    Sent(u64),
+    Sent(RequestId),
     Answered,
 }
 
@@ -34,11 +35,11 @@ pub(super) struct Dispatch {
     count: u64,
     queue: VecDeque<Numbered>,
     /// By the id of the request.
-    sent: HashMap<u64, Numbered>,
+    sent: BTreeMap<RequestId, Numbered>,
     /// For each line whose latest command is an unanswered off: its number, and when it is overdue.
     offs: HashMap<String, (u64, Instant)>,
     probe: Probe,
-    bypass: Bypass,
+    turn_offs: Arc<TurnOffs>,
     refusals: Vec<(String, Error)>,
 }
 
@@ -55,14 +56,14 @@ fn crowded() -> Error {
 }
 
 impl Dispatch {
-    pub(super) fn new(daemon: Daemon) -> Self {
+    pub(super) fn new(turn_offs: Arc<TurnOffs>) -> Self {
         Self {
             count: 0,
             queue: VecDeque::new(),
-            sent: HashMap::new(),
+            sent: BTreeMap::new(),
             offs: HashMap::new(),
             probe: Probe::None,
-            bypass: Bypass::new(daemon),
+            turn_offs,
             refusals: Vec::new(),
         }
     }
@@ -91,7 +92,7 @@ impl Dispatch {
     /// Takes a command while it is not.
     pub(super) fn add_without_link(&mut self, command: Command) {
         match command.is_off() {
-            true => self.bypass.add(command.name),
+            true => _ = self.turn_offs.add(command.name),
             false => self.refusals.push((command.name, away())),
         }
     }
@@ -107,7 +108,6 @@ impl Dispatch {
 
     /// Sends the commands that may go now.
     pub(super) fn send(&mut self, link: &mut Link) -> Result<()> {
-        self.bypass.greets = !link.is_old();
         let mut is_awake = self.probe == Probe::Answered;
         if is_awake {
             self.probe = Probe::None;
@@ -119,26 +119,26 @@ impl Dispatch {
                 self.queue.pop_front();
                 continue;
             }
-            let must_follow_off = !command.is_off() && self.bypass.carries(&command.name);
+            let must_follow_off = !command.is_off() && self.turn_offs.is_pending(&command.name);
             if must_follow_off || self.sent.len() >= MAX_SENT {
                 break;
             }
-            let needs_probe = !command.is_off() && !command.can_expire(link.is_old());
+            let needs_probe = !command.is_off() && !command.can_expire();
             if needs_probe && !std::mem::take(&mut is_awake) {
                 if self.probe == Probe::None {
-                    self.probe = Probe::Sent(link.send(&Request::Info(Nothing {}))?);
+                    self.probe = Probe::Sent(link.send(Request::Info(Nothing {}))?);
                 }
                 break;
             }
             // It must not act once the bridge has reported it lost.
-            let id = link.send(&command.request(link.is_old(), link.end_of_patience(now)))?;
+            let id = link.send(command.request(link.silence_deadline()))?;
             self.sent.extend(self.queue.pop_front().map(|c| (id, c)));
         }
         Ok(())
     }
 
     /// Takes the daemon's reply.
-    pub(super) fn settle(&mut self, id: u64, outcome: Result<()>) {
+    pub(super) fn settle(&mut self, id: RequestId, outcome: Result<()>) {
         if self.probe == Probe::Sent(id) {
             self.probe = Probe::Answered;
         }
@@ -163,20 +163,20 @@ impl Dispatch {
         }
     }
 
-    /// Sends overdue offs by the bypass. Each keeps its place in the order too, and is repeated
+    /// Gives overdue turn-offs to their own queue. Each keeps its place in the order too, and is repeated
     /// until that is reached, since an earlier start may yet run.
     pub(super) fn hurry_offs(&mut self) {
         let now = Instant::now();
         for (line, (_, due)) in self.offs.iter_mut().filter(|(_, off)| off.1 <= now) {
-            self.bypass.add(line.clone());
+            self.turn_offs.add(line.clone());
             *due = now + OFF_WAIT;
         }
-        self.bypass.advance(&mut self.refusals);
+        self.refusals.extend(self.turn_offs.take_failures());
     }
 
     /// Whether something waits that no reply on the link may announce.
     pub(super) fn is_busy(&self) -> bool {
-        !(self.queue.is_empty() && self.offs.is_empty() && self.bypass.is_idle())
+        !self.queue.is_empty() || !self.offs.is_empty() || self.turn_offs.is_busy()
     }
 
     /// The names and errors of the commands that have failed since the last call.

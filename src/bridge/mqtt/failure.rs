@@ -9,7 +9,6 @@ use rumqttc::v5::mqttbytes::v5::{
     ConnAckProperties, ConnectReturnCode, DisconnectReasonCode, Packet, PubAckReason,
     SubscribeReasonCode,
 };
-use rumqttc::v5::{self, mqttbytes};
 
 pub(super) const DENIED: &str =
     "the broker denies this node a topic; see its access list (acl_file)";
@@ -64,16 +63,12 @@ fn limit(why: impl Display) -> Failure {
     failure(Cause::Limit, why)
 }
 
-pub(super) fn ended() -> Failure {
-    other("the session ended")
-}
-
 pub(super) fn silent() -> Failure {
     failure(Cause::Silence, "it does not answer")
 }
 
 /// The first packet got no answer of this version. Some brokers just hang up.
-fn not_understood(why: impl Display) -> Failure {
+pub(super) fn not_understood(why: impl Display) -> Failure {
     let why = format!(
         "{}; check that this port speaks MQTT 5 or 3.1.1, whether it wants --tls or --cert-file, \
          and the broker's max_connections and max_packet_size",
@@ -82,11 +77,12 @@ fn not_understood(why: impl Display) -> Failure {
     failure(Cause::Version, why)
 }
 
-fn of_network(error: &io::Error, connected: bool) -> Failure {
+/// The connection was closed, or broke, by a TLS alert for instance.
+pub(super) fn of_network(error: &io::Error, connected: bool) -> Failure {
     match error.kind() {
-        io::ErrorKind::ConnectionReset if connected => other(CLOSED),
-        io::ErrorKind::ConnectionReset => not_understood(error),
-        _ => other(error),
+        _ if !connected => not_understood(error),
+        io::ErrorKind::ConnectionReset => other(CLOSED),
+        _ => unforeseen(error),
     }
 }
 
@@ -103,14 +99,6 @@ pub(super) fn of_handshake(error: &io::Error) -> Failure {
         _ => other(format!(
             "TLS: {error}; check --ca-file and the broker's name"
         )),
-    }
-}
-
-/// The connection broke, by a TLS alert for instance. rumqttc sees only that it has ended.
-pub(super) fn of_tunnel(error: &io::Error, connected: bool) -> Failure {
-    match connected {
-        true => unforeseen(error),
-        false => not_understood(error),
     }
 }
 
@@ -149,7 +137,7 @@ pub(super) fn declined(packet: &Packet) -> Option<&'static str> {
     }
 }
 
-fn of_refusal(code: ConnectReturnCode) -> Failure {
+pub(super) fn of_refusal(code: ConnectReturnCode) -> Failure {
     use ConnectReturnCode as Code;
     match code {
         Code::RefusedProtocolVersion | Code::UnsupportedProtocolVersion => {
@@ -165,7 +153,7 @@ fn of_refusal(code: ConnectReturnCode) -> Failure {
     }
 }
 
-fn of_disconnect(code: DisconnectReasonCode) -> Failure {
+pub(super) fn of_disconnect(code: DisconnectReasonCode) -> Failure {
     use DisconnectReasonCode as Code;
     match code {
         Code::SessionTakenOver => other("another bridge has the same --node"),
@@ -179,49 +167,36 @@ fn of_disconnect(code: DisconnectReasonCode) -> Failure {
     }
 }
 
-pub(super) fn of_5(error: &v5::ConnectionError, connected: bool) -> Failure {
-    use mqttbytes::Error::{InvalidConnectReturnCode, Io};
-    use v5::{ConnectionError, StateError};
+pub(super) fn of_refusal_3(code: rumqttc::ConnectReturnCode) -> Failure {
+    use rumqttc::ConnectReturnCode as Code;
+    of_refusal(match code {
+        Code::RefusedProtocolVersion => ConnectReturnCode::RefusedProtocolVersion,
+        Code::BadClientId => ConnectReturnCode::BadClientId,
+        Code::BadUserNamePassword | Code::NotAuthorized => ConnectReturnCode::NotAuthorized,
+        Code::ServiceUnavailable | Code::Success => ConnectReturnCode::ServiceUnavailable,
+    })
+}
+
+/// A packet of MQTT 5 could not be decoded or encoded.
+pub(super) fn of_5(error: &rumqttc::v5::mqttbytes::Error, connected: bool) -> Failure {
+    use rumqttc::v5::mqttbytes::Error::{InvalidConnectReturnCode, OutgoingPacketTooLarge};
     match error {
-        ConnectionError::ConnectionRefused(code) => of_refusal(*code),
-        ConnectionError::Io(why) => of_network(why, connected),
-        ConnectionError::Timeout(_) => silent(),
-        ConnectionError::MqttState(why) => match why {
-            StateError::ServerDisconnect { reason_code, .. } => of_disconnect(*reason_code),
-            why if !connected => not_understood(why),
-            StateError::ConnectionAborted => other(CLOSED),
-            StateError::Deserialization(Io(why)) => of_network(why, connected),
-            StateError::Deserialization(InvalidConnectReturnCode(PACKET_TOO_LARGE))
-            | StateError::Deserialization(mqttbytes::Error::OutgoingPacketTooLarge { .. })
-            | StateError::OutgoingPacketTooLarge { .. } => limit(TOO_LARGE),
-            why => unforeseen(why),
-        },
-        error => unforeseen(error),
+        _ if !connected => not_understood(error),
+        InvalidConnectReturnCode(PACKET_TOO_LARGE) | OutgoingPacketTooLarge { .. } => {
+            limit(TOO_LARGE)
+        }
+        _ => unforeseen(error),
     }
 }
 
-pub(super) fn of_3(error: &rumqttc::ConnectionError, connected: bool) -> Failure {
-    use rumqttc::mqttbytes::Error::{Io, PayloadSizeLimitExceeded};
-    use rumqttc::{ConnectReturnCode as Code, ConnectionError, StateError};
+/// A packet of MQTT 3.1.1 could not be decoded or encoded.
+pub(super) fn of_3(error: &rumqttc::mqttbytes::Error, connected: bool) -> Failure {
     match error {
-        ConnectionError::ConnectionRefused(code) => of_refusal(match code {
-            Code::RefusedProtocolVersion => ConnectReturnCode::RefusedProtocolVersion,
-            Code::BadClientId => ConnectReturnCode::BadClientId,
-            Code::BadUserNamePassword | Code::NotAuthorized => ConnectReturnCode::NotAuthorized,
-            Code::ServiceUnavailable | Code::Success => ConnectReturnCode::ServiceUnavailable,
-        }),
-        ConnectionError::Io(why) => of_network(why, connected),
-        ConnectionError::NetworkTimeout | ConnectionError::FlushTimeout => silent(),
-        ConnectionError::MqttState(why) => match why {
-            why if !connected => not_understood(why),
-            StateError::ConnectionAborted => other(CLOSED),
-            StateError::Deserialization(Io(why)) => of_network(why, connected),
-            StateError::Deserialization(PayloadSizeLimitExceeded(size)) => other(format!(
-                "it sent a message of {size} bytes; if that is retained on a topic of this node, \
-                 delete it"
-            )),
-            why => unforeseen(why),
-        },
-        error => unforeseen(error),
+        _ if !connected => not_understood(error),
+        rumqttc::mqttbytes::Error::PayloadSizeLimitExceeded(size) => other(format!(
+            "it sent a message of {size} bytes; if that is retained on a topic of this node, \
+             delete it"
+        )),
+        _ => unforeseen(error),
     }
 }

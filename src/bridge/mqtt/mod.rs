@@ -2,16 +2,16 @@
 //! Home Assistant. It outlives both the broker and the daemon.
 
 mod broker;
-mod bypass;
 mod command;
 mod discovery;
 mod dispatch;
 mod entities;
 mod failure;
-mod link;
+mod feed;
 mod mirror;
 mod outbox;
 mod outline;
+mod packets;
 mod session;
 #[cfg_attr(
     all(target_arch = "x86", not(target_feature = "sse2")),
@@ -19,7 +19,7 @@ mod session;
 )]
 pub(crate) mod tls;
 pub(crate) mod topics;
-mod tunnel;
+mod transport;
 
 use std::os::fd::AsFd;
 use std::path::Path;
@@ -27,18 +27,20 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, ppoll};
 
+use super::link::{Event, Link};
 use super::refusals::RefusalLog;
+use super::turn_offs::TurnOffs;
 use super::{Trouble, pace};
 use crate::error::{Error, Result, bail};
-use crate::protocol::Notice;
+use crate::protocol::{Access, Notice};
 use broker::{Inbox, News};
 use command::{Action, Command};
 use dispatch::Dispatch;
-use link::{Daemon, Link, Report};
+use feed::Feed;
 use mirror::Mirror;
-use session::Message;
+use packets::Message;
 use topics::{ONLINE, Topics};
-pub(crate) use tunnel::Broker;
+pub(crate) use transport::Broker;
 
 /// How often the daemon is asked for its status, or looked for.
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -48,11 +50,11 @@ const COUNT_LAG: Duration = Duration::from_millis(100);
 const MAX_NAME: usize = 64;
 
 struct Bridge {
-    daemon: Daemon,
     topics: Topics,
     mirror: Mirror,
     dispatch: Dispatch,
-    link: Option<Link>,
+    link: Link,
+    feed: Feed,
     heartbeat_due: Instant,
     counts_due: Option<Instant>,
     outage: Trouble,
@@ -65,19 +67,23 @@ pub(crate) fn run(
     broker: Broker,
     topics: Topics,
 ) -> Result<std::convert::Infallible> {
-    let daemon = Daemon::new(socket, &topics.node, topics.write);
-    super::check_access(socket, daemon.access)?;
+    let access = match topics.write {
+        true => Access::Write,
+        false => Access::Read,
+    };
+    let client = format!("MQTT bridge {}", topics.node);
+    Link::check_access(socket, access)?;
     match topics.write {
         true => log::info!("taking commands on {}", topics.of_node("+/set")),
         false => log::info!("read-only: commands need --write"),
     }
     let inbox = broker::spawn(broker, topics.clone())?;
     let mut bridge = Bridge {
-        dispatch: Dispatch::new(daemon.clone()),
-        daemon,
+        dispatch: Dispatch::new(TurnOffs::start(socket, access, &client)?),
         mirror: Mirror::new(topics.clone()),
         topics,
-        link: None,
+        link: Link::new(socket, access, client),
+        feed: Feed::default(),
         heartbeat_due: Instant::now(),
         counts_due: None,
         outage: Trouble::default(),
@@ -113,17 +119,18 @@ impl Bridge {
         if self.mirror.is_behind() || self.dispatch.is_busy() {
             timeout = timeout.min(pace::SPACING);
         }
-        if self.link.is_none() {
+        if !self.link.is_open() {
             let mut fds = [PollFd::new(inbox.as_fd(), PollFlags::POLLIN)];
             let _ = ppoll(&mut fds, Some(timeout.into()), None);
         }
         let mut wake = Some(inbox.as_fd());
         // Bounded, so that a flood of events cannot hold back a command.
         for _ in 0..256 {
-            let Some(link) = &mut self.link else { break };
             let waited = wake.is_some();
-            match link.receive(std::mem::take(&mut timeout), wake.take())? {
-                Some(report) => self.take_report(report),
+            self.link
+                .listen(Some(std::mem::take(&mut timeout)), wake.take());
+            match self.link.next_event() {
+                Some(event) => self.take_event(event)?,
                 None if waited => {}
                 None => break,
             }
@@ -135,10 +142,10 @@ impl Bridge {
     fn ask_daemon(&mut self) -> Result<()> {
         let now = Instant::now();
         let counts_are_due = self.counts_due.take_if(|due| *due <= now).is_some();
-        if let Some(link) = &mut self.link {
-            self.dispatch.send(link)?;
+        if self.link.is_open() {
+            self.dispatch.send(&mut self.link)?;
             if counts_are_due {
-                link.ask_counts()?;
+                self.feed.ask_counts(&mut self.link)?;
             }
         }
         if now < self.heartbeat_due {
@@ -146,36 +153,34 @@ impl Bridge {
         }
         self.heartbeat_due = now + HEARTBEAT;
         self.refusals.log_count();
-        match &mut self.link {
-            Some(link) => link.ask_status(now),
-            None => self.link.insert(Link::open(&self.daemon)?).ask_status(now),
+        if !self.link.is_open() {
+            self.link.open()?;
         }
+        self.feed.ask_status(&mut self.link)
     }
 
     fn lose_daemon(&mut self, error: &Error) {
-        self.link = None;
+        self.link.close(error.clone());
+        // The dispatcher deals with the commands that are unanswered.
+        while self.link.next_event().is_some() {}
+        self.feed = Feed::default();
         self.dispatch.lose_link();
         self.outage
             .report(format!("{error}; offline until it is back"));
         self.mirror.go_offline();
     }
 
-    fn take_report(&mut self, report: Report) {
-        match report {
-            Report::Status(status) => {
-                self.mirror.show(*status);
+    fn take_event(&mut self, event: Event) -> Result<()> {
+        match event {
+            Event::Reply(id, outcome) if self.feed.has_asked(id) => {
+                self.feed.take_reply(id, outcome, &mut self.mirror)?;
                 self.outage.clear();
             }
-            Report::Values(readings) => {
-                for (name, value) in readings.values.0 {
-                    self.mirror.change(&name, &value);
-                }
-            }
-            Report::Counts(counts) => self.mirror.count(&counts.counts),
-            Report::Outcome(id, outcome) => self.dispatch.settle(id, outcome),
-            Report::Notice(notice) => self.take_notice(notice),
-            Report::Nothing => {}
+            Event::Reply(id, outcome) => self.dispatch.settle(id, outcome.map(drop)),
+            Event::Notice(notice) => self.take_notice(notice),
+            Event::Closed(error) => return Err(error),
         }
+        Ok(())
     }
 
     fn take_notice(&mut self, notice: Notice) {
@@ -204,7 +209,10 @@ impl Bridge {
                 }
                 self.heartbeat_due = Instant::now();
             }
-            Notice::Reloaded {} => self.heartbeat_due = Instant::now(),
+            Notice::Reloaded {} => {
+                self.feed.is_watching = false;
+                self.heartbeat_due = Instant::now();
+            }
             Notice::Ended { .. } => {}
         }
     }
@@ -240,10 +248,12 @@ impl Bridge {
         if !self.topics.write {
             bail!(Refused, "the bridge is read-only"; "start it with --write");
         }
-        if message.retained {
+        let action = Action::parse(leaf, &message.payload);
+        // A turn-off that is published now acts, retained or not. An old one must move no relay.
+        if message.retained && (message.may_be_old || action != Ok(Action::Off)) {
             bail!(Refused, "a retained command is ignored"; "publish it without retain");
         }
-        let action = Action::parse(leaf, &message.payload)?;
+        let action = action?;
         match self.mirror.outline() {
             Some(plant) if action == Action::Clear && !plant.can_trip(name) => bail!(
                 Name,

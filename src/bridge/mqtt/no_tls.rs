@@ -25,11 +25,11 @@ impl Tls {
 }
 
 impl Cipher {
-    pub(super) fn encrypt(&self, _plain: &[u8], _out: &mut impl Write) -> io::Result<()> {
+    pub(super) fn encrypt(&mut self, _plain: &[u8], _out: &mut impl Write) -> io::Result<()> {
         match *self {}
     }
 
-    pub(super) fn decrypt(&self, _records: &[u8], _out: &mut impl Write) -> io::Result<()> {
+    pub(super) fn decrypt(&mut self, _records: &[u8], _out: &mut impl Write) -> io::Result<()> {
         match *self {}
     }
 }

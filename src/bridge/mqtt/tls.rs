@@ -1,10 +1,10 @@
 //! TLS for the broker's connection, set up from PEM files.
 
 use std::fmt::Display;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::net::TcpStream;
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
@@ -27,39 +27,29 @@ impl Tls {
         while state.is_handshaking() || state.wants_write() {
             state.complete_io(stream)?;
         }
-        Ok(Cipher(Mutex::new(state)))
+        Ok(Cipher(state))
     }
 }
 
-/// One connection's encryption, shared by a thread for each direction. Neither writes while it
-/// holds the lock, so neither can hold the other up.
-pub(super) struct Cipher(Mutex<ClientConnection>);
+/// One connection's encryption. rustls's own stream would read nothing more after a failed write.
+pub(super) struct Cipher(ClientConnection);
 
 impl Cipher {
-    fn state(&self) -> MutexGuard<'_, ClientConnection> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub(super) fn encrypt(&self, plain: &[u8], out: &mut impl Write) -> io::Result<()> {
-        let (mut state, mut records) = (self.state(), Vec::new());
-        state.writer().write_all(plain)?;
-        while state.wants_write() {
-            state.write_tls(&mut records)?;
+    pub(super) fn encrypt(&mut self, plain: &[u8], out: &mut impl Write) -> io::Result<()> {
+        self.0.writer().write_all(plain)?;
+        while self.0.wants_write() {
+            self.0.write_tls(out)?;
         }
-        drop(state);
-        out.write_all(&records)
+        Ok(())
     }
 
     /// Passes on the sound records even if an alert or a broken one follows them.
-    pub(super) fn decrypt(&self, mut records: &[u8], out: &mut impl Write) -> io::Result<()> {
+    pub(super) fn decrypt(&mut self, mut records: &[u8], out: &mut impl Write) -> io::Result<()> {
         while !records.is_empty() {
-            let (mut state, mut plain) = (self.state(), Vec::new());
-            state.read_tls(&mut records)?;
-            let progress = state.process_new_packets();
+            self.0.read_tls(&mut records)?;
+            let progress = self.0.process_new_packets();
             // It fails when it has read all that there is for now.
-            let _ = state.reader().read_to_end(&mut plain);
-            drop(state);
-            out.write_all(&plain)?;
+            let _ = io::copy(&mut self.0.reader(), out);
             if progress.map_err(io::Error::other)?.peer_has_closed() {
                 return Err(io::ErrorKind::ConnectionReset.into());
             }

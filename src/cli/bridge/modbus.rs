@@ -6,9 +6,11 @@ use clap::builder::BoolishValueParser;
 
 use crate::bridge::modbus::map::Map;
 use crate::bridge::modbus::{self, Prefix, Settings};
+use crate::cli::options::PATIENCE;
 use crate::cli::{Options, output};
 use crate::error::{Result, bail};
-use crate::protocol::Access;
+use crate::protocol::request::Look;
+use crate::protocol::{Access, method};
 
 const PORT: u16 = 502;
 
@@ -86,7 +88,9 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
 }
 
 fn print_map(options: &Options) -> Result<()> {
-    let map = Map::new(&modbus::layout(&mut options.connect(Access::Read)?)?);
+    let request = method::Status(Look::WITHOUT_READING);
+    let mut session = options.connect(Access::Read)?;
+    let map = Map::new(&session.call_within(request, Some(PATIENCE))?);
     let entries = map.entries();
     if options.json {
         return entries.iter().try_for_each(output::json);

@@ -53,6 +53,10 @@ pub(super) struct Args {
     )]
     password_file: Option<PathBuf>,
 
+    /// Send the password without TLS even to a broker that is not on a loopback address
+    #[arg(long, env = "DIO8255_MQTT_PLAINTEXT", value_parser = BoolishValueParser::new())]
+    plaintext: bool,
+
     /// Use TLS, and trust the system's certificate authorities
     #[arg(long, env = "DIO8255_MQTT_TLS", value_parser = BoolishValueParser::new())]
     tls: bool,
@@ -150,15 +154,26 @@ fn password(path: &Path) -> Result<String> {
     }
 }
 
+/// Whether a host is a loopback address, or a name that is reserved for one (RFC 6761).
+fn names_loopback(host: &str) -> bool {
+    let domain = host.trim_end_matches('.').rsplit('.').next();
+    domain.is_some_and(|domain| domain.eq_ignore_ascii_case("localhost"))
+        || (host.parse()).is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback())
+}
+
 pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     let (host, port) = args.broker;
     let identity = args.cert_file.as_deref().zip(args.key_file.as_deref());
     let secure = args.tls || args.ca_file.is_some() || identity.is_some();
     let tls = secure.then(|| tls::configure(args.ca_file.as_deref(), identity));
     let password = args.password_file.as_deref().map(password).transpose()?;
-    let local = host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
-    if password.is_some() && !secure && !local {
-        log::warn!("the password crosses the network in the clear; add --tls or --ca-file");
+    let loopback_only = password.is_some() && !secure && !args.plaintext;
+    if loopback_only && !names_loopback(&host) {
+        bail!(
+            Usage,
+            "the password would cross the network to {host} unencrypted";
+            "add --tls or --ca-file, or accept that with --plaintext"
+        );
     }
     let broker = Broker {
         host,
@@ -166,6 +181,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         login: args
             .username
             .map(|user| (user, password.unwrap_or_default())),
+        loopback_only,
         tls: tls.transpose()?,
     };
     let topics = Topics {

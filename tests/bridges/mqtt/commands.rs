@@ -2,7 +2,6 @@
 
 use std::io::Write;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use serde_json::json;
@@ -103,7 +102,7 @@ fn an_off_passes_starts_that_are_stuck_and_they_do_not_undo_it() {
     let gate = Arc::new(Mutex::new(()));
     let (_job, _home, broker) = proxy::start(&rig, {
         let gate = gate.clone();
-        move |connection, _| drop((connection == 0).then(|| gate.lock()))
+        move |connection| drop((connection == 0).then(|| gate.lock()))
     });
     let closed = gate.lock().unwrap();
     // Events keep the bridge from giving the daemon up.
@@ -186,37 +185,39 @@ fn floods_of_events_and_refusals_stop_no_command_and_do_not_fill_the_log() {
 }
 
 #[test]
-fn a_daemon_of_the_first_release_takes_every_command_and_none_late() {
+fn a_clear_that_is_held_up_on_its_way_to_the_daemon_never_acts() {
     let rig = Rig::served(super::troubles::PLANT);
     let gate = Arc::new(Mutex::new(()));
     let (job, _home, broker) = proxy::start(&rig, {
         let gate = gate.clone();
-        move |_, request| {
-            drop(gate.lock());
-            proxy::as_released(request);
-        }
+        move |_| drop(gate.lock())
     });
-    command(&broker, "heater", "TOGGLE");
-    await_state(&broker, "heater", "ON");
+    rig.ok("set heater=on");
     rig.ok("sim advance 2h");
     broker.await_retained("dio8255/n/control/trip", "ON");
+    let frozen = gate.lock().unwrap();
     broker.publish("dio8255/n/control/clear", "PRESS", false);
-    broker.await_retained("dio8255/n/control/trip", "OFF");
-    broker.publish("dio8255/n/heater/pulse", "5min", false);
-    await_state(&broker, "heater", "ON");
-    command(&broker, "heater", "OFF");
-    await_state(&broker, "heater", "OFF");
-
-    rig.untouched("a late command", || {
-        let frozen = gate.lock().unwrap();
-        command(&broker, "heater", "ON");
-        await_refusal(&broker, "heater", &[]);
-        broker.await_retained(AVAILABILITY, "offline");
-        drop(frozen);
-        broker.await_retained(AVAILABILITY, "online");
-        std::thread::sleep(Duration::from_millis(200));
-    });
+    await_refusal(&broker, "control", &[]);
+    broker.await_retained(AVAILABILITY, "offline");
+    drop(frozen);
+    broker.await_retained(AVAILABILITY, "online");
+    rig.refuses("set heater=on", 3, &["control"]);
     assert_mentions(&job.stderr(), &["does not answer"]);
+}
+
+#[test]
+fn a_turn_off_acts_in_any_spelling_and_with_the_retain_flag() {
+    let rig = Rig::served(PLANT);
+    let (_job, _listener, broker) = start(&rig, "--write");
+    for (payload, retain) in [("OFF", true), ("0.0", false), ("-0.0", true)] {
+        rig.ok("set lamp=on");
+        broker.publish("dio8255/n/lamp/set", payload, retain);
+        rig.await_level("rack:A1", 0);
+    }
+    command(&broker, "speed", "7.0");
+    rig.await_level("rack:CL", 7);
+    broker.publish("dio8255/n/speed/pulse", "600", false);
+    await_refusal(&broker, "speed", &["600s or 600ms"]);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Stands between the bridge and a daemon, to play one that is overloaded or of release 0.1.0.
+//! Stands between the bridge and a daemon, to play one that is overloaded.
 
 use std::fs::DirBuilder;
 use std::io::{BufRead, BufReader, Write};
@@ -8,18 +8,13 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 use std::thread;
 
-use serde_json::Value;
-
 use super::{AVAILABILITY, Session};
 use crate::common::{Job, Rig};
 
-/// Starts a bridge with `--write`. `edit` sees each of its requests with the number of the
-/// connection, counted from 0, and may change it or hold it up.
-pub fn start(
-    rig: &Rig,
-    edit: impl Fn(usize, &mut Value) + Send + Sync + 'static,
-) -> (Job, Rig, Session) {
-    let (home, socket, edit) = (Rig::new(""), rig.socket(), Arc::new(edit));
+/// Starts a bridge with `--write`. `delay` is called before each of its requests with the number of
+/// the connection, counted from 0, and may hold the request up.
+pub fn start(rig: &Rig, delay: impl Fn(usize) + Send + Sync + 'static) -> (Job, Rig, Session) {
+    let (home, socket, delay) = (Rig::new(""), rig.socket(), Arc::new(delay));
     let mut folder = DirBuilder::new();
     folder.recursive(true).mode(0o700);
     folder.create(home.path("run/mock")).unwrap();
@@ -31,12 +26,11 @@ pub fn start(
             };
             let (mut replies, mut back) = (far.try_clone().unwrap(), near.try_clone().unwrap());
             thread::spawn(move || std::io::copy(&mut replies, &mut back));
-            let edit = edit.clone();
+            let delay = delay.clone();
             thread::spawn(move || {
                 for line in BufReader::new(near).lines().map_while(Result::ok) {
-                    let mut request = serde_json::from_str(&line).unwrap();
-                    edit(number, &mut request);
-                    let _ = far.write_all(format!("{request}\n").as_bytes());
+                    delay(number);
+                    let _ = far.write_all(format!("{line}\n").as_bytes());
                 }
                 let _ = far.shutdown(Shutdown::Both);
             });
@@ -48,12 +42,4 @@ pub fn start(
     let broker = Session::accept(&listener);
     broker.await_retained(AVAILABILITY, "online");
     (job, home, broker)
-}
-
-/// Makes the daemon refuse what release 0.1.0 does not know.
-pub fn as_released(request: &mut Value) {
-    let is_new = ["hello", "clear"].contains(&request["method"].as_str().unwrap());
-    if is_new || request["params"].get("expires_ns").is_some() {
-        request["method"] = "unknown".into();
-    }
 }

@@ -27,6 +27,9 @@ fn each_way_to_refuse_mqtt_5_leads_to_3_1_1_for_that_session_only() {
         assert_eq!(broker.heard().level, 4);
         broker.publish("dio8255/n/pump/set", "ON", true);
         await_refusal(&broker, "pump", &["retained"]);
+        // Under 3.1.1, only a message from before the session has the retain flag.
+        broker.publish("dio8255/n/speed/set", "0", true);
+        await_refusal(&broker, "speed", &["retained"]);
         command(&broker, "speed", speed);
         await_state(&broker, "speed", speed);
     }

@@ -1,0 +1,231 @@
+//! A bridge's connection to the daemon. It opens again after a loss, and gives up a silent daemon.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::os::fd::BorrowedFd;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use super::PATIENCE;
+use crate::client::{Session, Socket};
+use crate::error::{Error, ErrorKind, Result, error};
+use crate::protocol::request::Hello;
+use crate::protocol::wire::Body;
+use crate::protocol::{Access, Incoming, Method, Notice, Request, method};
+
+/// How long a connection may wait for room in the daemon's queue of new ones. It is short, since
+/// the MQTT bridge does nothing else meanwhile.
+const CONNECT_TIMEOUT: Duration = Duration::from_millis(250);
+
+const IF_NOT_RESPONDING: &str = "if it is frozen, kill it and run `dio8255 safe`";
+
+/// Identifies a request. Each connection numbers its own from the start.
+#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
+pub(super) struct RequestId {
+    connection: u64,
+    number: u64,
+}
+
+/// What has happened on a link.
+pub(super) enum Event {
+    Reply(RequestId, Result<Body>),
+    Notice(Notice),
+    /// The connection has ended. A failed reply follows for each request that was unanswered.
+    Closed(Error),
+}
+
+pub(super) struct Link {
+    socket: PathBuf,
+    access: Access,
+    /// What the daemon's log calls the bridge.
+    client: String,
+    session: Option<Session<Socket>>,
+    /// How many connections have ended.
+    closed: u64,
+    /// How many reloads the daemon has announced, or may have.
+    reloads: u64,
+    timed_out: bool,
+    unanswered: BTreeSet<RequestId>,
+    /// A request that the daemon should answer at once, and when its silence becomes too long.
+    urgent: Option<(RequestId, Instant)>,
+    events: VecDeque<Event>,
+}
+
+impl Link {
+    pub(super) fn new(socket: &Path, access: Access, client: impl Into<String>) -> Self {
+        Self {
+            socket: socket.to_owned(),
+            access,
+            client: client.into(),
+            session: None,
+            closed: 0,
+            reloads: 0,
+            timed_out: false,
+            unanswered: BTreeSet::new(),
+            urgent: None,
+            events: VecDeque::new(),
+        }
+    }
+
+    /// Fails if waiting would not help. A daemon that is not there yet may still come.
+    pub(super) fn check_access(socket: &Path, access: Access) -> Result<()> {
+        match Socket::connect_within(socket, access, CONNECT_TIMEOUT) {
+            Err(denied) if denied.kind() == ErrorKind::Permission => Err(denied),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.session.is_some()
+    }
+
+    /// Whether the daemon was there at the last attempt, but took no connection or did not answer.
+    pub(super) fn timed_out(&self) -> bool {
+        self.timed_out
+    }
+
+    /// A number that changes whenever the active config may have changed.
+    pub(super) fn generation(&self) -> u64 {
+        self.closed + self.reloads
+    }
+
+    /// Connects a closed link. Returns the id of its `hello`, for which it does not wait.
+    pub(super) fn open(&mut self) -> Result<RequestId> {
+        let socket = Socket::connect_within(&self.socket, self.access, CONNECT_TIMEOUT);
+        self.timed_out = matches!(socket, Ok(None));
+        let no_room =
+            || error!(DaemonLost, "the daemon takes no connection"; "{IF_NOT_RESPONDING}");
+        self.session = Some(Session::new(socket?.ok_or_else(no_room)?));
+        self.send(method::Hello(Hello {
+            client: Some(self.client.clone()),
+            notices: true,
+        }))
+    }
+
+    /// Drops the connection, which cancels its delayed turn-ons. Returns the reason.
+    pub(super) fn close(&mut self, reason: Error) -> Error {
+        if self.session.take().is_some() {
+            self.closed += 1;
+            self.urgent = None;
+            self.events.push_back(Event::Closed(reason.clone()));
+            let unanswered = std::mem::take(&mut self.unanswered).into_iter();
+            let failed = unanswered.map(|id| Event::Reply(id, Err(reason.clone())));
+            self.events.extend(failed);
+        }
+        reason
+    }
+
+    /// Starts a request, whose reply may take any time.
+    pub(super) fn send(&mut self, request: impl Into<Request>) -> Result<RequestId> {
+        let lost = || error!(DaemonLost, "lost the daemon"; "send the request again");
+        let session = self.session.as_mut().ok_or_else(lost)?;
+        let id = RequestId {
+            connection: self.closed,
+            number: session.send(&request.into())?,
+        };
+        self.unanswered.insert(id);
+        Ok(id)
+    }
+
+    /// Makes the link close if the daemon stays silent for [`PATIENCE`] before it answers `id`.
+    pub(super) fn expect_soon(&mut self, id: RequestId) {
+        if self.unanswered.contains(&id) {
+            self.urgent = Some((id, self.silence_deadline()));
+        }
+    }
+
+    /// The earliest time at which silence can close the link.
+    pub(super) fn silence_deadline(&self) -> Instant {
+        let deadline = self.urgent.map(|(_, deadline)| deadline);
+        deadline.unwrap_or_else(|| Instant::now() + PATIENCE)
+    }
+
+    /// Sends a request and waits for its result. Other events stay for [`Self::next_event`].
+    pub(super) fn call<M: Method>(&mut self, method: M) -> Result<M::Reply> {
+        let id = self.send(method)?;
+        self.result(id)?.parse()
+    }
+
+    /// Waits for the reply to a request that the daemon should answer at once.
+    pub(super) fn result(&mut self, id: RequestId) -> Result<Body> {
+        self.expect_soon(id);
+        while self.unanswered.contains(&id) {
+            self.listen(None, None);
+        }
+        let taken = || Err(error!(DaemonLost, "the daemon's reply was lost"));
+        self.take_reply(id).unwrap_or_else(taken)
+    }
+
+    /// The reply to a request, or `None` if it has not come within `timeout`.
+    pub(super) fn reply_within(
+        &mut self,
+        id: RequestId,
+        timeout: Duration,
+    ) -> Option<Result<Body>> {
+        let deadline = Instant::now() + timeout;
+        while self.unanswered.contains(&id) {
+            let left = deadline.saturating_duration_since(Instant::now());
+            if !self.listen(Some(left), None) && left.is_zero() {
+                break;
+            }
+        }
+        self.take_reply(id)
+    }
+
+    fn take_reply(&mut self, id: RequestId) -> Option<Result<Body>> {
+        let is_reply = |event: &Event| matches!(event, Event::Reply(other, _) if *other == id);
+        match self.events.remove(self.events.iter().rposition(is_reply)?) {
+            Some(Event::Reply(_, outcome)) => Some(outcome),
+            _ => None,
+        }
+    }
+
+    /// The oldest event that [`Self::listen`] has collected.
+    pub(super) fn next_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    /// Collects one event. Says whether any came before `timeout`, or before `wake` was readable.
+    pub(super) fn listen(
+        &mut self,
+        timeout: Option<Duration>,
+        wake: Option<BorrowedFd<'_>>,
+    ) -> bool {
+        let Some(session) = &mut self.session else {
+            return false;
+        };
+        let left = (self.urgent).map(|(_, at)| at.saturating_duration_since(Instant::now()));
+        // Look once more at the deadline: if the bridge was frozen, the reply may have come.
+        let is_last_look = left == Some(Duration::ZERO);
+        let timeout = timeout.into_iter().chain(left).min();
+        match session.receive(timeout, wake.filter(|_| !is_last_look)) {
+            Ok(Some(message)) => self.collect(message),
+            Ok(None) if !is_last_look => return false,
+            Ok(None) => {
+                self.timed_out = true;
+                self.close(error!(DaemonLost, "the daemon does not answer"; "{IF_NOT_RESPONDING}"));
+            }
+            Err(error) => drop(self.close(error)),
+        }
+        true
+    }
+
+    fn collect(&mut self, message: Incoming) {
+        self.urgent = self.urgent.map(|(id, _)| (id, Instant::now() + PATIENCE));
+        self.events.push_back(match message {
+            Incoming::Reply { id, outcome } => {
+                let id = RequestId {
+                    connection: self.closed,
+                    number: id,
+                };
+                self.unanswered.remove(&id);
+                self.urgent.take_if(|(urgent, _)| *urgent == id);
+                Event::Reply(id, outcome)
+            }
+            Incoming::Notice(notice) => {
+                let may_be_reload = matches!(notice, Notice::Reloaded {} | Notice::Lost { .. });
+                self.reloads += u64::from(may_be_reload);
+                Event::Notice(notice)
+            }
+        });
+    }
+}
