@@ -29,15 +29,15 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Union
+from typing import Any, Literal, NamedTuple, SupportsFloat, SupportsIndex, Union
 
 __all__ = ["Client", "Error", "Message", "Setting", "Value", "default_socket", "main"]
 __version__ = "0.2.0"
 
 # A line of one pin is a bool. A pin, a port and a run of pins are numbers.
 Value = Union[bool, int]  # noqa: UP007 (`|` needs Python 3.10)
-# A request may also give a value as it is typed, such as "on" or "0x0f".
-Setting = Union[bool, int, str]  # noqa: UP007
+# A request may also give a whole number of any type, or a value as it is typed, such as "0x0f".
+Setting = Union[bool, int, str, SupportsFloat]  # noqa: UP007
 Message = dict[str, Any]
 
 # More than a plant can have lines.
@@ -45,7 +45,6 @@ _MAX_NOTICES = 8192
 _MAX_REQUEST = 64 * 1024
 _MAX_CHUNK = 32 * 1024
 _MAX_ADDRESS = 107
-_NO_SUCH_METHOD = -32601
 # Python handles a signal that comes just before a sleep only after it. A start that waits out a
 # dead time must not outlast its Ctrl-C for that.
 _LONGEST_SLEEP = 0.1
@@ -85,7 +84,20 @@ def _private_run_dir() -> Path:
 
 
 def _duration(seconds: float | None) -> str | None:
-    return None if seconds is None else f"{round(seconds * 1e6)}us"
+    return None if seconds is None else f"{round(float(seconds) * 1e6)}us"
+
+
+def _plain(value: object) -> object:
+    """The bool, int or float that a scalar of another type stands for, such as one of NumPy's."""
+    if hasattr(value, "item"):
+        value = value.item()
+    if isinstance(value, (bool, int, float, str)):
+        return value
+    if isinstance(value, SupportsIndex):
+        return int(value)
+    if isinstance(value, SupportsFloat) and not isinstance(value, complex):
+        return float(value)
+    raise TypeError(f"a {type(value).__name__} is no bool, number or text")
 
 
 def _error(error: Message) -> Error:
@@ -182,8 +194,9 @@ class _Session:
         number = next(self._ids)
         request = {"jsonrpc": "2.0", "id": number, "method": method, "params": params}
         try:
-            line = json.dumps(request, allow_nan=False, ensure_ascii=False).encode() + b"\n"
-        except ValueError as cause:
+            text = json.dumps(request, allow_nan=False, ensure_ascii=False, default=_plain)
+            line = text.encode() + b"\n"
+        except (TypeError, ValueError) as cause:
             raise Error(-32700, "usage", f"the request is not JSON: {cause}") from cause
         if len(line) > _MAX_REQUEST:
             raise Error(-32600, "usage", "the request is longer than 64 KiB; split it")
@@ -386,7 +399,7 @@ class Client:
         return True
 
     def set(self, values: Mapping[str, Setting] | None = None, /, **more: Setting) -> None:
-        """Sets all of the values, or none."""
+        """Sets the values. If a rule refuses a turn-on, only the turn-offs are made."""
         self.call("set", values={**(values or {}), **more})
 
     def toggle(self, *names: str) -> dict[str, Value]:
@@ -439,12 +452,10 @@ class Client:
         """A connection with no other hold.
 
         `release` ends all of a connection's holds of a line, by whichever name they were made.
-        In release 0.1.0 it takes no names, and ends other threads' pulses and transfers too.
         """
         session = self._session
-        releases_by_name = self.info()["version"] != "0.1.0"
         with session.lock:
-            is_free = releases_by_name and session.main_is_private and not session.main.hold
+            is_free = session.main_is_private and not session.main.hold
             connection = session.main if is_free else session.connect()
             connection.hold = hold
         return connection
@@ -480,12 +491,7 @@ class Client:
 
     def clear(self, name: str) -> None:
         """Clears the trip of a watchdog, or of a line's feedback. It starts nothing."""
-        try:
-            self.call("clear", name=name)
-        except Error as error:
-            if error.code != _NO_SUCH_METHOD:
-                raise
-            self.call("watchdog", action="clear", name=name)
+        self.call("clear", name=name)
 
     def count(self, *names: str, reset: bool = False) -> dict[str, int]:
         """The edges that inputs have counted. Reading and resetting is one step."""

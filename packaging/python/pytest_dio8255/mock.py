@@ -243,8 +243,8 @@ def _place(pin: str, only_card: str) -> tuple[str, int, int, int]:
 
 
 def _typed(value: Setting) -> str:
-    return value if isinstance(value, str) else str(int(value))
+    return value if isinstance(value, str) else str(float(value))
 
 
 def _duration(seconds: float) -> str:
-    return f"{round(seconds * 1e6)}us"
+    return f"{round(float(seconds) * 1e6)}us"

@@ -8,7 +8,10 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from decimal import Decimal
+from fractions import Fraction
 
+import numpy
 import pytest
 from dio8255 import Client, Error
 
@@ -33,6 +36,31 @@ def test_switching_moves_the_pins(dio8255_mock):
     plant.safe()
     assert not plant.test(far=True)
     plant.reinit("rack")
+    assert plant.get("speed") == {"speed": 0}
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [float, Decimal, Fraction, numpy.uint8, numpy.int64, numpy.float32, numpy.longdouble, numpy.array],
+)
+def test_a_whole_number_of_any_type_is_taken(dio8255_mock, kind):
+    plant = dio8255_mock.client
+    plant.set(lamp=numpy.True_, pump=kind(1), speed=kind(7))
+    assert plant.get("lamp", "pump", "speed") == {"lamp": True, "pump": True, "speed": 7}
+    plant.set(lamp=numpy.mean([30.5, 31.0]) < 28, pump=kind(0))
+    assert plant.get("lamp", "pump") == {"lamp": False, "pump": False}
+    plant.preset(door=kind(40))
+    assert plant.count() == {"door": 40}
+    plant.bsr("rack:C3", kind(1))
+    assert plant.wait({"speed": kind(15)}, timeout=kind(30))
+    dio8255_mock.drive(dial=kind(3), door=numpy.True_)
+    assert plant.test(dial=3, door=True)
+
+
+def test_nothing_else_is_taken_for_a_whole_number(dio8255_mock):
+    plant = dio8255_mock.client
+    for value in [numpy.float32(0.5), Decimal("1.5"), numpy.array([1, 2]), 1j, object()]:
+        failure(plant.set, speed=value)
     assert plant.get("speed") == {"speed": 0}
 
 

@@ -1,4 +1,4 @@
-"""A hold ends when its own block does, and not before. These also pass on release 0.1.0."""
+"""A hold ends when its own block does, and not before."""
 
 import os
 import signal
@@ -15,10 +15,8 @@ from dio8255 import Client, Error
 pytestmark = pytest.mark.dio8255(config="../../bridges/plant.toml")
 
 
-@pytest.fixture(params=["as it is", "taken for 0.1.0"])
-def plant(request, dio8255_mock, monkeypatch):
-    if request.param != "as it is":
-        monkeypatch.setattr(Client, "info", lambda _: {"version": "0.1.0"})
+@pytest.fixture
+def plant(dio8255_mock):
     dio8255_mock.history(clear=True)
     return dio8255_mock.client
 
