@@ -1,9 +1,10 @@
 //! Value change dumps (IEEE 1364), for `watch --vcd`.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use vcd::{IdCode, SimulationCommand, TimescaleUnit, Value, Writer};
 
@@ -27,6 +28,10 @@ pub(super) struct Vcd {
     signals: HashMap<String, Signal>,
     start_ns: u64,
     tick: u64,
+    /// How long after its edge a change can arrive.
+    delay_ns: u64,
+    /// The changes that an earlier one could still follow, in order of time.
+    held: VecDeque<(u64, String, u32)>,
 }
 
 impl Vcd {
@@ -43,6 +48,8 @@ impl Vcd {
             signals: HashMap::new(),
             start_ns,
             tick: 0,
+            delay_ns: 0,
+            held: VecDeque::new(),
         };
         let mut declared = HashMap::new();
         dump.append(|out| {
@@ -82,8 +89,29 @@ impl Vcd {
         Ok(dump)
     }
 
+    /// Allows for changes that arrive this long after their time, as those of a debounced line do.
+    pub(super) fn expect_delay(&mut self, delay: Duration) {
+        self.delay_ns = crate::duration::nanos(delay);
+    }
+
     /// Records a new value. A name that the header lacks, as after a reload, is left out.
     pub(super) fn change(&mut self, name: &str, value: u32, monotonic_ns: u64) -> Result<()> {
+        let place = self.held.partition_point(|held| held.0 <= monotonic_ns);
+        self.held
+            .insert(place, (monotonic_ns, name.to_owned(), value));
+        self.write_until(monotonic_ns.saturating_sub(self.delay_ns))
+    }
+
+    fn write_until(&mut self, until_ns: u64) -> Result<()> {
+        for _ in 0..self.held.partition_point(|held| held.0 <= until_ns) {
+            if let Some((time, name, value)) = self.held.pop_front() {
+                self.write_change(&name, value, time)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn write_change(&mut self, name: &str, value: u32, monotonic_ns: u64) -> Result<()> {
         let (now, last) = (self.tick_at(monotonic_ns), self.tick);
         let Some(signal) = self
             .signals
@@ -112,11 +140,13 @@ impl Vcd {
 
     /// Marks the place where `count` events were lost.
     pub(super) fn lost(&mut self, count: u64) -> Result<()> {
+        self.write_until(u64::MAX)?;
         self.append(|out| out.comment(&format!("lost {count} events")))
     }
 
     /// Ends the dump after its last change, which a viewer would otherwise not draw.
     pub(super) fn finish(mut self, end_ns: u64) -> Result<()> {
+        self.write_until(u64::MAX)?;
         let tick = self.tick_at(end_ns).max(self.tick + 1);
         self.append(|out| out.timestamp(tick))
     }
@@ -195,6 +225,20 @@ mod tests {
         dump.finish(0).unwrap();
         let edges = "#1 1! #4 0! #5 1! #6 0! $comment lost 12 events $end #7";
         assert_eq!(read(file.path()).1, format!("#0 $dumpvars 0! $end {edges}"));
+    }
+
+    #[test]
+    fn a_debounced_edge_is_drawn_at_its_own_time_though_later_edges_arrive_first() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let signals = [("key".into(), 1, Some(0)), ("lamp".into(), 1, Some(0))];
+        let mut dump = Vcd::create(file.path(), &signals, 0).unwrap();
+        dump.expect_delay(Duration::from_micros(20));
+        for (name, value, time) in [("lamp", 1, 15_000), ("key", 1, 10_000), ("lamp", 0, 90_000)] {
+            dump.change(name, value, time).unwrap();
+        }
+        dump.finish(0).unwrap();
+        let body = read(file.path()).1;
+        assert!(body.ends_with("#10 1! #15 1\" #90 0\" #91"), "{body}");
     }
 
     #[test]

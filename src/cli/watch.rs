@@ -139,7 +139,7 @@ fn describe(notice: &Notice, args: &Args, as_json: bool) -> Option<String> {
 #[cfg(feature = "vcd")]
 mod waveform {
     use std::path::Path;
-    use std::time::Instant;
+    use std::time::{Duration, Instant};
 
     use crate::cli::vcd::Vcd;
     use crate::client::Session;
@@ -148,6 +148,9 @@ mod waveform {
     use crate::protocol::reply::Status;
     use crate::protocol::request::Look;
     use crate::protocol::{Notice, Value, Values, method};
+
+    /// How late the scan that ends a debounce time may be.
+    const LATE_SCAN: Duration = Duration::from_millis(100);
 
     pub(super) struct Waveform {
         vcd: Vcd,
@@ -185,10 +188,16 @@ mod waveform {
                 .lines
                 .iter()
                 .filter(|line| names.is_empty() || names.contains(&line.name));
+            let debounce = asked.clone().filter_map(|line| line.debounce);
+            let debounce = debounce.map(|span| span.0).max();
             let unknown = asked.map(|line| (line.name.clone(), line.width, None));
             let signals: Vec<_> = first.0.iter().map(signal).chain(unknown).collect();
             let start = (status.info.monotonic_ns, Instant::now());
-            Vcd::create(path, &signals, start.0).map(|vcd| Self { vcd, start })
+            let mut vcd = Vcd::create(path, &signals, start.0)?;
+            if let Some(debounce) = debounce {
+                vcd.expect_delay(debounce + LATE_SCAN);
+            }
+            Ok(Self { vcd, start })
         }
 
         pub(super) fn add(&mut self, notice: &Notice) -> Result<()> {

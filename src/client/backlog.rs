@@ -89,7 +89,7 @@ impl Overflow {
     /// As the daemon tells of a loss: the count, and then the present values.
     fn notices(self) -> impl Iterator<Item = Notice> {
         let mut events = Vec::from_iter(self.events.into_values());
-        events.sort_by_key(|event| (event.monotonic_ns, event.seq));
+        events.sort_by_key(|event| event.seq);
         let lost = self.lost.map(|count| Notice::Lost { count });
         let others = lost.into_iter().chain(self.others.into_values());
         others.chain(events.into_iter().map(Notice::Event))

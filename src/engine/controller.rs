@@ -1,5 +1,6 @@
 //! Joins the plant to the cards and the record: makes its reads and writes, and tells it of them.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -103,12 +104,25 @@ impl Controller {
     /// wrong becomes a fault too, so a caller may leave the result unread. An input of several
     /// ports that something needs is read whole, whichever of its ports is asked for.
     pub(super) fn sense(&mut self, asked: &[PortId]) -> Vec<Result<u8>> {
+        self.sense_and_check(asked, false)
+    }
+
+    /// Like [`Self::sense`], for values that a client has asked for. A scan checks that the card is
+    /// there only when a port changes to all ones. This checks whenever a card reads nothing else.
+    pub(super) fn sense_for_client(&mut self, asked: &[PortId]) -> Vec<Result<u8>> {
+        self.sense_and_check(asked, true)
+    }
+
+    fn sense_and_check(&mut self, asked: &[PortId], for_client: bool) -> Vec<Result<u8>> {
         let (now, mut ports) = (self.now(), asked.to_vec());
         let wide = self.plant.inputs().widen(&mut ports);
         let mut reads: Vec<_> = ports.iter().map(|&port| self.read(port, now)).collect();
         let mut all_ones: Vec<bool> = reads.iter().map(|read| matches!(read, Ok(0xff))).collect();
         for line in wide {
             self.confirm(line, &ports, &mut reads, &mut all_ones, now);
+        }
+        if for_client {
+            self.ask_silent_cards(&ports, &all_ones, now);
         }
         let mut samples = Vec::with_capacity(ports.len());
         for ((&port, read), all_ones) in ports.iter().zip(&reads).zip(all_ones) {
@@ -178,21 +192,42 @@ impl Controller {
         Ok(())
     }
 
+    /// Reads a low output of each card whose ports have all read `all_ones`, as an empty slot does.
+    fn ask_silent_cards(&mut self, ports: &[PortId], all_ones: &[bool], now: Moment) {
+        let mut silent = BTreeMap::new();
+        for (&port, &all_ones) in ports.iter().zip(all_ones) {
+            let is_unasked = all_ones && !self.casts_new_doubt(port);
+            *silent.entry(self.config().card_of(port)).or_insert(true) &= is_unasked;
+        }
+        for (card, _) in silent.into_iter().filter(|&(_, is_silent)| is_silent) {
+            let State { faults, chips, .. } = self.state();
+            if let Some(witness) = faults.witness(chips, card).filter(|w| !ports.contains(w)) {
+                // A failed read becomes a fault of the card.
+                let _ = self.read(witness, now);
+            }
+        }
+    }
+
     /// All ones is also what an empty slot reads. Before inputs count as such, ask an output.
     fn may_be_there(&mut self, port: PortId, now: Moment) -> bool {
-        let floats = |state: &State| state.faults.floating(&state.config, port).is_some();
-        let state = self.state();
-        if self.plant.inputs().would_be_news(port, 0xff)
-            && !floats(state)
-            && let Some(witness) = state
-                .faults
-                .witness(&state.chips, state.config.card_of(port))
+        let State { faults, chips, .. } = self.state();
+        if self.casts_new_doubt(port)
+            && let Some(witness) = faults.witness(chips, self.config().card_of(port))
             && witness != port
             && let Ok(byte) = self.cards.read(witness)
         {
             self.plant.observe(witness, byte, now);
         }
-        !floats(self.state())
+        !self.seems_missing(port)
+    }
+
+    /// Whether all ones would be a change of a scanned port, on a card that is not in doubt yet.
+    fn casts_new_doubt(&self, port: PortId) -> bool {
+        self.plant.inputs().would_be_news(port, 0xff) && !self.seems_missing(port)
+    }
+
+    fn seems_missing(&self, port: PortId) -> bool {
+        self.state().faults.floating(self.config(), port).is_some()
     }
 
     /// Reads a port's outputs back, if it has any that do.

@@ -241,7 +241,8 @@ fn read_ports(controller: &mut Controller, targets: &[Target]) -> Result<()> {
     let chips = &controller.state().chips;
     let readable = |f: Field| f.mask & (!chips.driven(f.port) | chips.verified(f.port)) != 0;
     let targets = targets.iter().filter(|t| t.pins.fields().any(readable));
-    controller.sense_or_fail(&ports_of(&targets.cloned().collect::<Vec<_>>()))
+    let reads = controller.sense_for_client(&ports_of(&targets.cloned().collect::<Vec<_>>()));
+    reads.into_iter().try_for_each(|read| read.map(drop))
 }
 
 /// How long it takes to be sure that targets have these values, if their pins say so now. A `wait`

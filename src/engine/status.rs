@@ -1,6 +1,6 @@
 //! `status` and `info`.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use super::controller::Controller;
 use super::faults;
@@ -88,11 +88,8 @@ fn read_levels(controller: &mut Controller, mut ports: Vec<PortId>) -> Levels {
     let config = controller.config().clone();
     let owned = |port: PortId| config.streams.iter().any(|s| s.chip.port(s.port) == port);
     ports.retain(|&port| !owned(port));
-    let (reads, mut levels) = (controller.sense(&ports), config.for_each_port(None));
-    let witnesses = witnesses(controller, &ports, &reads);
-    if !witnesses.is_empty() {
-        controller.sense(&witnesses);
-    }
+    let reads = controller.sense_for_client(&ports);
+    let mut levels = config.for_each_port(None);
     let (chips, faults) = (&controller.state().chips, &controller.state().faults);
     for (port, read) in ports.into_iter().zip(reads) {
         let blind = Field::new(port, chips.driven(port) & !chips.verified(port));
@@ -103,19 +100,6 @@ fn read_levels(controller: &mut Controller, mut ports: Vec<PortId>) -> Levels {
         levels[port] = level.filter(|&b| b != 0xff || faults.floating(&config, port).is_none());
     }
     levels
-}
-
-/// All ones is also what an empty slot reads. For each card of which nothing else was read, this
-/// gives a further port that can tell.
-fn witnesses(controller: &Controller, ports: &[PortId], reads: &[Result<u8>]) -> Vec<PortId> {
-    let (config, state) = (controller.config(), controller.state());
-    let mut all_ones = BTreeMap::new();
-    for (&port, read) in ports.iter().zip(reads) {
-        *all_ones.entry(config.card_of(port)).or_insert(true) &= matches!(read, Ok(0xff));
-    }
-    let doubtful = all_ones.into_iter().filter(|&(_, all_ones)| all_ones);
-    let witnesses = doubtful.filter_map(|(card, _)| state.faults.witness(&state.chips, card));
-    witnesses.filter(|port| !ports.contains(port)).collect()
 }
 
 fn card(controller: &Controller, id: CardId, levels: &Levels, schedule: &Schedule) -> CardStatus {

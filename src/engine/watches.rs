@@ -10,6 +10,7 @@ use super::peers::{PeerId, Peers};
 use super::reads::Subscription;
 use crate::config::{Config, PortId, Target};
 use crate::protocol::{Event, Notice};
+use crate::time::Moment;
 
 pub(super) struct Watch {
     pub targets: Vec<Target>,
@@ -32,10 +33,15 @@ struct Stamp {
 
 impl Stamp {
     fn now(controller: &Controller) -> Self {
+        Self::at(controller.now(), controller)
+    }
+
+    fn at(time: Moment, controller: &Controller) -> Self {
         let ahead = controller.cards.site().world().map_or(0, |w| w.offset_ns());
+        let ago = controller.now() - time;
         Self {
-            monotonic_ns: controller.now().nanos(),
-            time: time_of_day(SystemTime::now() + Duration::from_nanos(ahead)),
+            monotonic_ns: time.nanos(),
+            time: time_of_day(SystemTime::now() + Duration::from_nanos(ahead) - ago),
         }
     }
 }
@@ -165,6 +171,8 @@ impl Watches {
                 if watch.is_behind(peer, peers) {
                     watch.seq += 1;
                     watch.lost = watch.lost.map(|lost| lost + 1);
+                } else if let Some(edge) = controller.plant.stable_since(&watch.targets[place]) {
+                    watch.send(place, &Stamp::at(edge, controller), peer, peers);
                 } else {
                     let stamp = stamp.get_or_insert_with(|| Stamp::now(controller));
                     watch.send(place, stamp, peer, peers);

@@ -65,6 +65,8 @@ struct Port {
 #[derive(Clone, Copy)]
 struct Filter {
     stable: Option<u32>,
+    /// When the pins took the stable value. A later bounce that changes nothing does not move it.
+    stable_since: Moment,
     /// The value at the pins, and since when.
     candidate: u32,
     since: Moment,
@@ -226,6 +228,7 @@ impl Inputs {
         let value = line.decode(|port| self.ports[port].sample.unwrap_or(0));
         let filter = self.filters[id].get_or_insert(Filter {
             stable: None,
+            stable_since: now,
             candidate: value,
             since: now,
             give_up: now + line.debounce * 5 + PATIENCE,
@@ -238,6 +241,9 @@ impl Inputs {
                 self.settling.insert(id);
             }
             return None;
+        }
+        if filter.stable != Some(value) {
+            filter.stable_since = filter.since;
         }
         match filter.stable.replace(value)? {
             before if before == value => None,
@@ -261,6 +267,11 @@ impl Inputs {
             None if self.config.lines[line].pins.fields().all(sampled) => Reading::Unreadable,
             _ => Reading::Settling,
         }
+    }
+
+    pub(super) fn stable_since(&self, line: LineId) -> Option<Moment> {
+        let filter = self.filters[line]?;
+        filter.stable.map(|_| filter.stable_since)
     }
 
     /// A needed input line's value in the last sample, before it is debounced.

@@ -171,6 +171,12 @@ impl Plant {
         }
     }
 
+    /// For a debounced line, the time of the edge that began its present stable level.
+    pub(crate) fn stable_since(&self, target: &Target) -> Option<Moment> {
+        let line = target.line.filter(|_| self.is_debounced(target))?;
+        self.inputs.stable_since(line)
+    }
+
     /// A target's value by the last sample alone.
     pub(crate) fn undebounced(&self, target: &Target) -> Reading {
         self.reading_with(target, |port| self.state.chips.latches[port])
@@ -187,8 +193,11 @@ impl Plant {
     fn reading_with(&self, target: &Target, latch: impl Fn(PortId) -> u8) -> Reading {
         let driven = |port| Field::new(port, self.state.chips.driven(port));
         let unknown = |field: Field| {
-            field.mask & !driven(field.port).mask != 0
-                && self.inputs.last_sample(field.port).is_none()
+            let (port, outputs) = (field.port, driven(field.port).mask);
+            // The latch says nothing about the outputs of a card that seems to be missing.
+            let is_missing = || self.state.faults.floating(self.config(), port).is_some();
+            field.mask & !outputs != 0 && self.inputs.last_sample(port).is_none()
+                || field.mask & outputs != 0 && is_missing()
         };
         if target.pins.fields().any(unknown) {
             return Reading::Unreadable;

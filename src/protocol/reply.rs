@@ -198,7 +198,8 @@ pub struct Event {
     pub value: Value,
     /// The time of day, in RFC 3339 form and UTC.
     pub time: String,
-    /// The time on `CLOCK_MONOTONIC`.
+    /// The time on `CLOCK_MONOTONIC`. For a debounced line, both times are those of the edge that
+    /// began its stable level, so they can be earlier than those of the event before.
     pub monotonic_ns: u64,
 }
 

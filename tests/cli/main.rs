@@ -33,6 +33,7 @@ mod options;
 mod plants;
 mod pump_house;
 mod read_only;
+mod readings;
 mod refused;
 mod reload;
 mod run_dir;
