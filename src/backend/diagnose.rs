@@ -100,6 +100,7 @@ impl Host {
             None => self.ports(spec),
         }];
         findings.extend(function.and_then(|function| bars(spec, function, route)));
+        findings.extend(function.and_then(power));
         match function {
             Some(function) if route == Backend::Vfio => self.vfio(function, served, &mut findings),
             _ => {
@@ -245,6 +246,14 @@ fn driver(spec: &Spec, function: &Function, route: Backend) -> Finding {
         Some(driver) => Finding::ok("driver", format!("{driver}, which leaves the pins alone")),
         None => Finding::ok("driver", "no kernel driver is bound"),
     }
+}
+
+fn power(function: &Function) -> Option<Finding> {
+    function.may_lose_power().then(|| {
+        let slot = function.slot;
+        let message = format!("power management may turn {slot} off, which drops its outputs");
+        Finding::problem("power", message, "run `sudo dio8255 prepare`").only_a_warning()
+    })
 }
 
 fn bars(spec: &Spec, function: &Function, route: Backend) -> Option<Finding> {

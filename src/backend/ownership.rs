@@ -4,6 +4,9 @@
 //! /run/dio8255/cards/: a file for each card, named for its ports, slot or node, that holds its run
 //! directory's path. A library program leaves the file empty. A process that holds a claim
 //! keeps a read lock on the file.
+//!
+//! Nothing here waits, since the daemon's loop calls it. A process that makes a claim locks only the
+//! bytes of the lock file that stand for its card, so a lock that is taken means a rival for that card.
 
 use std::{
     ffi::OsString,
@@ -15,8 +18,6 @@ use std::{
         fs::{MetadataExt, PermissionsExt, fchown},
     },
     path::{Path, PathBuf},
-    thread,
-    time::Duration,
 };
 
 use nix::{
@@ -35,10 +36,6 @@ use crate::{
 const PARENT: &str = "run/dio8255";
 const DIRECTORY: &str = "cards";
 const LOCK: &str = "lock";
-/// The directory's lock is held for a few system calls, so a second is ample. A daemon that adds a
-/// card keeps no time while it waits.
-const LOCK_TRIES: u32 = 1000;
-const LOCK_RETRY: Duration = Duration::from_millis(1);
 
 /// A hold on a card. It lasts while this lives, and then for as long as its run directory
 /// has a record.
@@ -87,9 +84,22 @@ impl Host {
     ) -> Result<Ownership> {
         let owner = run_dir.map(canonical);
         let claims = ClaimDirectory::create(self).map_err(unusable)?;
-        let _lock = claims.lock().map_err(unusable)?;
+        let name = file_name(spec, address);
+        // Nobody else changes the claim of a run directory that has a record, so it needs no lock.
+        let present = claims.read(&name).map_err(unusable)?;
+        let is_ours = present.is_some_and(|entry| entry.owner == owner && entry.has_record());
+        let lock = claims.try_lock(&name).map_err(unusable)?;
         let stale = claims.refuse_other_owners(spec, address, owner.as_deref())?;
-        let file = claims.replace(&stale, &file_name(spec, address), owner.as_deref());
+        if lock.is_none() && !is_ours {
+            bail!(
+                Owned,
+                "another process is claiming the card at {address}";
+                "try again, and if it stays so, end that process (`sudo fuser -v {}` shows it)",
+                claims.path.join(LOCK).display()
+            );
+        }
+        let stale = if lock.is_some() { &stale[..] } else { &[] };
+        let file = claims.replace(stale, &name, owner.as_deref());
         Ok(Ownership {
             _file: file.map_err(unusable)?,
         })
@@ -108,7 +118,6 @@ impl Host {
             let Some(claims) = ClaimDirectory::open(self)? else {
                 return Ok(());
             };
-            let _lock = claims.lock()?;
             let name = file_name(spec, address);
             match claims.read(&name)? {
                 Some(entry) if entry.owner == Some(canonical(dir)) => claims.remove(&name),
@@ -141,6 +150,15 @@ fn file_name(spec: &Spec, address: &Address) -> String {
 fn ports_in(name: &str) -> Option<RangeInclusive<u16>> {
     let (first, last) = name.strip_prefix("isa-")?.split_once('-')?;
     Some(u16::from_str_radix(first, 16).ok()?..=u16::from_str_radix(last, 16).ok()?)
+}
+
+/// The first byte and the length of a claim's part of the lock file: its ports, or else one byte
+/// beyond all ports.
+fn lock_range(name: &str) -> (i32, i32) {
+    match ports_in(name) {
+        Some(ports) => ((*ports.start()).into(), ports.len() as i32),
+        None => (0x1_0000 + (crc32fast::hash(name.as_bytes()) >> 2) as i32, 1),
+    }
 }
 
 fn collide(ours: &str, theirs: &str) -> bool {
@@ -231,25 +249,33 @@ impl ClaimDirectory {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        Ok(unlinkat(&self.directory, name, UnlinkatFlags::NoRemoveDir)?)
+        match unlinkat(&self.directory, name, UnlinkatFlags::NoRemoveDir) {
+            // Two cards can overlap one stale claim, and not each other.
+            Err(Errno::ENOENT) => Ok(()),
+            removed => Ok(removed?),
+        }
     }
 
-    /// Keeps other processes from changing the directory, until the file is dropped.
-    fn lock(&self) -> io::Result<File> {
+    /// Keeps other processes from claiming any of this card, until the file is dropped. `None` if one
+    /// is doing that now.
+    fn try_lock(&self, name: &str) -> io::Result<Option<File>> {
         let file = match self.create_file(LOCK, 0o600) {
             Err(e) if e.kind() == io::ErrorKind::AlreadyExists => {
                 self.open_file(LOCK, OFlag::O_RDWR)
             }
             created => created,
         }?;
-        for _ in 0..LOCK_TRIES {
-            match fcntl(&file, FcntlArg::F_OFD_SETLK(&whole_file(libc::F_WRLCK))) {
-                Ok(_) => return Ok(file),
-                Err(Errno::EAGAIN | Errno::EACCES) => thread::sleep(LOCK_RETRY),
-                Err(cause) => return Err(cause.into()),
-            }
+        let (start, length) = lock_range(name);
+        let range = libc::flock {
+            l_start: start.into(),
+            l_len: length.into(),
+            ..whole_file(libc::F_WRLCK)
+        };
+        match fcntl(&file, FcntlArg::F_OFD_SETLK(&range)) {
+            Ok(_) => Ok(Some(file)),
+            Err(Errno::EAGAIN | Errno::EACCES) => Ok(None),
+            Err(cause) => Err(cause.into()),
         }
-        Err(io::Error::other("a stopped process holds its lock; end it"))
     }
 
     fn read(&self, name: &str) -> io::Result<Option<Entry>> {

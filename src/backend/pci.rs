@@ -27,6 +27,8 @@ const IORESOURCE_MEM: u64 = 0x200;
 const COMMAND: u64 = 4;
 const COMMAND_IO: u8 = 1 << 0;
 const COMMAND_MEMORY: u8 = 1 << 1;
+/// Either keeps a card powered. The first also wakes it, but powertop and TLP set it back to `auto`.
+const POWER_SETTINGS: [(&str, &str); 2] = [("power/control", "on"), ("d3cold_allowed", "0")];
 
 /// One PCI function. Nothing here reaches its BARs.
 #[derive(Clone, Debug)]
@@ -257,6 +259,30 @@ impl Function {
         };
         let mut bars = resources.iter().flatten();
         Ok(bars.all(|bar| command[0] & enable(bar) != 0))
+    }
+
+    /// Keeps run-time power management from cutting the card's power, which it may do by suspending
+    /// the bridge above a card that has no driver. Only root can.
+    pub(crate) fn keep_powered(&self) -> Result<()> {
+        for (name, value) in POWER_SETTINGS {
+            let path = self.path.join(name);
+            // A kernel that lacks the attribute also lacks that way to cut the power.
+            if fs::read_to_string(&path).is_ok_and(|present| present.trim() != value) {
+                fs::write(&path, value)
+                    .map_err(|e| Error::io(format_args!("write {}", path.display()), e))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether run-time power management may cut the card's power.
+    pub(super) fn may_lose_power(&self) -> bool {
+        let holds = |(name, value): (&str, &str)| {
+            let present = fs::read_to_string(self.path.join(name)).ok()?;
+            Some(present.trim() == value)
+        };
+        let [control, d3cold] = POWER_SETTINGS.map(holds);
+        self.driver.is_none() && control == Some(false) && d3cold != Some(true)
     }
 
     /// Turns the card's decoding on, if the firmware left it off.

@@ -138,6 +138,8 @@ impl Host {
             let ports = resource.ports(planned)?;
             self.open_ports(planned, ports, PCI_LOCKDOWN_CURE)?.1
         };
+        // For anyone but root, `prepare` has done this, and `doctor` says if it has not.
+        let _ = function.keep_powered();
         function.enable(&resources)?;
         Ok(Opened {
             route: planned,

@@ -47,6 +47,8 @@ pub(super) struct Question {
     in_force: Arc<Config>,
     /// Whether a card is set up. Until one is, any other plant may take this one's place.
     running: bool,
+    /// Whether the reading thread also waits until the cards can be opened without blocking.
+    waits_for_cards: bool,
 }
 
 impl Question {
@@ -56,6 +58,7 @@ impl Question {
             totals: (!state.lifetime.is_loaded).then(|| TotalsFile::of(dir)),
             in_force: state.config.clone(),
             running: !state.chips.all_fresh(),
+            waits_for_cards: !dir.mock,
         }
     }
 
@@ -81,7 +84,8 @@ impl Question {
     }
 
     /// Like [`Self::read`], but it gives up after `patience`.
-    pub(super) fn read_within(self, patience: Duration) -> FileReading {
+    pub(super) fn read_within(mut self, patience: Duration) -> FileReading {
+        self.waits_for_cards = false;
         let source = self.in_force.source.clone();
         let reading = self.read_on_a_thread(true, || ()).ok();
         let reading = reading.and_then(|reading| reading.recv_timeout(patience).ok());
@@ -98,8 +102,12 @@ impl Question {
             // At the daemon's real-time priority, a parse would keep the loop off the processor.
             let _ = set_priority(None);
             give_up_raw_io();
+            let reading = self.read(parse);
+            if let (true, Ok(config)) = (parse && self.waits_for_cards, &reading.config) {
+                crate::site::wait_for_comedi(config, self.choice.backend);
+            }
             // Nobody listens any more if it took too long.
-            let _ = sender.send(self.read(parse));
+            let _ = sender.send(reading);
             done();
         })
         .map_err(|cause| Error::io("start a thread to read the file", cause))?;

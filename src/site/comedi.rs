@@ -3,9 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use super::traits::Ports;
-use crate::backend::{ComediCard, Ownership, Role};
+use crate::backend::{ComediCard, Host, Ownership, Role};
 use crate::card::{Address, Backend, Spec};
 use crate::chip::{Bit, Level, Mode, Port};
+use crate::config::Config;
 use crate::driver::Driver;
 use crate::error::{Error, Result, bail, error};
 use crate::hal::{Irq, PortIo};
@@ -45,6 +46,21 @@ impl Comedi {
     }
 }
 
+/// Opens and closes the node of each card that goes through Comedi, which waits while another program
+/// is in a call on it. The daemon has a thread do this before its loop opens a card, so that a stuck
+/// device fails the request and delays no timer. `backend` overrides that of each card.
+pub(crate) fn wait_for_comedi(config: &Config, backend: Option<Backend>) {
+    let host = Host::real();
+    for card in config.cards.iter() {
+        if backend.unwrap_or(card.spec.backend()) == Backend::Comedi
+            && let Some(Ok(address)) = host.locate(&[(&card.name, &card.spec)]).pop()
+        {
+            // The loop meets any error again, and reports it.
+            let _ = host.survey_comedi(&card.spec, &address);
+        }
+    }
+}
+
 fn mode_0_only() -> Error {
     error!(Unsupported, "Comedi has mode 0 only"; "modes 1 and 2 need another back end")
 }
@@ -62,7 +78,7 @@ impl Ports for Comedi {
         if self.ownership.is_none() {
             self.ownership = Some(Ownership::take(&self.spec, &self.address, &self.run_dir)?);
         }
-        Ok(())
+        self.card.reconnect()
     }
 
     fn adopt(&mut self, chip: usize, mode: Mode, outputs: [u8; 3]) -> Result<()> {

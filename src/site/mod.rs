@@ -11,6 +11,7 @@ use crate::error::Result;
 use crate::mock::World;
 use crate::store::RunDir;
 
+pub(crate) use comedi::wait_for_comedi;
 pub(crate) use simulated::{mock_card, mock_key};
 pub(crate) use traits::{Ports, Site};
 

@@ -161,6 +161,13 @@ impl Device {
         Ok(())
     }
 
+    /// Detaches the driver, if there is one. Without this, another attach fails with EBUSY.
+    pub(crate) fn detach(&self) -> io::Result<()> {
+        // SAFETY: the kernel takes a null pointer as the request to detach, and reads nothing.
+        unsafe { ioctl::devconfig(self.0.as_raw_fd(), std::ptr::null()) }?;
+        Ok(())
+    }
+
     /// Runs the instructions in one system call, and returns the result of each.
     pub(crate) fn run(&self, subdevice: u32, list: &[Instruction]) -> io::Result<Vec<u32>> {
         let encode = |instruction: &Instruction| match *instruction {

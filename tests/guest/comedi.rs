@@ -36,7 +36,9 @@ fn we_find_the_chips_where_comedi_does() {
         chips: vec![0, 4, 8, 12],
         ..Model::isa(0x300)
     });
+    let module = host::build_module(&host::source("tests/guest/rig/per-pin-dio"), "per_pin_dio");
     let guest = Guest::with(&[&io, &memory, &isa])
+        .file("/per_pin_dio.ko", module)
         .program(&host::build_reference(), "reference")
         .boot();
     guest.ok("modprobe comedi comedi_num_legacy_minors=1");
@@ -101,6 +103,7 @@ fn we_find_the_chips_where_comedi_does() {
             assert!(missing.is_empty(), "not in our catalogue: {missing:04x?}");
         },
     );
+    crate::through_comedi::device_that_is_no_8255(&guest);
 }
 
 fn isa_agrees(guest: &Guest, card: &Card) {

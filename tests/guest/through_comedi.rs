@@ -75,6 +75,23 @@ fn isa_card(guest: &Guest, card: &Card) {
         ));
         assert_has(&guest.fails(5, "dio8255 serve"), "no card answers");
     });
+    guest.check("the base is corrected without a reboot", || {
+        guest.ok(&format!("sed -i s/0x340/0x300/ {FILE}"));
+        assert_has(&guest.fails(4, "dio8255 prepare"), "prepare --force");
+        let in_use = "exec 3</dev/comedi0; dio8255 prepare --force 3<&-; exit $?";
+        assert_has(&guest.fails(4, in_use), "is using");
+        guest.ok("dio8255 prepare --force; dio8255 reinit; dio8255 set relay1=on");
+        assert_eq!(card.port(0, A), 0xfe);
+    });
+    guest.check("--force keeps a node that another card of the file has", || {
+        card.take_cycles();
+        guest.ok(&format!(
+            "printf '[card.second]\nmodel = \"pc-dio24\"\nbase = 0x340\nbackend = \"comedi\"' >>{FILE}
+             sed -i 's/^pin = \"/&rack:/' {FILE}"
+        ));
+        assert_has(&guest.fails(4, "dio8255 prepare --force"), "`device`");
+        assert_eq!(card.take_trace(), "");
+    });
 }
 
 fn pci_card(guest: &Guest, card: &Card) {
@@ -128,6 +145,15 @@ fn pci_card(guest: &Guest, card: &Card) {
         guest.ok("dio8255 test lamp=off; dio8255 set lamp=on");
         assert_eq!(card.port(0, A), 0xfd);
     });
+    guest.check("a daemon finds a card again that Comedi let go of", || {
+        let driver = "/sys/bus/pci/drivers/8255_pci";
+        guest.ok(&format!("echo {slot} >{driver}/unbind"));
+        guest.fails(5, "dio8255 get door");
+        guest.ok(&format!("echo {slot} >{driver}/bind"));
+        guest.await_ok("dio8255 reinit");
+        guest.ok("dio8255 set lamp=on");
+        assert_eq!(card.port(0, A), 0xfd);
+    });
 }
 
 fn multifunction_card(guest: &Guest, card: &Card) {
@@ -147,5 +173,38 @@ fn multifunction_card(guest: &Guest, card: &Card) {
         let table = format!("card.daq = {{ model = 'comedi', device = '{node}', chips = 3 }}");
         guest.write(FILE, &table);
         assert_has(&guest.fails(5, "dio8255 get A"), "2 8255 subdevices");
+    });
+}
+
+/// Checks for a guest without lockdown, which alone can load the unsigned module `per_pin_dio`.
+pub fn device_that_is_no_8255(guest: &Guest) {
+    let mask = |name: &str| -> u32 {
+        let text = guest.ok(&format!("cat /sys/module/per_pin_dio/parameters/{name}"));
+        text.parse().unwrap()
+    };
+    guest.check("a device with a direction for each pin is driven", || {
+        guest.start_afresh();
+        let node = guest.ok("insmod /per_pin_dio.ko; ls /sys/devices/per_pin_dio/comedi");
+        guest.write(
+            FILE,
+            &format!(
+                "card.usb = {{ model = 'comedi', device = '/dev/{node}' }}
+                 line.pump = {{ pin = 'A5', direction = 'output', active_low = true }}
+                 line.fan = {{ pin = 'C6', direction = 'output', active_low = true }}"
+            ),
+        );
+        guest.ok("dio8255 set pump=on fan=on");
+        // Port A and the upper half of port C. No other relay clicked on the way.
+        assert_eq!(mask("outputs"), 0xf0_00ff);
+        assert_eq!((mask("levels"), mask("were_low")), (0xbf_ffdf, 0x40_0020));
+        guest.ok("dio8255 mode B=out; dio8255 set B3=0; dio8255 test pump=on");
+        assert_eq!((mask("outputs"), mask("levels")), (0xf0_ffff, 0xbf_f7df));
+        guest.ok("dio8255 reinit");
+        assert_eq!((mask("outputs"), mask("levels")), (0xf0_00ff, 0xff_ffff));
+    });
+    guest.check("one that cannot split port C is refused", || {
+        guest.ok("echo 8 >/sys/module/per_pin_dio/parameters/group");
+        assert_has(&guest.fails(3, "dio8255 reinit"), "no 8255");
+        assert_eq!(mask("outputs"), 0);
     });
 }

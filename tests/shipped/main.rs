@@ -190,13 +190,18 @@ fn safe_follows_every_run_of_the_service_but_a_start_that_was_turned_away() {
         (false, Some(("exited", "4")), ""),
         (false, None, ""),
     ] {
-        let marker = source(if ready { "Cargo.toml" } else { "absent" });
+        let directory = tempdir().unwrap();
+        let marker = directory.path().join("ready");
+        if ready {
+            fs::write(&marker, "").unwrap();
+        }
         let mut shell = Command::new("/bin/sh");
-        shell.args(["-c", &script, "after-stop"]).arg(marker);
+        shell.args(["-c", &script, "after-stop"]).arg(&marker);
         if let Some((code, status)) = ending {
             shell.env("EXIT_CODE", code).env("EXIT_STATUS", status);
         }
         let ran = stdout(shell.output().unwrap());
         assert_eq!(ran, expected, "{ready} {ending:?}");
+        assert!(!marker.exists(), "the next run would count as ready");
     }
 }

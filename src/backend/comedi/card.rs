@@ -1,44 +1,39 @@
 //! A card that is open through Comedi.
 
-use std::{io, thread, time::Duration};
-
-use super::node::{Node, Survey};
+use super::{connection::Connection, node::CHANNELS};
 use crate::{
-    backend::{host::Host, role::Role},
-    card::{Address, Spec},
-    chip::{Direction, Mode, Port},
-    error::{Error, Result, bail, error},
+    backend::role::Role,
+    card::{Address, Bus, Spec},
+    chip::{Mode, Port},
+    error::{Result, bail},
     sys::comedi::Instruction,
 };
 
-/// The first channel of each group that has one direction: A, B, and the halves of C.
+/// The first channel of each group that has one direction on an 8255: A, B, and the halves of C.
 const GROUPS: [u32; 4] = [0, 8, 16, 20];
-/// A daemon that has just died keeps its lock until the kernel has closed its files.
-const LOCK_TRIES: u32 = 50;
-const LOCK_RETRY: Duration = Duration::from_millis(10);
+const PORT_B: u32 = 0xff00;
 
-/// Each call is one system call, but for a set-up, which first asks for the present directions.
+/// A read or a write is one system call.
 pub(crate) struct ComediCard {
-    host: Host,
-    spec: Spec,
-    address: Address,
-    role: Role,
-    /// `None` once Comedi has let go of the card. The next access looks for it again.
-    open: Option<Survey>,
+    connection: Connection,
+    /// Whether it is a catalogue card. Any other may have 24 channels that are no 8255.
+    is_8255: bool,
 }
 
 impl ComediCard {
     /// No pin moves, now or when it is dropped.
     pub(crate) fn open(spec: &Spec, address: &Address, role: Role) -> Result<Self> {
-        let mut card = Self {
-            host: Host::real(),
-            spec: spec.clone(),
-            address: address.clone(),
-            role,
-            open: None,
-        };
-        card.open = Some(card.connect()?);
-        Ok(card)
+        Ok(Self {
+            connection: Connection::open(spec, address, role)?,
+            is_8255: spec.entry().bus != Bus::Comedi,
+        })
+    }
+
+    /// Opens the card again if Comedi has attached it anew. It makes no bus cycle.
+    pub(crate) fn reconnect(&mut self) -> Result<()> {
+        // This only shows whether the node still has the card.
+        let _ = self.output_channels(0);
+        self.connection.reopen_if_lost()
     }
 
     /// Comedi reads all three ports to give one.
@@ -57,7 +52,7 @@ impl ComediCard {
 
     /// Whether Comedi last gave the chip these directions.
     pub(crate) fn has_mode(&mut self, chip: usize, mode: Mode) -> Result<bool> {
-        Ok(self.output_groups(chip)? == output_groups(mode))
+        Ok(self.output_channels(chip)? == outputs_of(mode))
     }
 
     /// Sets the directions and then the outputs. Returns what `probe` read between the two.
@@ -68,57 +63,71 @@ impl ComediCard {
         outputs: [u8; 3],
         probe: Option<Port>,
     ) -> Result<Option<u8>> {
-        let mut list = direction_changes(self.output_groups(chip)?, output_groups(mode));
-        let b = outputs[Port::B.index()];
-        if mode.outputs(Port::B) & !b != 0 {
+        let (present, wanted) = (self.output_channels(chip)?, outputs_of(mode));
+        let write = |mask| Instruction::Bits {
+            mask,
+            bits: channels(outputs) & mask,
+        };
+        let mut write_first = 0;
+        if wanted & PORT_B & !channels(outputs) != 0 {
             // On some chips a mode write leaves port B as it was, and so could drive a pin high.
-            let (mask, bits) = (0xff00, u32::from(b) << 8);
-            list.insert(0, Instruction::Bits { mask, bits });
+            write_first |= PORT_B;
         }
+        if !self.is_8255 {
+            // Other hardware drives every new output at the level that was last written to it.
+            write_first |= wanted & !present;
+        }
+        let mut list = Vec::from_iter((write_first != 0).then_some(write(write_first)));
+        list.extend(direction_changes(present, wanted));
         let probe_at = list.len();
-        list.extend(probe.map(|_| Instruction::Bits { mask: 0, bits: 0 }));
-        let word = |[a, b, c]: [u8; 3]| u32::from_le_bytes([a, b, c, 0]);
-        let mask = word(Port::ALL.map(|port| mode.outputs(port)));
-        let bits = word(outputs) & mask;
-        list.extend((mask != 0).then_some(Instruction::Bits { mask, bits }));
+        list.extend(probe.map(|_| write(0)));
+        list.extend((wanted != 0).then_some(write(wanted)));
         let results = self.run(chip, &list)?;
+        self.direct_remaining_channels(chip, wanted, write(wanted))?;
         Ok(probe.map(|port| port_in(results[probe_at], port)))
     }
 
-    fn output_groups(&mut self, chip: usize) -> Result<[bool; 4]> {
-        let queries = GROUPS.map(|channel| Instruction::IsOutput { channel });
-        let results = self.run(chip, &queries)?;
-        Ok(std::array::from_fn(|group| results[group] == 1))
+    /// On a subdevice with a direction for each pin, turning a group has turned only its first pin.
+    /// This turns the rest, and ends with `write`, since some drivers send directions only then.
+    fn direct_remaining_channels(
+        &mut self,
+        chip: usize,
+        wanted: u32,
+        write: Instruction,
+    ) -> Result<()> {
+        let wrong = self.output_channels(chip)? ^ wanted;
+        if wrong == 0 {
+            return Ok(());
+        }
+        let turns =
+            |mask: u32, wanted| directions((0..CHANNELS).filter(|&each| has(mask, each)), wanted);
+        self.run(chip, &[turns(wrong, wanted), vec![write]].concat())?;
+        let present = self.output_channels(chip)?;
+        if present != wanted {
+            self.run(chip, &[turns(present, 0), vec![write]].concat())?;
+            bail!(
+                Unsupported,
+                "chip {chip} is no 8255, and its driver cannot give its pins these directions, so \
+                 they are all inputs now";
+                "give both halves of port C one direction, or see which pins share one in the \
+                 device's manual"
+            );
+        }
+        Ok(())
     }
 
-    fn connect(&self) -> Result<Survey> {
-        let mut survey = self.host.survey_comedi(&self.spec, &self.address)?;
-        for _ in 0..LOCK_TRIES {
-            // The daemon's loop must not wait.
-            if !survey.locked || self.role == Role::Daemon {
-                break;
-            }
-            thread::sleep(LOCK_RETRY);
-            survey = self.host.survey_comedi(&self.spec, &self.address)?;
-        }
-        if survey.locked {
-            return Err(survey.node.in_use());
-        }
-        if self.role == Role::Daemon {
-            for &subdevice in &survey.subdevices {
-                let locked = survey.device.lock(subdevice);
-                locked.map_err(|cause| failure(&survey.node, cause))?;
-            }
-        }
-        Ok(survey)
+    /// The channels that Comedi takes for outputs, as a mask. It makes no bus cycle.
+    fn output_channels(&mut self, chip: usize) -> Result<u32> {
+        let queries = (0..CHANNELS).map(|channel| Instruction::IsOutput { channel });
+        let results = self.run(chip, &Vec::from_iter(queries))?;
+        let outputs = (0..CHANNELS)
+            .zip(results)
+            .filter(|&(_, result)| result == 1);
+        Ok(outputs.map(|(channel, _)| 1 << channel).sum())
     }
 
     fn run(&mut self, chip: usize, list: &[Instruction]) -> Result<Vec<u32>> {
-        let open = match self.open.take() {
-            Some(open) => open,
-            None => self.connect()?,
-        };
-        let open = self.open.insert(open);
+        let open = self.connection.node()?;
         let Some(&subdevice) = open.subdevices.get(chip) else {
             bail!(Name, "the card has no chip {chip}");
         };
@@ -126,40 +135,42 @@ impl ComediCard {
             Ok(results) => Ok(results),
             Err(cause) => {
                 let gone = cause.raw_os_error() == Some(libc::ENODEV);
-                let error = failure(&open.node, cause);
-                self.open.take_if(|_| gone);
+                let error = open.node.call_failed(cause);
+                if gone {
+                    self.connection.lose(error.clone());
+                }
                 Err(error)
             }
         }
     }
 }
 
-fn failure(node: &Node, cause: io::Error) -> Error {
-    let path = node.path.display();
-    match cause.raw_os_error() {
-        Some(libc::EACCES | libc::EBUSY) => node.in_use(),
-        Some(libc::ENODEV) => error!(
-            Hardware,
-            "Comedi has let go of {path}";
-            "run `sudo dio8255 prepare --force`, then `dio8255 reinit`"
-        ),
-        _ => error!(Hardware, "cannot use {path}: {cause}"; "run `dio8255 doctor`"),
-    }
-    .with_source(cause)
-}
-
 fn port_in(channels: u32, port: Port) -> u8 {
     channels.to_le_bytes()[port.index()]
 }
 
-/// Which of [`GROUPS`] are outputs.
-fn output_groups(mode: Mode) -> [bool; 4] {
-    [
-        mode.outputs(Port::A) != 0,
-        mode.outputs(Port::B) != 0,
-        mode.c_lower == Direction::Output,
-        mode.c_upper == Direction::Output,
-    ]
+/// Ports A, B and C as a mask of channels.
+fn channels([a, b, c]: [u8; 3]) -> u32 {
+    u32::from_le_bytes([a, b, c, 0])
+}
+
+fn outputs_of(mode: Mode) -> u32 {
+    channels(Port::ALL.map(|port| mode.outputs(port)))
+}
+
+fn has(mask: u32, channel: u32) -> bool {
+    mask >> channel & 1 == 1
+}
+
+/// Gives these channels their directions, the inputs first.
+fn directions(channels: impl IntoIterator<Item = u32>, outputs: u32) -> Vec<Instruction> {
+    let mut channels = Vec::from_iter(channels);
+    channels.sort_by_key(|&channel| has(outputs, channel));
+    let turn = |channel| Instruction::Direct {
+        channel,
+        output: has(outputs, channel),
+    };
+    channels.into_iter().map(turn).collect()
 }
 
 /// Comedi turns one group at a time, and each turn is a mode write that takes the outputs low.
@@ -168,20 +179,13 @@ fn output_groups(mode: Mode) -> [bool; 4] {
 /// from ever driving one wire. There is always one, since the chip may have been reset behind
 /// Comedi's back. While the chip has no output they cost nothing, and every input gets one: a
 /// PCM-3724 opens the gates only of ports that were given a direction.
-fn direction_changes(present: [bool; 4], wanted: [bool; 4]) -> Vec<Instruction> {
-    let at_rest = present == [false; 4];
-    let mut groups: Vec<usize> = (0..GROUPS.len())
-        .filter(|&group| at_rest || present[group] != wanted[group])
-        .collect();
+fn direction_changes(present: u32, wanted: u32) -> Vec<Instruction> {
+    let mut groups = GROUPS.to_vec();
+    groups.retain(|&first| present == 0 || has(present ^ wanted, first));
     if groups.is_empty() {
-        groups.push(0);
+        groups.push(GROUPS[0]);
     }
-    groups.sort_by_key(|&group| wanted[group]);
-    let turn = |group: usize| Instruction::Direct {
-        channel: GROUPS[group],
-        output: wanted[group],
-    };
-    groups.into_iter().map(turn).collect()
+    directions(groups, wanted)
 }
 
 #[cfg(test)]
@@ -190,7 +194,7 @@ mod tests {
 
     /// The turns from one mode word to another, as `in8 out0`.
     fn turns(from: u8, to: u8) -> String {
-        let [from, to] = [from, to].map(|word| output_groups(Mode::from_word(word).unwrap()));
+        let [from, to] = [from, to].map(|word| outputs_of(Mode::from_word(word).unwrap()));
         let show = |turn| match turn {
             Instruction::Direct { channel, output } => {
                 format!("{}{channel}", if output { "out" } else { "in" })

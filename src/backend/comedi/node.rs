@@ -13,7 +13,7 @@ use crate::{
 };
 
 const CLASS: &str = "sys/class/comedi";
-const CHANNELS: u32 = 24;
+pub(super) const CHANNELS: u32 = 24;
 const PREPARE: &str = "run `sudo dio8255 prepare`, or start the service";
 
 /// One of Comedi's device nodes.
@@ -70,11 +70,34 @@ impl Node {
             Some(libc::EBUSY) => error!(
                 Owned,
                 "Comedi has another card on {}", self.path.display();
-                "give this one a `device` of its own"
+                "if that comes from a wrong `base` or `model`, stop the service, and run `sudo dio8255 \
+                 prepare --force` and `sudo dio8255 reinit`. Otherwise give this card a `device` of \
+                 its own"
             ),
             _ => Error::io(format_args!("attach {board} to {}", self.name), cause)
                 .with_cure("`sudo dmesg` may say why"),
         })
+    }
+
+    /// Detaches the driver of an ISA card, if there is one. The plain 8255 driver moves no pin.
+    pub(crate) fn detach(&self) -> Result<()> {
+        let detached = self.open()?.detach();
+        detached.map_err(|cause| Error::io(format_args!("detach {}", self.name), cause))
+    }
+
+    /// The error of a call on a node that was open and had its card.
+    pub(super) fn call_failed(&self, cause: io::Error) -> Error {
+        let path = self.path.display();
+        match cause.raw_os_error() {
+            Some(libc::EACCES | libc::EBUSY) => self.in_use(),
+            Some(libc::ENODEV) => error!(
+                Hardware,
+                "Comedi has let go of {path}";
+                "run `sudo dio8255 prepare --force`, then `dio8255 reinit`"
+            ),
+            _ => error!(Hardware, "cannot use {path}: {cause}"; "run `dio8255 doctor`"),
+        }
+        .with_source(cause)
     }
 
     pub(crate) fn in_use(&self) -> Error {
@@ -136,12 +159,6 @@ impl Host {
     pub(crate) fn comedi_of(&self, function: &Function) -> Option<Node> {
         let mut nodes = self.comedi_nodes().into_iter();
         nodes.find(|node| node.slot() == Some(function.slot))
-    }
-
-    /// Whether /proc/ioports shows that Comedi is attached to an ISA card. Only root can tell.
-    pub(crate) fn comedi_has_ports(&self, spec: &Spec) -> bool {
-        let mut boards = isa_boards(spec).into_iter();
-        boards.any(|board| self.has_ports(&board.0, &board.1) == Some(true))
     }
 
     /// Opens a card's node, and checks that it has the card's chips.

@@ -134,3 +134,29 @@ fn a_link_among_the_claims_is_not_followed() {
         assert_eq!(fs::read_dir(elsewhere).unwrap().count(), 0);
     }
 }
+
+#[test]
+fn a_process_that_is_stuck_in_a_claim_holds_up_nobody() {
+    use nix::fcntl::{FcntlArg, fcntl};
+    let machine = Machine::new();
+    machine.take("pc-dio24@0x210", "first").unwrap();
+    machine.write("first/record", "");
+    let path = machine.path("run/dio8255/cards/lock");
+    let stuck = fs::File::options().write(true).open(path).unwrap();
+    let ports_0x210_to_0x217 = libc::flock {
+        l_type: libc::F_WRLCK as _,
+        l_whence: libc::SEEK_SET as _,
+        l_start: 0x210,
+        l_len: 8,
+        l_pid: 0,
+    };
+    fcntl(&stuck, FcntlArg::F_OFD_SETLK(&ports_0x210_to_0x217)).unwrap();
+
+    let rival = machine.take("pc-dio24@0x214", "second");
+    assert_fails(rival, Owned, &["another process is claiming", "fuser"]);
+    machine.take("pc-dio24@0x218", "second").unwrap();
+    machine.take("pci-dio24@03:04.0", "second").unwrap();
+    machine.take("pc-dio24@0x210", "first").unwrap();
+    machine.release("pc-dio24@0x210", "first");
+    machine.check("pc-dio24@0x210", "second").unwrap();
+}

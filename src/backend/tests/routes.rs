@@ -229,3 +229,24 @@ fn a_program_has_its_card_silenced_and_to_itself_until_it_lets_go() {
     drop(driver);
     assert!(open().is_ok());
 }
+
+#[test]
+fn opening_a_card_keeps_power_management_off_it() {
+    let machine = Machine::new();
+    machine.plug(SLOT, PCI_DIO24);
+    machine.write(sysfs(SLOT, "power/control"), "auto\n");
+    machine.write(sysfs(SLOT, "d3cold_allowed"), "1\n");
+    let is_warned_of = || {
+        let address = SLOT.parse().unwrap();
+        let findings = machine.host.diagnose(&spec("pci-dio24"), &address, true);
+        findings.iter().any(|finding| finding.check == "power")
+    };
+    assert!(is_warned_of());
+
+    machine.open("pci-dio24").unwrap();
+    assert_eq!(machine.read(sysfs(SLOT, "power/control")), b"on");
+    assert_eq!(machine.read(sysfs(SLOT, "d3cold_allowed")), b"0");
+    // As powertop does.
+    machine.write(sysfs(SLOT, "power/control"), "auto\n");
+    assert!(!is_warned_of());
+}

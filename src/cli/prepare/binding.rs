@@ -53,22 +53,27 @@ pub(super) fn check_release(function: &Function, proc: &Path) -> Result<()> {
         );
     };
     let node = format!("/dev/{}", device.file_name().unwrap_or_default().display());
-    let is_node = |target: &str| match target.strip_prefix(&node) {
+    if let Some(process) = user_of(&node, proc) {
+        bail!(
+            Owned,
+            "process {process} is using {slot} through Comedi's {driver}, as {node}";
+            "stop it, or take the card out of the file"
+        );
+    }
+    Ok(())
+}
+
+/// The pid of a process that has a Comedi node open, for an error message.
+pub(super) fn user_of(node: &str, proc: &Path) -> Option<String> {
+    let is_node = |target: &str| match target.strip_prefix(node) {
         Some(rest) => rest.is_empty() || rest.starts_with("_subd"),
         None => false,
     };
-    for process in entries(proc) {
+    let user = entries(proc).find(|process| {
         let mut open = entries(&process.join("fd")).filter_map(|fd| fs::read_link(fd).ok());
-        if open.any(|target| target.to_str().is_some_and(is_node)) {
-            bail!(
-                Owned,
-                "process {} is using {slot} through Comedi's {driver}, as {node}",
-                process.file_name().unwrap_or_default().display();
-                "stop it, or take the card out of the file"
-            );
-        }
-    }
-    Ok(())
+        open.any(|target| target.to_str().is_some_and(is_node))
+    });
+    Some(user?.file_name()?.display().to_string())
 }
 
 pub(super) fn unbind(function: &Function) -> Result<()> {

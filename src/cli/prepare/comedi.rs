@@ -2,9 +2,10 @@
 
 use std::path::Path;
 
-use super::binding;
-use crate::backend::{Function, Host, Node};
-use crate::card::{Backend, Spec};
+use super::access::Grantee;
+use super::{binding, is_set_up};
+use crate::backend::{Function, Host, Node, Ownership};
+use crate::card::{Address, Backend, Model, Spec};
 use crate::error::{Result, bail, error};
 
 /// Where an ISA card goes if the file does not say.
@@ -32,8 +33,20 @@ pub(super) fn bind(host: &Host, spec: &Spec, function: &Function) -> Result<Node
     node.ok_or_else(|| error!(Io, "no driver of Comedi's took {slot}"; "`sudo dmesg` may say why"))
 }
 
-/// Attaches an ISA card, as `comedi_config` would.
-pub(super) fn attach(host: &Host, spec: &Spec, isa_nodes: u32) -> Result<Node> {
+/// Has Comedi attach a PCI card anew, which is the only time that it opens the card's bridge.
+fn rebind(host: &Host, spec: &Spec, function: &Function) -> Result<Node> {
+    binding::unbind(function)?;
+    bind(host, spec, function)
+}
+
+/// Attaches an ISA card, as `comedi_config` would. What its node has is detached first, if
+/// `may_replace` allows that and no program uses it.
+pub(super) fn attach(
+    host: &Host,
+    spec: &Spec,
+    isa_nodes: u32,
+    may_replace: impl Fn(&Node) -> bool,
+) -> Result<Node> {
     let Some(attachment) = spec.attachment() else {
         bail!(Unsupported, "Comedi has no driver for a {}", spec.model());
     };
@@ -50,6 +63,31 @@ pub(super) fn attach(host: &Host, spec: &Spec, isa_nodes: u32) -> Result<Node> {
         );
     };
     binding::modprobe(&[attachment.module])?;
+    if may_replace(&node) {
+        let path = node.path.display().to_string();
+        if let Some(process) = binding::user_of(&path, Path::new("/proc")) {
+            bail!(Owned, "process {process} is using the card that Comedi has on {path}"; "stop it");
+        }
+        node.detach()?;
+    }
     node.attach(&attachment)?;
     Ok(node)
+}
+
+/// Reopens the bridges of this run directory's cards after a suspend, since Comedi's drivers have no
+/// code for waking up. It needs no config file, which may be half edited.
+pub(super) fn resume(host: &Host, run_dir: &Path) -> Result<()> {
+    let (grantee, mut outcome) = (Grantee::service_user()?, Ok(()));
+    for function in host.functions() {
+        let model = Model::with_id(function.id).find(|model| !model.open.is_empty());
+        let Some(model) = model.filter(|_| host.comedi_of(&function).is_some()) else {
+            continue;
+        };
+        let (spec, address) = (Spec::parse(model.key)?, Address::Pci(function.slot));
+        if is_set_up(&spec, &address) && Ownership::check(&spec, &address, run_dir).is_ok() {
+            let node = rebind(host, &spec, &function);
+            outcome = outcome.and(node.and_then(|node| grantee.grant(&node.path)));
+        }
+    }
+    outcome
 }

@@ -18,7 +18,7 @@ use crate::backend::{Function, Host, IRQ_DRIVER, Node, Ownership, UIO_DRIVER, VF
 use crate::card::{Address, Backend, Spec};
 use crate::client::Socket;
 use crate::config::Config;
-use crate::error::{Result, bail};
+use crate::error::{ErrorKind, Result, bail};
 use crate::protocol::Access;
 use access::Grantee;
 
@@ -33,7 +33,8 @@ use access::Grantee;
   sudo dio8255 prepare
   sudo dio8255 prepare --undo")]
 pub(super) struct Args {
-    /// Bind a card that is set up to VFIO or Comedi, although that resets it
+    /// Bind an initialized card to VFIO or Comedi, although that resets it, and replace an ISA card
+    /// that Comedi has at a wrong base
     #[arg(long)]
     force: bool,
     /// Do nothing and exit 0 if the file is missing or bad, so that `serve` reports it
@@ -45,6 +46,10 @@ pub(super) struct Args {
     /// Give every card back to root and to the kernel's drivers; needs no file
     #[arg(long, conflicts_with_all = ["force", "ignore_bad_config"])]
     undo: bool,
+    /// Have Comedi attach the NI cards in use anew, as the sleep hook does on waking; it makes their
+    /// pins inputs
+    #[arg(long, conflicts_with_all = ["force", "ignore_bad_config", "reserve", "undo"])]
+    resume: bool,
 }
 
 pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
@@ -57,6 +62,8 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     let host = Host::real();
     let done = if args.undo {
         undo(&host, options)
+    } else if args.resume {
+        comedi::resume(&host, options.dir()?.path())
     } else if args.reserve {
         load(options).and_then(|file| reserve(&host, &file))
     } else {
@@ -131,10 +138,11 @@ fn prepare(host: &Host, config: &Config, force: bool, options: &Options) -> Resu
     // Of those the ISA cards are first, since only the first loading can make nodes for them.
     cards.sort_by_key(|card| card.uses_comedi().then_some(card.function.is_some()));
     let isa_nodes = comedi::isa_nodes(cards.iter().map(|card| card.spec));
+    let may_replace = |node: &Node| force && !cards.iter().any(|card| card.is_on(host, node));
     for card in &cards {
         let report = |change: String| report(options, &card.address, change);
         let ready = if card.uses_comedi() {
-            let node = card.leave_with_comedi(host, isa_nodes, report);
+            let node = card.leave_with_comedi(host, isa_nodes, may_replace, report);
             node.and_then(|node| grantee.grant(&node.path))
         } else {
             let function = card.bind(host, report);
@@ -162,6 +170,11 @@ fn load_isa_interrupts(host: &Host, cards: &[Card<'_>]) {
     }
 }
 
+/// To a stranger, a card that has been initialized is taken.
+fn is_set_up(spec: &Spec, address: &Address) -> bool {
+    Ownership::check(spec, address, Path::new("/")).is_err()
+}
+
 impl Card<'_> {
     fn uses_vfio(&self, host: &Host) -> bool {
         host.planned_route(self.spec, self.function.as_ref()) == Backend::Vfio
@@ -176,14 +189,16 @@ impl Card<'_> {
         match (&self.function, &self.address) {
             _ if !self.uses_comedi() => false,
             (Some(function), _) => host.comedi_of(function).is_none(),
-            (None, Address::Isa(_)) => !host.comedi_has_ports(self.spec),
+            (None, Address::Isa(_)) => (host.survey_comedi(self.spec, &self.address))
+                .is_err_and(|missing| missing.kind() == ErrorKind::Io),
             (None, _) => false,
         }
     }
 
-    /// To a stranger, a card that has been set up is taken.
-    fn is_set_up(&self) -> bool {
-        Ownership::check(self.spec, &self.address, Path::new("/")).is_err()
+    /// Whether Comedi has the card on this node.
+    fn is_on(&self, host: &Host, node: &Node) -> bool {
+        let survey = || host.survey_comedi(self.spec, &self.address);
+        self.uses_comedi() && survey().is_ok_and(|survey| survey.node.path == node.path)
     }
 
     fn check(&self, host: &Host, run_dir: &Path, force: bool) -> Result<()> {
@@ -203,7 +218,7 @@ impl Card<'_> {
             (_, true) => "Comedi",
             _ => return Ok(()),
         };
-        if !force && self.is_set_up() {
+        if !force && is_set_up(self.spec, &self.address) {
             bail!(
                 WouldMove,
                 "binding it to {driver} would drop its outputs";
@@ -218,13 +233,14 @@ impl Card<'_> {
         &self,
         host: &Host,
         isa_nodes: u32,
+        may_replace: impl Fn(&Node) -> bool,
         report: impl Fn(String) -> Result<()>,
     ) -> Result<Node> {
         // A module that was loaded for another card may have taken this one too.
         if self.awaits_comedi(host) {
             let node = match &self.function {
                 Some(function) => comedi::bind(host, self.spec, function)?,
-                None => comedi::attach(host, self.spec, isa_nodes)?,
+                None => comedi::attach(host, self.spec, isa_nodes, may_replace)?,
             };
             report(format!("given to Comedi, as {}", node.path.display()))?;
         }
@@ -253,6 +269,7 @@ impl Card<'_> {
         };
 
         binding::reserve(function)?;
+        function.keep_powered()?;
         let mut bound = function.driver.as_deref();
         let in_the_way =
             |driver: &&str| function.foreign_driver().is_some() || (vfio && *driver != VFIO_DRIVER);

@@ -28,6 +28,15 @@ fn rights(site: &Site) {
         guest.ok("systemctl reload dio8255; dio8255 set fan=on");
         assert_eq!(site.pci.port(0, A), 0xfe);
     });
+    guest.check("power management is kept off a card", || {
+        site.reset(CONFIG);
+        let settings = guest.ok(&format!(
+            "cd {}; echo auto >power/control; echo 1 >d3cold_allowed
+             systemctl start dio8255; cat power/control d3cold_allowed",
+            site.sysfs(&site.pci)
+        ));
+        assert_eq!(settings, "on\n0");
+    });
     guest.check("doctor finds a file that the service cannot read", || {
         site.reset(CONFIG);
         let report = guest.sh(&format!("chmod 600 {CONFIG_PATH}; dio8255 doctor"));

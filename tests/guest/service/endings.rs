@@ -1,4 +1,4 @@
-//! What the pins do when the service restarts, reloads, stops, dies, fails to start or sleeps.
+//! What the pins do when the service restarts, reloads, stops, dies or fails to start.
 
 use super::{ALL_ON, CONFIG, CONFIG_PATH, ON, SAFE, Site, assert_has};
 use crate::rig::{A, Card};
@@ -7,7 +7,6 @@ pub fn check(site: &Site) {
     orderly(site);
     sudden(site);
     failed_starts(site);
-    sleep(site);
 }
 
 fn orderly(site: &Site) {
@@ -106,44 +105,5 @@ fn failed_starts(site: &Site) {
         guest.ok(&format!("kill {pid}"));
         guest.await_ok(&format!("[ ! -e /proc/{pid} ]"));
         assert_eq!((started, moves), (1, [0; 3]));
-    });
-}
-
-/// systemd's own targets run. Only the kernel's suspend is replaced, by a wait for the test.
-fn sleep(site: &Site) {
-    let guest = &site.guest;
-    // Returns port A of each card as it was during sleep.
-    let suspend = || {
-        guest.ok("systemctl start --no-block suspend.target; cat /run/asleep");
-        let asleep = site.named().map(|card| card.port(0, A));
-        site.named().into_iter().for_each(Card::power_cycle);
-        site.forget();
-        guest.ok("echo >/run/wake");
-        guest.await_ok(
-            "[ $(systemctl is-active dio8255-sleep) = inactive ]; [ -z \"$(systemctl list-jobs -q)\" ]",
-        );
-        asleep
-    };
-    let config = format!(
-        "{CONFIG}heater = {{ pin = 'isa:A2', direction = 'output', active_low = true, \
-         initial = 'on', safe = 'off' }}\n"
-    );
-    guest.check("sleep takes the safe states; waking sets cards up", || {
-        guest.write(
-            "/run/systemd/system/systemd-suspend.service.d/test.conf",
-            "[Service]\nExecStart=\nExecStart=sh -c 'echo >/run/asleep; cat /run/wake'\n",
-        );
-        guest.ok("mkfifo /run/asleep /run/wake; systemctl daemon-reload");
-        site.reset(&config);
-        guest.ok(&format!("systemctl start dio8255; {ALL_ON}"));
-        assert_eq!(suspend(), [SAFE; 3]);
-        assert_eq!(site.isa.port(0, A), 0xfb);
-        guest.ok("dio8255 set horn=on");
-        assert_eq!(site.mapped.port(0, A), 0xfe);
-    });
-    guest.check("waking does not undo a stop", || {
-        guest.ok("systemctl stop dio8255");
-        suspend();
-        assert_eq!(site.named().map(Card::take_trace), ["", "", ""]);
     });
 }

@@ -7,6 +7,7 @@ mod cards;
 mod endings;
 mod monitoring;
 mod package;
+mod sleep;
 mod units;
 
 use std::path::{Path, PathBuf};
@@ -214,6 +215,7 @@ fn the_package_serves_a_site_from_installation_to_purge() {
     units::check(&site);
     monitoring::check(&site);
     endings::check(&site);
+    sleep::check(&site);
     cards::check(&site);
     package::upgrade(&site);
     package::remove(&site);

@@ -84,9 +84,13 @@ pub fn check(site: &Site) {
                 )
             };
             guest.await_ok(&has("dio8255_up 1"));
+            let link = format!("stat -c '%i %z' {COLLECTOR}/dio8255.prom");
+            let first_link = guest.ok(&link);
             guest.ok("systemctl stop dio8255");
             guest.await_ok(&has("dio8255_up 0"));
-            guest.ok("systemctl stop dio8255-metrics.timer dio8255-metrics.service");
+            guest.ok("systemctl start dio8255-metrics.service
+                 systemctl stop dio8255-metrics.timer dio8255-metrics.service");
+            assert_eq!(guest.ok(&link), first_link, "each run wrote to /var");
             assert_has(
                 &guest.sh(&monitor("dio8255 health")).stdout,
                 "CRITICAL: no daemon",

@@ -1,0 +1,129 @@
+//! The open node of a card, and finding the card again after Comedi has let go of it.
+//!
+//! Opening a node waits while any other program is in a call on it, and finding an ISA card opens
+//! every node that could be it. So a daemon searches on a thread, and at a limited rate.
+
+use std::{
+    sync::mpsc::{self, Receiver, TryRecvError},
+    thread,
+    time::{Duration, Instant},
+};
+
+use super::node::Survey;
+use crate::{
+    backend::{host::Host, role::Role},
+    card::{Address, Spec},
+    error::{Error, Result},
+    sys::process::{set_priority, spawn_helper},
+};
+
+/// A daemon that has just died keeps its lock until the kernel has closed its files.
+const LOCK_TRIES: u32 = 50;
+const LOCK_RETRY: Duration = Duration::from_millis(10);
+/// The shortest time between two of a daemon's searches for a card that has gone.
+const SEARCH_INTERVAL: Duration = Duration::from_millis(100);
+
+/// What it takes to find and open a card.
+#[derive(Clone)]
+struct Target {
+    spec: Spec,
+    address: Address,
+    role: Role,
+}
+
+pub(super) struct Connection {
+    target: Target,
+    /// The open node, or why there is none.
+    node: Result<Survey>,
+    /// The result of a search that is under way.
+    search: Option<Receiver<Result<Survey>>>,
+    next_search: Instant,
+}
+
+impl Target {
+    fn open(&self) -> Result<Survey> {
+        let survey = || Host::real().survey_comedi(&self.spec, &self.address);
+        let mut found = survey()?;
+        for _ in 0..LOCK_TRIES {
+            if !found.locked || self.role == Role::Daemon {
+                break;
+            }
+            thread::sleep(LOCK_RETRY);
+            found = survey()?;
+        }
+        if found.locked {
+            return Err(found.node.in_use());
+        }
+        if self.role == Role::Daemon {
+            for &subdevice in &found.subdevices {
+                let locked = found.device.lock(subdevice);
+                locked.map_err(|cause| found.node.call_failed(cause))?;
+            }
+        }
+        Ok(found)
+    }
+}
+
+impl Connection {
+    pub(super) fn open(spec: &Spec, address: &Address, role: Role) -> Result<Self> {
+        let target = Target {
+            spec: spec.clone(),
+            address: address.clone(),
+            role,
+        };
+        Ok(Self {
+            node: Ok(target.open()?),
+            target,
+            search: None,
+            next_search: Instant::now(),
+        })
+    }
+
+    /// The open node. If the card has gone, a daemon gets the last error at once.
+    pub(super) fn node(&mut self) -> Result<&Survey> {
+        match self.target.role {
+            _ if self.node.is_ok() => {}
+            Role::Direct => self.node = self.target.open(),
+            Role::Daemon => self.search_in_background(),
+        }
+        self.node.as_ref().map_err(Error::clone)
+    }
+
+    /// Closes the node, because Comedi has let go of the card.
+    pub(super) fn lose(&mut self, cause: Error) {
+        self.node = Err(cause);
+    }
+
+    /// Finds a card that has gone, and waits for the result. Only initialization does this.
+    pub(super) fn reopen_if_lost(&mut self) -> Result<()> {
+        // A search that succeeds holds the lock, which would shut a second one out.
+        if let Some(result) = self.search.take().and_then(|search| search.recv().ok()) {
+            self.node = result;
+        }
+        if self.node.is_err() {
+            self.node = self.target.open();
+        }
+        self.node.as_ref().map(drop).map_err(Error::clone)
+    }
+
+    fn search_in_background(&mut self) {
+        match self.search.as_ref().map(Receiver::try_recv) {
+            Some(Err(TryRecvError::Empty)) => return,
+            Some(Ok(result)) => self.node = result,
+            Some(Err(TryRecvError::Disconnected)) | None => {}
+        }
+        self.search = None;
+        if self.node.is_ok() || Instant::now() < self.next_search {
+            return;
+        }
+        self.next_search = Instant::now() + SEARCH_INTERVAL;
+        let ((sender, receiver), target) = (mpsc::channel(), self.target.clone());
+        let started = spawn_helper("comedi", move || {
+            // At the daemon's real-time priority, this would keep its loop off the processor.
+            let _ = set_priority(None);
+            // Nobody listens if the card has been closed meanwhile.
+            let _ = sender.send(target.open());
+        });
+        self.search = started.is_ok().then_some(receiver);
+    }
+}
