@@ -136,7 +136,7 @@ impl FileReading {
 }
 
 fn too_slow(source: &Source) -> Error {
-    error!(Io, "reading {source} takes too long"; "check the file system that it is on")
+    error!(Io, "reading {source} takes too long"; "check the file system that it is on, and any Comedi device that it names")
 }
 
 /// What to do once the file has been read.

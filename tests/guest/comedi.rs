@@ -103,7 +103,7 @@ fn we_find_the_chips_where_comedi_does() {
             assert!(missing.is_empty(), "not in our catalogue: {missing:04x?}");
         },
     );
-    crate::through_comedi::device_that_is_no_8255(&guest);
+    crate::through_comedi::device_that_is_no_8255(&guest, &isa);
 }
 
 fn isa_agrees(guest: &Guest, card: &Card) {

@@ -177,7 +177,8 @@ fn multifunction_card(guest: &Guest, card: &Card) {
 }
 
 /// Checks for a guest without lockdown, which alone can load the unsigned module `per_pin_dio`.
-pub fn device_that_is_no_8255(guest: &Guest) {
+/// `isa` is a card at 0x300.
+pub fn device_that_is_no_8255(guest: &Guest, isa: &Card) {
     let mask = |name: &str| -> u32 {
         let text = guest.ok(&format!("cat /sys/module/per_pin_dio/parameters/{name}"));
         text.parse().unwrap()
@@ -197,7 +198,7 @@ pub fn device_that_is_no_8255(guest: &Guest) {
         // Port A and the upper half of port C. No other relay clicked on the way.
         assert_eq!(mask("outputs"), 0xf0_00ff);
         assert_eq!((mask("levels"), mask("were_low")), (0xbf_ffdf, 0x40_0020));
-        guest.ok("dio8255 mode B=out; dio8255 set B3=0; dio8255 test pump=on");
+        guest.ok("dio8255 mode B=out --force; dio8255 set B3=0; dio8255 test pump=on");
         assert_eq!((mask("outputs"), mask("levels")), (0xf0_ffff, 0xbf_f7df));
         guest.ok("dio8255 reinit");
         assert_eq!((mask("outputs"), mask("levels")), (0xf0_00ff, 0xff_ffff));
@@ -206,5 +207,26 @@ pub fn device_that_is_no_8255(guest: &Guest) {
         guest.ok("echo 8 >/sys/module/per_pin_dio/parameters/group");
         assert_has(&guest.fails(3, "dio8255 reinit"), "no 8255");
         assert_eq!(mask("outputs"), 0);
+    });
+    guest.check("a reload that adds a stuck device delays no timer", || {
+        guest.start_afresh();
+        let node = guest.ok("echo /dev/$(ls /sys/devices/per_pin_dio/comedi)");
+        let config = "card.isa = { model = 'pc-dio24', base = 0x300 }
+            line.pump = { pin = 'isa:A0', direction = 'output', active_low = true }\n";
+        guest.write(FILE, config);
+        serve(guest, "");
+        let usb = format!("card.usb = {{ model = 'comedi', device = '{node}' }}");
+        guest.write(FILE, &format!("{config}{usb}"));
+        let stuck = "/sys/module/per_pin_dio/parameters/stuck";
+        guest.ok(&format!(
+            "echo 1 >{stuck}; reference get {node} 0 0 >/dev/null &
+             until grep -q msleep /proc/$!/stack; do sleep 0.1; done
+             dio8255 pulse --detach pump 2s"
+        ));
+        assert_has(&guest.fails(4, "dio8255 reload"), "takes too long");
+        assert_eq!(isa.port(0, A), 0xff);
+        guest.ok(&format!(
+            "echo 0 >{stuck}; dio8255 reload; dio8255 get usb:A"
+        ));
     });
 }

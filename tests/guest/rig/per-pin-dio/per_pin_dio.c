@@ -6,6 +6,7 @@
  * reaches no hardware: the pins are pulled up, and a test sees them in the module's parameters.
  */
 #include <linux/comedi/comedidev.h>
+#include <linux/delay.h>
 #include <linux/device.h>
 #include <linux/module.h>
 
@@ -20,6 +21,9 @@ static unsigned int outputs, levels = ALL_PINS, were_low;
 module_param(outputs, uint, 0444);
 module_param(levels, uint, 0444);
 module_param(were_low, uint, 0444);
+/* While this is set, a read or write hangs, as on a USB device that has stopped answering. */
+static bool stuck;
+module_param(stuck, bool, 0644);
 
 static struct device *hardware;
 
@@ -43,6 +47,8 @@ static int set_direction(struct comedi_device *dev, struct comedi_subdevice *s,
 static int write_and_read(struct comedi_device *dev, struct comedi_subdevice *s,
 			  struct comedi_insn *insn, unsigned int *data)
 {
+	while (READ_ONCE(stuck))
+		msleep(20);
 	comedi_dio_update_state(s, data);
 	update_pins(s);
 	data[1] = levels;
