@@ -1,14 +1,22 @@
 //! Decides whether today's output keeps all of an older one: it may add, but not change or drop.
 
-use std::fmt;
-
 use serde_json::Value;
 
 use crate::REWORDED;
 use crate::common::{Outcome, Rig};
 
 /// Members whose values differ from run to run. Only their types are compared.
-const UNSTEADY: [&str; 5] = ["daemon", "monotonic_ns", "overruns", "time", "version"];
+const UNSTEADY: &[&str] = &[
+    "daemon",
+    "missed_scans",
+    "monotonic_ns",
+    "overruns",
+    "recent_overruns",
+    "recent_scans",
+    "revision",
+    "time",
+    "version",
+];
 
 /// What an output may gain.
 #[derive(Clone, Copy, PartialEq)]
@@ -35,12 +43,6 @@ impl From<Outcome> for Output {
     }
 }
 
-impl fmt::Display for Output {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "{}{}(exit {})", self.stdout, self.stderr, self.code)
-    }
-}
-
 impl Output {
     /// Takes out what differs from run to run: the directory, pids, times and the version.
     pub fn steady(self, rig: &Rig) -> Self {
@@ -48,13 +50,48 @@ impl Output {
         let steady = |text: &str| {
             let reword = |text: String, (old, new): &(&str, &str)| text.replace(old, new);
             let text = REWORDED.iter().fold(text.replace(&directory, ""), reword);
-            text.split_inclusive('\n').map(steady_line).collect()
+            let lines = text.split_inclusive('\n');
+            let lines = lines.filter(|line| !line.contains("warning: scans were missed"));
+            lines.map(steady_line).collect()
         };
         Self {
             code: self.code,
             stdout: steady(&self.stdout),
             stderr: steady(&self.stderr),
         }
+    }
+
+    /// The lines that only one of the two has. Each value in a JSON object counts as a line.
+    pub fn difference_from(&self, old: &Self) -> String {
+        let (old, new) = (old.flattened(), self.flattened());
+        let only = |sign: char, these: &[String], others: &[String]| -> String {
+            let lines = these.iter().filter(|line| !others.contains(line));
+            lines.map(|line| format!("{sign} {line}\n")).collect()
+        };
+        match only('-', &old, &new) + &only('+', &new, &old) {
+            none if none.is_empty() => format!("- {old:?}\n+ {new:?}\n"),
+            difference => difference,
+        }
+    }
+
+    fn flattened(&self) -> Vec<String> {
+        fn flatten(path: &str, value: &Value) -> Vec<String> {
+            match value {
+                Value::Object(members) => (members.iter())
+                    .flat_map(|(key, value)| flatten(&format!("{path}.{key}"), value))
+                    .collect(),
+                Value::Array(items) => (items.iter().enumerate())
+                    .flat_map(|(at, value)| flatten(&format!("{path}[{at}]"), value))
+                    .collect(),
+                _ => vec![format!("{path} = {value}")],
+            }
+        }
+        let lines = self.stdout.lines().chain(self.stderr.lines());
+        let lines = lines.flat_map(|line| match line.parse() {
+            Ok(object @ Value::Object(_)) => flatten("", &object),
+            _ => vec![line.to_owned()],
+        });
+        lines.chain([format!("(exit {})", self.code)]).collect()
     }
 
     pub fn keeps(&self, old: &Self, growth: Growth) -> bool {
@@ -117,7 +154,10 @@ fn steady_json(value: &mut Value) {
         Value::Object(members) => {
             for (key, member) in members {
                 match (key.as_str(), &*member) {
-                    ("remaining_ms", Value::Number(ms)) => {
+                    (
+                        "remaining_ms" | "on_time_ms" | "on_time_since_boot_ms",
+                        Value::Number(ms),
+                    ) => {
                         *member = half_hours(ms.as_u64().unwrap() / 1000).into();
                     }
                     (key, Value::Number(_)) if UNSTEADY.contains(&key) => *member = 0.into(),
@@ -146,6 +186,10 @@ fn steady_text(text: &str) -> String {
         let rest = rest.to_owned();
         match (words[last].as_str(), number, minutes) {
             ("pid", Some(_), _) => words[at] = format!("N{rest}"),
+            // An on-time, as hours, minutes and seconds.
+            (_, Some(hours), _) if rest.trim_end().len() == 6 && rest.matches(':').count() == 2 => {
+                words[at] = format!("{hours}{}:SS{}", &rest[..3], &rest[6..]);
+            }
             // The overruns follow the interrupt's state.
             ("off", Some(_), _) if is_card_row => words[at] = format!("N{rest}"),
             (_, Some(seconds), Some(Ok(minutes))) if rest.starts_with('s') => {

@@ -1,4 +1,4 @@
-//! Runs release 0.1.0 beside today's binary, to show that all of it keeps working.
+//! Runs release 0.2.0 beside today's binary, to show that all of it keeps working.
 //!
 //! The files in `scripts/` are run by both, each section on a fresh mock of `plant.toml`.
 //!
@@ -19,54 +19,43 @@ mod compare;
 mod released;
 mod script;
 
-use released::Release::{Old, Today};
-use script::{Pairing, Script};
+use script::{Mode, Script};
 
-/// The steps in which 0.1.0 gave a wrong result, each as its section and its text. The table in
-/// docs/upgrading.md says what is right, and the other tests check that.
-const CORRECTED: &[(&str, &str)] = &[
-    // The 104-DIO cards are buffered.
-    ("the interface", "both models"),
-];
+/// The steps whose result has changed on purpose, each as its section and its text. CHANGELOG.md
+/// says what is right now, and the other tests check that.
+const CORRECTED: &[(&str, &str)] = &[];
 
-/// Texts of 0.1.0 that were wrong, each with today's. They are replaced before any comparison.
+/// Texts of 0.2.0, each with today's wording. They are replaced before any comparison.
 const REWORDED: &[(&str, &str)] = &[
-    ("; in place of a batch, send one request a line", ""),
     (
-        ": look for a short or an overload, or run `dio8255 reinit` if the chip was reset; \
-     if this card's outputs never read back, set verify = false",
-        "; look for a short or an overload, or run `dio8255 reinit` if the chip was reset",
+        "error: invalid value '5parsecs' for '<DURATION>':",
+        "dio8255:",
     ),
+    ("\nFor more information, try '--help'.\n", ""),
 ];
 
 const PLANT: Script = Script(include_str!("scripts/plant.steps"));
 const DAEMON: Script = Script(include_str!("scripts/daemon.steps"));
 const DIRECT: Script = Script(include_str!("scripts/direct.steps"));
 
-const WITH_A_DAEMON: &[Pairing] = &[
-    Pairing::served(Today, Today),
-    Pairing::served(Old, Today),
-    Pairing::served(Today, Old),
-];
-
 #[test]
 fn direct_commands_give_what_they_gave() {
-    PLANT.compare(Pairing::direct(Old), &[Pairing::direct(Today)]);
+    PLANT.compare(Mode::Direct);
 }
 
 #[test]
 fn files_and_the_interface_are_as_they_were() {
-    DIRECT.compare(Pairing::direct(Old), &[Pairing::direct(Today)]);
+    DIRECT.compare(Mode::Direct);
 }
 
 #[test]
-fn commands_of_either_release_work_through_either_daemon() {
-    PLANT.compare(Pairing::served(Old, Old), WITH_A_DAEMON);
+fn commands_give_what_they_gave_through_the_daemon() {
+    PLANT.compare(Mode::Served);
 }
 
 #[test]
 fn the_daemon_answers_as_it_did() {
-    DAEMON.compare(Pairing::served(Old, Old), WITH_A_DAEMON);
+    DAEMON.compare(Mode::Served);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Builds release 0.1.0 from the git history, once.
+//! Builds release 0.2.0 from the git history, once.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -10,7 +10,7 @@ use nix::fcntl::{Flock, FlockArg};
 
 use crate::common::{BINARY, Rig};
 
-const COMMIT: &str = "930c472eadcba3bb42e856cf774a7b7df16676fd";
+const COMMIT: &str = "fe1fd9330490980a20cd9d230c4bc15feacd0994";
 
 #[derive(Clone, Copy, Debug)]
 pub enum Release {
@@ -44,7 +44,7 @@ impl Release {
 }
 
 fn build() -> PathBuf {
-    let cache = Path::new(env!("CARGO_TARGET_TMPDIR")).join("0.1.0");
+    let cache = Path::new(env!("CARGO_TARGET_TMPDIR")).join("0.2.0");
     let (binary, work) = (cache.join("dio8255"), cache.join("work"));
     fs::create_dir_all(&cache).unwrap();
     let _lock = Flock::lock(File::open(&cache).unwrap(), FlockArg::LockExclusive).unwrap();
@@ -60,7 +60,7 @@ fn build() -> PathBuf {
         .output();
     assert!(
         exported.as_ref().is_ok_and(|git| git.status.success()),
-        "there is no git history to build release 0.1.0 from: git cannot export commit {COMMIT}; \
+        "there is no git history to build release 0.2.0 from: git cannot export commit {COMMIT}; \
          run this in a clone of the repository, after `git fetch --unshallow` if it is shallow\n\
          {exported:?}"
     );
@@ -74,5 +74,5 @@ fn build() -> PathBuf {
 
 fn run(command: &mut Command, directory: &Path) {
     let status = command.current_dir(directory).status().unwrap();
-    assert!(status.success(), "cannot build release 0.1.0: {command:?}");
+    assert!(status.success(), "cannot build release 0.2.0: {command:?}");
 }

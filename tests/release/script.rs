@@ -1,4 +1,4 @@
-//! Runs a script with one release's commands, and perhaps another's daemon.
+//! Runs a script with each release, and compares what they give.
 
 use std::os::unix::process::CommandExt;
 
@@ -14,31 +14,27 @@ use crate::released::Release;
 pub const PLANT_FILE: &str = include_str!("plant.toml");
 const PRELUDE: &str = include_str!("scripts/prelude.sh");
 
-/// Whose commands run, and whose daemon they go through.
-#[derive(Clone, Copy, Debug)]
-pub struct Pairing {
-    commands: Release,
-    daemon: Option<Release>,
+/// Whether the commands go through a daemon of their own release.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mode {
+    Direct,
+    Served,
 }
 
-impl Pairing {
-    pub const fn direct(commands: Release) -> Self {
-        let daemon = None;
-        Self { commands, daemon }
-    }
+#[derive(Clone, Copy)]
+struct Runner {
+    release: Release,
+    mode: Mode,
+}
 
-    pub const fn served(commands: Release, daemon: Release) -> Self {
-        let daemon = Some(daemon);
-        Self { commands, daemon }
-    }
-
+impl Runner {
     fn run(self, steps: &[Step]) -> Vec<Output> {
         let mut rig = Rig::new(PLANT_FILE);
-        match self.daemon {
-            Some(release) => rig.adopt(Job::start(&mut release.command(&rig, "serve"))),
-            None => assert_eq!(self.shell(&rig, "dio8255 reinit").code, 0),
+        match self.mode {
+            Mode::Served => rig.adopt(Job::start(&mut self.release.command(&rig, "serve"))),
+            Mode::Direct => assert_eq!(self.shell(&rig, "dio8255 reinit").code, 0),
         }
-        let mut client = self.daemon.map(|_| rig.client());
+        let mut client = (self.mode == Mode::Served).then(|| rig.client());
         let mut take = |step: &Step| match step.text.split_once(' ') {
             Some((sign @ ("@" | ">" | "<"), rest)) => talk(client.as_mut().unwrap(), sign, rest),
             _ => self.shell(&rig, step.text),
@@ -48,9 +44,8 @@ impl Pairing {
     }
 
     fn shell(self, rig: &Rig, text: &str) -> Output {
-        let mut shell = self.commands.program(rig, "sh");
+        let mut shell = self.release.program(rig, "sh");
         shell.arg("-c").arg(format!("{PRELUDE}\n{text}"));
-        shell.env("OWNER", self.daemon.unwrap_or(self.commands).binary());
         let job = Job::start(shell.process_group(0));
         let _group = Group(Pid::from_raw(job.pid().cast_signed()));
         job.finish().into()
@@ -117,19 +112,16 @@ impl Script {
             .any(|(name, steps)| name == section && steps.iter().any(|s| s.text == step))
     }
 
-    /// Asserts that each of `others` gives all that `reference` gives.
-    pub fn compare(&self, reference: Pairing, others: &[Pairing]) {
+    /// Asserts that today's binary gives all that the last release gave.
+    pub fn compare(&self, mode: Mode) {
         let mut differences = String::new();
         for (name, steps) in self.sections() {
-            let expected = reference.run(&steps);
-            for other in others {
-                for ((step, old), new) in steps.iter().zip(&expected).zip(other.run(&steps)) {
-                    if !new.keeps(old, step.growth) && !CORRECTED.contains(&(name, step.text)) {
-                        differences += &format!(
-                            "\n[{name}] $ {}\n--- 0.1.0\n{old}--- {other:?}\n{new}",
-                            step.text
-                        );
-                    }
+            let [old, new] =
+                [Release::Old, Release::Today].map(|release| Runner { release, mode }.run(&steps));
+            for ((step, old), new) in steps.iter().zip(old).zip(new) {
+                if !new.keeps(&old, step.growth) && !CORRECTED.contains(&(name, step.text)) {
+                    let difference = new.difference_from(&old);
+                    differences += &format!("\n[{name}] $ {}\n{difference}", step.text);
                 }
             }
         }

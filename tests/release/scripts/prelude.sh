@@ -1,9 +1,7 @@
 # shellcheck shell=sh
-# What every step may use. `dio8255` is the commands' release.
+# What every step may use. `dio8255` is the release under test.
 
-# The release that owns the run directory's files, which is the daemon's.
-owner() { "$OWNER" "$@"; }
-sim() { owner sim "$@"; }
+sim() { dio8255 sim "$@"; }
 
 # The pin changes and the bus writes since the last call.
 moves() {
