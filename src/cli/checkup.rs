@@ -80,7 +80,11 @@ impl Checkup {
                 card.name, card.recent_overruns, card.recent_scans
             )
         });
-        let warnings = slow.chain(match awaits_reload {
+        let lockouts = status.timers.iter().filter(|timer| timer.kind == "lockout");
+        let lockouts = lockouts.flat_map(|timer| &timer.names).map(|name| {
+            format!("{name} is locked out, since its turn-on was repeated until max_on ended it")
+        });
+        let warnings = lockouts.chain(slow).chain(match awaits_reload {
             Ok(changed) => changed.then(|| NOT_IN_FORCE.to_owned()),
             // That tells nothing of the plant, but only of this account.
             Err(error) if error.kind() == ErrorKind::Permission => None,

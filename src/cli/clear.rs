@@ -6,7 +6,7 @@ use crate::protocol::reply::Done;
 use crate::protocol::request::{self, Look};
 use crate::protocol::{Access, method};
 
-/// Clear the trip of a line's feedback, or of a watchdog
+/// Clear the trip of a line's feedback or of a watchdog, or a max_on lockout
 ///
 /// It turns nothing on. A line whose contact is still closed while it is off trips again, with a
 /// warning.
@@ -14,7 +14,7 @@ use crate::protocol::{Access, method};
 #[command(after_help = "Examples:
   dio8255 clear pump")]
 pub(super) struct Args {
-    /// A line with feedback, or a watchdog
+    /// A line with feedback or max_on, or a watchdog
     name: String,
 }
 

@@ -11,6 +11,8 @@ use super::table::Table;
 use crate::error::{Result, bail, error};
 
 const MAX_GROUPS: usize = 1024;
+/// A relay takes milliseconds to open, and its arc longer to go out.
+const DEFAULT_DEAD_TIME: Duration = Duration::from_millis(100);
 
 impl Config {
     /// `lines` are the lines' tables, in order. Rules name other lines, so all are read by now.
@@ -50,7 +52,7 @@ impl Config {
             lines,
             dead_time: table
                 .duration("dead_time", Duration::ZERO)?
-                .unwrap_or_default(),
+                .unwrap_or(DEFAULT_DEAD_TIME),
         });
         for &line in &interlock.lines {
             let rule = Rule::Interlock(interlock.clone());
@@ -96,7 +98,7 @@ impl Config {
         let (initial, safe) = (line.initial.replace(0), line.safe.replace(0));
         for (key, off) in [
             ("initial", initial == Some(0)),
-            ("safe", safe.unwrap_or(0) == 0),
+            ("safe", safe == Some(0) || !table.has("safe")),
         ] {
             if !off {
                 let refusal = error!(Config, "{what} must have {key} off"; "remove {key}");

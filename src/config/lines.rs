@@ -109,12 +109,16 @@ impl Config {
             Some(Value::Text(text)) if text.eq_ignore_ascii_case("keep") => None,
             Some(value) => Some(accept("initial", value)?),
         };
-        let safe = table.value("safe")?.map(|value| accept("safe", value));
+        let safe = match table.value("safe")? {
+            None => initial.filter(|&initial| output && initial == 0),
+            Some(Value::Text(text)) if text.trim().eq_ignore_ascii_case("hold") => None,
+            Some(value) => Some(accept("safe", value)?),
+        };
         Ok(Line {
             output,
             active_low: table.flag("active_low")?.unwrap_or(false),
             initial,
-            safe: safe.transpose()?,
+            safe,
             rules: Vec::new(),
             heartbeat: table.duration("heartbeat", SHORTEST_HEARTBEAT)?,
             debounce: table

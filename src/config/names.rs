@@ -236,9 +236,11 @@ impl Config {
         watchdog.ok_or_else(|| unknown("watchdog", name, names))
     }
 
-    /// The line with feedback and the watchdog that have this name: one of them, or both.
+    /// The line with feedback or `max_on` and the watchdog that have this name: one, or both.
     pub(crate) fn trips_named(&self, name: &str) -> Result<(Option<LineId>, Option<WatchdogId>)> {
-        let can_trip = |line: &Line| rule::feedback(&line.rules).is_some();
+        let can_trip = |line: &Line| {
+            rule::feedback(&line.rules).is_some() || rule::max_on(&line.rules).is_some()
+        };
         let line = self.line_named(name).filter(|&l| can_trip(&self.lines[l]));
         let watchdog = self.watchdogs.find(|dog| dog.name == name);
         if line.is_some() || watchdog.is_some() {
@@ -247,7 +249,11 @@ impl Config {
         let lines = self.lines.iter().filter(|line| can_trip(line));
         let dogs = self.watchdogs.iter().map(|dog| dog.name.as_str());
         let names = lines.map(|line| &*line.name).chain(dogs);
-        let error = unknown("line with feedback, or watchdog,", name, names.clone());
+        let error = unknown(
+            "line with feedback or max_on, or watchdog,",
+            name,
+            names.clone(),
+        );
         Err(match names.count() {
             0 => error.with_cure("nothing in this configuration can trip"),
             _ => error,

@@ -100,6 +100,14 @@ pub(super) fn read(line: LineId, table: &Table<'_>, lookup: Lookup<'_>) -> Resul
     Ok(rules)
 }
 
+/// The `max_on` among the rules of a line.
+pub(crate) fn max_on(rules: &[Rule]) -> Option<Duration> {
+    rules.iter().find_map(|rule| match rule {
+        Rule::MaxOn(rule) => Some(rule.limit),
+        _ => None,
+    })
+}
+
 /// The `feedback` among the rules of a line.
 pub(crate) fn feedback(rules: &[Rule]) -> Option<Feedback> {
     rules.iter().find_map(|rule| match rule {

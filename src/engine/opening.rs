@@ -108,6 +108,8 @@ fn find(dir: &RunDir, choice: &Choice, file: FileUse) -> Result<Found> {
         }
         Ok(None) => None,
         Err(error) if error.kind() == ErrorKind::Record => Some(error),
+        // Whatever keeps the record from being opened, `safe` must still get through.
+        Err(error) if file == FileUse::ReadIfQuick => Some(error),
         Err(error) => return Err(error),
     };
     match (choice.source(None).and_then(store::load), unreadable) {

@@ -2,6 +2,7 @@
 
 use std::borrow::Borrow;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::peers::{PeerId, Peers, Ticket};
 use super::wish::Style;
@@ -23,6 +24,8 @@ pub(super) struct Order {
     pub trouble: Option<Error>,
     /// The lines that were on when the request came, and that it turns off.
     pub turned_off: Vec<String>,
+    /// The lines that a hold keeps off.
+    pub held_off: Vec<Arc<str>>,
     has_started: bool,
 }
 
@@ -35,6 +38,7 @@ impl Order {
             values,
             trouble: None,
             turned_off: Vec::new(),
+            held_off: Vec::new(),
             has_started: false,
         }
     }
@@ -112,10 +116,13 @@ impl Orders {
         }
     }
 
-    /// Tells a hold's client that one of its lines was turned off early.
+    /// Tells a hold's client that it has lost one of its lines.
     pub(super) fn dropped(&self, job: JobId, name: &str, cause: &str, peers: &mut Peers) {
         if let Some(order) = self.0.get(&job) {
-            let message = format!("{name} was turned off early ({cause})");
+            let message = match order.held_off.iter().any(|line| **line == *name) {
+                true => format!("{name} is no longer held off ({cause})"),
+                false => format!("{name} was turned off early ({cause})"),
+            };
             let names = vec![name.to_owned()];
             peers.notify(order.peer, &Notice::Ended { names, message });
         }

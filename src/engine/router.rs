@@ -231,14 +231,14 @@ impl Engine {
         Ok(status::info(&self.controller))
     }
 
-    /// Clears the trip of a line's feedback, of a watchdog, or of both if they share the name.
+    /// Clears a line's trip and lockout, a watchdog's trip, or both if they share the name.
     fn clear(&mut self, name: &str, who: &Who) -> Result<Done> {
         let (line, watchdog) = self.config().trips_named(name)?;
         self.begin_write()?;
         let plant = &mut self.controller.plant;
         if let Some(line) = line {
             plant.clear_trip(Tripper::Line(line));
-            log::info!("feedback of {name} cleared, for {who}");
+            log::info!("line {name} cleared, for {who}");
         }
         if let Some(watchdog) = watchdog {
             plant.clear_trip(Tripper::Watchdog(watchdog));

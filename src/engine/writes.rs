@@ -52,6 +52,8 @@ impl Engine {
             return self.submit(ticket, wish);
         }
         let (kind, mut order) = (wish.style.kind(), Order::new(ticket, wish.style, values));
+        let now = self.controller.now();
+        self.controller.plant.note_turn_ons(&claims, now);
         if wish.is_only_off(&claims) {
             order.trouble = preflight.clear_offs(&mut self.controller, &mut claims);
         } else {
@@ -65,6 +67,15 @@ impl Engine {
         }
         let who = self.peers.who(ticket.peer);
         let job = self.controller.plant.submit(kind, claims, who);
+        let plant = &self.controller.plant;
+        let kept_off = plant
+            .state()
+            .jobs
+            .get(job)
+            .into_iter()
+            .flat_map(|job| &job.kept_off);
+        let name = |&output| plant.config().output_target(output).label;
+        order.held_off = kept_off.map(name).collect();
         self.orders.add(job, order);
         Ok(())
     }

@@ -308,6 +308,9 @@ impl Plant {
             self.retry_at_once(claim.output);
             if claim.is_off() {
                 offs.push((claim.output, cause.clone()));
+                if let Some(line) = claim.output.line() {
+                    self.end_lockout(line);
+                }
             }
             if claim.is_off() && self.state.chips.value(claim.output) != claim.off {
                 self.add_off(claim.output, claim.off, cause);

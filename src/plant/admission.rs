@@ -54,13 +54,17 @@ impl Plant {
     /// Queues a request that was just admitted, or that only turns outputs off.
     /// [`Plant::next_action`] carries it out.
     pub(crate) fn submit(&mut self, kind: Kind, claims: Vec<Claim>, who: Who) -> JobId {
+        let held_off = |claim: &&Claim| kind == Kind::Hold && claim.is_off();
+        let kept_off = claims.iter().filter(held_off).map(|claim| claim.output);
+        // Nothing says which level of a pin without a line is off.
+        let kept_off = kept_off.filter(|output| output.line().is_some()).collect();
         let id = self.state.jobs.add(Job {
             keeper: self.duty.keeper().unwrap_or(DAEMON),
             who,
             kind,
             phase: Phase::Starting { at: None },
             claims,
-            kept_off: Vec::new(),
+            kept_off,
             dropped: Vec::new(),
         });
         self.freshly_read = Some(id);
@@ -86,7 +90,10 @@ impl Plant {
 
     fn check_room(&self, claims: usize, held: usize) -> Result<()> {
         let (jobs, share) = (&self.state.jobs, if held == 0 { 1 } else { 2 });
-        let claimed: usize = jobs.iter().map(|(_, job)| job.claims.len()).sum();
+        let claimed: usize = jobs
+            .iter()
+            .map(|(_, job)| job.claims.len() + job.kept_off.len())
+            .sum();
         if held >= CLIENT_JOBS
             || jobs.len() >= MAX_JOBS / share
             || claimed + claims > MAX_CLAIMS / share
@@ -102,10 +109,13 @@ impl Plant {
     }
 
     /// Pulses and holds may share an output that they give the same value. A `set` may not take it
-    /// from one, or their end would undo it.
+    /// from one, or their end would undo it. Nothing may turn on a line that is held off.
     pub(super) fn check_other_jobs(&self, kind: Kind, claims: &[Claim]) -> Result<()> {
         for claim in claims.iter().filter(|claim| !claim.is_off()) {
             let name = || self.config().output_target(claim.output).label;
+            if let Some((_, hold)) = self.state.jobs.keeping_off(claim.output).next() {
+                bail!(Busy, "{} is held off by {}", name(), hold.who; "wait for that hold to end");
+            }
             if let Some((job, held)) = self.state.jobs.running_on(claim.output)
                 && (kind == Kind::Set || held.on != claim.on)
             {

@@ -33,8 +33,10 @@ pub(crate) struct Chips {
     pub each: ById<ChipId, ChipState>,
     /// The byte last written to each port, or planned for its set-up.
     pub latches: ById<PortId, u8>,
-    /// The levels at which each port rested before its first initialization in this boot.
-    pub resting: ById<PortId, Option<u8>>,
+    /// For each pin that has been an output in this boot, the level to which it returns while it
+    /// has no line. That is where it rested before it was first driven or, if it has had a line
+    /// since, that line's off level.
+    resting: ById<PortId, Drive>,
 }
 
 impl Chips {
@@ -47,7 +49,7 @@ impl Chips {
                 mode_written: Moment::ZERO,
             }),
             latches: config.for_each_port(0),
-            resting: config.for_each_port(None),
+            resting: config.ports().map(|p| Field::new(p, 0).at(0)).collect(),
             config,
         }
     }
@@ -119,6 +121,33 @@ impl Chips {
     pub(crate) fn changed_by(&self, drive: Drive) -> Field {
         let before = self.latches[drive.field.port];
         Field::new(drive.field.port, before ^ drive.onto(before))
+    }
+
+    /// The resting levels that are known, a port at a time.
+    pub(crate) fn resting_levels(&self) -> impl Iterator<Item = Drive> {
+        let ports = self.resting.iter().copied();
+        ports.filter(|levels| levels.field.mask != 0)
+    }
+
+    /// The resting level of a pin that has no line, once it has been an output.
+    pub(super) fn resting_value(&self, pin: Field) -> Option<u32> {
+        let resting = self.resting[pin.port];
+        (resting.field.overlaps(pin)).then(|| pin.extract(resting.onto(0)).into())
+    }
+
+    pub(crate) fn set_resting(&mut self, levels: Drive) {
+        self.resting[levels.field.port].absorb(levels);
+    }
+
+    /// Notes where the pins of a port rest that are about to be driven for the first time. Their
+    /// latch has been planned from what they read.
+    pub(super) fn note_resting(&mut self, port: PortId) {
+        let new = self.output_pins(port) & !self.resting[port].field.mask;
+        self.set_resting(Field::new(port, new).at(self.latches[port]));
+    }
+
+    pub(super) fn forget_resting(&mut self, port: PortId) {
+        self.resting[port] = Field::new(port, 0).at(0);
     }
 
     pub(super) fn latch(&mut self, drive: Drive) {

@@ -1,4 +1,4 @@
-//! Everything that turns an output off: timers, rules, dead keepers, and the safe states.
+//! Everything that turns an output off: timers, rules and dead keepers.
 //!
 //! Nothing here writes. Each ending becomes a pending off, which stays until it has read back.
 
@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::cause::{Cause, Kind};
 use super::chips::Stage;
-use super::jobs::{Claim, DAEMON, Job, JobId, Keeper, Phase};
+use super::jobs::{Claim, DAEMON, JobId, Keeper, Phase};
 use super::links::{Links, needs_process};
 use super::owner::Plant;
 use super::rules::{self, logic::Breach};
@@ -103,7 +103,7 @@ impl Plant {
         let mut lines = Vec::new();
         for (line, Breach { cause, trips }) in found {
             if let Some(trip) = trips {
-                self.trip(line, trip);
+                self.trip(line, trip, now);
             }
             if self.add_off(Output::Line(line), 0, &cause) {
                 lines.push((Output::Line(line), cause));
@@ -200,6 +200,17 @@ impl Plant {
         }
     }
 
+    /// Tells the holds that keep an output off that it has come on. Only its safe state or its
+    /// initial value can do that.
+    pub(super) fn end_holds_off(&mut self, output: Output, cause: &Cause) {
+        for id in Vec::from_iter(self.state.jobs.keeping_off(output).map(|(id, _)| id)) {
+            self.state.jobs.update(id, |job| {
+                job.kept_off.retain(|&other| other != output);
+                job.dropped.push((output, cause.clone()));
+            });
+        }
+    }
+
     /// Turns lines off, whatever keeps them on.
     pub(crate) fn end_lines(&mut self, lines: &[LineId], cause: &Cause) {
         let mut outputs = Vec::new();
@@ -240,12 +251,15 @@ impl Plant {
         };
         let (ending, kept): (Vec<Claim>, Vec<Claim>) =
             job.live_claims().partition(|claim| chosen(claim.output));
-        if kept.is_empty() || (job.is_starting() && !ending.is_empty()) {
+        let keeps_off = job.kept_off.iter().any(|&output| !chosen(output));
+        if (kept.is_empty() && !keeps_off) || (job.is_starting() && !ending.is_empty()) {
             return self.release(id);
         }
         let cause = Cause::Released(job.who.clone());
-        let keep = |job: &mut Job| job.claims.retain(|claim| !ending.contains(claim));
-        self.state.jobs.update(id, keep);
+        self.state.jobs.update(id, |job| {
+            job.claims.retain(|claim| !ending.contains(claim));
+            job.kept_off.retain(|&output| !chosen(output));
+        });
         self.end_unless_shared(ending, &cause);
     }
 
@@ -289,21 +303,6 @@ impl Plant {
         let kind = (job.keeper != me).then_some(job.kind)?;
         self.state.jobs.update(id, |job| job.keeper = me);
         Some(kind)
-    }
-
-    /// Ends every timed output, and gives each line that has one its safe state. Lines that are
-    /// there already are written too, in case the chip disagrees with the record.
-    pub(crate) fn go_safe(&mut self, cause: &Cause) {
-        self.end_jobs(|_| true, cause);
-        self.retry_offs_now();
-        let config = self.config().clone();
-        for (id, line) in config.lines.entries() {
-            let beats_on = line.heartbeat.is_some() && self.keeps_heartbeats();
-            let fresh = self.state.chips.stage_of(Output::Line(id)) == Stage::Fresh;
-            if let Some(safe) = line.safe.filter(|_| !fresh && !beats_on) {
-                self.add_off(Output::Line(id), safe, cause);
-            }
-        }
     }
 
     pub(crate) fn feed_watchdog(&mut self, watchdog: WatchdogId, now: Moment) -> Result<()> {

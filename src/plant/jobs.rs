@@ -1,6 +1,6 @@
 //! Requests to drive outputs, from when they are taken until their clients know how they ended.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::cause::{Cause, Kind, Who};
 use crate::config::Output;
@@ -89,6 +89,8 @@ pub(crate) struct Jobs {
     by_id: BTreeMap<JobId, Job>,
     /// Every live claim, so that finding those on an output takes no search through all jobs.
     by_output: BTreeMap<(Output, JobId), Claim>,
+    /// Likewise, every output that a hold keeps off.
+    kept_off: BTreeSet<(Output, JobId)>,
     pub last_id: JobId,
 }
 
@@ -97,6 +99,7 @@ impl Jobs {
         Self {
             by_id: BTreeMap::new(),
             by_output: BTreeMap::new(),
+            kept_off: BTreeSet::new(),
             last_id,
         }
     }
@@ -131,6 +134,12 @@ impl Jobs {
         claims.find(|(job, _)| job.is_running())
     }
 
+    /// The holds that keep an output off.
+    pub(super) fn keeping_off(&self, output: Output) -> impl Iterator<Item = (JobId, &Job)> {
+        let holds = self.kept_off.range((output, 0)..=(output, JobId::MAX));
+        holds.map(|&(_, id)| (id, &self.by_id[&id]))
+    }
+
     pub(super) fn add(&mut self, job: Job) -> JobId {
         self.last_id = self.last_id.wrapping_add(1);
         self.insert(self.last_id, job);
@@ -141,6 +150,8 @@ impl Jobs {
         self.remove(id);
         let claims = job.live_claims().map(|claim| ((claim.output, id), claim));
         self.by_output.extend(claims);
+        let kept_off = job.kept_off.iter().filter(|_| !job.is_over());
+        self.kept_off.extend(kept_off.map(|&output| (output, id)));
         self.by_id.insert(id, job);
     }
 
@@ -149,17 +160,16 @@ impl Jobs {
         for claim in job.live_claims() {
             self.by_output.remove(&(claim.output, id));
         }
+        for &output in &job.kept_off {
+            self.kept_off.remove(&(output, id));
+        }
         Some(job)
     }
 
     pub(super) fn update(&mut self, id: JobId, change: impl FnOnce(&mut Job)) {
-        if let Some(job) = self.by_id.get_mut(&id) {
-            for claim in job.live_claims() {
-                self.by_output.remove(&(claim.output, id));
-            }
-            change(job);
-            let claims = job.live_claims().map(|claim| ((claim.output, id), claim));
-            self.by_output.extend(claims);
+        if let Some(mut job) = self.remove(id) {
+            change(&mut job);
+            self.insert(id, job);
         }
     }
 }

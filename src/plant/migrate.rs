@@ -46,8 +46,10 @@ impl Plant {
         state.resume_deadline = self.state.resume_deadline;
         migration.carry_cards(&mut state)?;
         migration.check_old_lines()?;
+        migration.carry_resting_levels(&mut state);
         migration.carry_offs_and_faults(&mut state);
         migration.carry_trips(&mut state);
+        migration.carry_lockouts(&mut state);
         migration.carry_clocks(&mut state);
         state.inherit_totals(&self.state, matching, now);
         migration.carry_watchdogs(&mut state);
@@ -150,6 +152,20 @@ impl Migration<'_> {
         Ok(())
     }
 
+    /// Resting levels outlast a set-up. The pins of a line rest at its off level from now on, so that
+    /// removing the line can never make `safe` turn its load on.
+    fn carry_resting_levels(&self, state: &mut State) {
+        let (config, chips) = (&self.old.config, &self.old.chips);
+        let outputs = config.lines.iter().filter(|line| line.output);
+        let offs = outputs.flat_map(|line| line.encode(0));
+        let offs = offs.filter(|off| chips.stage(off.field.port) != Stage::Fresh);
+        for levels in chips.resting_levels().chain(offs) {
+            if let Some(pins) = self.matching.field(levels.field) {
+                state.chips.set_resting(pins.at(levels.bits));
+            }
+        }
+    }
+
     /// Pending offs go by their pins, and outlast even a set-up: the card may be out of its slot.
     fn carry_offs_and_faults(&self, state: &mut State) {
         let config = &self.matching.new;
@@ -184,15 +200,42 @@ impl Migration<'_> {
         }
     }
 
+    /// The new lines that have an old line's name or its wiring.
+    fn heirs(&self, old: LineId) -> impl Iterator<Item = LineId> {
+        let named = self
+            .matching
+            .new
+            .line_named(&self.old.config.lines[old].name);
+        named.into_iter().chain(self.matching.lines[old])
+    }
+
     /// A trip stays with the line of its name and with that of its wiring, if they can still trip.
     fn carry_trips(&self, state: &mut State) {
-        let new = &self.matching.new;
+        let can_trip =
+            |&line: &LineId| rule::feedback(&self.matching.new.lines[line].rules).is_some();
         for &old in &self.old.trips {
-            let named = new.line_named(&self.old.config.lines[old].name);
-            let heirs = named.into_iter().chain(self.matching.lines[old]);
-            let can_trip = |&line: &LineId| rule::feedback(&new.lines[line].rules).is_some();
-            state.trips.extend(heirs.filter(can_trip));
+            state.trips.extend(self.heirs(old).filter(can_trip));
         }
+    }
+
+    /// So does a lockout, if they still have `max_on`.
+    fn carry_lockouts(&self, state: &mut State) {
+        let is_limited =
+            |&line: &LineId| rule::max_on(&self.matching.new.lines[line].rules).is_some();
+        for (&old, &since) in &self.old.lockouts {
+            if self.old.lockout_end(old, self.now).is_some() {
+                let heirs = self.heirs(old).filter(is_limited);
+                let heirs = heirs.filter(|&line| !state.chips.is_on(line));
+                state.lockouts.extend(heirs.map(|line| (line, since)));
+            }
+        }
+        let twins = self
+            .old
+            .repeated
+            .iter()
+            .filter_map(|&old| self.matching.lines[old]);
+        let on = twins.filter(|line| is_limited(line) && state.chips.is_on(*line));
+        state.repeated.extend(on);
     }
 
     /// A line that had no rules had no clocks either, so it may have switched just now.
@@ -261,6 +304,18 @@ impl Migration<'_> {
         let dropped = std::mem::take(&mut job.dropped).into_iter();
         let dropped = dropped.filter_map(|(o, cause)| Some((self.matching.in_place_of(o)?, cause)));
         job.dropped = dropped.collect();
+        for output in std::mem::take(&mut job.kept_off) {
+            match output.line().and_then(|line| self.matching.lines[line]) {
+                Some(twin) => job.kept_off.push(Output::Line(twin)),
+                None if job.is_over() => {}
+                None => bail!(
+                    WouldMove,
+                    "{} is held off, and would go or be rewired",
+                    self.old.config.output_target(output).label;
+                    "end that hold first"
+                ),
+            }
+        }
         for claim in std::mem::take(&mut job.claims) {
             if job.is_over() {
                 // It keeps its outputs only so that its client is told which they were.

@@ -224,11 +224,15 @@ impl Plant {
                 self.state.on_since.entry(line).or_insert(now);
             } else {
                 self.state.on_since.remove(&line);
+                self.state.repeated.remove(&line);
                 self.state.off_since.insert(line, now);
             }
         }
         if let Some(line) = output.line() {
             self.state.meter(line, now);
+        }
+        if value != 0 {
+            self.end_holds_off(output, cause);
         }
         let cause = cause.clone();
         self.events.push(Event::Switched {

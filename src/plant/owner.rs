@@ -38,7 +38,7 @@ pub(crate) enum Event {
     TrippedWhileOff { line: LineId, cause: Cause },
     /// A pulse or hold has turned its outputs on.
     Started { job: JobId },
-    /// One output of a hold was turned off early.
+    /// One output of a hold was turned off early, or turned on while it was held off.
     Dropped {
         job: JobId,
         output: Output,

@@ -8,14 +8,18 @@ use crate::config::{CardId, ChipId, Drive, Field, Output, PortId};
 use crate::time::Moment;
 
 impl Plant {
-    /// Plans a port's first levels from those at which it rests. Lines take `initial`, and an
-    /// output whose off is pending does not keep the level that it should have left.
+    /// Plans a port's first levels from those that it reads. Lines take `initial`, and pins without
+    /// a line that were driven earlier in this boot go back to where they rested. Any other output
+    /// whose off is pending does not keep the level that it should have left.
     pub(crate) fn plan_port(&mut self, port: PortId, resting: u8, now: Moment) {
         let config = self.config().clone();
         let outputs = Field::new(port, self.state.chips.output_pins(port));
         let mut byte = resting;
         for output in config.outputs_on(outputs) {
-            let initial = output.line().and_then(|line| config.lines[line].initial);
+            let initial = match output {
+                Output::Line(line) => config.lines[line].initial,
+                Output::Pin(pin) => self.state.chips.resting_value(pin),
+            };
             let pending = self.state.offs.get(output).map(|off| off.value);
             if let (Some(initial), Some(_)) = (initial, pending) {
                 self.add_off(output, initial, &Cause::SetUp);
@@ -58,6 +62,9 @@ impl Plant {
         self.state.chips.stages[card] = Stage::SettingUp { only };
         for &chip in &chips {
             self.state.chips.each[chip].mode_written = now;
+            for port in chip.ports() {
+                self.state.chips.note_resting(port);
+            }
         }
         chips
     }
@@ -81,6 +88,9 @@ impl Plant {
             self.state.meter(id, now);
             let (output, cause) = (Output::Line(id), Cause::SetUp);
             let value = self.state.chips.value(output);
+            if value != 0 {
+                self.end_holds_off(output, &cause);
+            }
             if self.on_before_set_up.remove(&id) || value != 0 {
                 self.events.push(Event::Switched {
                     output,
@@ -118,6 +128,7 @@ impl Plant {
         }
         for port in config.cards[card].ports() {
             self.set_fault(port, None, now);
+            self.state.chips.forget_resting(port);
             self.state
                 .in_flight
                 .retain(|drive| drive.field.port != port);

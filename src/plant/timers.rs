@@ -67,6 +67,15 @@ impl Plant {
                 orphaned: !lives(job.keeper),
             });
         }
+        let holds_off = self.state.jobs.iter().map(|(_, job)| job);
+        for job in holds_off.filter(|job| !job.kept_off.is_empty() && !job.is_over()) {
+            timers.extend(lives(job.keeper).then(|| Timer {
+                kind: "hold_off",
+                outputs: job.kept_off.clone(),
+                until: None,
+                orphaned: false,
+            }));
+        }
         let view = self.view(now);
         let mut lines: Vec<LineId> = self.config().lines.ids().collect();
         lines.retain(|&line| view.config.lines[line].has_rules());

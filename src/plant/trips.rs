@@ -9,16 +9,20 @@ use crate::time::Moment;
 
 impl Plant {
     /// Latches a trip that a rule of this line has asked for.
-    pub(super) fn trip(&mut self, line: LineId, trip: Trip) {
+    pub(super) fn trip(&mut self, line: LineId, trip: Trip, now: Moment) {
         match trip {
             Trip::Watchdog(watchdog) => self.set_tripped(Tripper::Watchdog(watchdog), true),
             Trip::Line => self.set_tripped(Tripper::Line(line), true),
+            Trip::Lockout => self.lock_out(line, now),
         }
     }
 
-    /// Clears a trip. It turns nothing on, and it feeds no watchdog.
+    /// Clears a trip, and a line's lockout. It turns nothing on, and it feeds no watchdog.
     pub(crate) fn clear_trip(&mut self, tripper: Tripper) {
         self.set_tripped(tripper, false);
+        if let Tripper::Line(line) = tripper {
+            self.end_lockout(line);
+        }
     }
 
     fn set_tripped(&mut self, tripper: Tripper, active: bool) {
@@ -43,7 +47,7 @@ impl Plant {
             found.extend(breaches.filter_map(|breach| Some((line, breach.trips?, breach.cause))));
         }
         for (line, trip, cause) in found {
-            self.trip(line, trip);
+            self.trip(line, trip, now);
             self.events.push(Event::TrippedWhileOff { line, cause });
         }
     }

@@ -23,6 +23,10 @@ struct History {
     timed: bool,
     /// When it must be off, if only pulses have had it.
     due: Option<u64>,
+    /// Whether it has been asked to turn on since it came on.
+    repeated: bool,
+    /// When `max_on` ended it after such a repeat, or it was last asked to turn on since.
+    locked_since: Option<u64>,
 }
 
 pub(super) struct Oracle {
@@ -36,7 +40,11 @@ pub(super) struct Oracle {
     /// Whether the contact is jammed in or out, and since when or since the last restart.
     pub jammed: Option<(bool, u64)>,
     dial_since: u64,
+    /// The lines that a hold keeps off.
+    pub held_off: Vec<usize>,
     pub switched_on: usize,
+    /// How often a line was asked to turn on while it was locked out.
+    pub asked_in_lockout: usize,
 }
 
 impl Oracle {
@@ -50,7 +58,9 @@ impl Oracle {
             lines: Default::default(),
             jammed: None,
             dial_since: 0,
+            held_off: Vec::new(),
             switched_on: 0,
+            asked_in_lockout: 0,
         }
     }
 
@@ -69,6 +79,11 @@ impl Oracle {
                 lasts: None,
             });
         }
+        for line in 0..OUTPUTS.len() {
+            if plan.outputs[line].max_on != self.plan.outputs[line].max_on {
+                self.unlock(line);
+            }
+        }
         (self.plan, self.fed) = (plan, now);
         self.scan_restarts(now);
     }
@@ -82,6 +97,31 @@ impl Oracle {
     /// A pulse or hold was asked for. It may lengthen one that runs, and ends the line when it ends.
     pub(super) fn timed(&mut self, line: usize) {
         (self.lines[line].timed, self.lines[line].due) = (true, None);
+    }
+
+    fn is_locked_out(&self, line: usize, now: u64) -> bool {
+        let (since, limit) = (
+            self.lines[line].locked_since,
+            self.plan.outputs[line].max_on,
+        );
+        since
+            .zip(limit)
+            .is_some_and(|(since, limit)| now < since + limit)
+    }
+
+    /// A request has asked for a line to be on, which it `was` or was not beforehand.
+    pub(super) fn asked_on(&mut self, line: usize, was_on: bool, now: u64) {
+        if self.is_locked_out(line, now) {
+            self.lines[line].locked_since = Some(now);
+            self.asked_in_lockout += 1;
+        }
+        let is_limited = self.plan.outputs[line].max_on.is_some();
+        self.lines[line].repeated |= is_limited && was_on && self.plan.is_on(line, self.pins);
+    }
+
+    /// A line may have been set off, or cleared.
+    pub(super) fn unlock(&mut self, line: usize) {
+        (self.lines[line].repeated, self.lines[line].locked_since) = (false, None);
     }
 
     /// Judges a write.
@@ -115,8 +155,12 @@ impl Oracle {
                 return Err(format!("pin {pin:?} moved unasked"));
             }
             let Some(line) = line else { continue };
+            let locked_out = self.is_locked_out(line, now);
             let history = &mut self.lines[line];
             if self.plan.is_on(line, pins) {
+                if locked_out || self.held_off.contains(&line) {
+                    return Err(format!("out{line} came on while locked out or held off"));
+                }
                 let rest = history.off_since.zip(self.plan.outputs[line].min_off);
                 if rest.is_some_and(|(off, rest)| now < off + rest) {
                     return Err(format!("out{line} came on within its min_off"));
@@ -130,6 +174,11 @@ impl Oracle {
                 history.due = history.due.filter(|_| others.count() == 1);
                 self.switched_on += 1;
             } else {
+                let limit = self.plan.outputs[line].max_on;
+                let expired = limit.is_some_and(|limit| now >= history.on_since + limit);
+                if std::mem::take(&mut history.repeated) && expired && !asked {
+                    history.locked_since = Some(now);
+                }
                 (history.off_since, history.due) = (Some(now), None);
                 history.timed = self
                     .leaves

@@ -15,13 +15,15 @@ pub(super) const DIAL: [(usize, u8); 4] = [(2, 4), (2, 5), (0, 2), (0, 3)];
 /// The output that drives the contactor.
 pub(super) const CONTACTOR: usize = 4;
 pub(super) const INPUTS: usize = 2;
+const DEFAULT_DEAD_TIME: u64 = 100 * MS;
 /// An output may depend on those before it here, so chains cross the ports and never close.
 const CHAIN: [usize; 6] = [3, 0, 4, 1, 2, 5];
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Output {
     pub active_low: bool,
-    pub safe: bool,
+    /// Whether it has `safe = "hold"`, unless a rule forbids that.
+    pub holds: bool,
     pub max_on: Option<u64>,
     /// An input, and the level that it must have.
     pub only_while: Option<(usize, bool)>,
@@ -60,7 +62,7 @@ impl Plan {
         let earlier = |line| CHAIN.split(|&other| other == line).next().unwrap();
         let output = |rng: &mut Rng, line: usize| Output {
             active_low: rng.bool(),
-            safe: rng.u8(..4) == 0,
+            holds: rng.bool(),
             max_on: (rng.u8(..3) == 0).then(|| rng.u64(20..300) * MS),
             only_while: (rng.u8(..5) == 0).then(|| (rng.usize(..INPUTS), rng.u8(..4) != 0)),
             depends_on: rng
@@ -82,7 +84,8 @@ impl Plan {
             let size = rng.usize(2..4);
             (
                 rng.choose_multiple(0..OUTPUTS.len(), size),
-                rng.u64(0..4) * 40 * MS,
+                rng.choice([0, 40 * MS, 80 * MS, DEFAULT_DEAD_TIME])
+                    .unwrap(),
             )
         };
         Self {
@@ -113,8 +116,8 @@ impl Plan {
                 "direction = \"output\"\nactive_low = {}",
                 output.active_low
             ));
-            if output.safe {
-                add("safe = \"off\"".into());
+            if !self.has_safe(index) {
+                add("safe = \"hold\"".into());
             }
             if let Some(limit) = output.max_on {
                 add(format!("max_on = \"{}ms\"", limit / MS));
@@ -153,7 +156,9 @@ impl Plan {
         }
         for (index, (lines, dead_time)) in self.interlocks.iter().enumerate() {
             add(format!("[interlock.lock{index}]\nlines = {}", names(lines)));
-            add(format!("dead_time = \"{}ms\"", dead_time / MS));
+            if *dead_time != DEFAULT_DEAD_TIME {
+                add(format!("dead_time = \"{}ms\"", dead_time / MS));
+            }
         }
         let watched: Vec<_> = (0..OUTPUTS.len())
             .filter(|&l| self.outputs[l].watched)
@@ -196,7 +201,7 @@ impl Plan {
             .iter()
             .any(|(lines, _)| lines.contains(&line));
         let output = &self.outputs[line];
-        output.safe || output.min_off.is_some() || self.guarded(line) || locked
+        !output.holds || output.min_off.is_some() || self.guarded(line) || locked
     }
 }
 

@@ -8,6 +8,9 @@ use super::plan::{CONTACTOR, DIAL, INPUTS, OUTPUTS, Plan, SPARE, dial, level};
 use super::{CARD, Diary, MS, Machine, Mishap, Site, seeds};
 use crate::store::Record;
 
+/// Every pin of the output ports that has no line.
+const UNNAMED: [(usize, u8); 6] = [(0, 4), (0, 6), (0, 7), (2, 2), (2, 3), (2, 6)];
+
 struct Run {
     rng: Rng,
     machine: Machine,
@@ -15,6 +18,10 @@ struct Run {
     /// The plan in the file, which may not be in force.
     file: Plan,
     mode_writes: usize,
+    /// The pins before the first set-up.
+    resting: [u8; 3],
+    /// How many lines a refused request has turned off.
+    refused_offs: usize,
     diary: Diary,
 }
 
@@ -28,6 +35,10 @@ impl Run {
         let file = Plan::random(&mut rng);
         let mut machine = Machine::new(&file.text());
         machine.board().contactor = Some(file.contactor());
+        let resting = [rng.u8(..), 0xff, rng.u8(..)];
+        for (port, bit) in UNNAMED {
+            machine.board().outside[port] &= resting[port] | !(1 << bit);
+        }
         machine.request("reinit", &json!({}));
         machine.board().trace.clear();
         let oracle = Oracle::new(file.clone(), machine.board().pins());
@@ -38,6 +49,8 @@ impl Run {
             oracle,
             file,
             mode_writes: 1,
+            resting,
+            refused_offs: 0,
             diary,
         }
     }
@@ -89,6 +102,7 @@ impl Run {
     }
 
     fn recover(&mut self) {
+        self.oracle.held_off.clear();
         self.machine.board().mishap = None;
         match self.rng.u8(..3) {
             _ if self.machine.served() => self.pass(21 * MS),
@@ -141,7 +155,7 @@ impl Run {
     /// Sets, pulses or holds some lines, by their names or by their pins.
     fn drive(&mut self, method: &str) {
         let (width, count) = (self.rng.u64(1..200) * MS, self.rng.usize(1..4));
-        let mut values = Map::new();
+        let (mut values, mut asked) = (Map::new(), Vec::new());
         for line in self.rng.choose_multiple(0..OUTPUTS.len(), count) {
             let on = method == "pulse" || self.rng.u8(..3) != 0;
             let high = on != self.oracle.plan.outputs[line].active_low;
@@ -153,17 +167,53 @@ impl Run {
             self.allow(OUTPUTS[line], high, lasts);
             if lasts.is_some() {
                 self.oracle.timed(line);
+            } else if !on {
+                self.oracle.unlock(line);
             }
+            asked.push((line, on, self.oracle.plan.is_on(line, self.oracle.pins)));
             match self.rng.bool() {
                 true => values.insert(format!("out{line}"), on.into()),
                 false => values.insert(pin_name(OUTPUTS[line]), u8::from(high).into()),
             };
         }
         let names: Vec<_> = values.keys().collect();
-        match method {
+        let doomed = self.machine.board().mishap.is_some();
+        let code = match method {
             "pulse" => self.request(method, json!({"names": names, "duration": width / MS})),
             _ => self.request(method, json!({ "values": values })),
         };
+        for (line, on, was_on) in asked.into_iter().filter(|_| !doomed) {
+            if on {
+                let now = self.machine.bus.now().nanos();
+                self.oracle.asked_on(line, was_on, now);
+            } else if code.is_some() {
+                let is_on = self.oracle.plan.is_on(line, self.oracle.pins);
+                assert!(!is_on, "out{line} is on after a request to turn it off");
+                self.refused_offs += usize::from(was_on && code == Some(3));
+                let holds = method == "hold" && code == Some(0) && self.machine.served();
+                self.oracle.held_off.extend(holds.then_some(line));
+            }
+        }
+    }
+
+    /// Asks for a line with `max_on` over and over, as a thermostat with a stuck sensor does.
+    fn repeat_turn_on(&mut self) {
+        let plan = &self.oracle.plan;
+        let limited = (0..OUTPUTS.len()).filter_map(|l| Some((l, plan.outputs[l].max_on?)));
+        let Some((line, limit)) = self.rng.choice(Vec::from_iter(limited)) else {
+            return;
+        };
+        for _ in 0..4 {
+            let (plan, doomed) = (&self.oracle.plan, self.machine.board().mishap.is_some());
+            let was_on = plan.is_on(line, self.oracle.pins);
+            self.allow(OUTPUTS[line], !plan.outputs[line].active_low, None);
+            self.request("set", json!({"values": {format!("out{line}"): true}}));
+            if !doomed {
+                let now = self.machine.bus.now().nanos();
+                self.oracle.asked_on(line, was_on, now);
+            }
+            self.pass(limit * 2 / 5);
+        }
     }
 
     fn allow_dial(&mut self, value: u8) {
@@ -195,6 +245,7 @@ impl Run {
             self.machine.board().jammed = jammed;
             self.oracle.jammed = jammed.map(|closed| (closed, self.machine.bus.now().nanos()));
         } else if self.file == self.oracle.plan && self.file.outputs[CONTACTOR].feedback.is_some() {
+            self.oracle.unlock(CONTACTOR);
             self.request("clear", json!({"name": format!("out{CONTACTOR}")}));
         }
     }
@@ -205,6 +256,7 @@ impl Run {
             .choice([&OUTPUTS[..], &SPARE[..]].concat())
             .unwrap();
         let (byte, high) = (self.rng.u8(..), !level(self.oracle.pins, pin));
+        (0..OUTPUTS.len()).for_each(|line| self.oracle.unlock(line));
         match self.rng.u8(..3) {
             0 => {
                 (0..8).for_each(|bit| self.allow((pin.0, bit), byte >> bit & 1 == 1, None));
@@ -232,6 +284,7 @@ impl Run {
             });
         }
         self.allow_off(line);
+        self.oracle.unlock(line);
         let code = self.request("set", json!({"values": {format!("out{line}"): false}}));
         let won = code == Some(0) && !self.oracle.plan.is_on(line, self.oracle.pins);
         self.require(
@@ -241,7 +294,22 @@ impl Run {
         );
     }
 
+    /// Lets the dial go off, and the pins without a line go back to rest.
+    fn allow_rest(&mut self) {
+        self.allow_dial(0);
+        for pin in UNNAMED {
+            self.allow(pin, level(self.resting, pin), None);
+        }
+    }
+
+    fn assert_at_rest(&self) {
+        let pins = self.oracle.pins;
+        let moved = |&pin: &(usize, u8)| level(pins, pin) != level(self.resting, pin);
+        assert_eq!((UNNAMED.into_iter().find(moved), dial(pins)), (None, 0));
+    }
+
     fn allow_safe(&mut self) {
+        self.allow_rest();
         for line in 0..OUTPUTS.len() {
             if self.oracle.plan.has_safe(line) || self.file.has_safe(line) {
                 self.allow_off(line);
@@ -256,6 +324,7 @@ impl Run {
             let on =
                 (0..OUTPUTS.len()).find(|&l| plan.has_safe(l) && plan.is_on(l, self.oracle.pins));
             self.require(on.map_or(Ok(()), |line| Err(format!("safe left out{line} on"))));
+            self.assert_at_rest();
         }
     }
 
@@ -274,6 +343,7 @@ impl Run {
         let Some(last) = self.machine.engines.len().checked_sub(1) else {
             return;
         };
+        self.oracle.held_off.clear();
         if self.machine.served() && self.rng.bool() {
             self.request("release", json!({}));
             return;
@@ -344,7 +414,7 @@ impl Run {
     }
 
     fn act(&mut self) {
-        match self.rng.u8(..110) {
+        match self.rng.u8(..113) {
             0..18 => self.drive("set"),
             18..30 => self.drive("pulse"),
             30..35 => self.drive("hold"),
@@ -380,8 +450,9 @@ impl Run {
             96..97 => {
                 self.machine.board().mishap = None;
                 (0..OUTPUTS.len()).for_each(|line| self.allow_off(line));
-                self.allow_dial(0);
+                self.allow_rest();
                 self.request("reinit", json!({}));
+                self.assert_at_rest();
             }
             97..98 => {
                 let word = 0x80 | self.rng.u8(..) & 0x1b;
@@ -389,6 +460,7 @@ impl Run {
             }
             100..104 => self.turn_dial(),
             104..110 => self.jam_or_clear(),
+            110..113 if self.machine.served() => self.repeat_turn_on(),
             _ => drop(self.request("status", json!({}))),
         }
     }
@@ -396,13 +468,20 @@ impl Run {
 
 #[test]
 fn no_command_crash_or_reload_breaks_a_rule_at_the_pins() {
-    let mut switched_on = 0;
+    let (mut switched_on, mut refused_offs, mut asked_in_lockout) = (0, 0, 0);
     for seed in seeds() {
         let mut run = Run::new(seed);
         (0..150).for_each(|_| run.act());
         run.pass(500 * MS);
         switched_on += run.oracle.switched_on;
+        refused_offs += run.refused_offs;
+        asked_in_lockout += run.oracle.asked_in_lockout;
     }
     // A driver that refused everything would break no rule either.
     assert!(switched_on > 10 * seeds().count(), "{switched_on} turn-ons");
+    let enough = seeds().count() / 10;
+    assert!(
+        refused_offs > enough && asked_in_lockout > enough,
+        "{refused_offs}, {asked_in_lockout}"
+    );
 }

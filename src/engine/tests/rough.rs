@@ -134,7 +134,7 @@ impl Run {
         for (line, on) in wishes {
             if on && method != "pulse" && matches!(code, None | Some(0)) {
                 self.should_be_off[line] = false;
-            } else if only_offs
+            } else if (only_offs || !on && code == Some(3))
                 && self.witnessed
                 && (code == Some(0) || code.is_some() && !self.half_set_up)
             {

@@ -85,6 +85,8 @@ pub(in crate::plant) enum Trip {
     Watchdog(WatchdogId),
     /// The line itself.
     Line,
+    /// The line itself, but only while requests keep asking for it.
+    Lockout,
 }
 
 impl From<Cause> for Breach {

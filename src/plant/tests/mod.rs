@@ -86,6 +86,7 @@ impl Bench {
 
     fn request(&mut self, kind: Kind, values: &str) -> Result<()> {
         let claims = self.plant.claims(&self.levels(values))?;
+        self.plant.note_turn_ons(&claims, self.now);
         for port in self.plant.prepare_to_judge(&claims) {
             self.read(port);
         }

@@ -53,7 +53,7 @@ pub(super) fn state(state: &State) -> v3::State {
         stages: chips.stages.iter().map(|&s| stage(s, config)).collect(),
         chips: each_chip.collect(),
         latches: chips.latches.to_vec(),
-        resting: chips.resting.to_vec(),
+        resting: chips.resting_levels().map(drive).collect(),
         in_flight: state.in_flight.iter().copied().map(drive).collect(),
         offs: offs.collect(),
         jobs: Vec::from_iter(state.jobs.iter().map(|(id, j)| job(id, j, config))),
@@ -103,14 +103,14 @@ fn stage(stage: Stage, config: &Config) -> v3::Stage {
     }
 }
 
-pub(super) fn field(field: Field) -> v3::Field {
+fn field(field: Field) -> v3::Field {
     v3::Field {
         port: field.port.index() as u16,
         mask: field.mask,
     }
 }
 
-fn drive(drive: Drive) -> v3::Drive {
+pub(super) fn drive(drive: Drive) -> v3::Drive {
     v3::Drive {
         field: field(drive.field),
         bits: drive.bits,

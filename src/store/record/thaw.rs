@@ -32,10 +32,9 @@ pub(super) fn state(stored: v3::State, config: &Arc<Config>) -> Option<State> {
         &mut state.chips.latches,
         stored.latches.into_iter().map(Some),
     )?;
-    fill(
-        &mut state.chips.resting,
-        stored.resting.into_iter().map(Some),
-    )?;
+    for levels in &stored.resting {
+        state.chips.set_resting(drive(levels, config)?);
+    }
     let watchdogs = stored.watchdogs.iter().map(|watchdog| {
         Some(WatchdogState {
             since: watchdog.since.map(Moment::from_nanos),

@@ -1,7 +1,8 @@
 //! Converts a state of an older format to format 3.
 
 use super::{freeze, v1, v2, v3};
-use crate::config::{Config, Id};
+use crate::chip::Mode;
+use crate::config::{Config, Field, Id, PortId};
 
 /// A state of format 1 has no trips of lines, and its outputs have made no starts.
 pub(super) fn format_1(old: v1::State, config: &Config) -> v3::State {
@@ -59,33 +60,24 @@ fn base<C>(old: v1::State<C>, config: &Config, cause: fn(C) -> v3::Cause) -> v3:
 }
 
 /// The old formats do not say where the pins rested, and a wrong guess would make `safe` turn a
-/// relay on. So a line rests at off, and any other pin where it is once its pulse or hold has ended.
-fn resting_levels<C>(old: &v1::State<C>, config: &Config) -> Vec<Option<u8>> {
-    let mut levels = old.outputs.clone();
-    let mut rest_at = |field: &v1::Field, bits: u8| {
-        if let Some(byte) = levels.get_mut(usize::from(field.port)) {
-            *byte = *byte & !field.mask | bits & field.mask;
-        }
+/// relay on. So a pin rests where it is now, or where it will be once its pulse or hold has ended.
+fn resting_levels<C>(old: &v1::State<C>, config: &Config) -> Vec<v3::Drive> {
+    let driven = |port: PortId| {
+        let stage = old.stages.get(config.card_of(port).index())?;
+        let mode = Mode::from_word(*old.modes.get(port.chip().index())?)?;
+        let outputs = Field::new(port, mode.outputs(port.letter()));
+        let levels = outputs.at(*old.outputs.get(port.index())?);
+        (*stage != v1::Stage::Fresh).then(|| freeze::drive(levels))
     };
-    let live = |job: &&v1::Job<C>| matches!(job.phase, v1::Phase::Running { .. });
-    for claim in old.jobs.iter().filter(live).flat_map(|job| &job.claims) {
-        rest_at(&claim.field, claim.off);
-    }
-    for (off, _) in &old.owed {
-        rest_at(&off.field, off.bits);
-    }
-    let outputs = config.lines.iter().filter(|line| line.output);
-    for off in outputs.flat_map(|line| line.encode(0)) {
-        rest_at(&freeze::field(off.field), off.bits);
-    }
-    let ports = config.ports().zip(levels);
-    let known = ports.map(
-        |(port, byte)| match old.stages.get(config.card_of(port).index()) {
-            None | Some(v1::Stage::Fresh) => None,
-            Some(_) => Some(byte),
-        },
-    );
-    known.collect()
+    let is_running = |job: &&v1::Job<C>| matches!(job.phase, v1::Phase::Running { .. });
+    let claims = old.jobs.iter().filter(is_running).flat_map(|j| &j.claims);
+    let after_jobs = claims.map(|claim| v3::Drive {
+        field: claim.field.clone(),
+        bits: claim.off,
+    });
+    let pending = old.owed.iter().map(|(off, _)| off.clone());
+    let levels = config.ports().filter_map(driven);
+    levels.chain(after_jobs).chain(pending).collect()
 }
 
 fn job<C>(old: v1::Job<C>, cause: fn(C) -> v3::Cause) -> v3::Job {

@@ -14,8 +14,8 @@ stored! {
         pub stages: Vec<Stage>,
         pub chips: Vec<Chip>,
         pub latches: Vec<u8>,
-        /// Each port's levels before the first initialization of this boot, once it has had one.
-        pub resting: Vec<Option<u8>>,
+        /// The levels to which pins return while they have no line. A later one overrides an earlier.
+        pub resting: Vec<Drive>,
         pub in_flight: Vec<Drive>,
         pub offs: Vec<(Drive, Cause)>,
         pub jobs: Vec<Job>,
