@@ -3,8 +3,9 @@
 use std::time::{Duration, Instant};
 
 use super::options::{Options, PATIENCE};
+use super::output;
 use crate::error::{ErrorKind, Result};
-use crate::protocol::reply::Done;
+use crate::protocol::reply::SafeStates;
 use crate::protocol::request::Nothing;
 use crate::protocol::{Access, method};
 use crate::store::Lock;
@@ -13,9 +14,14 @@ use crate::store::Lock;
 const SILENCE: Duration = Duration::from_secs(3);
 const DYING_TIME: Duration = Duration::from_secs(1);
 
-/// Take the safe states, and end every timed output
+/// Turn the outputs off, or put them in their safe states
 ///
-/// It needs no daemon and no valid file, and never writes a mode. Other lines stay as they are.
+/// Every pulse and hold ends. A line goes off unless the config file gives it another `safe` or
+/// `initial`, and each line that is left on is named. A pin without a line goes back to the level at
+/// which it rested before it was first driven.
+///
+/// It needs no daemon, works if either the config file or the state file can be read, and never
+/// writes a mode.
 /// A frozen daemon or command that is in its way is killed, so that it gets through within 5 s.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -41,11 +47,23 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
             log::warn!("nothing to do, since no card has been set up, and {error}");
             Ok(0)
         }
-        outcome => outcome.map(|Done {}| 0),
+        Err(error) => Err(error),
+        Ok(reply) => {
+            for name in &reply.left_on {
+                log::warn!(
+                    "{name} is still on, since its safe state is not off; \
+                     `dio8255 set {name}=off` turns it off"
+                );
+            }
+            if options.json {
+                output::json(&reply)?;
+            }
+            Ok(0)
+        }
     }
 }
 
-fn ask(options: &Options, patience: Duration) -> Result<Done> {
+fn ask(options: &Options, patience: Duration) -> Result<SafeStates> {
     let mut session = options.connect_as(options.choice(), false, Access::Write)?;
     session.call_within(method::Safe(Nothing {}), Some(patience))
 }

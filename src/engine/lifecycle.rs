@@ -7,13 +7,13 @@ use super::controller::{Controller, Failure, first_error};
 use super::ledger::{News, Standing};
 use super::opening::Opening;
 use super::router::Engine;
-use super::safe::force_safe_states;
+use super::safe::{force_safe_states, lines_left_on};
 use super::saver::Saver;
 use super::schedule::Schedule;
 use crate::backend::Role;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plant::{Cause, Duty, Plant, Stage, State, Who};
-use crate::protocol::reply::Done;
+use crate::protocol::reply::SafeStates;
 use crate::protocol::{Access, Request};
 use crate::site::{self, Site};
 use crate::store::Lock;
@@ -208,7 +208,7 @@ impl Engine {
     }
 
     /// Ends every timed output, and takes the safe states. `who` is `None` as the daemon stops.
-    pub(super) fn safe(&mut self, who: Option<Who>) -> Result<Done> {
+    pub(super) fn safe(&mut self, who: Option<Who>) -> Result<SafeStates> {
         // VFIO is otherwise for the daemon alone, but a relay that is on comes first.
         self.controller.cards.allow_every_route();
         self.controller.saver.save_soon();
@@ -218,8 +218,12 @@ impl Engine {
         failures.extend(self.settle());
         let unrecorded = force_safe_states(&mut self.controller);
         failures.retain(|failure| !self.is_excused(failure));
-        let outcome = glitches.and(unrecorded).and(first_error(failures));
-        outcome.map(|()| Done {})
+        glitches.and(unrecorded).and(first_error(failures))?;
+        let left_on = lines_left_on(&mut self.controller);
+        if !left_on.is_empty() {
+            log::info!("left on by the safe states: {}", left_on.join(", "));
+        }
+        Ok(SafeStates { left_on })
     }
 
     /// A card that its route has just reset drives nothing, so it cannot read back.

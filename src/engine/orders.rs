@@ -9,7 +9,7 @@ use super::wish::Style;
 use crate::config::Field;
 use crate::error::{Error, Result, error};
 use crate::plant::{JobId, Kind, Plant};
-use crate::protocol::reply::Readings;
+use crate::protocol::reply::{Held, Readings};
 use crate::protocol::{Notice, Values, summary};
 
 /// A client's interest in one job.
@@ -111,8 +111,11 @@ impl Orders {
         if matches!(order.style, Style::Hold | Style::Pulse { detach: true, .. })
             && let Some(ticket) = order.ticket.take()
         {
-            let values = order.values.clone();
-            peers.reply(&ticket, Ok(Readings { values }));
+            let (values, turned_off) = (order.values.clone(), order.turned_off.clone());
+            match order.style {
+                Style::Hold => peers.reply(&ticket, Ok(Held { values, turned_off })),
+                _ => peers.reply(&ticket, Ok(Readings { values })),
+            }
         }
     }
 

@@ -276,6 +276,11 @@ impl Engine {
         let lines: Vec<LineId> = old.lines.ids().filter(ends).collect();
         plant.end_jobs(|card| renewed[card], &cause);
         plant.end_lines(&lines, &cause);
+        // The set-up does this on the cards that stay.
+        plant.return_pins_to_rest(
+            |card| renewed[card] && matching.cards[card].is_none(),
+            &cause,
+        );
         plant.retry_offs_now();
         self.settle();
         Ok(())

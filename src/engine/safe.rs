@@ -1,4 +1,4 @@
-//! The part of `safe` that must work with no record to go by.
+//! The parts of `safe` that must also work with no record to go by.
 
 use super::controller::Controller;
 use crate::config::{Drive, Field, Output};
@@ -16,10 +16,32 @@ pub(super) fn force_safe_states(controller: &mut Controller) -> Result<()> {
         }
     }
     if controller.ledger.is_unreadable() {
-        log::warn!("the record is unreadable, so lines without a safe state stay as they are");
+        log::warn!(
+            "the state file is unreadable, so only lines with a safe state are switched, and pins without a line are unchanged; run `dio8255 reinit` next"
+        );
     }
     let outcomes: Vec<_> = drives.into_iter().map(|d| force(controller, d)).collect();
     outcomes.into_iter().collect()
+}
+
+/// The output lines that are on although the safe states have been taken.
+pub(super) fn lines_left_on(controller: &mut Controller) -> Vec<String> {
+    let (config, mut names) = (controller.config().clone(), Vec::new());
+    for (id, line) in config.lines.entries() {
+        if !line.output || line.safe == Some(0) {
+            continue;
+        }
+        let on = match controller.ledger.is_unreadable() {
+            false => controller.state().chips.is_on(id),
+            // A line that cannot be read may be on.
+            true => line.encode(0).any(|off| {
+                let read = controller.cards.read(off.field.port);
+                !read.is_ok_and(|byte| off.onto(byte) == byte)
+            }),
+        };
+        names.extend(on.then(|| line.name.to_string()));
+    }
+    names
 }
 
 fn force(controller: &mut Controller, drive: Drive) -> Result<()> {

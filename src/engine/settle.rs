@@ -144,6 +144,11 @@ impl Engine {
                         "{name} is off, but does not seem so ({cause}); look for a welded contact"
                     );
                 }
+                Event::LockedOut { line } => log::warn!(
+                    "{name} is locked out, since its turn-on was repeated until max_on ended it; \
+                     find out why, then run `dio8255 clear {name}`",
+                    name = config.lines[line].name
+                ),
                 Event::Trip { tripper, active } => {
                     let (name, kind) = match tripper {
                         Tripper::Line(line) => (config.lines[line].name.to_string(), "feedback"),

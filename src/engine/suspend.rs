@@ -20,7 +20,7 @@ impl Engine {
         log::info!("refusing turn-ons until the machine has slept, for {who}");
         let deadline = self.controller.now() + RESUME_TIMEOUT;
         self.controller.plant.set_resume_deadline(Some(deadline));
-        self.safe(Some(who))
+        self.safe(Some(who)).map(|_| Done {})
     }
 
     /// Initializes every card, since it may have lost power in a way that no pin shows. It goes by

@@ -4,7 +4,7 @@
 
 use super::admission::rising_lines;
 use super::jobs::Claim;
-use super::owner::Plant;
+use super::owner::{Event, Plant};
 use super::state::State;
 use crate::config::{LineId, rule};
 use crate::time::Moment;
@@ -34,6 +34,7 @@ impl Plant {
 
     pub(super) fn lock_out(&mut self, line: LineId, now: Moment) {
         self.state.repeated.remove(&line);
+        self.events.push(Event::LockedOut { line });
         self.state.lockouts.insert(line, now);
     }
 

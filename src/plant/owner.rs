@@ -36,6 +36,8 @@ pub(crate) enum Event {
     Trip { tripper: Tripper, active: bool },
     /// A rule has tripped a line that had no write to make.
     TrippedWhileOff { line: LineId, cause: Cause },
+    /// `max_on` has ended a line whose turn-on was repeated, and keeps it off.
+    LockedOut { line: LineId },
     /// A pulse or hold has turned its outputs on.
     Started { job: JobId },
     /// One output of a hold was turned off early, or turned on while it was held off.

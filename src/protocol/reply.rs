@@ -19,6 +19,17 @@ results! {
     Readings {
         values: Values,
     }
+    Held {
+        values: Values,
+        /// The lines that were on, and that the hold keeps off. They stay off afterwards.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        turned_off: Vec<String>,
+    }
+    SafeStates {
+        /// The lines that are still on, since their safe state is not off.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        left_on: Vec<String>,
+    }
     Verdict {
         holds: bool,
         values: Values,

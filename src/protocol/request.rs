@@ -77,14 +77,14 @@ methods! {
     "check" => Check(Nothing) -> Warnings,
     "reload" => Reload(Nothing) -> Warnings,
     "reinit" => Reinit(Reinit) -> Done,
-    "safe" => Safe(Nothing) -> Done,
+    "safe" => Safe(Nothing) -> SafeStates,
     /// The machine is about to sleep: takes the safe states, and refuses turn-ons until `resume`.
     "suspend" => Suspend(Nothing) -> Done,
     "resume" => Resume(Nothing) -> Done,
     /// Answers when it is over, or with `detach` when it has begun.
     "pulse" => Pulse(Pulse) -> Readings,
     /// Answers once the lines are on. An `ended` notice tells of an early end.
-    "hold" => Hold(Assign) -> Readings,
+    "hold" => Hold(Assign) -> Held,
     /// Ends this connection's holds, pulses and waiting starts.
     "release" => Release(Release) -> Done,
     /// A direct command takes its job to a new daemon. Answers as the request that began the job.

@@ -68,7 +68,7 @@ fn a_request_that_expires_in_a_frozen_daemon_turns_only_off() {
         );
     }
     assert!(client.reply(off).unwrap()["result"].is_object());
-    assert_eq!(rig.moves(), ["A7=0"]);
+    assert_eq!(rig.moves(), ["A1=0", "A7=0"]);
 
     client.call(
         "set",

@@ -16,9 +16,9 @@ use crate::plants::lines;
 
 /// Three counters, each with a bystander on its port.
 const PLANT: &str = r#"
-x = { pin = "A0-A5", direction = "output" }
-y = { pin = "B0-B5", direction = "output", active_low = true }
-z = { pin = "C0-C5", direction = "output" }
+x = { pin = "A0-A5", direction = "output", safe = "hold" }
+y = { pin = "B0-B5", direction = "output", safe = "hold", active_low = true }
+z = { pin = "C0-C5", direction = "output", safe = "hold" }
 x_still = { pin = "A6-A7", direction = "output", initial = 1 }
 y_still = { pin = "B6-B7", direction = "output", initial = 2 }
 z_still = { pin = "C6-C7", direction = "output", initial = 1 }

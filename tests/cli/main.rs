@@ -37,6 +37,7 @@ mod readings;
 mod refused;
 mod reload;
 mod run_dir;
+mod safe_defaults;
 mod selftest;
 mod signals;
 mod sim;

@@ -30,14 +30,14 @@ model = "pc-dio24"
 base = 0x210
 
 [line]
-lamp = { pin = "A0", direction = "output" }
+lamp = { pin = "A0", direction = "output", safe = "hold" }
 fan = { pin = "A1", direction = "output", safe = "off" }
 valve = { pin = "A2", direction = "output", max_on = "20min" }
 pump = { pin = "A3", direction = "output", only_while = { tank_low = "off" } }
 forward = { pin = "A4", direction = "output" }
 reverse = { pin = "A5", direction = "output" }
 heater = { pin = "A6", direction = "output" }
-horn = { pin = "A7", direction = "output" }
+horn = { pin = "A7", direction = "output", safe = "hold" }
 tank_low = { pin = "B0", direction = "input", active_low = true }
 door = { pin = "B1", direction = "input", active_low = true }
 spare = { pin = "C0", direction = "output", max_on = "20min" }
@@ -54,6 +54,11 @@ timeout = "10min"
 /// [`CARD`] with these entries under `[line]`.
 pub fn lines(entries: &str) -> String {
     format!("{CARD}\n[line]\n{entries}\n")
+}
+
+/// A config without rules, changed so that a daemon's end leaves all of its lines as they are.
+pub fn holding(config: &str) -> String {
+    config.replace(r#""output""#, r#""output", safe = "hold""#)
 }
 
 /// A minute on the mock's clock.

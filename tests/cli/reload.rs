@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::common::{Outcome, Rig, assert_mentions, both, until};
 use crate::inputs::{changes, watch};
-use crate::plants::{PLAIN, RULES, lines};
+use crate::plants::{PLAIN, RULES, holding, lines};
 
 /// Changes the file, and runs a command that takes it up and asks for no pin to move.
 fn change(rig: &Rig, config: &str) -> Outcome {
@@ -110,7 +110,7 @@ fn serve_takes_up_a_changed_file_or_refuses_it_with_no_pin_moved() {
     rig.refuses("serve", 3, &["reinit"]);
     rig.configure("[line");
     rig.refuses("serve", 2, &["config.toml"]);
-    rig.configure(PLAIN.replace("lamp", "light"));
+    rig.configure(holding(PLAIN).replace("lamp", "light"));
     rig.serve();
     assert_eq!(rig.ok("get light"), "light=on");
     rig.stop(SIGTERM).ok();
@@ -154,7 +154,10 @@ fn a_reload_cannot_strand_a_timed_output_by_dropping_its_line() {
 fn a_rule_added_to_a_line_that_is_on_is_refused_or_kept() {
     both(RULES, |rig| {
         rig.ok("set lamp=on");
-        let outcome = change(rig, &RULES.replace("\"A0\"", "\"A0\", max_on = \"5min\""));
+        let outcome = change(
+            rig,
+            &RULES.replacen("safe = \"hold\"", "max_on = \"5min\"", 1),
+        );
         rig.ok("sim advance 6min");
         match outcome.code {
             0 => assert_eq!(rig.level("A0"), 0),

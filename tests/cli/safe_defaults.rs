@@ -90,7 +90,10 @@ fn safe_goes_by_the_config_file_when_the_state_file_is_unreadable() {
         assert_mentions(&safe.stderr, &["unreadable", "lamp is still on"]);
         let _ = std::fs::remove_dir(&record);
         std::fs::write(&record, saved).unwrap();
-        assert_eq!(rig.ok("sim pins A forward"), format!("{SAFE_A}\nforward=off"));
+        assert_eq!(
+            rig.ok("sim pins A forward"),
+            format!("{SAFE_A}\nforward=off")
+        );
     }
 }
 
@@ -132,7 +135,12 @@ fn a_hold_keeps_a_line_off_until_it_ends_and_says_that_it_stays_off() {
         rig.ok("safe");
         rig.configure(format!("{PLANT}# A comment."));
         rig.ok("reload");
-        for args in ["set router=on", "toggle A2", "pulse router 1s", "set A=0xf7"] {
+        for args in [
+            "set router=on",
+            "toggle A2",
+            "pulse router 1s",
+            "set A=0xf7",
+        ] {
             rig.run(args).fails(3, &["router is held off"]);
         }
         assert_eq!(rig.json("status")["timers"][0]["kind"], "hold_off");
@@ -155,7 +163,10 @@ fn a_hold_is_released_by_name_and_hears_when_a_safe_state_overrides_it() {
     let error = client.error("set", json!({"values": {"lamp": true}}));
     assert_mentions(&error.to_string(), &[r#""kind":"busy""#]);
     rig.ok("safe");
-    assert_mentions(&client.notice("ended").to_string(), &["vent is no longer held off"]);
+    assert_mentions(
+        &client.notice("ended").to_string(),
+        &["vent is no longer held off"],
+    );
     drop(client);
     until("the hold to end", || rig.run("set lamp=on").code == 0);
 }

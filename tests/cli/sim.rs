@@ -5,7 +5,7 @@ use std::fs;
 use nix::sys::signal::Signal::SIGKILL;
 
 use crate::common::{Job, Rig, assert_mentions, both};
-use crate::plants::{MINUTE, PLAIN, RULES, lines};
+use crate::plants::{MINUTE, PLAIN, RULES, holding, lines};
 
 #[test]
 fn sim_implies_the_mock_and_pins_rest_high() {
@@ -104,7 +104,7 @@ fn a_long_advance_is_quick_even_while_inputs_are_polled() {
 
 #[test]
 fn the_mock_outlives_any_process() {
-    let mut rig = Rig::served(PLAIN);
+    let mut rig = Rig::served(&holding(PLAIN));
     rig.ok("set relay1=on");
     rig.ok("sim drive door=on");
     rig.stop(SIGKILL);

@@ -5,7 +5,7 @@ use std::fs::{self, OpenOptions};
 use nix::sys::signal::Signal::{SIGKILL, SIGTERM};
 
 use crate::common::{Job, Rig, assert_mentions, both};
-use crate::plants::{CARD, PLAIN, RULES, lines};
+use crate::plants::{CARD, PLAIN, RULES, holding, lines};
 use crate::timers::raise;
 
 const READS: [&str; 8] = [
@@ -88,7 +88,7 @@ fn lines_take_initial_and_unnamed_pins_their_resting_level() {
 
 #[test]
 fn the_mode_is_written_once_a_boot() {
-    let mut rig = Rig::new(PLAIN);
+    let mut rig = Rig::new(&holding(PLAIN));
     let modes = |rig: &Rig| rig.ok("sim log").matches("write ctl 0x8a").count();
     rig.ok("set relay1=on");
     rig.ok("toggle lamp");
@@ -117,9 +117,9 @@ fn a_read_moves_no_pin() {
 
 #[test]
 fn a_restart_a_kill_and_a_reload_move_no_pin() {
-    let mut rig = Rig::direct(PLAIN);
+    let mut rig = Rig::direct(&holding(PLAIN));
     rig.ok("mode CU=out --force");
-    rig.ok("set relay1=on speed=9 A7=0 C7=0");
+    rig.ok("set relay1=on speed=9");
     rig.forget();
     for signal in [SIGTERM, SIGKILL, SIGKILL, SIGTERM] {
         rig.serve();
@@ -311,7 +311,7 @@ fn the_card_in_force_does_not_answer_for_another() {
 
 #[test]
 fn an_acknowledged_write_outlives_the_daemon_on_a_card_that_cannot_read_back() {
-    let mut rig = Rig::served(&PLAIN.replace("base", "verify = false\nbase"));
+    let mut rig = Rig::served(&holding(PLAIN).replace("base", "verify = false\nbase"));
     let mut client = rig.client();
     client.call("set", serde_json::json!({"values": {"lamp": true}}));
     rig.stop(SIGKILL);

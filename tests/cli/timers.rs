@@ -325,8 +325,8 @@ fn timers_fire_in_order() {
 fn a_stop_takes_the_safe_states_and_other_lines_hold() {
     let config = lines(
         r#"
-        holds = { pin = "A0", direction = "output" }
-        drops = { pin = "A1", direction = "output", safe = "off" }
+        holds = { pin = "A0", direction = "output", safe = "hold" }
+        drops = { pin = "A1", direction = "output" }
         rises = { pin = "A2", direction = "output", safe = "on" }
         timed = { pin = "A3", direction = "output" }
         speed = { pin = "A4-A7", direction = "output", safe = 5 }

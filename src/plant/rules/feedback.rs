@@ -115,7 +115,8 @@ mod tests {
         aux = { pin = 'B0', direction = 'input', active_low = true }
         other = { pin = 'B1', direction = 'input' }
         [interlock.motor]
-        lines = ['forward', 'reverse']";
+        lines = ['forward', 'reverse']
+        dead_time = '0ms'";
 
     const TRIP: &str = "forward=0 (rule feedback aux tripped)";
 

@@ -172,7 +172,7 @@ mod tests {
 
     #[test]
     fn a_handover_across_an_interlock_has_a_gap_and_so_stops_the_line() {
-        let interlock = "[interlock.beds]\nlines = ['bed1', 'bed2']";
+        let interlock = "[interlock.beds]\nlines = ['bed1', 'bed2']\ndead_time = '0ms'";
         let mut bench = Bench::new(&format!("{GARDEN}\n{interlock}"));
         bench.set("pump=on bed1=on").unwrap();
         bench.set("bed1=off bed2=on").unwrap();

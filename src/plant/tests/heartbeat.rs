@@ -52,6 +52,7 @@ fn a_pin_that_will_not_come_on_does_not_stop_it() {
 fn safe_leaves_it_beating_and_a_stop_ends_it_at_off() {
     let mut bench = Bench::new(PLANT);
     bench.plant.go_safe(&Cause::Safe(None));
+    bench.settle();
     assert_eq!(beats_in(&mut bench, 100), 2);
     assert!(bench.is_on("alive"));
     bench.plant.stop_heartbeats();
