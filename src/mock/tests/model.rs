@@ -235,3 +235,19 @@ fn a_stuck_pin_stays_and_reads_so_until_it_is_freed() {
     chip.unstick();
     assert_eq!([chip.pins(Port::A), chip.pins(Port::B)], [0x02, 0xff]);
 }
+
+#[test]
+fn a_chip_that_release_0_2_0_stored_keeps_its_state_and_has_no_new_variant() {
+    // An 82C55A in mode 0x8b with 0x5a on port A, B0 pulled low, and C7 stuck low.
+    let words = [
+        [0x8b, 0x5a, 0, 0, 0, 0, 0, 1],
+        [0xff, 0xfe, 0xff, 0, 0, 0x80, 0, 0],
+        [0, 0, 0, 0, 0x5a, 0xfe, 0x7f, 0],
+    ];
+    let mut expected = Chip::new(Part::Cmos82C55A);
+    expected.write_register(3, 0x8b);
+    expected.write_register(0, 0x5a);
+    expected.drive(Port::B, 0x01, 0x00);
+    expected.stick(Port::C, 0x80, 0x00);
+    assert_eq!(Chip::unpack(words.map(u64::from_le_bytes)), expected);
+}
