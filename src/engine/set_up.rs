@@ -117,10 +117,19 @@ impl Controller {
         let chips = &self.state().chips;
         let (mode, outputs) = (chips.mode(chip), chips.latches_of(chip));
         let probe = probe.filter(|port| port.chip() == chip);
-        self.cards.on_chip(chip, |card, index| match probe {
-            Some(port) => card.configure_and_read(index, mode, outputs, port.letter()),
-            None => card.configure(index, mode, outputs).map(|()| None),
-        })
+        let (read, false_ibf) = self.cards.on_chip(chip, |card, index| {
+            let read = match probe {
+                Some(port) => card.configure_and_read(index, mode, outputs, port.letter())?,
+                None => card.configure(index, mode, outputs).map(|()| None)?,
+            };
+            let false_ibf = match mode.is_basic() {
+                true => 0,
+                false => *card.driver()?.false_ibf(index),
+            };
+            Ok((read, false_ibf))
+        })?;
+        self.plant.set_false_ibf(chip, false_ibf);
+        Ok(read)
     }
 
     /// Ends the glitch of any set-up that was interrupted, whose outputs may still be low.

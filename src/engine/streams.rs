@@ -322,7 +322,16 @@ fn burst(transfer: &mut Transfer, controller: &mut Controller) -> Result<Pause> 
     }
     let card = controller.config().chips[transfer.chip].card;
     let polled = !controller.cards.interrupt(card).works() || transfer.deaf;
-    controller.cards.on_chip(transfer.chip, |card, chip| {
-        transfer.burst(card.driver()?, chip, polled)
-    })
+    // The process that wrote the mode may have left a false byte for this one to discard.
+    let mut false_ibf = controller.state().chips.each[transfer.chip].false_ibf;
+    let pause = controller.cards.on_chip(transfer.chip, |card, chip| {
+        let driver = card.driver()?;
+        *driver.false_ibf(chip) = false_ibf;
+        let pause = transfer.burst(driver, chip, polled);
+        false_ibf = *driver.false_ibf(chip);
+        pause
+    });
+    controller.plant.set_false_ibf(transfer.chip, false_ibf);
+    controller.store();
+    pause
 }

@@ -24,6 +24,8 @@ pub(crate) struct ChipState {
     pub mode: Mode,
     /// When it last had a mode write, which ends its transfers.
     pub mode_written: Moment,
+    /// The IBF pins that the last mode write left high, for a byte that no peripheral sent.
+    pub false_ibf: u8,
 }
 
 #[derive(Clone, Debug)]
@@ -47,6 +49,7 @@ impl Chips {
             each: config.chips.map(|chip| ChipState {
                 mode: chip.mode,
                 mode_written: Moment::ZERO,
+                false_ibf: 0,
             }),
             latches: config.for_each_port(0),
             resting: config.ports().map(|p| Field::new(p, 0).at(0)).collect(),

@@ -50,6 +50,13 @@ impl Plant {
         self.state.chips.each[chip].mode = mode;
     }
 
+    /// Notes which IBF pins of a chip are high for a byte that no peripheral sent.
+    pub(crate) fn set_false_ibf(&mut self, chip: ChipId, pins: u8) {
+        if self.state().chips.each[chip].false_ibf != pins {
+            self.state.chips.each[chip].false_ibf = pins;
+        }
+    }
+
     /// Marks a card, or `only` one of its chips, as about to get a mode write, and returns the
     /// chips. The caller stores the state before the first.
     pub(crate) fn begin_set_up(

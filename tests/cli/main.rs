@@ -50,4 +50,5 @@ mod switching;
 mod timers;
 mod totals;
 mod totals_random;
+mod variants;
 mod wide;

@@ -51,9 +51,15 @@ fn variants_are_chosen_for_each_card_and_last_through_a_reboot() {
     let rig = rig_with("reads-latch", "card.spare = { model = 'pci-dio24' }");
     rig.ok("sim chip late-intr bus-hold --only spare");
     rig.ok("sim reboot");
-    assert_eq!(rig.ok("sim chip"), "rack reads-latch\nspare late-intr bus-hold");
+    assert_eq!(
+        rig.ok("sim chip"),
+        "rack reads-latch\nspare late-intr bus-hold"
+    );
     rig.ok("sim chip ideal --only rack");
-    assert_eq!(rig.json("sim chip --only rack"), json!({"card": "rack", "variants": []}));
+    assert_eq!(
+        rig.json("sim chip --only rack"),
+        json!({"card": "rack", "variants": []})
+    );
     rig.run("sim chip ideal bus-hold").fails(2, &["ideal"]);
     rig.run("sim chip reads-lach").fails(2, &["reads-latch"]);
     rig.run("sim chip ideal --only spar").fails(2, &["spare"]);
@@ -89,7 +95,10 @@ fn a_card_whose_port_b_stays_high_is_not_called_missing() {
 #[test]
 fn an_empty_slot_is_found_by_any_output_beside_port_b_or_else_by_the_first_turn_on() {
     for other in ["A0", "C0", "C7"] {
-        let rig = rig_with("keeps-port-b", &(relay("fan", "B0") + &relay("other", other)));
+        let rig = rig_with(
+            "keeps-port-b",
+            &(relay("fan", "B0") + &relay("other", other)),
+        );
         rig.ok("sim fault absent");
         rig.run("reinit").fails(5, &["no card answers"]);
     }
@@ -101,7 +110,10 @@ fn an_empty_slot_is_found_by_any_output_beside_port_b_or_else_by_the_first_turn_
 
 #[test]
 fn an_old_latch_of_port_b_starts_no_motor() {
-    let rig = rig_with("keeps-port-b", "line.motor = { pin = 'B0', direction = 'output' }");
+    let rig = rig_with(
+        "keeps-port-b",
+        "line.motor = { pin = 'B0', direction = 'output' }",
+    );
     rig.ok("sim drive B=0");
     rig.forget();
     rig.ok("reinit");
@@ -117,7 +129,10 @@ fn where_the_latch_reads_back_only_feedback_shows_a_stuck_pin() {
     rig.ok("sim wire A0 B0");
     rig.serve();
     rig.ok("set motor=on");
-    assert_eq!((rig.ok("get motor"), rig.level("A0")), ("motor=on".into(), 0));
+    assert_eq!(
+        (rig.ok("get motor"), rig.level("A0")),
+        ("motor=on".into(), 0)
+    );
     rig.ok("sim advance 2min");
     rig.run("set motor=on").fails(3, &["clear"]);
 }
@@ -162,7 +177,11 @@ fn selftest_with_a_plug_finds_a_shorted_pin_on_every_variant() {
             assert_eq!(outcome.code, 5);
             let wires = outcome.stdout.lines().filter(|line| line.contains(" to B"));
             let wires = Vec::from_iter(wires);
-            assert!(matches!(wires[..], [only] if only.contains(wire)), "{}", outcome.stdout);
+            assert!(
+                matches!(wires[..], [only] if only.contains(wire)),
+                "{}",
+                outcome.stdout
+            );
         }
     }
 }

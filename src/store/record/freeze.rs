@@ -21,6 +21,7 @@ pub(super) fn state(state: &State) -> v3::State {
     let each_chip = chips.each.iter().map(|chip| v3::Chip {
         mode_word: chip.mode.word(),
         mode_written: chip.mode_written.nanos(),
+        false_ibf: chip.false_ibf,
     });
     let offs = state.offs.in_order().into_iter().flat_map(|(output, off)| {
         let drives = config.drives(output, off.value);

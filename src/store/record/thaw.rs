@@ -146,6 +146,7 @@ fn chip(stored: &v3::Chip) -> Option<ChipState> {
     Some(ChipState {
         mode: Mode::from_word(stored.mode_word)?,
         mode_written: Moment::from_nanos(stored.mode_written),
+        false_ibf: stored.false_ibf,
     })
 }
 

@@ -31,6 +31,7 @@ fn base<C>(old: v1::State<C>, config: &Config, cause: fn(C) -> v3::Cause) -> v3:
     let chips = chips.map(|(mode_word, mode_written)| v3::Chip {
         mode_word,
         mode_written,
+        false_ibf: 0,
     });
     let offs = old.owed.into_iter();
     v3::State {

@@ -61,6 +61,7 @@ stored! {
     pub(super) struct Chip {
         pub mode_word: u8,
         pub mode_written: u64,
+        pub false_ibf: u8,
     }
 
     pub(super) struct Job {
