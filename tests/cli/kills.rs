@@ -79,7 +79,8 @@ fn check(rig: &Rig, counters: &mut [Counter; 3]) -> u64 {
     // A write to each port would carry any wrong bit of the record to the pins.
     rig.ok(&format!("set {BYSTANDERS}"));
     assert_eq!(rig.ok("sim pins x y z"), pins);
-    assert!(!rig.ok("sim log --clear").contains("ctl"));
+    let log = rig.ok("sim log --clear");
+    assert!(!log.contains("write ctl"), "{log}");
     let history = rig.ok("sim history --clear");
     assert!(
         !history.contains("6=") && !history.contains("7="),

@@ -57,7 +57,8 @@ fn a_new_interlock_between_two_lines_that_are_on_is_refused() {
     both(RULES, |rig| {
         rig.ok("set lamp=on horn=on");
         let added = "[interlock.new]\nlines = [\"lamp\", \"horn\"]\n";
-        change(rig, &format!("{RULES}{added}")).fails(3, &["lamp"]);
+        let config = RULES.replace(r#", safe = "hold""#, "") + added;
+        change(rig, &config).fails(3, &["lamp"]);
     });
 }
 

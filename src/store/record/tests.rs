@@ -6,7 +6,7 @@ use super::file::{NAME, Record, boot_id};
 use super::layout::{BOOT_ID, COUNTER, HEADER, SLOT_SIZE, block, decode, word};
 use super::v3::{self, Kind, Phase, Stage};
 use super::{freeze, upgrade};
-use crate::config::{Config, Id, Source};
+use crate::config::{Config, Field, Id, Output, Source};
 use crate::error::{ErrorKind, Result};
 use crate::plant::State;
 use crate::store::RunDir;
@@ -187,4 +187,41 @@ fn the_config_and_record_of_format_2_open_whole() {
     assert_eq!((hold.claims.len(), hold.claims[0].on), (1, 0x987));
     assert_eq!(state.chips.latches.get(3..5), Some(&[0xf9, 0x87][..]));
     assert_loses_nothing(&state, upgrade::format_2(current_slot(V2), config));
+}
+
+#[test]
+fn the_pins_of_an_old_record_rest_where_they_were_found() {
+    let state = decode(V2).unwrap();
+    let resting = Vec::from_iter(state.chips.resting_levels());
+    assert!(!resting.is_empty());
+    for levels in resting {
+        let mut pins = levels.field.each_pin();
+        let latch = state.chips.latches[levels.field.port];
+        let moves = |&pin: &Field| pin.extract(levels.bits) != pin.extract(latch);
+        let has_line = |pin| state.config.lines_on(pin).next().is_some();
+        assert_eq!(pins.find(|pin| moves(pin) && !has_line(*pin)), None);
+    }
+}
+
+/// Written by `tests/data/v3/regenerate`.
+const V3: &[u8] = include_bytes!("../../../tests/data/v3/record");
+
+#[test]
+fn the_config_and_record_of_format_3_open_whole() {
+    let state = decode(V3).expect("if format 3 is unreleased, run tests/data/v3/regenerate");
+    let config = &state.config;
+    let line = |name| config.line_named(name).unwrap();
+    assert_eq!(
+        config.text,
+        include_str!("../../../tests/data/v3/config.toml")
+    );
+    // The pump and the lamp are on, and A7 has left the level at which it was pulled up.
+    assert_eq!(state.chips.latches.first(), Some(&0x76));
+    let resting = Vec::from_iter(state.chips.resting_levels());
+    assert_eq!((resting.len(), resting[0].bits & 0xf0), (1, 0xf0));
+    assert_eq!(Vec::from_iter(state.lockouts.keys()), [&line("heater")]);
+    assert_eq!(Vec::from_iter(&state.repeated), [&line("pump")]);
+    let (_, hold) = state.jobs.iter().next().unwrap();
+    assert_eq!(hold.kept_off, [Output::Line(line("router"))]);
+    assert_eq!(freeze::state(&state), current_slot::<v3::State>(V3));
 }
