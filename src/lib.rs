@@ -54,7 +54,6 @@ mod engine;
 mod error;
 #[cfg(fuzzing)]
 pub mod fuzzing;
-mod guard;
 pub mod hal;
 mod log_queue;
 pub mod mock;

@@ -9,6 +9,8 @@ use std::os::fd::AsFd;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use log::Level;
+
 use crate::error::{Error, Result};
 use crate::sys::process::{give_up_raw_io, spawn_helper};
 
@@ -25,6 +27,10 @@ struct Queue {
     has_writer: bool,
     writer_asleep: bool,
     postponed: bool,
+    /// Whether the process is ending, so that the writer must not rest.
+    flushing: bool,
+    /// `None` unless [`keep_copies`] has been called.
+    copies: Option<Vec<(Level, String)>>,
 }
 
 static QUEUE: Mutex<Queue> = Mutex::new(Queue {
@@ -33,6 +39,8 @@ static QUEUE: Mutex<Queue> = Mutex::new(Queue {
     has_writer: false,
     writer_asleep: true,
     postponed: false,
+    flushing: false,
+    copies: None,
 });
 static CHANGED: Condvar = Condvar::new();
 
@@ -57,6 +65,27 @@ fn pass_on(mut queue: MutexGuard<'_, Queue>) {
         // A log that cannot be written has nowhere to say so.
         let _ = io::stderr().write_all(&bytes);
     }
+}
+
+/// From now on, keeps a copy of each message for [`take_copies`]. A temporary daemon passes them
+/// on to its commands, whose users would otherwise miss its warnings.
+pub(crate) fn keep_copies() {
+    queue().copies.get_or_insert_default();
+}
+
+/// The logger calls this for each message.
+pub(crate) fn copy(level: Level, text: &dyn std::fmt::Display) {
+    if let Some(copies) = &mut queue().copies {
+        copies.push((level, text.to_string()));
+    }
+}
+
+pub(crate) fn take_copies() -> Vec<(Level, String)> {
+    queue()
+        .copies
+        .as_mut()
+        .map(std::mem::take)
+        .unwrap_or_default()
 }
 
 /// The logger's target. Each write is one whole line.
@@ -117,7 +146,7 @@ impl LogWriter {
                 loop {
                     take(&mut bytes);
                     let _ = sink.write_all(&bytes);
-                    std::thread::sleep(REST);
+                    drop(CHANGED.wait_timeout_while(self::queue(), REST, |q| !q.flushing));
                 }
             };
             spawn_helper("log", work).map_err(failed)?;
@@ -129,7 +158,11 @@ impl LogWriter {
 
 impl Drop for LogWriter {
     fn drop(&mut self) {
-        drop(CHANGED.wait_timeout_while(queue(), FLUSH_TIME, |queue| !queue.writer_asleep));
+        let mut queue = queue();
+        queue.flushing = true;
+        CHANGED.notify_all();
+        let waited = CHANGED.wait_timeout_while(queue, FLUSH_TIME, |queue| !queue.writer_asleep);
+        waited.unwrap_or_else(PoisonError::into_inner).0.flushing = false;
     }
 }
 

@@ -1,7 +1,7 @@
 //! Points in time, and the clock. Lengths of time are [`Duration`]s, so the two cannot be mixed up.
 
 use std::ops::{Add, Sub};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use nix::time::{ClockId, clock_gettime};
 
@@ -28,6 +28,12 @@ pub(crate) fn monotonic() -> Moment {
     // Reading this clock cannot fail on Linux.
     let now = clock_gettime(ClockId::CLOCK_MONOTONIC);
     Moment::ZERO + now.map_or(Duration::ZERO, Duration::from)
+}
+
+/// A time of day in RFC 3339 form and UTC, as events carry it.
+pub(crate) fn time_of_day(time: SystemTime) -> String {
+    // The formatter panics on a clock that is set before 1970.
+    humantime::format_rfc3339_micros(time.max(SystemTime::UNIX_EPOCH)).to_string()
 }
 
 fn nanos(span: Duration) -> u64 {

@@ -120,7 +120,7 @@ fn record(options: &Options, file: Option<&Config>) -> Vec<Finding> {
 
 /// A problem that is one text, as the daemon's faults and the file's warnings are on the socket.
 fn reported(check: &'static str, text: &str) -> Finding {
-    Finding::failed(check, &Error::from_wire(ErrorKind::Refused, text))
+    Finding::failed(check, &Error::new(ErrorKind::Refused, text))
 }
 
 /// Root reads any file, so only a trial as the service's user shows whether the daemon can.
@@ -159,7 +159,7 @@ fn daemon(path: &Path) -> (Vec<Finding>, bool) {
     let findings = match Session::new(socket).call_within(request, Some(PATIENCE)) {
         Ok(Info { faults, .. }) => {
             let answers = Finding::ok(CHECK, format!("the daemon answers at {shown}"));
-            let faults = faults.iter().map(|f| reported("daemon", &f.message));
+            let faults = faults.iter().map(|f| Finding::failed("daemon", &f.error()));
             [answers].into_iter().chain(faults).collect()
         }
         Err(cause) => vec![Finding::failed(CHECK, &cause)],

@@ -12,7 +12,7 @@ use crate::log_queue::LogQueue;
 pub(super) enum Style {
     /// Warnings only, and no time.
     Command,
-    /// A process that runs for long: the daemon, a guard or a bridge.
+    /// A process that runs for long: the daemon, a supervisor or a bridge.
     Service,
 }
 
@@ -69,6 +69,7 @@ pub(super) fn start(style: Style) {
             Level::Info => ("<6>", ""),
             Level::Debug | Level::Trace => ("<7>", "debug: "),
         };
+        crate::log_queue::copy(record.level(), record.args());
         let message = Printable(record.args());
         match style {
             _ if journal => writeln!(out, "{priority}{message}"),

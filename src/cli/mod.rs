@@ -40,9 +40,8 @@ mod write;
 use clap::{CommandFactory, Parser, Subcommand};
 use nix::sys::signal::{SigSet, Signal};
 
-use crate::direct::rescue;
+use crate::daemon::{self, Helper};
 use crate::error::{Error, ErrorKind, Result};
-use crate::guard;
 use options::Options;
 
 /// Switch relays and read inputs on 8255 digital I/O cards
@@ -177,9 +176,10 @@ fn parse() -> Cli {
 /// Runs the `dio8255` binary, and returns its exit status. It is no part of the library's interface.
 #[doc(hidden)]
 pub fn run_command() -> u8 {
-    if let Some(arguments) = guard::Arguments::of_this_process() {
+    if let Some(helper) = Helper::of_this_process() {
+        crate::sys::process::notice_children();
         logging::start(logging::Style::Service);
-        return rescue::run(&arguments).map_or_else(|error| error.kind().exit_code(), |()| 0);
+        return daemon::run_helper(&helper).map_or_else(|error| error.kind().exit_code(), |()| 0);
     }
     let Cli {
         command,

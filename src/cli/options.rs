@@ -10,7 +10,6 @@ use crate::client::{Session, Socket};
 use crate::config::{Config, DEFAULT_PATH, Source};
 use crate::direct::Direct;
 use crate::error::{Result, bail};
-use crate::guard::Guarded;
 use crate::protocol::request::Nothing;
 use crate::protocol::{Access, Map, Method, Value, Values, method};
 use crate::store::{self, Choice, Record, RunDir};
@@ -102,21 +101,23 @@ impl Options {
 
     /// Goes through the daemon if one serves the run directory, and else to the cards.
     pub(super) fn connect(&self, access: Access) -> Result<Session> {
-        self.connect_as(self.choice(), true, access)
+        self.connect_as(self.choice(), true, access, PATIENCE)
     }
 
-    /// With `strict`, a daemon that serves another plant than the options name is refused.
+    /// With `strict`, a daemon that serves another plant than the options name is refused. `limit`
+    /// is how long a daemon may take to accept the connection.
     pub(super) fn connect_as(
         &self,
         choice: Choice,
         strict: bool,
         access: Access,
+        limit: Duration,
     ) -> Result<Session> {
         let dir = self.dir()?;
-        let Some(socket) = Socket::try_connect(&dir.socket(), access)? else {
+        let Some(socket) = Socket::try_connect_within(&dir.socket(), access, limit)? else {
             return Ok(Session::new(Box::new(Direct::open(dir, choice)?)));
         };
-        let mut session: Session = Session::new(Box::new(Guarded::new(socket, dir)));
+        let mut session: Session = Session::new(Box::new(socket));
         if strict && self.names_a_plant() {
             let info = session.call_within(method::Info(Nothing {}), Some(PATIENCE))?;
             choice.agree(info.config.as_deref(), &info.addresses)?;

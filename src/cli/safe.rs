@@ -12,7 +12,6 @@ use crate::store::Lock;
 
 /// A daemon answers `safe` within a second under any load.
 const SILENCE: Duration = Duration::from_secs(3);
-const DYING_TIME: Duration = Duration::from_secs(1);
 
 /// Turn the outputs off, or put them in their safe states
 ///
@@ -35,11 +34,10 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
         .as_ref()
         .is_err_and(|error| error.kind() == ErrorKind::DaemonLost)
     {
-        let killed = (start.elapsed() >= SILENCE).then(|| kill_frozen_daemon(options));
-        outcome = ask(options, PATIENCE);
-        if let Some(pid) = killed.flatten() {
-            log::warn!("killed the daemon, process {pid}, which was frozen");
+        if start.elapsed() >= SILENCE {
+            kill_frozen_daemon(options).unwrap_or_else(|error| log::warn!("{error}"));
         }
+        outcome = ask(options, PATIENCE);
     }
     match outcome {
         // The file matters only where there is no record, and then no card has been set up.
@@ -64,15 +62,14 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
 }
 
 fn ask(options: &Options, patience: Duration) -> Result<SafeStates> {
-    let mut session = options.connect_as(options.choice(), false, Access::Write)?;
+    let mut session = options.connect_as(options.choice(), false, Access::Write, patience)?;
     session.call_within(method::Safe(Nothing {}), Some(patience))
 }
 
-/// Returns its pid. A user who may not kill it has to wait for systemd's watchdog.
-fn kill_frozen_daemon(options: &Options) -> Option<nix::unistd::Pid> {
-    let lock = Lock::open(&options.dir().ok()?).ok()?;
-    let daemon = lock.find_daemon().filter(|daemon| !daemon.is_running())?;
-    daemon.kill().ok()?;
-    daemon.wait_for_end(DYING_TIME);
-    Some(daemon.pid())
+/// A user who may not kill it has to wait for its supervisor, or for systemd's watchdog.
+fn kill_frozen_daemon(options: &Options) -> Result<()> {
+    let Ok(lock) = Lock::open(&options.dir()?) else {
+        return Ok(());
+    };
+    lock.daemon().map_or(Ok(()), |kind| lock.kill_daemon(kind))
 }

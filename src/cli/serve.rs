@@ -6,6 +6,7 @@ use std::process::{Command, Stdio};
 
 use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
 
+use super::options::PATIENCE;
 use super::{Options, check, output};
 use crate::daemon;
 use crate::error::{Error, Result, bail};
@@ -21,8 +22,8 @@ const DETACHED: &str = "DIO8255_DETACHED";
 /// It adopts the cards as they are, or sets them up if nothing has since boot. It then keeps the
 /// timers and rules, and serves the socket. SIGHUP reloads; SIGTERM takes the safe states and exits.
 ///
-/// Unless systemd supervises it, a guard process takes the safe states if the daemon is killed,
-/// within 100 ms, or freezes while it times an output, within 5 s.
+/// A second process, the supervisor, applies the safe states if the daemon is killed (within 100 ms)
+/// or freezes while it times an output (within 5 s).
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sudo dio8255 serve
@@ -37,7 +38,10 @@ pub(super) struct Serve {
 pub(super) fn serve(args: Serve, options: &Options) -> Result<u8> {
     let (dir, mut choice) = (options.dir()?, options.choice());
     if !args.detach {
-        return daemon::serve(&dir, choice, false, || Ok(())).map(|()| 0);
+        if let Some(status) = daemon::split_if_process_1()? {
+            return Ok(status);
+        }
+        return daemon::serve(&dir, &choice, false, || Ok(())).map(|()| 0);
     } else if std::env::var_os(DETACHED).is_none() {
         return detach(options);
     }
@@ -60,7 +64,7 @@ pub(super) fn serve(args: Serve, options: &Options) -> Result<u8> {
         let _ = nix::unistd::write(io::stdout(), b"ready\n");
         dup2_stdout(&null).map_err(|cause| failed(cause.into()))
     };
-    daemon::serve(&dir, choice, true, ready).map(|()| 0)
+    daemon::serve(&dir, &choice, true, ready).map(|()| 0)
 }
 
 fn detach(options: &Options) -> Result<u8> {
@@ -129,7 +133,7 @@ pub(super) fn reinit(Reinit { cards, force }: Reinit, options: &Options) -> Resu
     choice.take_over = force;
     let request = method::Reinit(request::Reinit { cards });
     options
-        .connect_as(choice, true, Access::Write)?
+        .connect_as(choice, true, Access::Write, PATIENCE)?
         .call(request)
         .map(|Done {}| 0)
 }

@@ -171,7 +171,14 @@ Examples:
 
 pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     let open = || Sim::open(&options.dir()?, &options.choice());
-    let connect = || options.connect_as(options.choice(), false, Access::Write);
+    let connect = || {
+        options.connect_as(
+            options.choice(),
+            false,
+            Access::Write,
+            super::options::PATIENCE,
+        )
+    };
     match args.action {
         Action::Drive {
             values: given,

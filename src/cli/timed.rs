@@ -15,15 +15,15 @@ use crate::client::Session;
 use crate::duration;
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::log_queue::LogWriter;
-use crate::protocol::request::{self, Assign};
+use crate::protocol::request;
 use crate::protocol::{Access, Incoming, Method, Notice, Span, method};
 use crate::sys::process::unblock_signals;
 
 /// Turn lines on for a time, then off
 ///
 /// It returns when the pulse is over, with status 3 if it was cut short. A signal ends the pulse.
-/// After kill -9, a daemon still ends it on time. With no daemon, a guard process ends it: within
-/// 100 ms if this command is killed, and within 5 s if it is frozen.
+/// If this command is killed, the service ends the pulse on time; without the service, the pulse
+/// ends within 100 ms. If this command is frozen, the pulse ends on time.
 #[derive(clap::Args)]
 #[command(
     override_usage = "dio8255 pulse [OPTIONS] <NAME>... <DURATION>",
@@ -67,6 +67,8 @@ pub(super) fn pulse(Pulse { words, detach }: Pulse, options: &Options) -> Result
     let _log = LogWriter::to_stderr()?;
     let mut session = options.connect(Access::Write)?;
     let interrupted = call(&mut session, request, &Signals::all()?)?;
+    // A temporary daemon saves the totals as its last client leaves.
+    drop(session);
     Ok(interrupted.map_or(0, Wake::finish))
 }
 
@@ -103,15 +105,13 @@ pub(super) fn hold(args: Hold, options: &Options) -> Result<u8> {
             "hold needs a COMMAND after `--`, as in `dio8255 hold pump=on -- sleep 5`"
         );
     };
-    let request = method::Hold(Assign {
-        values: values(&args.values)?,
-    });
-
+    let request = method::Hold(values(&args.values)?.into());
     super::program::check(program)?;
     let _log = LogWriter::to_stderr()?;
     let mut session = options.connect(Access::Write)?;
     let signals = Signals::all()?;
     if let Some(wake) = call(&mut session, request, &signals)? {
+        drop(session);
         return Ok(wake.finish());
     }
     let mut holder = Holder {

@@ -1,6 +1,7 @@
 //! The daemon's Rust client.
 
 mod backlog;
+mod renewer;
 mod session;
 mod socket;
 
@@ -9,13 +10,13 @@ use std::time::Duration;
 
 use crate::error::{Result, error};
 use crate::protocol::reply::Readings;
-use crate::protocol::request::{Assign, Names, Pulse, Release, Wait};
+use crate::protocol::request::{Names, Pulse, Release, Wait};
 use crate::protocol::{Access, Incoming, Method, Notice, SOCKET, Span, Value, Values, method};
 
 pub(crate) use session::Session;
 #[cfg(any(feature = "panel", feature = "mqtt"))]
 pub(crate) use session::Ticket;
-pub(crate) use socket::Socket;
+pub(crate) use socket::{Socket, wait_for_input};
 
 /// A connection to a running daemon. It needs no root, and every rule on a line holds.
 ///
@@ -69,9 +70,12 @@ impl Client {
     }
 
     /// Turns lines on until [`release`](Self::release), or until this client is gone.
+    ///
+    /// The hold is a lease, which a thread of this client renews. If the program is stopped, as by
+    /// Ctrl-Z or a debugger, the daemon turns the lines off within 5 s.
     pub fn hold(&mut self, values: &[(&str, Value)]) -> Result<()> {
         let values = assign(values);
-        self.run(method::Hold(Assign { values }))
+        self.run(method::Hold(values.into()))
     }
 
     /// Turns off what this client holds.

@@ -1,10 +1,12 @@
 //! The [`Service`] at the far end of a Unix socket.
 
 use std::io::{self, Read};
+use std::net::Shutdown;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
@@ -15,16 +17,58 @@ use nix::sys::socket::{
 use nix::unistd::Group;
 use serde::Serialize;
 
+use super::renewer::Renewer;
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::protocol::{Access, Incoming, MAX_LINE, READ_SOCKET, Request, Service, wire};
+
+/// How long a daemon's queue of new connections may stay full, as that of a frozen daemon can.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A connection to the daemon.
 #[derive(Debug)]
 pub(crate) struct Socket {
-    stream: UnixStream,
+    outlet: Arc<Outlet>,
     input: Vec<u8>,
-    /// How much of `input` has been decoded.
+    /// How much of `input` has been returned.
     taken: usize,
+    /// Present from a hold with a lease until the release of all holds.
+    renewer: Option<Renewer>,
+}
+
+/// The stream, which the thread that renews leases also writes to.
+#[derive(Debug)]
+pub(super) struct Outlet {
+    stream: UnixStream,
+    /// Keeps two threads' lines from mixing.
+    sending: Mutex<()>,
+}
+
+impl Outlet {
+    pub(super) fn send(&self, mut line: &[u8]) -> Result<()> {
+        let _sending = self.sending.lock();
+        while !line.is_empty() {
+            match send(self.stream.as_raw_fd(), line, MsgFlags::MSG_NOSIGNAL) {
+                Ok(count) => line = &line[count..],
+                Err(Errno::EINTR) => {}
+                // The daemon may have said why before it closed. `receive` reports that.
+                Err(Errno::EPIPE | Errno::ECONNRESET) => break,
+                Err(cause) => return Err(lost(cause)),
+            }
+        }
+        Ok(())
+    }
+}
+
+impl From<UnixStream> for Socket {
+    fn from(stream: UnixStream) -> Self {
+        let sending = Mutex::default();
+        Self {
+            outlet: Arc::new(Outlet { stream, sending }),
+            input: Vec::new(),
+            taken: 0,
+            renewer: None,
+        }
+    }
 }
 
 impl Socket {
@@ -34,15 +78,15 @@ impl Socket {
     }
 
     /// Like [`Self::connect`], but returns `None` if the daemon's queue of new connections stays
-    /// full for `limit`, as that of a frozen daemon can.
+    /// full for `limit`.
     #[cfg(any(feature = "modbus", feature = "mqtt"))]
     pub(crate) fn connect_within(
         path: &Path,
         access: Access,
         limit: Duration,
     ) -> Result<Option<Self>> {
-        match Self::open_for(path, access, Some(limit)) {
-            Err(full) if full.kind() == ErrorKind::Timeout => Ok(None),
+        match Self::try_connect_within(path, access, limit) {
+            Err(full) if full.kind() == ErrorKind::DaemonLost => Ok(None),
             opened => opened?.ok_or_else(|| absent(path)).map(Some),
         }
     }
@@ -50,14 +94,18 @@ impl Socket {
     /// Connects, or returns `None` if no daemon is there. A client that only reads goes to the
     /// read-only socket if it is denied the one at `path`.
     pub(crate) fn try_connect(path: &Path, access: Access) -> Result<Option<Self>> {
-        Self::open_for(path, access, None)
+        Self::try_connect_within(path, access, CONNECT_TIMEOUT)
     }
 
-    fn open_for(path: &Path, access: Access, limit: Option<Duration>) -> Result<Option<Self>> {
+    /// Like [`Self::try_connect`], and takes a daemon whose queue stays full for `limit` as lost.
+    pub(crate) fn try_connect_within(
+        path: &Path,
+        access: Access,
+        limit: Duration,
+    ) -> Result<Option<Self>> {
         match Self::open(path, limit) {
             Err(denied) if access == Access::Read && denied.kind() == ErrorKind::Permission => {
                 let beside = path.with_file_name(READ_SOCKET);
-                // A daemon of release 0.1.0 has no such socket.
                 match beside.exists() {
                     true => Self::open(&beside, limit),
                     false => Err(denied),
@@ -67,30 +115,20 @@ impl Socket {
         }
     }
 
-    fn open(path: &Path, limit: Option<Duration>) -> Result<Option<Self>> {
+    fn open(path: &Path, limit: Duration) -> Result<Option<Self>> {
         use io::ErrorKind::{ConnectionRefused, InvalidInput, NotFound, PermissionDenied};
-        let connected = match limit {
-            Some(limit) => connect_stream(path, limit),
-            None => UnixStream::connect(path),
-        };
-        match connected {
-            Ok(stream) => Ok(Some(Self {
-                stream,
-                input: Vec::new(),
-                taken: 0,
-            })),
+        match connect_stream(path, limit) {
+            Ok(stream) => Ok(Some(stream.into())),
             // No daemon can serve a path that is too long for a socket address.
             Err(cause) if matches!(cause.kind(), NotFound | ConnectionRefused | InvalidInput) => {
                 Ok(None)
             }
             Err(cause) if cause.kind() == PermissionDenied => Err(denied(path)),
-            Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {
-                bail!(
-                    Timeout,
-                    "the daemon takes no connection at {}",
-                    path.display()
-                )
-            }
+            Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => bail!(
+                DaemonLost,
+                "the daemon is not responding: it takes no connection at {}", path.display();
+                "run `dio8255 safe`, which kills it and turns the outputs off"
+            ),
             Err(cause) => Err(Error::io(
                 format_args!("connect to {}", path.display()),
                 cause,
@@ -109,54 +147,73 @@ impl Socket {
         if line.len() > MAX_LINE {
             bail!(Usage, "the request is longer than 64 KiB"; "split it");
         }
-        let mut rest = line.as_slice();
-        while !rest.is_empty() {
-            match send(self.stream.as_raw_fd(), rest, MsgFlags::MSG_NOSIGNAL) {
-                Ok(count) => rest = &rest[count..],
-                Err(Errno::EINTR) => {}
-                // The daemon may have said why before it closed. `receive` reports that.
-                Err(Errno::EPIPE | Errno::ECONNRESET) => break,
+        self.outlet.send(&line)
+    }
+
+    /// Tells the daemon that no more requests will come.
+    pub(crate) fn finish_sending(&mut self) {
+        // It fails only if the daemon has gone already.
+        let _ = self.outlet.stream.shutdown(Shutdown::Write);
+    }
+
+    /// The next line, or `None` once `timeout` has passed or `wake` is readable.
+    pub(crate) fn receive_line(
+        &mut self,
+        timeout: Option<Duration>,
+        wake: Option<BorrowedFd<'_>>,
+    ) -> Result<Option<&[u8]>> {
+        let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+        loop {
+            if let Some(length) = memchr::memchr(b'\n', &self.input[self.taken..]) {
+                let start = self.taken;
+                self.taken += length + 1;
+                return Ok(Some(&self.input[start..start + length]));
+            }
+            self.input.drain(..std::mem::take(&mut self.taken));
+            let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+            let may_block = left.is_none() && wake.is_none();
+            if !may_block && !wait_for_input(Some(self.as_fd()), left, wake)? {
+                return Ok(None);
+            }
+            let mut chunk = [0; 8192];
+            match (&self.outlet.stream).read(&mut chunk) {
+                Ok(0) => return Err(lost("it closed the connection")),
+                Ok(count) => self.input.extend_from_slice(&chunk[..count]),
+                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
                 Err(cause) => return Err(lost(cause)),
             }
         }
-        Ok(())
     }
+}
 
-    fn buffered(&mut self) -> Result<Option<Incoming>> {
-        while let Some(length) = self.input[self.taken..].iter().position(|&b| b == b'\n') {
-            let line = &self.input[self.taken..self.taken + length];
-            self.taken += length + 1;
-            if let Some(message) = wire::decode_incoming(line)? {
-                return Ok(Some(message));
-            }
-        }
-        self.input.drain(..self.taken);
-        self.taken = 0;
-        Ok(None)
-    }
-
-    /// Whether the socket became readable before the timeout, and before `wake` did.
-    fn readable(&self, timeout: Option<Duration>, wake: Option<BorrowedFd<'_>>) -> Result<bool> {
-        let fds = [Some(self.as_fd()), wake].into_iter().flatten();
-        let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
-        match ppoll(&mut fds, timeout.map(Into::into), None) {
-            Ok(_) => {
-                Ok(fds[0].any() == Some(true) && fds.get(1).and_then(PollFd::any) != Some(true))
-            }
-            Err(Errno::EINTR) => Ok(false),
-            Err(cause) => Err(lost(cause)),
-        }
+/// Says whether `input` became readable before the timeout, and before `wake` did.
+pub(crate) fn wait_for_input(
+    input: Option<BorrowedFd<'_>>,
+    timeout: Option<Duration>,
+    wake: Option<BorrowedFd<'_>>,
+) -> Result<bool> {
+    let fds = [wake, input].into_iter().flatten();
+    let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+    match ppoll(&mut fds, timeout.map(Into::into), None) {
+        Ok(ready) => Ok(ready == 1 && (wake.is_none() || fds[0].any() != Some(true))),
+        Err(Errno::EINTR) => Ok(false),
+        Err(cause) => Err(lost(cause)),
     }
 }
 
 impl AsFd for Socket {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.stream.as_fd()
+        self.outlet.stream.as_fd()
     }
 }
 
 impl Service for Socket {
     fn send(&mut self, id: u64, request: &Request) -> Result<()> {
+        if request.has_lease() && self.renewer.is_none() {
+            self.renewer = Some(Renewer::start(Arc::downgrade(&self.outlet))?);
+        } else if matches!(request, Request::Release(release) if release.names.is_none()) {
+            self.renewer = None;
+        }
         self.send_raw(id, request.method(), request)
     }
 
@@ -165,23 +222,12 @@ impl Service for Socket {
         timeout: Option<Duration>,
         wake: Option<BorrowedFd<'_>>,
     ) -> Result<Option<Incoming>> {
-        let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-        loop {
-            if let Some(message) = self.buffered()? {
+        while let Some(line) = self.receive_line(timeout, wake)? {
+            if let Some(message) = wire::decode_incoming(line)? {
                 return Ok(Some(message));
             }
-            let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-            if (left.is_some() || wake.is_some()) && !self.readable(left, wake)? {
-                return Ok(None);
-            }
-            let mut chunk = [0; 8192];
-            match self.stream.read(&mut chunk) {
-                Ok(0) => return Err(lost("it closed the connection")),
-                Ok(count) => self.input.extend_from_slice(&chunk[..count]),
-                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
-                Err(cause) => return Err(lost(cause)),
-            }
         }
+        Ok(None)
     }
 }
 

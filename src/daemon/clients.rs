@@ -4,13 +4,14 @@
 //! for a turn. An off does not: it runs as soon as it is read. So it waits for one pass, and not for
 //! a turn of every busy client. Timers run between any two steps.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::net::UnixStream;
 use std::rc::Rc;
 use std::time::Duration;
 
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
-use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use nix::sys::socket::sockopt::{PeerCredentials, SndBuf};
+use nix::sys::socket::{getsockopt, setsockopt};
 
 use super::connection::Connection;
 use super::inbox::{self, Taken};
@@ -21,6 +22,7 @@ use crate::engine::PeerId;
 use crate::plant::Who;
 use crate::protocol::Access;
 use crate::protocol::wire::{self, Id};
+use crate::store::DaemonKind;
 use crate::time::{Moment, monotonic};
 
 /// How long one client's requests may run before the others get a turn.
@@ -46,18 +48,24 @@ pub(super) struct Clients {
     turns: Turns,
     /// Clients whose time ran out, and whose next request may be an off.
     interrupted: BTreeSet<PeerId>,
+    /// Clients whose slow request waits for a gap between timers, and when each may try again.
+    postponed: BTreeMap<PeerId, Moment>,
+    /// For a temporary daemon, the clients that have just left. They wait to see whether it exits.
+    pub leaving: Option<Vec<Connection>>,
     pass_start: Moment,
     scratch: Vec<u8>,
 }
 
 impl Clients {
-    pub(super) fn new(epoll: Rc<Epoll>) -> Self {
+    pub(super) fn new(epoll: Rc<Epoll>, kind: DaemonKind) -> Self {
         Self {
             epoll,
             connections: Vec::new(),
             places: Places::new(),
             turns: Turns::default(),
             interrupted: BTreeSet::new(),
+            postponed: BTreeMap::new(),
+            leaving: (kind == DaemonKind::Temporary).then(Vec::new),
             pass_start: Moment::ZERO,
             scratch: vec![0; 16 * 1024],
         }
@@ -107,12 +115,28 @@ impl Clients {
         }
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.connections.iter().all(Option::is_none)
+    }
+
     /// When the oldest visitor must leave.
-    pub(super) fn next_visit_end(&self) -> Option<Moment> {
+    fn next_visit_end(&self) -> Option<Moment> {
         self.places.oldest_visitor().map(|(_, until)| until)
     }
 
-    pub(super) fn end_visits(&mut self, time: &mut Timekeeper, now: Moment) {
+    /// When [`Self::do_chores`] next has work.
+    pub(super) fn next_chore(&self) -> Option<Moment> {
+        let retries = self.postponed.values().copied();
+        retries.chain(self.next_visit_end()).min()
+    }
+
+    pub(super) fn do_chores(&mut self, time: &mut Timekeeper, now: Moment) {
+        self.postponed.retain(|&peer, until| {
+            if *until <= now {
+                self.turns.push(peer);
+            }
+            *until > now
+        });
         while self.next_visit_end().is_some_and(|until| until <= now) {
             self.end_oldest_visit(time);
             self.keep_time(time, monotonic());
@@ -146,13 +170,29 @@ impl Clients {
         let Some(client) = self.connections[peer].take() else {
             return;
         };
-        // A guard that is being started shares the descriptor, which would keep it in the set.
+        // A supervisor that is being started shares the descriptor, which would keep it in the set.
         let _ = self.epoll.delete(&client.stream);
         self.places.give_back(client.place, peer);
         if client.queued {
             self.turns.remove(peer);
+            self.postponed.remove(&peer);
         }
         time.engine.disconnect(peer);
+        if let Some(leaving) = &mut self.leaving {
+            leaving.push(client);
+        }
+    }
+
+    /// Sends every client all its output, as the daemon ends.
+    pub(super) fn flush_all(&mut self, time: &mut Timekeeper) {
+        time.forward_log(None);
+        for (peer, client) in self.connections.iter_mut().enumerate() {
+            if let (Some(client), Some(output)) = (client, time.engine.output(peer)) {
+                // This makes room for a client that is slow to read. The kernel caps the size.
+                let _ = setsockopt(&client.stream, SndBuf, &(1 << 20));
+                client.flush(output);
+            }
+        }
     }
 
     pub(super) fn begin_pass(&mut self, now: Moment) {
@@ -231,10 +271,11 @@ impl Clients {
         }
         let mut now = monotonic();
         let start = now;
-        let which = match which {
-            Run::All if client.pace.may_start(now, || time.engine.next_wake()) => Run::All,
-            _ => Run::Urgent,
+        let postponed = match which {
+            Run::All => client.pace.postponed_until(now, || time.engine.next_wake()),
+            Run::Urgent => None,
         };
+        let which = postponed.map_or(which, |_| Run::Urgent);
         while !time.engine.peers.must_wait(peer) && self.run_next(time, peer, which) {
             let before = std::mem::replace(&mut now, monotonic());
             let Some(client) = &mut self.connections[peer] else {
@@ -250,6 +291,12 @@ impl Clients {
             time.run_due(now);
         }
         self.turns.charge(peer, now - start);
+        if let (Some(until), Some(client)) = (postponed, &mut self.connections[peer])
+            && client.has_unread_lines()
+            && !std::mem::replace(&mut client.queued, true)
+        {
+            self.postponed.insert(peer, until);
+        }
         time.engine.peers.write(peer, |_| ());
         self.deliver(time);
     }
@@ -285,7 +332,8 @@ impl Clients {
 
     /// Sends new output, and brings each of those clients' interests up to date.
     pub(super) fn deliver(&mut self, time: &mut Timekeeper) {
-        time.inform_guard();
+        time.inform_supervisor();
+        time.forward_log(None);
         // Timers make more output, so a limit keeps this from going on for ever.
         let limit = self.connections.len();
         for count in 1.. {
@@ -315,7 +363,9 @@ impl Clients {
             engine.catch_up(peer);
         }
         let unread = client.has_unread_lines();
-        if client.finished && !unread && (client.gone || (all_sent && !engine.owes_reply(peer))) {
+        // A command stops sending to a temporary daemon only when it ends.
+        let has_left = client.gone || self.leaving.is_some();
+        if client.finished && !unread && (has_left || (all_sent && !engine.owes_reply(peer))) {
             return self.close(time, peer);
         }
         let may_run = !engine.peers.must_wait(peer);
@@ -326,7 +376,8 @@ impl Clients {
         interest.set(EpollFlags::EPOLLIN, may_run && !unread && !client.finished);
         interest.set(EpollFlags::EPOLLOUT, !all_sent);
         // A hang-up is reported whatever the interest, and would keep the loop awake.
-        interest.set(EpollFlags::EPOLLONESHOT, client.gone && !may_run);
+        let must_wait = !may_run || self.postponed.contains_key(&peer);
+        interest.set(EpollFlags::EPOLLONESHOT, client.gone && must_wait);
         if std::mem::replace(&mut client.interest, interest) != interest {
             let mut event = EpollEvent::new(interest, peer as u64);
             client.gone |= self.epoll.modify(&client.stream, &mut event).is_err();

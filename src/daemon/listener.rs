@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::{FileTypeExt, lchown};
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use nix::unistd::Group;
 
 use crate::error::{Error, Result, bail};
 use crate::protocol::{Access, READ_SOCKET, SOCKET};
-use crate::store::{FileId, RunDir};
+use crate::store::{DaemonKind, FileId, RunDir};
 use crate::time::Moment;
 
 const READ_GROUP: &str = "dio8255-read";
@@ -30,20 +30,28 @@ pub(super) struct Door {
     pub access: Access,
     /// The group that may use it, if not the daemon's own.
     group: Option<u32>,
+    kind: DaemonKind,
 }
 
 impl Door {
-    /// The main socket and the read-only one. Looking a group up may take any time.
-    pub(super) fn both(dir: &RunDir) -> [Self; 2] {
+    /// A service has the main socket and the read-only one. Looking a group up may take any time.
+    ///
+    /// A temporary daemon has one socket under another name, so that programs which need the
+    /// service do not find it. Like the lock, it is for its owner alone.
+    pub(super) fn all(dir: &RunDir, kind: DaemonKind) -> Vec<Self> {
         let door = |name: &str, access, group| Self {
             dir: dir.clone(),
             path: dir.path().join(name),
             access,
             group,
+            kind,
         };
+        if kind == DaemonKind::Temporary {
+            return vec![door(RunDir::TEMPORARY_SOCKET, Access::Write, None)];
+        }
         let readers = dir.is_default().then(|| Group::from_name(READ_GROUP).ok()?);
         let readers = readers.flatten().map(|group| group.gid.as_raw());
-        [
+        vec![
             door(SOCKET, Access::Write, None),
             door(READ_SOCKET, Access::Read, readers),
         ]
@@ -144,9 +152,18 @@ fn bind(door: &Door, epoll: &Epoll, label: u64) -> Result<(UnixListener, FileId)
         Ok(_) => bail!(Io, "{} is not a socket", path.display(); "move it away"),
         Err(_) => {}
     }
-    let before = umask(Mode::from_bits_truncate(0o117));
-    let bound = UnixListener::bind(path);
-    umask(before);
+    let bind_with_mode = |path: &Path, mode| {
+        let before = umask(!Mode::from_bits_truncate(mode));
+        let bound = UnixListener::bind(path);
+        umask(before);
+        bound
+    };
+    let bound = match door.kind {
+        DaemonKind::Service => bind_with_mode(path, 0o660),
+        DaemonKind::Temporary => {
+            (door.dir).with_temporary_socket(|path| Ok(bind_with_mode(path, 0o600)))?
+        }
+    };
     if bound
         .as_ref()
         .is_err_and(|cause| cause.kind() == io::ErrorKind::InvalidInput)

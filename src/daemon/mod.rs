@@ -1,132 +1,180 @@
-//! The daemon: serves an engine on a Unix socket, from its start to the safe states.
+//! The daemons: each serves an engine on a Unix socket, and has a supervisor.
+//!
+//! The *service* is what `dio8255 serve` runs. A *temporary daemon* is started by a command that
+//! has to wait while no service runs, and exits once it has no client.
 
 mod clients;
 mod connection;
+mod helper;
 mod inbox;
+mod init;
 mod listener;
 mod pace;
 mod places;
 mod run_files;
 mod server;
+mod start;
+mod supervisor;
 mod systemd;
+mod temporary;
 mod timekeeper;
 mod timers;
 mod turns;
 
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
 use std::rc::Rc;
 
 use nix::sys::mman::{MlockAllFlags, mlockall};
+use nix::unistd::{dup2_stdin, dup2_stdout};
 use sd_notify::NotifyState;
 
-use crate::backend::Role;
 use crate::config;
-use crate::engine::{Engine, FileUse, Opening};
+use crate::engine::{FileUse, Opening};
 use crate::error::{Error, Result, error};
-use crate::guard::{Arguments, Guard, RETRY};
-use crate::log_queue::LogWriter;
-use crate::plant::DAEMON;
-use crate::store::{Choice, Lock, LogFile, RunDir, Urgency};
+use crate::log_queue::{self, LogWriter};
+use crate::protocol::internal::OPEN_ID;
+use crate::protocol::wire::{self, Id};
+use crate::store::{Choice, DaemonKind, Lock, LogFile, RunDir};
 use crate::sys::process::{catchable_signals, give_up_raw_io, set_priority};
-use listener::Door;
-use server::Server;
-use systemd::Systemd;
+use server::{Exit, Server};
+use start::Start;
 
-/// Runs the daemon until it is told to stop. `ready` is called once the socket answers. With
+pub(crate) use helper::Helper;
+pub(crate) use init::split_if_process_1;
+
+/// Runs the service until it is told to stop. `ready` is called once the socket answers. With
 /// `log_to_file` the log goes to the run directory, and not to standard error.
 pub(crate) fn serve(
     dir: &RunDir,
-    choice: Choice,
+    choice: &Choice,
     log_to_file: bool,
     ready: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
-    let lock = Rc::new(Lock::open(dir)?);
-    if lock.is_alive(DAEMON) {
+    let (kind, file, lock) = (
+        DaemonKind::Service,
+        FileUse::Read,
+        &Rc::new(Lock::open(dir)?),
+    );
+    if lock.daemon() == Some(kind) {
         return Err(already_served(dir));
     }
-    // These may take any time, so they come before anything that commands wait for.
-    let mut opening = Opening::read(dir, &choice, FileUse::Read);
-    let doors = Door::both(dir);
+    let opening = Opening::read(dir, choice, file);
     let blocked = catchable_signals().thread_block();
     blocked.map_err(|cause| Error::io("block signals", cause))?;
-    lock.wait_for_guard();
-    let _log = match log_to_file {
+    // The service starts with CAP_SYS_RAWIO. Neither it nor its supervisor keeps that needlessly.
+    if !opening.needs_raw_io() {
+        give_up_raw_io();
+    }
+    let log = match log_to_file {
         true => LogWriter::to(LogFile::open(dir)?)?,
         false => LogWriter::to_stderr()?,
     };
-    let systemd = Systemd::new()?;
-    let (supervised, mut systemd) = (systemd.supervises(), Some(systemd));
-    let mut guard = match supervised {
-        true => None,
-        false => Some(Guard::start(Arguments::new(dir, &choice, DAEMON))?),
+    let start = Start {
+        kind,
+        dir,
+        choice,
+        file,
+        lock,
     };
-    let started = loop {
-        // Direct commands wait at the lock until the socket is there to take them.
-        let started = lock.access(Urgency::Ordinary, || {
-            if !lock.become_daemon() {
-                return Err(already_served(dir));
-            }
-            let mut started = start(dir, &doors, &lock, opening, &mut systemd);
-            match &mut started {
-                Ok(Some(server)) => {
-                    // It may have taken over the pulses of direct commands.
-                    server.time.guard = guard.take();
-                    server.time.inform_guard();
-                }
-                Ok(None) | Err(_) => lock.stop_being_daemon(),
-            }
-            started
-        });
-        if let Some(started) = started.transpose() {
-            break started;
-        }
-        opening = Opening::read(dir, &choice, FileUse::Read);
-    };
-    // A start that was turned away leaves the lines to whatever drives them.
-    guard.into_iter().for_each(Guard::dismiss);
-    let mut server = started?;
+    let mut server = start.run(opening)?.ok_or_else(|| already_served(dir))?;
 
     let config = server.time.engine.config();
     for warning in &config.warnings {
         log::warn!("{warning}");
     }
     apply(config.daemon);
-    // The service starts with CAP_SYS_RAWIO. Only a thread that does port I/O keeps it.
-    if !config.cards.iter().any(|card| card.spec.needs_raw_io()) {
-        give_up_raw_io();
-    }
     log::info!("serving {} on {}", config.source, dir.socket().display());
     server.time.systemd.notify(NotifyState::Ready);
-    let served = ready().and_then(|()| server.run());
-
+    let exit = ready().and_then(|()| server.run());
     server.time.systemd.notify(NotifyState::Stopping);
-    let stopped = server.time.engine.stop();
-    // If an output did not go off, the guard stays, and tries on.
-    if let Some(guard) = server.time.guard.take_if(|_| stopped.is_ok()) {
-        guard.dismiss();
-    }
-    server.deliver();
-    if server.time.guard.is_some() {
-        // Its try comes as long after this one as its later tries do after each other.
-        std::thread::sleep(RETRY);
-    }
-    served.and(stopped)
+    finish(server, exit, lock, log)
 }
 
-/// Takes the cards on, and `systemd` with them, unless `opening` is out of date. The caller holds
-/// the lock.
-fn start(
-    dir: &RunDir,
-    doors: &[Door; 2],
+/// The whole life of a temporary daemon or a supervisor.
+pub(crate) fn run_helper(helper: &Helper) -> Result<()> {
+    if helper.daemon.is_some() {
+        let Some(lock) = supervisor::supervise(helper)? else {
+            return Ok(());
+        };
+        return serve_temporarily(helper, &lock, None);
+    }
+    // Standard output is the connection to the command that has started this process.
+    let starter = io::stdout().as_fd().try_clone_to_owned();
+    let starter = UnixStream::from(starter.map_err(|cause| Error::io("reach the command", cause))?);
+    let lock = helper.detach().and_then(|()| Lock::open(&helper.dir()?));
+    let mut starter = Some(starter);
+    let outcome =
+        lock.and_then(|lock| serve_temporarily(helper, &Rc::new(lock), Some(&mut starter)));
+    if let (Err(error), Some(mut starter)) = (&outcome, starter) {
+        let mut reply = Vec::new();
+        wire::put_error(&mut reply, &Id::Number(OPEN_ID), error);
+        // A command that has gone needs no reason.
+        let _ = starter.write_all(&reply);
+    }
+    outcome
+}
+
+/// Runs a temporary daemon, unless another daemon has the cards. Once it runs, it takes the
+/// connection out of `starter`. With no starter, it only finishes what a dead daemon left.
+fn serve_temporarily(
+    helper: &Helper,
     lock: &Rc<Lock>,
-    opening: Opening,
-    systemd: &mut Option<Systemd>,
-) -> Result<Option<Server>> {
-    let engine = Engine::open(opening, lock.clone(), Role::Daemon)?;
-    let Some((engine, systemd)) = engine.and_then(|e| Some((e, systemd.take()?))) else {
-        return Ok(None);
+    starter: Option<&mut Option<UnixStream>>,
+) -> Result<()> {
+    let (dir, choice) = (&helper.dir()?, &helper.choice());
+    let file = starter.as_ref().map_or(FileUse::Ignore, |_| FileUse::Read);
+    let opening = Opening::read(dir, choice, file);
+    // Only now, since the config file may be standard input.
+    let close_streams = |null: File| Ok(dup2_stdin(&null).and_then(|()| dup2_stdout(&null))?);
+    let closed = File::open("/dev/null").and_then(close_streams);
+    closed.map_err(|cause| Error::io("open /dev/null", cause))?;
+    // The outputs come first, so a log file that cannot be made is no reason to stop.
+    let log = LogWriter::to(LogFile::open(dir).unwrap_or_else(|_| LogFile::new(dir)))?;
+    log_queue::keep_copies();
+    let start = Start {
+        kind: DaemonKind::Temporary,
+        dir,
+        choice,
+        file,
+        lock,
     };
-    let mut server = Server::new(engine, systemd, dir, doors.clone(), lock.clone())?;
-    server.time.engine.start().map(|()| Some(server))
+    let Some(mut server) = start.run(opening)? else {
+        return Ok(());
+    };
+    match starter.and_then(Option::take) {
+        Some(stream) => server.admit_starter(stream),
+        None => _ = server.time.engine.end_abandoned_outputs(),
+    }
+    let exit = server.run();
+    finish(server, exit, lock, log)
+}
+
+/// Ends the outputs or hands them over, and lets the cards go. Every daemon ends here.
+fn finish(mut server: Server, exit: Result<Exit>, lock: &Lock, log: LogWriter) -> Result<()> {
+    server.stop_listening();
+    let engine = &mut server.time.engine;
+    let stopped = match exit {
+        Ok(Exit::HandOver) => {
+            engine.hand_over();
+            Ok(())
+        }
+        Ok(Exit::Stop) | Err(_) => engine.stop(),
+    };
+    engine.end();
+    // The supervisor stays to retry a turn-off, or in case no daemon takes the outputs over.
+    let needs_supervisor = stopped.is_err() || engine.has_moving_jobs();
+    let (supervisor, leaving) = server.close();
+    if !needs_supervisor {
+        supervisor.dismiss();
+    }
+    drop(log);
+    lock.resign();
+    // Commands that wait for the daemon's end learn of it when their connections close.
+    drop(leaving);
+    exit.and(stopped)
 }
 
 fn already_served(dir: &RunDir) -> Error {

@@ -20,21 +20,23 @@ pub(super) struct Pace {
 }
 
 impl Pace {
-    /// Whether the client's next request may start now. Nothing can interrupt it, so it gives way
+    /// `None` if the client's next request may start now, or else when to ask again. Nothing can interrupt it, so it gives way
     /// to a timer that is about to be due, but not for ever: close timers would starve it.
-    pub(super) fn may_start(
+    pub(super) fn postponed_until(
         &mut self,
         now: Moment,
         next_timer: impl FnOnce() -> Option<Moment>,
-    ) -> bool {
-        let fits =
-            self.last_cost <= QUICK || next_timer().is_none_or(|due| now + self.last_cost < due);
+    ) -> Option<Moment> {
         let waited = self.waited + (now - *self.waiting_since.get_or_insert(now));
-        let may_start = fits || waited >= PATIENCE;
-        if may_start {
-            (self.waiting_since, self.waited) = (None, waited);
+        let is_slow = self.last_cost > QUICK && waited < PATIENCE;
+        let timer = is_slow.then(next_timer).flatten();
+        match timer.filter(|&due| due <= now + self.last_cost) {
+            Some(due) => Some(due.min(now + (PATIENCE - waited))),
+            None => {
+                (self.waiting_since, self.waited) = (None, waited);
+                None
+            }
         }
-        may_start
     }
 
     /// Gives the client's next requests their full patience, once all earlier ones have run.
@@ -49,6 +51,12 @@ mod tests {
 
     fn at(millis: u64) -> Moment {
         Moment::ZERO + Duration::from_millis(millis)
+    }
+
+    impl Pace {
+        fn may_start(&mut self, now: Moment, timer: impl FnOnce() -> Option<Moment>) -> bool {
+            self.postponed_until(now, timer).is_none()
+        }
     }
 
     fn after_a_request_of(millis: u64) -> Pace {
@@ -70,6 +78,16 @@ mod tests {
         assert!(!pace.may_start(at(12), || Some(at(17))));
         assert!(pace.may_start(at(17), || Some(at(23))));
         assert!(pace.may_start(at(22), || None));
+    }
+
+    #[test]
+    fn a_slow_request_sleeps_until_the_timer_or_the_end_of_its_patience() {
+        let mut pace = after_a_request_of(500);
+        assert_eq!(pace.postponed_until(at(0), || Some(at(30))), Some(at(30)));
+        assert_eq!(
+            pace.postponed_until(at(30), || Some(at(400))),
+            Some(at(100))
+        );
     }
 
     #[test]

@@ -17,7 +17,7 @@ const MAX_MEMBERS: usize = 256;
 const MAX_VISITORS: usize = 256;
 const MAX_READERS: usize = 128;
 const VISIT: Duration = Duration::from_secs(1);
-/// Descriptors that clients must leave for a new record, a reload or a new guard.
+/// Descriptors that clients must leave for a new record, a reload or a new supervisor.
 const RESERVE: usize = 8;
 
 /// What a visitor is told when it asks for anything else, or its time is up.

@@ -100,7 +100,7 @@ impl RunFiles {
         }
         if self.lock.restore()? {
             log::warn!("the lock file was removed, and is back");
-            time.guard.iter().for_each(|guard| guard.ping());
+            time.supervisor.ping();
         }
         for listener in listeners {
             if listener.restore()? {

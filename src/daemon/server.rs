@@ -1,5 +1,6 @@
 //! The event loop. One thread owns the cards, and sleeps whenever nothing is due.
 
+use std::os::unix::net::UnixStream;
 use std::rc::Rc;
 
 use nix::errno::Errno;
@@ -9,15 +10,20 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use sd_notify::NotifyState;
 
 use super::clients::Clients;
+use super::connection::Connection;
 use super::listener::{Accepted, Door, Listener};
 use super::run_files::RunFiles;
+use super::supervisor::Supervisor;
 use super::systemd::Systemd;
+use super::temporary::Lifetime;
 use super::timekeeper::Timekeeper;
 use super::timers::{Alarm, Ticker};
 use crate::engine::{Engine, PeerId};
 use crate::error::{Error, Result};
-use crate::protocol::Access;
-use crate::store::{Beacon, Lock, RunDir};
+use crate::log_queue;
+use crate::protocol::internal::Message;
+use crate::protocol::{Access, wire};
+use crate::store::{Beacon, DaemonKind, Lock, RunDir};
 use crate::sys::process::catchable_signals;
 use crate::time::{Moment, monotonic};
 
@@ -35,8 +41,23 @@ const MAX_EVENTS: usize = 1024;
 /// How many connections one pass takes. An off may be the last of thousands that wait.
 const MAX_ACCEPTS: usize = 256;
 
+/// Why the loop has ended.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Exit {
+    Stop,
+    /// A temporary daemon makes way for another daemon, which takes its outputs over.
+    HandOver,
+}
+
+/// The parts of a server that are slow to make, and so are made before the lock is taken.
+pub(super) struct Parts {
+    pub kind: DaemonKind,
+    pub doors: Vec<Door>,
+    pub systemd: Systemd,
+    pub supervisor: Supervisor,
+}
+
 pub(super) struct Server {
-    // Dropped first, so that no client connects to a daemon that has let the cards go.
     listeners: Vec<Listener>,
     clients: Clients,
     pub time: Timekeeper,
@@ -54,11 +75,11 @@ fn failed(cause: Errno) -> Error {
 
 impl Server {
     /// The caller has blocked the signals, and is the daemon. No card is touched.
+    /// It takes `parts` only if it succeeds.
     pub(super) fn new(
         mut engine: Engine,
-        systemd: Systemd,
+        parts: &mut Option<Parts>,
         dir: &RunDir,
-        [main_door, read_door]: [Door; 2],
         lock: Rc<Lock>,
     ) -> Result<Self> {
         let epoll = Rc::new(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).map_err(failed)?);
@@ -76,17 +97,31 @@ impl Server {
         epoll.add(engine.file_fd()?, input(FILE)).map_err(failed)?;
         engine.hold_waiting_starts();
         let files = RunFiles::new(dir.clone(), lock);
-        let mut listeners = vec![Listener::new(main_door, epoll.clone(), LISTENER)?];
-        // Its name is longer, so a run directory can have room for the main socket's alone.
-        match Listener::new(read_door, epoll.clone(), READ_LISTENER) {
-            Ok(listener) => listeners.push(listener),
-            Err(error) => log::warn!("there is no read-only socket: {error}"),
+        let mut listeners = Vec::new();
+        for door in parts.iter().flat_map(|parts| &parts.doors) {
+            let listen = |label| Listener::new(door.clone(), epoll.clone(), label);
+            match door.access {
+                Access::Write => listeners.push(listen(LISTENER)?),
+                // Its name is longer, so a run directory can have room for the main socket's alone.
+                Access::Read => match listen(READ_LISTENER) {
+                    Ok(listener) => listeners.push(listener),
+                    Err(error) => log::warn!("there is no read-only socket: {error}"),
+                },
+            }
         }
+        let parts = parts.take().ok_or_else(|| failed(Errno::EALREADY))?;
+        let is_temporary = parts.kind == DaemonKind::Temporary;
         Ok(Self {
             files,
             listeners,
-            clients: Clients::new(epoll.clone()),
-            time: Timekeeper::new(engine, ticker, systemd),
+            clients: Clients::new(epoll.clone(), parts.kind),
+            time: Timekeeper {
+                engine,
+                ticker,
+                systemd: parts.systemd,
+                supervisor: parts.supervisor,
+                lifetime: is_temporary.then(|| Lifetime::new(dir.clone())),
+            },
             epoll,
             signals,
             alarm,
@@ -94,11 +129,27 @@ impl Server {
         })
     }
 
-    /// Serves until a signal says to stop.
-    pub(super) fn run(&mut self) -> Result<()> {
+    /// Takes the command that has started this temporary daemon as its first client.
+    pub(super) fn admit_starter(&mut self, stream: UnixStream) {
+        let time = &mut self.time;
+        self.clients.admit(time, stream, Access::Write, false);
+        time.engine.open_first_command();
+    }
+
+    /// Serves until a signal says to stop, or a temporary daemon is not needed any more.
+    pub(super) fn run(&mut self) -> Result<Exit> {
         let mut buffer = vec![EpollEvent::empty(); MAX_EVENTS];
         loop {
             self.deliver();
+            if let Some(lifetime) = &mut self.time.lifetime {
+                if let Some(exit) = lifetime.check(&mut self.time.engine, !self.clients.is_empty())
+                {
+                    return Ok(exit);
+                }
+                self.clients.leaving = Some(Vec::new());
+                self.deliver();
+            }
+            self.do_chores()?;
             if self.reloading && !self.time.engine.is_reloading() {
                 self.reloading = false;
                 self.time.systemd.notify(NotifyState::Ready);
@@ -110,7 +161,7 @@ impl Server {
             for event in events {
                 match event.data() {
                     LISTENER | READ_LISTENER => {}
-                    SIGNALS if self.on_signals() => return Ok(()),
+                    SIGNALS if self.on_signals() => return Ok(Exit::Stop),
                     SIGNALS => {}
                     ALARM => {
                         self.time.run_timers(monotonic());
@@ -135,12 +186,32 @@ impl Server {
                 self.time.engine.resume_starts();
             }
             self.clients.give_turns(&mut self.time);
-            self.do_chores()?;
         }
     }
 
-    pub(super) fn deliver(&mut self) {
+    fn deliver(&mut self) {
         self.clients.deliver(&mut self.time);
+    }
+
+    /// Closes the sockets, so that no client connects to a daemon that is about to end.
+    pub(super) fn stop_listening(&mut self) {
+        self.listeners.clear();
+    }
+
+    /// Sends the last output, and closes the cards. It returns the supervisor, and the connections
+    /// of the commands that wait for this temporary daemon to exit.
+    pub(super) fn close(mut self) -> (Supervisor, Vec<Connection>) {
+        let mut leaving = self.clients.leaving.take().unwrap_or_default();
+        if !leaving.is_empty() {
+            let mut lines = Vec::new();
+            for (level, text) in log_queue::take_copies() {
+                let level = level.to_string();
+                wire::put_notice(&mut lines, &Message::Log { level, text });
+            }
+            leaving.iter_mut().for_each(|c| c.flush(&mut lines.clone()));
+        }
+        self.clients.flush_all(&mut self.time);
+        (self.time.supervisor, leaving)
     }
 
     /// Sleeps until there is work, and says how many `events` there are.
@@ -168,7 +239,8 @@ impl Server {
     }
 
     fn next_chore(&self) -> Option<Moment> {
-        let times = [self.clients.next_visit_end(), self.files.next_check()];
+        let lifetime = self.time.lifetime.as_ref().and_then(Lifetime::next_check);
+        let times = [self.clients.next_chore(), self.files.next_check(), lifetime];
         let pauses = self.listeners.iter().map(Listener::paused_until);
         pauses.chain(times).flatten().min()
     }
@@ -178,11 +250,12 @@ impl Server {
             return Ok(());
         }
         let now = monotonic();
-        self.clients.end_visits(&mut self.time, now);
+        self.clients.do_chores(&mut self.time, now);
         self.listeners.iter_mut().for_each(|l| l.resume_if_due(now));
         if self.files.next_check().is_some_and(|check| check <= now) {
             self.files.check(&mut self.time, &mut self.listeners)?;
         }
+        self.deliver();
         Ok(())
     }
 
@@ -191,14 +264,17 @@ impl Server {
         use Signal::{SIGABRT, SIGHUP, SIGINT, SIGIO, SIGPWR, SIGQUIT, SIGTERM, SIGXCPU};
         while let Ok(Some(info)) = self.signals.read_signal() {
             match Signal::try_from(info.ssi_signo.cast_signed()) {
-                Ok(SIGHUP) => {
+                Ok(SIGHUP) if self.time.lifetime.is_none() => {
                     self.time.systemd.notify(NotifyState::Reloading);
                     self.time.engine.begin_reload();
                     self.reloading = true;
                 }
                 Ok(signal @ (SIGTERM | SIGINT | SIGQUIT | SIGABRT | SIGPWR | SIGXCPU)) => {
                     log::info!("stopping on {signal}");
-                    return true;
+                    match &mut self.time.lifetime {
+                        Some(lifetime) => lifetime.on_stop_signal(),
+                        None => return true,
+                    }
                 }
                 Ok(SIGIO | Beacon::CALL) => self.files.check_soon(),
                 // That includes Ctrl-Z: a suspended daemon would end no pulse.

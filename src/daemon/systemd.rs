@@ -6,6 +6,7 @@ use std::time::Duration;
 use sd_notify::NotifyState;
 
 use crate::error::{Error, Result};
+use crate::store::DaemonKind;
 use crate::sys::process::{give_up_raw_io, spawn_helper};
 use crate::time::Moment;
 
@@ -21,8 +22,9 @@ pub(super) struct Systemd {
 }
 
 impl Systemd {
-    pub(super) fn new() -> Result<Self> {
-        let listens = std::env::var_os("NOTIFY_SOCKET").is_some();
+    /// A temporary daemon says nothing, since the unit that it is in is some script's.
+    pub(super) fn new(kind: DaemonKind) -> Result<Self> {
+        let listens = kind == DaemonKind::Service && std::env::var_os("NOTIFY_SOCKET").is_some();
         let (messages, waiting) = mpsc::sync_channel(MAX_WAITING);
         if listens {
             let pass_on = move || {
@@ -41,11 +43,6 @@ impl Systemd {
             feed_period: watchdog.map(|time| time / 2),
             next_feed: Moment::ZERO,
         })
-    }
-
-    /// Whether systemd acts if this process dies or freezes, as the service's unit has it do.
-    pub(super) fn supervises(&self) -> bool {
-        self.feed_period.is_some()
     }
 
     pub(super) fn notify(&self, message: NotifyState<'static>) {

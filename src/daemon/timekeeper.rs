@@ -1,9 +1,11 @@
 //! The engine, with all that must happen on time however busy the clients keep the loop.
 
+use super::supervisor::Supervisor;
 use super::systemd::Systemd;
+use super::temporary::Lifetime;
 use super::timers::Ticker;
-use crate::engine::{Engine, Ticket};
-use crate::guard::Guard;
+use crate::engine::{Engine, PeerId, Ticket};
+use crate::log_queue;
 use crate::protocol::Request;
 use crate::time::{Moment, monotonic};
 
@@ -12,25 +14,20 @@ pub(super) struct Timekeeper {
     /// Paces the scan.
     pub ticker: Ticker,
     pub systemd: Systemd,
-    /// `None` where systemd does that job.
-    pub guard: Option<Guard>,
+    pub supervisor: Supervisor,
+    /// `None` for a service.
+    pub lifetime: Option<Lifetime>,
 }
 
 impl Timekeeper {
-    pub(super) fn new(engine: Engine, ticker: Ticker, systemd: Systemd) -> Self {
-        Self {
-            engine,
-            ticker,
-            systemd,
-            guard: None,
-        }
-    }
-
     /// When [`Self::run_due`] next has work, apart from the scan.
     pub(super) fn next_wake(&self) -> Option<Moment> {
-        let guard = self.guard.as_ref().and_then(Guard::next_feed);
-        let times = [self.engine.next_wake(), self.systemd.next_feed(), guard];
-        times.into_iter().flatten().min()
+        let feeds = [self.systemd.next_feed(), self.supervisor.next_feed()];
+        feeds
+            .into_iter()
+            .flatten()
+            .chain(self.engine.next_wake())
+            .min()
     }
 
     /// Runs the timers and the scan if they are due, and says whether either was. Every stretch of
@@ -50,7 +47,7 @@ impl Timekeeper {
     pub(super) fn run_timers(&mut self, now: Moment) {
         self.engine.tick();
         self.systemd.feed(now);
-        self.inform_guard();
+        self.inform_supervisor();
     }
 
     pub(super) fn scan(&mut self) {
@@ -61,21 +58,37 @@ impl Timekeeper {
     }
 
     pub(super) fn handle(&mut self, ticket: Ticket, request: Request) {
-        // The guard must be watching beforehand: the daemon could freeze right after the write.
-        if let Some(guard) = &mut self.guard
-            && self.engine.may_time_outputs(&request)
-        {
-            guard.feed(monotonic());
+        if let (Request::StepDown(asked), Some(lifetime)) = (&request, &mut self.lifetime) {
+            return lifetime.on_step_down(asked, &ticket, &mut self.engine);
         }
+        self.engine
+            .set_supervisor_trouble(self.supervisor.trouble());
+        // The supervisor must be watching beforehand: the daemon could freeze right after the write.
+        if self.engine.may_time_outputs(&request) {
+            self.supervisor.feed(monotonic());
+        }
+        let peer = ticket.peer;
+        self.forward_log(None);
         self.engine.handle(ticket, request);
+        self.forward_log(Some(peer));
     }
 
-    /// Has the guard expect signs of life while an output is timed, and only then.
-    pub(super) fn inform_guard(&mut self) {
-        match &mut self.guard {
-            Some(guard) if self.engine.times_outputs() => guard.feed(monotonic()),
-            Some(guard) => guard.rest(),
-            None => {}
+    /// Has the supervisor expect signs of life while an output is timed. A temporary daemon always
+    /// gives them, since nobody knows of it, and it would block every command if it froze.
+    pub(super) fn inform_supervisor(&mut self) {
+        match self.lifetime.is_some() || self.engine.times_outputs() {
+            true => self.supervisor.feed(monotonic()),
+            false => self.supervisor.rest(),
+        }
+    }
+
+    /// Passes a temporary daemon's new log lines on to its commands. `cause` is the one whose
+    /// request made them, if one did.
+    pub(super) fn forward_log(&mut self, cause: Option<PeerId>) {
+        if self.lifetime.is_some() {
+            for (level, text) in log_queue::take_copies() {
+                self.engine.forward_log(level, text, cause);
+            }
         }
     }
 }

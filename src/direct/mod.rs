@@ -1,48 +1,56 @@
-//! The [`Service`] of a command that drives the cards itself.
+//! The [`Service`] of a command that has found no service running.
 //!
-//! It holds the lock for each access and never for a wait. If it finds that a daemon has started
-//! meanwhile, it carries whatever is unfinished over to the daemon's socket. While it has a pulse or a
-//! hold, a [`Guard`] stands by.
+//! One engine runs at a time. A request that finishes at once runs an engine in this process, under
+//! the lock. A request that has to wait starts a temporary daemon. While any daemon runs, every
+//! request goes to it, and when it makes way for another, the unfinished requests follow.
 
-mod own_engine;
-pub(crate) mod rescue;
+mod conversation;
+mod link;
 
-use std::collections::VecDeque;
 use std::os::fd::BorrowedFd;
-use std::rc::Rc;
+use std::process::Child;
 use std::time::Duration;
 
-use nix::poll::{PollFd, PollFlags, ppoll};
-
-use crate::client::Socket;
-use crate::engine::{Engine, FileUse, Handover, Opening, Ticket};
-use crate::error::{Result, bail};
-use crate::guard::{Arguments, Guard, Guarded};
-use crate::log_queue::LogWriter;
-use crate::plant::DAEMON;
-use crate::protocol::wire::Id;
-use crate::protocol::{Access, Incoming, Request, Service};
-use crate::store::{Choice, Lock, RunDir, Urgency};
+use crate::engine::{self, FileUse};
+use crate::error::{Error, ErrorKind, Result, bail, error};
+use crate::protocol::internal::{Message, Open};
+use crate::protocol::request::{Nothing, Release};
+use crate::protocol::{Incoming, Request, Service};
+use crate::store::{Choice, DaemonKind, Lock, RunDir};
 use crate::time::{Moment, monotonic};
-use own_engine::{PEER, open_engine, take_messages};
+use conversation::{Conversation, FIRST_OWN_ID};
+use link::{Link, Received};
 
-/// The longest that a waiting command goes without looking at the record, where it learns that
-/// another has turned its line off, or that a daemon has started.
-const LOOK: Duration = Duration::from_millis(5);
+/// How long a daemon may take to accept a turn-off, and any other request. The second allows for
+/// a slow config file.
+const TURN_OFF_TIMEOUT: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(15);
+/// How long a command that ends waits for its temporary daemon to exit.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
+/// The pause before connecting again to a daemon that is starting or exiting.
+const CONNECT_PAUSE: Duration = Duration::from_millis(1);
+
+/// A temporary daemon may freeze together with its supervisor, since both belong to the control
+/// group of whichever script started them. So a command that waits for a turn-off pings it, and
+/// kills it after 4.5 s of silence. The supervisor would have done that by then.
+const PING_PERIOD: Duration = Duration::from_millis(500);
+const PINGS_WHEN_FROZEN: u32 = 8;
+/// A command gives up when so many temporary daemons in a row have died without a word to it.
+const MAX_LOSSES: u32 = 3;
 
 pub(crate) struct Direct {
     dir: RunDir,
-    lock: Rc<Lock>,
     choice: Choice,
-    engine: Option<Engine>,
-    daemon: Option<Guarded<Handover>>,
-    inbox: VecDeque<Incoming>,
-    next_scan: Moment,
-    guard: Option<Guard>,
-    /// Whether it has asked for a hold, which needs a guard under a daemon too.
-    holds: bool,
-    /// From the first pulse or hold on, since a stalled log must not delay its end.
-    log: Option<LogWriter>,
+    lock: Lock,
+    conversation: Conversation,
+    daemon: Option<Link>,
+    /// A temporary daemon that this command has started, and has yet to use.
+    next_daemon: Option<Link>,
+    /// The daemons that this command has started, until they are reaped.
+    children: Vec<Child>,
+    next_ping: Option<Moment>,
+    unanswered_pings: u32,
+    losses: u32,
 }
 
 impl Direct {
@@ -56,175 +64,245 @@ impl Direct {
         })?;
         Ok(Self {
             dir,
-            lock: Rc::new(lock),
             choice,
-            engine: None,
+            lock,
+            conversation: Conversation::default(),
             daemon: None,
-            inbox: VecDeque::new(),
-            next_scan: Moment::ZERO,
-            guard: None,
-            holds: false,
-            log: None,
+            next_daemon: None,
+            children: Vec::new(),
+            next_ping: None,
+            unanswered_pings: 0,
+            losses: 0,
         })
     }
 
-    fn has_orders(&self) -> bool {
-        self.engine.as_ref().is_some_and(Engine::has_orders)
+    /// Whether this command waits for an output to go off, and so may kill what blocks that.
+    fn awaits_turn_off(&self) -> bool {
+        let is_turn_off = |request| engine::is_turn_off(&self.dir, request);
+        let has_timed_outputs = self.conversation.has_timed_outputs();
+        (has_timed_outputs && !self.conversation.is_new())
+            || self.conversation.unanswered().any(is_turn_off)
     }
 
-    /// Reads and parses whatever the next access needs, so that none of that is done under the lock.
-    fn read_ahead(&mut self, request: Option<&Request>) -> Option<Opening> {
-        if let Some(engine) = &mut self.engine {
-            engine.read_ahead(request);
-            return None;
-        }
-        self.lock.wait_for_guard();
-        let file = match request {
-            Some(Request::Safe(_)) => FileUse::ReadIfQuick,
-            _ => FileUse::Read,
-        };
-        Some(Opening::read(&self.dir, &self.choice, file))
+    fn asks_for_safe(&self) -> bool {
+        let mut requests = self.conversation.unanswered();
+        requests.any(|request| matches!(request, Request::Safe(_)))
     }
 
-    /// Runs `work` under the lock, unless a daemon has the cards: then it hands over. `request` is
-    /// the one that `work` makes, if any.
-    fn access(&mut self, request: Option<&Request>, work: impl FnOnce(&mut Engine)) -> Result<()> {
-        let (lock, mut work) = (self.lock.clone(), Some(work));
-        // A daemon that is stopping has closed its socket, but holds its lock a moment longer.
-        for _ in 0..200 {
-            let opening = self.read_ahead(request);
-            let served = lock.access(self.urgency(request), || {
-                if lock.is_alive(DAEMON) {
-                    return Ok(true);
+    /// Gets the unanswered requests to an engine: one in this process, or a daemon's.
+    fn dispatch(&mut self) -> Result<()> {
+        let (start, mut has_waited) = (monotonic(), false);
+        loop {
+            if let Some(link) = self.next_daemon.take() {
+                if self.open_link(link, TIMEOUT)? {
+                    return Ok(());
                 }
-                match opening {
-                    Some(opening) => self.engine = open_engine(opening, &lock)?,
-                    None => self.engine.iter_mut().try_for_each(Engine::sync)?,
+            } else if let Some(kind) = self.lock.daemon() {
+                if self.connect(kind, start)? {
+                    return Ok(());
                 }
-                if let Some(engine) = &mut self.engine {
-                    self.guard.iter_mut().for_each(|g| g.feed(monotonic()));
-                    work.take().into_iter().for_each(|work| work(engine));
+                std::thread::sleep(CONNECT_PAUSE);
+            } else if has_waited || self.conversation.needs_daemon() {
+                // This waits for a daemon that is starting, which saves starting another.
+                let find = || Ok(self.lock.daemon());
+                if self.lock.access(|| self.awaits_turn_off(), find)?.is_none() {
+                    self.start_daemon()?;
                 }
-                Ok(false)
-            })?;
-            if work.is_none() {
-                self.review_guard();
-                return self.collect();
-            } else if !served {
-                continue;
-            } else if let Some(socket) = Socket::try_connect(&self.dir.socket(), Access::Write)? {
-                let handover = Handover::new(socket, self.engine.take(), &self.choice)?;
-                let daemon = self.daemon.insert(Guarded::new(handover, self.dir.clone()));
-                if self.holds {
-                    daemon.start_guard()?;
+            } else if self.run_here()? {
+                // What is left has met a dead time or a debounce time.
+                has_waited = self.conversation.unanswered().next().is_some();
+                if !has_waited {
+                    return Ok(());
                 }
-                self.review_guard();
-                return Ok(());
             }
-            std::thread::sleep(Duration::from_millis(10));
         }
+    }
+
+    /// Runs the requests in this process, and says whether it could. It cannot if a daemon has
+    /// started meanwhile.
+    fn run_here(&mut self) -> Result<bool> {
+        self.lock.wait_for_supervisor();
+        let file = match self.asks_for_safe() {
+            true => FileUse::ReadIfQuick,
+            false => FileUse::Read,
+        };
+        let (requests, (dir, choice)) = (self.conversation.to_send(), (&self.dir, &self.choice));
+        let run = |engine: &mut engine::Engine| engine.run_command(requests);
+        let is_turn_off = || self.awaits_turn_off();
+        let ran = engine::run_alone(dir, choice, file, &self.lock, is_turn_off, run)?;
+        let Some((opened, output)) = ran else {
+            return Ok(false);
+        };
+        self.conversation.reopen(opened);
+        for line in output.split_inclusive(|&byte| byte == b'\n') {
+            self.take_in(Received::decode(line)?)?;
+        }
+        Ok(true)
+    }
+
+    fn start_daemon(&mut self) -> Result<()> {
+        self.reap();
+        let (link, child) = Link::start_daemon(&self.dir, &self.choice)?;
+        self.children.push(child);
+        self.next_daemon = Some(link);
+        Ok(())
+    }
+
+    fn reap(&mut self) {
+        let runs = |child: &mut Child| matches!(child.try_wait(), Ok(None));
+        self.children.retain_mut(runs);
+    }
+
+    /// Makes one attempt to reach a running daemon, and says whether it has the requests now.
+    fn connect(&mut self, kind: DaemonKind, start: Moment) -> Result<bool> {
+        let hurry = self.awaits_turn_off();
+        let limit = if hurry { TURN_OFF_TIMEOUT } else { TIMEOUT };
+        let options = Open {
+            file: self.choice.absolute_file()?,
+            card: self.choice.card.clone(),
+            take_over: self.choice.take_over,
+            hurry,
+        };
+        let outcome = match Link::connect(&self.dir, kind, options, limit) {
+            Ok(Some(link)) => self.open_link(link, limit),
+            Ok(None) if monotonic() - start > limit => Err(error!(
+                DaemonLost,
+                "a daemon has the cards, but its socket in {} does not answer",
+                self.dir.path().display();
+                "restart the daemon, or run `dio8255 safe`, which kills it"
+            )),
+            other => other.map(|_| false),
+        };
+        match outcome {
+            Err(error)
+                if hurry
+                    && kind == DaemonKind::Temporary
+                    && error.kind() == ErrorKind::DaemonLost =>
+            {
+                self.lock.kill_daemon(kind)?;
+                let has_ended = self.lock.wait_for_exit(kind, TURN_OFF_TIMEOUT);
+                if has_ended { Ok(false) } else { Err(error) }
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Sends the unanswered requests over a new connection, unless its daemon has gone.
+    fn open_link(&mut self, mut link: Link, limit: Duration) -> Result<bool> {
+        // `safe` works on whichever config is active.
+        let must_agree = self.conversation.is_new() && !self.asks_for_safe();
+        let Some(opened) = link.wait_until_open(must_agree.then_some(&self.choice), limit)? else {
+            self.check_children()?;
+            return Ok(false);
+        };
+        self.conversation.reopen(opened);
+        for (id, request) in self.conversation.to_send() {
+            link.socket.send(id, &request)?;
+        }
+        (self.daemon, self.next_ping, self.unanswered_pings) = (Some(link), None, 0);
+        Ok(true)
+    }
+
+    /// Fails if this command's daemons keep dying as they start. One that only finds another
+    /// daemon running exits with status 0.
+    fn check_children(&mut self) -> Result<()> {
+        let mut statuses = self.children.iter_mut().flat_map(Child::try_wait).flatten();
+        if let Some(status) = statuses.find(|status| !status.success()) {
+            self.losses += 1;
+            if self.losses > MAX_LOSSES {
+                bail!(
+                    DaemonLost,
+                    "the temporary daemon ended as it started ({status})";
+                    "see dio8255.log in {}", self.dir.path().display()
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn take_in(&mut self, received: Received) -> Result<()> {
+        match received {
+            Received::Public(message) => {
+                self.losses = 0;
+                return self.conversation.receive(message);
+            }
+            Received::Internal(Message::Moved { unfinished }) => {
+                self.conversation.reattach_later(unfinished);
+                if self.daemon.take().is_some() {
+                    return self.dispatch();
+                }
+            }
+            Received::Internal(Message::Replace {}) if self.next_daemon.is_none() => {
+                // The present daemon goes on meanwhile, and ends the outputs if none follows.
+                self.start_daemon()
+                    .unwrap_or_else(|error| log::warn!("{error}"));
+            }
+            Received::Internal(_) | Received::Log => {}
+        }
+        Ok(())
+    }
+
+    /// Reads and turn-offs carry on without a temporary daemon that has died. Of any other request
+    /// nobody knows how far it got, so the command fails.
+    fn on_loss(&mut self, cause: Error) -> Result<()> {
+        let link = self.daemon.take();
+        if link.is_some_and(|link| link.kind == DaemonKind::Service) {
+            return Err(cause);
+        }
+        self.losses += 1;
+        let can_repeat = |r: &Request| r.only_reads() || engine::is_turn_off(&self.dir, r);
+        if self.losses <= MAX_LOSSES
+            && !self.conversation.has_timed_outputs()
+            && self.conversation.unanswered().all(can_repeat)
+        {
+            return self.dispatch();
+        }
+        // The supervisor may have died too. Any write ends the outputs that were left on.
+        self.conversation = Conversation::default();
+        self.conversation.add_own(Request::Release(Release::ALL));
+        self.dispatch()?;
         bail!(
             DaemonLost,
-            "a daemon has the cards, but its socket {} does not answer",
-            self.dir.socket().display();
-            "restart the daemon"
+            "lost the temporary daemon that served this command, so its timed outputs end early";
+            "see dio8255.log in {}, and `dio8255 status` for what is on", self.dir.path().display()
         )
     }
 
-    /// Puts a guard in place, for a request that may turn a timed output on.
-    fn start_guard(&mut self) -> Result<()> {
-        if self.log.is_none() {
-            self.log = Some(LogWriter::to_stderr()?);
-        }
-        if self.guard.is_none() {
-            let arguments = Arguments::new(&self.dir, &self.choice, self.lock.become_keeper()?);
-            self.guard = Some(Guard::start(arguments)?);
-        }
-        Ok(())
-    }
-
-    /// Lets the guard go once there is nothing to guard. If this process has nothing left to time,
-    /// but an output may have failed to go off, the guard stays, to try on after its end.
-    fn review_guard(&mut self) {
-        if self.guard.is_none() {
-            return;
-        }
-        if !self.engine.as_ref().is_some_and(Engine::times_outputs) {
-            self.guard.take().into_iter().for_each(Guard::dismiss);
-        } else if !self.has_orders() {
-            self.guard.iter_mut().for_each(Guard::rest);
-        }
-    }
-
-    fn collect(&mut self) -> Result<()> {
-        let Some(engine) = &mut self.engine else {
+    /// Pings a temporary daemon while it times an output or owes a write, if that is due.
+    fn ping(&mut self, now: Moment) -> Result<()> {
+        let mut writes = self.conversation.unanswered().filter(|r| !r.only_reads());
+        let is_needed = writes.next().is_some() || self.conversation.has_timed_outputs();
+        drop(writes);
+        let is_temporary = |link: &&mut Link| link.kind == DaemonKind::Temporary;
+        let Some(link) = self
+            .daemon
+            .as_mut()
+            .filter(|l| is_needed && is_temporary(l))
+        else {
+            self.next_ping = None;
             return Ok(());
         };
-        for message in take_messages(engine)? {
-            // A request that went through by the old file should say so, once.
-            if let Incoming::Reply { outcome, .. } = &message
-                && let Some(objection) = engine.file_warning(outcome.as_ref().err())
-            {
-                log::warn!("the old file stays in force: {objection}");
-            }
-            self.inbox.push_back(message);
+        if *self.next_ping.get_or_insert(now + PING_PERIOD) > now {
+            return Ok(());
         }
-        engine.catch_up(PEER);
-        Ok(())
-    }
-
-    /// `request` is the one that is about to be sent, if any.
-    fn urgency(&self, request: Option<&Request>) -> Urgency {
-        match self.has_orders() || matches!(request, Some(Request::Safe(_))) {
-            true => Urgency::Ending,
-            false => Urgency::Ordinary,
+        self.next_ping = Some(now + PING_PERIOD);
+        if self.unanswered_pings < PINGS_WHEN_FROZEN {
+            self.unanswered_pings += 1;
+            link.socket.send(FIRST_OWN_ID, &Request::Renew(Nothing {}))
+        } else if self.conversation.has_timed_outputs() || self.awaits_turn_off() {
+            self.lock.kill_daemon(DaemonKind::Temporary)
+        } else {
+            Ok(())
         }
-    }
-
-    /// Sleeps until there is work, and says whether `wake`, and whether an interrupt, is waiting.
-    fn sleep(&mut self, limit: Option<Moment>, wake: Option<BorrowedFd<'_>>) -> (bool, bool) {
-        let now = monotonic();
-        let engine = self.engine.as_ref();
-        let scan = engine.and_then(Engine::scan_period).map(|_| self.next_scan);
-        // Outputs that others switch show only in the record, so a watcher looks there each poll.
-        let poll = engine.and_then(Engine::watch_period);
-        let look = now + poll.map_or(LOOK, |poll| poll.min(LOOK));
-        let times = [limit, scan, engine.and_then(Engine::next_wake)]
-            .into_iter()
-            .flatten();
-        let span = times.fold(look, Moment::min) - now;
-        let interrupts = engine.and_then(Engine::open_interrupt_fd);
-        let fds = wake.into_iter().chain(interrupts);
-        let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
-        // A failed sleep is only a short one.
-        let _ = ppoll(&mut fds, Some(span.into()), None);
-        let ready = |fd: Option<&PollFd<'_>>| fd.and_then(PollFd::any) == Some(true);
-        (
-            wake.is_some() && ready(fds.first()),
-            interrupts.is_some() && ready(fds.last()),
-        )
     }
 }
 
 impl Service for Direct {
     fn send(&mut self, id: u64, request: &Request) -> Result<()> {
-        if self.daemon.is_none() {
-            let ticket = Ticket {
-                peer: PEER,
-                id: Id::Number(id),
-                batch: None,
-            };
-            self.holds |= matches!(request, Request::Hold(_));
-            if matches!(request, Request::Pulse(_) | Request::Hold(_)) {
-                self.start_guard()?;
-            }
-            self.access(Some(request), |engine| {
-                engine.handle(ticket, request.clone())
-            })?;
-        }
+        self.conversation.add(id, request.clone());
         match &mut self.daemon {
-            Some(daemon) => daemon.send(id, request),
-            None => Ok(()),
+            Some(link) => link.socket.send(id, request),
+            None => self.dispatch(),
         }
     }
 
@@ -234,52 +312,47 @@ impl Service for Direct {
         wake: Option<BorrowedFd<'_>>,
     ) -> Result<Option<Incoming>> {
         let limit = timeout.map(|timeout| monotonic() + timeout);
-        let mut late = false;
-        loop {
-            if let Some(message) = self.inbox.pop_front() {
-                return Ok(Some(message));
-            } else if let Some(daemon) = &mut self.daemon {
-                let left = limit.map(|limit| limit - monotonic());
-                return daemon.receive(left, wake);
-            } else if late {
+        while self.conversation.inbox.is_empty() {
+            self.ping(monotonic())?;
+            let until = limit.into_iter().chain(self.next_ping).min();
+            let left = until.map(|until| until - monotonic());
+            let Some(link) = &mut self.daemon else {
+                crate::client::wait_for_input(None, left, wake)?;
                 return Ok(None);
-            }
-            let (woken, interrupted) = self.sleep(limit, wake);
-            let now = monotonic();
-            late = woken || limit.is_some_and(|limit| limit <= now);
-            let period = self.engine.as_ref().and_then(Engine::scan_period);
-            let scan = period.filter(|_| self.next_scan <= now);
-            if let Some(period) = scan {
-                self.next_scan = (self.next_scan + period).max(now + period / 2);
-            }
-            self.access(None, |engine| {
-                if scan.is_some() {
-                    engine.scan(1);
+            };
+            match link.socket.receive_line(left, wake) {
+                Ok(Some(line)) => {
+                    self.unanswered_pings = 0;
+                    let received = Received::decode(line)?;
+                    self.take_in(received)?;
                 }
-                if interrupted {
-                    engine.serve_interrupts();
-                }
-                engine.tick();
-            })?;
+                Ok(None) if until == limit || until > Some(monotonic()) => return Ok(None),
+                Ok(None) => {}
+                Err(cause) => self.on_loss(cause)?,
+            }
         }
+        Ok(self.conversation.inbox.pop_front())
     }
 }
 
-/// Nothing times this process's outputs once it is gone, so they end with it.
+/// So a command that was a temporary daemon's only client leaves no process behind.
 impl Drop for Direct {
     fn drop(&mut self) {
-        if let Some(engine) = self.engine.as_mut().filter(|e| e.has_orders()) {
-            let ended = self.lock.access(Urgency::Ending, || {
-                if self.lock.is_alive(DAEMON) {
-                    return Ok(());
-                }
-                // If the record has become unreadable, this process's own view is the best there is.
-                engine.sync().unwrap_or_else(|error| log::debug!("{error}"));
-                engine.release(PEER).map(drop)
-            });
-            ended.unwrap_or_else(|error| log::error!("{error}"));
+        self.next_daemon = None;
+        // A daemon that owes a reply may be frozen, and the command has given up on it.
+        let has_given_up = self.conversation.is_owed_a_reply();
+        let link = self.daemon.take().filter(|_| !has_given_up);
+        if let Some(link) = link.filter(|link| link.kind == DaemonKind::Temporary) {
+            link.close(EXIT_TIMEOUT);
         }
-        self.review_guard();
-        self.engine.iter_mut().for_each(Engine::end_direct);
+        self.reap();
+        // In a container, no other process may be there to reap a daemon that is exiting.
+        if let Some(child) = self.children.last()
+            && self.lock.daemon().is_none()
+        {
+            let pid = nix::unistd::Pid::from_raw(child.id().cast_signed());
+            crate::sys::process::Process::open(pid).wait_for_end(PING_PERIOD);
+            self.reap();
+        }
     }
 }

@@ -158,6 +158,10 @@ impl Cards {
         Ok(&mut **self.slots[id].ports.insert(ports))
     }
 
+    pub(super) fn close_all(&mut self) {
+        self.slots = self.config.cards.map(|_| Slot::default());
+    }
+
     pub(super) fn if_open(&self, card: CardId) -> Option<&dyn Ports> {
         self.slots[card].ports.as_deref()
     }
@@ -268,11 +272,6 @@ impl Cards {
     /// Readable while an interrupt waits. It stays the same for the engine's life.
     pub(super) fn interrupt_fd(&mut self) -> Result<BorrowedFd<'_>> {
         Ok(self.epoll()?.0.as_fd())
-    }
-
-    /// Like [`Self::interrupt_fd`], but `None` if no card has had an interrupt opened.
-    pub(super) fn open_interrupt_fd(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.epoll.as_ref()?.0.as_fd())
     }
 
     fn epoll(&mut self) -> Result<&Epoll> {

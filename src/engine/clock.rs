@@ -8,19 +8,12 @@ use super::router::Engine;
 use super::schedule::READ_BACK_WHILE_WATCHED;
 use crate::config::{CardId, PortId};
 use crate::error::Result;
-use crate::plant::Duty;
 use crate::time::{Moment, monotonic};
 
 impl Engine {
     /// How often [`Self::scan`] should be called; `None` while no input is needed.
     pub(crate) fn scan_period(&self) -> Option<Duration> {
         self.schedule.scan_period
-    }
-
-    /// The shortest poll of any card, while a client watches or waits for a value.
-    pub(crate) fn watch_period(&self) -> Option<Duration> {
-        let polls = self.config().cards.iter().map(|card| card.poll);
-        polls.min().filter(|_| self.is_watched())
     }
 
     /// Reads each needed port once, on the cards that `due` picks by their id and poll.
@@ -68,12 +61,10 @@ impl Engine {
     /// When [`Self::tick`] is next due, on the machine's own monotonic clock.
     pub(crate) fn next_wake(&self) -> Option<Moment> {
         let (plant, cards) = (&self.controller.plant, &self.controller.cards);
-        // A quick scan does the read-back on its way. A direct command looks for the dead each time
-        // that it looks at the record.
+        // A quick scan does the read-back on its way.
         let scans_often = self
             .scan_period()
             .is_some_and(|p| p <= READ_BACK_WHILE_WATCHED);
-        let minds_others = plant.is_daemon() && plant.has_foreign_jobs();
         let due = [
             self.next_timer(),
             plant.next_retry(),
@@ -84,12 +75,17 @@ impl Engine {
             self.streams.next_poll(),
             self.refusals.next_summary(),
             self.schedule.next_read_back().filter(|_| !scans_often),
-            minds_others.then(|| self.schedule.next_look_for_the_dead()),
         ];
         let ahead = cards.site().world().map_or(0, |world| world.offset_ns());
         let due = due.into_iter().flatten();
         let due = due.map(|due| due - Duration::from_nanos(ahead));
-        let on_real_clock = [self.errands.deadline(), self.controller.saver.deadline()];
+        let on_real_clock = [
+            self.errands.deadline(),
+            self.commands.deadline(),
+            self.leases.next_check(),
+            plant.next_move_deadline(),
+            self.controller.saver.deadline(),
+        ];
         due.chain(on_real_clock.into_iter().flatten()).min()
     }
 
@@ -98,13 +94,7 @@ impl Engine {
         let now = self.controller.now();
         self.let_delayed_edges_arrive(now);
         self.sample_settled_lines(now);
-        let plant = &mut self.controller.plant;
-        if plant.duty() != Duty::Reader
-            && plant.has_foreign_jobs()
-            && self.schedule.take_look_for_the_dead(now)
-        {
-            plant.end_jobs_of_the_dead(|keeper| self.lock.is_alive(keeper));
-        }
+        self.end_jobs_of_lost_clients();
         // Timers come before the chores, which can take a while on a slow bus.
         self.settle();
         if self.is_daemon() {
@@ -129,10 +119,27 @@ impl Engine {
         }
         let (saver, plant) = (&mut controller.saver, &mut controller.plant);
         saver.notice_stuck_save(plant, monotonic());
-        if self.errands.deadline().is_some_and(|at| at <= monotonic()) {
+        let mut file_deadlines = self
+            .errands
+            .deadline()
+            .into_iter()
+            .chain(self.commands.deadline());
+        if file_deadlines.any(|at| at <= monotonic()) {
             self.serve_file();
         }
         self.settle();
+    }
+
+    /// Ends the holds whose leases have run out, and the moving jobs whose commands have not come.
+    fn end_jobs_of_lost_clients(&mut self) {
+        let (plant, real_time) = (&mut self.controller.plant, monotonic());
+        let is_unheard = |peer| self.peers.is_paused(peer);
+        for job in self.leases.take_expired(real_time, is_unheard) {
+            plant.end_lease(job);
+        }
+        if plant.next_move_deadline().is_some_and(|at| at <= real_time) {
+            plant.end_abandoned_jobs(real_time);
+        }
     }
 
     /// On the mock, an edge at the end of a wire with a delay must interrupt when it is due.
@@ -160,11 +167,6 @@ impl Engine {
     /// Readable when [`Self::serve_interrupts`] has work. It stays the same for the engine's life.
     pub(crate) fn interrupt_fd(&mut self) -> Result<BorrowedFd<'_>> {
         self.controller.cards.interrupt_fd()
-    }
-
-    /// Like [`Self::interrupt_fd`], but `None` if no card has an interrupt.
-    pub(crate) fn open_interrupt_fd(&self) -> Option<BorrowedFd<'_>> {
-        self.controller.cards.open_interrupt_fd()
     }
 
     pub(crate) fn serve_interrupts(&mut self) {

@@ -21,6 +21,8 @@ pub(super) struct Controller {
     /// When the configuration was put in force, by the machine's own clock. It tells one
     /// configuration from the next, across restarts too.
     pub configured: Moment,
+    /// Why this daemon has no supervisor, if it has none.
+    pub supervisor_trouble: Option<Error>,
 }
 
 /// A write that failed, or read back wrong.

@@ -2,52 +2,52 @@
 
 use super::controller::Controller;
 use crate::config::CardId;
+use crate::error::{Error, error};
 use crate::plant::Stage;
 use crate::protocol::reply::Fault;
 
 /// The faults of one card. It costs no bus cycle.
-pub(super) fn of_card(controller: &Controller, card: CardId) -> Vec<String> {
+pub(super) fn of_card(controller: &Controller, card: CardId) -> Vec<Error> {
     let (config, cards) = (controller.config(), &controller.cards);
     let mismatches = controller.state().faults.iter();
     let mismatches = mismatches.filter(|fault| config.card_of(fault.wrong.port) == card);
-    let mut messages: Vec<_> = mismatches.map(|f| f.error(config).to_string()).collect();
+    let mut faults: Vec<_> = mismatches.map(|f| f.error(config)).collect();
     let troubles = [cards.last_error(card), cards.interrupt(card).trouble()];
-    messages.extend(troubles.into_iter().flatten().map(ToString::to_string));
-    messages.extend(cards.lost_modes(card).map(ToString::to_string));
+    faults.extend(troubles.into_iter().flatten().cloned());
+    faults.extend(cards.lost_modes(card).cloned());
     if let Stage::SettingUp { .. } = controller.stage(card) {
-        messages.push(format!(
-            "the set-up of card {} was interrupted, so its outputs may be low; run \
-             `dio8255 safe`, or any write",
-            config.cards[card].name
+        faults.push(error!(
+            Hardware,
+            "the initialization of card {} was interrupted, so its outputs may be low",
+            config.cards[card].name;
+            "run `dio8255 safe`, or any write"
         ));
     }
-    messages
+    faults
 }
 
 /// The faults of all cards, and those that belong to none.
 pub(super) fn all(controller: &Controller) -> Vec<Fault> {
     let (config, mut faults) = (controller.config(), Vec::new());
     for (id, card) in config.cards.entries() {
-        faults.extend(of_card(controller, id).into_iter().map(|message| Fault {
-            card: Some(card.name.clone()),
-            message,
-        }));
+        let of_card = of_card(controller, id).into_iter();
+        faults.extend(of_card.map(|error| Fault::new(Some(card.name.clone()), &error)));
     }
     let offs = controller.state().offs.in_order().into_iter();
     let offs = offs.map(|(output, off)| {
-        format!(
-            "{} is not known to be off ({}); the daemon, `dio8255 safe` or any write tries again",
-            config.output_target(output).label,
-            off.cause
+        error!(
+            Hardware,
+            "{} is not known to be off ({})", config.output_target(output).label, off.cause;
+            "the daemon, `dio8255 safe` or any write tries again"
         )
     });
     let outdated = controller.ledger.insist_on_file().err();
-    let files = outdated.iter().chain(controller.saver.trouble());
+    let files = outdated
+        .iter()
+        .chain(controller.saver.trouble())
+        .chain(&controller.supervisor_trouble);
     let suspended = controller.plant.require_awake().err();
-    let others = offs.chain(files.chain(&suspended).map(ToString::to_string));
-    faults.extend(others.map(|message| Fault {
-        card: None,
-        message,
-    }));
+    let others = offs.chain(files.chain(&suspended).cloned());
+    faults.extend(others.map(|error| Fault::new(None, &error)));
     faults
 }

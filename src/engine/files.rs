@@ -19,7 +19,7 @@ use crate::sys::process::{give_up_raw_io, set_priority, spawn_helper_with_stack}
 use crate::time::{Moment, monotonic};
 
 /// How long a request waits for the file, and how long an error waits for a hint from it.
-const PATIENCE: Duration = Duration::from_secs(10);
+pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 const HINT_PATIENCE: Duration = Duration::from_millis(250);
 /// The most threads that may be stuck in a read.
 const MAX_READERS: usize = 4;
@@ -46,7 +46,7 @@ pub(super) struct Question {
     totals: Option<TotalsFile>,
     in_force: Arc<Config>,
     /// Whether a card is set up. Until one is, any other plant may take this one's place.
-    running: bool,
+    pub running: bool,
     /// Whether the reading thread also waits until the cards can be opened without blocking.
     waits_for_cards: bool,
 }
@@ -89,10 +89,10 @@ impl Question {
         let source = self.in_force.source.clone();
         let reading = self.read_on_a_thread(true, || ()).ok();
         let reading = reading.and_then(|reading| reading.recv_timeout(patience).ok());
-        reading.unwrap_or_else(|| FileReading::failed(too_slow(&source)))
+        reading.unwrap_or_else(|| FileReading::too_slow(&source))
     }
 
-    fn read_on_a_thread(
+    pub(super) fn read_on_a_thread(
         self,
         parse: bool,
         done: impl FnOnce() + Send + 'static,
@@ -123,6 +123,10 @@ impl FileReading {
             edited: false,
             totals: None,
         }
+    }
+
+    pub(super) fn too_slow(source: &Source) -> Self {
+        Self::failed(too_slow(source))
     }
 
     fn failed(error: Error) -> Self {
@@ -247,7 +251,7 @@ impl Errands {
         let now = monotonic();
         for errands in [&mut self.served_by_reading, &mut self.waiting] {
             let late = errands.extract_if(.., |errand| errand.deadline <= now);
-            ready.extend(late.map(|errand| (errand, FileReading::failed(too_slow(source)))));
+            ready.extend(late.map(|errand| (errand, FileReading::too_slow(source))));
         }
         self.reading.take_if(|_| self.served_by_reading.is_empty());
         ready

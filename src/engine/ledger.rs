@@ -1,38 +1,35 @@
 //! The record, and whether the configuration in it is the one that the user means.
 
-use std::sync::Arc;
-
-use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::plant::State;
 use crate::store::{Record, RunDir};
 
+#[derive(Clone)]
 pub(super) enum Standing {
     /// Every request may run.
     InForce,
     /// The file has changed, and cannot be taken up. Reads and offs go on by the old one.
-    Outdated { why: Error, told: bool },
+    Outdated(Error),
     /// The options name another plant. Only `safe` and `reinit` may run.
     OtherPlant(Error),
     /// There is a record, but it cannot be read. Only `safe` and `reinit` may run.
     Unreadable(Error),
 }
 
-/// What other processes have done to the record.
-pub(super) enum News {
-    Nothing,
-    /// They have stored this state, perhaps of another configuration.
-    Stored(State),
-    /// They have removed it. It last held this state, if that can be read.
-    Voided(Option<State>),
+impl Standing {
+    /// Why a changed config file was not applied.
+    pub(super) fn objection(&self) -> Option<&Error> {
+        match self {
+            Self::Outdated(why) => Some(why),
+            _ => None,
+        }
+    }
 }
 
 pub(super) struct Ledger {
     dir: RunDir,
     /// `None` until the first write of this boot.
     record: Option<Record>,
-    /// A record that has replaced ours, opened ahead so that its file is not parsed under the lock.
-    successor: Option<(Record, Arc<Config>)>,
     standing: Standing,
 }
 
@@ -41,7 +38,6 @@ impl Ledger {
         Self {
             dir,
             record,
-            successor: None,
             standing,
         }
     }
@@ -66,31 +62,20 @@ impl Ledger {
     pub(super) fn insist_on_plant(&self) -> Result<()> {
         match &self.standing {
             Standing::OtherPlant(why) | Standing::Unreadable(why) => Err(why.clone()),
-            Standing::InForce | Standing::Outdated { .. } => Ok(()),
+            Standing::InForce | Standing::Outdated(_) => Ok(()),
         }
     }
 
     /// Refuses a request that must not run by an outdated file.
     pub(super) fn insist_on_file(&self) -> Result<()> {
         match &self.standing {
-            Standing::Outdated { why, .. } => Err(why.clone()),
+            Standing::Outdated(why) => Err(why.clone()),
             _ => Ok(()),
         }
     }
 
     pub(super) fn is_unreadable(&self) -> bool {
         matches!(self.standing, Standing::Unreadable(_))
-    }
-
-    /// Why a changed file is not in force, once, if `failure` does not say so already.
-    pub(super) fn take_warning(&mut self, failure: Option<&Error>) -> Option<Error> {
-        match &mut self.standing {
-            Standing::Outdated { why, told } if !*told && failure != Some(why) => {
-                *told = true;
-                Some(why.clone())
-            }
-            _ => None,
-        }
     }
 
     /// Stores a state, in a new file if the present one has an old format or was damaged. Outputs must
@@ -128,39 +113,5 @@ impl Ledger {
         Record::remove(&self.dir)?;
         (self.record, self.standing) = (None, Standing::InForce);
         Ok(())
-    }
-
-    /// Does the slow part of [`Self::news`], and needs no lock. An error will come again there.
-    pub(super) fn read_ahead(&mut self) {
-        if self.insist_on_plant().is_ok() && !self.record.as_ref().is_some_and(Record::is_current) {
-            self.successor = Record::open_head(&self.dir).ok().flatten();
-        }
-    }
-
-    /// The caller holds the lock, and has `config` in force.
-    pub(super) fn news(&mut self, config: &Arc<Config>) -> Result<News> {
-        if self.insist_on_plant().is_err() {
-            return Ok(News::Nothing);
-        }
-        if let Some(record) = self.record.as_mut().filter(|record| record.is_current()) {
-            return match record.has_news() {
-                true => record.state(config).map(News::Stored),
-                false => Ok(News::Nothing),
-            };
-        }
-        let successor = match self.successor.take() {
-            Some(successor) if successor.0.is_current() => Some(successor),
-            _ => Record::open_head(&self.dir)?,
-        };
-        if let Some((mut record, config)) = successor {
-            let state = record.state(&config)?;
-            self.record = Some(record);
-            return Ok(News::Stored(state));
-        }
-        let Some(mut record) = self.record.take() else {
-            return Ok(News::Nothing);
-        };
-        self.standing = Standing::InForce;
-        Ok(News::Voided(record.state(config).ok()))
     }
 }

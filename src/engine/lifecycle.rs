@@ -1,48 +1,46 @@
-//! An engine's life: opening it, keeping up with other processes, and the safe states at its end.
-
-use std::rc::Rc;
+//! An engine's life: opening it, starting it, and what becomes of the outputs at its end.
 
 use super::cards::Cards;
 use super::controller::{Controller, Failure, first_error};
-use super::ledger::{News, Standing};
 use super::opening::Opening;
 use super::router::Engine;
 use super::safe::{force_safe_states, lines_left_on};
 use super::saver::Saver;
 use super::schedule::Schedule;
 use crate::backend::Role;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{ErrorKind, Result};
 use crate::plant::{Cause, Duty, Plant, Stage, State, Who};
 use crate::protocol::reply::SafeStates;
-use crate::protocol::{Access, Request};
 use crate::site::{self, Site};
-use crate::store::Lock;
+use crate::store::DaemonKind;
+use crate::time::monotonic;
 
 impl Engine {
     /// Adopts the record, or starts from the file. The caller holds the lock. No card is touched.
     ///
     /// `None` if another process has changed the record's configuration since `opening` was read.
     /// Then let go of the lock, and read it again.
-    pub(crate) fn open(opening: Opening, lock: Rc<Lock>, role: Role) -> Result<Option<Self>> {
+    pub(crate) fn open(opening: Opening, kind: Option<DaemonKind>) -> Result<Option<Self>> {
         let site = site::open(&opening.dir, opening.choice.backend)?;
-        Self::on_site(site, opening, lock, role)
+        Self::on_site(site, opening, kind)
     }
 
     pub(super) fn on_site(
         site: Box<dyn Site>,
         opening: Opening,
-        lock: Rc<Lock>,
-        role: Role,
+        kind: Option<DaemonKind>,
     ) -> Result<Option<Self>> {
         let choice = opening.choice.clone();
         let Some(start) = opening.finish(site.now())? else {
             return Ok(None);
         };
         let config = start.state.config.clone();
-        let duty = match role {
-            Role::Daemon => Duty::Daemon,
-            Role::Direct => Duty::Reader,
+        // A temporary daemon has the rights of a command, and uses the backends as one does.
+        let (duty, role) = match kind {
+            Some(DaemonKind::Service) => (Duty::Daemon, Role::Daemon),
+            Some(DaemonKind::Temporary) | None => (Duty::Reader, Role::Direct),
         };
+        let now = site.now();
         let plant = Plant::new(start.state, duty);
         Ok(Some(Self {
             peers: Default::default(),
@@ -55,88 +53,19 @@ impl Engine {
             schedule: Schedule::new(&config),
             controller: Controller {
                 cards: Cards::new(site, config, role),
-                saver: Saver::new(start.ledger.dir(), &plant),
+                saver: Saver::new(start.ledger.dir(), &plant, now),
                 plant,
                 ledger: start.ledger,
-                configured: crate::time::monotonic(),
+                configured: monotonic(),
+                supervisor_trouble: None,
             },
-            lock,
+            leases: Default::default(),
+            commands: Default::default(),
+            kind,
             choice,
             errands: Default::default(),
             file: start.reading,
         }))
-    }
-
-    /// What a direct command does first. If the file cannot be taken up, the old one stays in force
-    /// for reads and offs; if the options name another plant, only `safe` goes on.
-    pub(crate) fn begin_direct(&mut self, who: Who) {
-        self.peers.add(who, Access::Write);
-        self.controller.settle_writes_in_flight();
-        if let Some(file) = self.file.clone()
-            && let Err(why) = file.config.and_then(|config| self.take_up(config))
-        {
-            self.controller.ledger.set_standing(match file.same_source {
-                true => Standing::Outdated { why, told: false },
-                false => Standing::OtherPlant(why),
-            });
-        }
-        self.restore_totals(self.file.clone());
-    }
-
-    /// Saves the totals as a direct command ends, if it has changed any. `safe` saves them anyway,
-    /// since it follows a daemon that could not. The caller does not hold the lock.
-    pub(crate) fn end_direct(&mut self) {
-        self.controller.save_totals();
-    }
-
-    /// Why a changed file is not in force, once, if `failure` does not say so already.
-    pub(crate) fn file_warning(&mut self, failure: Option<&Error>) -> Option<Error> {
-        self.controller.ledger.take_warning(failure)
-    }
-
-    /// Does the slow part of [`Self::sync`], and of the request that will follow it. The caller does
-    /// not hold the lock.
-    pub(crate) fn read_ahead(&mut self, request: Option<&Request>) {
-        self.controller.ledger.read_ahead();
-        if let Some(Request::Check(_) | Request::Reinit(_)) = request {
-            self.file = Some(self.question().read(true));
-        }
-    }
-
-    /// Catches up with other direct commands. The caller holds the lock.
-    pub(crate) fn sync(&mut self) -> Result<()> {
-        let Controller { plant, ledger, .. } = &mut self.controller;
-        match ledger.news(plant.config())? {
-            News::Nothing => return Ok(()),
-            News::Stored(state) if state.config.is_same_file(plant.config()) => {
-                plant.replace_state(state);
-            }
-            News::Stored(state) => {
-                let matching = self.controller.cards.matching(state.config.clone());
-                let plant = Plant::new(state, self.controller.plant.duty());
-                self.install(plant, &matching, |_| true);
-            }
-            News::Voided(last) => {
-                last.into_iter().for_each(|last| plant.replace_state(last));
-                self.end_own_outputs();
-                self.forget();
-            }
-        }
-        self.controller.settle_writes_in_flight();
-        self.orders.review(&self.controller.plant, &mut self.peers);
-        Ok(())
-    }
-
-    /// With the record gone, nobody else knows of this process's outputs, and the chip may still
-    /// run. Nobody is told how the writes go: after `sim reboot` they cannot read back.
-    fn end_own_outputs(&mut self) {
-        for (job, _) in self.orders.iter() {
-            self.controller.plant.release(job);
-        }
-        while let Some(action) = self.controller.plant.next_action(self.controller.now()) {
-            self.act(action);
-        }
-        self.controller.plant.take_events();
     }
 
     /// Starts again as after a boot.
@@ -146,14 +75,29 @@ impl Engine {
         self.orders.review(&self.controller.plant, &mut self.peers);
     }
 
-    /// Takes the cards on as the daemon: ends what dead processes left on, takes up the file, and
-    /// sets up what needs it. Live direct commands keep their outputs, on this process's time.
+    /// Takes the cards on. An engine for commands writes nothing until one of them asks, unless it
+    /// is a temporary daemon that finds jobs to keep time for.
     pub(crate) fn start(&mut self) -> Result<()> {
+        if self.is_daemon() {
+            return self.start_service();
+        }
+        self.controller.settle_writes_in_flight();
+        if self.kind.is_some() && self.has_moving_jobs() {
+            // A turn-off that fails is retried, and is no reason not to start.
+            let _ = self.end_abandoned_outputs();
+        }
+        Ok(())
+    }
+
+    /// Ends what dead processes left on, applies the config file, and initializes the cards that
+    /// need it. The outputs of moving jobs stay on.
+    fn start_service(&mut self) -> Result<()> {
         let controller = &mut self.controller;
         controller.ledger.insist_on_plant()?;
         controller.settle_writes_in_flight();
         controller.end_glitches()?;
-        controller.plant.end_leftovers(|k| self.lock.is_alive(k));
+        controller.plant.end_abandoned_jobs(monotonic());
+        controller.plant.end_abandoned_lines();
         self.settle();
         if let Some(file) = self.file.take() {
             self.take_up(file.config.clone()?)?;
@@ -179,8 +123,18 @@ impl Engine {
         Ok(())
     }
 
-    /// Takes the safe states as the daemon ends.
+    /// For a daemon that stops: a service applies the safe states, and a temporary daemon ends only
+    /// its timed outputs. It fails if an output is not known to be off.
     pub(crate) fn stop(&mut self) -> Result<()> {
+        match self.controller.plant.duty() {
+            Duty::Reader => return Ok(()),
+            Duty::Writer => {
+                self.controller.plant.end_jobs(|_| true, &Cause::Safe(None));
+                self.controller.plant.retry_offs_now();
+                return first_error(self.settle());
+            }
+            Duty::Daemon => {}
+        }
         self.refusals.sum_up();
         self.controller.plant.stop_heartbeats();
         let mut outcome = self.safe(None).map(drop);
@@ -188,8 +142,15 @@ impl Engine {
         if !self.controller.ledger.dir().mock {
             outcome = outcome.and(self.restore_files());
         }
-        self.controller.save_totals();
         outcome
+    }
+
+    /// The last thing that every engine does, however it ends. A command has let go of the lock by
+    /// now. Moving jobs must not wait for the disk, so then the next engine saves the totals.
+    pub(crate) fn end(&mut self) {
+        if !self.has_moving_jobs() {
+            self.controller.save_totals();
+        }
     }
 
     /// Writes the daemon's record again if it has been removed, replaced or cut short, and the
@@ -200,11 +161,18 @@ impl Engine {
         self.controller.cards.restore_claims(state)
     }
 
-    /// Ends the timed outputs of processes that have died. It fails while one is not seen to be off.
-    pub(crate) fn end_orphans(&mut self) -> Result<()> {
+    /// Ends the timed outputs of a daemon that has gone. It fails while one is not seen to be off.
+    pub(crate) fn end_abandoned_outputs(&mut self) -> Result<()> {
+        // That daemon has not saved its totals.
+        self.controller.saver.save_soon();
         let failures = self.begin_write()?;
         self.controller.store();
         first_error(failures)
+    }
+
+    /// For the supervisor of a service that has died.
+    pub(crate) fn apply_safe_states(&mut self) -> Result<()> {
+        self.safe(None).map(drop)
     }
 
     /// Ends every timed output, and takes the safe states. `who` is `None` as the daemon stops.

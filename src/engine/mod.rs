@@ -7,6 +7,7 @@
 mod batches;
 mod cards;
 mod clock;
+mod commands;
 mod controller;
 mod counts;
 mod demand;
@@ -14,6 +15,7 @@ mod faults;
 mod files;
 mod handover;
 mod interrupts;
+mod leases;
 mod ledger;
 mod lifecycle;
 mod mode;
@@ -46,7 +48,7 @@ mod wish;
 mod writes;
 
 pub(crate) use batches::BatchId;
-pub(crate) use handover::Handover;
+pub(crate) use commands::{is_turn_off, run_alone};
 pub(crate) use opening::{FileUse, Opening};
 pub(crate) use peers::{PeerId, Ticket};
 pub(crate) use router::Engine;

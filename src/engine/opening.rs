@@ -12,8 +12,8 @@ use crate::plant::{State, Totals};
 use crate::store::{self, Choice, Record, RecordStamp, RunDir, TotalsFile};
 use crate::time::Moment;
 
-/// The longest that `safe` waits for the file.
-const QUICKLY: Duration = Duration::from_millis(750);
+/// The longest that a turn-off waits for the file.
+pub(super) const QUICKLY: Duration = Duration::from_millis(750);
 
 /// Whether to look for changes to the file. Without a record it is always read.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -57,6 +57,18 @@ impl Opening {
             choice: choice.clone(),
             stamp: Record::stamp(dir),
             found: find(dir, choice, file),
+        }
+    }
+
+    /// Whether a card of the active config, or of the file, needs the right to do port I/O.
+    pub(crate) fn needs_raw_io(&self) -> bool {
+        let needs = |config: &Arc<Config>| config.cards.iter().any(|c| c.spec.needs_raw_io());
+        match &self.found {
+            Ok(Found::Record(_, state, file)) => {
+                needs(&state.config) || file.iter().flat_map(|file| &file.config).any(needs)
+            }
+            Ok(Found::File(config, ..)) => needs(config),
+            Err(_) => true,
         }
     }
 

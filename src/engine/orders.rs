@@ -8,7 +8,7 @@ use super::peers::{PeerId, Peers, Ticket};
 use super::wish::Style;
 use crate::config::Field;
 use crate::error::{Error, Result, error};
-use crate::plant::{JobId, Kind, Plant};
+use crate::plant::{JobId, Plant};
 use crate::protocol::reply::{Held, Readings};
 use crate::protocol::{Notice, Values, summary};
 
@@ -60,8 +60,12 @@ impl Orders {
         self.0.iter().map(|(&job, order)| (job, order))
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    pub(super) fn has(&self, job: JobId) -> bool {
+        self.0.contains_key(&job)
+    }
+
+    pub(super) fn take_all(&mut self) -> BTreeMap<JobId, Order> {
+        std::mem::take(&mut self.0)
     }
 
     pub(super) fn of(&self, peer: PeerId) -> impl Iterator<Item = (JobId, &Order)> {
@@ -148,7 +152,7 @@ impl Orders {
         }
     }
 
-    /// Answers requests whose jobs another process has started, or that went with a voided record.
+    /// Answers requests whose jobs an earlier engine has started, or that went with a voided record.
     pub(super) fn review(&mut self, plant: &Plant, peers: &mut Peers) {
         for id in Vec::from_iter(self.0.keys().copied()) {
             match plant.state().jobs.get(id) {
@@ -166,36 +170,18 @@ impl Orders {
         jobs.map(|(job, _)| job).collect()
     }
 
-    /// Forgets a client. Its holds and waiting starts end; its pulses run their time.
+    /// Forgets a client. Its holds and waiting starts end; so do its pulses, unless the
+    /// service runs. That promises to be there for their end.
     pub(super) fn disconnect(&mut self, peer: PeerId, plant: &mut Plant) {
         self.0.retain(|&id, order| {
             if order.peer == peer {
                 let running = plant.state().jobs.get(id).is_some_and(|j| j.is_running());
-                if !(running && matches!(order.style, Style::Pulse { .. })) {
+                if !(running && plant.is_daemon() && matches!(order.style, Style::Pulse { .. })) {
                     plant.release(id);
                 }
             }
             order.peer != peer
         });
-    }
-
-    /// Takes on a job of a direct command that found this daemon started.
-    pub(super) fn attach(
-        &mut self,
-        ticket: &Ticket,
-        job: JobId,
-        plant: &mut Plant,
-        peers: &mut Peers,
-    ) -> Result<()> {
-        let detach = false;
-        let style = match plant.take_over(job).ok_or_else(voided)? {
-            Kind::Set => Style::Set,
-            Kind::Pulse { width } => Style::Pulse { width, detach },
-            Kind::Hold => Style::Hold,
-        };
-        self.add(job, Order::new(ticket, style, Values::default()));
-        self.review(plant, peers);
-        Ok(())
     }
 }
 

@@ -5,8 +5,8 @@ use serde::Serialize;
 use super::batches::{BatchId, Batches};
 use crate::error::{Error, Result, bail};
 use crate::plant::Who;
+use crate::protocol::Access;
 use crate::protocol::wire::{self, Id};
-use crate::protocol::{Access, Notice};
 
 /// A client with more unsent output than this loses events.
 const MAX_QUEUE: usize = 64 * 1024;
@@ -27,6 +27,13 @@ pub(crate) struct Ticket {
     pub id: Id,
     /// The batch whose answer this one is to be part of.
     pub batch: Option<BatchId>,
+}
+
+impl Ticket {
+    pub(crate) fn new(peer: PeerId, id: Id) -> Self {
+        let batch = None;
+        Self { peer, id, batch }
+    }
 }
 
 struct Peer {
@@ -62,6 +69,10 @@ impl Peers {
             paused: false,
         });
         id
+    }
+
+    pub(super) fn ids(&self) -> impl Iterator<Item = PeerId> {
+        (0..self.slots.len()).filter(|&id| self.slots[id].is_some())
     }
 
     pub(super) fn remove(&mut self, id: PeerId) {
@@ -102,6 +113,10 @@ impl Peers {
     pub(crate) fn must_wait(&self, id: PeerId) -> bool {
         let peer = self.slots[id].as_ref();
         peer.is_some_and(|peer| peer.paused || peer.out.len() > MAX_UNSENT)
+    }
+
+    pub(super) fn is_paused(&self, id: PeerId) -> bool {
+        self.slots[id].as_ref().is_some_and(|peer| peer.paused)
     }
 
     /// Holds a client's later requests back, or lets them go on.
@@ -175,7 +190,7 @@ impl Peers {
         self.reply(ticket, Err::<(), _>(error));
     }
 
-    pub(super) fn notify(&mut self, id: PeerId, notice: &Notice) {
+    pub(super) fn notify(&mut self, id: PeerId, notice: &impl Serialize) {
         self.write(id, |out| wire::put_notice(out, notice));
     }
 }

@@ -66,6 +66,14 @@ impl Preflight {
         let config = controller.config().clone();
         controller.ledger.insist_on_file()?;
         self.trouble.map_or(Ok(()), Err)?;
+        let mut lines = claims
+            .iter()
+            .filter(|c| !c.is_off())
+            .filter_map(|c| c.output.line());
+        let timed = kind != Kind::Set || lines.any(|l| needs_process(&config.lines[l]).is_some());
+        if let Some(trouble) = controller.supervisor_trouble.clone().filter(|_| timed) {
+            return Err(trouble.about("no timed output can be turned on"));
+        }
         for claim in claims {
             let port = config.pins_of(claim.output).first().port;
             controller.cards.open(config.card_of(port))?;
@@ -83,9 +91,7 @@ impl Preflight {
             // where an off from any process finds it.
             controller.ledger.begin(controller.plant.state())?;
         }
-        let mut lines = claims.iter().filter_map(|claim| claim.output.line());
-        let timed = kind != Kind::Set || lines.any(|l| needs_process(&config.lines[l]).is_some());
-        match timed && controller.plant.is_daemon() {
+        match timed {
             // If the daemon dies, only the record tells what must then go off.
             true => controller.ledger.restore(controller.plant.state()),
             false => Ok(()),

@@ -31,7 +31,7 @@ impl Engine {
         self.errands.fd()
     }
 
-    /// Does a task once the file has been read, which a direct command has done already. A client's
+    /// Does a task once the file has been read, which is done already for a command. A client's
     /// later requests wait for it, since they may use the new names.
     pub(super) fn with_file(&mut self, task: Task, ticket: Option<Ticket>) {
         if !self.is_daemon() {
@@ -42,7 +42,8 @@ impl Engine {
                 .unwrap_or(FileReading::unchanged(in_force));
             return self.run_task(task, ticket, file);
         }
-        if let Some(ticket) = &ticket {
+        // A hint changes no name, and a turn-off may be right behind the mistyped request.
+        if let Some(ticket) = ticket.as_ref().filter(|_| !matches!(task, Task::Hint(_))) {
             self.peers.set_paused(ticket.peer, true);
         }
         self.errands.add(task, ticket);
@@ -53,6 +54,7 @@ impl Engine {
     pub(crate) fn serve_file(&mut self) {
         let ready = self.errands.take_ready(&self.controller.config().source);
         self.run_errands(ready);
+        self.finish_opens();
         self.start_reading();
         self.controller.saver.collect(&mut self.controller.plant);
         self.settle();
@@ -78,7 +80,11 @@ impl Engine {
 
     fn run_errands(&mut self, errands: Vec<(Errand, FileReading)>) {
         for (errand, file) in errands {
-            if let Some(ticket) = &errand.ticket {
+            if let Some(ticket) = errand
+                .ticket
+                .as_ref()
+                .filter(|_| !matches!(errand.task, Task::Hint(_)))
+            {
                 self.peers.set_paused(ticket.peer, false);
             }
             self.run_task(errand.task, errand.ticket, file);

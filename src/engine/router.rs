@@ -1,11 +1,12 @@
 //! [`Engine`]: owns the parts, and routes each request to one of them.
 
 use std::collections::BTreeSet;
-use std::rc::Rc;
 
+use super::commands::Commands;
 use super::controller::{Controller, Failure, first_error};
 use super::counts::Counters;
 use super::files::{Errands, FileReading, Task};
+use super::leases::Leases;
 use super::orders::Orders;
 use super::peers::{PeerId, Peers, Ticket};
 use super::reads::{Goal, Query, Reads};
@@ -16,13 +17,14 @@ use super::streams::{Asked, Streams};
 use super::watches::Watches;
 use super::wish::{Style, Wish};
 use super::{mode, status};
-use crate::config::{Config, Id};
+use crate::config::Config;
 use crate::error::{Error, ErrorKind, Result, bail};
 use crate::plant::{Duty, JobId, Plant, Tripper, Who};
 use crate::protocol::reply::{Done, Info, Modes};
-use crate::protocol::request::{self, WatchdogAction};
+use crate::protocol::request::{self, Release, WatchdogAction};
 use crate::protocol::{Access, READ_SOCKET, Request, SOCKET};
-use crate::store::{Choice, Lock};
+use crate::store::{Choice, DaemonKind};
+use crate::time::monotonic;
 
 pub(crate) struct Engine {
     pub peers: Peers,
@@ -34,9 +36,13 @@ pub(crate) struct Engine {
     pub(super) streams: Streams,
     pub(super) schedule: Schedule,
     pub(super) refusals: Refusals,
-    pub(super) lock: Rc<Lock>,
+    pub(super) leases: Leases,
+    pub(super) commands: Commands,
+    /// `None` if it runs in a command's own process.
+    pub(super) kind: Option<DaemonKind>,
+    /// The service's options, or those of the command whose request is being run.
     pub(super) choice: Choice,
-    /// The daemon's requests that wait for the file, and what a direct command last read of it.
+    /// The daemon's requests that wait for the file, and what was read of it for that command.
     pub(super) errands: Errands,
     pub(super) file: Option<FileReading>,
 }
@@ -52,6 +58,7 @@ impl Engine {
 
     /// Starts a request. Its reply goes to the client's output, now or later.
     pub(crate) fn handle(&mut self, ticket: Ticket, request: Request) {
+        self.use_options_of(ticket.peer, &request);
         let admitted = self.admit(&ticket, &request);
         if let Err(error) = admitted.and_then(|()| self.route(&ticket, &request)) {
             self.refuse(ticket, &request, error);
@@ -103,7 +110,17 @@ impl Engine {
 
     fn route(&mut self, ticket: &Ticket, request: &Request) -> Result<()> {
         use Request as R;
-        if !matches!(request, R::Safe(_) | R::Reinit(_) | R::SimReboot(_)) {
+        // None of these goes by a name of the config.
+        let is_own_job = matches!(
+            request,
+            R::Renew(_) | R::Reattach(_) | R::Release(Release { names: None })
+        );
+        if !is_own_job
+            && !matches!(
+                request,
+                R::Open(_) | R::Safe(_) | R::Reinit(_) | R::SimReboot(_)
+            )
+        {
             self.controller.ledger.insist_on_plant()?;
         }
         // Any process may reboot the mock, at any time.
@@ -126,16 +143,17 @@ impl Engine {
                 bail!(Timeout, "the configuration has changed"; "ask `status` again")
             }
             R::Set(p) => self.drive(ticket, request, Wish::set(plant, p))?,
-            R::Hold(p) => {
-                self.drive(ticket, request, Wish::assign(plant, Style::Hold, &p.values))?
-            }
+            R::Hold(p) => self.drive(ticket, request, Wish::hold(plant, p))?,
             R::Toggle(p) => self.drive(ticket, request, Wish::toggle(plant, p))?,
             R::Bsr(p) => self.drive(ticket, request, Wish::bsr(plant, p))?,
             R::Pulse(p) => self.drive(ticket, request, Wish::pulse(plant, p))?,
-            R::Attach(p) => {
-                let plant = &mut self.controller.plant;
-                self.orders.attach(ticket, p.job, plant, &mut self.peers)?;
+            R::Renew(_) => {
+                self.leases.renew(ticket.peer, monotonic());
+                reply!(Done {});
             }
+            R::Open(p) => self.begin_open(ticket, p)?,
+            R::Reattach(p) => self.reattach(ticket, p)?,
+            R::StepDown(_) => bail!(Owned, "a service makes way for no other daemon"),
             R::Get(p) => self.read(ticket, Query::of_names(config, Goal::Get, &p.names)?)?,
             R::Watch(p) => self.read(ticket, Query::of_names(config, Goal::Watch, &p.names)?)?,
             R::Test(p) => self.read(ticket, Query::of_values(config, &p.values, Goal::Test)?)?,
@@ -168,9 +186,9 @@ impl Engine {
             R::Info(_) => reply!(status::info(&self.controller)),
             R::Hello(p) => reply!(self.hello(ticket.peer, p)?),
             R::Status(p) => {
-                let (schedule, streams, lock) = (&self.schedule, &self.streams, &self.lock);
+                let (schedule, streams) = (&self.schedule, &self.streams);
                 let controller = &mut self.controller;
-                reply!(status::status(p, controller, schedule, streams, lock)?);
+                reply!(status::status(p, controller, schedule, streams)?);
             }
             R::SimDrive(p) => reply!(self.sim_drive(p)?),
             R::SimPins(p) => reply!(Sim::of(&self.controller)?.pins(&p.names)?),
@@ -184,11 +202,10 @@ impl Engine {
     /// Returns those of its own writes that failed, which are not the request's.
     pub(super) fn begin_write(&mut self) -> Result<Vec<Failure>> {
         let plant = &mut self.controller.plant;
-        if plant.duty() == Duty::Reader {
-            plant.become_keeper(self.lock.become_keeper()?);
-        }
         if !plant.is_daemon() {
-            plant.end_leftovers(|keeper| self.lock.is_alive(keeper));
+            plant.begin_writing();
+            plant.end_abandoned_jobs(monotonic());
+            plant.end_abandoned_lines();
         }
         Ok(match plant.times_outputs() {
             true => self.make_due_writes(),
@@ -201,12 +218,10 @@ impl Engine {
         self.reads.begin(ticket, query, controller, peers)
     }
 
-    fn transfer(&mut self, ticket: &Ticket, asked: &Asked<'_>) -> Result<()> {
-        let (chip, handshake) = self.config().handshake(asked.stream, asked.direction)?;
+    pub(super) fn transfer(&mut self, ticket: &Ticket, asked: &Asked<'_>) -> Result<()> {
+        self.config().handshake(asked.stream, asked.direction)?;
         self.controller.ledger.insist_on_file()?;
-        let daemon = self.is_daemon();
-        let take = || daemon || self.lock.take_stream(chip.index(), handshake as usize);
-        self.streams.reserve(ticket.peer, asked, take)?;
+        self.streams.reserve(ticket.peer, asked)?;
         self.begin_write()?;
         self.controller.set_up_all()?;
         let (controller, peers) = (&mut self.controller, &mut self.peers);
@@ -263,7 +278,8 @@ impl Engine {
     }
 
     /// Ends a client's holds, pulses, waiting starts and transfers.
-    pub(crate) fn release(&mut self, peer: PeerId) -> Result<Done> {
+    fn release(&mut self, peer: PeerId) -> Result<Done> {
+        self.begin_write()?;
         let (controller, peers) = (&mut self.controller, &mut self.peers);
         self.streams.release(peer, controller, peers);
         self.let_go(self.orders.releasable(peer), Plant::release)
@@ -295,7 +311,7 @@ impl Engine {
         first_error(failures.filter(|failure| ports.contains(&failure.port))).map(|()| Done {})
     }
 
-    /// Forgets a client. Its holds and waiting starts end; its pulses run their time.
+    /// Forgets a client, and ends what depends on it.
     pub(crate) fn disconnect(&mut self, peer: PeerId) {
         let (controller, peers) = (&mut self.controller, &mut self.peers);
         self.orders.disconnect(peer, &mut controller.plant);
@@ -303,6 +319,7 @@ impl Engine {
         self.reads.disconnect(peer);
         self.watches.disconnect(peer);
         self.errands.disconnect(peer);
+        self.commands.disconnect(peer);
         self.peers.remove(peer);
         self.settle();
     }
@@ -336,9 +353,15 @@ impl Engine {
             || self.errands.owes_reply(peer)
     }
 
-    /// Whether a client has a pulse, a hold or a waiting start.
-    pub(crate) fn has_orders(&self) -> bool {
-        !self.orders.is_empty()
+    /// Whether a temporary daemon that has no client must stay: for a turn-off that is not confirmed,
+    /// or for a moving job.
+    pub(crate) fn has_outputs_to_end(&self) -> bool {
+        let writes = self.controller.plant.duty() != Duty::Reader;
+        writes && (self.times_outputs() || self.has_moving_jobs())
+    }
+
+    pub(crate) fn set_supervisor_trouble(&mut self, trouble: Option<Error>) {
+        self.controller.supervisor_trouble = trouble;
     }
 
     /// Whether any output is timed or about to be, or must be off and is not known to be.
@@ -349,7 +372,7 @@ impl Engine {
     /// Whether a request could leave an output timed.
     pub(crate) fn may_time_outputs(&self, request: &Request) -> bool {
         match request {
-            Request::Count(_) | Request::Send(_) | Request::Recv(_) => false,
+            Request::Renew(_) | Request::Count(_) | Request::Send(_) | Request::Recv(_) => false,
             Request::Set(_) | Request::Toggle(_) | Request::Bsr(_) => {
                 self.controller.plant.has_rules()
             }

@@ -50,14 +50,15 @@ pub(super) struct Saver {
 
 impl Saver {
     /// Takes the plant's totals for saved, since the engine before this one saved them as it ended.
-    pub(super) fn new(dir: &RunDir, plant: &Plant) -> Self {
+    pub(super) fn new(dir: &RunDir, plant: &Plant, now: Moment) -> Self {
         let saved = plant.state().persistent_totals(Moment::ZERO).collect();
         Self {
             dir: dir.clone(),
             file: TotalsFile::of(dir),
             // A daemon that was killed has not, so a daemon always begins with a save.
             saved: (!plant.is_daemon()).then_some(saved),
-            last_save: None,
+            // A temporary daemon may well be gone before a save is worth making.
+            last_save: (!plant.is_daemon()).then_some(now),
             due: None,
             running: None,
             trouble: None,
@@ -242,7 +243,7 @@ mod tests {
         let mut plant = Plant::new(State::new(config, Moment::ZERO), Duty::Daemon);
         let folder = tempfile::tempdir().unwrap();
         let dir = RunDir::locate(Some(&folder.path().join("run")), true).unwrap();
-        let mut saver = Saver::new(&dir, &plant);
+        let mut saver = Saver::new(&dir, &plant, Moment::ZERO);
         let (unblock, disk) = mpsc::channel();
         saver.run(&mut plant, None, move || Ok(disk.recv().unwrap()));
 

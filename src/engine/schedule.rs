@@ -11,8 +11,6 @@ use crate::time::Moment;
 pub(super) const READ_BACK_WHILE_WATCHED: Duration = Duration::from_millis(250);
 /// How often the daemon reads them back otherwise, while any is on: once a second, even if late.
 pub(super) const READ_BACK_WHILE_ON: Duration = Duration::from_millis(900);
-/// How often to look whether a direct command, whose job this process times too, has died.
-const LOOK_FOR_THE_DEAD: Duration = Duration::from_millis(20);
 
 /// How far back `health` looks, and the steps in which older scans are forgotten.
 const RECENT: Duration = Duration::from_secs(300);
@@ -61,7 +59,6 @@ pub(super) struct Schedule {
     scans: ById<CardId, Scans>,
     /// The period of the read-back, and when it is next due.
     read_back: Option<(Duration, Moment)>,
-    next_look_for_the_dead: Moment,
     /// These two are worked out each time that the plant settles. That takes a look at every line
     /// that is on and every port that is scanned, and the loop asks between any two steps.
     pub plant_deadline: Option<Moment>,
@@ -73,7 +70,6 @@ impl Schedule {
         Self {
             scans: config.cards.map(|_| NO_SCANS),
             read_back: None,
-            next_look_for_the_dead: Moment::ZERO,
             plant_deadline: None,
             scan_period: None,
         }
@@ -153,18 +149,5 @@ impl Schedule {
     pub(super) fn take_read_back(&mut self, now: Moment) -> bool {
         let due = self.read_back.as_mut().filter(|(_, due)| *due <= now);
         due.map(|(period, due)| *due = now + *period).is_some()
-    }
-
-    pub(super) fn next_look_for_the_dead(&self) -> Moment {
-        self.next_look_for_the_dead
-    }
-
-    /// Says whether the look is due, and books it.
-    pub(super) fn take_look_for_the_dead(&mut self, now: Moment) -> bool {
-        let due = self.next_look_for_the_dead <= now;
-        if due {
-            self.next_look_for_the_dead = now + LOOK_FOR_THE_DEAD;
-        }
-        due
     }
 }

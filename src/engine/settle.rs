@@ -6,7 +6,7 @@ use super::router::Engine;
 use super::schedule::{READ_BACK_WHILE_ON, READ_BACK_WHILE_WATCHED};
 use crate::config::{CardId, Output};
 use crate::error::{Error, ErrorKind};
-use crate::plant::{Action, Cause, Event, Resuming, Tripper};
+use crate::plant::{Action, Cause, Duty, Event, Resuming, Tripper};
 use crate::protocol::Notice;
 use crate::time::Moment;
 
@@ -99,7 +99,8 @@ impl Engine {
     /// on for a client or a job that has gone.
     fn plan_chores(&mut self, now: Moment) {
         self.update_needs();
-        if self.is_daemon() && self.controller.plant.keeps_totals() {
+        let writes = self.controller.plant.duty() != Duty::Reader;
+        if writes && self.kind.is_some() && self.controller.plant.keeps_totals() {
             self.controller.saver.plan(&self.controller.plant, now);
         }
         let (plant, config) = (&self.controller.plant, self.controller.plant.config());
@@ -173,6 +174,7 @@ impl Engine {
                     {
                         self.log_refusal(request, peer, error);
                     }
+                    self.leases.remove(job);
                     self.orders.finished(job, outcome, &mut self.peers);
                 }
                 Event::Fault { fault, active } => {

@@ -62,14 +62,6 @@ impl Engine {
     /// through wires meanwhile, so one scan a stop stands for all the scans between.
     fn advance_in_steps(&mut self, by: Duration) -> Result<Done> {
         let world = Sim::of(&self.controller)?.world;
-        // With no daemon, this process fires the timers for the direct commands that are waiting.
-        let mut jobs = self.controller.state().jobs.iter();
-        let others_wait = !self.is_daemon() && jobs.any(|(_, j)| self.lock.is_alive(j.keeper));
-        drop(jobs);
-        if others_wait {
-            self.controller.plant.start_jobs_of_others();
-            self.begin_write()?;
-        }
         let (mut left, mut stops, mut edges) = (by, 0, 0);
         loop {
             self.scan_cards(|_, poll| poll <= PROMPT_POLL.max(by));

@@ -15,7 +15,6 @@ use crate::protocol::reply::{
     WatchdogStatus,
 };
 use crate::protocol::request::Look;
-use crate::store::Lock;
 use crate::time::Moment;
 
 /// What each port reads; `None` for a stream's port, or one that cannot be read.
@@ -45,7 +44,6 @@ pub(super) fn status(
     controller: &mut Controller,
     schedule: &Schedule,
     streams: &Streams,
-    lock: &Lock,
 ) -> Result<Status> {
     let (lines, ports) = asked_for(controller.config(), look)?;
     let levels = match look.read {
@@ -62,7 +60,7 @@ pub(super) fn status(
         info: info(controller),
         cards: cards.collect(),
         lines: lines.collect(),
-        timers: timers(controller, lock, now),
+        timers: timers(controller, now),
         watchdogs: watchdogs(controller, now),
         streams: stream_statuses(config, streams),
     })
@@ -219,9 +217,9 @@ fn runs(config: &Config, pins: &Pins) -> Vec<Run> {
     runs.collect()
 }
 
-fn timers(controller: &Controller, lock: &Lock, now: Moment) -> Vec<Timer> {
+fn timers(controller: &Controller, now: Moment) -> Vec<Timer> {
     let name = |output| controller.config().output_target(output).label.to_string();
-    let timers = controller.plant.timers(|keeper| lock.is_alive(keeper), now);
+    let timers = controller.plant.timers(now, crate::time::monotonic());
     let timers = timers.into_iter().map(|timer| Timer {
         kind: timer.kind.to_owned(),
         names: timer.outputs.into_iter().map(name).collect(),

@@ -12,8 +12,9 @@ use super::transfer::{Pause, Transfer};
 use crate::chip::{Direction, Handshake};
 use crate::config::{CardId, ChipId, Config};
 use crate::error::{Result, bail};
+use crate::protocol::internal::Reattach;
 use crate::protocol::reply::{Received, Sent};
-use crate::protocol::{Bytes, MAX_CHUNK, request};
+use crate::protocol::{Bytes, MAX_CHUNK, Span, request};
 use crate::time::Moment;
 
 /// The poll behind an interrupt, in case an edge is lost.
@@ -24,6 +25,8 @@ pub(super) struct Asked<'a> {
     pub stream: &'a str,
     pub direction: Direction,
     wanted: usize,
+    /// How many bytes of a `send` an earlier daemon has sent.
+    done: usize,
     data: &'a [u8],
     timeout: Option<Duration>,
 }
@@ -34,9 +37,15 @@ impl<'a> Asked<'a> {
             stream: &params.stream,
             direction: Direction::Output,
             wanted: params.data.0.len(),
+            done: 0,
             data: &params.data.0,
             timeout: params.timeout.map(|timeout| timeout.0),
         }
+    }
+
+    pub(super) fn after(self, done: usize) -> Self {
+        let done = done.min(self.wanted);
+        Self { done, ..self }
     }
 
     pub(super) fn recv(params: &'a request::Recv) -> Self {
@@ -44,6 +53,7 @@ impl<'a> Asked<'a> {
             stream: &params.stream,
             direction: Direction::Input,
             wanted: params.count.unwrap_or(u64::MAX).min(MAX_CHUNK as u64) as usize,
+            done: 0,
             data: &[],
             timeout: params.timeout.map(|timeout| timeout.0),
         }
@@ -98,17 +108,12 @@ impl Streams {
         self.iter().any(|t| config.chips[t.chip].card == card)
     }
 
-    /// Gives one direction of a stream to a client, if `take` gets it from other processes.
-    pub(super) fn reserve(
-        &mut self,
-        peer: PeerId,
-        asked: &Asked<'_>,
-        take: impl FnOnce() -> bool,
-    ) -> Result<()> {
+    /// Gives one direction of a stream to a client.
+    pub(super) fn reserve(&mut self, peer: PeerId, asked: &Asked<'_>) -> Result<()> {
         let key = (asked.stream.to_owned(), asked.direction);
         let same = |t: &Transfer| t.stream == key.0 && t.handshake.direction() == key.1;
         let taken = self.users.get(&key).is_some_and(|&user| user != peer);
-        if taken || self.iter().any(same) || !take() {
+        if taken || self.iter().any(same) {
             bail!(Busy, "another transfer is using the stream {}", key.0; "wait for its end");
         }
         self.users.insert(key, peer);
@@ -143,7 +148,7 @@ impl Streams {
             mode_written: controller.state().chips.each[chip].mode_written,
             data: asked.data.to_vec(),
             wanted: asked.wanted,
-            done: 0,
+            done: asked.done,
             latched: false,
             timeout: asked.timeout,
             last_progress: now,
@@ -275,6 +280,27 @@ impl Streams {
             let error = transfer.cut_short("its client");
             self.end(transfer, Err(error), controller, peers);
         }
+    }
+
+    /// Ends every transfer, for a daemon that makes way for another. A reader gets the bytes that
+    /// have left the chip. It returns how each `send` is to go on.
+    pub(super) fn hand_over(&mut self, peers: &mut Peers) -> Vec<(Ticket, Reattach)> {
+        let mut unfinished = Vec::new();
+        for transfer in std::mem::take(&mut self.transfers) {
+            if transfer.sends() {
+                // The next daemon waits for the byte in the chip to be taken before it writes one.
+                let done = transfer.done + usize::from(transfer.latched);
+                let request = request::Send {
+                    stream: transfer.stream,
+                    data: Bytes(transfer.data),
+                    timeout: transfer.timeout.map(Span),
+                };
+                unfinished.push((transfer.ticket, Reattach::Send { request, done }));
+            } else if transfer.done > 0 {
+                self.answer(transfer, Ok(()), peers);
+            }
+        }
+        unfinished
     }
 
     /// Ends the transfers of a client that has gone, and logs what did not arrive.

@@ -11,6 +11,7 @@ use super::reads::Subscription;
 use crate::config::{Config, PortId, Target};
 use crate::protocol::{Event, Notice};
 use crate::time::Moment;
+use crate::time::time_of_day;
 
 pub(super) struct Watch {
     pub targets: Vec<Target>,
@@ -44,11 +45,6 @@ impl Stamp {
             time: time_of_day(SystemTime::now() + Duration::from_nanos(ahead) - ago),
         }
     }
-}
-
-pub(super) fn time_of_day(time: SystemTime) -> String {
-    // The formatter panics on a clock that is set before 1970.
-    humantime::format_rfc3339_micros(time.max(SystemTime::UNIX_EPOCH)).to_string()
 }
 
 impl Watch {
@@ -96,10 +92,6 @@ pub(super) struct Watches {
 }
 
 impl Watches {
-    pub(super) fn iter(&self) -> impl Iterator<Item = &Watch> {
-        self.by_peer.values()
-    }
-
     pub(super) fn is_empty(&self) -> bool {
         self.by_peer.is_empty()
     }
@@ -239,11 +231,11 @@ impl Watches {
 
 fn tell_faults(peer: PeerId, controller: &Controller, peers: &mut Peers) {
     for (id, card) in controller.config().cards.entries() {
-        for message in faults::of_card(controller, id) {
+        for fault in faults::of_card(controller, id) {
             let notice = Notice::Fault {
                 card: card.name.clone(),
                 active: true,
-                message,
+                message: fault.to_string(),
             };
             peers.notify(peer, &notice);
         }

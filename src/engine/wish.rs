@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::leases;
 use crate::chip::Port;
 use crate::config::{Config, Drive, Encoding, Field, Target};
 use crate::error::{Result, bail};
@@ -45,6 +46,7 @@ pub(super) struct Wish {
     levels: Vec<Level>,
     /// After this time on the machine's own clock, it turns nothing on.
     expires: Option<Moment>,
+    pub lease: Option<Duration>,
 }
 
 fn named(config: &Config, names: &[String]) -> Result<Vec<Target>> {
@@ -115,13 +117,23 @@ impl Wish {
         })
     }
 
-    pub(super) fn assign(plant: &Plant, style: Style, values: &Values) -> Result<Self> {
+    pub(super) fn hold(plant: &Plant, params: &request::Hold) -> Result<Self> {
+        let lease = params.lease.map(|lease| lease.0);
+        lease.into_iter().try_for_each(leases::check_length)?;
+        Ok(Self {
+            lease,
+            ..Self::assign(plant, Style::Hold, &params.values)?
+        })
+    }
+
+    fn assign(plant: &Plant, style: Style, values: &Values) -> Result<Self> {
         let (targets, values) = plant.config().assignments(values)?;
         Ok(Self {
             style,
             targets,
             levels: values.into_iter().map(Level::Value).collect(),
             expires: None,
+            lease: None,
         })
     }
 
@@ -143,6 +155,7 @@ impl Wish {
             style: Style::Set,
             levels: targets.iter().map(level).collect(),
             targets,
+            lease: None,
             expires: params.expires_ns.map(Moment::from_nanos),
         })
     }
@@ -179,6 +192,7 @@ impl Wish {
             style: Style::Pulse { width, detach },
             levels: targets.iter().map(|_| Level::Pulsed).collect(),
             targets,
+            lease: None,
             expires: params.expires_ns.map(Moment::from_nanos),
         })
     }

@@ -77,6 +77,9 @@ impl Engine {
         let name = |&output| plant.config().output_target(output).label;
         order.held_off = kept_off.map(name).collect();
         self.orders.add(job, order);
+        if let Some(lease) = wish.lease {
+            self.leases.add(job, ticket.peer, lease, monotonic());
+        }
         Ok(())
     }
 

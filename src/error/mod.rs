@@ -139,26 +139,13 @@ impl Error {
         }))
     }
 
-    /// An error that came as one text, which is how the socket and the record carry it. Its cure
-    /// starts at the first semicolon that is not in quotes or brackets.
-    pub(crate) fn from_wire(kind: ErrorKind, text: &str) -> Self {
-        let (mut depth, mut quote, mut escaped) = (0_usize, None, false);
-        for (at, c) in text.char_indices() {
-            match (quote, c) {
-                _ if escaped => escaped = false,
-                (Some('"'), '\\') => escaped = true,
-                (Some(open), _) if c == open => quote = None,
-                (Some(_), _) => {}
-                (None, '"' | '`') => quote = Some(c),
-                (None, '(') => depth += 1,
-                (None, ')') => depth = depth.saturating_sub(1),
-                (None, ';') if depth == 0 && text[at..].starts_with("; ") => {
-                    return Self::new(kind, &text[..at]).with_cure(&text[at + 2..]);
-                }
-                (None, _) => {}
-            }
+    /// Puts together an error that came as its whole `message`, and its `fix` again by itself.
+    pub(crate) fn from_parts(kind: ErrorKind, message: &str, fix: Option<&str>) -> Self {
+        let reason = fix.and_then(|fix| message.strip_suffix(fix)?.strip_suffix("; "));
+        match reason.zip(fix) {
+            Some((reason, fix)) => Self::new(kind, reason).with_cure(fix),
+            None => Self::new(kind, message),
         }
-        Self::new(kind, text)
     }
 
     /// What went wrong, for a program.
@@ -329,7 +316,7 @@ mod tests {
             ("bad `a; b`", None),
         ] {
             let text = cure.map_or(cause.to_owned(), |cure| format!("{cause}; {cure}"));
-            let error = Error::from_wire(ErrorKind::Name, &text);
+            let error = Error::from_parts(ErrorKind::Name, &text, cure);
             assert_eq!((error.reason(), error.cure()), (cause, cure));
         }
     }

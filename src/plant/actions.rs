@@ -80,7 +80,10 @@ impl Plant {
             self.retry_later(port, now);
             return Some(Action::FinishReinit { port });
         }
-        let starts = self.state.jobs.select(|job| self.may_start(job));
+        let starts = self
+            .state
+            .jobs
+            .select(|job| job.is_starting() && job.is_ours());
         let action = starts.into_iter().find_map(|id| self.move_on(id, now));
         if action.is_none() {
             // A start that was just refused has left its turn-offs, which come before its reply.
@@ -168,12 +171,6 @@ impl Plant {
         }
     }
 
-    /// Whether this process may move a start on. Only its keeper samples its inputs.
-    pub(super) fn may_start(&self, job: &Job) -> bool {
-        let for_another = || self.starts_for_others && !self.goes_by_inputs(&job.claims);
-        job.is_starting() && (self.duty.is(job.keeper) || for_another())
-    }
-
     /// Moves a start on, if it can move.
     fn move_on(&mut self, id: JobId, now: Moment) -> Option<Action> {
         let job = self.state.jobs.get(id).filter(|job| job.is_starting())?;
@@ -185,7 +182,6 @@ impl Plant {
         let lacks_card = self.goes_by_inputs(&job.claims) && stages.any(|&s| s != Stage::Ready);
         let has_waited = self.freshly_read != Some(id);
         match verdict {
-            Err(_) if !self.duty.is(job.keeper) => None,
             Err(refusal) => {
                 self.refuse(id, refusal);
                 None
@@ -344,7 +340,7 @@ impl Plant {
     fn report_jobs(&mut self) {
         let has_news = |job: &Job| job.is_over() || !job.dropped.is_empty();
         let jobs = &self.state.jobs;
-        for id in jobs.select(|job| self.duty.is(job.keeper) && has_news(job)) {
+        for id in jobs.select(|job| job.is_ours() && has_news(job)) {
             let Some(mut job) = self.state.jobs.remove(id) else {
                 continue;
             };
@@ -368,6 +364,9 @@ impl Plant {
         let names = names.collect::<Vec<_>>().join(", ");
         let what = match job.kind {
             Kind::Pulse { .. } => format!("the pulse of {names} was cut short"),
+            Kind::Hold if matches!(cause, Cause::LeaseOver(_)) => {
+                format!("the hold of {names} ended early")
+            }
             Kind::Set | Kind::Hold => format!("the start of {names} was called off"),
         };
         match cause {

@@ -2,7 +2,7 @@
 
 use super::cause::{Kind, Who};
 use super::endings::breaches;
-use super::jobs::{Claim, DAEMON, Job, JobId, Phase};
+use super::jobs::{Claim, Job, JobId, Owner, Phase};
 use super::links::{input_pins, needs_process};
 use super::owner::Plant;
 use super::rules::{self, logic::Readiness};
@@ -59,7 +59,7 @@ impl Plant {
         // Nothing says which level of a pin without a line is off.
         let kept_off = kept_off.filter(|output| output.line().is_some()).collect();
         let id = self.state.jobs.add(Job {
-            keeper: self.duty.keeper().unwrap_or(DAEMON),
+            owner: Owner::ThisEngine,
             who,
             kind,
             phase: Phase::Starting { at: None },

@@ -47,6 +47,8 @@ pub(crate) enum Cause {
     Command(Kind, Who),
     PulseOver(Who),
     Released(Who),
+    /// The client of a hold has stopped renewing its lease.
+    LeaseOver(Who),
     /// A rule of the line, by its key in the file.
     Rule {
         key: Arc<str>,
@@ -105,6 +107,7 @@ impl fmt::Display for Cause {
             Self::Command(kind, who) => write!(f, "command {}, for {who}", kind.name()),
             Self::PulseOver(who) => write!(f, "timer: the pulse is over, for {who}"),
             Self::Released(who) => write!(f, "released or disconnected, for {who}"),
+            Self::LeaseOver(who) => write!(f, "the lease ran out, since {who} stopped renewing it"),
             Self::Rule {
                 key,
                 about,

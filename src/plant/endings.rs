@@ -1,4 +1,4 @@
-//! Everything that turns an output off: timers, rules and dead keepers.
+//! Everything that turns an output off: timers, rules and dead clients.
 //!
 //! Nothing here writes. Each ending becomes a pending off, which stays until it has read back.
 
@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::cause::{Cause, Kind};
 use super::chips::Stage;
-use super::jobs::{Claim, DAEMON, JobId, Keeper, Phase};
+use super::jobs::{Claim, JobId, Owner, Phase};
 use super::links::{Links, needs_process};
 use super::owner::Plant;
 use super::rules::{self, logic::Breach};
@@ -263,27 +263,24 @@ impl Plant {
         self.end_unless_shared(ending, &cause);
     }
 
-    /// Ends the jobs of other keepers that are dead. The daemon keeps their running pulses, and
-    /// ends them on time like those of any client that dies.
-    pub(crate) fn end_jobs_of_the_dead(&mut self, alive: impl Fn(Keeper) -> bool) {
-        let jobs = &self.state.jobs;
-        for id in jobs.select(|job| !self.duty.is(job.keeper) && !alive(job.keeper)) {
-            match self.state.jobs.get(id).map(|job| &job.phase) {
-                Some(Phase::Running { until: Some(_) }) if self.is_daemon() => {
-                    self.state.jobs.update(id, |job| job.keeper = DAEMON);
-                }
-                _ => self.end_orphan(id),
-            }
+    /// Ends a hold whose client has stopped renewing its lease.
+    pub(crate) fn end_lease(&mut self, id: JobId) {
+        if let Some(job) = self.state.jobs.get(id) {
+            let cause = Cause::LeaseOver(job.who.clone());
+            self.end_job(id, Some(&cause), &cause);
         }
     }
 
-    /// Ends all that dead processes left on, for a process that finds no daemon or is a new one.
-    /// Jobs in the daemon's name are then those of an earlier daemon.
-    pub(crate) fn end_leftovers(&mut self, alive: impl Fn(Keeper) -> bool) {
-        let lives = |keeper| keeper != DAEMON && (self.duty.is(keeper) || alive(keeper));
-        for id in self.state.jobs.select(|job| !lives(job.keeper)) {
-            self.end_orphan(id);
+    /// Ends the jobs that no client will come for. `real_time` is the machine's own clock.
+    pub(crate) fn end_abandoned_jobs(&mut self, real_time: Moment) {
+        for id in self.state.jobs.select(|job| job.is_abandoned(real_time)) {
+            self.end_job(id, Some(&Cause::Orphan), &Cause::Orphan);
+            self.state.jobs.remove(id);
         }
+    }
+
+    /// Ends the lines whose rules a dead service was keeping.
+    pub(crate) fn end_abandoned_lines(&mut self) {
         let state = self.state();
         let unkept = state.on_since.keys().copied().filter(|&line| {
             needs_process(&state.config.lines[line]).is_some()
@@ -292,16 +289,31 @@ impl Plant {
         self.end_lines(&unkept.collect::<Vec<_>>(), &Cause::Orphan);
     }
 
-    fn end_orphan(&mut self, id: JobId) {
-        self.end_job(id, Some(&Cause::Orphan), &Cause::Orphan);
-        self.state.jobs.remove(id);
+    /// Leaves a job for the next engine, which its client must reach by `until`.
+    pub(crate) fn let_move(&mut self, id: JobId, until: Moment) {
+        let jobs = &mut self.state.jobs;
+        jobs.update(id, |job| job.owner = Owner::Moving { until });
     }
 
-    /// Makes the daemon the keeper of a job that a direct command began, and returns its kind.
+    /// When the first of the moving jobs will count as abandoned, on the machine's own clock.
+    pub(crate) fn next_move_deadline(&self) -> Option<Moment> {
+        let deadlines = self
+            .state
+            .jobs
+            .iter()
+            .filter_map(|(_, job)| match job.owner {
+                Owner::Moving { until } => Some(until),
+                Owner::ThisEngine | Owner::Gone => None,
+            });
+        deadlines.min()
+    }
+
+    /// Takes on a moving job whose client has arrived, and returns its kind.
     pub(crate) fn take_over(&mut self, id: JobId) -> Option<Kind> {
-        let (me, job) = (self.duty.keeper()?, self.state.jobs.get(id)?);
-        let kind = (job.keeper != me).then_some(job.kind)?;
-        self.state.jobs.update(id, |job| job.keeper = me);
+        let job = self.state.jobs.get(id)?;
+        let kind = matches!(job.owner, Owner::Moving { .. }).then_some(job.kind)?;
+        let jobs = &mut self.state.jobs;
+        jobs.update(id, |job| job.owner = Owner::ThisEngine);
         Some(kind)
     }
 

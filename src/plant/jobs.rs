@@ -6,24 +6,30 @@ use super::cause::{Cause, Kind, Who};
 use crate::config::Output;
 use crate::time::Moment;
 
-/// Names the process that keeps a job's time.
-pub(crate) type Keeper = u32;
-
-/// The daemon as a keeper. Only a running daemon takes it for alive.
-pub(crate) const DAEMON: Keeper = 0;
+/// Who waits for a job to end.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Owner {
+    /// A client of this engine.
+    ThisEngine,
+    /// A command on its way from an earlier engine. It has until this time, on the machine's own
+    /// clock, to arrive.
+    Moving { until: Moment },
+    /// Nobody, since the engine that ran the job has died.
+    Gone,
+}
 
 pub(crate) type JobId = u64;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Job {
-    pub keeper: Keeper,
+    pub owner: Owner,
     pub who: Who,
     pub kind: Kind,
     pub phase: Phase,
     pub claims: Vec<Claim>,
     /// The outputs that a hold keeps off.
     pub kept_off: Vec<Output>,
-    /// Outputs of a hold that were turned off early, until its keeper has said so.
+    /// Outputs of a hold that were turned off early, until its client has been told.
     pub dropped: Vec<(Output, Cause)>,
 }
 
@@ -36,7 +42,7 @@ pub(crate) enum Phase {
     Running {
         until: Option<Moment>,
     },
-    /// Waits for its keeper to learn how it ended. `None` is as planned.
+    /// Waits for its client to learn how it ended. `None` is as planned.
     Over {
         early: Option<Cause>,
     },
@@ -58,6 +64,19 @@ impl Claim {
 }
 
 impl Job {
+    pub(super) fn is_ours(&self) -> bool {
+        self.owner == Owner::ThisEngine
+    }
+
+    /// `real_time` is the machine's own clock.
+    pub(crate) fn is_abandoned(&self, real_time: Moment) -> bool {
+        match self.owner {
+            Owner::ThisEngine => false,
+            Owner::Moving { until } => until <= real_time,
+            Owner::Gone => true,
+        }
+    }
+
     pub(crate) fn is_running(&self) -> bool {
         matches!(self.phase, Phase::Running { .. })
     }

@@ -41,7 +41,7 @@ pub(crate) use cause::{Cause, Kind, Who};
 pub(crate) use chips::{ChipState, Stage};
 pub(crate) use faults::Mismatch;
 pub(crate) use inputs::Reading;
-pub(crate) use jobs::{Claim, DAEMON, Job, JobId, Keeper, Phase};
+pub(crate) use jobs::{Claim, Job, JobId, Owner, Phase};
 pub(crate) use lifetime::{Lifetime, NamedTotal, Total, Totals};
 pub(crate) use links::needs_process;
 pub(crate) use matching::Matching;

@@ -129,7 +129,7 @@ impl Plant {
         }
     }
 
-    /// A pulse or hold of ours whose own end went wrong gets that error.
+    /// A pulse or hold whose own end went wrong gets that error.
     fn tell_ended_jobs(&mut self, batch: &Batch, outcomes: &[Result<()>]) {
         let mut errors: BTreeMap<Output, &Error> = BTreeMap::new();
         for (step, outcome) in batch.steps.iter().zip(outcomes) {
@@ -140,7 +140,6 @@ impl Plant {
         for (id, job) in self.state.jobs.iter() {
             if job.is_over()
                 && job.kind != Kind::Set
-                && self.duty.is(job.keeper)
                 && let Some(&error) = job.claims.iter().find_map(|c| errors.get(&c.output))
             {
                 self.failures.entry(id).or_insert_with(|| error.clone());

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::cause::Cause;
 use super::faults::Mismatch;
 use super::inputs::Inputs;
-use super::jobs::{JobId, Keeper};
+use super::jobs::JobId;
 use super::links::{Links, needs_process};
 use super::resuming::Resuming;
 use super::state::State;
@@ -58,8 +58,6 @@ pub(crate) struct Plant {
     pub(super) inputs: Inputs,
     pub(super) duty: Duty,
     pub(super) boot: Boot,
-    /// Whether this process also starts the jobs of others, as `sim advance` does while they wait.
-    pub(super) starts_for_others: bool,
     pub(super) resuming: Resuming,
     /// The ports with an off that did not read back, and when to write it again.
     pub(super) retries: BTreeMap<PortId, Moment>,
@@ -87,7 +85,6 @@ impl Plant {
             state: Tracked::new(state),
             duty,
             boot: Boot::REAL,
-            starts_for_others: false,
             resuming: Resuming::AtOnce,
             retries: BTreeMap::new(),
             refused_writes: Vec::new(),
@@ -131,9 +128,11 @@ impl Plant {
         }
     }
 
-    /// Lets a direct command write from now on, as the keeper of this name.
-    pub(crate) fn become_keeper(&mut self, keeper: Keeper) {
-        self.duty = Duty::Command(keeper);
+    /// Lets an engine that has only read so far write from now on.
+    pub(crate) fn begin_writing(&mut self) {
+        if self.duty == Duty::Reader {
+            self.duty = Duty::Writer;
+        }
     }
 
     /// Says when the machine booted, if not at the start of the clock.
@@ -141,11 +140,7 @@ impl Plant {
         self.boot = boot;
     }
 
-    pub(crate) fn start_jobs_of_others(&mut self) {
-        self.starts_for_others = true;
-    }
-
-    /// Takes over a state of the same configuration, which another process has stored.
+    /// Takes another state of the same configuration, as after the mock's reboot.
     pub(crate) fn replace_state(&mut self, state: State) {
         self.mark_all_changed();
         self.failures.retain(|&id, _| state.jobs.get(id).is_some());
@@ -184,12 +179,6 @@ impl Plant {
     /// Whether a start is held that its rules would allow.
     pub(crate) fn has_held_start(&self) -> bool {
         self.resuming == Resuming::Held { due: true }
-    }
-
-    /// Whether any job is kept by another process.
-    pub(crate) fn has_foreign_jobs(&self) -> bool {
-        let mut jobs = self.state.jobs.iter();
-        jobs.any(|(_, job)| !self.duty.is(job.keeper))
     }
 
     /// Whether any output is timed or about to be, or must be off and is not known to be.

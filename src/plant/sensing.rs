@@ -3,9 +3,10 @@
 use super::admission::rising_lines;
 use super::faults::Mismatch;
 use super::inputs::Reading;
-use super::jobs::Claim;
+use super::jobs::{Claim, Owner};
 use super::links;
 use super::owner::{Event, Plant};
+use super::view::Duty;
 use crate::config::{ById, Edge, Field, LineId, PortId, Target};
 use crate::time::Moment;
 
@@ -85,9 +86,9 @@ impl Plant {
         let mut add = |field: Field| asked[field.port] |= field.mask;
         if self.links.go_by_inputs {
             let jobs = self.state.jobs.iter().map(|(_, job)| job);
-            let ours = jobs.filter(|job| daemon || self.duty.is(job.keeper));
-            let claimed = ours.flat_map(|job| rising_lines(&job.claims));
-            let writes = self.duty.keeper().is_some();
+            let kept = jobs.filter(|job| job.owner != Owner::Gone);
+            let claimed = kept.flat_map(|job| rising_lines(&job.claims));
+            let writes = self.duty != Duty::Reader;
             let minded = |line: &LineId| writes && self.links.with_alternatives.contains(line);
             let on = self.state.on_since.keys().copied();
             let on = on.filter(|line| daemon || minded(line));

@@ -1,7 +1,7 @@
 //! What is being timed: when the plant must next run, and the list that `status` shows.
 
 use super::cause::Kind;
-use super::jobs::{Keeper, Phase};
+use super::jobs::{Job, Phase};
 use super::links::needs_process;
 use super::owner::Plant;
 use super::rules::{self, logic::Timing};
@@ -29,8 +29,8 @@ impl Plant {
             .jobs
             .iter()
             .filter_map(|(_, job)| match job.phase {
-                Phase::Starting { at } if self.may_start(job) => {
-                    at.filter(|&at| at > now || self.duty.is(job.keeper) && !self.has_held_start())
+                Phase::Starting { at } if job.is_ours() => {
+                    at.filter(|&at| at > now || !self.has_held_start())
                 }
                 Phase::Running { until } => until,
                 _ => None,
@@ -51,12 +51,12 @@ impl Plant {
     }
 
     /// The jobs, and then the rules' timers of lines that are on, and of those that went off.
-    pub(crate) fn timers(&self, alive: impl Fn(Keeper) -> bool, now: Moment) -> Vec<Timer> {
-        let lives = |keeper| self.duty.is(keeper) || alive(keeper);
+    pub(crate) fn timers(&self, now: Moment, real_time: Moment) -> Vec<Timer> {
+        let lives = |job: &Job| !job.is_abandoned(real_time);
         let mut timers = Vec::new();
         for (_, job) in self.state.jobs.iter().filter(|j| !j.1.claims.is_empty()) {
             let (kind, until) = match job.phase {
-                Phase::Starting { at } if lives(job.keeper) => ("start", at),
+                Phase::Starting { at } if lives(job) => ("start", at),
                 Phase::Running { until } if job.kind != Kind::Set => (job.kind.name(), until),
                 _ => continue,
             };
@@ -64,12 +64,12 @@ impl Plant {
                 kind,
                 outputs: job.claims.iter().map(|claim| claim.output).collect(),
                 until,
-                orphaned: !lives(job.keeper),
+                orphaned: !lives(job),
             });
         }
         let holds_off = self.state.jobs.iter().map(|(_, job)| job);
         for job in holds_off.filter(|job| !job.kept_off.is_empty() && !job.is_over()) {
-            timers.extend(lives(job.keeper).then(|| Timer {
+            timers.extend(lives(job).then(|| Timer {
                 kind: "hold_off",
                 outputs: job.kept_off.clone(),
                 until: None,
@@ -83,14 +83,13 @@ impl Plant {
         for line in lines {
             let output = Output::Line(line);
             let mut jobs = self.state.jobs.claiming(output);
-            let kept = self.is_daemon() || jobs.any(|(_, job, _)| lives(job.keeper));
-            let needs_keeper =
-                view.is_on(line) && needs_process(&view.config.lines[line]).is_some();
+            let kept = self.is_daemon() || jobs.any(|(_, job, _)| lives(job));
+            let is_timed = view.is_on(line) && needs_process(&view.config.lines[line]).is_some();
             timers.extend(timings(line, &view).into_iter().map(|timing| Timer {
                 kind: timing.kind,
                 outputs: vec![output],
                 until: timing.until,
-                orphaned: needs_keeper && !kept,
+                orphaned: is_timed && !kept,
             }));
         }
         timers

@@ -3,35 +3,21 @@
 use std::collections::BTreeMap;
 
 use super::inputs::{Inputs, Reading};
-use super::jobs::{DAEMON, Keeper};
 use super::state::State;
 use crate::config::{Config, Encoding, LineId, Output};
 use crate::error::{Error, error};
 use crate::time::Moment;
 
-/// What this process is to the plant. Nothing else says whether it is the daemon.
+/// What this process may do with the outputs.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Duty {
-    /// A direct command that has not asked for a write. It moves no pin, whatever is due.
+    /// It serves commands, and none has asked for a write. It moves no pin, whatever is due.
     Reader,
-    /// A direct command that keeps the time of its own jobs, under this name.
-    Command(Keeper),
+    /// It serves commands, and runs only as long as they do. So it keeps a rule that needs a timer
+    /// only for a pulse or a hold.
+    Writer,
+    /// The service, which keeps every rule.
     Daemon,
-}
-
-impl Duty {
-    /// Whether this process is that keeper.
-    pub(crate) fn is(self, keeper: Keeper) -> bool {
-        self.keeper() == Some(keeper)
-    }
-
-    pub(crate) fn keeper(self) -> Option<Keeper> {
-        match self {
-            Self::Reader => None,
-            Self::Command(keeper) => Some(keeper),
-            Self::Daemon => Some(DAEMON),
-        }
-    }
 }
 
 /// The machine's last boot. Nothing is known of the time before.

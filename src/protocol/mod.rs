@@ -1,6 +1,7 @@
 //! The socket's JSON-RPC messages, and the [`Service`] that answers them.
 
 mod device_class;
+pub(crate) mod internal;
 mod line;
 pub(crate) mod number;
 pub(crate) mod reply;

@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use super::internal::Opened;
 use super::{Bytes, Map, Span, Value, Values};
+use crate::error::{Error, ErrorKind};
 
 macro_rules! results {
     ($($(#[$doc:meta])* $name:ident { $($(#[$note:meta])* $field:ident: $type:ty,)* })*) => {$(
@@ -194,6 +196,19 @@ results! {
     Fault {
         card: Option<String>,
         message: String,
+        /// What to do about it. `message` ends with the same text.
+        fix: Option<String>,
+    }
+}
+
+impl Fault {
+    pub(crate) fn new(card: Option<String>, error: &Error) -> Self {
+        let (message, fix) = (error.to_string(), error.cure().map(str::to_owned));
+        Self { card, message, fix }
+    }
+
+    pub(crate) fn error(&self) -> Error {
+        Error::from_parts(ErrorKind::Hardware, &self.message, self.fix.as_deref())
     }
 }
 

@@ -1,8 +1,11 @@
 //! Every method and its parameters.
 
+use std::time::Duration;
+
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 
+pub(crate) use super::internal::{Open, Reattach, StepDown};
 use super::value::{Bytes, Map, Span, Value, Values, Whole};
 
 /// A request whose type gives the type of its reply. The types are in [`method`].
@@ -84,11 +87,11 @@ methods! {
     /// Answers when it is over, or with `detach` when it has begun.
     "pulse" => Pulse(Pulse) -> Readings,
     /// Answers once the lines are on. An `ended` notice tells of an early end.
-    "hold" => Hold(Assign) -> Held,
+    "hold" => Hold(Hold) -> Held,
+    /// Starts each of this connection's leases afresh.
+    "renew" => Renew(Nothing) -> Done,
     /// Ends this connection's holds, pulses and waiting starts.
     "release" => Release(Release) -> Done,
-    /// A direct command takes its job to a new daemon. Answers as the request that began the job.
-    "attach" => Attach(Attach) -> Readings,
     "wait" => Wait(Wait) -> Readings,
     /// Notices follow the reply. A second call replaces the subscription.
     "watch" => Watch(Names) -> Readings,
@@ -101,6 +104,9 @@ methods! {
     "sim.pins" => SimPins(Names) -> Readings,
     "sim.advance" => SimAdvance(Advance) -> Done,
     "sim.reboot" => SimReboot(Nothing) -> Done,
+    "internal.open" => Open(Open) -> Opened,
+    "internal.reattach" => Reattach(Reattach) -> Readings,
+    "internal.step_down" => StepDown(StepDown) -> Done,
 }
 
 macro_rules! parameters {
@@ -210,8 +216,11 @@ parameters! {
         #[serde(default, deserialize_with = "whole", skip_serializing_if = "Option::is_none")]
         expires_ns: Option<u64>,
     }
-    Attach {
-        job: u64,
+    Hold {
+        values: Values,
+        /// The hold ends if the client sends no `renew` for this long.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        lease: Option<Span>,
     }
     Wait {
         values: Values,
@@ -261,12 +270,31 @@ impl Request {
             R::Mode(mode) => mode.word.is_none() && mode.directions.is_empty(),
             R::Count(count) => !count.reset && count.set.is_empty(),
             R::Set(_) | R::Toggle(_) | R::Bsr(_) | R::Pulse(_) | R::Hold(_) => false,
-            R::Release(_) | R::Attach(_) | R::Safe(_) | R::Watchdog(_) | R::Clear(_) => false,
+            R::Release(_) | R::Renew(_) | R::Safe(_) | R::Watchdog(_) | R::Clear(_) => false,
             R::Suspend(_) | R::Resume(_) => false,
             // Taking a byte ends a handshake, and another reader never gets it.
             R::Reload(_) | R::Reinit(_) | R::Send(_) | R::Recv(_) => false,
+            R::Open(_) | R::Reattach(_) | R::StepDown(_) => false,
             R::SimDrive(_) | R::SimAdvance(_) | R::SimReboot(_) => false,
         }
+    }
+
+    /// Whether its client must keep sending `renew`.
+    pub(crate) fn has_lease(&self) -> bool {
+        match self {
+            Self::Hold(Hold { lease, .. }) | Self::Reattach(Reattach::Job { lease, .. }) => {
+                lease.is_some()
+            }
+            _ => false,
+        }
+    }
+}
+
+/// The lease leaves two of the five seconds within which a frozen client's lines go off.
+impl From<Values> for Hold {
+    fn from(values: Values) -> Self {
+        let lease = Some(Span(Duration::from_secs(3)));
+        Self { values, lease }
     }
 }
 

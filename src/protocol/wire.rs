@@ -131,9 +131,11 @@ pub(crate) fn decode_request(line: &[u8]) -> Result<(Id, Request), Malformed> {
         Some(Ok(request)) => Ok((id, request)),
         Some(Err(cause)) => Err(bad_params(id, format!("bad params: {cause}"))),
         None => {
-            let cure = match nearest(&method, Request::METHODS.iter().copied()) {
+            let mut public = Request::METHODS.to_vec();
+            public.retain(|name| !name.starts_with("internal."));
+            let cure = match nearest(&method, public.iter().copied()) {
                 Some(method) => format!("did you mean {method:?}?"),
-                None => format!("the methods are {}", Request::METHODS.join(", ")),
+                None => format!("the methods are {}", public.join(", ")),
             };
             malformed(id, METHOD_NOT_FOUND, format!("no such method; {cure}"))
         }
@@ -176,12 +178,12 @@ pub(crate) fn put_malformed(out: &mut Vec<u8>, malformed: Malformed) {
     put_reply(out, &malformed.id, r#","error":"#, &failure);
 }
 
-pub(crate) fn put_notice(out: &mut Vec<u8>, notice: &Notice) {
+pub(crate) fn put_notice(out: &mut Vec<u8>, notice: &impl Serialize) {
     #[derive(Serialize)]
-    struct Envelope<'a> {
+    struct Envelope<'a, T> {
         jsonrpc: &'static str,
         #[serde(flatten)]
-        notice: &'a Notice,
+        notice: &'a T,
     }
     let jsonrpc = "2.0";
     put(out, &Envelope { jsonrpc, notice });
@@ -210,6 +212,9 @@ pub(crate) struct Failure {
 #[derive(Default, Deserialize, Serialize)]
 struct Detail {
     kind: String,
+    /// What to do about it. `message` ends with the same text, for clients that only show that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    fix: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     transferred: Option<u64>,
 }
@@ -221,6 +226,7 @@ impl From<&Error> for Failure {
             message: error.to_string(),
             data: Detail {
                 kind: error.kind().name().to_owned(),
+                fix: error.cure().map(str::to_owned),
                 transferred: error.transferred(),
             },
         }
@@ -230,7 +236,15 @@ impl From<&Error> for Failure {
 impl From<Failure> for Error {
     fn from(failure: Failure) -> Self {
         let kind = ErrorKind::from_wire(&failure.data.kind, failure.code);
-        let error = Self::from_wire(kind, &failure.message);
+        let mut error = Self::from_parts(kind, &failure.message, failure.data.fix.as_deref());
+        let lacks_field = failure.message.starts_with("bad params: unknown field");
+        if failure.code == i64::from(METHOD_NOT_FOUND) || lacks_field {
+            error = Self::new(kind, failure.message).with_cure(concat!(
+                "if the daemon is older than this program (",
+                env!("CARGO_PKG_VERSION"),
+                "), restart the daemon, as with `sudo systemctl restart dio8255`"
+            ));
+        }
         match failure.data.transferred {
             Some(bytes) => error.with_transferred(bytes),
             None => error,
@@ -243,11 +257,6 @@ impl From<Failure> for Error {
 pub(crate) struct Body(Box<RawValue>);
 
 impl Body {
-    pub(crate) fn new(result: &impl Serialize) -> Result<Self> {
-        let raw = serde_json::value::to_raw_value(result);
-        raw.map(Self).map_err(garbled)
-    }
-
     pub(crate) fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         serde_json::from_str(self.0.get()).map_err(garbled)
     }

@@ -18,10 +18,9 @@ use crate::card::{Model, Spec};
 use crate::client::Socket;
 use crate::config::{Card, CardId, Config, Id};
 use crate::error::{Error, Result, bail, error};
-use crate::plant::DAEMON;
 use crate::protocol::Access;
 use crate::site;
-use crate::store::{self, Choice, Lock, Record, RunDir, Urgency};
+use crate::store::{self, Choice, DaemonKind, Lock, Record, RunDir};
 
 pub(crate) use place::Plug;
 pub(crate) use report::Report;
@@ -42,28 +41,37 @@ pub(crate) fn run(
         return Err(daemon_has_the_card());
     }
     let lock = Lock::open(dir)?;
-    lock.wait_for_guard();
+    lock.wait_for_supervisor();
     // Signals wait under the lock, so an interrupted test still runs to its all-inputs end.
-    lock.access(Urgency::Ordinary, || {
-        if lock.is_alive(DAEMON) {
-            return Err(daemon_has_the_card());
-        }
-        let site = site::open(dir, choice.backend)?;
-        let address = site.identify(&config).swap_remove(index.index())?;
-        // As the daemon, since the reset that comes with VFIO does no harm here.
-        let mut ports = site.open(card, &address, Role::Daemon)?;
-        ports.prepare()?;
-        set_up::forget(dir, &lock, &*site, card, &address)?;
-        let readings = probe::run(&mut *ports, card.spec.layout())?;
-        let checks = diagnose::checks(&readings, plugs);
-        Ok(Report::new(
-            &card.spec,
-            address,
-            ports.route(),
-            &readings,
-            checks,
-        ))
-    })
+    lock.access(
+        || false,
+        || {
+            match lock.daemon() {
+                Some(DaemonKind::Service) => return Err(daemon_has_the_card()),
+                Some(DaemonKind::Temporary) => bail!(
+                    Busy,
+                    "a pulse, a hold or another command that waits is using the cards";
+                    "let it end, or stop it"
+                ),
+                None => {}
+            }
+            let site = site::open(dir, choice.backend)?;
+            let address = site.identify(&config).swap_remove(index.index())?;
+            // As the daemon, since the reset that comes with VFIO does no harm here.
+            let mut ports = site.open(card, &address, Role::Daemon)?;
+            ports.prepare()?;
+            set_up::forget(dir, &*site, card, &address)?;
+            let readings = probe::run(&mut *ports, card.spec.layout())?;
+            let checks = diagnose::checks(&readings, plugs);
+            Ok(Report::new(
+                &card.spec,
+                address,
+                ports.route(),
+                &readings,
+                checks,
+            ))
+        },
+    )
 }
 
 fn daemon_has_the_card() -> Error {

@@ -4,22 +4,20 @@ use crate::config::Card;
 use crate::error::{Result, bail};
 use crate::plant::{Duty, Plant};
 use crate::site::Site;
-use crate::store::{Lock, Record, RunDir};
+use crate::store::{Record, RunDir};
 
 /// Call it under the lock, before the first write to the card. The record may be of an older file,
 /// so the card is found in it by its address.
-pub(super) fn forget(
-    dir: &RunDir,
-    lock: &Lock,
-    site: &dyn Site,
-    card: &Card,
-    address: &str,
-) -> Result<()> {
+pub(super) fn forget(dir: &RunDir, site: &dyn Site, card: &Card, address: &str) -> Result<()> {
     let Some((mut record, state)) = Record::open(dir)? else {
         return Ok(());
     };
     // On any card: it could not end on time while the test has the lock.
-    if state.jobs.iter().any(|(_, job)| lock.is_alive(job.keeper)) {
+    if state
+        .jobs
+        .iter()
+        .any(|(_, job)| !job.is_abandoned(crate::time::monotonic()))
+    {
         bail!(Busy, "a pulse or hold is running"; "let it end, or run `dio8255 safe`");
     }
     let config = state.config.clone();

@@ -1,4 +1,5 @@
-//! The log of a process that has no standard error: a detached daemon, or a guard.
+//! The log of a process that has no standard error: a detached or temporary daemon, or a
+//! supervisor.
 
 use std::fs::{self, File};
 use std::io::{self, Write};

@@ -8,7 +8,7 @@ mod run_dir;
 mod source;
 mod totals;
 
-pub(crate) use lock::{Beacon, Lock, Urgency};
+pub(crate) use lock::{Beacon, DaemonKind, Lock};
 pub(crate) use log_file::LogFile;
 pub(crate) use record::{Record, RecordStamp};
 pub(crate) use run_dir::{FileId, RunDir, SERVICE_USER};

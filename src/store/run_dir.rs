@@ -2,6 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, Metadata, OpenOptions, Permissions};
 use std::io::{self, ErrorKind::AlreadyExists, ErrorKind::NotFound};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, lchown};
 use std::path::{Path, PathBuf};
 
@@ -63,6 +64,24 @@ impl RunDir {
 
     pub(crate) fn socket(&self) -> PathBuf {
         self.path.join(SOCKET)
+    }
+
+    pub(crate) const TEMPORARY_SOCKET: &str = "temporary.sock";
+
+    /// Calls `work` with a path to the temporary daemon's socket. The path goes through an open
+    /// descriptor, so that it fits a socket address however long the directory's own path is.
+    pub(crate) fn with_temporary_socket<T>(
+        &self,
+        work: impl FnOnce(&Path) -> Result<T>,
+    ) -> Result<T> {
+        let mut options = OpenOptions::new();
+        let opened = options
+            .read(true)
+            .custom_flags(libc::O_PATH)
+            .open(&self.path);
+        let dir = opened.map_err(|e| Error::io(format_args!("open {}", self.path.display()), e))?;
+        let (number, name) = (dir.as_raw_fd(), Self::TEMPORARY_SOCKET);
+        work(Path::new(&format!("/proc/self/fd/{number}/{name}")))
     }
 
     /// The directories that must be trusted, outermost first.

@@ -49,6 +49,14 @@ impl Choice {
         }
     }
 
+    /// The file that the options name, by a path that another process can open.
+    pub(crate) fn absolute_file(&self) -> Result<Option<String>> {
+        Ok(match self.named_file()? {
+            Some(Source::File(path)) => Some(path),
+            _ => self.file.as_ref().map(|_| NO_FILE.to_owned()),
+        })
+    }
+
     /// Refuses options that mean another plant than the one in force, which is given by its file
     /// and its cards as `MODEL@ADDRESS`.
     pub(crate) fn agree(&self, file: Option<&str>, cards: &[String]) -> Result<()> {

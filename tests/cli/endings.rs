@@ -1,14 +1,13 @@
 //! What ends a timed output when a process is killed or frozen.
 //!
-//! The pulses last an hour, so only a guard can end them. `signals.rs` checks how soon it does.
+//! The pulses last an hour, so only a recovery can end them. `signals.rs` checks how soon it does.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::Read;
 use std::os::unix::process::CommandExt;
 use std::thread::sleep;
 use std::time::Duration;
 
-use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::Signal::{SIGCONT, SIGINT, SIGKILL, SIGSTOP, SIGTERM, SIGTSTP};
 use nix::sys::signal::killpg;
 use nix::unistd::Pid;
@@ -19,90 +18,107 @@ use crate::inputs::watch;
 use crate::plants::{RULES, lines};
 use crate::timers::{hold, raise};
 
-/// Longer than a guard waits for a sign of life.
+/// Longer than a supervisor waits for a sign of life, and than a lease lasts.
 const LONG_SILENCE: Duration = Duration::from_millis(4500);
 
 const TIMED: [&str; 2] = ["pulse valve 10min", "hold valve=on -- cat"];
 
-fn log(rig: &Rig) -> String {
+pub fn log(rig: &Rig) -> String {
     fs::read_to_string(rig.path("run/mock/dio8255.log")).unwrap_or_default()
 }
 
-#[track_caller]
-fn await_end(process: Process) {
-    until("the end of a process", || process.is_gone());
+/// The daemon that runs, of either kind.
+fn daemon(rig: &Rig) -> Process {
+    match rig.is_served() {
+        true => rig.daemon().process(),
+        false => eventually("a temporary daemon", || rig.temporary_daemon()),
+    }
 }
 
 #[test]
-fn a_direct_pulse_or_hold_that_is_killed_is_ended_and_nothing_else_moves() {
+fn a_pulse_or_hold_whose_command_is_killed_is_ended_and_nothing_else_moves() {
     for args in TIMED {
         for whole_group in [false, true] {
             let rig = Rig::direct(RULES);
             rig.ok("set fan=on lamp=on");
             rig.forget();
-            let owner = Job::start(rig.command(args).process_group(0));
+            let command = Job::start(rig.command(args).process_group(0));
             rig.await_level("A2", 1);
-            let guard = owner
-                .process()
-                .guard()
-                .expect("a guard, before the pin moves");
+            let daemon = daemon(&rig);
             match whole_group {
-                true => killpg(Pid::from_raw(owner.pid() as i32), SIGKILL).unwrap(),
-                false => owner.signal(SIGKILL),
+                true => killpg(Pid::from_raw(command.pid() as i32), SIGKILL).unwrap(),
+                false => command.signal(SIGKILL),
             }
-            await_end(guard);
+            daemon.await_end();
             assert_eq!(rig.moves(), ["A2=1", "A2=0"]);
-            assert_mentions(&log(&rig), &[&owner.pid().to_string(), "gone", "valve=off"]);
+            assert_mentions(&log(&rig), &[&command.pid().to_string(), "valve=off"]);
         }
     }
 }
 
 #[test]
-fn a_guard_spares_the_outputs_of_other_commands() {
+fn a_killed_command_leaves_the_outputs_of_other_commands_on() {
     let rig = Rig::direct(RULES);
-    let _other = raise(&rig, "pulse lamp valve 10min", "A0");
     let victim = raise(&rig, "pulse horn valve 10min", "A7");
-    let guard = victim.guard();
+    let _other = raise(&rig, "pulse lamp valve 10min", "A0");
     victim.stop(SIGKILL);
-    await_end(guard);
-    assert_eq!(rig.level("A"), 0x05);
+    rig.await_level("A", 0x05);
 }
 
 #[test]
-fn a_killed_daemon_leaves_the_safe_states() {
+fn a_temporary_daemon_that_dies_ends_only_timed_outputs() {
+    for (args, signal) in [
+        (TIMED[0], SIGKILL),
+        (TIMED[1], SIGKILL),
+        (TIMED[0], SIGSTOP),
+    ] {
+        let rig = Rig::direct(RULES);
+        rig.ok("set fan=on");
+        rig.forget();
+        let command = raise(&rig, args, "A2");
+        // So only the supervisor can act.
+        command.process().freeze();
+        let daemon = daemon(&rig);
+        let supervisor = daemon
+            .supervisor()
+            .expect("a supervisor, before the pin moves");
+        daemon.signal(signal);
+        supervisor.await_end();
+        assert_eq!(rig.moves(), ["A2=1", "A2=0"]);
+        command.signal(SIGCONT);
+        command.finish().fails(4, &["temporary daemon"]);
+    }
+}
+
+#[test]
+fn a_killed_service_leaves_the_safe_states() {
     let mut rig = Rig::served(RULES);
     rig.ok("set lamp=on fan=on valve=on pump=on heater=on");
     rig.ok("pulse --detach horn 1h");
-    let guard = rig.daemon().guard();
+    let supervisor = rig.daemon().supervisor();
     rig.stop(SIGKILL);
-    await_end(guard);
+    supervisor.await_end();
     assert_eq!(rig.level("A"), 0x01);
 }
 
 #[test]
-fn what_follows_a_killed_daemon_is_not_undone_by_its_guard() {
+fn what_follows_a_killed_service_is_not_undone_by_its_supervisor() {
     for restarts in [false, true] {
         let mut rig = Rig::served(RULES);
         rig.ok("set fan=on");
-        let guard = rig.daemon().guard();
+        let supervisor = rig.daemon().supervisor();
         rig.stop(SIGKILL);
         if restarts {
             rig.serve();
         }
         rig.ok("set fan=on");
-        await_end(guard);
+        supervisor.await_end();
         assert_eq!(rig.moves(), ["A1=1", "A1=0", "A1=1"]);
     }
 }
 
 #[test]
-fn a_process_that_is_frozen_while_it_times_an_output_is_killed() {
-    let direct = TIMED.map(|args| {
-        let rig = Rig::direct(RULES);
-        let owner = raise(&rig, args, "A2");
-        owner.signal(SIGSTOP);
-        (owner, rig)
-    });
+fn a_service_that_is_frozen_while_it_times_an_output_is_killed() {
     let served = ["set valve=on", "set pump=on", "pulse --detach horn 1h"].map(|args| {
         let rig = Rig::served(RULES);
         rig.ok("set fan=on");
@@ -110,39 +126,78 @@ fn a_process_that_is_frozen_while_it_times_an_output_is_killed() {
         rig.daemon().signal(SIGSTOP);
         rig
     });
-    for (owner, rig) in direct {
-        assert_eq!(owner.exit().code, 137);
-        rig.await_level("A", 0);
-        until("the guard's word", || log(&rig).contains("frozen"));
-    }
     for rig in served {
-        await_end(rig.daemon().process());
+        rig.daemon().process().await_end();
         rig.await_level("A", 0);
+        until("the log", || log(&rig).contains("not responding"));
     }
 }
 
 #[test]
-fn a_frozen_hold_is_ended_under_a_daemon_too() {
-    let frozen = [true, false].map(|daemon_first| {
+fn a_frozen_hold_loses_its_lease_and_is_not_killed() {
+    let frozen = ["service first", "service later", "no service"].map(|case| {
         let mut rig = Rig::direct(RULES);
         rig.ok("set lamp=on");
-        if daemon_first {
+        if case == "service first" {
             rig.serve();
         }
         let holder = hold(&rig, "valve=on");
-        if !daemon_first {
-            let direct_guard = holder.guard();
+        if case == "service later" {
             rig.serve();
-            await_end(direct_guard);
+            // By now the hold has moved to the service.
+            sleep(LONG_SILENCE);
+            assert_eq!(rig.level("A2"), 1);
         }
         holder.signal(SIGSTOP);
         (holder, rig)
     });
     for (holder, rig) in frozen {
-        await_end(holder.process());
         rig.await_level("A2", 0);
         assert_eq!(rig.level("A"), 0x01);
-        assert_eq!(rig.json("status")["daemon"], rig.daemon().pid());
+        holder.signal(SIGCONT);
+        holder.finish().fails(3, &["valve", "lease"]);
+    }
+}
+
+#[test]
+fn a_lease_on_the_socket_lasts_while_it_is_renewed() {
+    let rig = Rig::served(RULES);
+    let (mut leased, mut unleased) = (rig.client(), rig.client());
+    let error = leased.error("hold", json!({"values": {"valve": true}, "lease": "1ms"}));
+    assert_eq!(error["code"], 2);
+    unleased.call("hold", json!({"values": {"lamp": true}}));
+    leased.call("hold", json!({"values": {"valve": true}, "lease": "2s"}));
+    // The mock's clock is not the one by which a lease runs.
+    rig.ok("sim advance 1min");
+    for _ in 0..12 {
+        leased.call("renew", json!({}));
+        sleep(Duration::from_millis(250));
+    }
+    assert_eq!(rig.level("A"), 0x05);
+    assert_eq!(leased.notice("ended")["names"], json!(["valve"]));
+    assert_eq!(rig.level("A"), 0x01);
+}
+
+#[test]
+fn a_hold_survives_a_pause_of_all_its_processes() {
+    let paused = [Rig::direct(RULES), Rig::served(RULES)].map(|rig| {
+        let holder = hold(&rig, "valve=on");
+        let daemon = daemon(&rig);
+        // A daemon replaces a supervisor that it sees stopped, so it is stopped first.
+        let processes = [daemon, daemon.await_supervisor(), holder.process()];
+        processes.into_iter().for_each(Process::freeze);
+        (processes, holder, rig)
+    });
+    sleep(LONG_SILENCE);
+    for ([daemon, supervisor, client], ..) in &paused {
+        for process in [supervisor, daemon, client] {
+            process.signal(SIGCONT);
+            sleep(Duration::from_millis(400));
+        }
+    }
+    for (_, holder, rig) in paused {
+        assert_eq!(rig.moves(), ["A2=1"]);
+        holder.finish().ok();
     }
 }
 
@@ -154,7 +209,7 @@ fn a_process_that_runs_or_times_nothing_is_left_alone() {
     let (client, suspended) = (hold(&served, "lamp=on"), hold(&served, "horn=on"));
     suspended.signal(SIGTSTP);
     timing.ok("pulse --detach horn 1h");
-    // The mock's clock is not the one by which a guard waits.
+    // The mock's clock is not the one by which a supervisor waits.
     timing.ok("sim advance 30min");
     let idle = Rig::served(RULES);
     idle.ok("pulse valve 1ms");
@@ -172,83 +227,79 @@ fn a_process_that_runs_or_times_nothing_is_left_alone() {
 }
 
 #[test]
-fn a_guard_that_is_killed_or_frozen_is_replaced() {
-    let (direct, served) = (Rig::direct(RULES), Rig::served(RULES));
-    let pulse = raise(&direct, TIMED[0], "A2");
-    served.ok("set valve=on");
-    for (rig, owner) in [(&direct, &pulse), (&served, served.daemon())] {
+fn a_supervisor_that_is_killed_or_frozen_is_replaced() {
+    for rig in [Rig::direct(RULES), Rig::served(RULES)] {
+        let pulse = raise(&rig, TIMED[0], "A2");
+        let daemon = daemon(&rig);
         for signal in [SIGKILL, SIGSTOP, SIGKILL] {
-            let old = owner.guard();
+            let old = daemon.await_supervisor();
             old.signal(signal);
-            await_end(old);
+            old.await_end();
         }
-        owner.guard();
+        daemon.await_supervisor();
         assert_eq!(rig.moves(), ["A2=1"]);
-        owner.signal(SIGKILL);
+        pulse.process().freeze();
+        daemon.signal(SIGKILL);
         rig.await_level("A2", 0);
     }
 }
 
 #[test]
-fn a_guard_has_its_own_session_and_none_of_the_callers_files() {
+fn a_service_that_cannot_keep_a_supervisor_refuses_timed_turn_ons() {
+    let rig = Rig::served(RULES);
+    // A supervisor refuses a run directory that anyone can write to.
+    let mut client = rig.client();
+    rig.shell("chmod o+w run/mock").finish().ok();
+    rig.daemon().supervisor().signal(SIGKILL);
+    let mut has_fault = || client.call("info", json!({}))["faults"] != json!([]);
+    until("the fault", &mut has_fault);
+    for (method, params) in [
+        ("set", json!({"values": {"valve": true}})),
+        ("hold", json!({"values": {"lamp": true}})),
+        ("pulse", json!({"names": ["horn"], "duration": "1s"})),
+    ] {
+        let error = client.error(method, params);
+        assert_mentions(error["message"].as_str().unwrap(), &["supervisor"]);
+    }
+    client.call("set", json!({"values": {"lamp": true, "valve": false}}));
+    rig.shell("chmod o-w run/mock").finish().ok();
+    assert_eq!(rig.moves(), ["A0=1"]);
+    until("a new supervisor", || rig.run("health").code == 0);
+    rig.ok("set valve=on");
+}
+
+#[test]
+fn helpers_have_their_own_sessions_and_none_of_the_callers_files() {
     let rig = Rig::direct(RULES);
     let script = "exec dio8255 pulse valve 10min 7>&1 8>spare";
     let (mut reader, writer) = std::io::pipe().unwrap();
-    let owner = Job::start_with(rig.program("sh").args(["-c", script]), |command| {
+    let command = Job::start_with(rig.program("sh").args(["-c", script]), |command| {
         command.stdout(writer)
     });
     rig.await_level("A2", 1);
-    let guard = owner.guard();
-    assert_eq!(guard.stat(6), Some(guard.0.to_string()));
-    let files = fs::read_dir(format!("/proc/{}/fd", guard.0)).unwrap();
-    for file in files.map(|entry| fs::read_link(entry.unwrap().path()).unwrap()) {
-        let name = file.to_str().unwrap();
-        assert!(
-            !name.starts_with("pipe:") && !name.ends_with("spare"),
-            "{name}"
-        );
+    for helper in [daemon(&rig), daemon(&rig).await_supervisor()] {
+        assert_eq!(helper.stat(6), Some(helper.0.to_string()));
+        let files = fs::read_dir(format!("/proc/{}/fd", helper.0)).unwrap();
+        for file in files.flat_map(|entry| fs::read_link(entry.unwrap().path())) {
+            let name = file.to_str().unwrap();
+            assert!(
+                !name.starts_with("pipe:") && !name.ends_with("spare"),
+                "{name}"
+            );
+        }
+        let directory = fs::read_link(format!("/proc/{}/cwd", helper.0)).unwrap();
+        assert_eq!(directory.to_str(), Some("/"));
     }
-    let directory = fs::read_link(format!("/proc/{}/cwd", guard.0)).unwrap();
-    assert_eq!(directory.to_str(), Some("/"));
-    owner.kill_with_guard();
+    command.kill_with_helpers();
     assert_eq!(reader.read(&mut [0]).unwrap(), 0);
 }
 
 #[test]
-fn there_is_a_guard_only_while_there_is_something_to_guard() {
-    let mut rig = Rig::direct(RULES);
-    assert_eq!(watch(&rig, "door").process().guard(), None);
-
-    let pulse = raise(&rig, TIMED[0], "A2");
-    let guard = pulse.guard();
-    pulse.stop(SIGINT);
-    assert!(guard.is_gone());
-
-    let holder = hold(&rig, "valve=on");
-    let guard = holder.guard();
-    holder.signal(SIGTSTP);
-    await_end(guard);
-    assert_eq!(rig.level("A2"), 0);
-    drop(holder);
-
-    let pulse = raise(&rig, TIMED[0], "A2");
-    let guard = pulse.guard();
-    rig.serve();
-    await_end(guard);
-    let served = raise(&rig, "pulse horn 1h", "A7");
-    assert_eq!(served.process().guard(), None);
-    for ends_by_itself in [true, false] {
-        let holder = hold(&rig, "lamp=on");
-        let guard = holder.guard();
-        match ends_by_itself {
-            true => drop(holder.finish().ok()),
-            false => drop(holder.stop(SIGKILL)),
-        }
-        await_end(guard);
-    }
-    let guard = rig.daemon().guard();
+fn a_service_that_stops_takes_its_supervisor_along() {
+    let mut rig = Rig::served(RULES);
+    let supervisor = rig.daemon().supervisor();
     rig.stop(SIGTERM).ok();
-    assert!(guard.is_gone());
+    assert!(supervisor.is_gone());
     assert_eq!(log(&rig), "");
 }
 
@@ -258,29 +309,38 @@ fn a_start_that_is_turned_away_takes_no_safe_state() {
     rig.ok("set fan=on");
     rig.configure("[line");
     rig.run("serve").fails(2, &["config.toml"]);
-    // It would wait for a guard.
+    // It would wait for a supervisor.
     assert_eq!(rig.ok("get fan"), "fan=on");
 }
 
 #[test]
-fn a_guard_tries_on_until_an_output_reads_back_off() {
-    for signal in [SIGKILL, SIGINT] {
+fn a_turn_off_is_retried_until_it_reads_back_whichever_process_ends() {
+    for (of_daemon, signal) in [
+        (false, SIGKILL),
+        (false, SIGINT),
+        (true, SIGKILL),
+        (true, SIGTERM),
+    ] {
         let rig = Rig::direct(RULES);
         let pulse = raise(&rig, TIMED[0], "A2");
-        let guard = pulse.guard();
+        let first = daemon(&rig);
         rig.ok("sim fault absent");
-        pulse.stop(signal);
-        until("the guard's complaint", || log(&rig).contains("error"));
-        assert!(!guard.is_gone());
+        pulse.stop(if of_daemon { SIGKILL } else { signal });
+        if of_daemon {
+            first.signal(signal);
+            first.await_end();
+        }
+        sleep(Duration::from_millis(300));
+        let retrier = daemon(&rig);
         rig.ok("sim fault none");
-        await_end(guard);
+        retrier.await_end();
         assert_eq!(rig.level("A2"), 0);
     }
 }
 
 /// Off is all ones here, which is also what the empty slot reads.
 #[test]
-fn a_guard_takes_no_empty_slot_for_the_off_of_an_active_low_line() {
+fn an_empty_slot_is_not_taken_for_the_turn_off_of_an_active_low_line() {
     let plant = lines("relay = { pin = 'A0', direction = 'output', active_low = true }");
     for (served, signal) in [
         (false, SIGKILL),
@@ -294,23 +354,22 @@ fn a_guard_takes_no_empty_slot_for_the_off_of_an_active_low_line() {
         }
         let pulse = rig.start("pulse relay 10min");
         rig.await_level("A0", 0);
-        let guard = if served { rig.daemon() } else { &pulse }.guard();
         rig.ok("sim fault absent");
         match served {
             true => rig.stop(signal),
             false => pulse.stop(signal),
         };
-        until("the guard's complaint", || log(&rig).contains("error"));
+        let retrier = eventually("a temporary daemon", || rig.temporary_daemon());
         rig.run("safe").fails(5, &["no card answers"]);
-        assert!(!guard.is_gone());
+        assert!(!retrier.is_gone());
         rig.ok("sim fault none");
-        await_end(guard);
+        retrier.await_end();
         assert_eq!(rig.level("A0"), 1);
     }
 }
 
 #[test]
-fn a_guard_needs_neither_the_file_nor_the_program_on_disk() {
+fn a_supervisor_needs_neither_the_file_nor_the_program_on_disk() {
     let rig = Rig::direct(RULES);
     let script = "cp \"$(command -v dio8255)\" copy; exec ./copy pulse valve 10min";
     let pulse = rig.shell(script);
@@ -318,23 +377,24 @@ fn a_guard_needs_neither_the_file_nor_the_program_on_disk() {
     for name in ["copy", "config.toml"] {
         fs::remove_file(rig.path(name)).unwrap();
     }
-    let first = pulse.guard();
+    let (daemon, first) = (daemon(&rig), daemon(&rig).await_supervisor());
     first.signal(SIGKILL);
-    await_end(first);
-    pulse.guard();
-    pulse.stop(SIGKILL);
+    first.await_end();
+    daemon.await_supervisor();
+    pulse.process().freeze();
+    daemon.signal(SIGKILL);
     rig.await_level("A2", 0);
 }
 
 #[test]
-fn under_systemds_watchdog_there_is_no_guard_and_a_full_socket_delays_no_timer() {
+fn under_systemds_watchdog_there_is_a_supervisor_and_a_full_socket_delays_no_timer() {
     let mut rig = Rig::new(RULES);
     let systemd = std::os::unix::net::UnixDatagram::bind(rig.path("notify")).unwrap();
     // Nobody reads it, so it is full after a few of these feeds.
     let mut serve = rig.command("serve");
     serve.env("NOTIFY_SOCKET", rig.path("notify"));
     rig.adopt(Job::start(serve.env("WATCHDOG_USEC", "200")));
-    assert_eq!(rig.daemon().process().guard(), None);
+    assert!(rig.daemon().process().supervisor().is_some());
     rig.ok("pulse valve 300ms");
     let mut message = [0; 64];
     let length = systemd.recv(&mut message).unwrap();
@@ -342,98 +402,82 @@ fn under_systemds_watchdog_there_is_no_guard_and_a_full_socket_delays_no_timer()
     rig.stop(SIGTERM).ok();
 }
 
-/// The byte of the lock file that is held for an access.
-fn access_byte() -> libc::flock {
-    libc::flock {
-        l_type: libc::F_WRLCK as _,
-        l_whence: libc::SEEK_SET as _,
-        l_start: 1,
-        l_len: 1,
-        l_pid: 0,
-    }
-}
+/// The byte of the lock file that a command holds while it runs an engine.
+const ACCESS: u8 = 1;
 
-fn holds_the_lock(rig: &Rig, job: &Job) -> bool {
-    let mut probe = access_byte();
-    let file = File::open(rig.path("run/mock/lock")).unwrap();
-    fcntl(&file, FcntlArg::F_OFD_GETLK(&mut probe)).unwrap();
-    i32::from(probe.l_type) != libc::F_UNLCK && probe.l_pid == job.pid() as i32
-}
-
-/// [`RULES`], with a poll that keeps a direct `watch` at the lock.
-fn busy_rules() -> String {
-    RULES.replace("base", "poll = \"100us\"\nbase")
-}
-
-/// Stops and continues `job` until it is stopped with the lock held.
-fn freeze_with_the_lock(rig: &Rig, job: &Job) {
+/// Starts reads and stops each at another instant, until one is stopped with the lock held.
+fn frozen_with_the_lock(rig: &Rig) -> Job {
     eventually("a stop under the lock", || {
-        (0..50).find(|_| {
-            job.signal(SIGCONT);
-            sleep(Duration::from_micros(300));
-            job.signal(SIGSTOP);
-            until("the stop", || job.process().is_stopped());
-            holds_the_lock(rig, job)
-        })
-    });
+        let mut job = rig.start("status");
+        while job.is_running() {
+            if rig.lock_holder(ACCESS).is_some() {
+                job.process().freeze();
+                break;
+            }
+        }
+        (rig.lock_holder(ACCESS) == Some(job.process())).then_some(job)
+    })
 }
 
 #[test]
-fn an_ending_safe_or_an_off_gets_past_a_process_that_is_frozen_with_the_lock() {
+fn safe_or_a_turn_off_gets_past_a_process_that_is_frozen_with_the_lock() {
     std::thread::scope(|scope| {
-        for next in ["safe", "set fan=off"] {
+        for next in ["safe", "set fan=off", "set A1=0"] {
             scope.spawn(move || {
-                let rig = Rig::direct(&busy_rules());
+                let rig = Rig::direct(RULES);
                 rig.ok("set fan=on");
-                let frozen = watch(&rig, "door");
-                freeze_with_the_lock(&rig, &frozen);
+                let frozen = frozen_with_the_lock(&rig);
                 let outcome = rig.run(next);
                 outcome.ok();
                 assert_mentions(&outcome.stderr, &["killed", &frozen.pid().to_string()]);
                 assert_eq!((rig.level("A"), frozen.exit().code), (0, 137));
             });
         }
-        for signal in [SIGTERM, SIGKILL] {
+        for next in ["get fan", "set fan=on"] {
             scope.spawn(move || {
-                let rig = Rig::direct(&busy_rules());
-                let frozen = watch(&rig, "door");
-                let pulse = raise(&rig, TIMED[0], "A2");
-                freeze_with_the_lock(&rig, &frozen);
-                pulse.signal(signal);
-                assert_eq!(frozen.exit().code, 137);
-                rig.await_level("A", 0);
+                let rig = Rig::direct(RULES);
+                let frozen = frozen_with_the_lock(&rig);
+                rig.run(next).fails(4, &[&frozen.pid().to_string(), "safe"]);
+                frozen.stop(SIGCONT).ok();
             });
         }
     });
 }
 
 #[test]
-fn a_holder_that_locks_as_release_0_1_0_does_is_found_too() {
-    let rig = Rig::direct(RULES);
-    rig.ok("set fan=on");
-    let mut options = File::options();
-    let file = options.write(true).open(rig.path("run/mock/lock")).unwrap();
-    fcntl(&file, FcntlArg::F_OFD_SETLK(&access_byte())).unwrap();
-    let holder = Job::start_with(rig.program("sleep").arg("600"), |command| {
-        command.stdin(file)
+fn a_turn_off_gets_past_a_temporary_daemon_that_is_frozen_with_its_supervisor() {
+    std::thread::scope(|scope| {
+        for next in ["safe", "set fan=off"] {
+            scope.spawn(move || {
+                let rig = Rig::direct(RULES);
+                rig.ok("set fan=on");
+                let watcher = watch(&rig, "door");
+                let (daemon, supervisor) = (daemon(&rig), daemon(&rig).await_supervisor());
+                [daemon, supervisor].into_iter().for_each(Process::freeze);
+                rig.ok(next);
+                assert_eq!(rig.level("A"), 0);
+                rig.ok("sim drive door=on");
+                assert_eq!(watcher.lines(2)[1], "door=on");
+                supervisor.signal(SIGKILL);
+            });
+        }
     });
-    rig.ok("safe");
-    assert_eq!((rig.level("A"), holder.exit().code), (0, 137));
 }
 
 #[test]
 fn ctrl_z_never_stops_a_command_with_the_lock() {
-    let rig = Rig::direct(&busy_rules());
-    let _rival = watch(&rig, "door");
-    // The kernel discards Ctrl-Z for a group that no shell could continue.
-    let job = Job::start(rig.command("watch --initial door").process_group(0));
-    job.lines(1);
-    for round in 0..300 {
-        job.signal(SIGTSTP);
-        until("the stop", || job.process().is_stopped());
-        assert!(!holds_the_lock(&rig, &job), "round {round}");
-        job.signal(SIGCONT);
-        sleep(Duration::from_micros(100 + round));
+    let rig = Rig::direct(RULES);
+    for round in 0..100 {
+        // The kernel discards Ctrl-Z for a group that no shell could continue.
+        let mut job = Job::start(rig.command("toggle lamp").process_group(0));
+        while job.is_running() && rig.lock_holder(ACCESS).is_none() {}
+        job.process().signal(SIGTSTP);
+        until("the stop", || {
+            job.process().is_gone() || job.process().is_stopped()
+        });
+        assert_eq!(rig.lock_holder(ACCESS), None, "round {round}");
+        job.process().signal(SIGCONT);
+        job.finish().ok();
     }
 }
 
@@ -458,6 +502,25 @@ fn safe_gets_past_a_frozen_daemon_that_times_nothing() {
     rig.daemon().signal(SIGSTOP);
     let outcome = rig.run("safe");
     outcome.ok();
-    assert_mentions(&outcome.stderr, &["killed", "frozen"]);
+    assert_mentions(&outcome.stderr, &["killed", "not responding"]);
     assert_eq!((rig.level("A"), rig.stop(SIGCONT).code), (0x01, 137));
+}
+
+#[test]
+fn safe_gets_past_a_frozen_service_whose_queue_of_connections_is_full() {
+    use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
+    use std::os::fd::AsRawFd;
+
+    let rig = Rig::served(RULES);
+    rig.ok("set fan=on");
+    rig.daemon().process().freeze();
+    let address = UnixAddr::new(&rig.socket()).unwrap();
+    let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
+    let queues = || {
+        let client = socket(AddressFamily::Unix, SockType::Stream, flags, None).unwrap();
+        connect(client.as_raw_fd(), &address).is_ok()
+    };
+    while queues() {}
+    rig.ok("safe");
+    assert_eq!(rig.level("A"), 0);
 }

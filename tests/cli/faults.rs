@@ -181,7 +181,7 @@ fn a_record_that_cannot_be_made_is_a_clear_error_and_no_pin_moves() {
 fn outputs_can_be_turned_off_on_a_full_disk() {
     let mut rig = Rig::served(RULES);
     rig.ok("set lamp=on horn=on fan=on valve=on");
-    rig.kill_with_guard();
+    rig.kill_with_helpers();
     assert_eq!(with_a_full_disk(&rig, "set lamp=off").0, 0);
     assert_eq!(with_a_full_disk(&rig, "safe").0, 0);
     assert_eq!(rig.level("A"), 0x80);

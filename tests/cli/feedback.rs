@@ -177,7 +177,7 @@ fn a_trip_outlasts_a_restart_a_reload_and_reinit_but_no_boot() {
     both(&plant(), |rig| {
         trip(rig);
         if rig.is_served() {
-            rig.kill_with_guard();
+            rig.kill_with_helpers();
         }
         rig.serve();
         assert_refused(rig);

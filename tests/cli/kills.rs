@@ -241,7 +241,7 @@ fn safe_ends_every_timed_output_whenever_the_daemon_and_its_guard_were_killed() 
                 }
             });
             nap(&mut random, Duration::from_millis(5));
-            rig.kill_with_guard();
+            rig.kill_with_helpers();
         });
         left_on += u64::from(rig.level("A") != 0x01);
         rig.ok("safe");

@@ -47,6 +47,7 @@ mod state;
 mod streams;
 mod suspend;
 mod switching;
+mod temporary;
 mod timers;
 mod totals;
 mod totals_random;

@@ -90,7 +90,7 @@ fn the_rest_outlasts_a_reload_and_reinit() {
 fn the_rest_outlasts_the_daemon_and_starts_when_it_stops_the_line() {
     let mut rig = Rig::served(&plant());
     run_once(&rig);
-    rig.kill_with_guard();
+    rig.kill_with_helpers();
     rig.serve();
     assert_rests_for(&rig, 60);
     let log = rig.stop(SIGTERM).report();

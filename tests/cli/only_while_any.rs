@@ -104,7 +104,7 @@ fn a_reload_keeps_the_pump_on_and_a_restart_or_reinit_ends_it() {
     rig.refuses("reload", 3, &["pump is on"]);
     rig.configure(plant().replace("bed2 = 'on', ", ""));
     rig.untouched("the reload", || rig.ok("reload"));
-    rig.kill_with_guard();
+    rig.kill_with_helpers();
     rig.serve();
     assert_eq!(rig.level("A0-A2"), 0x02);
     rig.ok("set pump=on");

@@ -122,7 +122,7 @@ fn serve_takes_up_a_changed_file_or_refuses_it_with_no_pin_moved() {
 fn serve_ends_orphaned_outputs_even_if_it_then_refuses_the_file() {
     let mut rig = Rig::served(RULES);
     rig.ok("set valve=on");
-    rig.kill_with_guard();
+    rig.kill_with_helpers();
     rig.configure("[line");
     rig.run("serve").fails(2, &["config.toml"]);
     assert_eq!(rig.level("A"), 0);

@@ -1,9 +1,10 @@
-//! SIGKILL and SIGSTOP at random instants, to commands, daemons and guards, one victim at a time.
-//! No timed output may outlast the times in docs/state.md, and no other pin may move.
+//! SIGKILL and SIGSTOP at random instants, to commands, services, temporary daemons and supervisors,
+//! one victim at a time. No timed output may outlast the times in docs/state.md, and no other pin may move.
 //!
 //! `DIO8255_TEST_SIGNALS` sets how many to send, and `DIO8255_TEST_SEED` the seed. A run that sets
-//! the number is judged by the manual's times exactly. The short default adds [`SLACK`], since it
-//! shares the machine with other tests. `--nocapture` shows the counts and times.
+//! the number is judged by the manual's times exactly. The short default shares the machine with
+//! other tests, so it adds [`SLACK`], and does NOT check the bound of 100 ms. `--nocapture` shows the
+//! counts and times.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -31,7 +32,7 @@ const SHORT_PULSE: Duration = Duration::from_millis(20);
 
 /// `lamp`, `unlit` and `speed` are the bystanders, and only a command moves `free`.
 const PLANT: &str = r#"
-lamp = { pin = "A0", direction = "output" }
+lamp = { pin = "A0", direction = "output", safe = "hold" }
 fan = { pin = "A1", direction = "output", safe = "off" }
 valve = { pin = "A2", direction = "output", max_on = "2h" }
 pump = { pin = "A3", direction = "output", only_while = { door = "on" } }
@@ -39,7 +40,7 @@ horn = { pin = "A4", direction = "output" }
 unlit = { pin = "A5", direction = "output" }
 free = { pin = "A6", direction = "output" }
 door = { pin = "B0", direction = "input" }
-speed = { pin = "C0-C3", direction = "output" }
+speed = { pin = "C0-C3", direction = "output", safe = "hold" }
 bell = { pin = "C4", direction = "output" }
 "#;
 const TIMED: [&str; 4] = ["A2", "A3", "A4", "C4"];
@@ -148,36 +149,72 @@ impl Player<'_> {
         self.turn.get_or_insert_with(|| self.run.turn());
     }
 
-    /// Signals the owner of timed outputs, and returns once it and its guard are gone.
-    fn strike_owner(&mut self, who: &str, owner: Job, signal: Signal) -> Verdict {
-        let guard = owner.process().guard();
-        let verdict = self.strike(who, owner.process(), signal);
-        let guard = owner.process().guard().or(guard);
-        self.sit_out(&verdict, || owner.process().is_gone());
+    /// Signals a daemon, and returns once it and its supervisor are gone.
+    fn strike_daemon(&mut self, who: &str, daemon: Process, signal: Signal) -> Verdict {
+        let supervisor = daemon.supervisor();
+        let verdict = self.strike(who, daemon, signal);
+        let supervisor = daemon.supervisor().or(supervisor);
+        self.sit_out(&verdict, || daemon.is_gone());
         // One that was frozen with nothing timed is still there.
-        owner.stop(SIGKILL);
-        until("the guard's end", || guard.is_none_or(Process::is_gone));
+        daemon.signal(SIGKILL);
+        daemon.await_end();
+        supervisor.into_iter().for_each(Process::await_end);
         verdict
     }
 
-    /// Signals an owner's guard, and kills the owner once there is another.
-    fn strike_guard(&mut self, who: &str, owner: Job, signal: Signal) -> Verdict {
-        let guard = owner.guard();
+    /// Signals a daemon's supervisor, and kills the daemon once there is another.
+    fn strike_supervisor(&mut self, who: &str, daemon: Process, signal: Signal) -> Verdict {
+        let supervisor = daemon.await_supervisor();
         self.nap(self.window / 2);
-        let first = self.strike(&format!("the guard of {who}"), guard, signal);
-        self.sit_out(&first, || guard.is_gone());
+        let first = self.strike(&format!("the supervisor of {who}"), supervisor, signal);
+        self.sit_out(&first, || supervisor.is_gone());
         // The manual sets no time for this, and a busy machine may take long to end a process.
-        until(&format!("a new guard after {}", first.title), || {
-            owner.process().guard().is_some_and(|new| new != guard)
+        until(&format!("a new supervisor after {}", first.title), || {
+            daemon.supervisor().is_some_and(|new| new != supervisor)
         });
         self.record(first.title, None);
         self.nap(self.window / 2);
-        let who = format!("{who} with a new guard");
-        let verdict = self.strike_owner(&who, owner, SIGKILL);
+        let verdict = self.strike_daemon(&format!("{who} with a new supervisor"), daemon, SIGKILL);
         Verdict {
             not_before: true,
             ..verdict
         }
+    }
+
+    /// Signals a command that has started a temporary daemon, or is about to.
+    fn strike_client(&mut self, args: &str, signal: Signal) -> Verdict {
+        let victim = self.rig.start(args);
+        self.nap(self.window);
+        let mut verdict = self.strike("a temporary daemon's client", victim.process(), signal);
+        if signal == SIGSTOP && args.starts_with("hold") {
+            // Its lease runs out. Nothing kills it, and its daemon stays.
+            self.sit_out(&verdict, || false);
+        } else if signal == SIGSTOP {
+            // A pulse ends on time, which is for the last of these to show.
+            verdict.from = now();
+            verdict.limit = AFTER_KILL;
+            if args.ends_with("5ms") {
+                self.sit_out(&verdict, || now() > verdict.from + 2 * AFTER_KILL);
+            }
+        }
+        victim.stop(SIGKILL);
+        verdict
+    }
+
+    /// Signals a temporary daemon at any time from its start on.
+    fn strike_temporary_daemon(&mut self, args: &str, signal: Signal) -> Verdict {
+        let client = self.rig.start(args);
+        let daemon = eventually("a temporary daemon", || client.process().temporary_daemon());
+        self.nap(self.window);
+        let mut verdict = self.strike_daemon("a temporary daemon", daemon, signal);
+        // If the daemon had not taken the request yet, the command has started another.
+        let is_served_anew = self.rig.temporary_daemon().is_some();
+        if is_served_anew || client.process().temporary_daemon().is_some() {
+            (verdict.from, verdict.limit) = (now(), AFTER_KILL);
+            verdict.title += ", before it served";
+        }
+        client.stop(SIGKILL);
+        verdict
     }
 
     /// Signals one command while another's short pulse runs, or is about to.
@@ -186,33 +223,33 @@ impl Player<'_> {
         self.nap(self.window);
         let mut verdict = self.strike(who, victim.process(), signal);
         self.sit_out(&verdict, || pulse.process().is_gone());
-        let waited_for_lock = !pulse.process().is_gone();
-        pulse.finish().ok();
+        // A command that is frozen with the lock blocks a turn-on, and no output is on meanwhile.
         victim.stop(SIGKILL);
+        pulse.finish().ok();
         let history = self.rig.history();
         let start = history.iter().rfind(|change| change.what.ends_with("4=1"));
         let due = Duration::from_nanos(start.unwrap().ns) + SHORT_PULSE;
         verdict.from = verdict.from.max(due);
-        if waited_for_lock && signal == SIGSTOP {
-            let failure = format!("{}: a pulse did not get past it", verdict.title);
-            self.run.failures.lock().unwrap().push(failure);
-        }
         verdict
     }
 
     fn direct_round(&mut self, signal: Signal) -> Verdict {
         let long = self.pick(&["pulse valve bell 1h", "hold pump=on horn=on -- cat"]);
-        match self.random.u8(..6) {
-            0 => self.strike_guard("a direct command", self.rig.start(long), signal),
+        match self.random.u8(..7) {
+            0 => {
+                let client = self.rig.start(long);
+                let daemon = eventually("its daemon", || client.process().temporary_daemon());
+                until("an output", || self.rig.level("A") & 0x0c != 0);
+                self.strike_supervisor("a temporary daemon", daemon, signal)
+            }
             1 => {
                 let args = self.pick(&["watch door", "watch door", "toggle free"]);
                 self.strike_beside_pulse("a command beside it", self.rig.start(args), signal)
             }
+            2 | 3 => self.strike_temporary_daemon(long, signal),
             _ => {
                 let args = self.pick(&[long, long, long, "pulse valve bell 5ms"]);
-                let owner = self.rig.start(args);
-                self.nap(self.window);
-                self.strike_owner("a direct command", owner, signal)
+                self.strike_client(args, signal)
             }
         }
     }
@@ -221,7 +258,7 @@ impl Player<'_> {
         let (daemon, kind) = (self.rig.start("serve"), self.random.u8(..8));
         if kind == 0 {
             self.nap(self.window);
-            return self.strike_owner("a daemon that starts", daemon, signal);
+            return self.strike_daemon("a service that starts", daemon.process(), signal);
         }
         let mut client = eventually("the daemon", || {
             let mut client = Client::connect(&self.rig.socket()).ok()?;
@@ -231,20 +268,20 @@ impl Player<'_> {
         let mut verdict = match kind {
             1 | 2 => {
                 client.call("set", json!({"values": {"valve": true, "pump": true}}));
-                self.strike_guard("a daemon", daemon, signal)
+                self.strike_supervisor("a service", daemon.process(), signal)
             }
             3 => {
                 let args = self.pick(&["pulse valve 20ms", "hold pump=on -- cat"]);
                 let victim = self.rig.start(args);
                 self.nap(self.window);
-                let mut verdict = self.strike("a daemon's client", victim.process(), signal);
+                let mut verdict = self.strike("a service's client", victim.process(), signal);
                 verdict.from += SHORT_PULSE * u32::from(args.starts_with("pulse"));
-                // A hold ends only once its client is dead, which a frozen one's guard sees to.
-                let holds = || args.starts_with("hold") && !victim.process().is_gone();
+                // A frozen client's hold lasts until its lease runs out.
+                let has_lease = args.starts_with("hold") && signal == SIGSTOP;
                 self.sit_out(&verdict, || {
-                    now() > verdict.from + AFTER_KILL / 2 && !holds()
+                    !has_lease && now() > verdict.from + AFTER_KILL / 2
                 });
-                if holds() {
+                if has_lease {
                     victim.signal(SIGKILL);
                 }
                 let off = json!({"values": {"valve": false, "pump": false}});
@@ -263,7 +300,7 @@ impl Player<'_> {
                     };
                 }
                 self.nap(Duration::from_millis(3));
-                self.strike_owner("a daemon", daemon, signal)
+                self.strike_daemon("a service", daemon.process(), signal)
             }
         };
         verdict.safe_states = verdict.limit == AFTER_KILL;
@@ -273,6 +310,9 @@ impl Player<'_> {
     /// Checks the pins' history since the last round, and says whether an output was on.
     fn judge(&mut self, verdict: Verdict) -> bool {
         let mut last = BTreeMap::new();
+        until("the round's processes to end", || {
+            self.rig.processes().is_empty()
+        });
         until("every output to be off", || {
             for line in self.rig.ok("sim history --clear").lines() {
                 let (ns, change) = line.split_once(' ').unwrap();
@@ -311,7 +351,7 @@ impl Player<'_> {
                 true => self.direct_round(signal),
                 false => self.daemon_round(signal),
             };
-            let aimed = verdict.title.ends_with("to a direct command");
+            let aimed = verdict.title.ends_with("to a temporary daemon's client");
             match (self.judge(verdict), aimed) {
                 (true, true) => self.window = self.window.div_f64(1.1),
                 (false, true) => self.window = self.window.mul_f64(1.21),

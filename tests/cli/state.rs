@@ -179,7 +179,7 @@ fn an_emptied_record_is_not_taken_for_a_fresh_boot() {
 fn with_a_damaged_record_safe_works_from_the_file() {
     let mut rig = Rig::served(RULES);
     rig.ok("set lamp=on fan=on valve=on forward=on");
-    rig.kill_with_guard();
+    rig.kill_with_helpers();
     fs::write(rig.path("run/mock/record"), "damaged").unwrap();
     rig.forget();
     rig.ok("safe");
@@ -280,7 +280,7 @@ fn a_daemon_replaces_a_removed_record_before_it_starts_a_timer() {
     let mut rig = Rig::served(RULES);
     fs::remove_file(rig.path("run/mock/record")).unwrap();
     rig.ok("pulse --detach lamp 1h");
-    rig.kill_with_guard();
+    rig.kill_with_helpers();
     rig.ok("safe");
     assert_eq!(rig.moves(), ["A0=1", "A0=0"]);
 }

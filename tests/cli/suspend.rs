@@ -63,7 +63,7 @@ fn waking_does_not_depend_on_the_config_file() {
 fn the_hook_waits_for_a_daemon_that_is_restarted() {
     let mut rig = served();
     rig.ok("sleep-hook pre");
-    rig.kill_with_guard();
+    rig.kill_with_helpers();
     rig.ok("sim reset");
     let waking = rig.start("sleep-hook post");
     rig.serve();
@@ -76,7 +76,7 @@ fn the_hook_waits_for_a_daemon_that_is_restarted() {
 fn a_new_daemon_refuses_turn_ons_until_the_wake_up_is_overdue() {
     let mut rig = served();
     rig.ok("sleep-hook pre");
-    rig.kill_with_guard();
+    rig.kill_with_helpers();
     rig.ok("sim reset");
     rig.serve();
     rig.ok("sim advance 1min");
@@ -117,12 +117,12 @@ fn a_handshake_shows_a_new_daemon_that_the_chip_was_reset() {
         r#"card.rack = { model = "pc-dio24", base = 0x210 }
            stream.keyboard = { port = "A", direction = "input" }"#,
     );
-    rig.kill_with_guard();
+    rig.kill_with_helpers();
     rig.serve();
     rig.ok("health");
     assert_eq!(rig.moves(), [""; 0]);
 
-    rig.kill_with_guard();
+    rig.kill_with_helpers();
     rig.ok("sim reset");
     rig.serve();
     assert_critical(&rig, &["rack"]);
@@ -140,7 +140,7 @@ fn the_safe_states_of_a_dead_daemon_do_not_hide_a_reset() {
     rig.ok("sim drive A0=0");
     rig.serve();
     rig.ok("set pump=on");
-    rig.kill_with_guard();
+    rig.kill_with_helpers();
     rig.ok("sim reset");
     rig.run("safe");
     rig.serve();

@@ -183,7 +183,7 @@ fn ctrl_z_does_not_freeze_a_direct_pulse_with_its_output_on() {
 fn a_pulse_killed_with_its_guard_ends_at_the_next_write_and_a_read_only_reports_it() {
     for (write, pins) in [("safe", 0), ("set horn=on", 0x80), ("pulse horn 1ms", 0)] {
         let rig = Rig::direct(RULES);
-        raise(&rig, "pulse lamp 1h", "A0").kill_with_guard();
+        raise(&rig, "pulse lamp 1h", "A0").kill_with_helpers();
         rig.untouched("a read", || {
             assert_eq!(rig.ok("get lamp"), "lamp=on");
             assert_eq!(rig.json("status")["timers"][0]["orphaned"], true);
@@ -200,7 +200,7 @@ fn after_the_daemon_is_killed_with_its_guard_safe_serve_or_a_write_ends_every_ti
         rig.ok("set lamp=on valve=on pump=on heater=on");
         let pulse = raise(&rig, "pulse horn 1h", "A7");
         let hold = hold(&rig, "forward=on");
-        rig.kill_with_guard();
+        rig.kill_with_helpers();
         pulse.finish().fails(4, &["daemon"]);
         hold.finish().fails(4, &["daemon"]);
         assert_eq!(rig.level("A"), 0b1101_1101);

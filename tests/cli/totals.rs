@@ -46,7 +46,7 @@ fn edges(rig: &Rig, count: usize) {
 
 /// Nothing gets to save anything.
 pub fn cut_the_power(rig: &mut Rig) {
-    rig.kill_with_guard();
+    rig.kill_with_helpers();
     fs::remove_file(rig.path("run/mock/record")).unwrap();
     rig.ok("sim reset");
 }

@@ -120,7 +120,7 @@ impl Model {
 fn apply(rig: &mut Rig, text: &str, rng: &mut Rng) -> &'static str {
     let way = ["reload", "reload", "reinit", "crash", "command", "reboot"][rng.usize(..6)];
     match way {
-        "crash" => _ = rig.kill_with_guard(),
+        "crash" => _ = rig.kill_with_helpers(),
         "command" | "reboot" => _ = rig.stop(SIGTERM).ok(),
         _ => {}
     }

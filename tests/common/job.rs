@@ -9,7 +9,7 @@ use std::process::{Child, Command, Stdio};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::{Process, assert_mentions, eventually, until};
+use super::{Process, assert_mentions, eventually};
 
 /// A running process, killed on drop. Its standard input is a pipe that stays open until
 /// [`Job::finish`], so `hold … -- cat` lasts until then.
@@ -57,23 +57,19 @@ impl Job {
         Process(self.pid())
     }
 
-    /// Waits until it has a guard.
+    /// Waits until this daemon has a supervisor.
     #[track_caller]
-    pub fn guard(&self) -> Process {
-        let what = format!("the guard of {}", self.title);
-        eventually(&what, || self.process().guard())
+    pub fn supervisor(&self) -> Process {
+        self.process().await_supervisor()
     }
 
-    /// Kills it and its guard together, so that nobody ends its outputs.
+    /// Kills it together with the temporary daemon and the supervisor that it has started, so that
+    /// nobody ends its outputs.
     #[track_caller]
-    pub fn kill_with_guard(self) -> Outcome {
-        // While it is stopped, it starts no other guard.
-        self.signal(Signal::SIGSTOP);
-        until("the stop", || self.process().is_stopped());
-        if let Some(guard) = self.process().guard() {
-            guard.signal(Signal::SIGKILL);
-            until("the guard's end", || guard.is_gone());
-        }
+    pub fn kill_with_helpers(self) -> Outcome {
+        self.process().freeze();
+        let daemon = self.process().temporary_daemon();
+        daemon.unwrap_or(self.process()).kill_with_supervisor();
         self.stop(Signal::SIGKILL)
     }
 
@@ -145,12 +141,12 @@ impl Job {
 
 impl Drop for Job {
     fn drop(&mut self) {
-        // A guard would outlive the test, and write to a directory that is being removed.
+        // A supervisor would outlive the test, and write to a directory that is being removed.
         if let Ok(None) = self.child.try_wait()
-            && let Some(guard) = self.process().guard()
+            && let Some(supervisor) = self.process().supervisor()
         {
             self.signal(Signal::SIGSTOP);
-            guard.signal(Signal::SIGKILL);
+            supervisor.signal(Signal::SIGKILL);
         }
         let _ = self.child.kill();
         let _ = self.child.wait();

@@ -1,9 +1,11 @@
-//! Processes that are no children of the test: guards, above all.
+//! Processes that are no children of the test: temporary daemons and supervisors.
 
 use std::fs;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+
+use super::{eventually, until};
 
 /// A process, by its pid.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -45,13 +47,53 @@ impl Process {
         tasks.map(|task| Self(task.file_name().to_str().unwrap().parse().unwrap()))
     }
 
-    /// Its guard, if it has one.
-    pub fn guard(self) -> Option<Self> {
+    /// A child of its that runs under this name.
+    fn child(self, name: &str) -> Option<Self> {
         let children = |thread: Self| self.read(&format!("task/{}/children", thread.0));
         let children: String = self.threads().map(children).collect();
         let mut children = children
             .split_whitespace()
             .map(|pid| Self(pid.parse().unwrap()));
-        children.find(|child| child.read("cmdline").starts_with("dio8255-guard\0"))
+        children.find(|child| child.read("cmdline").split('\0').next() == Some(name))
+    }
+
+    /// The supervisor of this daemon, if it has one.
+    pub fn supervisor(self) -> Option<Self> {
+        self.child("dio8255-supervisor")
+    }
+
+    /// The temporary daemon that this command has started, if that still runs.
+    pub fn temporary_daemon(self) -> Option<Self> {
+        self.child("dio8255-temporary")
+    }
+
+    /// Waits until this daemon has a supervisor.
+    #[track_caller]
+    pub fn await_supervisor(self) -> Self {
+        eventually("a supervisor", || self.supervisor())
+    }
+
+    /// Waits until it has ended.
+    #[track_caller]
+    pub fn await_end(self) {
+        until("the end of a process", || self.is_gone());
+    }
+
+    /// Stops it, and waits until it has stopped or ended.
+    #[track_caller]
+    pub fn freeze(self) {
+        self.signal(Signal::SIGSTOP);
+        until("the stop", || self.is_gone() || self.is_stopped());
+    }
+
+    /// Kills this daemon and its supervisor together, so that nobody ends its outputs.
+    #[track_caller]
+    pub fn kill_with_supervisor(self) {
+        // While it is stopped, it starts no other supervisor.
+        self.freeze();
+        for process in self.supervisor().into_iter().chain([self]) {
+            process.signal(Signal::SIGKILL);
+            process.await_end();
+        }
     }
 }

@@ -6,11 +6,12 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{Client, Job, Outcome, until};
+use super::{Client, Job, Outcome, Process, until};
 
 /// The program under test.
 pub const BINARY: &str = env!("CARGO_BIN_EXE_dio8255");
@@ -195,11 +196,40 @@ impl Rig {
         self.daemon.take().expect("no daemon runs").stop(signal)
     }
 
-    /// Kills the daemon and its guard together, so that nobody takes the safe states.
+    /// Kills the daemon and its supervisor together, so that nobody takes the safe states.
     #[track_caller]
-    pub fn kill_with_guard(&mut self) -> Outcome {
+    pub fn kill_with_helpers(&mut self) -> Outcome {
         let daemon = self.daemon.take().expect("no daemon runs");
-        daemon.kill_with_guard()
+        daemon.kill_with_helpers()
+    }
+
+    /// The process that holds this byte of the lock file.
+    pub fn lock_holder(&self, byte: u8) -> Option<Process> {
+        let mut probe = libc::flock {
+            l_type: libc::F_WRLCK as _,
+            l_whence: libc::SEEK_SET as _,
+            l_start: byte.into(),
+            l_len: 1,
+            l_pid: 0,
+        };
+        let file = fs::File::open(self.path("run/mock/lock")).ok()?;
+        fcntl(&file, FcntlArg::F_OFD_GETLK(&mut probe)).ok()?;
+        let is_held = i32::from(probe.l_type) != libc::F_UNLCK;
+        is_held.then_some(Process(probe.l_pid as u32))
+    }
+
+    /// The temporary daemon, if one runs.
+    pub fn temporary_daemon(&self) -> Option<Process> {
+        self.lock_holder(3)
+    }
+
+    /// Every process that has this rig's run directory in its environment.
+    pub fn processes(&self) -> Vec<Process> {
+        let variable = format!("DIO8255_RUN_DIR={}\0", self.path("run").display());
+        let entries = fs::read_dir("/proc").unwrap().flatten();
+        let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        let is_ours = |process: &Process| process.read("environ").contains(&variable);
+        pids.map(Process).filter(is_ours).collect()
     }
 
     /// A new connection to the daemon.
@@ -272,5 +302,16 @@ impl Rig {
     pub fn forget(&self) {
         self.ok("sim log --clear");
         self.ok("sim history --clear");
+    }
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        // It would outlive the test, and write to a directory that is being removed.
+        if let Some(daemon) = self.temporary_daemon() {
+            daemon.signal(Signal::SIGSTOP);
+            let processes = daemon.supervisor().into_iter().chain([daemon]);
+            processes.for_each(|process| _ = process.signal(Signal::SIGKILL));
+        }
     }
 }

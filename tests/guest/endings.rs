@@ -1,4 +1,4 @@
-//! Guards on every back end, and what is left when the kernel itself stops.
+//! Temporary daemons and supervisors on every backend, and what is left when the kernel itself stops.
 
 use std::path::Path;
 
@@ -19,6 +19,9 @@ const PUMP_OFF: u8 = 0xf9;
 const ONLY_LAMP: u8 = 0xfb;
 const ALL_OFF: u8 = 0xff;
 
+const TEMPORARY: &str = "$(pidof dio8255-temporary)";
+const NO_PROCESS: &str = "[ -z \"$(pidof dio8255 dio8255-temporary dio8255-supervisor)\" ]";
+
 const ISA: &str = "model = 'pc-dio24', base = 0x210";
 const PCI: &str = "model = 'pci-dio24'";
 
@@ -33,12 +36,12 @@ fn assert_ends(guest: &Guest, card: &Card, signal: &str, pid: &str, levels: u8) 
     card.take_changes();
     guest.ok(&format!("kill -{signal} {pid}"));
     card.await_port(0, A, levels);
-    guest.await_ok("[ -z \"$(pidof dio8255 dio8255-guard)\" ]");
+    guest.await_ok(NO_PROCESS);
     assert_eq!(card.take_changes(), [[levels, 0xff, 0xff]]);
 }
 
 #[test]
-fn a_guard_reaches_the_card_on_every_back_end() {
+fn timed_outputs_end_on_every_backend() {
     let (isa, pci) = (Card::new(Model::isa(0x210)), Card::new(Model::pci_dio24()));
     let guest = Guest::with(&[&isa, &pci])
         .iommu()
@@ -61,22 +64,63 @@ fn a_guard_reaches_the_card_on_every_back_end() {
         (&isa, ISA, "devport", "KILL"),
         (&pci, PCI, "sysfs", "KILL"),
     ] {
-        guest.check(&format!("SIG{signal} to a pulse on {backend}"), || {
+        guest.check(&format!("SIGKILL to a pulse on {backend}"), || {
             start(model, backend);
-            assert_ends(&guest, card, signal, &pulse(), PUMP_OFF);
+            assert_ends(&guest, card, "KILL", &pulse(), PUMP_OFF);
+        });
+        guest.check(&format!("SIG{signal} to its daemon on {backend}"), || {
+            pulse();
+            assert_ends(&guest, card, signal, TEMPORARY, PUMP_OFF);
         });
     }
-    guest.check("a user with only CAP_SYS_RAWIO has a guard too", || {
+    guest.check("one of two scripts has its control group ended", || {
         start(ISA, "ioperm");
-        let pid = guest.ok("mkdir -p /run/dio8255; chown -R user /run/dio8255
+        guest.ok("mkdir -p /groups; mount -t cgroup2 none /groups; mkdir /groups/first");
+        let two_scripts = || {
+            guest.ok("dio8255 set lamp=on
+                 sh -c 'echo $$ >/groups/first/cgroup.procs; exec dio8255 pulse pump 30min' &");
+            isa.await_port(0, A, ONLY_LAMP & !0x01);
+            let second = guest.ok("dio8255 pulse fan 30min & echo $!");
+            isa.await_port(0, A, ALL_ON);
+            second
+        };
+        let second = two_scripts();
+        isa.take_changes();
+        guest.ok("kill $(cat /groups/first/cgroup.procs)");
+        guest.await_ok("[ -z \"$(cat /groups/first/cgroup.procs)\" ]");
+        guest.ok("sleep 3");
+        assert_eq!(isa.take_changes(), [[PUMP_OFF, 0xff, 0xff]]);
+        guest.ok(&format!("kill {second}"));
+        for ending in ["kill", "freeze"] {
+            guest.await_ok(NO_PROCESS);
+            two_scripts();
+            guest.ok(&format!("echo 1 >/groups/first/cgroup.{ending}"));
+            isa.await_port(0, A, ONLY_LAMP);
+        }
+        guest.ok("echo 1 >/groups/first/cgroup.kill");
+        guest.await_ok(NO_PROCESS);
+    });
+    guest.check(
+        "a user with only CAP_SYS_RAWIO has a supervisor too",
+        || {
+            start(ISA, "ioperm");
+            let pid = guest.ok("mkdir -p /run/dio8255; chown -R user /run/dio8255
              util-setpriv --reuid 1000 --regid 1000 --clear-groups --inh-caps +sys_rawio \
                  --ambient-caps +sys_rawio sh -ec 'dio8255 serve --detach
                      dio8255 set pump=on fan=on lamp=on'");
-        assert_ends(&guest, &isa, "KILL", &pid, ONLY_LAMP);
-    });
+            assert_ends(&guest, &isa, "KILL", &pid, ONLY_LAMP);
+            guest.ok(
+                "util-setpriv --reuid 1000 --regid 1000 --clear-groups --inh-caps +sys_rawio \
+                 --ambient-caps +sys_rawio sh -ec 'dio8255 set fan=on; dio8255 pulse pump 30min &'",
+            );
+            assert_ends(&guest, &isa, "KILL", TEMPORARY, PUMP_OFF);
+        },
+    );
     guest.check("a frozen daemon that has locked a Comedi node", || {
         start(PCI, "comedi");
         assert_ends(&guest, &pci, "STOP", &daemon(), ONLY_LAMP);
+        pulse();
+        assert_ends(&guest, &pci, "KILL", TEMPORARY, PUMP_OFF);
     });
     guest.check("a frozen daemon that has a VFIO device", || {
         guest.start_afresh();

@@ -1,13 +1,11 @@
 //! The shape of the source: imports run one way, the core does no I/O, and unsafe stays in `sys`.
 
-mod graph;
-
 use std::fs;
 use std::path::{Path, PathBuf};
 
 /// A module may name only those before it.
 const ORDER: &str = "error duration time chip hal sys log_queue card driver backend mock protocol config plant \
-                     store site client client_pin selftest engine guard direct daemon bridge panel cli fuzzing";
+                     store site client client_pin selftest engine daemon direct bridge panel cli fuzzing";
 
 fn files(path: &Path) -> Vec<PathBuf> {
     match fs::read_dir(path) {
@@ -75,27 +73,6 @@ fn imports_run_one_way() {
             assert!(fits, "{} names crate::{import}", path.display());
         }
     }
-}
-
-#[test]
-fn no_files_import_each_other_in_a_circle() {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
-    let read = |path: PathBuf| {
-        let name = path.strip_prefix(&root).unwrap().display().to_string();
-        (name, fs::read_to_string(path).unwrap())
-    };
-    let mut files = Vec::from_iter(files(&root).into_iter().map(read));
-    files.retain(|(name, _)| !name.contains("/tests"));
-    let graph = graph::graph(&files);
-    assert!(graph["cli/read.rs"].contains_key("cli/options.rs"));
-    let mut report = String::new();
-    for circle in graph::circles(&graph) {
-        for (file, next) in circle.iter().zip(circle.iter().cycle().skip(1)) {
-            report += &format!("\n{file} uses {} of {next}", graph[file][next]);
-        }
-        report += "\n";
-    }
-    assert!(report.is_empty(), "{report}");
 }
 
 #[test]

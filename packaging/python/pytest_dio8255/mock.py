@@ -75,7 +75,7 @@ class Mock:
             else:
                 self.config = Path(os.devnull)
             self._source = os.fspath(config or self.config)
-            cleanup.callback(self._end_guards)
+            cleanup.callback(self._end_helpers)
             cleanup.callback(self.stop)
             self.start()
             self._cleanup = cleanup.pop_all()
@@ -113,20 +113,20 @@ class Mock:
                     os.kill(self.pid, signal.SIGKILL)
         self.client.close()
 
-    def _end_guards(self) -> None:
-        """One stays while a fault keeps a line on, and another could make the directory again."""
+    def _end_helpers(self) -> None:
+        """Ends supervisors and temporary daemons. One stays while a fault keeps a line on."""
         deadline = time.monotonic() + _PATIENCE
-        while (guard := self._guard()) and time.monotonic() < deadline:
+        while (helper := self._helper()) and time.monotonic() < deadline:
             with suppress(ProcessLookupError):
-                os.kill(guard, signal.SIGKILL)
+                os.kill(helper, signal.SIGKILL)
             time.sleep(0.005)
 
-    def _guard(self) -> int | None:
+    def _helper(self) -> int | None:
         ours = b"--run-dir=" + bytes(self.directory)
         for pid in filter(str.isdigit, os.listdir("/proc")):
             with suppress(OSError):
                 program, *arguments = Path("/proc", pid, "cmdline").read_bytes().split(b"\0")
-                if program == b"dio8255-guard" and ours in arguments:
+                if program in (b"dio8255-supervisor", b"dio8255-temporary") and ours in arguments:
                     return int(pid)
         return None
 

@@ -20,7 +20,7 @@ fn after_a_daemon(line: &str, pulled: u8, value: &str) -> Machine {
     machine.board().outside[0] = pulled;
     machine.serve().unwrap();
     switch(&mut machine, value);
-    machine.engines.pop();
+    machine.engine.take();
     machine
 }
 
@@ -73,7 +73,7 @@ fn faults_after_adoption(is_82c55a: bool, was_reset: bool, inputs: u8) -> Vec<St
     let writes = machine.board().trace.len();
     machine.serve().unwrap();
     assert_eq!(machine.board().trace.len(), writes);
-    let faults = faults::all(&machine.engines.last().unwrap().controller);
+    let faults = faults::all(&machine.engine.as_ref().unwrap().controller);
     faults.into_iter().map(|fault| fault.message).collect()
 }
 

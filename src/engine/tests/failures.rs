@@ -196,7 +196,10 @@ fn a_wide_line_that_goes_off_with_a_write_failing_keeps_no_timer() {
             machine.pass(500 * MS);
             let [a, _, c] = machine.board().pins();
             assert_eq!((a & 3, c & 3), (0, 0), "{value}, call {call}");
-            assert!(!machine.engines[0].times_outputs(), "{value}, call {call}");
+            assert!(
+                !machine.engine.as_ref().unwrap().times_outputs(),
+                "{value}, call {call}"
+            );
         }
     }
 }

@@ -17,13 +17,13 @@ use nix::poll::{PollFd, PollFlags, poll};
 use serde_json::Value;
 
 use super::{Engine, FileUse, Opening, Ticket};
-use crate::backend::Role;
 use crate::error::Result;
 use crate::plant::Who;
-use crate::protocol::Request;
+use crate::protocol::internal::{Message, Unfinished};
 use crate::protocol::wire::Id;
+use crate::protocol::{Access, Request};
 use crate::site::Site;
-use crate::store::{Choice, Lock, RunDir};
+use crate::store::{Choice, DaemonKind, RunDir};
 use crate::time::Moment;
 use board::{Board, Bus, Killed, Mishap};
 
@@ -63,8 +63,10 @@ struct Machine {
     _folder: tempfile::TempDir,
     dir: RunDir,
     file: PathBuf,
-    /// A daemon is last, and then the direct commands before it only wait.
-    engines: Vec<Engine>,
+    /// The one engine that runs. It has one client, which stands for every command.
+    engine: Option<Engine>,
+    /// What the last engine has handed over.
+    unfinished: Vec<Unfinished>,
     last_id: u64,
     /// Every reply so far: its id, and its error if it is one.
     replies: Vec<(u64, Option<Value>)>,
@@ -82,12 +84,14 @@ impl Machine {
             dir: RunDir::locate(Some(&folder.path().join("run")), true).unwrap(),
             file: folder.path().join("plant.toml"),
             _folder: folder,
-            engines: Vec::new(),
+            engine: None,
+            unfinished: Vec::new(),
             last_id: 0,
             replies: Vec::new(),
             killed: false,
             instant_steps: 0,
         };
+        machine.dir.create().unwrap();
         machine.write_file(lines);
         machine
     }
@@ -101,31 +105,36 @@ impl Machine {
     }
 
     fn served(&self) -> bool {
-        self.engines.last().is_some_and(Engine::is_daemon)
+        self.engine.as_ref().is_some_and(Engine::is_daemon)
     }
 
-    fn spawn(&mut self, daemon: bool) -> usize {
-        let lock = Rc::new(Lock::open(&self.dir).unwrap());
+    /// Starts an engine: a daemon's, or with `None` a command's own.
+    fn spawn(&mut self, kind: Option<DaemonKind>) -> Result<()> {
         let choice = Choice {
             file: Some(self.file.clone()),
             ..Choice::default()
         };
         let site = Box::new(self.bus.clone());
         let opening = Opening::read(&self.dir, &choice, FileUse::Read);
-        let role = if daemon { Role::Daemon } else { Role::Direct };
-        let engine = Engine::on_site(site, opening, lock, role).unwrap();
-        self.engines.push(engine.unwrap());
-        self.engines.len() - 1
+        self.engine = Engine::on_site(site, opening, kind).unwrap();
+        let mut outcome = Ok(());
+        self.run(|engine| {
+            engine.peers.add(WHO, Access::Write);
+            if kind.is_some() {
+                engine.hold_waiting_starts();
+            }
+            outcome = engine.start();
+        });
+        outcome.inspect_err(|_| self.engine = None)
     }
 
-    /// Runs one access of a process, which may be killed in it.
-    fn run(&mut self, index: usize, work: impl FnOnce(&mut Engine)) {
+    /// Lets the engine work, if one runs. It may be killed in that.
+    fn run(&mut self, work: impl FnOnce(&mut Engine)) {
         self.board().calls = 0;
-        let engine = &mut self.engines[index];
+        let Some(engine) = &mut self.engine else {
+            return;
+        };
         let outcome = catch_unwind(AssertUnwindSafe(|| {
-            if !engine.is_daemon() {
-                engine.sync().unwrap();
-            }
             work(engine);
             while engine.errands.deadline().is_some() {
                 let mut done = [PollFd::new(engine.file_fd().unwrap(), PollFlags::POLLIN)];
@@ -141,62 +150,80 @@ impl Machine {
                 let output = std::mem::take(engine.output(0).unwrap());
                 for message in serde_json::Deserializer::from_slice(&output).into_iter::<Value>() {
                     let message = message.unwrap();
+                    if let Ok(Message::Moved { unfinished }) =
+                        serde_json::from_value(message.clone())
+                    {
+                        self.unfinished = unfinished;
+                    }
                     let error = message.get("error").cloned();
                     self.replies
                         .extend(message["id"].as_u64().map(|id| (id, error)));
                 }
             }
             Err(cause) if cause.is::<Killed>() => {
-                self.engines.remove(index);
+                self.engine = None;
                 self.killed = true;
             }
             Err(cause) => resume_unwind(cause),
         }
     }
 
-    fn serve(&mut self) -> Result<()> {
-        let (index, mut outcome) = (self.spawn(true), Ok(()));
-        self.run(index, |engine| {
-            engine.peers.add(WHO, crate::protocol::Access::Write);
-            engine.hold_waiting_starts();
-            outcome = engine.start();
-        });
-        outcome.inspect_err(|_| drop(self.engines.pop()))
+    /// Starts a daemon, which takes over from any engine that runs.
+    fn hand_over_to(&mut self, kind: DaemonKind) -> Result<()> {
+        self.run(Engine::hand_over);
+        self.spawn(Some(kind))?;
+        for Unfinished { id, request } in std::mem::take(&mut self.unfinished) {
+            let ticket = Ticket::new(0, id.map_or(Id::Absent, Id::Number));
+            self.run(|engine| engine.handle(ticket, Request::Reattach(request)));
+        }
+        Ok(())
     }
 
-    /// Sends a request to the daemon, or starts a direct command with it, and returns its id.
+    fn serve(&mut self) -> Result<()> {
+        let outcome = self.hand_over_to(DaemonKind::Service);
+        if outcome.is_err() && !self.unfinished.is_empty() {
+            self.hand_over_to(DaemonKind::Temporary).unwrap();
+        }
+        outcome
+    }
+
+    /// Makes a request as a command would, and returns its id.
     fn request(&mut self, method: &str, params: &Value) -> u64 {
         let request = Request::parse(method, &params.to_string())
             .unwrap()
             .unwrap();
         self.last_id += 1;
-        let (id, served) = (Id::Number(self.last_id), self.served());
-        let index = if served {
-            self.engines.len() - 1
-        } else {
-            self.spawn(false)
-        };
-        self.run(index, |engine| {
-            if !served {
-                engine.begin_direct(WHO);
+        if self.engine.is_none() {
+            let waits = matches!(method, "pulse" | "hold");
+            self.spawn(waits.then_some(DaemonKind::Temporary)).unwrap();
+        }
+        let ticket = Ticket::new(0, Id::Number(self.last_id));
+        self.run(|engine| {
+            if !engine.is_daemon() {
+                let file = engine.question().read(true);
+                engine.open_command(0, engine.choice.clone(), Some(file));
             }
-            engine.handle(
-                Ticket {
-                    peer: 0,
-                    id,
-                    batch: None,
-                },
-                request,
-            );
+            engine.handle(ticket, request);
         });
+        let must_wait = |engine: &Engine| engine.kind.is_none() && engine.owes_reply(0);
+        if self.engine.as_ref().is_some_and(must_wait) {
+            self.hand_over_to(DaemonKind::Temporary).unwrap();
+        }
         self.retire();
         self.last_id
     }
 
-    /// Direct commands exit when they have nothing left to wait for.
+    /// A command exits when it is answered, and a temporary daemon when it has nothing left to do.
     fn retire(&mut self) {
-        self.engines
-            .retain(|e| e.is_daemon() || !e.orders.is_empty() || !e.reads.is_empty());
+        self.engine.take_if(|engine| match engine.kind {
+            None => true,
+            Some(DaemonKind::Temporary) => {
+                !engine.owes_reply(0)
+                    && engine.orders.of(0).count() == 0
+                    && !engine.has_outputs_to_end()
+            }
+            Some(DaemonKind::Service) => false,
+        });
     }
 
     /// `None` while a request waits; else its error's code and message, with 0 for success.
@@ -213,22 +240,12 @@ impl Machine {
     /// Moves the clock to the next thing that is due, or to `end`, and lets every process act.
     fn step(&mut self, end: u64) {
         let now = self.bus.now().nanos();
-        let first = if self.served() {
-            self.engines.len() - 1
-        } else {
-            0
-        };
-        let wakes = self.engines[first..].iter().flat_map(|engine| {
+        let wakes = self.engine.iter().flat_map(|engine| {
             let scan = engine
                 .scan_period()
                 .map(crate::duration::nanos)
                 .map(|period| (now / period + 1) * period);
-            // A direct command also looks at the record now and then.
-            [
-                engine.next_wake().map(Moment::nanos),
-                scan,
-                (!engine.is_daemon()).then_some(now + 5 * MS),
-            ]
+            [engine.next_wake().map(Moment::nanos), scan]
         });
         let next = wakes.flatten().fold(end, u64::min);
         self.instant_steps = if next <= now {
@@ -238,12 +255,10 @@ impl Machine {
         };
         assert!(self.instant_steps < SPINNING, "the engine never sleeps");
         self.board().now = next.max(now + 1);
-        for index in (first..self.engines.len()).rev() {
-            self.run(index, |engine| {
-                engine.scan(1);
-                engine.tick();
-            });
-        }
+        self.run(|engine| {
+            engine.scan(1);
+            engine.tick();
+        });
         self.retire();
     }
 

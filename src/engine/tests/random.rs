@@ -340,9 +340,9 @@ impl Run {
 
     /// Ends a process, or one of the daemon's clients, in good order.
     fn stop(&mut self) {
-        let Some(last) = self.machine.engines.len().checked_sub(1) else {
+        if self.machine.engine.is_none() {
             return;
-        };
+        }
         self.oracle.held_off.clear();
         if self.machine.served() && self.rng.bool() {
             self.request("release", json!({}));
@@ -352,11 +352,8 @@ impl Run {
         if self.machine.served() {
             self.allow_safe();
         }
-        self.machine.run(last, |engine| match engine.is_daemon() {
-            true => engine.stop().unwrap(),
-            false => engine.release(0).map(drop).unwrap(),
-        });
-        self.machine.engines.truncate(last);
+        self.machine.run(|engine| engine.stop().unwrap());
+        self.machine.engine = None;
         self.machine.last_id += 1;
         self.machine.replies.push((self.machine.last_id, None));
         self.judge();
@@ -442,7 +439,7 @@ impl Run {
             84..87 => self.stop(),
             87..90 => self.machine.board().mishap = Some((self.rng.usize(..6), Mishap::Killed)),
             90..92 => {
-                self.machine.killed = self.machine.engines.pop().is_some();
+                self.machine.killed = self.machine.engine.take().is_some();
                 self.judge();
             }
             92..95 => self.edit(),

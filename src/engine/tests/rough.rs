@@ -5,7 +5,7 @@ use fastrand::Rng;
 use serde_json::{Map, Value, json};
 
 use super::plan::{CONTACTOR, INPUTS, OUTPUTS, Plan, SPARE, dial};
-use super::{Diary, MS, Machine, Mishap, WHO, seeds};
+use super::{Diary, MS, Machine, Mishap, seeds};
 
 /// Longer than any start, pulse, limit and watchdog of a plan, with a read-back and a retry on top.
 const RECOVERY: u64 = 1500 * MS;
@@ -176,23 +176,23 @@ impl Run {
         ));
     }
 
-    /// What a guard does for a dead process, or after one whose off has failed. Says whether the
-    /// guard would then leave.
+    /// What a supervisor does for a dead process, or after one whose off has failed. Says whether the
+    /// supervisor would then leave.
     fn rescue(&mut self) -> bool {
         let mut outcome = Ok(());
         if !self.machine.served() {
-            let guard = self.machine.spawn(false);
-            self.machine.run(guard, |engine| {
-                engine.begin_direct(WHO);
-                outcome = engine.end_orphans();
-            });
+            if self.machine.engine.is_none() {
+                self.machine.spawn(None).unwrap();
+            }
+            self.machine
+                .run(|engine| outcome = engine.end_abandoned_outputs());
             self.machine.retire();
-            self.diary.push(format!("a guard -> {outcome:?}"));
+            self.diary.push(format!("a supervisor -> {outcome:?}"));
         }
         outcome.is_ok()
     }
 
-    /// A pulse ends while the card is out, and its guard has a try before the card is back.
+    /// A pulse ends while the card is out, and its supervisor has a try before the card is back.
     fn pull_card_in_a_pulse(&mut self) {
         self.recover(true);
         let line = self.rng.usize(..OUTPUTS.len());
@@ -203,12 +203,12 @@ impl Run {
         self.diary.push("the card is pulled".into());
         self.machine.board().absent = true;
         self.pass(30 * MS);
-        let guard_has_left = self.rescue();
-        self.recover(!guard_has_left);
+        let supervisor_has_left = self.rescue();
+        self.recover(!supervisor_has_left);
     }
 
     /// Mends the hardware, asks for nothing more, and judges what is on a little later.
-    fn recover(&mut self, has_guard: bool) {
+    fn recover(&mut self, has_supervisor: bool) {
         let mut board = self.machine.board();
         (board.absent, board.moves_after, board.mishap) = (false, None, None);
         board.stuck = [(0, 0); 3];
@@ -216,10 +216,10 @@ impl Run {
         self.diary.push("the bus works again".into());
         let left_on = |&line: &usize| self.should_be_off[line] && self.plan.is_on(line, self.pins);
         self.left_on += (0..OUTPUTS.len()).filter(left_on).count();
-        let rescued = !has_guard || self.rescue();
-        // With no output low, nothing shows that a card is back, and the guard rightly stays.
+        let rescued = !has_supervisor || self.rescue();
+        // With no output low, nothing shows that a card is back, and the supervisor rightly stays.
         self.require(rescued || !self.witnessed, || {
-            "the guard fails on a good bus".into()
+            "the supervisor fails on a good bus".into()
         });
         self.pass(RECOVERY);
         let (inputs, jammed) = {
@@ -286,7 +286,7 @@ impl Run {
             }
             92..93 => {
                 self.diary.push("the newest process is killed".into());
-                self.machine.engines.pop();
+                self.machine.engine.take();
             }
             93..96 => {
                 self.half_set_up = self.request("reinit", json!({})) != Some(0);

@@ -188,7 +188,7 @@ impl Bench {
 
     /// The timers of `status`: `max_on pump 40ms`.
     pub(super) fn timers(&self) -> Vec<String> {
-        let timers = self.plant.timers(|_| true, self.now).into_iter();
+        let timers = self.plant.timers(self.now, Moment::ZERO).into_iter();
         let shown = timers.map(|timer| {
             let left = timer.until.map(|at| format!(" {}", Show(at - self.now)));
             let name = self.name(timer.outputs[0]);

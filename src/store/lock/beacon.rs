@@ -24,7 +24,7 @@ impl Beacon {
     /// `None` where `/` cannot be read or locked.
     pub(crate) fn light(dir: &RunDir) -> Option<Self> {
         let root = File::open("/").ok()?;
-        byte_lock::set_for_process(&root, byte(dir), Use::Shared).ok()?;
+        byte_lock::set(&root, byte(dir), Use::Shared).ok()?;
         Some(Self { _root: root })
     }
 

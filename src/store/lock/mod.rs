@@ -1,4 +1,5 @@
-//! The lock file. Each of its bytes is a lock, which the kernel frees when its holder dies.
+//! The lock file, which lets one engine run at a time. Each of its bytes is a separate lock, which
+//! the kernel frees when its holder dies.
 
 mod beacon;
 mod byte_lock;
@@ -6,55 +7,55 @@ mod waiting;
 
 use std::cell::{Cell, RefCell};
 use std::fs::{self, File};
-use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use nix::errno::Errno;
 use nix::sys::signal::SigmaskHow;
 
 use super::run_dir::{FileId, RunDir};
 use crate::error::{Error, Result, bail};
 use crate::log_queue::Postponed;
-use crate::plant::{DAEMON, Keeper};
-use crate::sys::process::{Process, catchable_signals};
+use crate::sys::process::catchable_signals;
 use byte_lock::Use;
 
 pub(crate) use beacon::Beacon;
-pub(crate) use waiting::Urgency;
 
 const NAME: &str = "lock";
 const DRAFT: &str = "lock.new";
 
-/// Held for one access to the cards and the record. The daemon holds it only while it starts.
-const ACCESS: u32 = 1;
-/// Held by a daemon's guard, until it has taken the safe states.
-const DAEMON_GUARD: u32 = 2;
-/// Held by the one guard that stays to retry what did not go off.
-const RETRYING: u32 = 3;
-/// One byte for each handshake of each chip.
-const STREAMS: u32 = 16;
-/// Direct commands that keep time take a random byte from here up, and the daemon byte 0.
-const KEEPERS: u32 = 1 << 16;
+/// The two kinds of daemon. The number is the byte that each holds for as long as it runs.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum DaemonKind {
+    /// Started with `dio8255 serve`.
+    Service = 0,
+    /// Started by a command that has to wait, for as long as such commands need it.
+    Temporary = 3,
+}
 
-/// How long to wait for a daemon to put its files back, or for a dead one's guard to do its work.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// Held by a command while it runs an engine, and by a daemon while it starts.
+const ACCESS: u32 = 1;
+/// Held by the supervisor of a service, until it has applied the safe states.
+const SUPERVISOR: u32 = 2;
+
+/// How long to wait for a daemon to put its files back, or for a dead one's supervisor.
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Lock {
     dir: RunDir,
     path: PathBuf,
     file: RefCell<File>,
     id: Cell<FileId>,
-    /// The bytes that this process keeps, to take them again if the file is replaced.
-    kept: RefCell<Vec<(u32, Use)>>,
-    keeper: Cell<Option<Keeper>>,
+    /// The byte that this process keeps, to take it again if the file is replaced.
+    kept: Cell<Option<(u32, Use)>>,
 }
 
 impl Lock {
     pub(crate) fn open(dir: &RunDir) -> Result<Self> {
         let path = dir.path().join(NAME);
-        wait_while(|| path.symlink_metadata().is_err() && Beacon::call(dir));
+        wait_while(TIMEOUT, || {
+            path.symlink_metadata().is_err() && Beacon::call(dir)
+        });
         dir.create()?;
         let (file, id) = open_file(dir, NAME)?;
         Ok(Self {
@@ -62,26 +63,28 @@ impl Lock {
             path,
             file: RefCell::new(file),
             id: Cell::new(id),
-            kept: RefCell::default(),
-            keeper: Cell::new(None),
+            kept: Cell::new(None),
         })
     }
 
-    /// Runs one access under the lock. Signals and log lines wait, so that Ctrl-C cannot split a
-    /// set-up, and neither Ctrl-Z nor a stalled reader can park the lock.
+    /// Runs `work` while no other process can use the cards or become a daemon. Signals and log
+    /// lines wait, so that Ctrl-C cannot interrupt an initialization, and neither Ctrl-Z nor a
+    /// stalled reader can leave the lock taken.
+    ///
+    /// If another process keeps the lock for seconds, `is_turn_off` says whether to kill it.
     pub(crate) fn access<T>(
         &self,
-        urgency: Urgency,
+        is_turn_off: impl Fn() -> bool,
         work: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
         let postponed = Postponed::new();
         let usual = catchable_signals().thread_swap_mask(SigmaskHow::SIG_BLOCK);
         let usual = usual.map_err(waiting::failed)?;
         self.follow_file();
-        let taken = waiting::take(&self.file.borrow(), ACCESS, urgency, &usual);
+        let taken = waiting::take(&self.file.borrow(), ACCESS, is_turn_off, &usual);
         let result = taken.and_then(|()| work());
         // Unlocking an open file does not fail, and closing it would unlock too.
-        let _ = byte_lock::set_for_process(&self.file.borrow(), ACCESS, Use::Free);
+        let _ = byte_lock::set(&self.file.borrow(), ACCESS, Use::Free);
         usual.thread_set_mask().map_err(waiting::failed)?;
         drop(postponed);
         result
@@ -99,22 +102,24 @@ impl Lock {
     }
 
     fn move_to(&self, file: File, id: FileId) {
-        let mut kept = self.kept.borrow_mut();
-        kept.retain(|&(byte, wanted)| byte_lock::set_for_file(&file, byte, wanted).is_ok());
         self.file.replace(file);
         self.id.set(id);
+        if let Some((byte, wanted)) = self.kept.take() {
+            // If another process has the byte in the new file, this one has lost it.
+            let _ = self.keep(byte, wanted);
+        }
     }
 
-    /// For the daemon: puts the lock file back if it is not there, and says whether it did.
+    /// For a daemon: puts the lock file back if it is not there, and says whether it did.
     pub(crate) fn restore(&self) -> Result<bool> {
         if self.id.get().is_at(&self.path) {
             return Ok(false);
         }
-        if File::open(&self.path).is_ok_and(|other| byte_lock::holder(&other, DAEMON).is_some()) {
+        if File::open(&self.path).is_ok_and(|other| daemon_in(&other).is_some()) {
             let dir = self.dir.path().display();
             bail!(Owned, "another daemon has taken {dir} over"; "run only one");
         }
-        // It gets its name last, so that nobody finds it with no daemon.
+        // The file gets its name last, so that nobody finds it without a daemon.
         let (file, id) = open_file(&self.dir, DRAFT)?;
         self.move_to(file, id);
         fs::rename(self.dir.path().join(DRAFT), &self.path)
@@ -122,102 +127,71 @@ impl Lock {
         Ok(true)
     }
 
-    /// Takes a byte for the life of this process, and says whether it was free.
-    fn keep(&self, byte: u32, wanted: Use) -> bool {
-        let taken = byte_lock::set_for_file(&self.file.borrow(), byte, wanted).is_ok();
-        let mut kept = self.kept.borrow_mut();
-        if taken && !kept.iter().any(|&(other, _)| other == byte) {
-            kept.push((byte, wanted));
+    fn keep(&self, byte: u32, wanted: Use) -> Result<()> {
+        byte_lock::set(&self.file.borrow(), byte, wanted).map_err(waiting::failed)?;
+        self.kept.set(Some((byte, wanted)));
+        Ok(())
+    }
+
+    /// Stops being the daemon, or the supervisor of a service.
+    pub(crate) fn resign(&self) {
+        if let Some((byte, _)) = self.kept.take() {
+            let _ = byte_lock::set(&self.file.borrow(), byte, Use::Free);
         }
-        taken
     }
 
-    fn give_up(&self, byte: u32) {
-        self.kept.borrow_mut().retain(|&(other, _)| other != byte);
-        let _ = byte_lock::set_for_file(&self.file.borrow(), byte, Use::Free);
+    /// The kind of daemon that another process is, if any.
+    pub(crate) fn daemon(&self) -> Option<DaemonKind> {
+        daemon_in(&self.file.borrow())
     }
 
-    fn is_held(&self, byte: u32) -> bool {
-        byte_lock::holder(&self.file.borrow(), byte).is_some()
+    /// Call this inside [`Self::access`], once [`Self::daemon`] has found none.
+    pub(crate) fn become_daemon(&self, kind: DaemonKind) -> Result<()> {
+        self.keep(kind as u32, Use::Exclusive)
     }
 
-    /// Whether another process is alive as this keeper.
-    pub(crate) fn is_alive(&self, keeper: Keeper) -> bool {
-        self.is_held(keeper)
+    /// Waits up to `limit` for a daemon of this kind to let the cards go, and says whether it has.
+    pub(crate) fn wait_for_exit(&self, kind: DaemonKind, limit: Duration) -> bool {
+        wait_while(limit, || self.daemon() == Some(kind))
     }
 
-    /// Waits a moment for a keeper that is dying to let go of its name.
-    pub(crate) fn wait_for_end(&self, keeper: Keeper) {
-        wait_while(|| self.is_alive(keeper));
+    /// Kills a daemon that is not responding, by the pid that the kernel gives for its lock.
+    pub(crate) fn kill_daemon(&self, kind: DaemonKind) -> Result<()> {
+        let holder = byte_lock::holder(&self.file.borrow(), kind as u32);
+        holder.map_or(Ok(()), waiting::kill)
     }
 
-    /// Says whether this process is now the daemon, which it is not if one runs already.
-    pub(crate) fn become_daemon(&self) -> bool {
-        self.keep(DAEMON, Use::Exclusive)
+    /// Makes whoever follows a dead service wait until this process calls [`Self::resign`].
+    pub(crate) fn become_supervisor(&self) -> Result<()> {
+        self.keep(SUPERVISOR, Use::Shared)
     }
 
-    /// For a start that fails. Whoever takes the lock next must not leave outputs to this process.
-    pub(crate) fn stop_being_daemon(&self) {
-        self.give_up(DAEMON);
-    }
-
-    /// The daemon's process, if there is one and this user can see it.
-    pub(crate) fn find_daemon(&self) -> Option<Process> {
-        let find = |likely| byte_lock::find_holder(&self.file.borrow(), DAEMON, likely);
-        let process = Process::open(find(None)?);
-        (find(Some(process.pid())) == Some(process.pid())).then_some(process)
-    }
-
-    /// A name under which others can see that this process lives. It is the same each time.
-    pub(crate) fn become_keeper(&self) -> Result<Keeper> {
-        if self.keeper.get().is_none() {
-            let random = |round: u8| RandomState::new().hash_one(round) as u32 >> 2;
-            let mut names = (0..8).map(|round| KEEPERS + random(round));
-            self.keeper
-                .set(names.find(|&name| self.keep(name, Use::Exclusive)));
-        }
-        let failed = || Error::io("lock a file in the run directory", Errno::ENOLCK);
-        self.keeper.get().ok_or_else(failed)
-    }
-
-    /// Takes a stream's handshake for the life of this process, and says whether it was free.
-    pub(crate) fn take_stream(&self, chip: usize, handshake: usize) -> bool {
-        self.keep(STREAMS + (4 * chip + handshake) as u32, Use::Exclusive)
-    }
-
-    /// Has whoever follows this guard's daemon wait until [`Self::stop_guarding_daemon`].
-    pub(crate) fn guard_daemon(&self) {
-        self.keep(DAEMON_GUARD, Use::Shared);
-    }
-
-    pub(crate) fn stop_guarding_daemon(&self) {
-        self.give_up(DAEMON_GUARD);
-    }
-
-    /// Waits a moment if a daemon has died, and its guard has yet to take the safe states. They
-    /// would undo what this process is about to do.
-    pub(crate) fn wait_for_guard(&self) {
-        wait_while(|| self.is_held(DAEMON_GUARD) && !self.is_alive(DAEMON));
-    }
-
-    /// Says whether this guard is now the one that retries, which it is not if another is.
-    pub(crate) fn become_retrier(&self) -> bool {
-        self.keep(RETRYING, Use::Exclusive)
-    }
-
-    pub(crate) fn stop_retrying(&self) {
-        self.give_up(RETRYING);
+    /// Waits a moment if a service has died, and its supervisor has yet to apply the safe states.
+    /// They would undo what this process is about to do.
+    pub(crate) fn wait_for_supervisor(&self) {
+        let is_there = || byte_lock::holder(&self.file.borrow(), SUPERVISOR).is_some();
+        wait_while(TIMEOUT, || is_there() && self.daemon().is_none());
     }
 }
 
-/// Waits while `condition` holds, but no longer than [`PATIENCE`].
-fn wait_while(condition: impl Fn() -> bool) {
-    let (mut waited, mut pause) = (Duration::ZERO, Duration::from_micros(250));
-    while waited < PATIENCE && condition() {
+fn daemon_in(file: &File) -> Option<DaemonKind> {
+    let kinds = [DaemonKind::Service, DaemonKind::Temporary];
+    let runs = |&kind: &DaemonKind| byte_lock::holder(file, kind as u32).is_some();
+    kinds.into_iter().find(runs)
+}
+
+/// Waits while `condition` holds, up to `limit`, and says whether it stopped holding.
+fn wait_while(limit: Duration, condition: impl Fn() -> bool) -> bool {
+    let (mut waited, mut pause) = (Duration::ZERO, Duration::from_micros(125));
+    while condition() {
+        if waited >= limit {
+            return false;
+        }
         std::thread::sleep(pause);
         waited += pause;
         pause = (2 * pause).min(Duration::from_millis(10));
     }
+    true
 }
 
 fn open_file(dir: &RunDir, name: &str) -> Result<(File, FileId)> {

@@ -1,36 +1,27 @@
-//! Waits for a lock that another process has, and kills that process if it is frozen.
+//! Waits for a lock that another process holds, and kills that process if it blocks a turn-off.
 //!
-//! Taking the lock from under it would not do: once continued, it would finish its write from an
-//! outdated view of the port. The record survives a kill at any instant.
+//! Taking the lock away would not do: once it ran again, the holder would finish its write from an
+//! outdated view of the port. The state file survives a kill at any instant.
 
 use std::fs::File;
 use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sys::signal::SigSet;
-use nix::unistd::Pid;
 
-use super::byte_lock::{self, Use};
-use crate::error::{Error, Result, bail};
+use super::byte_lock::{self, Holder, Use};
+use crate::error::{Error, Result, bail, error};
 use crate::sys::process::{Interrupter, Process, catchable_signals};
 
-/// How often a waiter looks at the holder. Time is counted in looks, so a waiter that was itself
-/// held up blames nobody.
-const LOOK: Duration = Duration::from_millis(100);
-/// An access takes microseconds. A holder that has not run for 2 s is frozen.
-const IDLE_LOOKS: u32 = 20;
-/// After 3 s, an ending has waited long enough even for a holder that runs.
-const BUSY_LOOKS: u32 = 30;
-/// After 10 s, a holder that cannot be found or killed is reported.
-const HOPELESS_LOOKS: u32 = 100;
-
-/// What an access is for.
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(crate) enum Urgency {
-    Ordinary,
-    /// Outputs may have to go off.
-    Ending,
-}
+/// How often a waiter checks who holds the lock. Time is counted in checks, so that time during
+/// which the waiter itself did not run counts against nobody.
+const CHECK_PERIOD: Duration = Duration::from_millis(100);
+/// The lock is normally held for microseconds. After 3 s, a turn-off has waited long enough.
+const CHECKS_BEFORE_KILL: u32 = 30;
+/// After 10 s, the waiter gives up and names the holder.
+const CHECKS_BEFORE_ERROR: u32 = 100;
+/// How long a killed process may take to end. The kernel may have a VFIO card to reset.
+const DYING_TIME: Duration = Duration::from_secs(1);
 
 pub(super) fn failed(cause: Errno) -> Error {
     Error::io("take the run directory's lock", cause)
@@ -38,96 +29,78 @@ pub(super) fn failed(cause: Errno) -> Error {
 
 /// Takes a byte for this process. The caller has blocked the signals, and `usual` is its mask
 /// from before: those signals get through while it waits, but never once it has the byte.
-pub(super) fn take(file: &File, byte: u32, urgency: Urgency, usual: &SigSet) -> Result<()> {
-    let try_now = || byte_lock::set_for_process(file, byte, Use::Exclusive);
+pub(super) fn take(
+    file: &File,
+    byte: u32,
+    is_turn_off: impl Fn() -> bool,
+    usual: &SigSet,
+) -> Result<()> {
+    let try_now = || byte_lock::set(file, byte, Use::Exclusive);
     match try_now() {
         Err(Errno::EAGAIN | Errno::EACCES) => {}
         taken => return taken.map_err(failed),
     }
-    let interrupter = Interrupter::start(LOOK);
+    let interrupter = Interrupter::start(CHECK_PERIOD);
     let mut blocked = catchable_signals();
     blocked.remove(Interrupter::SIGNAL);
-    let mut suspect = Suspect::default();
+    let (mut last_holder, mut checks) = (None, 0);
     loop {
         blocked.thread_set_mask().map_err(failed)?;
         let taken = match interrupter {
-            Ok(_) => byte_lock::wait_for_process(file, byte),
-            Err(_) => poll(try_now),
+            Ok(_) => byte_lock::wait_for(file, byte),
+            // A turn-off must get through even if this user may have no more timers.
+            Err(_) => {
+                std::thread::sleep(CHECK_PERIOD);
+                try_now()
+            }
         };
         match taken {
             Err(Errno::EINTR | Errno::EAGAIN | Errno::EACCES) => {}
             taken => return taken.map_err(failed),
         }
         usual.thread_set_mask().map_err(failed)?;
-        suspect.look(|likely| byte_lock::find_holder(file, byte, likely), urgency)?;
-    }
-}
-
-/// Tries until the next look, for a process that may have no more timers.
-fn poll(try_now: impl Fn() -> nix::Result<()>) -> nix::Result<()> {
-    const TRIES: u32 = 100;
-    let mut taken = Err(Errno::EAGAIN);
-    for _ in 0..TRIES {
-        std::thread::sleep(LOOK / TRIES);
-        taken = try_now();
-        if taken.is_ok() {
-            break;
+        let holder = byte_lock::holder(file, byte);
+        checks = if holder == last_holder { checks + 1 } else { 1 };
+        last_holder = holder;
+        match holder {
+            // If it cannot be killed, it may yet be continued.
+            Some(holder) if checks == CHECKS_BEFORE_KILL && is_turn_off() => _ = kill(holder),
+            Some(holder) if checks >= CHECKS_BEFORE_ERROR => return Err(blocked_by(holder)),
+            _ => {}
         }
     }
-    taken
 }
 
-/// The holder at the last look.
-#[derive(Default)]
-struct Suspect {
-    process: Option<Process>,
-    /// For how many looks in a row it has had the lock, and has not run.
-    looks: u32,
-    idle_looks: u32,
-    sleeps: Option<u64>,
+/// Kills the frozen holder of a lock, and waits for it to end.
+pub(super) fn kill(holder: Holder) -> Result<()> {
+    let Holder::Process(pid) = holder else {
+        return Err(blocked_by(holder));
+    };
+    let process = Process::open(pid);
+    if process.kill().is_err() {
+        bail!(
+            Owned,
+            "process {pid} holds the cards and is not responding, and you may not kill it";
+            "run this as root"
+        );
+    }
+    process.wait_for_end(DYING_TIME);
+    log::warn!("killed process {pid}, which held the cards and was not responding");
+    Ok(())
 }
 
-impl Suspect {
-    fn look(&mut self, find: impl Fn(Option<Pid>) -> Option<Pid>, urgency: Urgency) -> Result<()> {
-        let last = self.process.as_ref().map(Process::pid);
-        let holder = find(last);
-        if holder != last {
-            *self = Self::default();
-            self.process = holder.map(Process::open);
-        }
-        self.looks += 1;
-        let Some(process) = &self.process else {
-            if self.looks < HOPELESS_LOOKS {
-                return Ok(());
-            }
-            bail!(
-                Owned,
-                "a frozen process that this user cannot see holds the run directory's lock";
-                "run as root, or find it with `sudo lslocks` and kill it"
-            );
-        };
-        let sleeps = process.sleeps();
-        let has_run = std::mem::replace(&mut self.sleeps, sleeps) != sleeps;
-        self.idle_looks = match has_run || process.is_running() {
-            true => 0,
-            false => self.idle_looks + 1,
-        };
-        let overdue = urgency == Urgency::Ending && self.looks >= BUSY_LOOKS;
-        if self.idle_looks < IDLE_LOOKS && !overdue {
-            return Ok(());
-        }
-        let pid = process.pid();
-        match process.kill() {
-            Ok(()) if process.wait_for_end(LOOK) => {
-                log::warn!("killed process {pid}, which was frozen with the run directory's lock");
-            }
-            _ if self.looks < HOPELESS_LOOKS => {}
-            _ => bail!(
-                Owned,
-                "process {pid} is frozen with the run directory's lock, and cannot be killed";
-                "continue it or kill it, as root"
-            ),
-        }
-        Ok(())
+fn blocked_by(holder: Holder) -> Error {
+    match holder {
+        Holder::Process(pid) => error!(
+            Owned,
+            "process {pid} holds the run directory's lock and is not responding";
+            "continue it or kill it, or run `dio8255 safe`, which kills it and turns the outputs off"
+        ),
+        Holder::Nameless => error!(
+            Owned,
+            "a process that cannot be seen from here holds the run directory's lock and is not \
+             responding";
+            "find it with `sudo lslocks` outside any container, and continue it or kill it"
+        ),
     }
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::v3;
 use crate::config::{Config, Drive, Field, Id, LineId, Source};
 use crate::duration;
-use crate::plant::{Cause, Claim, Job, JobId, Kind, Phase, Stage, State, Total, Who};
+use crate::plant::{Cause, Claim, Job, JobId, Kind, Owner, Phase, Stage, State, Total, Who};
 use crate::time::Moment;
 
 pub(super) fn source(source: &Source) -> v3::Source {
@@ -124,7 +124,10 @@ fn job(id: JobId, job: &Job, config: &Config) -> v3::Job {
     let dropped = dropped.map(|(o, why)| (first_pins(*o), cause(why)));
     v3::Job {
         id,
-        keeper: job.keeper,
+        moving_until: match job.owner {
+            Owner::Moving { until } => Some(until.nanos()),
+            Owner::ThisEngine | Owner::Gone => None,
+        },
         who: who(&job.who),
         kind: kind(job.kind),
         phase: match &job.phase {
@@ -173,6 +176,7 @@ fn cause(why: &Cause) -> v3::Cause {
         Cause::Command(what, by) => v3::Cause::Command(kind(*what), who(by)),
         Cause::PulseOver(by) => v3::Cause::PulseOver(who(by)),
         Cause::Released(by) => v3::Cause::Released(who(by)),
+        Cause::LeaseOver(by) => v3::Cause::LeaseOver(who(by)),
         Cause::Rule {
             key,
             about,

@@ -9,8 +9,8 @@ use super::v3;
 use crate::chip::Mode;
 use crate::config::{ById, Card, Config, Drive, Field, Id, LineId, Source};
 use crate::plant::{
-    Cause, ChipState, Claim, Job, Kind, Lifetime, Mismatch, NamedTotal, Phase, Stage, State, Total,
-    Usage, WatchdogState, Who,
+    Cause, ChipState, Claim, Job, Kind, Lifetime, Mismatch, NamedTotal, Owner, Phase, Stage, State,
+    Total, Usage, WatchdogState, Who,
 };
 use crate::time::Moment;
 
@@ -165,7 +165,8 @@ fn job(stored: v3::Job, config: &Config) -> Option<Job> {
     let dropped = dropped.map(|(pins, why)| Some((output_on(&pins)?, cause(why))));
     let time = |nanos: Option<u64>| nanos.map(Moment::from_nanos);
     Some(Job {
-        keeper: stored.keeper,
+        owner: (stored.moving_until.map(Moment::from_nanos))
+            .map_or(Owner::Gone, |until| Owner::Moving { until }),
         who: who(stored.who),
         kind: kind(stored.kind),
         phase: match stored.phase {
@@ -222,6 +223,7 @@ fn cause(stored: v3::Cause) -> Cause {
         v3::Cause::Command(what, by) => Cause::Command(kind(what), who(by)),
         v3::Cause::PulseOver(by) => Cause::PulseOver(who(by)),
         v3::Cause::Released(by) => Cause::Released(who(by)),
+        v3::Cause::LeaseOver(by) => Cause::LeaseOver(who(by)),
         v3::Cause::Safe(by) => Cause::Safe(by.map(who)),
         v3::Cause::Orphan => Cause::Orphan,
         v3::Cause::Fault => Cause::Fault,

@@ -85,7 +85,7 @@ fn job<C>(old: v1::Job<C>, cause: fn(C) -> v3::Cause) -> v3::Job {
     let dropped = old.ended.into_iter();
     v3::Job {
         id: old.id,
-        keeper: old.keeper,
+        moving_until: None,
         who: old.who,
         kind: kind(old.kind),
         phase: match old.phase {

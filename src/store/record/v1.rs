@@ -97,6 +97,7 @@ only_read! {
 
     pub(super) struct Job<C> {
         pub id: u64,
+        #[allow(dead_code, reason = "it is part of the format, and means nothing now")]
         pub keeper: u32,
         pub who: Who,
         pub kind: Kind,

@@ -66,7 +66,9 @@ stored! {
 
     pub(super) struct Job {
         pub id: u64,
-        pub keeper: u32,
+        /// Until when its command may come for it, after a handover. `None` if it is the job of the
+        /// engine that stores it, or of one that has died.
+        pub moving_until: Option<u64>,
         pub who: Who,
         pub kind: Kind,
         pub phase: Phase,
@@ -114,5 +116,6 @@ stored! {
         SetUp,
         NewFile,
         Heartbeat,
+        LeaseOver(Who),
     }
 }

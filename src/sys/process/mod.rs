@@ -10,11 +10,12 @@ use std::thread::{self, JoinHandle};
 
 use caps::{CapSet, Capability::CAP_SYS_RAWIO};
 use nix::sys::signal::SigmaskHow;
-use nix::unistd::geteuid;
+use nix::unistd::{ForkResult, Pid, geteuid};
 
 pub(crate) use other::Process;
 pub(crate) use signals::{
-    Interrupter, catchable_signals, is_ignored, notice_children, signal_changes, unblock_signals,
+    Interrupter, catchable_signals, is_ignored, is_pending, notice_children, signal_changes,
+    unblock_signals,
 };
 
 /// Gives this thread a `SCHED_FIFO` priority, or with `None` the normal policy.
@@ -83,6 +84,16 @@ pub(crate) fn give_up_raw_io() {
     if let Err(cause) = sets.into_iter().try_for_each(drop_from) {
         log::warn!("cannot give up CAP_SYS_RAWIO: {cause}");
     }
+}
+
+/// Splits the process in two. It returns the child's pid, and in the child `None`. The caller must
+/// not have started a thread.
+pub(crate) fn fork() -> io::Result<Option<Pid>> {
+    // SAFETY: with one thread, the child inherits no lock that another thread holds.
+    Ok(match unsafe { nix::unistd::fork() }? {
+        ForkResult::Parent { child } => Some(child),
+        ForkResult::Child => None,
+    })
 }
 
 /// Closes what the process inherited, but for the three standard streams.

@@ -37,6 +37,16 @@ pub(crate) fn is_ignored(signal: Signal) -> bool {
     }
 }
 
+/// Whether this signal has been sent to the process, which blocks it.
+pub(crate) fn is_pending(signal: Signal) -> bool {
+    let mut pending = MaybeUninit::<libc::sigset_t>::zeroed();
+    // SAFETY: the first call fills in the set, for which zero is valid too. The second only reads it.
+    unsafe {
+        libc::sigpending(pending.as_mut_ptr());
+        libc::sigismember(pending.as_ptr(), signal as i32) == 1
+    }
+}
+
 /// Makes the end of a child raise SIGCHLD and leave its status. Neither happens in a process that
 /// was started with that signal ignored.
 pub(crate) fn notice_children() {

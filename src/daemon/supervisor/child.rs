@@ -1,19 +1,19 @@
-//! One guard process, as its owner sees it.
+//! One supervisor process, as its daemon sees it.
 
 use std::io::{self, Read};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
-use std::process::{self, Stdio};
+use std::process;
 use std::time::Duration;
 
 use nix::sys::socket::{MsgFlags, recv, send};
 use nix::unistd::Pid;
 
-use super::arguments::Arguments;
+use crate::daemon::helper::Helper;
 
-/// How long a new guard may take to say that it is in place.
+/// How long a new supervisor may take to say that it is in place.
 const START_TIME: Duration = Duration::from_secs(3);
-/// A guard that has answered none of this many pings is frozen.
+/// A supervisor that has answered none of this many pings is frozen.
 const MAX_UNANSWERED: u32 = 6;
 
 /// Dropping this leaves the process alive, and makes it act.
@@ -25,16 +25,14 @@ pub(super) struct Child {
 }
 
 impl Child {
-    /// Starts a guard, and waits until it is in place.
-    pub(super) fn start(arguments: &Arguments, timer: &OwnedFd) -> io::Result<Self> {
+    /// Starts a supervisor, and waits until it is in place.
+    pub(super) fn start(helper: &Helper, timer: &OwnedFd) -> io::Result<Self> {
         let (link, far_end) = UnixStream::pair()?;
         link.set_read_timeout(Some(START_TIME))?;
-        let process = arguments
+        let process = helper
             .command()
             .stdin(OwnedFd::from(far_end))
             .stdout(timer.try_clone()?)
-            .stderr(Stdio::null())
-            .current_dir("/")
             .spawn()?;
         let mut child = Self {
             process,
@@ -59,7 +57,7 @@ impl Child {
         Pid::from_raw(self.process.id().cast_signed())
     }
 
-    /// Asks for a sign of life, and kills a guard that has long given none. It never waits.
+    /// Asks for a sign of life, and kills a supervisor that has long given none. It never waits.
     pub(super) fn ping(&mut self) {
         let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
         if let Ok(1..) = recv(self.link.as_raw_fd(), &mut [0; 64], flags) {
@@ -68,7 +66,7 @@ impl Child {
             return self.kill();
         }
         self.unanswered += 1;
-        // A guard that has died is being replaced already.
+        // A supervisor that has died is being replaced already.
         let _ = send(self.link.as_raw_fd(), &[0], flags);
     }
 

@@ -1,0 +1,37 @@
+//! Renews a connection's leases for as long as this process runs.
+//!
+//! A process that is stopped renews nothing, so the daemon then ends its holds.
+
+use std::sync::Weak;
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::time::Duration;
+
+use super::socket::Outlet;
+use crate::error::{Error, Result};
+use crate::sys::process::spawn_helper;
+
+/// Several renewals fit into the lease that our holds ask for.
+const PERIOD: Duration = Duration::from_millis(500);
+/// It has no id, so it gets no reply that the program would have to read.
+const RENEW: &[u8] = b"{\"jsonrpc\":\"2.0\",\"method\":\"renew\"}\n";
+
+/// A thread, which ends when this is dropped.
+#[derive(Debug)]
+pub(super) struct Renewer {
+    _stop: Sender<()>,
+}
+
+impl Renewer {
+    pub(super) fn start(outlet: Weak<Outlet>) -> Result<Self> {
+        let (stop, stopped) = mpsc::channel();
+        let renew = move || {
+            while stopped.recv_timeout(PERIOD) == Err(RecvTimeoutError::Timeout) {
+                // The program hears of a lost connection at its next call.
+                let _ = outlet.upgrade().map(|outlet| outlet.send(RENEW));
+            }
+        };
+        spawn_helper("lease", renew)
+            .map_err(|cause| Error::io("start a thread to renew the hold", cause))?;
+        Ok(Self { _stop: stop })
+    }
+}

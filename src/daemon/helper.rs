@@ -1,0 +1,125 @@
+//! The command line of the two processes that this program starts by itself: a temporary daemon
+//! and a supervisor. Only the same build ever writes it, so it is no part of the interface.
+
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use clap::Parser;
+use nix::sys::prctl;
+use nix::unistd::setsid;
+
+use crate::card::Backend;
+use crate::error::{Error, Result};
+use crate::store::{Choice, DaemonKind, RunDir};
+use crate::sys::process::{catchable_signals, close_inherited};
+
+/// The names under which `ps` shows the two, and by which each knows what it is.
+const TEMPORARY_DAEMON: &str = "dio8255-temporary";
+const SUPERVISOR: &str = "dio8255-supervisor";
+
+#[derive(Parser)]
+pub(crate) struct Helper {
+    /// For a supervisor, the pid of its daemon.
+    #[arg(long)]
+    pub(super) daemon: Option<u32>,
+    /// For a supervisor, whether that daemon is a service.
+    #[arg(long)]
+    service: bool,
+    #[arg(long)]
+    run_dir: PathBuf,
+    #[arg(long)]
+    mock: bool,
+    #[arg(long)]
+    backend: Option<Backend>,
+    #[arg(long)]
+    config: Option<PathBuf>,
+    #[arg(long)]
+    card: Option<String>,
+}
+
+impl Helper {
+    pub(crate) fn temporary_daemon(dir: &RunDir, choice: &Choice) -> Self {
+        let absolute = choice.absolute_file().ok().flatten().map(PathBuf::from);
+        Self {
+            daemon: None,
+            service: false,
+            run_dir: dir.base().to_owned(),
+            mock: dir.mock,
+            backend: choice.backend,
+            config: absolute.or_else(|| choice.file.clone()),
+            card: choice.card.clone(),
+        }
+    }
+
+    /// A supervisor of this process, which is a daemon of this kind.
+    pub(super) fn supervisor(dir: &RunDir, choice: &Choice, kind: DaemonKind) -> Self {
+        Self {
+            daemon: Some(std::process::id()),
+            service: kind == DaemonKind::Service,
+            ..Self::temporary_daemon(dir, choice)
+        }
+    }
+
+    /// The arguments of this process, if it was started as one of the two.
+    pub(crate) fn of_this_process() -> Option<Self> {
+        let program = std::env::args_os().next()?;
+        (program == TEMPORARY_DAEMON || program == SUPERVISOR).then(Self::parse)
+    }
+
+    pub(crate) fn command(&self) -> Command {
+        // Unlike the program's path, this still leads to the same build after an upgrade.
+        let mut command = Command::new("/proc/self/exe");
+        command.arg0(self.daemon.map_or(TEMPORARY_DAEMON, |_| SUPERVISOR));
+        command.args(self.mock.then_some("--mock"));
+        command.args(self.service.then_some("--service"));
+        let mut option = |name: &str, value: Option<OsString>| {
+            let word = |value: OsString| [OsStr::new(name), &value].join(OsStr::new("="));
+            command.args(value.map(word));
+        };
+        option("--daemon", self.daemon.map(|pid| pid.to_string().into()));
+        option("--run-dir", Some(self.run_dir.clone().into()));
+        option("--backend", self.backend.map(|route| route.name().into()));
+        option("--config", self.config.clone().map(Into::into));
+        option("--card", self.card.clone().map(Into::into));
+        command.stderr(Stdio::null()).current_dir("/");
+        command
+    }
+
+    /// Leaves the caller's session and closes its files, so that nothing which happens to a script
+    /// or its terminal reaches this process, and no pipe of the script's stays open.
+    pub(super) fn detach(&self) -> Result<()> {
+        let detach = || -> io::Result<()> {
+            catchable_signals().thread_block()?;
+            setsid()?;
+            // Whoever kills every `dio8255` by name should not get the supervisor too.
+            prctl::set_name(self.daemon.map_or(c"dio8255-temp", |_| c"8255-supervisor"))?;
+            close_inherited()
+        };
+        detach().map_err(|cause| Error::io("leave the caller's session", cause))
+    }
+
+    /// For a supervisor, the kind of its daemon.
+    pub(super) fn supervised_kind(&self) -> DaemonKind {
+        match self.service {
+            true => DaemonKind::Service,
+            false => DaemonKind::Temporary,
+        }
+    }
+
+    pub(super) fn dir(&self) -> Result<RunDir> {
+        RunDir::locate(Some(&self.run_dir), self.mock)
+    }
+
+    pub(super) fn choice(&self) -> Choice {
+        Choice {
+            file: self.config.clone(),
+            card: self.card.clone(),
+            backend: self.backend,
+            mock: self.mock,
+            ..Choice::default()
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Becomes the daemon of a run directory, taking over from a temporary daemon if one runs.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::helper::Helper;
+use super::listener::Door;
+use super::server::{Parts, Server};
+use super::supervisor::Supervisor;
+use super::systemd::Systemd;
+use crate::client::{Session, Socket};
+use crate::engine::{Engine, FileUse, Opening};
+use crate::error::{ErrorKind, Result, bail};
+use crate::protocol::internal::StepDown;
+use crate::protocol::{Access, method};
+use crate::store::{Choice, DaemonKind, Lock, RunDir};
+
+/// How long a temporary daemon may take to make way. If it is frozen, its supervisor has killed it
+/// by then.
+const STEP_DOWN_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub(super) struct Start<'a> {
+    pub kind: DaemonKind,
+    pub dir: &'a RunDir,
+    pub choice: &'a Choice,
+    pub file: FileUse,
+    pub lock: &'a Rc<Lock>,
+}
+
+impl Start<'_> {
+    /// Returns a server that has the cards, or `None` if another daemon keeps them. The caller has
+    /// blocked the signals.
+    pub(super) fn run(&self, opening: Opening) -> Result<Option<Server>> {
+        // These may take any time, so they come before anything that commands wait for.
+        let (doors, systemd) = (Door::all(self.dir, self.kind), Systemd::new(self.kind)?);
+        self.lock.wait_for_supervisor();
+        let mut parts = Some(Parts {
+            kind: self.kind,
+            doors,
+            systemd,
+            supervisor: Supervisor::start(Helper::supervisor(self.dir, self.choice, self.kind))?,
+        });
+        let started = self.take_cards(opening, &mut parts);
+        // A start that was turned away leaves the lines to whatever drives them.
+        parts.into_iter().for_each(|p| p.supervisor.dismiss());
+        started
+    }
+
+    fn take_cards(
+        &self,
+        mut opening: Opening,
+        parts: &mut Option<Parts>,
+    ) -> Result<Option<Server>> {
+        loop {
+            // Commands wait at the lock until the socket is there to take them.
+            let attempt = || {
+                if !self.make_room()? {
+                    return Ok(Some(None));
+                }
+                self.lock.become_daemon(self.kind)?;
+                let server = self.open(opening, parts);
+                if !matches!(server, Ok(Some(_))) {
+                    self.lock.resign();
+                }
+                server.map(|server| server.map(Some))
+            };
+            if let Some(outcome) = self.lock.access(|| false, attempt)? {
+                return Ok(outcome);
+            }
+            opening = Opening::read(self.dir, self.choice, self.file);
+        }
+    }
+
+    /// Says whether no other daemon runs, after asking a temporary one to make way.
+    fn make_room(&self) -> Result<bool> {
+        match self.lock.daemon() {
+            None => return Ok(true),
+            Some(DaemonKind::Service) => return Ok(false),
+            Some(DaemonKind::Temporary) => {}
+        }
+        let connect = |path: &_| Socket::try_connect_within(path, Access::Write, STEP_DOWN_TIMEOUT);
+        // One that has no socket is exiting already. One that agrees closes the connection.
+        if let Some(socket) = self.dir.with_temporary_socket(connect)? {
+            let for_service = self.kind == DaemonKind::Service;
+            let request = method::StepDown(StepDown { for_service });
+            let reply = Session::new(socket).call_within(request, Some(STEP_DOWN_TIMEOUT));
+            if reply.is_err_and(|error| error.kind() == ErrorKind::Owned) {
+                return Ok(false);
+            }
+        }
+        if !(self.lock).wait_for_exit(DaemonKind::Temporary, STEP_DOWN_TIMEOUT) {
+            bail!(
+                Owned,
+                "a temporary daemon has the cards of {}, and is not responding",
+                self.dir.path().display();
+                "run `dio8255 safe`, which kills it and turns the outputs off"
+            );
+        }
+        Ok(true)
+    }
+
+    /// `None` if `opening` is out of date.
+    fn open(&self, opening: Opening, parts: &mut Option<Parts>) -> Result<Option<Server>> {
+        let Some(engine) = Engine::open(opening, Some(self.kind))? else {
+            return Ok(None);
+        };
+        let mut server = Server::new(engine, parts, self.dir, self.lock.clone())?;
+        // It may be taking over the pulses of a temporary daemon.
+        server.time.inform_supervisor();
+        match server.time.engine.start() {
+            Ok(()) => Ok(Some(server)),
+            Err(error) => {
+                server.close().0.dismiss();
+                Err(error)
+            }
+        }
+    }
+}
