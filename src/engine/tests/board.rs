@@ -58,6 +58,11 @@ pub(super) struct Board {
     pub resets_on_open: bool,
     /// The calls since the process last gave control back.
     pub calls: usize,
+    /// Whether a read of an output gives its latch, and not its pin.
+    pub reads_latch: bool,
+    /// Whether a mode write leaves the chip's port B as it was. The random plants have no output on
+    /// port B, so such a chip is wired with ports A and B crossed: its port B is this board's port 0.
+    pub keeps_port_b: bool,
 }
 
 impl Board {
@@ -80,6 +85,37 @@ impl Board {
             jammed: None,
             resets_on_open: false,
             calls: 0,
+            reads_latch: false,
+            keeps_port_b: false,
+        }
+    }
+
+    /// Makes the chip one of the kinds that differ in mode 0, each for a quarter of the seeds.
+    pub(super) fn vary(&mut self, seed: u64) {
+        (self.reads_latch, self.keeps_port_b) = (seed & 1 != 0, seed & 2 != 0);
+        if self.keeps_port_b {
+            self.latches[0] = seed as u8;
+        }
+    }
+
+    /// A config file or a request, with its pins named as the chip is wired.
+    pub(super) fn rename_ports(&self, text: &str) -> String {
+        let rename = |letter| match letter {
+            'A' if self.keeps_port_b => 'B',
+            'B' if self.keeps_port_b => 'A',
+            other => other,
+        };
+        text.chars().map(rename).collect()
+    }
+
+    /// The register and byte of a bus cycle, as the chip is wired.
+    fn cross_ports(&self, offset: u16, byte: u8) -> (usize, u8) {
+        match usize::from(offset) {
+            port @ (0 | 1) if self.keeps_port_b => (1 - port, byte),
+            3 if self.keeps_port_b && byte & 0x80 != 0 => {
+                (3, byte & !0x12 | (byte & 0x10) >> 3 | (byte & 0x02) << 3)
+            }
+            register => (register, byte),
         }
     }
 
@@ -113,6 +149,9 @@ impl Board {
             _ if self.absent => 0xff,
             3 if self.is_82c55a => self.word,
             3 => self.last_read.get(),
+            _ if self.reads_latch => {
+                pins[port] & !self.driven(port) | self.latches[port] & self.driven(port)
+            }
             _ => pins[port],
         };
         self.last_read.set(byte);
@@ -123,7 +162,12 @@ impl Board {
         match register {
             _ if self.absent => return,
             3 if byte & 0x80 != 0 => {
-                (self.word, self.latches) = (byte, [0; 3]);
+                let kept = if self.keeps_port_b {
+                    self.latches[0]
+                } else {
+                    0
+                };
+                (self.word, self.latches) = (byte, [kept, 0, 0]);
                 self.glitching = std::array::from_fn(|port| self.driven(port) != 0);
                 self.mode_writes += 1;
             }
@@ -171,13 +215,16 @@ impl Bus {
 
 impl PortIo for Bus {
     fn read(&mut self, offset: u16) -> Result<u8> {
-        self.call().map(|()| self.0.borrow().read(offset.into()))
+        self.call()?;
+        let board = self.0.borrow();
+        Ok(board.read(board.cross_ports(offset, 0).0))
     }
 
     fn write(&mut self, offset: u16, byte: u8) -> Result<()> {
         let mishap = self.mishap();
         if matches!(mishap, None | Some(Mishap::Unconfirmed)) {
-            self.0.borrow_mut().write(offset.into(), byte);
+            let (register, byte) = self.0.borrow().cross_ports(offset, byte);
+            self.0.borrow_mut().write(register, byte);
         }
         match mishap {
             Some(_) => bail!(Hardware, "the bus failed"),

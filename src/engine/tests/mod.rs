@@ -96,7 +96,16 @@ impl Machine {
         machine
     }
 
+    /// A machine with the kind of chip that goes with a random plant's seed.
+    fn of_seed(seed: u64, lines: &str) -> Self {
+        let machine = Self::new("");
+        machine.board().vary(seed);
+        machine.write_file(lines);
+        machine
+    }
+
     fn write_file(&self, lines: &str) {
+        let lines = self.board().rename_ports(lines);
         std::fs::write(&self.file, format!("{CARD}{lines}")).unwrap();
     }
 
@@ -189,9 +198,8 @@ impl Machine {
 
     /// Makes a request as a command would, and returns its id.
     fn request(&mut self, method: &str, params: &Value) -> u64 {
-        let request = Request::parse(method, &params.to_string())
-            .unwrap()
-            .unwrap();
+        let params = self.board().rename_ports(&params.to_string());
+        let request = Request::parse(method, &params).unwrap().unwrap();
         self.last_id += 1;
         if self.engine.is_none() {
             let waits = matches!(method, "pulse" | "hold");

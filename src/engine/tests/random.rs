@@ -33,7 +33,7 @@ impl Run {
     fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         let file = Plan::random(&mut rng);
-        let mut machine = Machine::new(&file.text());
+        let mut machine = Machine::of_seed(seed, &file.text());
         machine.board().contactor = Some(file.contactor());
         let resting = [rng.u8(..), 0xff, rng.u8(..)];
         for (port, bit) in UNNAMED {
@@ -64,6 +64,7 @@ impl Run {
     fn follow_file(&mut self, now: u64) {
         if self.file != self.oracle.plan {
             let in_force = Record::config(&self.machine.dir).unwrap().unwrap().text;
+            let in_force = self.machine.board().rename_ports(&in_force);
             if in_force == format!("{CARD}{}", self.file.text()) {
                 self.oracle.replan(self.file.clone(), now);
             }

@@ -45,7 +45,7 @@ impl Run {
             (plan.has_dial, plan.dial_max_on) = (false, None);
         }
         text += &plan.text();
-        let mut machine = Machine::new(&text);
+        let mut machine = Machine::of_seed(seed, &text);
         machine.board().contactor = Some(plan.contactor());
         machine.request("reinit", &json!({}));
         machine.board().trace.clear();
@@ -76,7 +76,13 @@ impl Run {
     }
 
     fn has_partner_on(&self, line: usize, pins: [u8; 3]) -> bool {
-        let measured = self.machine.board().with_stuck_pins(pins);
+        let board = self.machine.board();
+        // A chip that reads its latch back hides a stuck pin from the engine.
+        let measured = if board.reads_latch {
+            pins
+        } else {
+            board.with_stuck_pins(pins)
+        };
         self.partners(line)
             .any(|other| self.plan.is_on(other, measured))
     }
