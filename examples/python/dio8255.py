@@ -32,7 +32,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, SupportsFloat, SupportsIndex, Union
 
 __all__ = ["Client", "Error", "Message", "Setting", "Value", "default_socket", "main"]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # A line of one pin is a bool. A pin, a port and a run of pins are numbers.
 Value = Union[bool, int]  # noqa: UP007 (`|` needs Python 3.10)
@@ -48,6 +48,11 @@ _MAX_ADDRESS = 107
 # Python handles a signal that comes just before a sleep only after it. A start that waits out a
 # dead time must not outlast its Ctrl-C for that.
 _LONGEST_SLEEP = 0.1
+# The daemon ends a hold whose lease has not been renewed for this long.
+_LEASE = "3s"
+_RENEWAL_SECONDS = 0.5
+# Without an id it gets no reply, so the thread that sends it need not read.
+_RENEW = b'{"jsonrpc":"2.0","method":"renew"}\n'
 
 
 class Error(Exception):
@@ -162,6 +167,24 @@ class _Hold:
     thread: int = field(default_factory=threading.get_ident)
     # Why it ended early, until its own thread has been told.
     ended: str | None = None
+
+
+@contextmanager
+def _renewing(connection: _Connection) -> Iterator[None]:
+    """Renews a connection's leases from a thread, whatever the block is waiting for."""
+    is_over, pid = threading.Event(), os.getpid()
+
+    def renew() -> None:
+        while not is_over.wait(_RENEWAL_SECONDS) and connection.is_open:
+            connection.send(_RENEW)
+
+    try:
+        threading.Thread(target=renew, name="dio8255 lease", daemon=True).start()
+        yield
+    finally:
+        # A forked child has no such thread, and may have the event's lock in a locked state.
+        if os.getpid() == pid:
+            is_over.set()
 
 
 class _Notice(NamedTuple):
@@ -418,7 +441,7 @@ class Client:
     def hold(
         self, values: Mapping[str, Setting] | None = None, /, **more: Setting
     ) -> Iterator[None]:
-        """Keeps lines on for a `with` block; the daemon ends them if this process dies.
+        """Keeps lines on for a `with` block; the daemon ends them if this process dies or stops.
 
         Blocks may nest and overlap: a line goes off when the last that has it ends. Raises at the
         block's end if something ended its lines early.
@@ -426,14 +449,15 @@ class Client:
         session, hold, wanted = self._session, _Hold(), {**(values or {}), **more}
         connection, refused = self._connection_for(hold), False
         try:
-            try:
-                if self._name and connection is not session.main:
-                    session.call(connection, "hello", {"client": self._name})
-                session.call(connection, "hold", {"values": wanted})
-            except Error:
-                refused = True
-                raise
-            yield
+            with _renewing(connection):
+                try:
+                    if self._name and connection is not session.main:
+                        session.call(connection, "hello", {"client": self._name})
+                    session.call(connection, "hold", {"values": wanted, "lease": _LEASE})
+                except Error:
+                    refused = True
+                    raise
+                yield
         finally:
             try:
                 # Also after an interrupt during a dead time, or the lines would come on later.

@@ -270,3 +270,38 @@ def test_a_forked_child_neither_ends_a_hold_nor_prolongs_it(dio8255_mock, when):
         assert dio8255_mock.client.test(pump=True, lamp=True)
         os.kill(parent.pid, signal.SIGKILL)
         assert dio8255_mock.client.wait({"pump": False, "lamp": False}, timeout=30)
+
+
+STOPS = """
+import sys
+from dio8255 import Client, Error
+
+try:
+    with Client() as plant, plant.hold(pump=True), plant.hold(lamp=True):
+        print("held", flush=True)
+        sys.stdin.readline()
+except Error as error:
+    print(error.kind)
+"""
+
+
+def test_the_holds_of_a_stopped_program_end_and_it_is_told(dio8255_mock):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", STOPS], **pipes) as program:
+        assert program.stdout.readline() == b"held\n"
+        program.send_signal(signal.SIGSTOP)
+        went_off = dio8255_mock.client.wait({"pump": False, "lamp": False}, timeout=20)
+        program.send_signal(signal.SIGCONT)
+        assert went_off
+        assert program.communicate(b"\n")[0] == b"cut_short\n"
+
+
+def test_holds_outlast_their_leases_while_another_call_waits(plant, dio8255_mock):
+    with plant.hold(pump=True), plant.hold(lamp=True):
+        assert not plant.wait({"door": True}, timeout=5)
+        dio8255_mock.advance(60)
+        assert plant.test(pump=True, lamp=True)
+    for thread in threading.enumerate():
+        if thread.name == "dio8255 lease":
+            thread.join(30)
+            assert not thread.is_alive()
