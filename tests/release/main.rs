@@ -28,6 +28,11 @@ const CORRECTED: &[(&str, &str)] = &[];
 /// Texts of 0.2.0, each with today's wording. They are replaced before any comparison.
 const REWORDED: &[(&str, &str)] = &[
     (
+        "the record is unreadable, so lines without a safe state stay as they are",
+        "the state file is unreadable, so only lines with a safe state are switched, and pins without \
+         a line are unchanged; run `dio8255 reinit` next",
+    ),
+    (
         "error: invalid value '5parsecs' for '<DURATION>':",
         "dio8255:",
     ),
