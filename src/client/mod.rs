@@ -14,7 +14,7 @@ use crate::protocol::request::{Names, Pulse, Release, Wait};
 use crate::protocol::{Access, Incoming, Method, Notice, SOCKET, Span, Value, Values, method};
 
 pub(crate) use session::Session;
-#[cfg(any(feature = "panel", feature = "mqtt"))]
+#[cfg(feature = "panel")]
 pub(crate) use session::Ticket;
 pub(crate) use socket::{Socket, wait_for_input};
 
