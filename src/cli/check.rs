@@ -1,11 +1,15 @@
 //! `check`.
 
-use super::options::NOT_IN_FORCE;
+use std::sync::Arc;
+
 use super::{Options, output};
 use crate::error::Result;
 use crate::protocol::reply::Warnings;
 
 /// Check the configuration, and warn of risky wiring; it touches no card
+///
+/// If the file differs from the active config, it says whether that needs `reinit`, and what `reinit`
+/// would turn off.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 check
@@ -22,8 +26,9 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         ..options.clone()
     }
     .load_config()?;
-    if let Some(dead_rule) = config.dead_rule {
-        return Err(dead_rule);
+    let config = Arc::new(config);
+    if let Some(dead_rule) = &config.dead_rule {
+        return Err(dead_rule.clone());
     }
     let some =
         |count: usize, noun: &str| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
@@ -31,13 +36,9 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         some(config.cards.len(), "card"),
         some(config.lines.len(), "line"),
     );
-    let stale = options
-        .awaits_reload()
-        .unwrap_or(None)
-        .filter(|file| *file == config.source);
-    let stale = stale.map(|_| NOT_IN_FORCE.to_owned());
+    let advice = super::checkup::advice(options, &config);
     let note = super::glitch::note(&config);
-    let warnings = config.warnings.into_iter().chain(stale).collect();
+    let warnings = config.warnings.iter().cloned().chain(advice).collect();
     warn(Warnings { warnings }, options)?;
     if !options.json {
         output::line(format_args!("{}: ok, {cards}, {lines}", config.source))?;

@@ -1,13 +1,15 @@
 //! Asks the daemon how it is, for `health` and `metrics`. Neither ever drives a card itself.
 
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use super::options::{NOT_IN_FORCE, Options};
+use super::options::Options;
 use crate::client::{Session, Socket};
+use crate::config::Config;
+use crate::engine::preview_by_record;
 use crate::error::{Error, ErrorKind, Result, error};
-use crate::protocol::reply::{CardStatus, Status};
-use crate::protocol::request::Look;
+use crate::protocol::reply::{CardStatus, Preview, Status};
+use crate::protocol::request::{Look, Nothing};
 use crate::protocol::{Access, method};
 
 /// Together within the ten seconds that monitors commonly allow a plug-in.
@@ -27,7 +29,7 @@ pub(super) enum Checkup {
     Up {
         status: Box<Status>,
         /// Whether the file has changed since it was put in force, or why that is not known.
-        awaits_reload: Result<bool>,
+        preview: Result<Preview>,
     },
     /// There is no daemon, or it is frozen. With the reason.
     Down(String),
@@ -38,14 +40,10 @@ impl Checkup {
     pub(super) fn make(options: &Options) -> Result<Self> {
         // Even connecting can wait for ever, once enough clients queue at a frozen daemon.
         match within(PATIENCE, options, ask)? {
-            Some(Ok(status)) => {
-                let changed = within(FILE_PATIENCE, options, Options::awaits_reload)?;
-                let too_slow = || Err(error!(Io, "reading the configuration takes too long"));
-                Ok(Self::Up {
-                    status: Box::new(status),
-                    awaits_reload: changed.unwrap_or_else(too_slow).map(|file| file.is_some()),
-                })
-            }
+            Some(Ok(status)) => Ok(Self::Up {
+                status: Box::new(status),
+                preview: preview(options),
+            }),
             Some(Err(lost)) if lost.kind() == ErrorKind::DaemonLost => {
                 Ok(Self::Down(lost.reason().to_owned()))
             }
@@ -59,11 +57,8 @@ impl Checkup {
 
     /// All that is wrong, worst first.
     pub(super) fn problems(&self) -> Vec<(Verdict, String)> {
-        let (status, awaits_reload) = match self {
-            Self::Up {
-                status,
-                awaits_reload,
-            } => (status, awaits_reload),
+        let (status, preview) = match self {
+            Self::Up { status, preview } => (status, preview),
             Self::Down(why) => return vec![(Verdict::Critical, why.clone())],
         };
         let faults = status.info.faults.iter().map(|f| f.message.clone());
@@ -84,10 +79,8 @@ impl Checkup {
         let lockouts = lockouts.flat_map(|timer| &timer.names).map(|name| {
             format!("{name} is locked out, since its turn-on was repeated until max_on ended it")
         });
-        let warnings = lockouts.chain(slow).chain(match awaits_reload {
-            Ok(changed) => changed.then(|| NOT_IN_FORCE.to_owned()),
-            // That tells nothing of the plant, but only of this account.
-            Err(error) if error.kind() == ErrorKind::Permission => None,
+        let warnings = lockouts.chain(slow).chain(match preview {
+            Ok(preview) => preview.advice.clone(),
             Err(error) => Some(error.reason().to_owned()),
         });
 
@@ -102,6 +95,33 @@ impl Checkup {
             .first()
             .map_or(Verdict::Well, |&(worst, _)| worst)
     }
+}
+
+/// Asks the daemon whether its config file has changed, and what applying it would take.
+pub(super) fn preview(options: &Options) -> Result<Preview> {
+    let ask = |options: &Options| {
+        let socket = Socket::connect(&options.socket()?, Access::Read)?;
+        Session::new(socket).call(method::Preview(Nothing {}))
+    };
+    let too_slow = || Err(error!(Io, "reading the configuration takes too long"));
+    within(FILE_PATIENCE, options, ask)?.unwrap_or_else(too_slow)
+}
+
+/// What to tell the user of a config that differs from the active one. The daemon judges its own
+/// file. Any other, or one with no daemon, is worth a word only if it needs `reinit`.
+pub(super) fn advice(options: &Options, config: &Arc<Config>) -> Option<String> {
+    let ask = |options: &Options| {
+        let socket = Socket::connect(&options.socket()?, Access::Read)?;
+        Session::new(socket).call(method::Info(Nothing {}))
+    };
+    if let Ok(Some(Ok(info))) = within(FILE_PATIENCE, options, ask)
+        && info.daemon.is_some()
+        && info.config.as_deref() == config.file()
+    {
+        return preview(options).ok()?.advice;
+    }
+    let preview = preview_by_record(&options.dir().ok()?, config).ok()??;
+    preview.advice.filter(|_| preview.needs_reinit)
 }
 
 /// Does `work` on a thread. `None` if it is not done in time.

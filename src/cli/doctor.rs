@@ -3,6 +3,7 @@
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
+use std::sync::Arc;
 use std::time::Duration;
 
 use nix::unistd::User;
@@ -13,7 +14,7 @@ use super::{Options, output};
 use crate::backend::{Finding, Host, Verdict};
 use crate::card::{Model, Spec};
 use crate::client::{Session, Socket};
-use crate::config::{Config, DEFAULT_PATH};
+use crate::config::DEFAULT_PATH;
 use crate::error::{Error, ErrorKind, Result};
 use crate::protocol::reply::Info;
 use crate::protocol::request::Nothing;
@@ -44,7 +45,7 @@ struct Row {
 
 pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
     let host = Host::real();
-    let config = options.load_config();
+    let config = options.load_config().map(Arc::new);
     let socket = options.socket();
     let (daemon, served) = match &socket {
         Ok(path) => daemon(path),
@@ -56,10 +57,14 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
     }];
     let warnings = config.iter().flat_map(|config| &config.warnings);
     general.extend(warnings.map(|text| reported("config", text).only_a_warning()));
-    let system_file = config.as_ref().ok().and_then(Config::file) == Some(DEFAULT_PATH);
+    let system_file = config.as_ref().ok().and_then(|config| config.file()) == Some(DEFAULT_PATH);
     general.extend(system_file.then(hidden_from_service).flatten());
     general.extend(daemon);
-    let recorded = record(options, config.as_ref().ok());
+    let advice = config
+        .iter()
+        .filter_map(|config| super::checkup::advice(options, config));
+    general.extend(advice.map(|text| reported("config", &text).only_a_warning()));
+    let recorded = record(options);
     general.retain(|known| recorded.iter().all(|new| new.message != known.message));
     general.extend(recorded);
 
@@ -98,8 +103,8 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
     Ok(rows.iter().any(troubled).into())
 }
 
-/// The faults that the record holds, and whether the file has moved on from it.
-fn record(options: &Options, file: Option<&Config>) -> Vec<Finding> {
+/// The faults that the record holds.
+fn record(options: &Options) -> Vec<Finding> {
     const CHECK: &str = "record";
     let state = match options.dir().map(|dir| Record::peek(&dir)) {
         Ok(Ok(Some(state))) => state,
@@ -109,13 +114,8 @@ fn record(options: &Options, file: Option<&Config>) -> Vec<Finding> {
         // The socket's check reports a directory that cannot be used.
         _ => return Vec::new(),
     };
-    let (config, mut findings) = (&state.config, Vec::new());
-    if file.is_some_and(|file| file.source == config.source && file.text != config.text) {
-        findings.push(reported(CHECK, super::options::NOT_IN_FORCE).only_a_warning());
-    }
-    let faults = state.faults.iter().map(|fault| fault.error(config));
-    findings.extend(faults.map(|fault| Finding::failed(CHECK, &fault)));
-    findings
+    let faults = state.faults.iter().map(|fault| fault.error(&state.config));
+    faults.map(|fault| Finding::failed(CHECK, &fault)).collect()
 }
 
 /// A problem that is one text, as the daemon's faults and the file's warnings are on the socket.

@@ -115,16 +115,12 @@ fn compose(checkup: Option<&Checkup>) -> String {
         "0 well, 1 warning, 2 critical, 3 unknown.",
         verdict as u8,
     );
-    if let Some(Checkup::Up {
-        status,
-        awaits_reload,
-    }) = checkup
-    {
+    if let Some(Checkup::Up { status, preview }) = checkup {
         let version = vec![("version", &*status.info.version)];
         page.family("info", "The daemon's version.", [(version, 1)]);
-        if let Ok(changed) = awaits_reload {
+        if let Ok(preview) = preview {
             let help = "Whether a changed file is not in force.";
-            page.single("reload_pending", help, u8::from(*changed));
+            page.single("reload_pending", help, u8::from(preview.changed));
         }
         page.single(
             "faults",

@@ -7,7 +7,7 @@ use clap::builder::BoolishValueParser;
 
 use crate::card::Backend;
 use crate::client::{Session, Socket};
-use crate::config::{Config, DEFAULT_PATH, Source};
+use crate::config::{Config, DEFAULT_PATH};
 use crate::direct::Direct;
 use crate::error::{Result, bail};
 use crate::protocol::request::Nothing;
@@ -16,9 +16,6 @@ use crate::store::{self, Choice, Record, RunDir};
 
 /// How long a daemon may take over what needs no waiting, before it counts as frozen.
 pub(super) const PATIENCE: Duration = Duration::from_secs(10);
-
-pub(super) const NOT_IN_FORCE: &str =
-    "the file has changed, and is not in force yet; run `dio8255 reload`";
 
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = "Options for every command")]
@@ -80,23 +77,6 @@ impl Options {
         let in_force =
             (!self.names_a_plant()).then(|| Record::config(&self.dir().ok()?).ok().flatten());
         store::load(self.choice().source(in_force.flatten().as_ref())?)
-    }
-
-    /// The file of a running daemon, if it has changed since the daemon read it.
-    pub(super) fn awaits_reload(&self) -> Result<Option<Source>> {
-        let dir = self.dir()?;
-        match dir
-            .socket()
-            .exists()
-            .then(|| Record::config(&dir))
-            .transpose()?
-            .flatten()
-        {
-            Some(in_force) if store::read_again(&in_force.source)? != in_force.text => {
-                Ok(Some(in_force.source))
-            }
-            _ => Ok(None),
-        }
     }
 
     /// Goes through the daemon if one serves the run directory, and else to the cards.

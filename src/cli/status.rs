@@ -1,6 +1,6 @@
 //! `status`.
 
-use super::options::{NOT_IN_FORCE, PATIENCE};
+use super::options::PATIENCE;
 use super::{Options, output};
 use crate::duration::Show;
 use crate::error::Result;
@@ -21,8 +21,13 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
     let status = options
         .connect(Access::Read)?
         .call_within(method::Status(Look::AT_PINS), Some(PATIENCE))?;
-    if let Ok(Some(_)) = options.awaits_reload() {
-        log::warn!("{NOT_IN_FORCE}");
+    // With no daemon, this command has applied the file, or the refusal is among the faults.
+    let preview = status
+        .info
+        .daemon
+        .and_then(|_| super::checkup::preview(options).ok());
+    if let Some(advice) = preview.and_then(|preview| preview.advice) {
+        log::warn!("{advice}");
     }
     if options.json {
         return output::json(&status).map(|()| 0);

@@ -12,6 +12,7 @@ mod line_pins;
 mod lines;
 mod model;
 mod names;
+mod names_only;
 mod other_spellings;
 mod parse;
 mod pin;

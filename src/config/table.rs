@@ -123,6 +123,12 @@ impl<'a> Table<'a> {
         keys.into_iter().map(|key| key.get_ref().as_ref())
     }
 
+    /// A line of TOML that gives a key the value that it has here, if it has one.
+    pub(super) fn assignment(&self, key: &str) -> Option<String> {
+        let value = self.document.text.get(self.entries.get(key)?.span())?;
+        Some(format!("{key} = {value}\n"))
+    }
+
     pub(super) fn has(&self, key: &str) -> bool {
         self.entries.contains_key(key)
     }

@@ -51,6 +51,22 @@ fn event(card: CardId) -> EpollEvent {
     EpollEvent::new(EpollFlags::EPOLLIN, card.index() as u64)
 }
 
+/// Finds each card in a new configuration, by its address or else by its settings.
+pub(super) fn match_cards(
+    old: Arc<Config>,
+    old_addresses: &[Result<String>],
+    new: Arc<Config>,
+    new_addresses: &[Result<String>],
+) -> Matching {
+    let twins = old.cards.iter().zip(old_addresses).map(|(card, address)| {
+        let is_there = |id: &CardId| address.is_ok() && new_addresses[id.index()] == *address;
+        let by_address = new.cards.ids().find(is_there);
+        by_address.or_else(|| new.cards.find(|new| new.spec == card.spec))
+    });
+    let twins = twins.collect();
+    Matching::new(old, new, twins)
+}
+
 fn cannot_wait(cause: nix::Error) -> Error {
     Error::io("wait for interrupts", cause)
 }
@@ -77,22 +93,19 @@ impl Cards {
         self.role = Role::Daemon;
     }
 
+    fn addresses(&self) -> &[Result<String>] {
+        self.addresses
+            .get_or_init(|| self.site.identify(&self.config))
+    }
+
     pub(super) fn address(&self, card: CardId) -> Result<&str> {
-        let identify = || self.site.identify(&self.config);
-        let address = &self.addresses.get_or_init(identify)[card.index()];
+        let address = &self.addresses()[card.index()];
         address.as_deref().map_err(Error::clone)
     }
 
-    /// Finds each card in a new configuration, by its address or else by its settings.
     pub(super) fn matching(&self, new: Arc<Config>) -> Matching {
-        let found: ById<CardId, _> = self.site.identify(&new).into_iter().collect();
-        let twins = self.config.cards.entries().map(|(old, card)| {
-            let address = self.address(old).ok();
-            let by_address = found.find(|new| address.is_some() && new.as_deref().ok() == address);
-            by_address.or_else(|| new.cards.find(|new| new.spec == card.spec))
-        });
-        let twins = twins.collect();
-        Matching::new(self.config.clone(), new, twins)
+        let found = self.site.identify(&new);
+        match_cards(self.config.clone(), self.addresses(), new, &found)
     }
 
     /// Opens and closes the cards that a new configuration adds, to see that they can be.

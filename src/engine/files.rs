@@ -11,9 +11,11 @@ use std::time::Duration;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::peers::{PeerId, Ticket};
-use crate::config::{Config, Source};
-use crate::error::{Error, Result, error};
+use super::preview::Trial;
+use crate::config::{Card, Config, Source};
+use crate::error::{Error, ErrorKind, Result, error};
 use crate::plant::{State, Totals, Who};
+use crate::protocol::reply::Preview;
 use crate::store::{self, Choice, RunDir, TotalsFile};
 use crate::sys::process::{give_up_raw_io, set_priority, spawn_helper_with_stack};
 use crate::time::{Moment, monotonic};
@@ -31,12 +33,14 @@ pub(super) const PARSER_STACK: usize = 1 << 20;
 pub(super) struct FileReading {
     /// The configuration in force, unless they give another.
     pub config: Result<Arc<Config>>,
-    /// Whether they still name the file that is in force.
+    /// Whether they still name the file that is in force, or a first file for its `--card`.
     pub same_source: bool,
     /// Whether that file's text has changed.
     pub edited: bool,
     /// The saved totals, if they are not loaded yet and either config has a line with `persist`.
     pub totals: Option<Result<Totals>>,
+    /// What applying the file would take, if that was asked.
+    pub preview: Option<Result<Preview>>,
 }
 
 /// All that reading the file needs, so that it can go to another thread.
@@ -44,6 +48,8 @@ pub(super) struct Question {
     choice: Choice,
     /// `None` once the saved totals have been loaded.
     totals: Option<TotalsFile>,
+    /// Set if the reading is to serve a preview.
+    pub trial: Option<Trial>,
     in_force: Arc<Config>,
     /// Whether a card is set up. Until one is, any other plant may take this one's place.
     pub running: bool,
@@ -58,6 +64,7 @@ impl Question {
             totals: (!state.lifetime.is_loaded).then(|| TotalsFile::of(dir)),
             in_force: state.config.clone(),
             running: !state.chips.all_fresh(),
+            trial: None,
             waits_for_cards: !dir.mock,
         }
     }
@@ -77,8 +84,9 @@ impl Question {
         let totals = self.totals.as_ref().filter(|_| parse && persists);
         FileReading {
             totals: totals.map(TotalsFile::load),
+            preview: self.trial.as_ref().map(|trial| trial.run(&config, edited)),
+            same_source: same_source || self.running && is_first_file(in_force, &config),
             config,
-            same_source,
             edited,
         }
     }
@@ -122,6 +130,7 @@ impl FileReading {
             same_source: true,
             edited: false,
             totals: None,
+            preview: None,
         }
     }
 
@@ -135,6 +144,7 @@ impl FileReading {
             same_source: true,
             edited: false,
             totals: None,
+            preview: None,
         }
     }
 }
@@ -143,9 +153,28 @@ fn too_slow(source: &Source) -> Error {
     error!(Io, "reading {source} takes too long"; "check the file system that it is on, and any Comedi device that it names")
 }
 
+/// Whether a file follows `--card`, and has that card or cannot be told not to.
+fn is_first_file(in_force: &Config, file: &Result<Arc<Config>>) -> bool {
+    let has_card = |new: &Config| {
+        let is_same = |old: &Card, new: &Card| {
+            old.spec.conflicts_with(&new.spec)
+                || old.spec.model() == new.spec.model()
+                    && (old.spec.address().is_none() || new.spec.address().is_none())
+        };
+        let mut old = in_force.cards.iter();
+        old.all(|old| new.cards.iter().any(|new| is_same(old, new)))
+    };
+    matches!(in_force.source, Source::Card(_))
+        && match file {
+            Ok(new) => has_card(new),
+            Err(error) => error.kind() == ErrorKind::Config,
+        }
+}
+
 /// What to do once the file has been read.
 pub(super) enum Task {
     Check,
+    Preview,
     /// `None` for a signal.
     Reload(Option<Who>),
     Reinit {
@@ -217,6 +246,12 @@ impl Errands {
         self.waiting
             .iter()
             .any(|e| matches!(e.task, Task::Reload(_)))
+    }
+
+    /// Whether the next reading can begin, and is to serve a preview.
+    pub(super) fn starts_preview(&self) -> bool {
+        let mut tasks = self.waiting.iter().map(|errand| &errand.task);
+        self.reading.is_none() && tasks.any(|task| matches!(task, Task::Preview))
     }
 
     pub(super) fn has_reload(&self) -> bool {

@@ -1,4 +1,4 @@
-//! The requests that read the file again: `check`, `reload` and `reinit`.
+//! The requests that read the file again: `check`, `preview`, `reload` and `reinit`.
 
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
@@ -6,9 +6,10 @@ use std::sync::Arc;
 use super::files::{Errand, FileReading, Question, Task};
 use super::ledger::Standing;
 use super::peers::Ticket;
+use super::preview::{Trial, refusal};
 use super::router::Engine;
 use crate::config::{ById, CardId, Config, LineId};
-use crate::error::{Error, Result, error};
+use crate::error::{Error, Result};
 use crate::plant::{Cause, Matching, Plant, Who};
 use crate::protocol::reply::{Done, Warnings};
 use crate::protocol::summary;
@@ -73,8 +74,18 @@ impl Engine {
         }
     }
 
+    fn trial(&self) -> Trial {
+        Trial {
+            plant: self.controller.plant.snapshot(),
+            dir: self.controller.ledger.dir().clone(),
+            now: self.controller.now(),
+        }
+    }
+
     fn start_reading(&mut self) {
-        let failed = self.errands.start(self.question());
+        let mut question = self.question();
+        question.trial = self.errands.starts_preview().then(|| self.trial());
+        let failed = self.errands.start(question);
         self.run_errands(failed);
     }
 
@@ -101,6 +112,12 @@ impl Engine {
             Task::Check => {
                 let checked = |c: Arc<Config>| c.dead_rule.clone().map_or(Ok(warnings(&c)), Err);
                 self.conclude(ticket, file.config.and_then(checked));
+            }
+            Task::Preview => {
+                // A command has read its file beforehand, and a failed reading needs no work.
+                let here = || self.trial().run(&file.config, file.edited);
+                let preview = file.preview.unwrap_or_else(here);
+                self.conclude(ticket, preview);
             }
             Task::Reload(who) => {
                 let outcome = self
@@ -185,10 +202,33 @@ impl Engine {
         let plant = controller
             .plant
             .migrate(&matching, &renewed, controller.now());
-        let plant = plant.map_err(|cause| refusal(&matching.new, &cause))?;
+        let plant = match plant {
+            Ok(plant) => plant,
+            Err(cause) => {
+                let refusal = refusal(&controller.plant, &matching, &cause);
+                // The service would allow turn-ons by these names, without their rules.
+                if !daemon && let Some(names) = self.names_of_first_file(&matching) {
+                    self.take_up_names(names);
+                }
+                return Err(refusal);
+            }
+        };
         controller.ledger.replace(plant.state())?;
         self.install(plant, &matching, |_| !daemon);
+        self.report_adopted_lines(&matching);
         Ok(())
+    }
+
+    /// If even the names cannot be applied, the pins keep their own.
+    fn take_up_names(&mut self, names: Arc<Config>) {
+        let controller = &mut self.controller;
+        let matching = controller.cards.matching(names);
+        let (renewed, now) = (matching.cards.map(|_| false), controller.now());
+        if let Ok(plant) = controller.plant.migrate(&matching, &renewed, now)
+            && controller.ledger.replace(plant.state()).is_ok()
+        {
+            self.install(plant, &matching, |_| true);
+        }
     }
 
     /// Puts a plant with another configuration in place, and renumbers what refers to the old one.
@@ -290,19 +330,5 @@ impl Engine {
         plant.retry_offs_now();
         self.settle();
         Ok(())
-    }
-}
-
-fn refusal(config: &Config, cause: &Error) -> Error {
-    let anyway = "Undo the change, or run `dio8255 reinit` with the same options, which sets the \
-                  cards up afresh";
-    let (source, reason) = (&config.source, cause.reason());
-    let refusal = error!(
-        WouldMove,
-        "{source} is not taken up, since that could move a pin: {reason}"
-    );
-    match cause.cure() {
-        Some(cure) => refusal.with_cure(format!("{cure}. {anyway}")),
-        None => refusal.reworded(|cause| format!("{cause}. {anyway}")),
     }
 }

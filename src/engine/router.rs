@@ -164,6 +164,7 @@ impl Engine {
             R::Send(p) => self.transfer(ticket, &Asked::send(p))?,
             R::Recv(p) => self.transfer(ticket, &Asked::recv(p))?,
             R::Check(_) => self.with_file(Task::Check, Some(ticket.clone())),
+            R::Preview(_) => self.with_file(Task::Preview, Some(ticket.clone())),
             R::Reload(_) => self.with_file(Task::Reload(Some(who)), Some(ticket.clone())),
             R::Reinit(p) => {
                 let cards = p.cards.clone();

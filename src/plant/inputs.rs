@@ -38,6 +38,7 @@ impl Reading {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Inputs {
     config: Arc<Config>,
     ports: ById<PortId, Port>,

@@ -12,7 +12,7 @@ use super::modes::same_handshakes;
 use super::owner::Plant;
 use super::rules::{self, logic::Before, logic::could_turn_off};
 use super::state::State;
-use crate::config::{ById, CardId, Field, LineId, Output, rule};
+use crate::config::{ById, CardId, Field, LineId, Output, Source, rule};
 use crate::error::{Result, bail};
 use crate::time::Moment;
 
@@ -359,7 +359,10 @@ impl Migration<'_> {
             }
         }
         let value = chips.value(output);
-        let misplaced = self.was[id].is_none() && line.initial.is_some_and(|i| i != value);
+        // A first config file names pins that its owner has set by hand, and takes them as they are.
+        let is_first_file = matches!(self.old.config.source, Source::Card(_));
+        let is_new = self.was[id].is_none() && !is_first_file;
+        let misplaced = is_new && line.initial.is_some_and(|i| i != value);
         if line.output && misplaced {
             bail!(
                 WouldMove,

@@ -45,6 +45,17 @@ results! {
     Warnings {
         warnings: Vec<String>,
     }
+    Preview {
+        /// Whether the config file differs from the active config.
+        changed: bool,
+        /// Whether a reload would be refused because it could move a pin.
+        needs_reinit: bool,
+        /// The outputs that `reinit` would switch, if it is needed.
+        reinit_turns_off: Vec<String>,
+        reinit_turns_on: Vec<String>,
+        /// What to do about a change, as a sentence.
+        advice: Option<String>,
+    }
     Sent {
         sent: u64,
     }

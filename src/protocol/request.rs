@@ -78,6 +78,8 @@ methods! {
     /// Like `info`, and says how to treat this connection.
     "hello" => Hello(Hello) -> Info,
     "check" => Check(Nothing) -> Warnings,
+    /// Whether the config file has changed, and what applying it would take.
+    "preview" => Preview(Nothing) -> Preview,
     "reload" => Reload(Nothing) -> Warnings,
     "reinit" => Reinit(Reinit) -> Done,
     "safe" => Safe(Nothing) -> SafeStates,
@@ -266,7 +268,7 @@ impl Request {
         use Request as R;
         match self {
             R::Get(_) | R::Test(_) | R::Wait(_) | R::Watch(_) | R::SimPins(_) => true,
-            R::Status(_) | R::Info(_) | R::Hello(_) | R::Check(_) => true,
+            R::Status(_) | R::Info(_) | R::Hello(_) | R::Check(_) | R::Preview(_) => true,
             R::Mode(mode) => mode.word.is_none() && mode.directions.is_empty(),
             R::Count(count) => !count.reset && count.set.is_empty(),
             R::Set(_) | R::Toggle(_) | R::Bsr(_) | R::Pulse(_) | R::Hold(_) => false,

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 pub mod common;
 
+mod advice;
 mod answers;
 mod batches;
 mod cards;
@@ -14,6 +15,7 @@ mod endings;
 mod examples;
 mod faults;
 mod feedback;
+mod first_file;
 mod guards;
 mod hello;
 mod hints;

@@ -38,6 +38,7 @@ fn every_method_either_only_reads_or_is_refused_with_code_4() {
         ("info", json!({})),
         ("hello", json!({"notices": true})),
         ("check", json!({})),
+        ("preview", json!({})),
         ("count", json!({})),
         ("mode", json!({})),
         ("sim.pins", json!({})),

@@ -10,7 +10,7 @@ use super::layout::{self, BootId, COUNTER, HEADER, Slots, damaged};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::plant::State;
-use crate::store::run_dir::RunDir;
+use crate::store::run_dir::{PRIVATE, RunDir};
 use crate::sys::SharedFile;
 
 pub(super) const NAME: &str = "record";
@@ -90,7 +90,7 @@ impl Record {
         let (bytes, slots) = layout::encode(state, &boot_id()?);
         let write = || {
             let _ = fs::remove_file(&draft);
-            let mut file = dir.open("record.new", 0o644)?;
+            let mut file = dir.open("record.new", PRIVATE)?;
             file.write_all(&bytes)?;
             let map = SharedFile::map(&file, bytes.len(), true)?;
             let inode = file.metadata()?.ino();
