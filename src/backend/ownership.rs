@@ -15,7 +15,7 @@ use std::{
     ops::RangeInclusive,
     os::unix::{
         ffi::{OsStrExt, OsStringExt},
-        fs::{MetadataExt, PermissionsExt, fchown},
+        fs::PermissionsExt,
     },
     path::{Path, PathBuf},
 };
@@ -24,10 +24,11 @@ use nix::{
     errno::Errno,
     fcntl::{FcntlArg, OFlag, fcntl, open, openat},
     sys::stat::{Mode, mkdirat},
-    unistd::{UnlinkatFlags, geteuid, unlinkat},
+    unistd::{UnlinkatFlags, unlinkat},
 };
 
 use super::Host;
+use crate::sys::file;
 use crate::{
     card::{Address, Spec},
     error::{Error, Result, bail},
@@ -176,7 +177,7 @@ struct Entry {
 
 impl Entry {
     fn is_held(&self) -> io::Result<bool> {
-        let mut probe = whole_file(libc::F_WRLCK);
+        let mut probe = file::lock_range(libc::F_WRLCK, 0, 0);
         fcntl(&self.file, FcntlArg::F_OFD_GETLK(&mut probe))?;
         Ok(i32::from(probe.l_type) != libc::F_UNLCK)
     }
@@ -232,7 +233,7 @@ impl ClaimDirectory {
         };
         let claims = Self::open(host)?.ok_or(io::ErrorKind::NotFound)?;
         if made {
-            inherit_owner(&claims.directory, &parent, 0o755)?;
+            set_mode_and_owner(&claims.directory, &parent, 0o755)?;
         }
         Ok(claims)
     }
@@ -244,7 +245,7 @@ impl ClaimDirectory {
 
     fn create_file(&self, name: &str, mode: u32) -> io::Result<File> {
         let file = self.open_file(name, OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_EXCL)?;
-        inherit_owner(&file, &self.directory, mode)?;
+        set_mode_and_owner(&file, &self.directory, mode)?;
         Ok(file)
     }
 
@@ -266,11 +267,7 @@ impl ClaimDirectory {
             created => created,
         }?;
         let (start, length) = lock_range(name);
-        let range = libc::flock {
-            l_start: start.into(),
-            l_len: length.into(),
-            ..whole_file(libc::F_WRLCK)
-        };
+        let range = file::lock_range(libc::F_WRLCK, start.cast_unsigned(), length.cast_unsigned());
         match fcntl(&file, FcntlArg::F_OFD_SETLK(&range)) {
             Ok(_) => Ok(Some(file)),
             Err(Errno::EAGAIN | Errno::EACCES) => Ok(None),
@@ -342,28 +339,15 @@ impl ClaimDirectory {
                 file
             }
         };
-        fcntl(&file, FcntlArg::F_OFD_SETLK(&whole_file(libc::F_RDLCK)))?;
+        fcntl(
+            &file,
+            FcntlArg::F_OFD_SETLK(&file::lock_range(libc::F_RDLCK, 0, 0)),
+        )?;
         Ok(file)
     }
 }
 
-/// Gives a new file its mode and, if root made it, its directory's owner, so that the
-/// service's user can go on using it.
-fn inherit_owner(file: &File, directory: &File, mode: u32) -> io::Result<()> {
+fn set_mode_and_owner(file: &File, directory: &File, mode: u32) -> io::Result<()> {
     file.set_permissions(Permissions::from_mode(mode))?;
-    let directory = directory.metadata()?;
-    if geteuid().is_root() && directory.uid() != 0 {
-        fchown(file, Some(directory.uid()), Some(directory.gid()))?;
-    }
-    Ok(())
-}
-
-fn whole_file(kind: libc::c_int) -> libc::flock {
-    libc::flock {
-        l_type: kind as libc::c_short,
-        l_whence: libc::SEEK_SET as libc::c_short,
-        l_start: 0,
-        l_len: 0,
-        l_pid: 0,
-    }
+    file::inherit_owner(file, &directory.metadata()?)
 }

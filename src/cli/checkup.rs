@@ -1,6 +1,6 @@
 //! Asks the daemon how it is, for `health` and `metrics`. Neither ever drives a card itself.
 
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::options::Options;
@@ -11,6 +11,7 @@ use crate::error::{Error, ErrorKind, Result, error};
 use crate::protocol::reply::{CardStatus, Preview, Status};
 use crate::protocol::request::{Look, Nothing};
 use crate::protocol::{Access, method};
+use crate::sys::process::run_in_background;
 
 /// Together within the ten seconds that monitors commonly allow a plug-in.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -130,9 +131,9 @@ fn within<T: Send + 'static>(
     options: &Options,
     work: fn(&Options) -> T,
 ) -> Result<Option<T>> {
-    let ((sender, receiver), options) = (mpsc::channel(), options.clone());
-    let thread = std::thread::Builder::new().spawn(move || sender.send(work(&options)).ok());
-    thread.map_err(|cause| Error::io("start a thread", cause))?;
+    let options = options.clone();
+    let started = run_in_background("ask", move || work(&options), || ());
+    let receiver = started.map_err(|cause| Error::io("start a thread", cause))?;
     Ok(receiver.recv_timeout(patience).ok())
 }
 

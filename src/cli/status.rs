@@ -164,7 +164,7 @@ fn card(card: &CardStatus) -> Vec<String> {
         Show(card.poll.0).to_string(),
         card.irq.clone(),
         card.overruns.to_string(),
-        or_dash(card.answered.map(|yes| if yes { "yes" } else { "no" })),
+        if card.answered { "yes" } else { "no" }.to_owned(),
     ]
 }
 

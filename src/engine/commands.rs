@@ -191,7 +191,7 @@ impl Engine {
     ) -> Opened {
         let mut standing = Standing::InForce;
         if let Some(file) = file.clone()
-            && let Err(why) = file.config.and_then(|config| self.take_up(config))
+            && let Err(why) = file.config.and_then(|config| self.take_up(config, None))
         {
             standing = match file.same_source {
                 true => Standing::Outdated(why),

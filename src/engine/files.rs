@@ -5,7 +5,7 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver};
+use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -16,8 +16,8 @@ use crate::config::{Card, Config, Source};
 use crate::error::{Error, ErrorKind, Result, error};
 use crate::plant::{State, Totals, Who};
 use crate::protocol::reply::Preview;
-use crate::store::{self, Choice, RunDir, TotalsFile};
-use crate::sys::process::{give_up_raw_io, set_priority, spawn_helper_with_stack};
+use crate::store::{self, Choice, Draft, RunDir, TotalsFile};
+use crate::sys::process::run_in_background;
 use crate::time::{Moment, monotonic};
 
 /// How long a request waits for the file, and how long an error waits for a hint from it.
@@ -25,8 +25,6 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 const HINT_PATIENCE: Duration = Duration::from_millis(250);
 /// The most threads that may be stuck in a read.
 const MAX_READERS: usize = 4;
-/// The parser recurses as deep as the file nests.
-pub(super) const PARSER_STACK: usize = 1 << 20;
 
 /// What the options and the file say now.
 #[derive(Clone)]
@@ -41,6 +39,8 @@ pub(super) struct FileReading {
     pub totals: Option<Result<Totals>>,
     /// What applying the file would take, if that was asked.
     pub preview: Option<Result<Preview>>,
+    /// A state file for the changed config, if the service is to reload it.
+    pub draft: Option<Arc<Draft>>,
 }
 
 /// All that reading the file needs, so that it can go to another thread.
@@ -55,6 +55,8 @@ pub(super) struct Question {
     pub running: bool,
     /// Whether the reading thread also waits until the cards can be opened without blocking.
     waits_for_cards: bool,
+    /// Where that thread is to draft a state file, if the config has changed.
+    pub draft_in: Option<RunDir>,
 }
 
 impl Question {
@@ -65,6 +67,7 @@ impl Question {
             in_force: state.config.clone(),
             running: !state.chips.all_fresh(),
             trial: None,
+            draft_in: None,
             waits_for_cards: !dir.mock,
         }
     }
@@ -88,6 +91,7 @@ impl Question {
             same_source: same_source || self.running && is_first_file(in_force, &config),
             config,
             edited,
+            draft: None,
         }
     }
 
@@ -105,21 +109,19 @@ impl Question {
         parse: bool,
         done: impl FnOnce() + Send + 'static,
     ) -> Result<Receiver<FileReading>> {
-        let (sender, receiver) = mpsc::channel();
-        spawn_helper_with_stack("file", PARSER_STACK, move || {
-            // At the daemon's real-time priority, a parse would keep the loop off the processor.
-            let _ = set_priority(None);
-            give_up_raw_io();
-            let reading = self.read(parse);
-            if let (true, Ok(config)) = (parse && self.waits_for_cards, &reading.config) {
-                crate::site::wait_for_comedi(config, self.choice.backend);
+        let read = move || {
+            let mut reading = self.read(parse);
+            if let (true, Ok(config)) = (parse, &reading.config) {
+                if self.waits_for_cards {
+                    crate::site::wait_for_comedi(config, self.choice.backend);
+                }
+                let dir = self.draft_in.filter(|_| reading.edited);
+                reading.draft = dir.and_then(|dir| Draft::new(&dir, config)).map(Arc::new);
             }
-            // Nobody listens any more if it took too long.
-            let _ = sender.send(reading);
-            done();
-        })
-        .map_err(|cause| Error::io("start a thread to read the file", cause))?;
-        Ok(receiver)
+            reading
+        };
+        run_in_background("file", read, done)
+            .map_err(|cause| Error::io("start a thread to read the file", cause))
     }
 }
 
@@ -131,6 +133,7 @@ impl FileReading {
             edited: false,
             totals: None,
             preview: None,
+            draft: None,
         }
     }
 
@@ -145,6 +148,7 @@ impl FileReading {
             edited: false,
             totals: None,
             preview: None,
+            draft: None,
         }
     }
 }

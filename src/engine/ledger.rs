@@ -2,7 +2,7 @@
 
 use crate::error::{Error, Result};
 use crate::plant::State;
-use crate::store::{Record, RunDir};
+use crate::store::{Draft, Record, RunDir};
 
 #[derive(Clone)]
 pub(super) enum Standing {
@@ -88,8 +88,18 @@ impl Ledger {
 
     /// Writes a new record. If that fails, the old one stands.
     pub(super) fn replace(&mut self, state: &State) -> Result<()> {
-        self.record = Some(Record::create(&self.dir, state)?);
-        Ok(())
+        self.replace_by(None, state).map(drop)
+    }
+
+    /// Like [`Self::replace`], for a new config, whose `draft` may be ready. It returns the old one.
+    pub(super) fn replace_by(
+        &mut self,
+        draft: Option<&Draft>,
+        state: &State,
+    ) -> Result<Option<Record>> {
+        let drafted = draft.and_then(|draft| draft.finish(&self.dir, state));
+        let record = drafted.map_or_else(|| Record::create(&self.dir, state), Ok)?;
+        Ok(self.record.replace(record))
     }
 
     /// Creates the record, if this boot has none yet.

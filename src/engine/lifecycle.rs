@@ -100,7 +100,7 @@ impl Engine {
         controller.plant.end_abandoned_lines();
         self.settle();
         if let Some(file) = self.file.take() {
-            self.take_up(file.config.clone()?)?;
+            self.take_up(file.config.clone()?, None)?;
             self.restore_totals(Some(file));
         }
         let controller = &mut self.controller;

@@ -13,6 +13,8 @@ use crate::error::{Error, Result};
 use crate::plant::{Cause, Matching, Plant, Who};
 use crate::protocol::reply::{Done, Warnings};
 use crate::protocol::summary;
+use crate::store::Draft;
+use crate::sys::process::run_in_background;
 
 impl Engine {
     /// Starts to take up the file as it is now. If it is bad or refused, the log says so, and the
@@ -85,6 +87,8 @@ impl Engine {
     fn start_reading(&mut self) {
         let mut question = self.question();
         question.trial = self.errands.starts_preview().then(|| self.trial());
+        let dir = self.controller.ledger.dir();
+        question.draft_in = self.errands.awaits_reload().then(|| dir.clone());
         let failed = self.errands.start(question);
         self.run_errands(failed);
     }
@@ -176,7 +180,7 @@ impl Engine {
     fn reload(&mut self, file: FileReading, who: Option<&Who>) -> Result<()> {
         self.controller.ledger.insist_on_file()?;
         if self.is_daemon() {
-            self.take_up(file.config?)?;
+            self.take_up(file.config?, file.draft)?;
             let set_up = self.controller.set_up_all();
             self.controller.cards.open_interrupts();
             self.settle();
@@ -188,7 +192,7 @@ impl Engine {
     }
 
     /// Puts a configuration in force, unless it is already, or that could move a pin.
-    pub(super) fn take_up(&mut self, config: Arc<Config>) -> Result<()> {
+    pub(super) fn take_up(&mut self, config: Arc<Config>, draft: Option<Arc<Draft>>) -> Result<()> {
         if config.is_same_file(self.config()) {
             return Ok(());
         }
@@ -213,9 +217,13 @@ impl Engine {
                 return Err(refusal);
             }
         };
-        controller.ledger.replace(plant.state())?;
-        self.install(plant, &matching, |_| !daemon);
+        let old_file = (controller.ledger).replace_by(draft.as_deref(), plant.state())?;
+        let old_plant = self.install(plant, &matching, |_| !daemon);
         self.report_adopted_lines(&matching);
+        if daemon {
+            // Freeing a large config would delay the timers. If no thread starts, it is freed here.
+            let _ = run_in_background("free", || drop((old_file, old_plant, matching)), || ());
+        }
         Ok(())
     }
 
@@ -232,23 +240,24 @@ impl Engine {
     }
 
     /// Puts a plant with another configuration in place, and renumbers what refers to the old one.
-    /// `reopen` says which cards may be closed to take new settings.
+    /// `reopen` says which cards may be closed to take new settings. It returns the old plant.
     pub(super) fn install(
         &mut self,
         plant: Plant,
         matching: &Matching,
         reopen: impl Fn(CardId) -> bool,
-    ) {
+    ) -> Plant {
         self.report();
         self.controller.cards.reconfigure(matching, reopen);
         self.controller.saver.reconfigure(&plant);
-        self.controller.plant = plant;
+        let old = std::mem::replace(&mut self.controller.plant, plant);
         self.controller.configured = crate::time::monotonic();
         self.controller.plant.mark_all_changed();
         self.schedule.reconfigure(matching);
         self.reads.reconfigure(&matching.new, &mut self.peers);
         self.streams.reconfigure(&matching.new, &mut self.peers);
         self.watches.reconfigure(&matching.new, &mut self.peers);
+        old
     }
 
     /// Sets the named cards up as after a boot, or all of them, by a new configuration.

@@ -4,16 +4,15 @@
 //! `Controller::save_totals` as it ends.
 
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver};
+use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
 use nix::sys::eventfd::EventFd;
 
-use super::files::PARSER_STACK;
 use crate::error::{Error, Result, error};
 use crate::plant::{Plant, Total, Totals};
 use crate::store::{Record, RunDir, TotalsFile};
-use crate::sys::process::{set_priority, spawn_helper_with_stack};
+use crate::sys::process::run_in_background;
 use crate::time::{Moment, monotonic};
 
 /// A power cut loses at most this much.
@@ -182,16 +181,11 @@ impl Saver {
         wake: Option<Arc<EventFd>>,
         work: impl FnOnce() -> Result<Done> + Send + 'static,
     ) {
-        let (sender, outcome) = mpsc::channel();
-        let started = spawn_helper_with_stack("totals", PARSER_STACK, move || {
-            let _ = set_priority(None);
-            // Nobody listens any more if it took too long, and a full event is readable already.
-            let _ = sender.send(work());
-            let _ = wake.map(|wake| wake.write(1));
-        });
+        // A write fails only if the count is full, and then the event is readable already.
+        let started = run_in_background("totals", work, || _ = wake.map(|wake| wake.write(1)));
         let deadline = Some(monotonic() + STUCK_AFTER);
         match started {
-            Ok(_) => self.running = Some(Running { outcome, deadline }),
+            Ok(outcome) => self.running = Some(Running { outcome, deadline }),
             Err(cause) => {
                 let failed = Error::io("start a thread to save the totals", cause);
                 self.finish(Err(failed), plant);
@@ -244,7 +238,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let dir = RunDir::locate(Some(&folder.path().join("run")), true).unwrap();
         let mut saver = Saver::new(&dir, &plant, Moment::ZERO);
-        let (unblock, disk) = mpsc::channel();
+        let (unblock, disk) = std::sync::mpsc::channel();
         saver.run(&mut plant, None, move || Ok(disk.recv().unwrap()));
 
         let deadline = saver.deadline().unwrap();

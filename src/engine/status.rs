@@ -126,7 +126,7 @@ fn card(controller: &Controller, id: CardId, levels: &Levels, schedule: &Schedul
         },
         backend: cards.if_open(id).map(|card| card.route().to_owned()),
         set_up: controller.stage(id) == Stage::Ready,
-        answered: Some(controller.has_answered(id) || fresh_and_low),
+        answered: controller.has_answered(id) || fresh_and_low,
         poll: Span(card.poll),
         irq: cards.interrupt(id).state().to_owned(),
         interrupts: cards.interrupt(id).count(),

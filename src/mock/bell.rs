@@ -3,7 +3,7 @@
 use std::{
     fs::{File, OpenOptions},
     io::{self, Write},
-    os::unix::fs::{FileTypeExt, OpenOptionsExt, fchown},
+    os::unix::fs::{FileTypeExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 
@@ -14,8 +14,8 @@ use nix::{
     unistd::{mkfifo, pipe2},
 };
 
-use super::file::owner_to_inherit;
 use crate::error::{Error, Result};
+use crate::sys::file::inherit_owner_at;
 
 /// How a world wakes whoever waits for an interrupt.
 #[derive(Debug)]
@@ -56,8 +56,8 @@ impl Bell {
             made?;
         }
         let fifo = open_fifo(&path)?;
-        if let (Ok(()), Some((user, group))) = (made, owner_to_inherit(&path)) {
-            fchown(&fifo, Some(user), Some(group))?;
+        if made.is_ok() {
+            inherit_owner_at(&fifo, &path)?;
         }
         Ok(fifo)
     }

@@ -3,13 +3,14 @@
 use std::{
     fs::{self, File, OpenOptions},
     io,
-    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, fchown},
+    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 
 use nix::fcntl::{Flock, FlockArg, posix_fallocate};
 
-use crate::{sys::SharedFile, time::monotonic};
+use crate::sys::{self, SharedFile, file::inherit_owner_at};
+use crate::time::monotonic;
 
 /// Byte offsets in the file, and the sizes of its tables.
 pub(super) mod at {
@@ -161,9 +162,7 @@ impl WorldFile {
             bytes[offset..offset + 8].copy_from_slice(&word.to_ne_bytes());
         }
         copy.write_all_at(&bytes, 0)?;
-        if let Some((user, group)) = owner_to_inherit(&self.path) {
-            fchown(copy, Some(user), Some(group))?;
-        }
+        inherit_owner_at(copy, &self.path)?;
         copy.set_permissions(self.file.metadata()?.permissions())
     }
 }
@@ -171,8 +170,7 @@ impl WorldFile {
 /// A digest of the kernel's boot id, or 0 where a sandbox hides it. Monotonic times from another
 /// boot mean nothing.
 fn boot_id() -> u64 {
-    let mut id = [0; 36];
-    let _ = File::open("/proc/sys/kernel/random/boot_id").and_then(|file| file.read_at(&mut id, 0));
+    let id = sys::file::boot_id().unwrap_or([0; 36]);
     id.iter().fold(0, |hash: u64, &byte| {
         hash.wrapping_mul(31).wrapping_add(byte.into())
     })
@@ -193,24 +191,13 @@ fn make(file: &File, path: &Path, boot: u64) -> io::Result<()> {
     if is_sound(file, boot)? {
         return Ok(());
     }
-    if let Some((user, group)) = owner_to_inherit(path) {
-        // Never give away a file that has another name elsewhere.
-        if file.metadata()?.nlink() == 1 {
-            fchown(file, Some(user), Some(group))?;
-        }
+    // Never give away a file that has another name elsewhere.
+    if file.metadata()?.nlink() == 1 {
+        inherit_owner_at(file, path)?;
     }
     file.set_len(0)?;
     posix_fallocate(file, 0, at::END as libc::off_t)?;
     file.write_all_at(&boot.to_ne_bytes(), at::BOOT as u64)?;
     file.write_all_at(&monotonic().nanos().to_ne_bytes(), at::BIRTH as u64)?;
     file.write_all_at(&MAGIC.to_ne_bytes(), at::MAGIC as u64)
-}
-
-/// The owner and group that root gives to a file it makes at `path`: those of the directory.
-pub(super) fn owner_to_inherit(path: &Path) -> Option<(u32, u32)> {
-    if !nix::unistd::geteuid().is_root() {
-        return None;
-    }
-    let directory = fs::metadata(path.parent()?).ok()?;
-    Some((directory.uid(), directory.gid()))
 }

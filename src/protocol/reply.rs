@@ -81,8 +81,7 @@ results! {
         mock: bool,
         /// The file in force; `None` for `--card` and the built-in plant.
         config: Option<String>,
-        /// Changes whenever a daemon puts a configuration in force; `None` for a direct command,
-        /// and from a daemon of release 0.1.0.
+        /// Changes whenever a daemon puts a configuration in force; `None` without the service.
         revision: Option<u64>,
         /// Each card as `MODEL@ADDRESS`, or `MODEL` where it has no address.
         addresses: Vec<String>,
@@ -106,8 +105,8 @@ results! {
         /// The route in use; `None` if the card cannot be opened.
         backend: Option<String>,
         set_up: bool,
-        /// Whether it has been seen to answer; `None` from a daemon of release 0.1.0.
-        answered: Option<bool>,
+        /// Whether it has been seen to answer.
+        answered: bool,
         poll: Span,
         /// `off`, `on`, or `masked` after a storm.
         irq: String,

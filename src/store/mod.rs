@@ -10,7 +10,7 @@ mod totals;
 
 pub(crate) use lock::{Beacon, DaemonKind, Lock};
 pub(crate) use log_file::LogFile;
-pub(crate) use record::{Record, RecordStamp};
+pub(crate) use record::{Draft, Record, RecordStamp};
 pub(crate) use run_dir::{FileId, RunDir, SERVICE_USER};
 pub(crate) use source::{Choice, load, read_again};
 pub(crate) use totals::TotalsFile;

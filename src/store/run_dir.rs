@@ -10,6 +10,7 @@ use nix::unistd::{Group, User, geteuid};
 
 use crate::error::{Error, Result, bail};
 use crate::protocol::SOCKET;
+use crate::sys::file::owner_to_inherit;
 
 const DEFAULT: &str = "/run/dio8255";
 pub(crate) const SERVICE_USER: &str = "dio8255";
@@ -178,9 +179,8 @@ impl RunDir {
 
     /// Gives what root made to the directory's owner, so that the service can use it later.
     pub(crate) fn hand_over(&self, path: &Path) -> io::Result<()> {
-        let dir = fs::metadata(&self.path)?;
-        if geteuid().is_root() && (dir.uid(), dir.gid()) != (0, 0) {
-            lchown(path, Some(dir.uid()), Some(dir.gid()))?;
+        if let Some((user, group)) = owner_to_inherit(&fs::metadata(&self.path)?) {
+            lchown(path, Some(user), Some(group))?;
         }
         Ok(())
     }

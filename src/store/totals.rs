@@ -8,18 +8,18 @@ use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind::NotFound, Read, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::fcntl::{Flock, FlockArg};
-use nix::unistd::geteuid;
 use serde::{Deserialize, Serialize};
 
 use super::run_dir::{PRIVATE, RunDir};
 use crate::error::{Error, ErrorKind, Result, error};
 use crate::plant::{NamedTotal, Total, Totals};
+use crate::sys::file::inherit_owner;
 use crate::time::monotonic;
 
 const STATE_DIR: &str = "/var/lib/dio8255";
@@ -250,10 +250,7 @@ fn create_private(path: &Path, folder: &File) -> io::Result<File> {
         .mode(PRIVATE)
         .open(path)?;
     file.set_permissions(Permissions::from_mode(PRIVATE))?;
-    let folder = folder.metadata()?;
-    if geteuid().is_root() && (folder.uid(), folder.gid()) != (0, 0) {
-        fchown(&file, Some(folder.uid()), Some(folder.gid()))?;
-    }
+    inherit_owner(&file, &folder.metadata()?)?;
     Ok(file)
 }
 

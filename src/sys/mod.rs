@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 pub(crate) mod comedi;
+pub(crate) mod file;
 mod mmio;
 mod port;
 mod shared;

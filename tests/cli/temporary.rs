@@ -60,6 +60,7 @@ fn a_run_directory_too_long_for_a_socket_address_still_serves_commands() {
     let rig = Rig::new(RULES);
     let dir = rig.path(&"d".repeat(120));
     let start = |args| Job::start(rig.command(args).env("DIO8255_RUN_DIR", &dir));
+    start("reinit").finish().ok();
     let watcher = start("watch --initial --count 2 lamp");
     watcher.lines(1);
     start("pulse lamp 1ms").finish().ok();
@@ -120,7 +121,7 @@ impl Waiting {
         assert_eq!(watcher.lines(2), ["door=off", "door=on"]);
         // Longer than a job waits for its command, and than a lease.
         sleep(Duration::from_secs(4));
-        assert_eq!(rig.moves(), ["A7=1", "A2=1", "B1=1"]);
+        assert_eq!(rig.moves(), ["A7=1", "A2=1", "B1=0"]);
         holder.finish().ok();
         rig.ok("sim advance 1h");
         pulse.finish().ok();

@@ -17,14 +17,6 @@ impl Logic for Feedback {
         Some(KEY)
     }
 
-    fn conditions(&self) -> &[Condition] {
-        &[]
-    }
-
-    fn partners(&self) -> &[LineId] {
-        &[]
-    }
-
     fn feedbacks(&self) -> &[Feedback] {
         std::slice::from_ref(self)
     }

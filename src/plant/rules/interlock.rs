@@ -17,20 +17,12 @@ impl Logic for Interlock {
         None
     }
 
-    fn conditions(&self) -> &[Condition] {
-        &[]
-    }
-
     fn partners(&self) -> &[LineId] {
         &self.lines
     }
 
     fn feedbacks(&self) -> &[Feedback] {
         &self.feedbacks
-    }
-
-    fn judges_while_off(&self) -> bool {
-        false
     }
 
     fn admit(&self, line: LineId, _: Kind, view: &View<'_>) -> Result<Readiness> {
@@ -61,10 +53,6 @@ impl Logic for Interlock {
         let stuck = !faults.is_empty() && self.lines.iter().any(is_stuck);
         (stuck || of_partners_that_are_off(self, line, view).any(is_closed))
             .then(|| Cause::rule("interlock", Some(&self.name)).into())
-    }
-
-    fn deadline(&self, _: LineId, _: &View<'_>) -> Option<Moment> {
-        None
     }
 
     fn carry_over(&self, line: LineId, before: &Before<'_>, view: &View<'_>) -> Result<()> {

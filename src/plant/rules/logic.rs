@@ -1,6 +1,5 @@
-//! The questions that the plant asks every rule. Only `key_of_alternatives` has a default answer,
-//! so a rule that leaves another out does not compile. A rule with nothing to say answers `None`,
-//! `&[]`, `false`, `Ok(Readiness::Now)` or `Ok(())`.
+//! The questions that the plant asks every rule. A rule must say whether it needs a daemon, whether it
+//! admits a turn-on, whether a reload may add it, and what `status` shows. The other answers default to "nothing".
 //!
 //! [`View`], in `plant/view.rs`, is all that a rule can see: the time, and each line's name, value
 //! and times on and off.
@@ -23,7 +22,9 @@ pub(in crate::plant) trait Logic {
     /// The lines whose values the rule goes by, each with the value that lets its own line run.
     /// Inputs among them are scanned while the line is on or starting. Outputs take that value
     /// before the line comes on, and keep it until the line is off.
-    fn conditions(&self) -> &[Condition];
+    fn conditions(&self) -> &[Condition] {
+        &[]
+    }
 
     /// The rule's key, if those conditions are alternatives. Most rules need them all.
     fn key_of_alternatives(&self) -> Option<&'static str> {
@@ -31,15 +32,21 @@ pub(in crate::plant) trait Logic {
     }
 
     /// Other outputs whose pins are read afresh before the line starts.
-    fn partners(&self) -> &[LineId];
+    fn partners(&self) -> &[LineId] {
+        &[]
+    }
 
     /// The inputs that show what the line, or a partner, really does. They are read before the line
     /// starts, and scanned while it is on or starting.
-    fn feedbacks(&self) -> &[Feedback];
+    fn feedbacks(&self) -> &[Feedback] {
+        &[]
+    }
 
     /// Whether [`Self::must_be_off`] and [`Self::deadline`] are also asked while the line is off,
     /// when a breach only latches its trip. The daemon then scans the rule's feedbacks all the time.
-    fn judges_while_off(&self) -> bool;
+    fn judges_while_off(&self) -> bool {
+        false
+    }
 
     /// Admission: whether and when a request may turn the line on, or keep it on. It is asked
     /// again until the line starts, and never about an off. `kind` is `Set` (also for `toggle` and
@@ -49,10 +56,14 @@ pub(in crate::plant) trait Logic {
     fn admit(&self, line: LineId, kind: Kind, view: &View<'_>) -> Result<Readiness>;
 
     /// Expiry: whether the line, which is on, must go off now.
-    fn must_be_off(&self, line: LineId, view: &View<'_>) -> Option<Breach>;
+    fn must_be_off(&self, _line: LineId, _view: &View<'_>) -> Option<Breach> {
+        None
+    }
 
     /// When [`Self::must_be_off`] will say so if nothing else happens.
-    fn deadline(&self, line: LineId, view: &View<'_>) -> Option<Moment>;
+    fn deadline(&self, _line: LineId, _view: &View<'_>) -> Option<Moment> {
+        None
+    }
 
     /// Reload: refuses a new file whose rule could turn off the line, which is on. `view` shows the
     /// plant under the new file. A rule that only refuses starts leaves the line on, so it accepts.

@@ -17,22 +17,6 @@ impl Logic for MaxOn {
         Some(KEY)
     }
 
-    fn conditions(&self) -> &[Condition] {
-        &[]
-    }
-
-    fn partners(&self) -> &[LineId] {
-        &[]
-    }
-
-    fn feedbacks(&self) -> &[Feedback] {
-        &[]
-    }
-
-    fn judges_while_off(&self) -> bool {
-        false
-    }
-
     fn admit(&self, line: LineId, kind: Kind, view: &View<'_>) -> Result<Readiness> {
         let (name, limit) = (view.name(line), Show(self.limit));
         match kind {

@@ -17,22 +17,6 @@ impl Logic for MinOff {
         None
     }
 
-    fn conditions(&self) -> &[Condition] {
-        &[]
-    }
-
-    fn partners(&self) -> &[LineId] {
-        &[]
-    }
-
-    fn feedbacks(&self) -> &[Feedback] {
-        &[]
-    }
-
-    fn judges_while_off(&self) -> bool {
-        false
-    }
-
     fn admit(&self, line: LineId, _: Kind, view: &View<'_>) -> Result<Readiness> {
         let Some(end) = rest_end(self, line, view) else {
             return Ok(Readiness::Now);
@@ -57,14 +41,6 @@ impl Logic for MinOff {
             "{name} stays off: it has min_off {rest}, which runs from {since}";
             "try again in {left}"
         )
-    }
-
-    fn must_be_off(&self, _: LineId, _: &View<'_>) -> Option<Breach> {
-        None
-    }
-
-    fn deadline(&self, _: LineId, _: &View<'_>) -> Option<Moment> {
-        None
     }
 
     fn carry_over(&self, _: LineId, _: &Before<'_>, _: &View<'_>) -> Result<()> {

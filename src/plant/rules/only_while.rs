@@ -20,18 +20,6 @@ impl Logic for OnlyWhile {
         &self.conditions
     }
 
-    fn partners(&self) -> &[LineId] {
-        &[]
-    }
-
-    fn feedbacks(&self) -> &[Feedback] {
-        &[]
-    }
-
-    fn judges_while_off(&self) -> bool {
-        false
-    }
-
     fn admit(&self, line: LineId, _: Kind, view: &View<'_>) -> Result<Readiness> {
         let mut readiness = Readiness::Now;
         for condition in &self.conditions {
@@ -48,10 +36,6 @@ impl Logic for OnlyWhile {
         let mut conditions = self.conditions.iter();
         let failed = conditions.find(|condition| judge(condition, view) == Verdict::Fails)?;
         Some(Cause::rule(KEY, Some(view.name(failed.line))).into())
-    }
-
-    fn deadline(&self, _: LineId, _: &View<'_>) -> Option<Moment> {
-        None
     }
 
     /// A condition that the line did not have may fail as soon as it is sampled.

@@ -30,18 +30,6 @@ impl Logic for OnlyWhileAny {
         Some(KEY)
     }
 
-    fn partners(&self) -> &[LineId] {
-        &[]
-    }
-
-    fn feedbacks(&self) -> &[Feedback] {
-        &[]
-    }
-
-    fn judges_while_off(&self) -> bool {
-        false
-    }
-
     fn admit(&self, line: LineId, _: Kind, view: &View<'_>) -> Result<Readiness> {
         match best_verdict(self, view) {
             Verdict::Holds => Ok(Readiness::Now),
@@ -65,10 +53,6 @@ impl Logic for OnlyWhileAny {
             Verdict::Fails => false,
         };
         (!self.conditions.iter().any(may_hold)).then(|| Cause::rule(KEY, None).into())
-    }
-
-    fn deadline(&self, _: LineId, _: &View<'_>) -> Option<Moment> {
-        None
     }
 
     /// The line is safe if it keeps all its old alternatives, or one is known to hold.

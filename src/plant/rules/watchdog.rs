@@ -16,22 +16,6 @@ impl Logic for WatchdogId {
         Some("a watchdog")
     }
 
-    fn conditions(&self) -> &[Condition] {
-        &[]
-    }
-
-    fn partners(&self) -> &[LineId] {
-        &[]
-    }
-
-    fn feedbacks(&self) -> &[Feedback] {
-        &[]
-    }
-
-    fn judges_while_off(&self) -> bool {
-        false
-    }
-
     fn admit(&self, line: LineId, _: Kind, view: &View<'_>) -> Result<Readiness> {
         if view.state.watchdogs[*self].tripped {
             let watchdog = &view.config.watchdogs[*self].name;

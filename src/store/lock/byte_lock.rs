@@ -21,13 +21,7 @@ fn range(byte: u32, wanted: Use) -> libc::flock {
         Use::Shared => libc::F_RDLCK,
         Use::Free => libc::F_UNLCK,
     };
-    libc::flock {
-        l_type: kind as _,
-        l_whence: libc::SEEK_SET as _,
-        l_start: byte as _,
-        l_len: 1,
-        l_pid: 0,
-    }
+    crate::sys::file::lock_range(kind, byte, 1)
 }
 
 /// Changes this process's lock on a byte, if that needs no wait.

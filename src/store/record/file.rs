@@ -1,19 +1,25 @@
 //! The record's file, open and mapped.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{self, Read, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::io::{self, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+
+use nix::fcntl::{AT_FDCWD, AtFlags};
+use nix::unistd::linkat;
 
 use super::layout::{self, BootId, COUNTER, HEADER, Slots, damaged};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::plant::State;
 use crate::store::run_dir::{PRIVATE, RunDir};
-use crate::sys::SharedFile;
+use crate::sys::{self, SharedFile};
+use crate::time::Moment;
 
 pub(super) const NAME: &str = "record";
+const DRAFT: &str = "record.new";
 const MAX_SIZE: u64 = 64 << 20;
 /// How often a reader without the lock tries, while writers keep changing the state under it.
 const READ_TRIES: usize = 1000;
@@ -25,6 +31,58 @@ pub(crate) struct Record {
     slots: Slots,
     /// The counter of the state that this process last read or stored.
     seen: u64,
+}
+
+/// A state file for a new config, which has no name and no state yet. It holds the config's text,
+/// which can be a megabyte, so the service has a thread write it before a reload.
+pub(crate) struct Draft {
+    config: Arc<Config>,
+    file: File,
+    size: usize,
+    slots: Slots,
+}
+
+impl Draft {
+    /// `None` if it cannot be made. [`Record::create`] then does all the work, and reports errors.
+    pub(crate) fn new(dir: &RunDir, config: &Arc<Config>) -> Option<Self> {
+        let state = State::new(config.clone(), Moment::ZERO);
+        let (bytes, slots) = layout::encode(&state, &boot_id().ok()?);
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).custom_flags(libc::O_TMPFILE);
+        let mut file = options.open(dir.path()).ok()?;
+        file.set_permissions(fs::Permissions::from_mode(PRIVATE))
+            .ok()?;
+        sys::file::inherit_owner(&file, &dir.path().metadata().ok()?).ok()?;
+        file.write_all(&bytes).ok()?;
+        Some(Self {
+            config: config.clone(),
+            file,
+            size: bytes.len(),
+            slots,
+        })
+    }
+
+    /// Stores the state, and makes this the state file. `None` if the old one stands.
+    pub(crate) fn finish(&self, dir: &RunDir, state: &State) -> Option<Record> {
+        let found = self.file.metadata().ok()?;
+        if !Arc::ptr_eq(&self.config, &state.config) || found.nlink() != 0 {
+            return None;
+        }
+        let (path, draft) = (dir.path().join(NAME), dir.path().join(DRAFT));
+        let map = SharedFile::map(&self.file, self.size, true).ok()?;
+        let mut record = Record::new(map, path.clone(), found.ino(), self.slots);
+        record.store(state).then_some(())?;
+        let nameless = PathBuf::from(format!("/proc/self/fd/{}", self.file.as_raw_fd()));
+        linkat(
+            AT_FDCWD,
+            &nameless,
+            AT_FDCWD,
+            &draft,
+            AtFlags::AT_SYMLINK_FOLLOW,
+        )
+        .ok()?;
+        fs::rename(draft, path).ok().map(|()| record)
+    }
 }
 
 /// Tells one file at the record's path from any later one: its inode, and when that was made.
@@ -86,11 +144,11 @@ impl Record {
 
     /// Writes a new record. If that fails, the old one stands.
     pub(crate) fn create(dir: &RunDir, state: &State) -> Result<Self> {
-        let (path, draft) = (dir.path().join(NAME), dir.path().join("record.new"));
+        let (path, draft) = (dir.path().join(NAME), dir.path().join(DRAFT));
         let (bytes, slots) = layout::encode(state, &boot_id()?);
         let write = || {
             let _ = fs::remove_file(&draft);
-            let mut file = dir.open("record.new", PRIVATE)?;
+            let mut file = dir.open(DRAFT, PRIVATE)?;
             file.write_all(&bytes)?;
             let map = SharedFile::map(&file, bytes.len(), true)?;
             let inode = file.metadata()?.ino();
@@ -159,11 +217,7 @@ impl Record {
 }
 
 pub(super) fn boot_id() -> Result<BootId> {
-    let mut id = [0; 36];
-    let read =
-        File::open("/proc/sys/kernel/random/boot_id").and_then(|mut f| f.read_exact(&mut id));
-    read.map_err(|cause| Error::io("read the boot id from /proc", cause))?;
-    Ok(id)
+    sys::file::boot_id().map_err(|cause| Error::io("read the boot id from /proc", cause))
 }
 
 fn map(path: &Path, writable: bool) -> Result<Option<(SharedFile, u64)>> {

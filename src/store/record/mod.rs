@@ -18,6 +18,6 @@ mod v1;
 mod v2;
 mod v3;
 
-pub(crate) use file::{Record, RecordStamp};
+pub(crate) use file::{Draft, Record, RecordStamp};
 #[cfg(fuzzing)]
 pub(crate) use layout::decode;

@@ -6,6 +6,7 @@ mod signals;
 use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::RawFd;
+use std::sync::mpsc::{self, Receiver};
 use std::thread::{self, JoinHandle};
 
 use caps::{CapSet, Capability::CAP_SYS_RAWIO};
@@ -59,8 +60,27 @@ pub(crate) fn spawn_helper(
     spawn_helper_with_stack(name, 128 << 10, work)
 }
 
-/// Like [`spawn_helper`], for work that needs a stack of this many bytes.
-pub(crate) fn spawn_helper_with_stack(
+/// Does slow work on a thread, and then calls `done`. The result is there to receive by then.
+pub(crate) fn run_in_background<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+    done: impl FnOnce() + Send + 'static,
+) -> io::Result<Receiver<T>> {
+    // The TOML parser recurses as deep as a file nests.
+    const STACK: usize = 1 << 20;
+    let (sender, receiver) = mpsc::channel();
+    spawn_helper_with_stack(name, STACK, move || {
+        // At the daemon's real-time priority, the work would keep its loop off the processor.
+        let _ = set_priority(None);
+        give_up_raw_io();
+        // Nobody listens any more if it took too long.
+        let _ = sender.send(work());
+        done();
+    })?;
+    Ok(receiver)
+}
+
+fn spawn_helper_with_stack(
     name: &str,
     stack: usize,
     work: impl FnOnce() + Send + 'static,
