@@ -82,6 +82,8 @@ fn call(session: &mut Session, request: impl Method, signals: &Signals) -> Resul
 
 /// Keep lines on while a command runs
 ///
+/// NAME=off keeps a line off instead: turn-ons are refused meanwhile, and it stays off afterwards.
+///
 /// It returns the command's status, or 3 if a line was ended early. The lines go off when the
 /// command ends, or on a signal, which is passed on to the command. They also go off within 100 ms
 /// of kill -9, and within 5 s if this command is frozen.
@@ -110,9 +112,16 @@ pub(super) fn hold(args: Hold, options: &Options) -> Result<u8> {
     let _log = LogWriter::to_stderr()?;
     let mut session = options.connect(Access::Write)?;
     let signals = Signals::all()?;
-    if let Some(wake) = call(&mut session, request, &signals)? {
+    let (held, wake) = signals.call(&mut session, request)?;
+    if let Some(wake) = wake {
         drop(session);
         return Ok(wake.finish());
+    }
+    for name in held?.turned_off {
+        log::warn!(
+            "{name} was on, and stays off after the hold; to turn it off for a time only, use \
+             `dio8255 pulse {name}=off DURATION`"
+        );
     }
     let mut holder = Holder {
         session: Some(session),

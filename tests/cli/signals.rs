@@ -38,7 +38,7 @@ valve = { pin = "A2", direction = "output", max_on = "2h" }
 pump = { pin = "A3", direction = "output", only_while = { door = "on" } }
 horn = { pin = "A4", direction = "output" }
 unlit = { pin = "A5", direction = "output" }
-free = { pin = "A6", direction = "output" }
+free = { pin = "A6", direction = "output", safe = "hold" }
 door = { pin = "B0", direction = "input" }
 speed = { pin = "C0-C3", direction = "output", safe = "hold" }
 bell = { pin = "C4", direction = "output" }
