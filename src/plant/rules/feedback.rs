@@ -4,7 +4,7 @@
 use super::contact::{self, Contact};
 use super::logic::{Before, Breach, Logic, Readiness, Timing, Trip, could_turn_off};
 use crate::config::LineId;
-use crate::config::rule::{self, Condition, Feedback};
+use crate::config::rule::{self, Feedback};
 use crate::error::{Result, bail};
 use crate::plant::cause::{Cause, Kind};
 use crate::plant::view::View;

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::contact::{self, Contact};
 use super::logic::{Before, Breach, Logic, Readiness, Timing, could_turn_off};
-use crate::config::rule::{Condition, Feedback, Interlock, Rule};
+use crate::config::rule::{Feedback, Interlock, Rule};
 use crate::config::{LineId, Output};
 use crate::error::{Result, bail};
 use crate::plant::cause::{Cause, Kind};

@@ -3,7 +3,7 @@
 
 use super::logic::{Before, Breach, Logic, Readiness, Timing, Trip, could_turn_off};
 use crate::config::LineId;
-use crate::config::rule::{Condition, Feedback, MaxOn};
+use crate::config::rule::MaxOn;
 use crate::duration::Show;
 use crate::error::{Result, bail};
 use crate::plant::cause::{Cause, Kind};

@@ -1,7 +1,7 @@
 //! `min_off`: a line rests this long after it went off, and after a boot.
 
-use super::logic::{Before, Breach, Logic, Readiness, Timing};
-use crate::config::rule::{Condition, Feedback, MinOff};
+use super::logic::{Before, Logic, Readiness, Timing};
+use crate::config::rule::MinOff;
 use crate::config::{LineId, Output};
 use crate::duration::{Show, rounded_up};
 use crate::error::{Result, bail};

@@ -3,11 +3,10 @@
 use super::conditions::{Verdict, carried, judge, refusal};
 use super::logic::{Before, Breach, Logic, Readiness, Timing, could_turn_off};
 use crate::config::LineId;
-use crate::config::rule::{Condition, Feedback, OnlyWhile, Rule};
+use crate::config::rule::{Condition, OnlyWhile, Rule};
 use crate::error::Result;
 use crate::plant::cause::{Cause, Kind};
 use crate::plant::view::View;
-use crate::time::Moment;
 
 const KEY: &str = "only_while";
 

@@ -4,13 +4,12 @@ use std::collections::HashSet;
 
 use super::conditions::{Verdict, carried, judge, refusal, show};
 use super::logic::{Before, Breach, Logic, Readiness, Timing, could_turn_off};
-use crate::config::rule::{Condition, Feedback, OnlyWhileAny, Rule};
+use crate::config::rule::{Condition, OnlyWhileAny, Rule};
 use crate::config::{LineId, Output};
 use crate::error::{Error, Result, error};
 use crate::plant::cause::{Cause, Kind};
 use crate::plant::inputs::Reading;
 use crate::plant::view::View;
-use crate::time::Moment;
 
 const KEY: &str = "only_while_any";
 

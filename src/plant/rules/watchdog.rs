@@ -2,7 +2,6 @@
 //! all go off and stay off until it is cleared.
 
 use super::logic::{Before, Breach, Logic, Readiness, Timing, Trip};
-use crate::config::rule::{Condition, Feedback};
 use crate::config::{LineId, WatchdogId};
 use crate::error::{Result, bail};
 use crate::plant::cause::{Cause, Kind};
