@@ -33,42 +33,57 @@
 //!
 //! # Features
 //!
-//! All are on by default. `embedded-hal` adds the embedded-hal 1.0 pin traits. `modbus`, `mqtt`,
-//! `panel` and `vcd` serve only the command, so a library user can turn them off.
+//! All are on by default. `embedded-hal` adds the embedded-hal 1.0 pin traits. `cli` is the program
+//! and its daemon, to which `modbus`, `mqtt`, `panel` and `vcd` add commands. With
+//! `default-features = false`, the crate is the driver, the mock and [`Client`].
+
+// The library shares these modules with the program, which uses more of each.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports, unused_macros))]
 
 mod backend;
 #[cfg(any(feature = "modbus", feature = "mqtt"))]
 mod bridge;
 mod card;
 pub mod chip;
+#[cfg(feature = "cli")]
 mod cli;
 mod client;
 #[cfg(feature = "embedded-hal")]
 mod client_pin;
+#[cfg(feature = "cli")]
 mod config;
+#[cfg(feature = "cli")]
 mod daemon;
+#[cfg(feature = "cli")]
 mod direct;
 mod driver;
 mod duration;
+#[cfg(feature = "cli")]
 mod engine;
 mod error;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 pub mod hal;
+#[cfg(feature = "cli")]
 mod log_queue;
 pub mod mock;
 #[cfg(feature = "panel")]
 mod panel;
+#[cfg(feature = "cli")]
 mod plant;
 mod protocol;
+#[cfg(feature = "cli")]
 mod selftest;
+#[cfg(feature = "cli")]
 mod site;
+#[cfg(feature = "cli")]
 mod store;
 mod sys;
 mod time;
 
 pub use backend::{Device, open};
 pub use card::Layout;
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::run_command;
 pub use client::Client;

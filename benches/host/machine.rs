@@ -111,6 +111,12 @@ impl Process {
         let peak = field(&format!("/proc/{}/status", self.pid()), "VmHWM").unwrap();
         peak.trim_end_matches(" kB").parse::<f64>().unwrap() * 1024.0
     }
+
+    /// The memory that it has written and shares with no other process, in bytes.
+    pub fn private_memory(&self) -> f64 {
+        let size = field(&format!("/proc/{}/status", self.pid()), "RssAnon").unwrap();
+        size.trim_end_matches(" kB").parse::<f64>().unwrap() * 1024.0
+    }
 }
 
 impl Drop for Process {

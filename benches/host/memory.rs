@@ -1,4 +1,4 @@
-//! The daemon's resident memory: idle, with a full house of watchers that never read, and at the
+//! The daemon's memory: its private part when idle, and its peak with a full house of watchers that never read, and at the
 //! reload of a costly file.
 
 use std::thread::sleep;
@@ -18,7 +18,7 @@ pub fn rows(_: &Machine) -> Vec<Row> {
     let plant = Plant::new(0, PINS);
     let daemon = plant.serve();
     plant.run("get");
-    let idle = daemon.process.peak_memory();
+    let idle = daemon.process.private_memory();
 
     let mut watchers = Vec::from_iter((0..WATCHERS).map(|_| daemon.connect().with_timeout()));
     watchers.iter_mut().for_each(|watcher| watcher.watch(&[]));
@@ -35,7 +35,7 @@ pub fn rows(_: &Machine) -> Vec<Row> {
     }
 
     let row = |(state, ours, theirs)| Row {
-        work: format!("Daemon's resident memory, {state}"),
+        work: format!("Daemon's memory, {state}"),
         unit: Unit::Bytes,
         ours,
         beside: "budget",
@@ -45,7 +45,7 @@ pub fn rows(_: &Machine) -> Vec<Row> {
     let full_house = format!("{WATCHERS} stalled watchers");
     let tables = format!("x=[{}]", "{a=1},".repeat(MOST_BYTES / 6 - 1));
     [
-        ("idle", idle, 6e6),
+        ("private, idle", idle, 1.5e6),
         (&full_house, stalled, 40e6),
         (
             "reload of the largest plant",

@@ -1,4 +1,4 @@
-//! `dio8255 set` from exec to exit, beside a C program that only prints its version.
+//! Commands from exec to exit: `set` beside a C program that only prints its version, and `pulse`.
 
 use std::env;
 use std::process::{Command, Stdio};
@@ -45,7 +45,26 @@ pub fn rows(_: &Machine) -> Vec<Row> {
             target: Target::AtMost(limit),
         }
     });
-    rows.into()
+    rows.into_iter().chain([pulse(&alone)]).collect()
+}
+
+/// With no service, a pulse starts a temporary daemon and its supervisor, and waits for both to end.
+fn pulse(plant: &Plant) -> Row {
+    let (mut pulse, mut blink) = (plant.command(), blinker(|| plant.command()));
+    pulse.args(["pulse", &line(1), "1ms"]);
+    let (mut ours, mut theirs) = (Samples::default(), Samples::default());
+    for run in rounds(RUNS / 4) {
+        ours.time(|| finish(&mut pulse));
+        theirs.time(|| finish(&mut blink[run % 2]));
+    }
+    Row {
+        work: "`dio8255 pulse NAME 1ms`, whole process, no service".into(),
+        unit: Unit::Nanoseconds,
+        ours: ours.median(),
+        beside: "`dio8255 set`, direct",
+        theirs: theirs.median(),
+        target: Target::None,
+    }
 }
 
 /// The commands that turn a line on, and off.

@@ -1,7 +1,7 @@
 //! `metrics`: Prometheus's text format, version 0.0.4.
 
 use std::fmt::Display;
-use std::fs::{self, OpenOptions, Permissions};
+use std::fs::Permissions;
 use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -44,17 +44,14 @@ fn replace(path: &Path, text: &str) -> io::Result<()> {
     if path.metadata().is_ok_and(|found| !found.is_file()) {
         return Err(io::Error::other("it is not a plain file"));
     }
-    // The collector reads only names that end in .prom.
-    let mut draft = path.as_os_str().to_owned();
-    draft.push(format!(".{}", std::process::id()));
-    let mut file = OpenOptions::new()
-        .write(true)
-        .create_new(true)
-        .open(&draft)?;
-    let done = (file.write_all(text.as_bytes()))
-        .and_then(|()| file.set_permissions(Permissions::from_mode(0o644)))
-        .and_then(|()| fs::rename(&draft, path));
-    done.inspect_err(|_| _ = fs::remove_file(&draft))
+    // The collector reads only names that end in .prom, which the draft's does not.
+    let folder = std::path::absolute(path)?.with_file_name("");
+    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
+    draft.write_all(text.as_bytes())?;
+    draft
+        .as_file()
+        .set_permissions(Permissions::from_mode(0o644))?;
+    Ok(draft.persist(path).map(drop)?)
 }
 
 type Labels<'a> = Vec<(&'static str, &'a str)>;
