@@ -17,6 +17,10 @@ use crate::protocol::reply::Warnings;
 pub(super) struct Args {
     /// The same as --config
     file: Option<std::path::PathBuf>,
+    /// Only list the lines that are on under a daemon of release 0.2.0, and that a restart would now
+    /// turn off; exit 1 if there are any
+    #[arg(long)]
+    upgrade: bool,
 }
 
 pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
@@ -26,6 +30,9 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         ..options.clone()
     }
     .load_config()?;
+    if args.upgrade {
+        return super::upgrade::check(&config, options);
+    }
     let config = Arc::new(config);
     if let Some(dead_rule) = &config.dead_rule {
         return Err(dead_rule.clone());

@@ -32,6 +32,7 @@ mod sleep_hook;
 mod status;
 mod stream;
 mod timed;
+mod upgrade;
 #[cfg(feature = "vcd")]
 mod vcd;
 mod watch;

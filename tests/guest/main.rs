@@ -1,5 +1,7 @@
 //! The real binary under a real kernel, with emulated cards. Run these with `tests/guest/run`.
 
+#[path = "../release/last_release.rs"]
+mod last_release;
 mod rig;
 
 mod comedi;

@@ -8,7 +8,7 @@ const FILE: &str = "/etc/dio8255/config.toml";
 const LINES: &str = "
 [line]
 pump = { pin = 'A0', direction = 'output', active_low = true, safe = 'off' }
-lamp = { pin = 'A1', direction = 'output', active_low = true }
+lamp = { pin = 'A1', direction = 'output', active_low = true, safe = 'hold' }
 fan = { pin = 'C7', direction = 'output', only_while = { door = 'on' } }
 door = { pin = 'B0', direction = 'input' }
 ";

@@ -16,6 +16,7 @@ pub mod common;
 
 mod adoption;
 mod compare;
+mod last_release;
 mod released;
 mod script;
 

@@ -162,9 +162,9 @@ fn under_lockdown_with_no_iommu_the_readme_leads_through_comedi() {
         assert_has(&guest.ok(&login("admin", "dio8255 status")), "comedi");
         guest.ok(&login("admin", "dio8255 doctor; test ! -w /dev/comedi0"));
     });
-    guest.check("a restart or a kill moves only a line with `safe`", || {
+    guest.check("a restart or a kill moves no line that holds", || {
         guest.ok(&format!(
-            "sed -i '/^.line.relay1.$/a safe = \"off\"' {CONFIG_PATH}; systemctl reload dio8255"
+            "sed -i '/^.line.relay2.$/a safe = \"hold\"' {CONFIG_PATH}; systemctl reload dio8255"
         ));
         for ending in ["systemctl restart dio8255", "kill -9 $pid"] {
             guest.ok("dio8255 set relay1=on relay2=on");

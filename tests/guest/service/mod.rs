@@ -4,6 +4,7 @@
 //! another.
 
 mod cards;
+mod defaults;
 mod endings;
 mod monitoring;
 mod package;
@@ -21,7 +22,7 @@ const SOURCE: &str = "/home/admin/dio8255";
 /// A version later than any release.
 const NEXT: &str = "9999";
 
-/// On each card A0 has a safe state and A1 has none. All are active-low. Polling is slow,
+/// On each card A0 is safe off, with or without saying so, and A1 holds. All are active-low. Polling is slow,
 /// to leave the emulated processor to systemd.
 const CONFIG: &str = r#"
 [card]
@@ -31,11 +32,11 @@ mapped = { model = "ni-pci-dio-96", poll = "1s" }
 
 [line]
 pump = { pin = "isa:A0", direction = "output", active_low = true, safe = "off" }
-lamp = { pin = "isa:A1", direction = "output", active_low = true }
-fan = { pin = "pci:A0", direction = "output", active_low = true, safe = "off" }
-sign = { pin = "pci:A1", direction = "output", active_low = true }
+lamp = { pin = "isa:A1", direction = "output", active_low = true, safe = "hold" }
+fan = { pin = "pci:A0", direction = "output", active_low = true }
+sign = { pin = "pci:A1", direction = "output", active_low = true, safe = "hold" }
 horn = { pin = "mapped:0.A0", direction = "output", active_low = true, safe = "off" }
-latch = { pin = "mapped:0.A1", direction = "output", active_low = true }
+latch = { pin = "mapped:0.A1", direction = "output", active_low = true, safe = "hold" }
 "#;
 const ALL_ON: &str = "dio8255 set pump=on lamp=on fan=on sign=on horn=on latch=on";
 /// Port A with both lines on, and after the safe states.
@@ -101,7 +102,7 @@ impl Site {
         let mut tar = Command::new("tar");
         tar.current_dir(host::source("")).arg("-cf").arg(&installer);
         host::run(tar.args(["examples/config.toml", "packaging", "systemd", "udev"]));
-        let guest = debian(&[&isa, &pci, &mapped, &other])
+        let guest = defaults::with_old_package(debian(&[&isa, &pci, &mapped, &other]))
             .file(&path, module)
             .copy(&installer, &format!("{SOURCE}/installer.tar"))
             .program(&host::build_reference(), "reference")
@@ -219,6 +220,7 @@ fn the_package_serves_a_site_from_installation_to_purge() {
     cards::check(&site);
     package::upgrade(&site);
     package::remove(&site);
+    defaults::upgrade(&site);
     package::install_without_dpkg(&site);
 }
 

@@ -25,12 +25,13 @@ pub fn login(user: &str, command: &str) -> String {
     format!("su -l {user} -c 'cd {SOURCE}; {command}'")
 }
 
-fn follow_readme(site: &Site, bus: &str, card: &Card) {
+/// Follows the steps, each as `adapt` changes it.
+pub fn follow_readme(site: &Site, bus: &str, card: &Card, adapt: fn(&str) -> String) {
     let steps = readme_steps(bus);
     // The host has run the first.
     assert!(steps[0].starts_with("packaging/build-deb"), "{steps:?}");
     for step in &steps[1..] {
-        site.guest.ok(&login("admin", step));
+        site.guest.ok(&login("admin", &adapt(step)));
     }
     assert!(!steps.last().unwrap().contains("sudo"));
     assert_eq!(card.port(0, A), 0xfe);
@@ -54,16 +55,17 @@ pub fn install(site: &Site) {
         guest.fails(1, &format!("test -e {CONFIG_PATH}"));
     });
     guest.check("the README's steps switch a relay on an ISA card", || {
-        follow_readme(site, "ISA", &site.isa);
+        follow_readme(site, "ISA", &site.isa, str::to_owned);
     });
     guest.check("a user outside the group is told its name", || {
         let said = guest.fails(4, &login("outsider", "dio8255 set relay1=off"));
         assert_has(&said, "group dio8255");
         assert_eq!(site.isa.port(0, A), 0xfe);
     });
+    super::defaults::stop_and_kill(site);
     guest.check("the README's steps switch a relay on a PCI card", || {
         guest.ok("dpkg --purge dio8255");
-        follow_readme(site, "PCI", &site.pci);
+        follow_readme(site, "PCI", &site.pci, str::to_owned);
     });
     guest.check("manual pages and the Python client are found", || {
         guest.ok("grep -q 'class Client' /usr/lib/python3/dist-packages/dio8255/__init__.py");

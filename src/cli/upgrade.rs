@@ -1,0 +1,53 @@
+//! `check --upgrade`, which the package runs before it restarts the service.
+//!
+//! Up to release 0.2.0 an output with no `safe` key stayed on when the daemon stopped. Now it turns
+//! off, and an upgrade must not be what turns it off.
+
+use serde_json::json;
+use toml::de::DeTable;
+
+use super::{Options, output};
+use crate::client::{Session, Socket};
+use crate::config::{Config, Line};
+use crate::error::Result;
+use crate::protocol::request::Look;
+use crate::protocol::{Access, Value, method};
+
+/// Prints the lines that the running daemon would leave on, and that a restart would now turn off.
+/// Exits 1 if there are any.
+pub(super) fn check(config: &Config, options: &Options) -> Result<u8> {
+    let mut lines = Vec::new();
+    if let Some(socket) = Socket::try_connect(&options.socket()?, Access::Read)? {
+        let status = Session::new(socket).call(method::Status(Look::AT_PINS))?;
+        let version = status.info.version;
+        if version.starts_with("0.1.") || version.starts_with("0.2.") {
+            // A line that cannot be read may be on.
+            let on = status.lines.into_iter();
+            let on = on.filter(|line| !line.value.as_ref().is_some_and(Value::is_off));
+            let changed = lines_with_new_safe_state(config);
+            lines.extend(on.map(|line| line.name));
+            lines.retain(|name| changed.contains(&name.as_str()));
+        }
+    }
+    if options.json {
+        output::json(&json!({ "would_turn_off": lines }))?;
+    } else {
+        lines
+            .iter()
+            .try_for_each(|name| output::line(format_args!("{name}")))?;
+    }
+    Ok(u8::from(!lines.is_empty()))
+}
+
+/// The lines that have a safe state only by default. One with a rule or a heartbeat always had.
+fn lines_with_new_safe_state(config: &Config) -> Vec<&str> {
+    let file = DeTable::parse(&config.text).ok();
+    let safe_key = |line: &Line| {
+        let tables = file.as_ref()?.get_ref().get("line")?;
+        tables.get_ref().get(&*line.name)?.get_ref().get("safe")
+    };
+    let lines = config.lines.iter().filter(|line| line.safe.is_some());
+    let plain = lines.filter(|line| !line.has_rules() && line.heartbeat.is_none());
+    let by_default = plain.filter(|line| safe_key(line).is_none());
+    by_default.map(|line| &*line.name).collect()
+}
