@@ -48,7 +48,7 @@ impl Process {
     }
 
     /// A child of its that runs under this name.
-    fn child(self, name: &str) -> Option<Self> {
+    pub fn child(self, name: &str) -> Option<Self> {
         let children = |thread: Self| self.read(&format!("task/{}/children", thread.0));
         let children: String = self.threads().map(children).collect();
         let mut children = children

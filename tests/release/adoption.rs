@@ -115,7 +115,13 @@ fn what_a_dead_old_daemon_timed_is_shown_and_then_ended() {
     let mut rig = lived_in();
     run(Old, &rig, "set pump=on mixer=on").ok();
     run(Old, &rig, "pulse --detach forward 2h").ok();
-    rig.kill_with_guard();
+    // The old daemon's guard must die with it, or it would end the timed outputs.
+    let daemon = rig.daemon().process();
+    daemon.freeze();
+    let guard = daemon.child("dio8255-guard").expect("the guard");
+    guard.signal(Signal::SIGKILL);
+    guard.await_end();
+    rig.stop(Signal::SIGKILL);
     forget(&rig);
 
     let shown = timers(&rig.json("status"));
