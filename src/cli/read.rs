@@ -57,15 +57,26 @@ pub(super) fn test(args: Test, options: &Options) -> Result<u8> {
     Ok((!verdict.holds).into())
 }
 
-/// Return once all the values hold, and at once if they do
+/// Wait until lines have the given values
+///
+/// It returns once all the values hold, and at once if they already do. With --json it prints them.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 wait ready=on --timeout 2s
-  dio8255 wait door=off lid=off")]
+  dio8255 wait door=off lid=off
+  dio8255 wait --edge start=on         a press, and not a button that is taped down
+  dio8255 wait --any part=on stop=on   prints part=on, stop=on or both")]
 pub(super) struct Wait {
     /// The values to wait for
     #[arg(value_name = "NAME=VALUE", required = true)]
     values: Vec<String>,
+    /// Return once one of the values holds, and print those that do
+    #[arg(long)]
+    any: bool,
+    /// Count a value only if the line changes to it while this command waits. Without --any, every
+    /// line must change
+    #[arg(long)]
+    edge: bool,
     /// Give up, with exit status 1, after this long
     #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
     timeout: Option<Duration>,
@@ -75,13 +86,15 @@ pub(super) fn wait(args: Wait, options: &Options) -> Result<u8> {
     let request = method::Wait(request::Wait {
         values: values(&args.values)?,
         timeout: args.timeout.map(Span),
+        any: args.any,
+        edge: args.edge,
     });
     let patience = args.timeout.map(|timeout| timeout + PATIENCE);
     let Readings { values } = options
         .connect(Access::Read)?
         .call_within(request, patience)?;
-    if options.json {
-        output::json(&values)?;
+    if options.json || args.any {
+        output::values(&values, options.json)?;
     }
     Ok(0)
 }

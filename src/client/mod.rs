@@ -88,6 +88,8 @@ impl Client {
         self.run(method::Wait(Wait {
             values: assign(values),
             timeout: timeout.map(Span),
+            any: false,
+            edge: false,
         }))
     }
 

@@ -47,7 +47,8 @@ impl Engine {
             let unfinished = by_peer.entry(order.peer).or_default();
             unfinished.push(Unfinished { id, request });
         }
-        for (ticket, request) in self.streams.hand_over(&mut self.peers) {
+        let waits = self.reads.hand_over(self.controller.now());
+        for (ticket, request) in waits.chain(self.streams.hand_over(&mut self.peers)) {
             let (id, unfinished) = (number(&ticket), by_peer.entry(ticket.peer).or_default());
             unfinished.push(Unfinished { id, request });
         }
@@ -68,6 +69,7 @@ impl Engine {
             Reattach::Send { request, done } => {
                 return self.transfer(ticket, &Asked::send(request).after(*done));
             }
+            Reattach::Wait { request, armed } => return self.wait(ticket, request, armed),
             Reattach::Job {
                 job,
                 values,

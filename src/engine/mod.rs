@@ -44,6 +44,7 @@ mod suspend;
 mod tests;
 mod transfer;
 mod urgency;
+mod waits;
 mod watches;
 mod wide;
 mod wish;

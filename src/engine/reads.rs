@@ -6,11 +6,12 @@ use std::time::Duration;
 use super::controller::Controller;
 use super::demand::{Demand, ports_of};
 use super::peers::{PeerId, Peers, Ticket};
+use super::waits::Wait;
 use crate::config::{Config, Encoding, Field, PortId, Target};
-use crate::duration::Show;
 use crate::error::{Error, Result, bail, error};
-use crate::plant::{Plant, Reading};
+use crate::plant::Reading;
 use crate::protocol::Values;
+use crate::protocol::internal::Reattach;
 use crate::protocol::reply::{Readings, Verdict};
 use crate::time::Moment;
 
@@ -25,8 +26,7 @@ const WATCH_PATIENCE: Duration = Duration::from_millis(100);
 pub(super) enum Goal {
     Get,
     Test(Vec<u32>),
-    /// With its timeout.
-    Wait(Vec<u32>, Option<Duration>),
+    Wait(Wait),
     Watch,
 }
 
@@ -117,7 +117,7 @@ impl Reads {
     pub(super) fn begin(
         &mut self,
         ticket: &Ticket,
-        query: Query,
+        mut query: Query,
         controller: &mut Controller,
         peers: &mut Peers,
     ) -> Result<()> {
@@ -131,17 +131,14 @@ impl Reads {
         read_ports(controller, &query.targets)?;
         let now = controller.now();
         if at_once {
-            return try_answer(ticket, &query, false, controller, peers).map(drop);
+            return try_answer(ticket, &mut query, false, controller, peers).map(drop);
         }
-        let patience = match &query.goal {
+        let deadline = match &query.goal {
             Goal::Get | Goal::Test(_) => None,
-            Goal::Watch => Some(WATCH_PATIENCE),
-            Goal::Wait(wanted, timeout) => {
-                let least = time_to_confirm(&controller.plant, &query.targets, wanted, now);
-                timeout.map(|timeout| timeout.max(least.unwrap_or_default()))
-            }
+            Goal::Watch => Some(now + WATCH_PATIENCE),
+            Goal::Wait(wait) => wait.deadline(&controller.plant, &query.targets, now),
         };
-        self.add(ticket.clone(), query, patience.map(|span| now + span));
+        self.add(ticket.clone(), query, deadline);
         Ok(())
     }
 
@@ -194,7 +191,7 @@ impl Reads {
                 let first = try_watch(read, late, controller, peers);
                 return first.map(|first| first_values.push(first)).is_some();
             }
-            let answered = try_answer(&read.ticket, &read.query, late, controller, peers);
+            let answered = try_answer(&read.ticket, &mut read.query, late, controller, peers);
             answered.map_err(|e| peers.fail(&read.ticket, e)) != Ok(false)
         });
         let over: Vec<Read> = over.collect();
@@ -209,6 +206,18 @@ impl Reads {
             first,
         });
         subscriptions.collect()
+    }
+
+    /// The waits that the next daemon must be told more about than their first request said.
+    pub(super) fn hand_over(&self, now: Moment) -> impl Iterator<Item = (Ticket, Reattach)> {
+        self.iter().filter_map(move |read| {
+            let Goal::Wait(wait) = &read.query.goal else {
+                return None;
+            };
+            let time_left = read.deadline.map(|deadline| deadline - now);
+            let (request, armed) = wait.progress(&read.query.targets, time_left)?;
+            Some((read.ticket.clone(), Reattach::Wait { request, armed }))
+        })
     }
 
     pub(super) fn disconnect(&mut self, peer: PeerId) {
@@ -228,6 +237,9 @@ impl Reads {
             match targets {
                 Ok(targets) => {
                     read.query.targets = targets;
+                    if let Goal::Wait(wait) = &mut read.query.goal {
+                        wait.start_again();
+                    }
                     self.add(read.ticket, read.query, read.deadline);
                 }
                 Err(error) => peers.fail(&read.ticket, error),
@@ -243,28 +255,6 @@ fn read_ports(controller: &mut Controller, targets: &[Target]) -> Result<()> {
     let targets = targets.iter().filter(|t| t.pins.fields().any(readable));
     let reads = controller.sense_for_client(&ports_of(&targets.cloned().collect::<Vec<_>>()));
     reads.into_iter().try_for_each(|read| read.map(drop))
-}
-
-/// How long it takes to be sure that targets have these values, if their pins say so now. A `wait`
-/// gives them that long, or a short timeout would deny a line that has long been steady.
-fn time_to_confirm(
-    plant: &Plant,
-    targets: &[Target],
-    wanted: &[u32],
-    now: Moment,
-) -> Option<Duration> {
-    let mut longest = Duration::ZERO;
-    for (target, &wanted) in targets.iter().zip(wanted) {
-        let mut reading = plant.reading(target, now);
-        if reading == Reading::Settling {
-            longest = longest.max(plant.config().lines[target.line?].debounce);
-            reading = plant.undebounced(target);
-        }
-        if reading != Reading::Known(wanted) {
-            return None;
-        }
-    }
-    Some(longest)
 }
 
 /// A reading as a value, or the reason why there is none.
@@ -298,7 +288,7 @@ fn why_unreadable(controller: &Controller, target: &Target) -> Error {
 /// Says whether it has replied. `late` is whether the query's time has run out.
 fn try_answer(
     ticket: &Ticket,
-    query: &Query,
+    query: &mut Query,
     late: bool,
     controller: &Controller,
     peers: &mut Peers,
@@ -311,17 +301,16 @@ fn try_answer(
             reading => Some(known(controller, target, reading)?),
         });
     }
-    if let Goal::Wait(wanted, timeout) = &query.goal
-        && let Some(missing) = (0..wanted.len()).find(|&i| values[i] != Some(wanted[i]))
-    {
-        let (target, waited) = (&query.targets[missing], Show(timeout.unwrap_or_default()));
-        let (name, wanted) = target.entry(wanted[missing]);
-        return match late {
-            true => Err(error!(
-                Timeout,
-                "timed out after {waited}: {name} is not {wanted}"
-            )),
-            false => Ok(false),
+    if let Goal::Wait(wait) = &mut query.goal {
+        let (plant, targets) = (&controller.plant, &query.targets);
+        wait.observe(plant, targets, &values, now);
+        return match wait.result(targets) {
+            Some((values, _time)) if late || !wait.awaits_first_value(plant, targets, now) => {
+                peers.reply(ticket, Ok(Readings { values }));
+                Ok(true)
+            }
+            _ if late => Err(wait.timeout_error(targets)),
+            _ => Ok(false),
         };
     }
     let Some(found) = values.into_iter().collect::<Option<Vec<u32>>>() else {

@@ -14,6 +14,7 @@ use super::refusals::Refusals;
 use super::schedule::Schedule;
 use super::sim::Sim;
 use super::streams::{Asked, Streams};
+use super::waits::Wait;
 use super::watches::Watches;
 use super::wish::{Style, Wish};
 use super::{mode, status};
@@ -157,10 +158,7 @@ impl Engine {
             R::Get(p) => self.read(ticket, Query::of_names(config, Goal::Get, &p.names)?)?,
             R::Watch(p) => self.read(ticket, Query::of_names(config, Goal::Watch, &p.names)?)?,
             R::Test(p) => self.read(ticket, Query::of_values(config, &p.values, Goal::Test)?)?,
-            R::Wait(p) => {
-                let goal = |wanted| Goal::Wait(wanted, p.timeout.map(|timeout| timeout.0));
-                self.read(ticket, Query::of_values(config, &p.values, goal)?)?;
-            }
+            R::Wait(p) => self.wait(ticket, p, &[])?,
             R::Send(p) => self.transfer(ticket, &Asked::send(p))?,
             R::Recv(p) => self.transfer(ticket, &Asked::recv(p))?,
             R::Check(_) => self.with_file(Task::Check, Some(ticket.clone())),
@@ -217,6 +215,20 @@ impl Engine {
     fn read(&mut self, ticket: &Ticket, query: Query) -> Result<()> {
         let (controller, peers) = (&mut self.controller, &mut self.peers);
         self.reads.begin(ticket, query, controller, peers)
+    }
+
+    /// `armed` is what an earlier daemon has seen of a wait for edges.
+    pub(super) fn wait(
+        &mut self,
+        ticket: &Ticket,
+        params: &request::Wait,
+        armed: &[usize],
+    ) -> Result<()> {
+        let goal = |wanted| Goal::Wait(Wait::new(params, wanted, armed));
+        self.read(
+            ticket,
+            Query::of_values(self.config(), &params.values, goal)?,
+        )
     }
 
     pub(super) fn transfer(&mut self, ticket: &Ticket, asked: &Asked<'_>) -> Result<()> {

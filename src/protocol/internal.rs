@@ -50,6 +50,11 @@ pub(crate) enum Reattach {
     },
     /// A `send`, of which `done` bytes have gone to the chip.
     Send { request: request::Send, done: usize },
+    /// A `wait` for edges. `armed` has the places of the names that have had another value.
+    Wait {
+        request: request::Wait,
+        armed: Vec<usize>,
+    },
 }
 
 /// A request that a command must carry on with the next daemon.

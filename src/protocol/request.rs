@@ -227,6 +227,12 @@ parameters! {
     Wait {
         values: Values,
         timeout: Option<Span>,
+        /// One of the values is enough. The reply has those that hold.
+        #[serde(default, deserialize_with = "or_default", skip_serializing_if = "std::ops::Not::not")]
+        any: bool,
+        /// A value counts only if its line changes to it during the wait.
+        #[serde(default, deserialize_with = "or_default", skip_serializing_if = "std::ops::Not::not")]
+        edge: bool,
     }
     Count {
         #[serde(default, deserialize_with = "or_default")]
@@ -269,6 +275,7 @@ impl Request {
         match self {
             R::Get(_) | R::Test(_) | R::Wait(_) | R::Watch(_) | R::SimPins(_) => true,
             R::Status(_) | R::Info(_) | R::Hello(_) | R::Check(_) | R::Preview(_) => true,
+            R::Reattach(Reattach::Wait { .. }) => true,
             R::Mode(mode) => mode.word.is_none() && mode.directions.is_empty(),
             R::Count(count) => !count.reset && count.set.is_empty(),
             R::Set(_) | R::Toggle(_) | R::Bsr(_) | R::Pulse(_) | R::Hold(_) => false,
