@@ -9,6 +9,7 @@ mod completions;
 mod doctor;
 mod glitch;
 mod health;
+mod hold;
 mod init;
 mod list;
 mod logging;
@@ -22,6 +23,7 @@ mod output;
 mod panel;
 mod prepare;
 mod program;
+mod pulse;
 mod read;
 mod safe;
 mod selftest;
@@ -31,7 +33,6 @@ mod sim;
 mod sleep_hook;
 mod status;
 mod stream;
-mod timed;
 mod upgrade;
 #[cfg(feature = "vcd")]
 mod vcd;
@@ -99,8 +100,8 @@ commands! {
     Set(write::Set) => write::set,
     Toggle(write::Toggle) => write::toggle,
     Test(read::Test) => read::test,
-    Pulse(timed::Pulse) => timed::pulse,
-    Hold(timed::Hold) => timed::hold,
+    Pulse(pulse::Pulse) => pulse::pulse,
+    Hold(hold::Hold) => hold::hold,
     Wait(read::Wait) => read::wait,
     Watch(watch::Args) => watch::run,
     Count(read::Count) => read::count,

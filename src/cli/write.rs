@@ -3,7 +3,7 @@
 use super::options::values;
 use super::{Options, output};
 use crate::error::Result;
-use crate::protocol::reply::{Done, Readings};
+use crate::protocol::reply::{Done, Timed};
 use crate::protocol::request::{self, WatchdogAction};
 use crate::protocol::{Value, method};
 
@@ -42,7 +42,7 @@ pub(super) struct Toggle {
 }
 
 pub(super) fn toggle(Toggle { names }: Toggle, options: &Options) -> Result<u8> {
-    let Readings { values } = options.call(method::Toggle(names.into()))?;
+    let Timed { values, .. } = options.call(method::Toggle(names.into()))?;
     output::values(&values, options.json).map(|()| 0)
 }
 

@@ -9,7 +9,6 @@ use std::path::Path;
 use std::time::Duration;
 
 use crate::error::{Result, error};
-use crate::protocol::reply::Readings;
 use crate::protocol::request::{Names, Pulse, Release, Wait};
 use crate::protocol::{Access, Incoming, Method, Notice, SOCKET, Span, Value, Values, method};
 
@@ -45,7 +44,7 @@ impl Client {
 
     /// Reads a line, pin or port.
     pub fn get(&mut self, name: &str) -> Result<Value> {
-        self.one(method::Get(names(&[name])))
+        only_value(self.0.call(method::Get(names(&[name])))?.values)
     }
 
     /// Sets lines, pins or ports. If one turn-on is refused, only the turn-offs are made.
@@ -56,17 +55,13 @@ impl Client {
 
     /// Inverts an output, and returns its new value.
     pub fn toggle(&mut self, name: &str) -> Result<Value> {
-        self.one(method::Toggle(vec![name.to_owned()].into()))
+        let request = method::Toggle(vec![name.to_owned()].into());
+        only_value(self.0.call(request)?.values)
     }
 
     /// Turns lines on, and returns when the daemon has turned them off again.
     pub fn pulse(&mut self, lines: &[&str], duration: Duration) -> Result<()> {
-        self.run(method::Pulse(Pulse {
-            names: names(lines).names,
-            duration: Span(duration),
-            detach: false,
-            expires_ns: None,
-        }))
+        self.run(method::Pulse(Pulse::new(names(lines).names, duration)))
     }
 
     /// Turns lines on until [`release`](Self::release), or until this client is gone.
@@ -122,12 +117,11 @@ impl Client {
     fn run(&mut self, method: impl Method) -> Result<()> {
         self.0.call(method).map(drop)
     }
+}
 
-    fn one(&mut self, method: impl Method<Reply = Readings>) -> Result<Value> {
-        let mut readings = self.0.call(method)?;
-        let value = readings.values.0.pop().map(|(_, value)| value);
-        value.ok_or_else(|| error!(DaemonLost, "the daemon sent no value"; "restart it"))
-    }
+fn only_value(mut values: Values) -> Result<Value> {
+    let value = values.0.pop().map(|(_, value)| value);
+    value.ok_or_else(|| error!(DaemonLost, "the daemon sent no value"; "restart it"))
 }
 
 fn names(names: &[&str]) -> Names {

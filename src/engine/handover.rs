@@ -40,6 +40,7 @@ impl Engine {
             let request = Reattach::Job {
                 job,
                 values: order.values,
+                stamp: order.stamp,
                 lease: self.leases.remove(job).map(Span),
                 answered: order.ticket.is_none(),
             };
@@ -65,7 +66,7 @@ impl Engine {
 
     /// Carries on with a request that an earlier engine began.
     pub(super) fn reattach(&mut self, ticket: &Ticket, request: &Reattach) -> Result<()> {
-        let (job, values, lease, answered) = match request {
+        let (job, values, stamp, lease, answered) = match request {
             Reattach::Send { request, done } => {
                 return self.transfer(ticket, &Asked::send(request).after(*done));
             }
@@ -73,9 +74,10 @@ impl Engine {
             Reattach::Job {
                 job,
                 values,
+                stamp,
                 lease,
                 answered,
-            } => (*job, values.clone(), *lease, *answered),
+            } => (*job, values.clone(), stamp, *lease, *answered),
         };
         if self.orders.has(job) {
             bail!(Usage, "job {job} belongs to another client");
@@ -90,6 +92,7 @@ impl Engine {
             Some(Kind::Hold) | None => Style::Hold,
         };
         let mut order = Order::new(ticket, style, values);
+        order.stamp.clone_from(stamp);
         if answered {
             order.ticket = None;
             self.peers.reply(ticket, Ok(Done {}));

@@ -37,6 +37,7 @@ mod set_up;
 mod settle;
 pub(crate) mod sim;
 mod simulate;
+mod stamp;
 mod status;
 mod streams;
 mod suspend;

@@ -9,7 +9,7 @@ use super::wish::Style;
 use crate::config::Field;
 use crate::error::{Error, Result, error};
 use crate::plant::{JobId, Plant};
-use crate::protocol::reply::{Held, Readings};
+use crate::protocol::reply::{Held, Stamp, Timed};
 use crate::protocol::{Notice, Values, summary};
 
 /// A client's interest in one job.
@@ -26,6 +26,8 @@ pub(super) struct Order {
     pub turned_off: Vec<String>,
     /// The lines that a hold keeps off.
     pub held_off: Vec<Arc<str>>,
+    /// When its outputs were first written.
+    pub stamp: Option<Stamp>,
     has_started: bool,
 }
 
@@ -39,6 +41,7 @@ impl Order {
             trouble: None,
             turned_off: Vec::new(),
             held_off: Vec::new(),
+            stamp: None,
             has_started: false,
         }
     }
@@ -106,6 +109,13 @@ impl Orders {
         }
     }
 
+    /// Keeps the time of a job's first write, for its reply.
+    pub(super) fn note_time(&mut self, job: JobId, stamp: impl FnOnce() -> Stamp) {
+        if let Some(order) = self.0.get_mut(&job) {
+            order.stamp.get_or_insert_with(stamp);
+        }
+    }
+
     /// A hold, and a detached pulse, are answered when they start.
     pub(super) fn started(&mut self, job: JobId, peers: &mut Peers) {
         let Some(order) = self.0.get_mut(&job) else {
@@ -118,7 +128,10 @@ impl Orders {
             let (values, turned_off) = (order.values.clone(), order.turned_off.clone());
             match order.style {
                 Style::Hold => peers.reply(&ticket, Ok(Held { values, turned_off })),
-                _ => peers.reply(&ticket, Ok(Readings { values })),
+                _ => {
+                    let stamp = order.stamp.clone();
+                    peers.reply(&ticket, Ok(Timed { values, stamp }));
+                }
             }
         }
     }
@@ -141,8 +154,8 @@ impl Orders {
         };
         match (&order.ticket, order.trouble.take().map_or(outcome, Err)) {
             (Some(ticket), outcome) => {
-                let values = order.values;
-                peers.reply(ticket, outcome.map(|()| Readings { values }));
+                let (values, stamp) = (order.values, order.stamp);
+                peers.reply(ticket, outcome.map(|()| Timed { values, stamp }));
             }
             (None, Err(error)) if order.style == Style::Hold => {
                 let (names, message) = (order.names(), error.to_string());

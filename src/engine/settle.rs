@@ -159,7 +159,10 @@ impl Engine {
                     let notice = Notice::Trip { name, kind, active };
                     self.watches.tell_listeners(&notice, peers);
                 }
-                Event::Started { job } => orders.started(job, peers),
+                Event::Started { job, at } => {
+                    orders.note_time(job, || self.controller.stamp(at));
+                    orders.started(job, peers);
+                }
                 Event::Dropped { job, output, cause } => {
                     let name = config.output_target(output).label;
                     orders.dropped(job, &name, &cause.to_string(), peers);

@@ -1,7 +1,6 @@
 //! Subscriptions: events, loss notices and faults.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::time::{Duration, SystemTime};
 
 use super::controller::Controller;
 use super::demand::Demand;
@@ -9,9 +8,8 @@ use super::faults;
 use super::peers::{PeerId, Peers};
 use super::reads::Subscription;
 use crate::config::{Config, PortId, Target};
+use crate::protocol::reply::Stamp;
 use crate::protocol::{Event, Notice};
-use crate::time::Moment;
-use crate::time::time_of_day;
 
 pub(super) struct Watch {
     pub targets: Vec<Target>,
@@ -24,27 +22,6 @@ pub(super) struct Watch {
     pub seq: u64,
     /// Events dropped since the client's queue filled. Until it is told, later ones are too.
     lost: Option<u64>,
-}
-
-/// When something was seen, on both clocks.
-struct Stamp {
-    monotonic_ns: u64,
-    time: String,
-}
-
-impl Stamp {
-    fn now(controller: &Controller) -> Self {
-        Self::at(controller.now(), controller)
-    }
-
-    fn at(time: Moment, controller: &Controller) -> Self {
-        let ahead = controller.cards.site().world().map_or(0, |w| w.offset_ns());
-        let ago = controller.now() - time;
-        Self {
-            monotonic_ns: time.nanos(),
-            time: time_of_day(SystemTime::now() + Duration::from_nanos(ahead) - ago),
-        }
-    }
 }
 
 impl Watch {
@@ -164,9 +141,9 @@ impl Watches {
                     watch.seq += 1;
                     watch.lost = watch.lost.map(|lost| lost + 1);
                 } else if let Some(edge) = controller.plant.stable_since(&watch.targets[place]) {
-                    watch.send(place, &Stamp::at(edge, controller), peer, peers);
+                    watch.send(place, &controller.stamp(edge), peer, peers);
                 } else {
-                    let stamp = stamp.get_or_insert_with(|| Stamp::now(controller));
+                    let stamp = stamp.get_or_insert_with(|| controller.stamp(controller.now()));
                     watch.send(place, stamp, peer, peers);
                 }
             }
@@ -180,7 +157,7 @@ impl Watches {
             && let Some(count) = watch.lost.take()
         {
             peers.notify(peer, &Notice::Lost { count });
-            let stamp = Stamp::now(controller);
+            let stamp = controller.stamp(controller.now());
             (0..watch.targets.len()).for_each(|place| watch.send(place, &stamp, peer, peers));
             tell_faults(peer, controller, peers);
         } else if lost_notices {

@@ -8,7 +8,7 @@ use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 use super::board::{Board, Row};
 use crate::protocol::reply::Status;
 use crate::protocol::request::{DriveInputs, Pulse};
-use crate::protocol::{Map, Request, Span, Value};
+use crate::protocol::{Map, Request, Value};
 
 /// An armed panel that nobody touches for this long disarms itself.
 const ARMED_FOR: Duration = Duration::from_secs(300);
@@ -267,12 +267,7 @@ impl State {
     fn pulse_of(&self, name: &str) -> Command {
         Command {
             // Not detached, so it ends with the panel at the latest.
-            request: Request::Pulse(Pulse {
-                names: vec![name.to_owned()],
-                duration: Span(self.pulse),
-                detach: false,
-                expires_ns: None,
-            }),
+            request: Request::Pulse(Pulse::new(vec![name.to_owned()], self.pulse)),
             summary: format!("pulsed {name} for {}", span(self.pulse)),
             is_off: false,
         }

@@ -95,11 +95,9 @@ impl Plant {
         self.state.jobs.update(id, |job| match job.kind {
             Kind::Set => job.phase = Phase::Over { early: None },
             // The width counts from the write, as its lines' `max_on` does.
-            kind => {
-                job.phase = running(kind, now);
-                self.events.push(Event::Started { job: id });
-            }
+            kind => job.phase = running(kind, now),
         });
+        self.events.push(Event::Started { job: id, at: now });
     }
 
     /// A request that fails leaves none of its outputs on, even those that were on before it.

@@ -38,8 +38,8 @@ pub(crate) enum Event {
     TrippedWhileOff { line: LineId, cause: Cause },
     /// `max_on` has ended a line whose turn-on was repeated, and keeps it off.
     LockedOut { line: LineId },
-    /// A pulse or hold has turned its outputs on.
-    Started { job: JobId },
+    /// A job has written its outputs, `at` this time.
+    Started { job: JobId, at: Moment },
     /// One output of a hold was turned off early, or turned on while it was held off.
     Dropped {
         job: JobId,

@@ -3,6 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::reply::Stamp;
 use super::request;
 use super::{Span, Values};
 
@@ -44,6 +45,8 @@ pub(crate) enum Reattach {
         job: u64,
         /// What the reply is to show.
         values: Values,
+        /// When its outputs were first written, if they have been.
+        stamp: Option<Stamp>,
         lease: Option<Span>,
         /// Whether this is a hold that has had its reply, so that only an early end is news.
         answered: bool,

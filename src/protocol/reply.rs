@@ -21,6 +21,19 @@ results! {
     Readings {
         values: Values,
     }
+    /// Values, with the time of the write or the edge that gave them.
+    Timed {
+        values: Values,
+        #[serde(flatten)]
+        stamp: Option<Stamp>,
+    }
+    /// When something happened, on both clocks.
+    Stamp {
+        /// The time of day, in RFC 3339 form and UTC.
+        time: String,
+        /// The time on `CLOCK_MONOTONIC`.
+        monotonic_ns: u64,
+    }
     Held {
         values: Values,
         /// The lines that were on, and that the hold keeps off. They stay off afterwards.

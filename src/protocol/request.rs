@@ -67,12 +67,12 @@ macro_rules! methods {
 }
 
 methods! {
-    "set" => Set(Set) -> Readings,
+    "set" => Set(Set) -> Timed,
     "get" => Get(Names) -> Readings,
-    "toggle" => Toggle(Toggle) -> Readings,
+    "toggle" => Toggle(Toggle) -> Timed,
     "test" => Test(Assign) -> Verdict,
     "mode" => Mode(Mode) -> Modes,
-    "bsr" => Bsr(Bsr) -> Readings,
+    "bsr" => Bsr(Bsr) -> Timed,
     "status" => Status(Look) -> Status,
     "info" => Info(Nothing) -> Info,
     /// Like `info`, and says how to treat this connection.
@@ -87,7 +87,7 @@ methods! {
     "suspend" => Suspend(Nothing) -> Done,
     "resume" => Resume(Nothing) -> Done,
     /// Answers when it is over, or with `detach` when it has begun.
-    "pulse" => Pulse(Pulse) -> Readings,
+    "pulse" => Pulse(Pulse) -> Timed,
     /// Answers once the lines are on. An `ended` notice tells of an early end.
     "hold" => Hold(Hold) -> Held,
     /// Starts each of this connection's leases afresh.
@@ -211,8 +211,20 @@ parameters! {
         cards: Vec<String>,
     }
     Pulse {
+        /// Lines to turn on, and pins to invert.
+        #[serde(default, deserialize_with = "or_default")]
         names: Vec<String>,
+        /// What else to switch, and to which values. A line that this turns off comes back on.
+        #[serde(default, deserialize_with = "or_default")]
+        #[serde(skip_serializing_if = "Map::is_empty")]
+        values: Values,
         duration: Span,
+        /// Repeats the pulse with this period, from one start to the next.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        every: Option<Span>,
+        /// How many pulses `every` makes. Without it, they go on until a line is set off.
+        #[serde(default, deserialize_with = "whole", skip_serializing_if = "Option::is_none")]
+        times: Option<u64>,
         #[serde(default, deserialize_with = "or_default")]
         detach: bool,
         #[serde(default, deserialize_with = "whole", skip_serializing_if = "Option::is_none")]
@@ -321,6 +333,21 @@ impl From<Vec<String>> for Toggle {
     fn from(names: Vec<String>) -> Self {
         let expires_ns = None;
         Self { names, expires_ns }
+    }
+}
+
+impl Pulse {
+    /// A single pulse, whose client waits for its end.
+    pub(crate) fn new(names: Vec<String>, duration: Duration) -> Self {
+        Self {
+            names,
+            values: Values::default(),
+            duration: Span(duration),
+            every: None,
+            times: None,
+            detach: false,
+            expires_ns: None,
+        }
     }
 }
 

@@ -41,7 +41,7 @@ impl Request {
             R::Hold(p) => return of_values(self.method(), &p.values),
             R::SimDrive(p) => return of_values(self.method(), &p.values),
             R::Toggle(p) => p.names.clone(),
-            R::Pulse(p) => p.names.clone(),
+            R::Pulse(p) => Vec::from_iter(p.names.iter().cloned().chain(assignments(&p.values))),
             R::Bsr(p) => vec![p.bit.to_string(), p.value.to_string()],
             R::Count(p) if p.reset => [&["--reset".to_owned()], &*p.names].concat(),
             R::Count(p) => assignments(&p.set).collect(),

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use crate::bridge::turn_offs;
 use crate::duration;
 use crate::error::{Result, bail};
-use crate::protocol::{Map, Request, Span, Value, request};
+use crate::protocol::{Map, Request, Value, request};
 use crate::time::monotonic;
 
 /// Longer than any value or duration.
@@ -78,10 +78,9 @@ impl Command {
                 expires_ns,
             }),
             Action::Pulse(width) => Request::Pulse(request::Pulse {
-                names: vec![name],
-                duration: Span(*width),
                 detach: true,
                 expires_ns,
+                ..request::Pulse::new(vec![name], *width)
             }),
             Action::Clear => Request::Clear(request::Clear { name }),
         }

@@ -1,4 +1,4 @@
-//! `pulse` and `hold`, which end their outputs on any signal that they can catch.
+//! `hold`, which ends its outputs on any signal that it can catch.
 
 use std::ffi::OsString;
 use std::os::unix::process::ExitStatusExt;
@@ -12,73 +12,10 @@ use super::Options;
 use super::options::values;
 use super::signals::{Signals, Wake, release};
 use crate::client::Session;
-use crate::duration;
-use crate::error::{Error, ErrorKind, Result, bail, error};
+use crate::error::{Error, Result, bail, error};
 use crate::log_queue::LogWriter;
-use crate::protocol::request;
-use crate::protocol::{Access, Incoming, Method, Notice, Span, method};
+use crate::protocol::{Access, Incoming, Notice, method};
 use crate::sys::process::unblock_signals;
-
-/// Turn lines on for a time, then off
-///
-/// It returns when the pulse is over, with status 3 if it was cut short. A signal ends the pulse.
-/// If this command is killed, the service ends the pulse on time; without the service, the pulse
-/// ends within 100 ms. If this command is frozen, the pulse ends on time.
-#[derive(clap::Args)]
-#[command(
-    override_usage = "dio8255 pulse [OPTIONS] <NAME>... <DURATION>",
-    after_help = "Examples:
-  dio8255 pulse reset 50ms
-  dio8255 pulse pump bed3 10min
-  dio8255 pulse --detach siren 30s"
-)]
-pub(super) struct Pulse {
-    /// Lines, and then a duration such as 500us, 10ms, 1.5s, 20min or 2h. A pin without a line is
-    /// inverted, then restored
-    // One list, because clap cannot find the end of the names if an option follows them.
-    #[arg(value_name = "NAME", required = true)]
-    words: Vec<String>,
-    /// Return as soon as the lines are on; needs the daemon
-    #[arg(long)]
-    detach: bool,
-}
-
-/// Separates the names of a pulse from the duration that follows them.
-fn names_and_duration(mut words: Vec<String>) -> Result<(Vec<String>, Span)> {
-    let Some(last) = words.pop().filter(|_| !words.is_empty()) else {
-        bail!(
-            Usage,
-            "pulse needs a NAME and a DURATION";
-            "write it like `dio8255 pulse pump 5s`"
-        );
-    };
-    let duration = duration::parse(&last).map_err(|cause| cause.with_kind(ErrorKind::Usage))?;
-    Ok((words, Span(duration)))
-}
-
-pub(super) fn pulse(Pulse { words, detach }: Pulse, options: &Options) -> Result<u8> {
-    let (names, duration) = names_and_duration(words)?;
-    let request = method::Pulse(request::Pulse {
-        names,
-        duration,
-        detach,
-        expires_ns: None,
-    });
-    let _log = LogWriter::to_stderr()?;
-    let mut session = options.connect(Access::Write)?;
-    let interrupted = call(&mut session, request, &Signals::all()?)?;
-    // A temporary daemon saves the totals as its last client leaves.
-    drop(session);
-    Ok(interrupted.map_or(0, Wake::finish))
-}
-
-/// Makes a request and waits for its reply. A signal calls the request off, and is returned.
-fn call(session: &mut Session, request: impl Method, signals: &Signals) -> Result<Option<Wake>> {
-    match signals.call(session, request)? {
-        (outcome, None) => outcome.map(|_| None),
-        (_, wake) => Ok(wake),
-    }
-}
 
 /// Keep lines on while a command runs
 ///
