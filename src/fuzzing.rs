@@ -67,7 +67,7 @@ pub fn socket(bytes: &[u8]) {
     let _ = wire::decode_incoming(line);
     let mut out = Vec::new();
     match wire::decode_request(line) {
-        Ok((id, request)) => {
+        Ok((id, request, _)) => {
             wire::put_request(&mut out, 1, request.method(), &request);
             assert_eq!(wire::decode_request(&out).unwrap().1, request);
             out.clear();

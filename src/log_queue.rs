@@ -6,8 +6,10 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::AsFd;
+use std::os::unix::net::UnixDatagram;
+use std::path::Path;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use log::Level;
 
@@ -21,8 +23,17 @@ const REST: Duration = Duration::from_millis(5);
 /// How long a process that ends waits for its last lines to be written.
 const FLUSH_TIME: Duration = Duration::from_millis(500);
 
+const SYSTEM_LOG: &str = "/dev/log";
+/// Messages for the system log beyond this many are dropped, and counted.
+const MAX_MESSAGES: usize = 16 * 1024;
+/// How long a system log that has stalled is waited for. The C library's `syslog` would wait for
+/// ever, and the script would never get to its turn-off.
+const SYSTEM_LOG_TIMEOUT: Duration = Duration::from_millis(250);
+
 struct Queue {
     bytes: Vec<u8>,
+    /// For the system log.
+    messages: Vec<String>,
     dropped: u64,
     has_writer: bool,
     writer_asleep: bool,
@@ -35,6 +46,7 @@ struct Queue {
 
 static QUEUE: Mutex<Queue> = Mutex::new(Queue {
     bytes: Vec::new(),
+    messages: Vec::new(),
     dropped: 0,
     has_writer: false,
     writer_asleep: true,
@@ -44,13 +56,19 @@ static QUEUE: Mutex<Queue> = Mutex::new(Queue {
 });
 static CHANGED: Condvar = Condvar::new();
 
+impl Queue {
+    fn is_empty(&self) -> bool {
+        self.bytes.is_empty() && self.messages.is_empty()
+    }
+}
+
 fn queue() -> MutexGuard<'static, Queue> {
     QUEUE.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Gets the waiting lines on their way.
 fn pass_on(mut queue: MutexGuard<'_, Queue>) {
-    if queue.bytes.is_empty() {
+    if queue.is_empty() {
         return;
     }
     if queue.has_writer {
@@ -61,9 +79,46 @@ fn pass_on(mut queue: MutexGuard<'_, Queue>) {
         }
     } else if !queue.postponed {
         let bytes = std::mem::take(&mut queue.bytes);
+        let messages = std::mem::take(&mut queue.messages);
         drop(queue);
+        deliver(&messages, SYSTEM_LOG.as_ref());
         // A log that cannot be written has nowhere to say so.
         let _ = io::stderr().write_all(&bytes);
+    }
+}
+
+/// Queues a message for the system log, in the form that the C library's `syslog` gives it. The
+/// receiver adds the time.
+pub(crate) fn send_to_system_log(level: Level, text: &dyn std::fmt::Display) {
+    let severity = match level {
+        Level::Error => libc::LOG_ERR,
+        Level::Warn => libc::LOG_WARNING,
+        _ => libc::LOG_INFO,
+    };
+    let (priority, pid) = (libc::LOG_DAEMON | severity, std::process::id());
+    let message = format!("<{priority}>dio8255[{pid}]: {text}");
+    let mut queue = queue();
+    if queue.messages.len() < MAX_MESSAGES {
+        queue.messages.push(message);
+    } else {
+        queue.dropped += 1;
+    }
+    pass_on(queue);
+}
+
+/// Sends messages to the system log's socket. A machine need not have one, so a failure is no error.
+fn deliver(messages: &[String], path: &Path) {
+    let send = || {
+        let (socket, start) = (UnixDatagram::unbound()?, Instant::now());
+        socket.connect(path)?;
+        messages.iter().try_for_each(|message| {
+            // Once no time is left, this fails and ends the loop.
+            socket.set_write_timeout(Some(SYSTEM_LOG_TIMEOUT.saturating_sub(start.elapsed())))?;
+            socket.send(message.as_bytes()).map(drop)
+        })
+    };
+    if !messages.is_empty() {
+        let _: io::Result<()> = send();
     }
 }
 
@@ -144,8 +199,9 @@ impl LogWriter {
                 give_up_raw_io();
                 let mut bytes = Vec::new();
                 loop {
-                    take(&mut bytes);
+                    let messages = take(&mut bytes);
                     let _ = sink.write_all(&bytes);
+                    deliver(&messages, SYSTEM_LOG.as_ref());
                     drop(CHANGED.wait_timeout_while(self::queue(), REST, |q| !q.flushing));
                 }
             };
@@ -170,19 +226,40 @@ fn failed(cause: io::Error) -> Error {
     Error::io("start the log", cause)
 }
 
-/// Waits for lines, and swaps them into `bytes`.
-fn take(bytes: &mut Vec<u8>) {
+/// Waits for lines, and swaps them into `bytes`. Returns the messages for the system log.
+fn take(bytes: &mut Vec<u8>) -> Vec<String> {
     let mut queue = queue();
-    while queue.bytes.is_empty() {
+    while queue.is_empty() {
         queue.writer_asleep = true;
         CHANGED.notify_all();
         queue = CHANGED.wait(queue).unwrap_or_else(PoisonError::into_inner);
     }
     bytes.clear();
     std::mem::swap(bytes, &mut queue.bytes);
+    let messages = std::mem::take(&mut queue.messages);
     let dropped = std::mem::take(&mut queue.dropped);
     drop(queue);
     if dropped > 0 {
         log::warn!("{dropped} log lines were dropped, since the log was not read in time");
+    }
+    messages
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_system_log_that_is_missing_or_stalled_is_given_up_on() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("log");
+        let messages = Vec::from_iter((0..MAX_MESSAGES).map(|number| number.to_string()));
+        deliver(&messages, &path);
+
+        let stalled = UnixDatagram::bind(&path).unwrap();
+        deliver(&messages, &path);
+        let mut first = [0; 8];
+        assert_eq!(stalled.recv(&mut first).unwrap(), 1);
+        assert_eq!(first[0], b'0');
     }
 }

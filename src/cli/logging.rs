@@ -1,19 +1,21 @@
-//! Sets the logger up for a terminal, a file or the journal.
+//! Sets the logger up for a terminal, a file or the journal, and for the system log.
 
 use std::fmt::{self, Display, Write as _};
 use std::io::Write;
 use std::time::SystemTime;
 
-use log::Level;
+use log::{Level, LevelFilter, Log, Metadata, Record};
 
-use crate::log_queue::LogQueue;
+use crate::log_queue::{self, LogQueue};
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Style {
     /// Warnings only, and no time.
     Command,
-    /// A process that runs for long: the daemon, a supervisor or a bridge.
+    /// The daemon or a bridge, whose log goes wherever its user sends it.
     Service,
+    /// A temporary daemon or a supervisor, whose own log is a file that few users know of.
+    Helper,
 }
 
 /// Shows text with its control characters escaped, so that no name can forge a line.
@@ -53,7 +55,69 @@ pub(super) fn in_journal() -> bool {
     })
 }
 
-pub(super) fn start(style: Style) {
+/// The lines of an engine that runs in this process.
+const ENGINE: &str = "dio8255::engine";
+/// The lines that a temporary daemon has passed on to this command.
+const FORWARDED: &str = "dio8255::direct::link";
+
+/// Where a line goes.
+#[derive(Debug, Eq, PartialEq)]
+struct Destinations {
+    own_log: bool,
+    system_log: bool,
+}
+
+/// Without the service, nothing else would keep a record of what is switched on a real card. So the
+/// process that makes a write sends its line to the system log, and no other process does.
+#[derive(Clone, Copy)]
+struct Routing {
+    style: Style,
+    mock: bool,
+    /// Whether standard error leads to the system log too, so that a line must not go to both.
+    journal: bool,
+}
+
+impl Routing {
+    fn uses_system_log(self) -> bool {
+        !self.mock && self.style != Style::Service
+    }
+
+    fn destinations(self, metadata: &Metadata<'_>) -> Destinations {
+        let (target, is_kept) = (metadata.target(), metadata.level() <= Level::Info);
+        let is_kept = is_kept && self.uses_system_log();
+        let system_log = is_kept && (self.style == Style::Helper || target.starts_with(ENGINE));
+        let is_in_system_log = system_log || is_kept && target == FORWARDED;
+        Destinations {
+            own_log: !(self.journal && is_in_system_log),
+            system_log,
+        }
+    }
+}
+
+struct Logger {
+    own_log: env_logger::Logger,
+    routing: Routing,
+}
+
+impl Log for Logger {
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        self.own_log.enabled(metadata) || self.routing.destinations(metadata).system_log
+    }
+
+    fn log(&self, record: &Record<'_>) {
+        let destinations = self.routing.destinations(record.metadata());
+        if destinations.system_log {
+            log_queue::send_to_system_log(record.level(), &Printable(record.args()));
+        }
+        if destinations.own_log {
+            self.own_log.log(record);
+        }
+    }
+
+    fn flush(&self) {}
+}
+
+pub(super) fn start(style: Style, mock: bool) {
     let journal = in_journal();
     let level = match style {
         Style::Command if !journal => "warn",
@@ -69,16 +133,66 @@ pub(super) fn start(style: Style) {
             Level::Info => ("<6>", ""),
             Level::Debug | Level::Trace => ("<7>", "debug: "),
         };
-        crate::log_queue::copy(record.level(), record.args());
+        log_queue::copy(record.level(), record.args());
         let message = Printable(record.args());
         match style {
             _ if journal => writeln!(out, "{priority}{message}"),
             Style::Command => writeln!(out, "dio8255: {label}{message}"),
-            Style::Service => {
+            Style::Service | Style::Helper => {
                 let time = humantime::format_rfc3339_micros(SystemTime::now());
                 writeln!(out, "{time} {label}{message}")
             }
         }
     });
-    logger.init();
+    let (own_log, routing) = (
+        logger.build(),
+        Routing {
+            style,
+            mock,
+            journal,
+        },
+    );
+    log::set_max_level(match routing.uses_system_log() {
+        true => own_log.filter().max(LevelFilter::Info),
+        false => own_log.filter(),
+    });
+    // This fails only if the process has a logger already.
+    let _ = log::set_logger(Box::leak(Box::new(Logger { own_log, routing })));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// How often a line reaches the system log from one process, directly or by its standard error.
+    fn copies(style: Style, target: &str, mock: bool, journal: bool) -> u8 {
+        let line = Metadata::builder()
+            .level(Level::Info)
+            .target(target)
+            .build();
+        let to = Routing {
+            style,
+            mock,
+            journal,
+        }
+        .destinations(&line);
+        u8::from(to.system_log) + u8::from(to.own_log && journal)
+    }
+
+    #[test]
+    fn a_write_to_a_real_card_reaches_the_system_log_once_and_one_to_the_mock_never() {
+        let switch = "dio8255::engine::settle";
+        for journal in [false, true] {
+            assert_eq!(copies(Style::Command, switch, false, journal), 1);
+            assert_eq!(copies(Style::Command, FORWARDED, false, journal), 0);
+            assert_eq!(
+                copies(Style::Service, switch, false, journal),
+                u8::from(journal)
+            );
+        }
+        assert_eq!(copies(Style::Helper, switch, false, false), 1);
+        for style in [Style::Command, Style::Service, Style::Helper] {
+            assert_eq!(copies(style, switch, true, false), 0);
+        }
+    }
 }

@@ -9,6 +9,7 @@ mod completions;
 mod doctor;
 mod glitch;
 mod health;
+mod help;
 mod hold;
 mod init;
 mod list;
@@ -66,7 +67,12 @@ Exit status:
   2  bad usage, name, value or file
   3  refused by a rule, or it needs the daemon
   4  no access, or the daemon was lost
-  5  hardware fault"
+  5  hardware fault
+
+Manual:
+  dio8255 COMMAND --help                 one command, with examples
+  man dio8255-config                     the config file
+  /usr/share/doc/dio8255/README.md       the guides and the reference"
 )]
 struct Cli {
     #[command(subcommand)]
@@ -139,7 +145,7 @@ commands! {
 fn interface() -> clap::Command {
     let mut interface = Cli::command();
     interface.build();
-    interface
+    help::with_groups(interface)
 }
 
 /// Exits after help or a mistake, which `--json` makes an error like any other.
@@ -180,7 +186,7 @@ fn parse() -> Cli {
 pub fn run_command() -> u8 {
     if let Some(helper) = Helper::of_this_process() {
         crate::sys::process::notice_children();
-        logging::start(logging::Style::Service);
+        logging::start(logging::Style::Helper, helper.is_mock());
         return daemon::run_helper(&helper).map_or_else(|error| error.kind().exit_code(), |()| 0);
     }
     let Cli {
@@ -191,12 +197,13 @@ pub fn run_command() -> u8 {
     let _ = SigSet::from(Signal::SIGXFSZ).thread_block();
     crate::sys::process::notice_children();
     options.mock |= matches!(command, Command::Sim(_));
-    logging::start(match command {
+    let style = match command {
         Command::Serve(_) => logging::Style::Service,
         #[cfg(any(feature = "modbus", feature = "mqtt"))]
         Command::Bridge(_) => logging::Style::Service,
         _ => logging::Style::Command,
-    });
+    };
+    logging::start(style, options.mock);
     command.run(&options).unwrap_or_else(|error| {
         output::error(&error, options.json);
         error.kind().exit_code()

@@ -1,5 +1,6 @@
 //! The options of every command, and the choice between the daemon and the card.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use crate::config::{Config, DEFAULT_PATH};
 use crate::direct::Direct;
 use crate::error::{Result, bail};
 use crate::protocol::request::Nothing;
-use crate::protocol::{Access, Map, Method, Value, Values, method};
+use crate::protocol::{Access, Map, Method, Reason, Value, Values, method};
 use crate::store::{self, Choice, Record, RunDir};
 
 /// How long a daemon may take over what needs no waiting, before it counts as frozen.
@@ -43,6 +44,9 @@ pub(super) struct Options {
     /// Print one JSON value a line
     #[arg(long, global = true)]
     pub json: bool,
+    /// Say why, for the log and `status NAME`; a command that only reads ignores it
+    #[arg(long, global = true, value_name = "TEXT", allow_hyphen_values = true)]
+    pub reason: Option<OsString>,
 }
 
 impl Options {
@@ -94,9 +98,12 @@ impl Options {
         limit: Duration,
     ) -> Result<Session> {
         let dir = self.dir()?;
-        let Some(socket) = Socket::try_connect_within(&dir.socket(), access, limit)? else {
-            return Ok(Session::new(Box::new(Direct::open(dir, choice)?)));
+        let reason = self.reason.as_ref();
+        let reason = reason.and_then(|text| Reason::new(&text.to_string_lossy()));
+        let Some(mut socket) = Socket::try_connect_within(&dir.socket(), access, limit)? else {
+            return Ok(Session::new(Box::new(Direct::open(dir, choice, reason)?)));
         };
+        socket.set_reason(reason);
         let mut session: Session = Session::new(Box::new(socket));
         if strict && self.names_a_plant() {
             let info = session.call_within(method::Info(Nothing {}), Some(PATIENCE))?;

@@ -1,6 +1,7 @@
 //! The daemon's Rust client.
 
 mod backlog;
+pub(crate) mod identity;
 mod renewer;
 mod session;
 mod socket;
@@ -10,7 +11,9 @@ use std::time::Duration;
 
 use crate::error::{Result, error};
 use crate::protocol::request::{Names, Pulse, Release, Wait};
-use crate::protocol::{Access, Incoming, Method, Notice, SOCKET, Span, Value, Values, method};
+use crate::protocol::{
+    Access, Incoming, Method, Notice, Reason, SOCKET, Span, Value, Values, method,
+};
 
 pub(crate) use session::Session;
 #[cfg(feature = "panel")]
@@ -107,6 +110,22 @@ impl Client {
                 _ => {}
             }
         }
+    }
+
+    /// Runs `calls`, and has the daemon log `reason` with each change that they make. Only the
+    /// first 200 characters are kept. The log also names this program, its parent and its systemd
+    /// unit, with or without a reason.
+    ///
+    /// ```no_run
+    /// let mut plant = dio8255::Client::connect("/run/dio8255")?;
+    /// plant.with_reason("the tank is full", |plant| plant.set(&[("pump", false.into())]))?;
+    /// # Ok::<(), dio8255::Error>(())
+    /// ```
+    pub fn with_reason<T>(&mut self, reason: &str, calls: impl FnOnce(&mut Self) -> T) -> T {
+        let outer = self.0.socket().set_reason(Reason::new(reason));
+        let result = calls(self);
+        self.0.socket().set_reason(outer);
+        result
     }
 
     /// Calls any method of the socket.

@@ -125,6 +125,10 @@ impl<S: Service> Session<S> {
 }
 
 impl Session<Socket> {
+    pub(super) fn socket(&mut self) -> &mut Socket {
+        &mut self.service
+    }
+
     /// Calls a method by its name, which this release need not know.
     pub(super) fn call_by_name(
         &mut self,
@@ -132,7 +136,7 @@ impl Session<Socket> {
         params: &serde_json::Value,
     ) -> Result<serde_json::Value> {
         let ticket = self.next_ticket();
-        self.service.send_raw(ticket.id, method, params)?;
+        self.service.send_by_name(ticket.id, method, params)?;
         self.result(ticket, None)
     }
 }

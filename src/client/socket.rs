@@ -17,9 +17,11 @@ use nix::sys::socket::{
 use nix::unistd::Group;
 use serde::Serialize;
 
+use super::identity;
 use super::renewer::Renewer;
 use crate::error::{Error, ErrorKind, Result, bail, error};
-use crate::protocol::{Access, Incoming, MAX_LINE, READ_SOCKET, Request, Service, wire};
+use crate::protocol::caller::WithReason;
+use crate::protocol::{Access, Incoming, MAX_LINE, READ_SOCKET, Reason, Request, Service, wire};
 
 /// How long a daemon's queue of new connections may stay full, as that of a frozen daemon can.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -33,6 +35,9 @@ pub(crate) struct Socket {
     taken: usize,
     /// Present from a hold with a lease until the release of all holds.
     renewer: Option<Renewer>,
+    /// Whether the daemon has been told which program this is.
+    is_identified: bool,
+    reason: Option<Reason>,
 }
 
 /// The stream, which the thread that renews leases also writes to.
@@ -67,6 +72,8 @@ impl From<UnixStream> for Socket {
             input: Vec::new(),
             taken: 0,
             renewer: None,
+            is_identified: false,
+            reason: None,
         }
     }
 }
@@ -136,16 +143,48 @@ impl Socket {
         }
     }
 
-    pub(super) fn send_raw(
+    /// Gives each later change this reason, and returns the one before it.
+    pub(crate) fn set_reason(&mut self, reason: Option<Reason>) -> Option<Reason> {
+        std::mem::replace(&mut self.reason, reason)
+    }
+
+    /// Sends a request by its method's name, which this release need not know.
+    pub(super) fn send_by_name(
+        &mut self,
+        id: u64,
+        method: &str,
+        params: &serde_json::Value,
+    ) -> Result<()> {
+        let request = Request::parse(method, &params.to_string()).and_then(Result::ok);
+        let mut params = params.clone();
+        if let (Some(reason), Some(fields)) = (&self.reason, params.as_object_mut())
+            && request.as_ref().is_some_and(Request::is_users_change)
+        {
+            fields.insert("reason".to_owned(), reason.as_str().into());
+        }
+        // A client that identifies itself has the last word.
+        self.is_identified |= matches!(request, Some(Request::Identify(_)));
+        let may_change = request.is_none_or(|request| request.is_users_change());
+        self.send_line(id, method, &params, may_change)
+    }
+
+    /// The first change takes this program's identity along, in the same write.
+    fn send_line(
         &mut self,
         id: u64,
         method: &str,
         params: &impl Serialize,
+        is_change: bool,
     ) -> Result<()> {
         let mut line = Vec::with_capacity(128);
         wire::put_request(&mut line, id, method, params);
         if line.len() > MAX_LINE {
             bail!(Usage, "the request is longer than 64 KiB"; "split it");
+        }
+        if is_change && !std::mem::replace(&mut self.is_identified, true) {
+            let mut first = Vec::new();
+            wire::put_notification(&mut first, &Request::Identify(identity::of_this_process()));
+            line.splice(..0, first);
         }
         self.outlet.send(&line)
     }
@@ -214,7 +253,11 @@ impl Service for Socket {
         } else if matches!(request, Request::Release(release) if release.names.is_none()) {
             self.renewer = None;
         }
-        self.send_raw(id, request.method(), request)
+        let (method, is_change) = (request.method(), request.is_users_change());
+        match &self.reason.clone().filter(|_| is_change) {
+            Some(reason) => self.send_line(id, method, &WithReason { request, reason }, is_change),
+            None => self.send_line(id, method, request, is_change),
+        }
     }
 
     fn receive(

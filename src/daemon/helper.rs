@@ -69,6 +69,10 @@ impl Helper {
         (program == TEMPORARY_DAEMON || program == SUPERVISOR).then(Self::parse)
     }
 
+    pub(crate) fn is_mock(&self) -> bool {
+        self.mock
+    }
+
     pub(crate) fn command(&self) -> Command {
         // Unlike the program's path, this still leads to the same build after an upgrade.
         let mut command = Command::new("/proc/self/exe");

@@ -15,7 +15,7 @@ pub(super) enum Taken {
     Request(Ticket, Request),
 }
 
-type Decoded = Result<(Id, Request), Malformed>;
+type Decoded = Result<wire::Decoded, Malformed>;
 
 /// Takes the client's next request. With `only_urgent`, any other stays where it is.
 pub(super) fn take(
@@ -28,7 +28,7 @@ pub(super) fn take(
     let is_visitor = client.place == Place::Visitor;
     let decode = |text: &[u8], engine: &Engine| {
         let decoded = wire::decode_request(text);
-        let can_wait = |(_, request): &(Id, Request)| !is_visitor && !engine.is_urgent(request);
+        let can_wait = |(_, request, _): &wire::Decoded| !is_visitor && !engine.is_urgent(request);
         (!(only_urgent && decoded.as_ref().is_ok_and(can_wait))).then_some(decoded)
     };
     if let Some((batch, requests)) = &mut client.batch {
@@ -71,12 +71,20 @@ fn issue_ticket(
     engine: &mut Engine,
 ) -> Taken {
     match decoded {
-        Ok((id, request)) => {
+        Ok((id, request, reason)) => {
             // A batch does not wait for its notifications to be over.
             if id == Id::Absent && batch.is_some() {
                 engine.peers.answer(peer, batch.take(), |_| ());
             }
-            Taken::Request(Ticket { peer, id, batch }, request)
+            Taken::Request(
+                Ticket {
+                    peer,
+                    id,
+                    batch,
+                    reason,
+                },
+                request,
+            )
         }
         Err(mut malformed) => {
             // As a notification, it gets no answer, and the log is the only trace of it.

@@ -11,11 +11,12 @@ use std::os::fd::BorrowedFd;
 use std::process::Child;
 use std::time::Duration;
 
+use crate::client::identity;
 use crate::engine::{self, FileUse};
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::protocol::internal::{Message, Open};
 use crate::protocol::request::{Nothing, Release};
-use crate::protocol::{Incoming, Request, Service};
+use crate::protocol::{Incoming, Reason, Request, Service};
 use crate::store::{Choice, DaemonKind, Lock, RunDir};
 use crate::time::{Moment, monotonic};
 use conversation::{Conversation, FIRST_OWN_ID};
@@ -41,6 +42,7 @@ const MAX_LOSSES: u32 = 3;
 pub(crate) struct Direct {
     dir: RunDir,
     choice: Choice,
+    reason: Option<Reason>,
     lock: Lock,
     conversation: Conversation,
     daemon: Option<Link>,
@@ -54,7 +56,7 @@ pub(crate) struct Direct {
 }
 
 impl Direct {
-    pub(crate) fn open(dir: RunDir, choice: Choice) -> Result<Self> {
+    pub(crate) fn open(dir: RunDir, choice: Choice, reason: Option<Reason>) -> Result<Self> {
         let lock = Lock::open(&dir).or_else(|denied| {
             // A missing or bad file is the more likely mistake, and the more useful thing to say.
             if !dir.path().exists() {
@@ -65,6 +67,7 @@ impl Direct {
         Ok(Self {
             dir,
             choice,
+            reason,
             lock,
             conversation: Conversation::default(),
             daemon: None,
@@ -127,7 +130,13 @@ impl Direct {
             false => FileUse::Read,
         };
         let (requests, (dir, choice)) = (self.conversation.to_send(), (&self.dir, &self.choice));
-        let run = |engine: &mut engine::Engine| engine.run_command(requests);
+        let changes = requests
+            .iter()
+            .any(|(_, request)| request.is_users_change());
+        let identity = changes.then(identity::of_this_process);
+        let run = |engine: &mut engine::Engine| {
+            engine.run_command(requests, identity.as_ref(), self.reason.as_ref())
+        };
         let is_turn_off = || self.awaits_turn_off();
         let ran = engine::run_alone(dir, choice, file, &self.lock, is_turn_off, run)?;
         let Some((opened, output)) = ran else {
@@ -196,6 +205,7 @@ impl Direct {
             return Ok(false);
         };
         self.conversation.reopen(opened);
+        link.socket.set_reason(self.reason.clone());
         for (id, request) in self.conversation.to_send() {
             link.socket.send(id, &request)?;
         }

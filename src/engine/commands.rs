@@ -17,8 +17,9 @@ use super::urgency::only_turns_off;
 use crate::error::{Result, bail};
 use crate::plant::{Duty, Plant, Who};
 use crate::protocol::internal::{Message, OPEN_ID, Open, Opened};
+use crate::protocol::request::Identify;
 use crate::protocol::wire::Id;
-use crate::protocol::{Access, Request};
+use crate::protocol::{Access, Reason, Request};
 use crate::store::{Choice, DaemonKind, Lock, Record, RunDir};
 use crate::time::{Moment, monotonic};
 
@@ -109,12 +110,22 @@ pub(crate) fn is_turn_off(dir: &RunDir, request: &Request) -> bool {
 impl Engine {
     /// Runs this process's own requests, and returns the lines that a daemon would have sent it.
     /// A request that has to wait is handed over to a daemon.
-    pub(crate) fn run_command(&mut self, requests: Vec<(u64, Request)>) -> (Opened, Vec<u8>) {
+    pub(crate) fn run_command(
+        &mut self,
+        requests: Vec<(u64, Request)>,
+        identity: Option<&Identify>,
+        reason: Option<&Reason>,
+    ) -> (Opened, Vec<u8>) {
         let who = Who::new(nix::unistd::getuid().as_raw(), std::process::id());
         let peer = self.peers.add(who, Access::Write);
+        if let Some(identity) = identity {
+            self.peers.identify(peer, identity);
+        }
         let opened = self.open_command(peer, self.choice.clone(), self.file.clone());
         for (id, request) in requests {
-            self.handle(Ticket::new(peer, Id::Number(id)), request);
+            let mut ticket = Ticket::new(peer, Id::Number(id));
+            ticket.reason = reason.filter(|_| request.is_users_change()).cloned();
+            self.handle(ticket, request);
         }
         if self.owes_reply(peer) {
             self.hand_over();

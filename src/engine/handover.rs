@@ -82,7 +82,7 @@ impl Engine {
         if self.orders.has(job) {
             bail!(Usage, "job {job} belongs to another client");
         }
-        let kind = self.controller.plant.take_over(job);
+        let kind = self.controller.plant.take_over(job, self.peers.who(ticket));
         let style = match kind {
             Some(Kind::Set) => Style::Set,
             Some(Kind::Pulse { width }) => Style::Pulse {

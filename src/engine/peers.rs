@@ -5,8 +5,9 @@ use serde::Serialize;
 use super::batches::{BatchId, Batches};
 use crate::error::{Error, Result, bail};
 use crate::plant::Who;
-use crate::protocol::Access;
+use crate::protocol::request::Identify;
 use crate::protocol::wire::{self, Id};
+use crate::protocol::{Access, Reason};
 
 /// A client with more unsent output than this loses events.
 const MAX_QUEUE: usize = 64 * 1024;
@@ -20,19 +21,24 @@ const MAX_NAME: usize = 80;
 
 pub(crate) type PeerId = usize;
 
-/// Where a reply goes.
+/// Where a request's reply goes, and why the client made it.
 #[derive(Clone, Debug)]
 pub(crate) struct Ticket {
     pub peer: PeerId,
     pub id: Id,
     /// The batch whose answer this one is to be part of.
     pub batch: Option<BatchId>,
+    pub reason: Option<Reason>,
 }
 
 impl Ticket {
     pub(crate) fn new(peer: PeerId, id: Id) -> Self {
-        let batch = None;
-        Self { peer, id, batch }
+        Self {
+            peer,
+            id,
+            batch: None,
+            reason: None,
+        }
     }
 }
 
@@ -79,7 +85,16 @@ impl Peers {
         self.slots[id] = None;
     }
 
-    pub(super) fn who(&self, id: PeerId) -> Who {
+    /// Who has made a request, and why.
+    pub(super) fn who(&self, ticket: &Ticket) -> Who {
+        let reason = ticket.reason.clone();
+        Who {
+            reason,
+            ..self.identity(ticket.peer)
+        }
+    }
+
+    pub(super) fn identity(&self, id: PeerId) -> Who {
         let peer = self.slots[id].as_ref();
         peer.map_or(Who::new(0, 0), |peer| peer.who.clone())
     }
@@ -97,6 +112,12 @@ impl Peers {
             peer.who.client = Some(name.into());
         }
         Ok(())
+    }
+
+    pub(super) fn identify(&mut self, id: PeerId, identity: &Identify) {
+        if let Some(peer) = &mut self.slots[id] {
+            peer.who.origin = Some(identity.quoted().into());
+        }
     }
 
     pub(super) fn output(&mut self, id: PeerId) -> Option<&mut Vec<u8>> {

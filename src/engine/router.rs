@@ -89,7 +89,7 @@ impl Engine {
     /// Answers a request with an error, and logs it if it was to change something.
     pub(crate) fn refuse(&mut self, ticket: Ticket, request: &Request, error: Error) {
         if !request.only_reads() {
-            self.log_refusal(request.summary(), ticket.peer, &error);
+            self.log_refusal_to(self.peers.who(&ticket), request.summary(), &error);
         }
         match error.kind() {
             ErrorKind::Name => self.with_file(Task::Hint(error), Some(ticket)),
@@ -98,7 +98,7 @@ impl Engine {
     }
 
     pub(crate) fn log_refusal(&mut self, request: String, peer: PeerId, error: &Error) {
-        self.log_refusal_to(self.peers.who(peer), request, error);
+        self.log_refusal_to(self.peers.identity(peer), request, error);
     }
 
     /// A direct command's log is its standard error, where its user reads the error anyway.
@@ -119,7 +119,7 @@ impl Engine {
         if !is_own_job
             && !matches!(
                 request,
-                R::Open(_) | R::Safe(_) | R::Reinit(_) | R::SimReboot(_)
+                R::Open(_) | R::Identify(_) | R::Safe(_) | R::Reinit(_) | R::SimReboot(_)
             )
         {
             self.controller.ledger.insist_on_plant()?;
@@ -127,7 +127,7 @@ impl Engine {
         // Any process may reboot the mock, at any time.
         let boot = self.controller.cards.site().boot();
         self.controller.plant.set_boot(boot);
-        let (plant, who) = (&self.controller.plant, self.peers.who(ticket.peer));
+        let (plant, who) = (&self.controller.plant, self.peers.who(ticket));
         let config = plant.config();
         // These have a result at once; the rest reply by themselves when they are over.
         macro_rules! reply {
@@ -184,6 +184,10 @@ impl Engine {
             R::Mode(p) => reply!(self.mode(p, &who)?),
             R::Info(_) => reply!(status::info(&self.controller)),
             R::Hello(p) => reply!(self.hello(ticket.peer, p)?),
+            R::Identify(p) => {
+                self.peers.identify(ticket.peer, p);
+                reply!(Done {});
+            }
             R::Status(p) => {
                 let (schedule, streams) = (&self.schedule, &self.streams);
                 let controller = &mut self.controller;
@@ -194,6 +198,7 @@ impl Engine {
             R::SimAdvance(p) => reply!(self.advance(p.duration.0)?),
             R::SimReboot(_) => reply!(self.reboot(&who)?),
         }
+        self.log_reason(ticket, request);
         Ok(())
     }
 

@@ -2,12 +2,14 @@
 
 use super::controller::Failure;
 use super::faults;
+use super::peers::Ticket;
 use super::router::Engine;
 use super::schedule::{READ_BACK_WHILE_ON, READ_BACK_WHILE_WATCHED};
 use crate::config::{CardId, Output};
 use crate::error::{Error, ErrorKind};
 use crate::plant::{Action, Cause, Duty, Event, Resuming, Tripper};
-use crate::protocol::Notice;
+use crate::protocol::request::WatchdogAction;
+use crate::protocol::{Notice, Request};
 use crate::time::Moment;
 
 impl Engine {
@@ -212,6 +214,19 @@ impl Engine {
         if log::log_enabled!(level) {
             let target = self.config().output_target(output);
             log::log!(level, "{}={} ({cause})", target.label, target.show(value));
+        }
+    }
+
+    /// Logs a request that has a reason, if no other line of the log would show that reason.
+    pub(super) fn log_reason(&self, ticket: &Ticket, request: &Request) {
+        use Request as R;
+        let is_unlogged = match request {
+            R::Release(_) | R::Send(_) | R::Recv(_) | R::SimDrive(_) | R::SimAdvance(_) => true,
+            R::Watchdog(watchdog) => watchdog.action == WatchdogAction::Feed,
+            _ => false,
+        };
+        if is_unlogged && ticket.reason.is_some() {
+            log::info!("{}, for {}", request.summary(), self.peers.who(ticket));
         }
     }
 

@@ -6,13 +6,14 @@ use crate::plant::Plant;
 use crate::protocol::Request;
 
 /// The methods of the requests that [`Engine::is_urgent`] can pick.
-const METHODS: [&str; 9] = [
+const METHODS: [&str; 10] = [
     "safe",
     "release",
     "renew",
     "internal.open",
     "info",
     "hello",
+    "identify",
     "set",
     "toggle",
     "bsr",
@@ -40,7 +41,9 @@ impl Engine {
     /// Whether a request only turns outputs off, must come before that, or renews a lease.
     pub(crate) fn is_urgent(&self, request: &Request) -> bool {
         use Request as R;
-        matches!(request, R::Info(_) | R::Hello(_) | R::Open(_) | R::Renew(_))
-            || only_turns_off(&self.controller.plant, request)
+        matches!(
+            request,
+            R::Info(_) | R::Hello(_) | R::Identify(_) | R::Open(_) | R::Renew(_)
+        ) || only_turns_off(&self.controller.plant, request)
     }
 }

@@ -36,7 +36,7 @@ impl Engine {
             Request::Hold(_) => Kind::Hold,
             _ => Kind::Set,
         };
-        let cause = Cause::Command(kind, self.peers.who(ticket.peer));
+        let cause = Cause::Command(kind, self.peers.who(ticket));
         Err(self.turn_off_despite(error, offs, &cause))
     }
 
@@ -65,7 +65,7 @@ impl Engine {
         if let Some(trouble) = order.trouble.take_if(|_| claims.is_empty()) {
             return Err(trouble);
         }
-        let who = self.peers.who(ticket.peer);
+        let who = self.peers.who(ticket);
         let job = self.controller.plant.submit(kind, claims, who);
         let plant = &self.controller.plant;
         let kept_off = plant

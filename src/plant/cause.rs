@@ -4,19 +4,30 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// The process that asked.
+use crate::protocol::Reason;
+
+/// The process that asked. The kernel vouches for its uid and pid, and the state keeps only those.
+/// The rest is the client's own word.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub(crate) struct Who {
     pub uid: u32,
     pub pid: u32,
-    /// What it calls itself, or whom it speaks for. The record does not keep this.
+    /// What it calls itself, or whom it speaks for.
     pub client: Option<Arc<str>>,
+    /// Its program, parent and unit, already quoted for the log.
+    pub origin: Option<Arc<str>>,
+    pub reason: Option<Reason>,
 }
 
 impl Who {
     pub(crate) const fn new(uid: u32, pid: u32) -> Self {
-        let client = None;
-        Self { uid, pid, client }
+        Self {
+            uid,
+            pid,
+            client: None,
+            origin: None,
+            reason: None,
+        }
     }
 }
 
@@ -72,6 +83,16 @@ pub(crate) enum Cause {
 }
 
 impl Cause {
+    /// The client whose request led to the change, if one did.
+    pub(crate) fn who(&self) -> Option<&Who> {
+        match self {
+            Self::Command(_, who) | Self::PulseOver(who) | Self::Released(who) => Some(who),
+            Self::LeaseOver(who) | Self::Reinit(who) => Some(who),
+            Self::Safe(who) => who.as_ref(),
+            _ => None,
+        }
+    }
+
     /// A rule that does not trip.
     pub(crate) fn rule(key: &str, about: Option<&str>) -> Self {
         Self::Rule {
@@ -95,9 +116,14 @@ impl fmt::Display for Who {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "uid {} pid {}", self.uid, self.pid)?;
         // Quoted, so that no client can pass for another user.
-        self.client
-            .iter()
-            .try_for_each(|name| write!(f, " {name:?}"))
+        if let Some(name) = &self.client {
+            write!(f, " {name:?}")?;
+        }
+        f.write_str(self.origin.as_deref().unwrap_or_default())?;
+        match &self.reason {
+            Some(reason) => write!(f, " reason {:?}", reason.as_str()),
+            None => Ok(()),
+        }
     }
 }
 

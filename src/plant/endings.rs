@@ -309,11 +309,13 @@ impl Plant {
     }
 
     /// Takes on a moving job whose client has arrived, and returns its kind.
-    pub(crate) fn take_over(&mut self, id: JobId) -> Option<Kind> {
+    ///
+    /// The state file keeps only a job's uid and pid, so `who` brings the rest back.
+    pub(crate) fn take_over(&mut self, id: JobId, who: super::Who) -> Option<Kind> {
         let job = self.state.jobs.get(id)?;
         let kind = matches!(job.owner, Owner::Moving { .. }).then_some(job.kind)?;
         let jobs = &mut self.state.jobs;
-        jobs.update(id, |job| job.owner = Owner::ThisEngine);
+        jobs.update(id, |job| (job.owner, job.who) = (Owner::ThisEngine, who));
         Some(kind)
     }
 

@@ -1,5 +1,6 @@
 //! The socket's JSON-RPC messages, and the [`Service`] that answers them.
 
+pub(crate) mod caller;
 mod device_class;
 pub(crate) mod internal;
 mod line;
@@ -15,6 +16,7 @@ use std::time::Duration;
 
 use crate::error::Result;
 
+pub(crate) use caller::Reason;
 pub(crate) use device_class::Entity;
 pub use reply::{Event, Notice};
 pub(crate) use request::{Method, Request, method};

@@ -77,6 +77,8 @@ methods! {
     "info" => Info(Nothing) -> Info,
     /// Like `info`, and says how to treat this connection.
     "hello" => Hello(Hello) -> Info,
+    /// Says which program this client is, for the log. It is best sent as a notification.
+    "identify" => Identify(Identify) -> Done,
     "check" => Check(Nothing) -> Warnings,
     /// Whether the config file has changed, and what applying it would take.
     "preview" => Preview(Nothing) -> Preview,
@@ -192,6 +194,15 @@ parameters! {
         #[serde(default, deserialize_with = "or_default")]
         notices: bool,
     }
+    Identify {
+        program: Option<String>,
+        /// The program or script that started it.
+        parent: Option<String>,
+        /// Its systemd service, or the scope of its login session.
+        unit: Option<String>,
+        /// The user who ran it through sudo.
+        sudo_user: Option<String>,
+    }
     /// With neither `word` nor `directions` it only shows.
     Mode {
         /// `[CARD:][CHIP]`.
@@ -288,6 +299,7 @@ impl Request {
             R::Get(_) | R::Test(_) | R::Wait(_) | R::Watch(_) | R::SimPins(_) => true,
             R::Status(_) | R::Info(_) | R::Hello(_) | R::Check(_) | R::Preview(_) => true,
             R::Reattach(Reattach::Wait { .. }) => true,
+            R::Identify(_) => true,
             R::Mode(mode) => mode.word.is_none() && mode.directions.is_empty(),
             R::Count(count) => !count.reset && count.set.is_empty(),
             R::Set(_) | R::Toggle(_) | R::Bsr(_) | R::Pulse(_) | R::Hold(_) => false,

@@ -6,7 +6,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 
-use super::{Notice, Request};
+use super::caller::split_reason;
+use super::{Notice, Reason, Request};
 use crate::error::{Error, ErrorKind, Result, error, nearest};
 
 const PARSE_ERROR: i32 = -32700;
@@ -83,8 +84,11 @@ pub(crate) fn split_batch(line: &[u8]) -> Result<Vec<Box<RawValue>>, Malformed> 
     }
 }
 
+/// A request with its id, and with the client's reason for it.
+pub(crate) type Decoded = (Id, Request, Option<Reason>);
+
 /// Decodes one request from a client: a line, or a part of a batch.
-pub(crate) fn decode_request(line: &[u8]) -> Result<(Id, Request), Malformed> {
+pub(crate) fn decode_request(line: &[u8]) -> Result<Decoded, Malformed> {
     let Ok(text) = std::str::from_utf8(line) else {
         return malformed(Id::Null, PARSE_ERROR, "the line is not UTF-8");
     };
@@ -124,11 +128,20 @@ pub(crate) fn decode_request(line: &[u8]) -> Result<(Id, Request), Malformed> {
         message,
         method: Some(method.to_string()),
     };
-    match Request::parse(&method, params) {
+    let (reason, params) = match split_reason(params) {
+        Ok(Some((reason, rest))) => (reason, Cow::Owned(rest)),
+        Ok(None) => (None, Cow::Borrowed(params)),
+        Err(cause) => return Err(bad_params(id, format!("bad params: {cause}"))),
+    };
+    match Request::parse(&method, &params) {
         Some(_) if !params.starts_with('{') => {
             Err(bad_params(id, "params must be an object".into()))
         }
-        Some(Ok(request)) => Ok((id, request)),
+        Some(Ok(request)) if reason.is_some() && request.only_reads() => {
+            let why = "bad params: only a request that changes something takes a `reason`";
+            Err(bad_params(id, why.into()))
+        }
+        Some(Ok(request)) => Ok((id, request, reason)),
         Some(Err(cause)) => Err(bad_params(id, format!("bad params: {cause}"))),
         None => {
             let mut public = Request::METHODS.to_vec();
@@ -197,6 +210,15 @@ pub(crate) fn put_request(out: &mut Vec<u8>, id: u64, method: &str, params: &imp
     put(out, &method);
     out.extend_from_slice(br#","params":"#);
     put(out, params);
+    out.extend_from_slice(b"}\n");
+}
+
+/// A request without an id, which gets no reply.
+pub(crate) fn put_notification(out: &mut Vec<u8>, request: &Request) {
+    out.extend_from_slice(br#"{"jsonrpc":"2.0","method":"#);
+    put(out, &request.method());
+    out.extend_from_slice(br#","params":"#);
+    put(out, request);
     out.extend_from_slice(b"}\n");
 }
 

@@ -4,7 +4,7 @@ use nix::sys::signal::Signal;
 use nix::unistd::getuid;
 use serde_json::json;
 
-use crate::common::{Rig, assert_mentions, until};
+use crate::common::{Rig, assert_mentions, both, until};
 use crate::plants::{RULES, lines};
 
 /// Stops the daemon, and returns its lines that hold `word`, without their times.
@@ -18,6 +18,107 @@ fn logged(rig: &mut Rig, word: &str) -> Vec<String> {
 
 fn me() -> String {
     format!("uid {} pid {}", getuid(), std::process::id())
+}
+
+#[test]
+fn a_command_is_logged_with_its_script_and_its_reason() {
+    let config = RULES.replace("dead_time = \"10min\"", "dead_time = \"300ms\"");
+    both(&config, |rig| {
+        let script = "dio8255 set forward=on --reason 'open \"it\"'
+            dio8255 set forward=off reverse=on --reason 'after a dead time'
+            dio8255 pulse lamp 1ms --reason blink
+            dio8255 get lamp --reason ignored
+            dio8255 set fan=on --reason ''
+            exit";
+        std::fs::write(rig.path("night-shift.sh"), script).unwrap();
+        let shell = rig.shell("DIO8255_LOG=info SUDO_USER=ann sh -e night-shift.sh");
+        let mut log = shell.exit().stderr;
+        if rig.is_served() {
+            log = rig.stop(Signal::SIGTERM).stderr;
+        }
+        for (change, ending) in [
+            ("forward=on (", r#" reason "open \"it\"")"#),
+            ("forward=off (", r#" reason "after a dead time")"#),
+            ("reverse=on (", r#" reason "after a dead time")"#),
+            ("lamp=on (", r#" reason "blink")"#),
+            ("lamp=off (", r#" reason "blink")"#),
+            ("fan=on (", r#" sudo_user "ann")"#),
+        ] {
+            let lines = Vec::from_iter(log.lines().filter(|line| line.contains(change)));
+            assert!(
+                lines.len() == 1 && lines[0].ends_with(ending),
+                "{change}\n{log}"
+            );
+            assert_mentions(
+                lines[0],
+                &[r#" program "dio8255" parent "night-shift.sh" "#],
+            );
+        }
+    });
+}
+
+#[test]
+fn what_a_client_says_is_quoted_and_cut_and_a_reason_is_for_one_request() {
+    let mut rig = Rig::served(RULES);
+    let mut client = rig.client();
+    let identity = json!({"program": "a\" unit \"b", "parent": "p".repeat(65)});
+    client.call("identify", identity);
+    client.call("set", json!({"reason": "\")\nx", "values": {"lamp": true}}));
+    client.call("toggle", json!({"names": ["lamp"], "reason": null}));
+    client.call(
+        "toggle",
+        json!({"names": ["lamp"], "reason": "é".repeat(9000)}),
+    );
+    client.error(
+        "pulse",
+        json!({"names": ["valve"], "duration": "1h", "reason": "r"}),
+    );
+    client.call(
+        "watchdog",
+        json!({"action": "feed", "name": "control", "reason": "r"}),
+    );
+    assert_eq!(client.error("get", json!({"reason": "r"}))["code"], -32602);
+    assert_eq!(client.error("safe", json!({"reason": 7}))["code"], -32602);
+
+    let who = format!(
+        r#"{} program "a\" unit \"b" parent "{}…""#,
+        me(),
+        "p".repeat(64)
+    );
+    let starts = [
+        format!(r#"lamp=on (command set, for {who} reason "\")\nx")"#),
+        format!("lamp=off (command set, for {who})"),
+        format!(
+            r#"lamp=on (command set, for {who} reason "{}…")"#,
+            "é".repeat(200)
+        ),
+        format!(r#"refused: pulse valve, for {who} reason "r": "#),
+        format!(r#"watchdog feed control, for {who} reason "r""#),
+    ];
+    let lines = logged(&mut rig, &who);
+    assert!(lines.len() >= starts.len(), "{lines:#?}");
+    for (line, start) in lines.iter().zip(starts) {
+        assert!(line.starts_with(&start), "{line}");
+    }
+}
+
+#[test]
+fn the_rust_client_names_its_program_and_gives_reasons() {
+    let mut rig = Rig::served(RULES);
+    let mut client = dio8255::Client::connect(rig.socket().parent().unwrap()).unwrap();
+    client.with_reason("dusk", |client| {
+        client.toggle("lamp").unwrap();
+        client.get("lamp").unwrap();
+        client.call("toggle", &json!({"names": ["lamp"]})).unwrap();
+    });
+    client.toggle("lamp").unwrap();
+    let lines = logged(&mut rig, &format!("{} program \"cli-", me()));
+    let has_reason = lines.iter().map(|line| line.ends_with(" reason \"dusk\")"));
+    assert_eq!(
+        Vec::from_iter(has_reason),
+        [true, true, false],
+        "{lines:#?}"
+    );
 }
 
 #[test]

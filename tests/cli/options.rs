@@ -175,6 +175,26 @@ fn every_command_has_help_with_an_example() {
 }
 
 #[test]
+fn help_groups_the_commands_and_points_to_the_manual() {
+    let rig = Rig::new(PLAIN);
+    for args in ["--help", "-h", "help"] {
+        let help = rig.ok(args);
+        let starts = [
+            "Outputs:\n  set ",
+            "Inputs:\n  get ",
+            "The service:\n",
+            "Cards:\n",
+            "The mock:\n  sim ",
+            "--reason",
+            "Manual:\n",
+        ];
+        let places =
+            starts.map(|start| help.find(start).unwrap_or_else(|| panic!("{start}{help}")));
+        assert!(places.is_sorted(), "{help}");
+    }
+}
+
+#[test]
 fn a_mistyped_command_exits_2_and_touches_nothing() {
     let rig = Rig::new(PLAIN);
     rig.refuses("sett lamp=on", 2, &["set"]);

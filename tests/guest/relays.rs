@@ -142,6 +142,21 @@ fn relays_switch_with_one_mode_write_in_the_whole_boot() {
         },
     );
 
+    guest.check("without the service, each write reaches the system log once", || {
+        guest.ok("syslogd -O /tmp/messages; until [ -S /dev/log ]; do sleep 0.1; done");
+        guest.ok("dio8255 --mock set relay1=on --reason mock");
+        guest.ok("dio8255 --mock pulse relay2 10ms --reason mock");
+        guest.ok("dio8255 set relay1=on --reason direct");
+        guest.ok("dio8255 pulse relay2 10ms --reason temporary");
+        guest.ok("dio8255 set relay1=off --reason last");
+        guest.ok("until grep -q '\"last\"' /tmp/messages; do sleep 0.1; done");
+        let pattern = r#"s/.*dio8255\[[0-9]*\]: \([^ ]*\) .* program "dio8255".* reason "\(.*\)")$/\1 \2/p"#;
+        assert_eq!(
+            guest.ok(&format!("sed -n '{pattern}' /tmp/messages")),
+            "relay1=on direct\nrelay2=on temporary\nrelay2=off temporary\nrelay1=off last"
+        );
+    });
+
     guest.check("all of that took one mode write", || {
         assert_eq!(card.mode_writes(), 1)
     });

@@ -122,8 +122,10 @@ fn every_command_has_a_manual_page_and_completions() {
     stdout(dio8255(&["man", pages.path().to_str().unwrap()]));
     let scripts = ["bash", "zsh", "fish"].map(|shell| stdout(dio8255(&["completions", shell])));
     let help = stdout(dio8255(&["--help"]));
-    let (_, listed) = help.split_once("Commands:\n").unwrap();
-    let commands = listed.lines().map_while(|l| l.split_whitespace().next());
+    let (listed, _) = help.split_once("\nOptions:\n").unwrap();
+    let commands = listed
+        .lines()
+        .filter_map(|l| l.strip_prefix("  ")?.split(' ').next());
     let commands: Vec<_> = commands.filter(|&name| name != "help").collect();
     assert!(commands.contains(&"set") && commands.contains(&"prepare"));
     for command in commands {
