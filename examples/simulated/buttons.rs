@@ -33,7 +33,8 @@ fn play(samples: &[u8]) -> Result<Vec<String>> {
         .take_log()?
         .into_iter()
         .filter(|cycle| cycle.write && cycle.register == 1);
-    Ok(writes.skip(1).map(|cycle| lit(cycle.byte)).collect())
+    // Initialization writes the port before and after the mode.
+    Ok(writes.skip(2).map(|cycle| lit(cycle.byte)).collect())
 }
 
 pub fn demo() -> Result {

@@ -37,6 +37,8 @@ pub(super) struct Conversation {
     /// Why a changed config file was not applied, until the user has been warned.
     objection: Option<String>,
     has_replies: bool,
+    /// How many engines it has been with.
+    engines: u32,
     /// What the caller has yet to receive.
     pub inbox: VecDeque<Incoming>,
 }
@@ -94,6 +96,7 @@ impl Conversation {
     /// Starts again with another engine.
     pub(super) fn reopen(&mut self, opened: Opened) {
         self.objection = opened.objection.filter(|_| self.is_new());
+        self.engines += 1;
         self.daemon_clock_ns = opened.monotonic_ns;
         let is_watch = |request: &Request| matches!(request, Request::Watch(_));
         if let Some(subscription) = &self.subscription
@@ -108,7 +111,8 @@ impl Conversation {
         let now = monotonic();
         let again = |(&id, (request, made)): (&u64, &(Request, Moment))| {
             let mut request = request.clone();
-            if let Request::Wait(wait) = &mut request
+            if self.engines > 1
+                && let Request::Wait(wait) = &mut request
                 && let Some(timeout) = &mut wait.timeout
             {
                 timeout.0 = timeout.0.saturating_sub(now - *made);

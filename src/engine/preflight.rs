@@ -87,8 +87,11 @@ impl Preflight {
             let mut cards = self.named.into_iter().chain(self.others);
             cards.try_for_each(|card| controller.set_up(card))?;
         } else {
-            // It may yet be refused, so it sets no card up. It waits in the record all the same,
-            // where an off from any process finds it.
+            // The turn-ons may yet be refused, so only the turn-offs, which are made at once, get
+            // their cards initialized. The job waits in the state file, where a turn-off finds it.
+            for off in claims.iter().filter(|claim| claim.is_off()) {
+                controller.set_up(config.card_of(config.pins_of(off.output).first().port))?;
+            }
             controller.ledger.begin(controller.plant.state())?;
         }
         match timed {

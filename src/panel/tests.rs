@@ -27,7 +27,7 @@ fn status(chips: usize, mock: bool) -> Status {
         "version": "0", "daemon": 1, "mock": mock, "addresses": [], "monotonic_ns": 0,
         "cards": [{
             "name": "rack", "model": "generic", "set_up": true, "poll": "1ms", "irq": "off",
-            "interrupts": 0, "overruns": 0, "chips": vec![chip; chips],
+            "answered": true, "interrupts": 0, "overruns": 0, "chips": vec![chip; chips],
         }],
         "lines": lines.collect::<Vec<_>>(),
         "timers": [], "watchdogs": [], "streams": [], "faults": [],

@@ -188,7 +188,7 @@ impl Plant {
             }
             Ok(Readiness::Sampling) => {
                 self.wait(id, None);
-                None
+                self.write_claims(id, false, now)
             }
             Ok(_) if lacks_card => Some(Action::SetUp { job: id }),
             Ok(Readiness::Now) if has_waited && self.resuming.holds_back() => None,
@@ -247,9 +247,6 @@ impl Plant {
             verdict.unwrap_or_else(|refusal| self.refuse(id, refusal));
             return self.next_action(now);
         }
-        if starts {
-            self.supersede_turn_offs(id, &claims);
-        }
         let changes = self.changes_for(&claims, &cause);
         Some(Action::Write(Batch {
             job: Some(id),
@@ -257,21 +254,6 @@ impl Plant {
             starts,
             ..self.batch(changes)
         }))
-    }
-
-    /// A `set` that still waits for an input must not undo a later request with its turn-offs.
-    fn supersede_turn_offs(&mut self, later: JobId, claims: &[Claim]) {
-        let is_superseded =
-            |old: &Claim| old.is_off() && claims.iter().any(|new| new.output == old.output);
-        let jobs = &mut self.state.jobs;
-        let is_affected = |job: &Job| {
-            job.kind == Kind::Set && job.is_starting() && job.claims.iter().any(is_superseded)
-        };
-        let earlier = jobs.iter().take_while(|(id, _)| *id != later);
-        let affected = earlier.filter(|(_, job)| is_affected(job));
-        for id in Vec::from_iter(affected.map(|(id, _)| id)) {
-            jobs.update(id, |job| job.claims.retain(|claim| !is_superseded(claim)));
-        }
     }
 
     /// Derives what must go off if these claims are made. That includes a line which would be left

@@ -107,7 +107,7 @@ fn what_follows_a_killed_service_is_not_undone_by_its_supervisor() {
         let mut rig = Rig::served(RULES);
         rig.ok("set fan=on");
         let supervisor = rig.daemon().supervisor();
-        rig.stop(SIGKILL);
+        rig.stop_daemon_only(SIGKILL);
         if restarts {
             rig.serve();
         }

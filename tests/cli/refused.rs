@@ -81,3 +81,16 @@ fn a_turn_off_that_fails_matters_more_than_the_refusal() {
         rig.ok("sim fault none");
     });
 }
+
+#[test]
+fn a_turn_off_does_not_wait_for_the_debounce_time_of_a_turn_on_beside_it() {
+    let config = crate::plants::RULES.replace("\"B0\"", "\"B0\", debounce = \"10min\"");
+    let rig = crate::common::Rig::served(&config);
+    rig.ok("set lamp=on");
+    let mut waiting = rig.start("set lamp=off pump=on");
+    rig.await_level("A", 0);
+    assert!(waiting.is_running());
+    rig.ok("sim advance 11min");
+    waiting.finish().ok();
+    assert_eq!(rig.level("A"), 0x08);
+}

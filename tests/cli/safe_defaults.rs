@@ -109,7 +109,9 @@ fn a_repeated_turn_on_is_locked_out_across_a_restart_until_it_is_cleared() {
     rig.ok("set heater=on");
     rig.ok("set heater=on");
     rig.ok("sim advance 21min");
-    assert_mentions(&rig.daemon().stderr(), &["heater=off (rule max_on)"]);
+    crate::common::until("the log", || {
+        rig.daemon().stderr().contains("heater=off (rule max_on)")
+    });
     rig.stop(Signal::SIGTERM);
     rig.refuses("pulse heater 1s", 3, &["max_on", "clear heater"]);
     rig.serve();

@@ -190,9 +190,19 @@ impl Rig {
         self.daemon.as_ref().expect("no daemon runs")
     }
 
-    /// Signals the daemon and waits for it to exit.
+    /// Signals the daemon, and waits until it has exited and its supervisor has had its turn.
     #[track_caller]
     pub fn stop(&mut self, signal: Signal) -> Outcome {
+        let outcome = self.stop_daemon_only(signal);
+        until("the supervisor's safe states", || {
+            self.lock_holder(2).is_none()
+        });
+        outcome
+    }
+
+    /// Signals the daemon and waits for it to exit.
+    #[track_caller]
+    pub fn stop_daemon_only(&mut self, signal: Signal) -> Outcome {
         self.daemon.take().expect("no daemon runs").stop(signal)
     }
 

@@ -75,16 +75,14 @@ fn a_pending_off_outlives_a_reload() {
 }
 
 #[test]
-fn a_number_that_a_waiting_start_will_zero_takes_no_other_value_meanwhile() {
+fn a_turn_on_that_waits_does_not_undo_a_later_write_with_its_turn_offs() {
     let mut bench = Bench::new(
         "pump = { pin = 'C0', direction = 'output', only_while = { low = 'off' } }
         low = { pin = 'B0', direction = 'input', active_low = true, debounce = '20ms' }
         dial = { pin = ['C4-C5', 'A2-A3'], direction = 'output' }",
     );
     bench.set("pump=on dial=0").unwrap();
-    let refusal = bench.set("dial=7").unwrap_err();
-    assert!(refusal.reason().contains("about to get another value"));
-    bench.pass(21);
     bench.set("dial=7").unwrap();
+    bench.pass(21);
     assert!(bench.is_on("pump") && bench.is_on("dial"));
 }
