@@ -86,14 +86,14 @@ pub use card::Layout;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::run_command;
-pub use client::Client;
+pub use client::{Client, Pulse};
 #[cfg(feature = "embedded-hal")]
 pub use client_pin::ClientPin;
 pub use driver::{
     Bidirectional, Driver, InputPin, OutputPin, SharedDriver, StrobedInput, StrobedOutput,
 };
 pub use error::{Error, ErrorKind, Result};
-pub use protocol::{Event, Notice, Value};
+pub use protocol::{Event, Notice, Value, reply::Stamp};
 
 /// Runs the manual's Rust examples as doctests.
 #[cfg(doctest)]

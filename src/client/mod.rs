@@ -2,6 +2,7 @@
 
 mod backlog;
 pub(crate) mod identity;
+mod pulse;
 mod renewer;
 mod session;
 mod socket;
@@ -10,11 +11,12 @@ use std::path::Path;
 use std::time::Duration;
 
 use crate::error::{Result, error};
-use crate::protocol::request::{Names, Pulse, Release, Wait};
+use crate::protocol::request::{self, Names, Release, Wait};
 use crate::protocol::{
     Access, Incoming, Method, Notice, Reason, SOCKET, Span, Value, Values, method,
 };
 
+pub use pulse::Pulse;
 pub(crate) use session::Session;
 #[cfg(feature = "panel")]
 pub(crate) use session::Ticket;
@@ -64,7 +66,10 @@ impl Client {
 
     /// Turns lines on, and returns when the daemon has turned them off again.
     pub fn pulse(&mut self, lines: &[&str], duration: Duration) -> Result<()> {
-        self.run(method::Pulse(Pulse::new(names(lines).names, duration)))
+        self.run(method::Pulse(request::Pulse::new(
+            names(lines).names,
+            duration,
+        )))
     }
 
     /// Turns lines on until [`release`](Self::release), or until this client is gone.

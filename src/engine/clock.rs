@@ -138,6 +138,7 @@ impl Engine {
             plant.end_lease(job);
         }
         if plant.next_move_deadline().is_some_and(|at| at <= real_time) {
+            plant.adopt_abandoned_returns(real_time);
             plant.end_abandoned_jobs(real_time);
         }
     }

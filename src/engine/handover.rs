@@ -2,7 +2,8 @@
 //!
 //! That happens when a command meets a dead time, and when a temporary daemon makes way for another
 //! daemon. The jobs stay in the state file, marked as moving, and their outputs stay as they are.
-//! Each command is told what it must ask of the next daemon to get its jobs back.
+//! Each command is told what it must ask of the next daemon to get its jobs back. The next daemon
+//! takes on by itself a pulse to off whose command has died.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -35,8 +36,10 @@ impl Engine {
     pub(crate) fn hand_over(&mut self) {
         let until = monotonic() + MOVING_TIME;
         let mut by_peer = BTreeMap::from_iter(self.peers.ids().map(|peer| (peer, Vec::new())));
-        for (job, order) in self.orders.take_all() {
+        for job in self.controller.plant.own_jobs() {
             self.controller.plant.let_move(job, until);
+        }
+        for (job, order) in self.orders.take_all() {
             let request = Reattach::Job {
                 job,
                 values: order.values,

@@ -83,6 +83,7 @@ impl Engine {
         }
         self.controller.settle_writes_in_flight();
         if self.kind.is_some() && self.has_moving_jobs() {
+            self.controller.plant.adopt_detached_pulses(monotonic());
             // A turn-off that fails is retried, and is no reason not to start.
             let _ = self.end_abandoned_outputs();
         }
@@ -119,6 +120,7 @@ impl Engine {
             log::warn!("{dead_rule}");
         }
         controller.plant.start_heartbeats();
+        controller.plant.adopt_detached_pulses(monotonic());
         self.settle();
         Ok(())
     }

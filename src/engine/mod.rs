@@ -26,6 +26,7 @@ mod peers;
 mod preflight;
 mod presence;
 mod preview;
+mod pulse;
 mod reads;
 mod refusals;
 mod reload;

@@ -24,7 +24,7 @@ pub(super) struct Order {
     pub trouble: Option<Error>,
     /// The lines that were on when the request came, and that it turns off.
     pub turned_off: Vec<String>,
-    /// The lines that a hold keeps off.
+    /// The lines that it keeps off.
     pub held_off: Vec<Arc<str>>,
     /// When its outputs were first written.
     pub stamp: Option<Stamp>,
@@ -109,6 +109,12 @@ impl Orders {
         }
     }
 
+    /// Whether a job is a pulse that is to be detached as it starts.
+    pub(super) fn is_to_detach(&self, job: JobId) -> bool {
+        let order = self.0.get(&job).filter(|order| !order.has_started);
+        order.is_some_and(|order| matches!(order.style, Style::Pulse { detach: true, .. }))
+    }
+
     /// Keeps the time of a job's first write, for its reply.
     pub(super) fn note_time(&mut self, job: JobId, stamp: impl FnOnce() -> Stamp) {
         if let Some(order) = self.0.get_mut(&job) {
@@ -183,15 +189,11 @@ impl Orders {
         jobs.map(|(job, _)| job).collect()
     }
 
-    /// Forgets a client. Its holds and waiting starts end; so do its pulses, unless the
-    /// service runs. That promises to be there for their end.
+    /// Forgets a client, and ends what depends on it.
     pub(super) fn disconnect(&mut self, peer: PeerId, plant: &mut Plant) {
         self.0.retain(|&id, order| {
             if order.peer == peer {
-                let running = plant.state().jobs.get(id).is_some_and(|j| j.is_running());
-                if !(running && plant.is_daemon() && matches!(order.style, Style::Pulse { .. })) {
-                    plant.release(id);
-                }
+                plant.lose_client(id);
             }
             order.peer != peer
         });

@@ -22,6 +22,10 @@ impl Engine {
 
     pub(super) fn make_due_writes(&mut self) -> Vec<Failure> {
         let (mut failures, mut scanned) = (Vec::new(), None);
+        if self.controller.plant.duty() != Duty::Reader && self.controller.state().jobs.len() > 0 {
+            let now = self.controller.now();
+            self.controller.plant.queue_repeated_pulses(now);
+        }
         let now = loop {
             self.sample_what_is_needed();
             let now = self.controller.now();
@@ -163,8 +167,13 @@ impl Engine {
                 }
                 Event::Started { job, at } => {
                     orders.note_time(job, || self.controller.stamp(at));
+                    if orders.is_to_detach(job) {
+                        self.controller.plant.detach(job);
+                    }
                     orders.started(job, peers);
                 }
+                Event::PulseNews { text, failed: true } => log::warn!("{text}"),
+                Event::PulseNews { text, .. } => log::info!("{text}"),
                 Event::Dropped { job, output, cause } => {
                     let name = config.output_target(output).label;
                     orders.dropped(job, &name, &cause.to_string(), peers);
@@ -205,6 +214,7 @@ impl Engine {
         let alarming = matches!(cause, Cause::Rule { tripped: true, .. } | Cause::Orphan);
         match alarming && self.is_daemon() {
             true => log::Level::Warn,
+            false if matches!(cause, Cause::Flash(_)) => log::Level::Trace,
             false => log::Level::Info,
         }
     }

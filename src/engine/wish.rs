@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use super::leases;
+use super::{leases, pulse};
 use crate::chip::Port;
 use crate::config::{Config, Drive, Encoding, Field, Target};
 use crate::error::{Result, bail};
-use crate::plant::{Claim, Kind, Plant, Stage};
+use crate::plant::{Claim, Kind, Plant, Repeat, Stage};
 use crate::protocol::{Request, Value, Values, request};
 use crate::time::Moment;
 
@@ -47,6 +47,7 @@ pub(super) struct Wish {
     /// After this time on the machine's own clock, it turns nothing on.
     expires: Option<Moment>,
     pub lease: Option<Duration>,
+    pub repeat: Option<Repeat>,
 }
 
 fn named(config: &Config, names: &[String]) -> Result<Vec<Target>> {
@@ -134,6 +135,7 @@ impl Wish {
             levels: values.into_iter().map(Level::Value).collect(),
             expires: None,
             lease: None,
+            repeat: None,
         })
     }
 
@@ -156,6 +158,7 @@ impl Wish {
             levels: targets.iter().map(level).collect(),
             targets,
             lease: None,
+            repeat: None,
             expires: params.expires_ns.map(Moment::from_nanos),
         })
     }
@@ -178,10 +181,18 @@ impl Wish {
 
     pub(super) fn pulse(plant: &Plant, params: &request::Pulse) -> Result<Self> {
         let (width, detach) = (params.duration.0, params.detach);
-        let targets = named(plant.config(), &params.names)?;
-        if width.is_zero() {
-            bail!(Value, "a pulse cannot last no time"; "give a duration such as 10ms");
-        } else if detach && !plant.is_daemon() {
+        let (mut targets, mut levels) = (Vec::new(), Vec::new());
+        if !params.names.is_empty() || params.values.is_empty() {
+            targets = named(plant.config(), &params.names)?;
+            levels.extend(targets.iter().map(|_| Level::Pulsed));
+        }
+        if !params.values.is_empty() {
+            let (assigned, values) = plant.config().assignments(&params.values)?;
+            targets.extend(assigned);
+            levels.extend(values.into_iter().map(Level::Value));
+        }
+        let repeat = pulse::schedule(params)?;
+        if detach && !plant.is_daemon() {
             bail!(
                 NeedsDaemon,
                 "only the daemon can end a detached pulse";
@@ -190,7 +201,8 @@ impl Wish {
         }
         Ok(Self {
             style: Style::Pulse { width, detach },
-            levels: targets.iter().map(|_| Level::Pulsed).collect(),
+            levels,
+            repeat,
             targets,
             lease: None,
             expires: params.expires_ns.map(Moment::from_nanos),
@@ -207,11 +219,30 @@ impl Wish {
                 Level::Pulsed => plant.pulse_value(target)?,
             };
             drives.extend(plant.config().encode(target, value));
-            // A pulse that is waited for is over when its reply comes.
-            let over = matches!(self.style, Style::Pulse { detach: false, .. });
-            shown.0.push(target.entry(value ^ u32::from(over)));
+            shown.0.push(target.entry(value));
         }
-        Ok((plant.claims(&drives)?, shown))
+        let claims = plant.claims(&drives)?;
+        if self.repeat.is_some() {
+            pulse::check_repeatable(plant, &claims)?;
+        }
+        // A pulse that is waited for is over when its reply comes.
+        if matches!(self.style, Style::Pulse { detach: false, .. }) {
+            shown = self.values_after_pulse(plant, &claims);
+        }
+        Ok((claims, shown))
+    }
+
+    fn values_after_pulse(&self, plant: &Plant, claims: &[Claim]) -> Values {
+        let (config, mut bytes) = (plant.config(), plant.state().chips.latches.clone());
+        let returns = plant.returns_after(claims).into_iter();
+        let ends = claims.iter().map(|claim| (claim.output, claim.off));
+        for (output, value) in ends.chain(returns.map(|claim| (claim.output, claim.on))) {
+            for drive in config.drives(output, value) {
+                bytes[drive.field.port] = drive.onto(bytes[drive.field.port]);
+            }
+        }
+        let value_of = |target: &Target| target.entry(config.decode(target, |port| bytes[port]));
+        self.targets.iter().map(value_of).collect()
     }
 
     /// Refuses a start that its client has given up on, as after a freeze of the daemon.

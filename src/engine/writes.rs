@@ -4,8 +4,9 @@ use super::controller::first_error;
 use super::orders::{Order, with_note, with_turn_offs};
 use super::peers::Ticket;
 use super::preflight::Preflight;
+use super::pulse;
 use super::router::Engine;
-use super::wish::{Wish, lines_on_with_bad_value, valid_levels};
+use super::wish::{Style, Wish, lines_on_with_bad_value, valid_levels};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plant::{Cause, Claim, Kind};
 use crate::protocol::Request;
@@ -58,7 +59,17 @@ impl Engine {
             order.trouble = preflight.clear_offs(&mut self.controller, &mut claims);
         } else {
             wish.insist_on_time(monotonic)?;
-            let held = self.orders.of(ticket.peer).count();
+            let plant = &self.controller.plant;
+            let is_detached = matches!(wish.style, Style::Pulse { detach: true, .. });
+            let is_renewed = |job| is_detached && plant.is_renewed_by(job, &claims);
+            let held = self
+                .orders
+                .of(ticket.peer)
+                .filter(|&(job, _)| !is_renewed(job))
+                .count();
+            if matches!(kind, Kind::Pulse { .. }) {
+                order.trouble = pulse::missing_return(plant, &claims);
+            }
             preflight.clear_start(&mut self.controller, kind, &claims, held)?;
             order.turned_off = self.controller.plant.lines_to_turn_off(&claims);
         }
@@ -67,6 +78,9 @@ impl Engine {
         }
         let who = self.peers.who(ticket);
         let job = self.controller.plant.submit(kind, claims, who);
+        if let Some(repeat) = wish.repeat {
+            self.controller.plant.repeat(job, repeat);
+        }
         let plant = &self.controller.plant;
         let kept_off = plant
             .state()

@@ -222,7 +222,7 @@ impl Plant {
     /// The batch for a job's offs and, if it `starts`, its other claims too.
     fn write_claims(&mut self, id: JobId, starts: bool, now: Moment) -> Option<Action> {
         let job = self.state.jobs.get(id)?;
-        let (kind, cause) = (job.kind, Cause::Command(job.kind, job.who.clone()));
+        let (kind, cause) = (job.kind, job.cause());
         let mut claims = job.claims.clone();
         claims.retain(|claim| starts || claim.is_off());
         if claims.is_empty() && !starts {
@@ -286,7 +286,9 @@ impl Plant {
             self.retry_at_once(claim.output);
             if claim.is_off() {
                 offs.push((claim.output, cause.clone()));
-                if let Some(line) = claim.output.line() {
+                if let (Some(line), Cause::Command(Kind::Set | Kind::Hold, _)) =
+                    (claim.output.line(), cause)
+                {
                     self.end_lockout(line);
                 }
             }
@@ -336,15 +338,15 @@ impl Plant {
             };
             let cut_short = early.as_ref().map(|cause| self.cut_short(&job, cause));
             let outcome = self.failures.remove(&id).or(cut_short).map_or(Ok(()), Err);
+            self.report_end_of_pulse(&job, &outcome);
             self.events.push(Event::Finished { job: id, outcome });
         }
     }
 
-    fn cut_short(&self, job: &Job, cause: &Cause) -> Error {
-        let outputs = job.claims.iter().map(|claim| claim.output);
-        let names = outputs.map(|output| self.config().output_target(output).label);
-        let names = names.collect::<Vec<_>>().join(", ");
+    pub(super) fn cut_short(&self, job: &Job, cause: &Cause) -> Error {
+        let names = self.names_of(job);
         let what = match job.kind {
+            _ if !job.returns.is_empty() => format!("the return of {names} was called off"),
             Kind::Pulse { .. } => format!("the pulse of {names} was cut short"),
             Kind::Hold if matches!(cause, Cause::LeaseOver(_)) => {
                 format!("the hold of {names} ended early")

@@ -54,10 +54,14 @@ impl Plant {
     /// Queues a request that was just admitted, or that only turns outputs off.
     /// [`Plant::next_action`] carries it out.
     pub(crate) fn submit(&mut self, kind: Kind, claims: Vec<Claim>, who: Who) -> JobId {
-        let held_off = |claim: &&Claim| kind == Kind::Hold && claim.is_off();
+        let held_off = |claim: &&Claim| kind != Kind::Set && claim.is_off();
         let kept_off = claims.iter().filter(held_off).map(|claim| claim.output);
         // Nothing says which level of a pin without a line is off.
         let kept_off = kept_off.filter(|output| output.line().is_some()).collect();
+        let returns = match kind {
+            Kind::Pulse { .. } => self.returns_after(&claims),
+            Kind::Set | Kind::Hold => Vec::new(),
+        };
         let id = self.state.jobs.add(Job {
             owner: Owner::ThisEngine,
             who,
@@ -65,6 +69,9 @@ impl Plant {
             phase: Phase::Starting { at: None },
             claims,
             kept_off,
+            returns,
+            repeat: None,
+            is_detached: false,
             dropped: Vec::new(),
         });
         self.freshly_read = Some(id);
@@ -92,7 +99,7 @@ impl Plant {
         let (jobs, share) = (&self.state.jobs, if held == 0 { 1 } else { 2 });
         let claimed: usize = jobs
             .iter()
-            .map(|(_, job)| job.claims.len() + job.kept_off.len())
+            .map(|(_, job)| job.claims.len() + job.kept_off.len() + job.returns.len())
             .sum();
         if held >= CLIENT_JOBS
             || jobs.len() >= MAX_JOBS / share
@@ -113,8 +120,19 @@ impl Plant {
     pub(super) fn check_other_jobs(&self, kind: Kind, claims: &[Claim]) -> Result<()> {
         for claim in claims.iter().filter(|claim| !claim.is_off()) {
             let name = || self.config().output_target(claim.output).label;
-            if let Some((_, hold)) = self.state.jobs.keeping_off(claim.output).next() {
-                bail!(Busy, "{} is held off by {}", name(), hold.who; "wait for that hold to end");
+            if let Some((_, job)) = self.state.jobs.keeping_off(claim.output).next() {
+                bail!(Busy, "{} is held off by {}", name(), job.who; "wait for that {} to end", job.kind.name());
+            }
+            let repeating = self.state.jobs.repeating_on(claim.output);
+            // Between two pulses to on, a `set` would be undone by the next. Between two pulses to off,
+            // the next would undo the end of a pulse or hold.
+            if let Some(job) = repeating.filter(|job| (kind == Kind::Set) == job.returns.is_empty())
+            {
+                bail!(
+                    Busy,
+                    "{} is in a repeating pulse of {}", name(), job.who;
+                    "wait for its end, or turn it off first"
+                );
             }
             if let Some((job, held)) = self.state.jobs.running_on(claim.output)
                 && (kind == Kind::Set || held.on != claim.on)

@@ -57,6 +57,8 @@ impl Kind {
 pub(crate) enum Cause {
     Command(Kind, Who),
     PulseOver(Who),
+    /// An edge of a repeating pulse other than its first and its last. The log leaves these out.
+    Flash(Who),
     Released(Who),
     /// The client of a hold has stopped renewing its lease.
     LeaseOver(Who),
@@ -132,6 +134,7 @@ impl fmt::Display for Cause {
         match self {
             Self::Command(kind, who) => write!(f, "command {}, for {who}", kind.name()),
             Self::PulseOver(who) => write!(f, "timer: the pulse is over, for {who}"),
+            Self::Flash(who) => write!(f, "timer: a repeating pulse, for {who}"),
             Self::Released(who) => write!(f, "released or disconnected, for {who}"),
             Self::LeaseOver(who) => write!(f, "the lease ran out, since {who} stopped renewing it"),
             Self::Rule {

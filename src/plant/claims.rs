@@ -173,8 +173,8 @@ impl Plant {
             }
             _ => bail!(
                 Value,
-                "{} holds a number, or is part of one, so it cannot be pulsed", target.label;
-                "use `hold` with a value"
+                "{} holds a number, or is part of one, so its pulse needs a value", target.label;
+                "give one, as in {}=1", target.label
             ),
         }
     }

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use super::cause::{Cause, Kind};
 use super::chips::Stage;
-use super::jobs::{Claim, JobId, Owner, Phase};
+use super::jobs::{Claim, Job, JobId, Owner, Phase};
 use super::links::{Links, needs_process};
 use super::owner::Plant;
-use super::rules::{self, logic::Breach};
+use super::rules::{self, logic::Breach, logic::Trip};
 use super::view::View;
 use crate::config::{CardId, LineId, Output, PortId, WatchdogId};
 use crate::error::{Result, bail};
@@ -57,6 +57,7 @@ impl Plant {
     pub(super) fn derive_offs(&mut self, planned: &[Claim], now: Moment) {
         // Pulses go first: one that is exactly `max_on` long ends as planned.
         self.end_pulses(now);
+        self.trip_watchdogs_between_pulses(now);
         self.end_lines_that_read_on();
         self.trip_lines_that_are_off(now);
         // Ending a line ends its pulse, whose other lines may have dependents of their own.
@@ -64,18 +65,31 @@ impl Plant {
     }
 
     fn end_pulses(&mut self, now: Moment) {
-        let over = self
+        let is_due =
+            |job: &Job| matches!(job.phase, Phase::Running { until: Some(end) } if end <= now);
+        for id in self.state.jobs.select(is_due) {
+            self.end_pulse(id, now);
+        }
+    }
+
+    /// A watchdog also runs between the pulses of a repeating pulse, when no line may be on to ask it.
+    fn trip_watchdogs_between_pulses(&mut self, now: Moment) {
+        if self.state.watchdogs_between_pulses().next().is_none() {
+            return;
+        }
+        // The repeating pulse may have ended without a write.
+        self.state.wind_watchdogs(now);
+        let starved = self
             .state
-            .jobs
-            .iter()
-            .filter_map(|(id, job)| match job.phase {
-                Phase::Running { until: Some(until) } if until <= now => {
-                    Some((id, job.who.clone()))
-                }
-                _ => None,
-            });
-        for (id, who) in over.collect::<Vec<_>>() {
-            self.end_job(id, None, &Cause::PulseOver(who));
+            .watchdogs_between_pulses()
+            .filter(|&(_, at)| at <= now);
+        let config = self.config().clone();
+        for (id, _) in Vec::from_iter(starved) {
+            let watchdog = &config.watchdogs[id];
+            if let Some(&line) = watchdog.lines.first() {
+                self.trip(line, Trip::Watchdog(id), now);
+            }
+            self.end_lines(&watchdog.lines, &Cause::trip("watchdog", &watchdog.name));
         }
     }
 
@@ -149,14 +163,14 @@ impl Plant {
         let is_set_up = |claim: &Claim| self.state.chips.stage_of(claim.output) != Stage::Fresh;
         let offs = job.claims.iter().copied().filter(|claim| claim.is_off());
         let offs: Vec<Claim> = offs.filter(is_set_up).collect();
-        let (early, asked) = (early.cloned(), Cause::Command(job.kind, job.who.clone()));
+        let (early, asked) = (early.cloned(), job.cause());
         let jobs = &mut self.state.jobs;
         jobs.update(id, |job| job.phase = Phase::Over { early });
         self.end_unless_shared(on, cause);
         self.add_offs_of(&offs, &asked);
     }
 
-    fn end_unless_shared(&mut self, claims: Vec<Claim>, cause: &Cause) {
+    pub(super) fn end_unless_shared(&mut self, claims: Vec<Claim>, cause: &Cause) {
         for claim in claims {
             if self.state.jobs.running_on(claim.output).is_none() {
                 self.add_off(claim.output, claim.off, cause);
@@ -185,6 +199,9 @@ impl Plant {
                 };
                 self.end_job(id, Some(cause), &for_the_rest);
             }
+        }
+        for (output, cause) in outputs {
+            self.cancel_returns(*output, cause);
         }
     }
 
@@ -226,7 +243,13 @@ impl Plant {
     /// Ends every job with an output on one of the cards that `affected` picks.
     pub(crate) fn end_jobs(&mut self, affected: impl Fn(CardId) -> bool, cause: &Cause) {
         let config = self.config();
-        let claims = self.state.jobs.iter().flat_map(|(_, j)| j.live_claims());
+        let jobs = self
+            .state
+            .jobs
+            .iter()
+            .map(|(_, job)| job)
+            .filter(|job| !job.is_over());
+        let claims = jobs.flat_map(|job| job.live_claims().chain(job.returns.iter().copied()));
         let outputs: BTreeSet<Output> = claims.map(|claim| claim.output).collect();
         let outputs = outputs.into_iter().filter_map(|output| {
             let card = config.card_of(config.pins_of(output).first().port);
@@ -239,6 +262,9 @@ impl Plant {
     pub(crate) fn release(&mut self, id: JobId) {
         if let Some(job) = self.state.jobs.get(id) {
             let cause = Cause::Released(job.who.clone());
+            if job.is_to_return() {
+                return self.release_until_return(id, &cause);
+            }
             let early = job.kind != Kind::Hold || job.is_starting();
             self.end_job(id, early.then_some(&cause), &cause);
         }
@@ -275,7 +301,11 @@ impl Plant {
     pub(crate) fn end_abandoned_jobs(&mut self, real_time: Moment) {
         for id in self.state.jobs.select(|job| job.is_abandoned(real_time)) {
             self.end_job(id, Some(&Cause::Orphan), &Cause::Orphan);
-            self.state.jobs.remove(id);
+            if let Some(job) = self.state.jobs.remove(id)
+                && let Phase::Over { early: Some(cause) } = &job.phase
+            {
+                self.report_end_of_pulse(&job, &Err(self.cut_short(&job, cause)));
+            }
         }
     }
 
@@ -293,6 +323,11 @@ impl Plant {
     pub(crate) fn let_move(&mut self, id: JobId, until: Moment) {
         let jobs = &mut self.state.jobs;
         jobs.update(id, |job| job.owner = Owner::Moving { until });
+    }
+
+    /// The jobs of this engine.
+    pub(crate) fn own_jobs(&self) -> Vec<JobId> {
+        self.state.jobs.select(Job::is_ours)
     }
 
     /// When the first of the moving jobs will count as abandoned, on the machine's own clock.

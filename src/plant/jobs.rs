@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::cause::{Cause, Kind, Who};
+use super::repeat::Repeat;
 use crate::config::Output;
 use crate::time::Moment;
 
@@ -27,8 +28,13 @@ pub(crate) struct Job {
     pub kind: Kind,
     pub phase: Phase,
     pub claims: Vec<Claim>,
-    /// The outputs that a hold keeps off.
+    /// The lines that a hold or a pulse keeps off.
     pub kept_off: Vec<Output>,
+    /// The lines that a pulse has turned off, with the values that they get back at its end.
+    pub returns: Vec<Claim>,
+    pub repeat: Option<Repeat>,
+    /// Whether this is a pulse that goes on with no client waiting for its end.
+    pub is_detached: bool,
     /// Outputs of a hold that were turned off early, until its client has been told.
     pub dropped: Vec<(Output, Cause)>,
 }
@@ -41,6 +47,10 @@ pub(crate) enum Phase {
     },
     Running {
         until: Option<Moment>,
+    },
+    /// Waits between two pulses of a repeating pulse.
+    Resting {
+        until: Moment,
     },
     /// Waits for its client to learn how it ended. `None` is as planned.
     Over {
@@ -85,6 +95,46 @@ impl Job {
         matches!(self.phase, Phase::Starting { .. })
     }
 
+    pub(super) fn is_resting(&self) -> bool {
+        matches!(self.phase, Phase::Resting { .. })
+    }
+
+    /// Whether this is a repeating pulse that has begun, and has not ended.
+    pub(super) fn is_repeating(&self) -> bool {
+        self.repeat.is_some_and(Repeat::has_begun) && !self.is_over()
+    }
+
+    /// Whether this is a pulse to off whose lines are yet to come back on.
+    pub(super) fn is_to_return(&self) -> bool {
+        !self.returns.is_empty() && !self.is_resting() && !self.is_over()
+    }
+
+    /// Whether this was a pulse to off, and has become the `set` that brings its lines back.
+    pub(super) fn is_returning(&self) -> bool {
+        self.kind == Kind::Set && !self.returns.is_empty()
+    }
+
+    /// The outputs that it switches on, or will bring back, each once.
+    pub(super) fn outputs(&self) -> Vec<Output> {
+        let mut seen = BTreeSet::new();
+        let outputs = self
+            .claims
+            .iter()
+            .chain(&self.returns)
+            .map(|claim| claim.output);
+        outputs.filter(|&output| seen.insert(output)).collect()
+    }
+
+    /// Why it writes what it writes next.
+    pub(super) fn cause(&self) -> Cause {
+        let who = self.who.clone();
+        match self.repeat.filter(|repeat| repeat.has_begun()) {
+            Some(repeat) if !self.is_returning() || repeat.left != Some(0) => Cause::Flash(who),
+            _ if self.is_returning() => Cause::PulseOver(who),
+            _ => Cause::Command(self.kind, who),
+        }
+    }
+
     pub(crate) fn is_over(&self) -> bool {
         matches!(self.phase, Phase::Over { .. })
     }
@@ -108,8 +158,9 @@ pub(crate) struct Jobs {
     by_id: BTreeMap<JobId, Job>,
     /// Every live claim, so that finding those on an output takes no search through all jobs.
     by_output: BTreeMap<(Output, JobId), Claim>,
-    /// Likewise, every output that a hold keeps off.
+    /// Likewise, every output that is kept off, and every line that is to come back on.
     kept_off: BTreeSet<(Output, JobId)>,
+    returns: BTreeMap<(Output, JobId), Claim>,
     pub last_id: JobId,
 }
 
@@ -119,6 +170,7 @@ impl Jobs {
             by_id: BTreeMap::new(),
             by_output: BTreeMap::new(),
             kept_off: BTreeSet::new(),
+            returns: BTreeMap::new(),
             last_id,
         }
     }
@@ -153,7 +205,19 @@ impl Jobs {
         claims.find(|(job, _)| job.is_running())
     }
 
-    /// The holds that keep an output off.
+    /// The pulses to off that will bring a line back on, or have done so and will repeat.
+    pub(super) fn returning(&self, output: Output) -> impl Iterator<Item = (JobId, &Job, Claim)> {
+        let returns = self.returns.range((output, 0)..=(output, JobId::MAX));
+        returns.map(|(&(_, id), &claim)| (id, &self.by_id[&id], claim))
+    }
+
+    /// A repeating pulse that switches this output.
+    pub(super) fn repeating_on(&self, output: Output) -> Option<&Job> {
+        let jobs = self.claiming(output).chain(self.returning(output));
+        jobs.map(|(_, job, _)| job).find(|job| job.is_repeating())
+    }
+
+    /// The holds and pulses that keep an output off.
     pub(super) fn keeping_off(&self, output: Output) -> impl Iterator<Item = (JobId, &Job)> {
         let holds = self.kept_off.range((output, 0)..=(output, JobId::MAX));
         holds.map(|&(_, id)| (id, &self.by_id[&id]))
@@ -171,6 +235,9 @@ impl Jobs {
         self.by_output.extend(claims);
         let kept_off = job.kept_off.iter().filter(|_| !job.is_over());
         self.kept_off.extend(kept_off.map(|&output| (output, id)));
+        let returns = job.returns.iter().filter(|_| !job.is_over());
+        self.returns
+            .extend(returns.map(|&claim| ((claim.output, id), claim)));
         self.by_id.insert(id, job);
     }
 
@@ -181,6 +248,9 @@ impl Jobs {
         }
         for &output in &job.kept_off {
             self.kept_off.remove(&(output, id));
+        }
+        for claim in &job.returns {
+            self.returns.remove(&(claim.output, id));
         }
         Some(job)
     }

@@ -312,21 +312,27 @@ impl Migration<'_> {
                     WouldMove,
                     "{} is held off, and would go or be rewired",
                     self.old.config.output_target(output).label;
-                    "end that hold first"
+                    "wait for that {} to end", job.kind.name()
                 ),
             }
         }
-        for claim in std::mem::take(&mut job.claims) {
+        job.claims = self.carry_claims(job, &job.claims)?;
+        job.returns = self.carry_claims(job, &job.returns)?;
+        Ok(())
+    }
+
+    fn carry_claims(&self, job: &Job, claims: &[Claim]) -> Result<Vec<Claim>> {
+        let mut carried = Vec::new();
+        for &claim in claims {
             if job.is_over() {
                 // It keeps its outputs only so that its client is told which they were.
                 let output = self.matching.in_place_of(claim.output);
-                job.claims
-                    .extend(output.map(|output| Claim { output, ..claim }));
+                carried.extend(output.map(|output| Claim { output, ..claim }));
             } else if self.goes_on(claim.output) {
-                job.claims.push(self.carry_claim(claim)?);
+                carried.push(self.carry_claim(claim)?);
             }
         }
-        Ok(())
+        Ok(carried)
     }
 
     fn carry_claim(&self, claim: Claim) -> Result<Claim> {

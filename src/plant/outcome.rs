@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::actions::{Batch, running};
 use super::cause::{Cause, Kind};
-use super::jobs::{Claim, JobId, Phase};
+use super::jobs::{Claim, Job, JobId, Phase};
 use super::owner::{Event, Plant};
 use super::sequence::Step;
 use crate::config::{Drive, Output, PortId};
@@ -92,11 +92,16 @@ impl Plant {
         for claim in claims.iter().filter(|claim| !claim.is_off()) {
             self.state.offs.read_back(claim.output);
         }
+        let has_returned = self.state.jobs.get(id).is_some_and(Job::is_returning);
+        if has_returned && self.rest(id, now) {
+            return;
+        }
         self.state.jobs.update(id, |job| match job.kind {
             Kind::Set => job.phase = Phase::Over { early: None },
             // The width counts from the write, as its lines' `max_on` does.
             kind => job.phase = running(kind, now),
         });
+        self.count_repeated_pulse(id, now);
         self.events.push(Event::Started { job: id, at: now });
     }
 
@@ -127,7 +132,7 @@ impl Plant {
         }
     }
 
-    /// A pulse or hold whose own end went wrong gets that error.
+    /// A pulse or hold whose own end went wrong gets that error, and does not repeat.
     fn tell_ended_jobs(&mut self, batch: &Batch, outcomes: &[Result<()>]) {
         let mut errors: BTreeMap<Output, &Error> = BTreeMap::new();
         for (step, outcome) in batch.steps.iter().zip(outcomes) {
@@ -135,12 +140,11 @@ impl Plant {
                 errors.extend(step.changes.iter().map(|change| (change.output, error)));
             }
         }
-        for (id, job) in self.state.jobs.iter() {
-            if job.is_over()
-                && job.kind != Kind::Set
-                && let Some(&error) = job.claims.iter().find_map(|c| errors.get(&c.output))
-            {
-                self.failures.entry(id).or_insert_with(|| error.clone());
+        let error_of = |job: &Job| job.claims.iter().find_map(|c| errors.get(&c.output));
+        let has_ended = |job: &Job| (job.is_over() || job.is_resting()) && job.kind != Kind::Set;
+        for id in self.state.jobs.select(has_ended) {
+            if let Some(&error) = self.state.jobs.get(id).and_then(error_of) {
+                self.refuse(id, error.clone());
             }
         }
     }

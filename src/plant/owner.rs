@@ -40,6 +40,9 @@ pub(crate) enum Event {
     LockedOut { line: LineId },
     /// A job has written its outputs, `at` this time.
     Started { job: JobId, at: Moment },
+    /// For the log: a repeating pulse has begun or ended, or a pulse to off has lost its return.
+    /// `failed` says that something went wrong of which no client hears.
+    PulseNews { text: String, failed: bool },
     /// One output of a hold was turned off early, or turned on while it was held off.
     Dropped {
         job: JobId,
@@ -184,7 +187,10 @@ impl Plant {
     /// Whether any output is timed or about to be, or must be off and is not known to be.
     pub(crate) fn times_outputs(&self) -> bool {
         let (state, mut on) = (self.state(), self.state.on_since.keys());
-        state.jobs.iter().any(|(_, job)| !job.claims.is_empty())
+        state
+            .jobs
+            .iter()
+            .any(|(_, job)| !job.claims.is_empty() || !job.returns.is_empty())
             || !state.offs.is_empty()
             || on.any(|&line| needs_process(&state.config.lines[line]).is_some())
     }

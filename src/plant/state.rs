@@ -12,7 +12,7 @@ use super::faults::Faults;
 use super::jobs::Jobs;
 use super::lifetime::Lifetime;
 use super::offs::PendingOffs;
-use crate::config::{ById, Config, Drive, LineId, WatchdogId};
+use crate::config::{ById, Config, Drive, LineId, Output, WatchdogId};
 use crate::time::Moment;
 
 #[derive(Clone, Debug)]
@@ -109,11 +109,28 @@ impl State {
         }
     }
 
-    /// Starts the clock of each watchdog that has a line on, and stops those of the others.
+    /// The watchdogs that run with none of their lines on, and when they will trip.
+    pub(super) fn watchdogs_between_pulses(&self) -> impl Iterator<Item = (WatchdogId, Moment)> {
+        self.config
+            .watchdogs
+            .entries()
+            .filter_map(|(id, watchdog)| {
+                let deadline = self.watchdog_deadline(id)?;
+                let mut lines = watchdog.lines.iter();
+                let is_on = lines.any(|line| self.on_since.contains_key(line));
+                (!is_on).then_some((id, deadline))
+            })
+    }
+
+    /// Starts the clock of each watchdog that has a line on or in a repeating pulse, and stops those
+    /// of the others.
     pub(super) fn wind_watchdogs(&mut self, now: Moment) {
         for (id, watchdog) in self.watchdogs.entries_mut() {
             let mut lines = self.config.watchdogs[id].lines.iter();
-            let runs = lines.any(|line| self.on_since.contains_key(line));
+            let runs = lines.any(|&line| {
+                self.on_since.contains_key(&line)
+                    || self.jobs.repeating_on(Output::Line(line)).is_some()
+            });
             watchdog.since = runs.then(|| watchdog.since.unwrap_or(now));
         }
     }

@@ -33,6 +33,7 @@ impl Plant {
                     at.filter(|&at| at > now || !self.has_held_start())
                 }
                 Phase::Running { until } => until,
+                Phase::Resting { until } => Some(until),
                 _ => None,
             });
         let view = &self.view(now);
@@ -42,6 +43,8 @@ impl Plant {
             rules::of(&view.config.lines[line]).filter_map(move |rule| rule.deadline(line, view))
         });
         let trips = self.next_trip_while_off(view);
+        let watchdogs = self.state.watchdogs_between_pulses().map(|(_, at)| at);
+        let limits = limits.chain(watchdogs);
         jobs.chain(limits).chain(trips).chain(debounces).min()
     }
 
@@ -54,20 +57,31 @@ impl Plant {
     pub(crate) fn timers(&self, now: Moment, real_time: Moment) -> Vec<Timer> {
         let lives = |job: &Job| !job.is_abandoned(real_time);
         let mut timers = Vec::new();
-        for (_, job) in self.state.jobs.iter().filter(|j| !j.1.claims.is_empty()) {
+        for (_, job) in self.state.jobs.iter() {
+            let outputs = job.outputs();
             let (kind, until) = match job.phase {
+                _ if outputs.is_empty() => continue,
+                _ if job.is_repeating() => {
+                    let is_in_pulse = job.is_running() || job.is_returning();
+                    (
+                        "repeating_pulse",
+                        job.repeat.and_then(|repeat| repeat.end(is_in_pulse)),
+                    )
+                }
+                Phase::Running { until } if job.claims.is_empty() => ("pulse_off", until),
                 Phase::Starting { at } if lives(job) => ("start", at),
                 Phase::Running { until } if job.kind != Kind::Set => (job.kind.name(), until),
                 _ => continue,
             };
             timers.push(Timer {
                 kind,
-                outputs: job.claims.iter().map(|claim| claim.output).collect(),
+                outputs,
                 until,
                 orphaned: !lives(job),
             });
         }
         let holds_off = self.state.jobs.iter().map(|(_, job)| job);
+        let holds_off = holds_off.filter(|job| job.kind == Kind::Hold);
         for job in holds_off.filter(|job| !job.kept_off.is_empty() && !job.is_over()) {
             timers.extend(lives(job).then(|| Timer {
                 kind: "hold_off",

@@ -27,13 +27,6 @@ results! {
         #[serde(flatten)]
         stamp: Option<Stamp>,
     }
-    /// When something happened, on both clocks.
-    Stamp {
-        /// The time of day, in RFC 3339 form and UTC.
-        time: String,
-        /// The time on `CLOCK_MONOTONIC`.
-        monotonic_ns: u64,
-    }
     Held {
         values: Values,
         /// The lines that were on, and that the hold keeps off. They stay off afterwards.
@@ -233,6 +226,16 @@ impl Fault {
     pub(crate) fn error(&self) -> Error {
         Error::from_parts(ErrorKind::Hardware, &self.message, self.fix.as_deref())
     }
+}
+
+/// When something happened, on both clocks.
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Stamp {
+    /// The time of day, in RFC 3339 form and UTC.
+    pub time: String,
+    /// The time on `CLOCK_MONOTONIC`.
+    pub monotonic_ns: u64,
 }
 
 /// A change of a watched line, pin or port.

@@ -215,7 +215,7 @@ impl<'de> Deserialize<'de> for Span {
 }
 
 /// A count. JSON has one type of number, so `7.0` is as good as `7`.
-pub(super) struct Whole(pub u64);
+pub(crate) struct Whole(pub u64);
 
 impl<'de> Deserialize<'de> for Whole {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {

@@ -2,14 +2,85 @@
 
 use std::time::{Duration, Instant};
 
+use serde::Deserialize;
+
 use crate::bridge::turn_offs;
 use crate::duration;
-use crate::error::{Result, bail};
-use crate::protocol::{Map, Request, Value, request};
+use crate::error::{Result, bail, error};
+use crate::protocol::{Map, Request, Span, Value, Whole, request};
 use crate::time::monotonic;
 
 /// Longer than any value or duration.
 const MAX_PAYLOAD: usize = 32;
+/// Longer than any pulse in JSON, with room for indentation.
+const MAX_JSON_PAYLOAD: usize = 512;
+
+/// The JSON form of a pulse.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct JsonPulse {
+    duration: Value,
+    every: Option<Value>,
+    times: Option<Whole>,
+    value: Option<Value>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) struct Pulse {
+    duration: Duration,
+    every: Option<Duration>,
+    times: Option<u64>,
+    /// `None` is on.
+    value: Option<Value>,
+}
+
+impl Pulse {
+    /// Takes a duration, or the JSON form.
+    fn parse(text: &str) -> Result<Self> {
+        if !text.starts_with('{') {
+            let duration = duration::parse(text)?;
+            return Ok(Self {
+                duration,
+                every: None,
+                times: None,
+                value: None,
+            });
+        }
+        let json: JsonPulse = serde_json::from_str(text).map_err(|cause| {
+            error!(
+                Value,
+                "the payload is not a pulse: {cause}";
+                r#"write it like {{"duration":"500ms","every":"1s","times":3,"value":42}}"#
+            )
+        })?;
+        // Over MQTT a duration always needs its unit, so a number is read as if it were text.
+        let length = |value: &Value| match value {
+            Value::Text(text) => duration::parse(text),
+            other => duration::parse(&other.to_string()),
+        };
+        Ok(Self {
+            duration: length(&json.duration)?,
+            every: json.every.as_ref().map(length).transpose()?,
+            times: json.times.map(|Whole(times)| times),
+            value: json.value,
+        })
+    }
+
+    fn request(&self, name: String, expires_ns: Option<u64>) -> request::Pulse {
+        let mut request = request::Pulse {
+            every: self.every.map(Span),
+            times: self.times,
+            detach: true,
+            expires_ns,
+            ..request::Pulse::new(Vec::new(), self.duration)
+        };
+        match &self.value {
+            Some(value) => request.values.0.push((name, value.clone())),
+            None => request.names.push(name),
+        }
+        request
+    }
+}
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Action {
@@ -18,7 +89,7 @@ pub(super) enum Action {
     /// Any other value, as typed.
     Set(String),
     Toggle,
-    Pulse(Duration),
+    Pulse(Pulse),
     Clear,
 }
 
@@ -26,14 +97,20 @@ impl Action {
     /// `leaf` is the last level of the topic.
     pub(super) fn parse(leaf: &str, payload: &str) -> Result<Self> {
         let text = payload.trim();
+        let is_json = leaf == "pulse" && text.starts_with('{');
+        let longest = if is_json {
+            MAX_JSON_PAYLOAD
+        } else {
+            MAX_PAYLOAD
+        };
         Ok(match leaf {
             "clear" => Self::Clear,
-            _ if text.len() > MAX_PAYLOAD => bail!(
+            _ if text.len() > longest => bail!(
                 Value,
                 "the payload is too long";
                 "send ON, OFF, TOGGLE or a number, or for a pulse a duration"
             ),
-            "pulse" => Self::Pulse(duration::parse(text)?),
+            "pulse" => Self::Pulse(Pulse::parse(text)?),
             _ if text.eq_ignore_ascii_case("toggle") => Self::Toggle,
             _ if Value::from(text).is_off() => Self::Off,
             _ => Self::Set(text.to_owned()),
@@ -77,11 +154,7 @@ impl Command {
                 names: vec![name],
                 expires_ns,
             }),
-            Action::Pulse(width) => Request::Pulse(request::Pulse {
-                detach: true,
-                expires_ns,
-                ..request::Pulse::new(vec![name], *width)
-            }),
+            Action::Pulse(pulse) => Request::Pulse(pulse.request(name, expires_ns)),
             Action::Clear => Request::Clear(request::Clear { name }),
         }
     }

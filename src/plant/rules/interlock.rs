@@ -114,7 +114,7 @@ fn admit_beside(
         ),
         (Some(0), true) => return Ok(Readiness::AfterOffs),
         (None, true) => "is on",
-        (None, false) if claims.any(|(_, job, _)| job.is_starting()) => "is about to start",
+        (None, false) if claims.any(|(_, job, _)| !job.is_running()) => "is about to start",
         (_, false) => return check_really_off(partner, view).map(|()| Readiness::Now),
     };
     bail!(

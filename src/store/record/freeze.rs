@@ -137,12 +137,27 @@ fn job(id: JobId, job: &Job, config: &Config) -> v3::Job {
             Phase::Running { until } => v3::Phase::Running {
                 until: until.map(Moment::nanos),
             },
+            Phase::Resting { until } => v3::Phase::Resting {
+                until: until.nanos(),
+            },
             Phase::Over { early } => v3::Phase::Over {
                 early: early.as_ref().map(cause),
             },
         },
         claims: job.claims.iter().flat_map(|&c| claims(c, config)).collect(),
         kept_off: job.kept_off.iter().copied().map(first_pins).collect(),
+        returns: job
+            .returns
+            .iter()
+            .flat_map(|&c| claims(c, config))
+            .collect(),
+        repeat: job.repeat.map(|repeat| v3::Repeat {
+            width: duration::nanos(repeat.width),
+            every: duration::nanos(repeat.every),
+            left: repeat.left,
+            due: repeat.due.map(Moment::nanos),
+        }),
+        is_detached: job.is_detached,
         dropped: dropped.collect(),
     }
 }
@@ -175,6 +190,7 @@ fn cause(why: &Cause) -> v3::Cause {
     match why {
         Cause::Command(what, by) => v3::Cause::Command(kind(*what), who(by)),
         Cause::PulseOver(by) => v3::Cause::PulseOver(who(by)),
+        Cause::Flash(by) => v3::Cause::Flash(who(by)),
         Cause::Released(by) => v3::Cause::Released(who(by)),
         Cause::LeaseOver(by) => v3::Cause::LeaseOver(who(by)),
         Cause::Rule {

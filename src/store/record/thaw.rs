@@ -9,8 +9,8 @@ use super::v3;
 use crate::chip::Mode;
 use crate::config::{ById, Card, Config, Drive, Field, Id, LineId, Source};
 use crate::plant::{
-    Cause, ChipState, Claim, Job, Kind, Lifetime, Mismatch, NamedTotal, Owner, Phase, Stage, State,
-    Total, Usage, WatchdogState, Who,
+    Cause, ChipState, Claim, Job, Kind, Lifetime, Mismatch, NamedTotal, Owner, Phase, Repeat,
+    Stage, State, Total, Usage, WatchdogState, Who,
 };
 use crate::time::Moment;
 
@@ -172,6 +172,9 @@ fn job(stored: v3::Job, config: &Config) -> Option<Job> {
         phase: match stored.phase {
             v3::Phase::Starting { at } => Phase::Starting { at: time(at) },
             v3::Phase::Running { until } => Phase::Running { until: time(until) },
+            v3::Phase::Resting { until } => Phase::Resting {
+                until: Moment::from_nanos(until),
+            },
             v3::Phase::Over { early } => Phase::Over {
                 early: early.map(cause),
             },
@@ -182,6 +185,14 @@ fn job(stored: v3::Job, config: &Config) -> Option<Job> {
             .iter()
             .map(output_on)
             .collect::<Option<_>>()?,
+        returns: claims(&stored.returns, config)?,
+        repeat: stored.repeat.map(|repeat| Repeat {
+            width: Duration::from_nanos(repeat.width),
+            every: Duration::from_nanos(repeat.every),
+            left: repeat.left,
+            due: time(repeat.due),
+        }),
+        is_detached: stored.is_detached,
         dropped: dropped.collect::<Option<_>>()?,
     })
 }
@@ -222,6 +233,7 @@ fn cause(stored: v3::Cause) -> Cause {
     match stored {
         v3::Cause::Command(what, by) => Cause::Command(kind(what), who(by)),
         v3::Cause::PulseOver(by) => Cause::PulseOver(who(by)),
+        v3::Cause::Flash(by) => Cause::Flash(who(by)),
         v3::Cause::Released(by) => Cause::Released(who(by)),
         v3::Cause::LeaseOver(by) => Cause::LeaseOver(who(by)),
         v3::Cause::Safe(by) => Cause::Safe(by.map(who)),

@@ -97,6 +97,9 @@ fn job<C>(old: v1::Job<C>, cause: fn(C) -> v3::Cause) -> v3::Job {
         },
         claims: old.claims,
         kept_off: Vec::new(),
+        returns: Vec::new(),
+        repeat: None,
+        is_detached: false,
         dropped: dropped.map(|(pins, why)| (pins, cause(why))).collect(),
     }
 }

@@ -73,9 +73,20 @@ stored! {
         pub kind: Kind,
         pub phase: Phase,
         pub claims: Vec<Claim>,
-        /// The first pins of each output that a hold keeps off.
+        /// The first pins of each output that a hold or a pulse keeps off.
         pub kept_off: Vec<Field>,
+        /// The lines that a pulse to off brings back.
+        pub returns: Vec<Claim>,
+        pub repeat: Option<Repeat>,
+        pub is_detached: bool,
         pub dropped: Vec<(Field, Cause)>,
+    }
+
+    pub(super) struct Repeat {
+        pub width: u64,
+        pub every: u64,
+        pub left: Option<u64>,
+        pub due: Option<u64>,
     }
 
     pub(super) enum Kind {
@@ -88,6 +99,7 @@ stored! {
         Starting { at: Option<u64> },
         Running { until: Option<u64> },
         Over { early: Option<Cause> },
+        Resting { until: u64 },
     }
 
     pub(super) struct Usage {
@@ -117,5 +129,6 @@ stored! {
         NewFile,
         Heartbeat,
         LeaseOver(Who),
+        Flash(Who),
     }
 }
