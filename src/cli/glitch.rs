@@ -23,7 +23,8 @@ pub(super) fn note(config: &Config) -> Option<String> {
         false => "",
     };
     Some(format!(
-        "set-up, once a boot, turns {lines} on for a few bus cycles{longer}; docs/wiring.md shows \
-         how to hide this glitch from a load that is fast enough to see it"
+        "set-up, once a boot, turns {lines} on for a few bus cycles{longer}; \
+         /usr/share/doc/dio8255/docs/wiring.md shows how to hide this glitch from a load that is \
+         fast enough to see it"
     ))
 }

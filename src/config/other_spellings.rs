@@ -64,8 +64,9 @@ pub(super) fn hint(text: &str) -> Option<String> {
         return Some(format!("if {condition}, write {pins}"));
     }
     let connector = words.strip_prefix("PIN").and_then(number);
-    connector
-        .map(|_| "pins go by port and bit, such as A0; docs/pinouts.md has the connectors".into())
+    let hint = "pins go by port and bit, such as A0; \
+                /usr/share/doc/dio8255/docs/wiring.md has the connectors' pinouts";
+    connector.map(|_| hint.into())
 }
 
 fn split_card(text: &str) -> (Option<&str>, &str) {
@@ -241,7 +242,7 @@ mod tests {
             let hint = hint(theirs).unwrap_or_default();
             assert!(hint.ends_with(&format!("write {ours}")), "{theirs}: {hint}");
         }
-        assert!(hint("pin37").unwrap().contains("pinouts.md"));
+        assert!(hint("pin37").unwrap().contains("wiring.md"));
     }
 
     #[test]

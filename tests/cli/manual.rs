@@ -6,11 +6,11 @@ use std::path::Path;
 
 use crate::common::Rig;
 
-/// Runs a page's blocks in one shell, and compares all that they print.
+/// Runs a page's blocks in one shell, and compares all that they print, errors included.
 fn assert_true_to_life(page: &str) {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let text = fs::read_to_string(root.join("docs").join(page)).unwrap();
-    let mut script = "trap 'kill ${daemon-} 2>/dev/null || :' EXIT\n".to_owned();
+    let mut script = "trap 'kill ${daemon-} 2>/dev/null || :' EXIT\nexec 2>&1\n".to_owned();
     let mut expected = String::new();
     for block in text.split("```console\n").skip(1) {
         let mut in_document = false;
@@ -27,23 +27,50 @@ fn assert_true_to_life(page: &str) {
     symlink(root.join("examples"), rig.path("examples")).unwrap();
     let setting = "export TMPDIR=$PWD DIO8255_CONFIG=/dev/null";
     let output = rig.shell(&format!("{setting}\n{script}")).finish().ok();
+    // On a busy machine, `count` warns that scans were missed.
+    let lines = output
+        .lines()
+        .filter(|line| !line.starts_with("dio8255: warning:"));
+    let output = lines.collect::<Vec<_>>().join("\n");
     assert!(!expected.is_empty());
-    assert_eq!(output, expected.trim_end());
+    let expected = expected.trim_end();
+    assert!(
+        matches(&output, expected),
+        "{page} shows:\n{expected}\n\nbut its commands print:\n{output}"
+    );
+}
+
+/// Whether `output` is `expected`, in which each `…` stands for any text.
+fn matches(output: &str, expected: &str) -> bool {
+    let Some((start, rest)) = expected.split_once('…') else {
+        return output == expected;
+    };
+    let Some(mut output) = output.strip_prefix(start) else {
+        return false;
+    };
+    let (middle, end) = rest.rsplit_once('…').unwrap_or(("", rest));
+    for part in middle.split('…') {
+        match output.split_once(part) {
+            Some((_, after)) => output = after,
+            None => return false,
+        }
+    }
+    output.ends_with(end)
 }
 
 #[test]
-fn the_bring_up_page_is_true() {
-    assert_true_to_life("bring-up.md");
+fn the_commissioning_page_is_true() {
+    assert_true_to_life("commissioning.md");
 }
 
 #[test]
-fn the_jobs_page_is_true() {
-    assert_true_to_life("jobs.md");
+fn the_examples_page_is_true() {
+    assert_true_to_life("examples.md");
 }
 
 #[test]
-fn the_mock_page_is_true() {
-    assert_true_to_life("mock.md");
+fn the_getting_started_page_is_true() {
+    assert_true_to_life("getting-started.md");
 }
 
 #[test]
@@ -59,4 +86,23 @@ fn the_wiring_page_is_true() {
 #[test]
 fn the_monitoring_page_is_true() {
     assert_true_to_life("monitoring.md");
+}
+
+#[test]
+fn the_config_file_in_the_readme_passes_check() {
+    let (_, config) = include_str!("../../README.md")
+        .split_once("```toml\n")
+        .unwrap();
+    let (config, _) = config.split_once("```").unwrap();
+    Rig::new(config).ok("check");
+}
+
+#[test]
+fn the_script_for_a_first_real_relay_switches_two_relays() {
+    let page = include_str!("../../docs/getting-started.md");
+    let (_, script) = page.rsplit_once("```sh\n").unwrap();
+    let (script, _) = script.split_once("```").unwrap();
+    let rig = Rig::new(include_str!("../../examples/config.toml"));
+    rig.shell(script).finish().ok();
+    assert_eq!(rig.moves(), ["A0=0", "A0=1", "A1=0", "A1=1"]);
 }

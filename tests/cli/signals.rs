@@ -1,5 +1,5 @@
 //! SIGKILL and SIGSTOP at random instants, to commands, services, temporary daemons and supervisors,
-//! one victim at a time. No timed output may outlast the times in docs/state.md, and no other pin may move.
+//! one victim at a time. No timed output may outlast the times in docs/fail-safe.md, and no other pin may move.
 //!
 //! `DIO8255_TEST_SIGNALS` sets how many to send, and `DIO8255_TEST_SEED` the seed. A run that sets
 //! the number is judged by the manual's times exactly. The short default shares the machine with

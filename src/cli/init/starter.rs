@@ -15,11 +15,12 @@ const RELAYS: &str = "
 
 const ACTIVE_LOW: &str = "\
 # Each is on while its pin is LOW. Initialization, once a boot, takes their pins low for a few
-# bus cycles: see docs/wiring.md on this glitch.
+# bus cycles: see /usr/share/doc/dio8255/docs/wiring.md on this glitch.
 ";
 
 const ACTIVE_HIGH: &str = "\
-# Each is on while its pin is HIGH, so its pin needs a pull-down resistor: see docs/wiring.md.
+# Each is on while its pin is HIGH, so its pin needs a pull-down resistor:
+# see /usr/share/doc/dio8255/docs/wiring.md.
 ";
 
 const INPUTS: &str = "
