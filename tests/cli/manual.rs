@@ -103,6 +103,8 @@ fn the_script_for_a_first_real_relay_switches_two_relays() {
     let (_, script) = page.rsplit_once("```sh\n").unwrap();
     let (script, _) = script.split_once("```").unwrap();
     let rig = Rig::new(include_str!("../../examples/config.toml"));
+    rig.ok("set relay1=off");
+    rig.forget();
     rig.shell(script).finish().ok();
     assert_eq!(rig.moves(), ["A0=0", "A0=1", "A1=0", "A1=1"]);
 }
