@@ -2,7 +2,7 @@
 //!
 //! `rotary-encoder-hal` reads a quadrature encoder on B0 and B1. `tm1637-embedded-hal` drives a
 //! four-digit TM1637 display, with CLK on A0 and DIO on A1. The TM1637 pulls DIO low to
-//! acknowledge, so connect A1 through a resistor.
+//! acknowledge, so connect A1 through a resistor. A2 to A7 become outputs too, and stay high.
 
 #[path = "simulated/bench.rs"]
 pub mod bench;

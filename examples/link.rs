@@ -1,4 +1,4 @@
-//! Two computers linked over port A, in mode 2.
+//! Two computers linked over port A, in mode 2. It needs a card with real chips.
 //!
 //! This one sends a line and prints the line that comes back. The other works the handshakes: when
 //! OBF# (PC7) is low it reads port A while holding ACK# (PC6) low, and when IBF (PC5) is low it may

@@ -1,4 +1,6 @@
 //! A 10 ms pulse on PC7 and PC3, by bit set/reset (BSR).
+//!
+//! All of port C becomes an output, and its other pins stay low.
 
 #[path = "simulated/bench.rs"]
 pub mod bench;

@@ -1,6 +1,7 @@
 //! A keyboard by interrupt and a printer by status check, in mode 1 (control word 0xB4).
 //!
-//! It prints a heading, then what is typed, until Ctrl-D is pressed on that keyboard.
+//! It prints a heading, then what is typed, until Ctrl-D is pressed on that keyboard. It needs a
+//! card with real chips, and polls if it gets no interrupt. C0, C6 and C7 are outputs too.
 //!
 //! | | Data | Handshake |
 //! |---|---|---|

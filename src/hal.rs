@@ -5,6 +5,10 @@ use std::os::fd::AsFd;
 use crate::error::Result;
 
 /// Byte access to one card's register window. Each call is exactly one bus cycle.
+///
+/// To drive chips on a bus of your own, implement this and pass it to
+/// [`Driver::new`](crate::Driver::new). The bus must give the chip its recovery time between accesses,
+/// which is 850 ns on the 8255A. The buses from [`open`](crate::open) do that themselves.
 pub trait PortIo {
     /// Reads the register at `offset`. It takes `&mut self` because a read can end a handshake.
     fn read(&mut self, offset: u16) -> Result<u8>;

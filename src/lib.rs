@@ -97,5 +97,5 @@ pub use protocol::{Event, Notice, Value, reply::Stamp};
 
 /// Runs the manual's Rust examples as doctests.
 #[cfg(doctest)]
-#[doc = include_str!("../docs/library.md")]
+#[doc = include_str!("../docs/programming.md")]
 struct Manual;

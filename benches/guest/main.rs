@@ -48,8 +48,8 @@ fn main() -> dio8255::Result<()> {
 
     let release = host::kernel_release();
     println!("On emulated cards: Linux {release} under QEMU's software emulation.\n");
-    println!("| Work | dio8255 | Beside | Reference | Ratio | Target | Holds |");
-    println!("|---|--:|---|--:|--:|---|---|");
+    println!("| Benchmark | Work | dio8255 | Beside | Reference | Ratio | Target | Holds |");
+    println!("|---|---|--:|---|--:|--:|---|---|");
     for Row {
         work,
         ours,
@@ -65,7 +65,7 @@ fn main() -> dio8255::Result<()> {
             None => (String::new(), ""),
         };
         println!(
-            "| {work} | {ours:.2} | {beside} | {theirs:.2} | {ratio:.2} | {target} | {holds} |"
+            "| `guest` | {work} | {ours:.2} | {beside} | {theirs:.2} | {ratio:.2} | {target} | {holds} |"
         );
     }
     Ok(())

@@ -73,7 +73,7 @@ fn largest_plant(machine: &Machine) -> [Row; 2] {
     for pin in PROBES..MOST_PINS / 2 {
         client.exchange(&Exchange::set(&line(pin), true));
     }
-    bench.measure("the largest plant", |_| {
+    bench.measure("the largest config", |_| {
         client.ask("status", &json!({}));
         assert!(client.line().contains("\"result\""));
     })

@@ -48,7 +48,7 @@ pub fn rows(_: &Machine) -> Vec<Row> {
         ("private, idle", idle, 1.5e6),
         (&full_house, stalled, 40e6),
         (
-            "reload of the largest plant",
+            "reload of the largest config",
             reload(&plant::largest_file(), true),
             40e6,
         ),

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display};
 
-pub const HEADER: &str = "| Filter | Work | dio8255 | Beside | Reference | Ratio | Target | Holds |\n\
+pub const HEADER: &str = "| Benchmark | Work | dio8255 | Beside | Reference | Ratio | Target | Holds |\n\
                           |---|---|--:|---|--:|--:|---|---|";
 
 pub struct Row {

@@ -24,6 +24,10 @@ const DATA: u16 = 1;
 /// A chip cannot tell its mode, so writes are refused until [`configure`](Self::configure) or
 /// [`adopt`](Self::adopt) has stated it. No pin moves when a driver is made or dropped.
 ///
+/// Writes are not read back; call [`verify`](Self::verify) for that. `configure` takes one bus cycle,
+/// and one more for each output port. Buffered cards add cycles to it, and a card with indexed
+/// access doubles every count.
+///
 /// ```
 /// use dio8255::chip::{Direction::{Input, Output}, Level, Mode, Pin, Port};
 ///

@@ -8,6 +8,9 @@ use crate::{
 };
 
 /// One plain output. With the `embedded-hal` feature it is a `StatefulOutputPin`.
+///
+/// A pin has its port's direction, so a driver crate that reverses a pin needs two pins. Linux can
+/// pause the process at any time, so avoid devices that limit the length of a pulse.
 #[derive(Debug)]
 pub struct OutputPin<B> {
     shared: SharedDriver<B>,

@@ -8,7 +8,15 @@ use crate::{chip::Handshake, hal::PortIo};
 /// A [`Driver`] that hands out pins and strobed ports, all usable at once.
 ///
 /// Clones and handles share the driver, and lock it for an access, never for a wait. They can go to
-/// other threads if the bus can.
+/// other threads if the bus can. The mock can, but a real card cannot, since `ioperm` grants ports to
+/// one thread. To serve several ports from one thread, use `try_read_byte` and `try_write_byte`,
+/// which never wait.
+///
+/// A strobed port waits by polling the status at least once a millisecond, unless it has been given
+/// an interrupt with `with_irq`. Its INTR pin moves in either case.
+///
+/// An empty slot, or a reset chip with pull-ups, looks always ready; a read or a `flush` detects that
+/// and fails. With pull-downs, opening the port fails, and a port that is already open times out.
 ///
 /// ```
 /// use std::io::{Read, Write};

@@ -29,6 +29,10 @@ pub struct StrobedInput<B: PortIo, I: ?Sized = dyn Irq + Send> {
 /// two bus cycles each. [`flush`](io::Write::flush) waits until the last is acknowledged.
 ///
 /// It owns the handshake's INTE, and puts the next byte only once INTR shows that ACK# is high again.
+///
+/// The first byte does not wait for INTR, which some chips keep low until their first acknowledge.
+/// On such a chip, a peripheral that acknowledges at once and holds ACK# low for over 64 status
+/// reads gets that byte twice.
 pub struct StrobedOutput<B: PortIo, I: ?Sized = dyn Irq + Send> {
     output: Channel<B>,
     patience: Patience<I>,

@@ -42,6 +42,9 @@ pub enum Part {
 
 /// One chip in all three modes, with a pull-up on every pin. Its registers are at offsets 0 to 3.
 ///
+/// It follows Intel's datasheet and has no timing, so it also suits an emulator. The manual's page on
+/// cards says what it does where the datasheet is silent, and which of that real chips confirm.
+///
 /// ```
 /// use dio8255::{chip::Port, hal::PortIo, mock::{Chip, Part}};
 ///

@@ -74,8 +74,8 @@ fn the_getting_started_page_is_true() {
 }
 
 #[test]
-fn the_streams_page_is_true() {
-    assert_true_to_life("streams.md");
+fn the_programming_page_is_true() {
+    assert_true_to_life("programming.md");
 }
 
 #[test]

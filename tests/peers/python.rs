@@ -136,7 +136,7 @@ fn the_pytest_fixture_gives_a_private_mock() {
 }
 
 #[test]
-fn the_python_and_porting_pages_are_true() {
+fn the_programming_and_bridge_pages_are_true() {
     Venv::with_pip_install().pytest("test_manual.py");
 }
 

@@ -1,4 +1,6 @@
-//! What is shipped beside the program: the installer, manual pages, completions and unit scripts.
+//! What is shipped beside the program: the installer, the manual, completions and unit scripts.
+
+mod manual;
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -134,47 +136,6 @@ fn every_command_has_a_manual_page_and_completions() {
         assert!(scripts.iter().all(|script| script.contains(command)));
     }
     assert_eq!(dio8255(&["completions", "cmd"]).status.code(), Some(2));
-}
-
-#[test]
-fn the_files_manual_page_has_every_key() {
-    let page = fs::read_to_string(source("packaging/dio8255-config.5")).unwrap();
-    let directory = tempdir().unwrap();
-    let file = directory.path().join("config.toml");
-    // The error for a key that is like no other lists them all.
-    let keys = |table: &str| {
-        let card = "[card.rack]\nmodel = 'pc-dio24'\nbase = 0x210";
-        fs::write(&file, format!("{table}\nzzzz = 0\n{card}")).unwrap();
-        let said = dio8255(&["check", "--config", file.to_str().unwrap()]).stderr;
-        let said = String::from_utf8(said).unwrap();
-        let (_, keys) = said.trim().split_once("the keys here are ").expect(&said);
-        keys.split(", ").map(str::to_owned).collect::<Vec<_>>()
-    };
-    for table in keys("") {
-        let header = match &*table {
-            "daemon" => "[daemon]".to_owned(),
-            _ => format!("[{table}.NAME]"),
-        };
-        let (_, section) = page.split_once(&format!(".SS {header}")).expect(&header);
-        let section = section.split("\n.S").next().unwrap();
-        for key in keys(&header) {
-            assert!(
-                section.contains(&format!(".TP\n.B {key}\n")),
-                "{header} {key}"
-            );
-        }
-    }
-}
-
-#[test]
-fn the_example_in_the_files_manual_page_passes_check() {
-    let page = fs::read_to_string(source("packaging/dio8255-config.5")).unwrap();
-    let (_, example) = page.split_once("\n.EX\n").unwrap();
-    let (example, _) = example.split_once("\n.EE\n").unwrap();
-    let directory = tempdir().unwrap();
-    let file = directory.path().join("config.toml");
-    fs::write(&file, example.replace("\\-", "-")).unwrap();
-    stdout(dio8255(&["check", "--config", file.to_str().unwrap()]));
 }
 
 #[test]

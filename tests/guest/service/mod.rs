@@ -101,7 +101,9 @@ impl Site {
         let installer = Path::new(env!("CARGO_TARGET_TMPDIR")).join("installer.tar");
         let mut tar = Command::new("tar");
         tar.current_dir(host::source("")).arg("-cf").arg(&installer);
-        host::run(tar.args(["examples/config.toml", "packaging", "systemd", "udev"]));
+        tar.args(["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs"]);
+        tar.args(["LICENSE-APACHE", "LICENSE-MIT", "examples"]);
+        host::run(tar.args(["packaging", "systemd", "udev"]));
         let guest = defaults::with_old_package(debian(&[&isa, &pci, &mapped, &other]))
             .file(&path, module)
             .copy(&installer, &format!("{SOURCE}/installer.tar"))

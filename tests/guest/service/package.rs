@@ -69,7 +69,8 @@ pub fn install(site: &Site) {
     });
     guest.check("manual pages and the Python client are found", || {
         guest.ok("grep -q 'class Client' /usr/lib/python3/dist-packages/dio8255/__init__.py");
-        guest.ok("man -w dio8255 dio8255-set dio8255-bridge-mqtt dio8255-config");
+        guest.ok("man -w dio8255 dio8255-set dio8255-bridge-mqtt");
+        guest.ok("man -w dio8255-config dio8255-files dio8255-limits");
     });
 }
 

@@ -1,8 +1,9 @@
-"""The examples of docs/python.md and docs/porting.md, as written."""
+"""The examples of the pages on programming and the bridges, as written, and the man pages."""
 
 import doctest
 import re
 import shlex
+import socket
 import subprocess
 from pathlib import Path
 
@@ -11,8 +12,7 @@ from dio8255 import Client
 from pytest_dio8255 import Mock
 
 ROOT = Path(__file__).parents[3]
-MANUAL = (ROOT / "docs/python.md").read_text()
-PORTING = (ROOT / "docs/porting.md").read_text()
+MANUAL = (ROOT / "docs/programming.md").read_text()
 
 
 def blocks(page, language):
@@ -20,7 +20,7 @@ def blocks(page, language):
 
 
 def test_the_sessions_are_true(dio8255_mock):
-    session = doctest.DocTestParser().get_doctest(blocks(MANUAL, "pycon"), {}, "python.md", None, 0)
+    session = doctest.DocTestParser().get_doctest(blocks(MANUAL, "pycon"), {}, "manual", None, 0)
     result = doctest.DocTestRunner().run(session)
     assert result.failed == 0 and result.attempted > 10
 
@@ -31,21 +31,72 @@ def test_the_tests_pass(pytester):
     pytester.runpytest_subprocess().assert_outcomes(passed=2)
 
 
-def test_every_method_is_in_the_manual():
-    public = [name for kind in [Client, Mock] for name in vars(kind) if name[0] != "_"]
-    assert [name for name in public if not re.search(rf"`{name}[`(]", MANUAL)] == []
+def test_every_method_has_a_docstring():
+    public = [getattr(kind, name) for kind in [Client, Mock] for name in dir(kind) if name[0] != "_"]
+    assert public and [method for method in public if not method.__doc__] == []
 
 
-def test_the_c_session_is_true(tmp_path):
+@pytest.mark.parametrize(
+    ("page", "words"),
+    [
+        ("man5/dio8255-config.5", ["RULES", "dead_time", "[line.heater]"]),
+        ("man5/dio8255-files.5", ["THE STATE FILE", "totals.json"]),
+        ("man7/dio8255-limits.7", ["THE SOCKET", "16,384"]),
+    ],
+)
+def test_a_page_becomes_a_man_page(tmp_path, page, words):
+    subprocess.run([ROOT / "packaging/man-pages", tmp_path], check=True)
+    man = ["man", "--warnings", "--no-hyphenation", "--no-justification", "-l", tmp_path / page]
+    shown = subprocess.run(man, capture_output=True, text=True, check=True)
+    assert shown.stderr == ""
+    assert [word for word in words if word not in shown.stdout] == []
+    assert "](" not in shown.stdout and ".md" not in shown.stdout
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+@pytest.fixture
+def broker(tmp_path):
+    """The port of a private mosquitto."""
+    port, settings = free_port(), tmp_path / "mosquitto.conf"
+    settings.write_text(f"user root\nlistener {port} 127.0.0.1\nallow_anonymous true\n")
+    with subprocess.Popen(["mosquitto", "-c", settings], stderr=subprocess.PIPE) as mosquitto:
+        assert any(b" running" in line for line in mosquitto.stderr)
+        yield port
+        mosquitto.terminate()
+
+
+ONLINE = "mosquitto_sub -t 'dio8255/+/availability' -W 30 -C 1"
+LISTENING = "timeout 30 sh -c 'until socat -u /dev/null TCP:127.0.0.1:1502; do sleep 0.1; done'"
+
+
+@pytest.mark.parametrize(
+    ("page", "heading", "ready", "line"),
+    [
+        ("programming.md", "The socket", "", "relay1"),
+        ("modbus.md", "Quick start", LISTENING, "relay1"),
+        ("mqtt.md", "Quick start", ONLINE, "relay1"),
+        ("mqtt.md", "Alarm inputs", ONLINE, "back_door"),
+    ],
+)
+def test_a_script_works_on_the_mock(tmp_path, broker, page, heading, ready, line):
+    """The script runs on ports of its own, and waits for its bridge instead of sleeping."""
+    section = (ROOT / "docs" / page).read_text().split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    script = blocks(section, "sh").replace("sleep 1", ready)
+    check = f"dio8255 --json wait {line}=on --timeout 30s >outcome"
+    script = script.replace("\nkill ", f"\n{check}\nkill ")
+    script = re.sub(r"localhost(:1883)?", f"127.0.0.1:{broker}", script)
+    script = re.sub(r"mosquitto_[ps]ub", rf"\g<0> -h 127.0.0.1 -p {broker}", script)
+    script = script.replace("1502", str(free_port())) if page == "modbus.md" else script
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    lines = blocks(PORTING, "console").splitlines()
-    script = ["trap 'kill ${daemon-} 2>/dev/null || :' EXIT", "export TMPDIR=$PWD"]
-    script += [line[2:] for line in lines if line.startswith("$ ")]
-    said = subprocess.check_output(["sh", "-euc", "\n".join(script)], cwd=tmp_path, text=True)
-    assert said.splitlines() == [line for line in lines if not line.startswith("$ ")] != []
+    subprocess.run(["sh", "-uc", f"export TMPDIR=$PWD\n{script}wait"], cwd=tmp_path, check=True)
+    assert f'"{line}":true' in (tmp_path / "outcome").read_text()
 
 
-ROWS = re.findall(r"^\| `(.+)` \| `dio8255 (.+)` \| `(plant\..+)` \|$", PORTING, re.MULTILINE)
+ROWS = re.findall(r"^\| `(.+)` \| `dio8255 (.+)` \| `(daemon\..+)` \|$", MANUAL, re.MULTILINE)
 TWO_CHIPS = 'card.rack = { model = "cio-dio48", base = 0x300 }'
 
 # What each foreign call does, by the datasheet and its own library's header. The control word of
@@ -64,7 +115,7 @@ MOVES = {
     "outb(inb(base) ^ 0x08, base)": "0.A3=1",
     "outb(0x07, base + 3)": "0.C3=1",
     "while (!(inb(base + 1) & 0x02));": "",
-    "outb(1, base); usleep(50000); outb(0, base)": "0.A0=1 0.A0=0",
+    "outb(old ^ 1, base); usleep(50000); outb(old, base)": "0.A0=1 0.A0=0",
     "comedi_dio_write(it, 0, 18, 1)": "0.C2=1",
     "bits = 0x50; comedi_dio_bitfield2(it, 0, 0xf0, &bits, 0)": "0.A4=1 0.A6=1",
     "cbDOut(0, FIRSTPORTA, 0x0f)": "0.A0=1 0.A1=1 0.A2=1 0.A3=1",
@@ -96,18 +147,18 @@ def test_every_row_of_the_porting_tables_is_checked():
 @pytest.mark.parametrize("in_python", [False, True])
 @pytest.mark.parametrize(("theirs", "command", "python"), ROWS)
 def test_our_call_does_what_theirs_does(dio8255_mock, theirs, command, python, in_python):
-    plant = dio8255_mock.client
+    daemon = dio8255_mock.client
     if theirs not in WORDS:
-        plant.mode(0x82, chip="0")
-        plant.mode(0x8B, chip="1")
-        plant.set({"A": 0, "C": 0, "1.A": 0})
+        daemon.mode(0x82, chip="0")
+        daemon.mode(0x8B, chip="1")
+        daemon.set({"A": 0, "C": 0, "1.A": 0})
         dio8255_mock.drive(B=0x52)
     dio8255_mock.history(clear=True)
 
     result = eval(python) if in_python else dio8255_mock.run(*shlex.split(command))
 
     if theirs in WORDS:
-        assert plant.mode()[0]["word"] == WORDS[theirs]
+        assert daemon.mode()[0]["word"] == WORDS[theirs]
         return
     moves = " ".join(f"{change.name}={change.value}" for change in dio8255_mock.history())
     assert moves == MOVES.get(theirs, "") and result is not False
