@@ -41,6 +41,9 @@ pub(super) struct Args {
 #[derive(clap::Subcommand)]
 enum Action {
     /// Drive inputs, which otherwise rest high
+    ///
+    /// The inputs change together. When the command returns, a daemon that polls every 10 ms or
+    /// faster has seen the new levels.
     #[command(
         after_help = "Examples:\n  dio8255 sim drive in1=on B7=low\n  dio8255 sim drive in1=on --for 2ms"
     )]
@@ -74,6 +77,9 @@ enum Action {
         clear: bool,
     },
     /// Loop an output to an input, until that input is next driven
+    ///
+    /// The wire copies the pin's level, whatever `active_low` says. The input takes its first level
+    /// at once, and `sim advance` stops at each delayed edge, so that rules see it at its own time.
     #[command(
         after_help = "Examples:\n  dio8255 sim wire relay1 in1\n  dio8255 sim wire relay2 in2 --invert --delay 50ms"
     )]
