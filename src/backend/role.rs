@@ -5,5 +5,7 @@
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Role {
     Direct,
+    /// It has the rights of a direct command, but keeps time and so must not wait.
+    TemporaryDaemon,
     Daemon,
 }

@@ -171,7 +171,7 @@ impl Host {
                 "run `sudo dio8255 prepare`, then start the daemon"
             );
         }
-        if role == Role::Direct {
+        if role != Role::Daemon {
             bail!(
                 NeedsDaemon,
                 "only the daemon may use VFIO, since closing it resets the card";

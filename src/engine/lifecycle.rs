@@ -38,7 +38,8 @@ impl Engine {
         // A temporary daemon has the rights of a command, and uses the backends as one does.
         let (duty, role) = match kind {
             Some(DaemonKind::Service) => (Duty::Daemon, Role::Daemon),
-            Some(DaemonKind::Temporary) | None => (Duty::Reader, Role::Direct),
+            Some(DaemonKind::Temporary) => (Duty::Reader, Role::TemporaryDaemon),
+            None => (Duty::Reader, Role::Direct),
         };
         let now = site.now();
         let plant = Plant::new(start.state, duty);

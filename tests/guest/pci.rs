@@ -94,7 +94,9 @@ fn pci_cards_are_found_shared_and_guarded() {
         "one daemon switches an I/O BAR, a memory BAR and an ISA card",
         || {
             guest.start_afresh();
-            guest.write(FILE, &three_cards);
+            let holding =
+                three_cards.replace("active_low = true", "active_low = true\nsafe = 'hold'");
+            guest.write(FILE, &holding);
             let daemon = serve(&guest, "");
             guest.ok("dio8255 set on_mcc=on on_old=on ni0=on ni1=on ni2=on ni3=on");
             assert_eq!(

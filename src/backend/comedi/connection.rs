@@ -45,7 +45,7 @@ impl Target {
         let survey = || Host::real().survey_comedi(&self.spec, &self.address);
         let mut found = survey()?;
         for _ in 0..LOCK_TRIES {
-            if !found.locked || self.role == Role::Daemon {
+            if !found.locked || self.role != Role::Direct {
                 break;
             }
             thread::sleep(LOCK_RETRY);
@@ -84,7 +84,7 @@ impl Connection {
         match self.target.role {
             _ if self.node.is_ok() => {}
             Role::Direct => self.node = self.target.open(),
-            Role::Daemon => self.search_in_background(),
+            Role::Daemon | Role::TemporaryDaemon => self.search_in_background(),
         }
         self.node.as_ref().map_err(Error::clone)
     }
