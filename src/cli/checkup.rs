@@ -67,7 +67,9 @@ impl Checkup {
         let lines = lines.map(|line| format!("the feedback of {} has tripped", line.name));
         let watchdogs = status.watchdogs.iter().filter(|dog| dog.tripped);
         let watchdogs = watchdogs.map(|dog| format!("watchdog {} has tripped", dog.name));
-        let critical = faults.chain(lines).chain(watchdogs);
+        let latched = status.lines.iter().filter(|line| line.latched);
+        let latched = latched.map(|line| format!("{} is latched", line.name));
+        let critical = faults.chain(lines).chain(watchdogs).chain(latched);
 
         let slow = status.cards.iter().filter(|card| misses_scans(card));
         let slow = slow.map(|card| {

@@ -6,15 +6,16 @@ use crate::protocol::reply::Done;
 use crate::protocol::request::{self, Look};
 use crate::protocol::{Access, method};
 
-/// Clear the trip of a line's feedback or of a watchdog, or a max_on lockout
+/// Clear a latched input, a feedback or watchdog trip, or a max_on lockout
 ///
-/// It turns nothing on. A line whose contact is still closed while it is off trips again, with a
-/// warning.
+/// It turns nothing on. An input that still has its latch value stays latched, and the exit status
+/// is 3. A line whose feedback contact is still closed while it is off trips again, with a warning.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
+  dio8255 clear stop
   dio8255 clear pump")]
 pub(super) struct Args {
-    /// A line with feedback or max_on, or a watchdog
+    /// An input with latch, an output with feedback or max_on, or a watchdog
     name: String,
 }
 

@@ -21,7 +21,7 @@ const MAX_NAMED: usize = 5;
 Exit status:
   0  well
   1  warning: over 1% of scans missed in five minutes, or a changed file that is not in force
-  2  critical: a fault, a trip, no daemon, or a frozen daemon
+  2  critical: a fault, a trip, a latched input, no daemon, or a frozen daemon
   3  unknown: no permission, or a mistake in the options")]
 pub(super) struct Args {}
 

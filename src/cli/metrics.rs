@@ -243,6 +243,11 @@ fn add_lines(page: &mut Page, lines: &[LineStatus]) {
                 .map(|_| u8::from(line.tripped).into())
         },
     );
+    add(
+        "line_latched",
+        "Whether the input is latched, and waits to be cleared.",
+        |line| line.latch.as_ref().map(|_| u8::from(line.latched).into()),
+    );
 }
 
 fn add_streams(page: &mut Page, streams: &[StreamStatus]) {

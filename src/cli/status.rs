@@ -92,6 +92,18 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
         Some(vec![line.name.clone(), line.feedback.clone()?, state])
     });
     section("FEEDBACK INPUT STATE", feedbacks)?;
+    let latches = status.lines.iter().filter_map(|line| {
+        let state = match line.latched {
+            true => format!("latched; run `dio8255 clear {}`", line.name),
+            false => "ok".to_owned(),
+        };
+        Some(vec![
+            line.name.clone(),
+            line.latch.as_ref()?.to_string(),
+            state,
+        ])
+    });
+    section("LATCH VALUE STATE", latches)?;
     let streams = status.streams.iter().map(|stream| {
         let port = qualified(&status, &stream.card, stream.chip, &stream.port);
         let (sent, received) = (stream.sent.to_string(), stream.received.to_string());

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::ids::{ById, LineId};
-use super::model::{Config, Watchdog};
+use super::model::{Config, Line, Watchdog};
 use super::rule::{self, Feedback, Interlock, Rule};
 use super::table::Table;
 use crate::error::{Result, bail, error};
@@ -23,6 +23,7 @@ impl Config {
                 other => Ok(self.line_target(self.not_a_heartbeat(other)?)),
             };
             self.lines[line].rules = rule::read(line, table, &lookup)?;
+            self.check_latched_inputs(line, table)?;
         }
         let feedbacks = self.lines.map(|line| rule::feedback(&line.rules));
         let mut interlocks = Vec::new();
@@ -36,6 +37,36 @@ impl Config {
             self.insist_on_off(line, table);
         }
         self.find_dead_rules(lines, &interlocks);
+        Ok(())
+    }
+
+    /// Checks the rules of a line that name inputs with `latch`.
+    fn check_latched_inputs(&mut self, line: LineId, table: &Table<'_>) -> Result<()> {
+        let Line { name, rules, .. } = &self.lines[line];
+        if let Some(input) = rule::feedback(rules).map(|feedback| &self.lines[feedback.input])
+            && input.latch.is_some()
+        {
+            let cause = format!("{} has latch, so it cannot follow {name}", input.name);
+            let error = table.error("feedback", cause);
+            return Err(
+                error.with_cure("remove latch; a feedback trip stays until it is cleared anyway")
+            );
+        }
+        let conditions = rules.iter().flat_map(|rule| match rule {
+            Rule::OnlyWhile(rule) => &rule.conditions[..],
+            Rule::OnlyWhileAny(rule) => &rule.conditions[..],
+            _ => &[],
+        });
+        for condition in conditions.filter(|c| self.lines[c.line].latch == Some(c.value)) {
+            let input = self.line_target(condition.line);
+            self.warnings.push(format!(
+                "line {name}: it may run while {input} is {value}, and {input} latches {value}, so \
+                 {input} cannot stop it; for a stop button or an alarm, write latch = \"{other}\"",
+                input = input.label,
+                value = input.show(condition.value),
+                other = input.show(condition.value ^ 1),
+            ));
+        }
         Ok(())
     }
 

@@ -17,7 +17,7 @@ use crate::protocol::{Entity, Value};
 
 const COMMON_KEYS: &[&str] = &["pin", "direction", "active_low", "encoding", "persist"];
 const OUTPUT_KEYS: &[&str] = &["initial", "safe", "heartbeat"];
-const INPUT_KEYS: &[&str] = &["debounce", "count"];
+const INPUT_KEYS: &[&str] = &["debounce", "count", "latch"];
 
 const SHORTEST_HEARTBEAT: Duration = Duration::from_millis(1);
 
@@ -98,7 +98,7 @@ impl Config {
             ("both", Edge::Both),
         ];
         let count = table.choice("count", &edges)?;
-        for key in ["count", "heartbeat"] {
+        for key in ["count", "heartbeat", "latch"] {
             if table.has(key) && target.pins.width() > 1 {
                 return Err(table.error(key, format!("{key} needs a line of one pin")));
             }
@@ -114,7 +114,16 @@ impl Config {
             Some(Value::Text(text)) if text.trim().eq_ignore_ascii_case("hold") => None,
             Some(value) => Some(accept("safe", value)?),
         };
+        let latch = table.value("latch")?.map(|value| match value {
+            // `latch = false` could mean "do not latch" as well as "latch when off".
+            Value::Bool(_) | Value::Number(_) => {
+                let error = table.error("latch", "latch must name the value that is kept");
+                Err(error.with_cure("write latch = \"on\" or latch = \"off\", or remove the key"))
+            }
+            value => accept("latch", value),
+        });
         Ok(Line {
+            latch: latch.transpose()?,
             output,
             active_low: table.flag("active_low")?.unwrap_or(false),
             initial,

@@ -82,6 +82,8 @@ pub(crate) struct Line {
     pub heartbeat: Option<Duration>,
     pub debounce: Duration,
     pub count: Option<Edge>,
+    /// The value that an input keeps, once it has had it, until it is cleared.
+    pub latch: Option<u32>,
     /// Whether its count, or its starts and on-time, outlive a boot.
     pub persist: bool,
 }

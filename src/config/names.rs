@@ -239,7 +239,9 @@ impl Config {
     /// The line with feedback or `max_on` and the watchdog that have this name: one, or both.
     pub(crate) fn trips_named(&self, name: &str) -> Result<(Option<LineId>, Option<WatchdogId>)> {
         let can_trip = |line: &Line| {
-            rule::feedback(&line.rules).is_some() || rule::max_on(&line.rules).is_some()
+            rule::feedback(&line.rules).is_some()
+                || rule::max_on(&line.rules).is_some()
+                || line.latch.is_some()
         };
         let line = self.line_named(name).filter(|&l| can_trip(&self.lines[l]));
         let watchdog = self.watchdogs.find(|dog| dog.name == name);
@@ -250,7 +252,7 @@ impl Config {
         let dogs = self.watchdogs.iter().map(|dog| dog.name.as_str());
         let names = lines.map(|line| &*line.name).chain(dogs);
         let error = unknown(
-            "line with feedback or max_on, or watchdog,",
+            "line with latch, feedback or max_on, or watchdog,",
             name,
             names.clone(),
         );

@@ -6,6 +6,7 @@
 
 mod batches;
 mod cards;
+mod clear;
 mod clock;
 mod commands;
 mod controller;

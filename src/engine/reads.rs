@@ -121,8 +121,8 @@ impl Reads {
         controller: &mut Controller,
         peers: &mut Peers,
     ) -> Result<()> {
-        let debounced = |target| controller.plant.is_debounced(target);
-        let at_once = matches!(query.goal, Goal::Get) && !query.targets.iter().any(debounced);
+        let filtered = |target| controller.plant.is_filtered(target);
+        let at_once = matches!(query.goal, Goal::Get) && !query.targets.iter().any(filtered);
         if !at_once {
             self.check_room(ticket.peer, query.targets.len(), peers)?;
             let pins = query.targets.iter().flat_map(|t| t.pins.fields());

@@ -264,22 +264,6 @@ impl Engine {
         Ok(status::info(&self.controller))
     }
 
-    /// Clears a line's trip and lockout, a watchdog's trip, or both if they share the name.
-    fn clear(&mut self, name: &str, who: &Who) -> Result<Done> {
-        let (line, watchdog) = self.config().trips_named(name)?;
-        self.begin_write()?;
-        let plant = &mut self.controller.plant;
-        if let Some(line) = line {
-            plant.clear_trip(Tripper::Line(line));
-            log::info!("line {name} cleared, for {who}");
-        }
-        if let Some(watchdog) = watchdog {
-            plant.clear_trip(Tripper::Watchdog(watchdog));
-            log::info!("watchdog {name} cleared, for {who}");
-        }
-        Ok(Done {})
-    }
-
     fn watchdog(&mut self, params: &request::Watchdog, who: &Who) -> Result<Done> {
         let watchdog = self.config().watchdog_named(&params.name)?;
         // A feed that comes after the deadline is too late, even if the timer has not run yet.

@@ -156,15 +156,7 @@ impl Engine {
                      find out why, then run `dio8255 clear {name}`",
                     name = config.lines[line].name
                 ),
-                Event::Trip { tripper, active } => {
-                    let (name, kind) = match tripper {
-                        Tripper::Line(line) => (config.lines[line].name.to_string(), "feedback"),
-                        Tripper::Watchdog(id) => (config.watchdogs[id].name.clone(), "watchdog"),
-                    };
-                    let kind = kind.to_owned();
-                    let notice = Notice::Trip { name, kind, active };
-                    self.watches.tell_listeners(&notice, peers);
-                }
+                Event::Trip { tripper, active } => self.announce_trip(tripper, active),
                 Event::Started { job, at } => {
                     orders.note_time(job, || self.controller.stamp(at));
                     if orders.is_to_detach(job) {
@@ -238,6 +230,23 @@ impl Engine {
         if is_unlogged && ticket.reason.is_some() {
             log::info!("{}, for {}", request.summary(), self.peers.who(ticket));
         }
+    }
+
+    /// Tells the listeners that a trip began or was cleared. The log has an output's trip with its
+    /// turn-off, so only a latched input is logged here.
+    fn announce_trip(&mut self, tripper: Tripper, active: bool) {
+        let config = self.config();
+        let (name, kind) = match tripper {
+            Tripper::Line(id) if config.lines[id].output => (&*config.lines[id].name, "feedback"),
+            Tripper::Line(id) => (&*config.lines[id].name, "latch"),
+            Tripper::Watchdog(id) => (&*config.watchdogs[id].name, "watchdog"),
+        };
+        if active && kind == "latch" && self.is_daemon() {
+            log::warn!("{name} is latched until `dio8255 clear {name}`");
+        }
+        let (name, kind) = (name.to_owned(), kind.to_owned());
+        let notice = Notice::Trip { name, kind, active };
+        self.watches.tell_listeners(&notice, &mut self.peers);
     }
 
     /// Tells the log and the watchers that a card's fault began or, with `None`, ended.

@@ -147,7 +147,9 @@ fn line(controller: &Controller, id: LineId, levels: &Levels, now: Moment) -> Li
     let chip = &config.chips[first.chip()];
     let at_pins = readable.then(|| line.decode(|port| levels[port].unwrap_or(0)));
     // An output shows its pin, so that a fault cannot hide behind the record.
-    let value = match plant.is_debounced(&target) {
+    let latched = plant.state().latched_value(id);
+    let value = match plant.is_filtered(&target) {
+        true if latched.is_some() => latched.filter(|_| readable),
         true => match plant.reading(&target, now) {
             Reading::Known(value) => Some(value),
             // A digit above 9 stands, like any level, until another has been stable.
@@ -171,10 +173,12 @@ fn line(controller: &Controller, id: LineId, levels: &Levels, now: Moment) -> Li
         width: line.pins.width(),
         direction: if line.output { "output" } else { "input" }.to_owned(),
         active_low: line.active_low,
-        debounce: plant.is_debounced(&target).then_some(Span(line.debounce)),
+        debounce: (!line.debounce.is_zero()).then_some(Span(line.debounce)),
         heartbeat: line.heartbeat.is_some(),
         feedback: rule::feedback(&line.rules).map(|f| config.lines[f.input].name.to_string()),
-        tripped: plant.state().trips.contains(&id),
+        tripped: line.output && plant.state().trips.contains(&id),
+        latch: line.latch.map(|value| target.show(value)),
+        latched: latched.is_some(),
         runs: line
             .pins
             .has_several_runs()

@@ -346,7 +346,10 @@ impl<'a> View<'a> {
                 line.name
             )
         });
-        let mut all: Vec<_> = faults.chain(trips).chain(lines).collect();
+        let latched = status.lines.iter().filter(|line| line.latched);
+        let latched =
+            latched.map(|line| format!("LATCHED {0}; `dio8255 clear {0}` clears it", line.name));
+        let mut all: Vec<_> = faults.chain(trips).chain(lines).chain(latched).collect();
         if let [only] = &all[..] {
             return wrap(only, self.width);
         }

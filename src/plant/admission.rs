@@ -3,6 +3,7 @@
 use super::cause::{Kind, Who};
 use super::endings::breaches;
 use super::jobs::{Claim, Job, JobId, Owner, Phase};
+use super::latched_inputs;
 use super::links::{input_pins, needs_process};
 use super::owner::Plant;
 use super::rules::{self, logic::Readiness};
@@ -201,7 +202,17 @@ impl Plant {
     fn check_line(&self, id: LineId, kind: Kind, view: &View<'_>) -> Result<Readiness> {
         let line = &view.config.lines[id];
         let (mut readiness, mut refusals) = (Readiness::Now, Vec::new());
-        if let Some(rule) = needs_process(line).filter(|_| kind == Kind::Set && !self.is_daemon()) {
+        if !self.is_daemon()
+            && let Some(input) = latched_inputs::named_by_rules(view.config, line)
+        {
+            refusals.push(error!(
+                NeedsDaemon,
+                "{} depends on {}, whose latch only a running daemon can keep", line.name, input.name;
+                "start the service, or `dio8255 serve`"
+            ));
+        } else if let Some(rule) =
+            needs_process(line).filter(|_| kind == Kind::Set && !self.is_daemon())
+        {
             refusals.push(error!(
                 NeedsDaemon,
                 "{} has {rule}, which only a running daemon can keep", line.name;

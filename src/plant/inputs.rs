@@ -68,6 +68,8 @@ struct Filter {
     stable: Option<u32>,
     /// When the pins took the stable value. A later bounce that changes nothing does not move it.
     stable_since: Moment,
+    /// For a line with `latch`, the edge that latched it or the time at which it was cleared.
+    latch_changed: Option<Moment>,
     /// The value at the pins, and since when.
     candidate: u32,
     since: Moment,
@@ -230,6 +232,7 @@ impl Inputs {
         let filter = self.filters[id].get_or_insert(Filter {
             stable: None,
             stable_since: now,
+            latch_changed: None,
             candidate: value,
             since: now,
             give_up: now + line.debounce * 5 + PATIENCE,
@@ -270,9 +273,28 @@ impl Inputs {
         }
     }
 
-    pub(super) fn stable_since(&self, line: LineId) -> Option<Moment> {
+    /// When a line took the value that it reads. `None` if that was before it was sampled, and it
+    /// has been latched since.
+    pub(super) fn stable_since(&self, line: LineId, is_latched: bool) -> Option<Moment> {
         let filter = self.filters[line]?;
-        filter.stable.map(|_| filter.stable_since)
+        match is_latched {
+            true => filter.latch_changed,
+            false => filter
+                .stable
+                .and(filter.latch_changed.max(Some(filter.stable_since))),
+        }
+    }
+
+    pub(super) fn note_latched(&mut self, line: LineId) {
+        if let Some(filter) = &mut self.filters[line] {
+            filter.latch_changed = filter.latch_changed.max(Some(filter.stable_since));
+        }
+    }
+
+    pub(super) fn note_cleared(&mut self, line: LineId, now: Moment) {
+        if let Some(filter) = &mut self.filters[line] {
+            filter.latch_changed = Some(now);
+        }
     }
 
     /// A needed input line's value in the last sample, before it is debounced.

@@ -13,8 +13,10 @@ pub(super) struct Links {
     /// Whether any rule goes by an input, and whether any goes by another output.
     pub go_by_inputs: bool,
     pub go_by_outputs: bool,
-    /// The lines with a rule that judges them while they are off, and the pins that it goes by.
+    pub any_latch: bool,
+    /// The lines with a rule that judges them while they are off.
     pub always_judged: Vec<LineId>,
+    /// The pins that those rules go by, and those of the inputs with `latch`.
     pub always_scanned: Vec<Field>,
     /// The lines that an input may keep on in place of an output. Any process that switches that
     /// output must read the input, to know whether the line goes off first.
@@ -34,6 +36,7 @@ impl Links {
             any_rules: false,
             go_by_inputs: false,
             go_by_outputs: false,
+            any_latch: false,
             always_judged: Vec::new(),
             always_scanned: Vec::new(),
             with_alternatives: BTreeSet::new(),
@@ -62,6 +65,10 @@ impl Links {
             }
             if line.count.is_some() {
                 links.counted.extend(line.pins.fields());
+            }
+            if line.latch.is_some() {
+                links.any_latch = true;
+                links.always_scanned.extend(line.pins.fields());
             }
             links.any_persistent |= line.persist;
             if line.heartbeat.is_some() {

@@ -6,7 +6,8 @@ use super::cause::Cause;
 use super::chips::Stage;
 use super::faults::Mismatch;
 use super::jobs::{Claim, Job, Phase};
-use super::links::needs_process;
+use super::latched_inputs::latches_alike;
+use super::links::{conditions, needs_process};
 use super::matching::Matching;
 use super::modes::same_handshakes;
 use super::owner::Plant;
@@ -209,12 +210,18 @@ impl Migration<'_> {
         named.into_iter().chain(self.matching.lines[old])
     }
 
-    /// A trip stays with the line of its name and with that of its wiring, if they can still trip.
+    /// A trip stays with the line of its name and with that of its wiring, if they can still trip
+    /// or latch in the same way.
     fn carry_trips(&self, state: &mut State) {
-        let can_trip =
-            |&line: &LineId| rule::feedback(&self.matching.new.lines[line].rules).is_some();
         for &old in &self.old.trips {
-            state.trips.extend(self.heirs(old).filter(can_trip));
+            let was = &self.old.config.lines[old];
+            state.trips.extend(self.heirs(old).filter(|&heir| {
+                let heir = &self.matching.new.lines[heir];
+                match was.output {
+                    true => rule::feedback(&heir.rules).is_some(),
+                    false => latches_alike(was, heir),
+                }
+            }));
         }
     }
 
@@ -399,6 +406,14 @@ impl Migration<'_> {
             _ => {}
         }
         if line.heartbeat.is_some() && before.line.is_none_or(|old| old.heartbeat.is_none()) {
+            return Err(could_turn_off(id, &view));
+        }
+        // An input that the new config latches or frees reads differently from that moment on.
+        let changes_value = |other: LineId| {
+            let was_latched = self.was[other].and_then(|was| self.old.latched_value(was));
+            was_latched != plant.state.latched_value(other)
+        };
+        if conditions(line).any(|condition| changes_value(condition.line)) {
             return Err(could_turn_off(id, &view));
         }
         rules::of(line).try_for_each(|rule| rule.carry_over(id, &before, &view))

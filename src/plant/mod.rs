@@ -11,6 +11,7 @@ mod faults;
 mod heartbeat;
 mod inputs;
 mod jobs;
+mod latched_inputs;
 mod lifetime;
 mod links;
 mod lockouts;

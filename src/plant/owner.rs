@@ -19,7 +19,7 @@ use crate::time::Moment;
 /// What can trip.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Tripper {
-    /// By a rule of its own.
+    /// An output by a rule of its own, or an input by its `latch`.
     Line(LineId),
     Watchdog(WatchdogId),
 }

@@ -73,10 +73,13 @@ impl Plant {
         }
     }
 
-    /// Whether any pin is sampled, or may have to be for a rule or a count.
+    /// Whether any pin is sampled, or may have to be for a rule, a count or a latched input.
     pub(crate) fn minds_inputs(&self) -> bool {
         let is_sampling = !self.inputs.needed_ports().is_empty();
-        is_sampling || self.links.go_by_inputs || !self.links.counted.is_empty()
+        is_sampling
+            || self.links.go_by_inputs
+            || self.links.any_latch
+            || !self.links.counted.is_empty()
     }
 
     /// Sets the pins to sample: those that clients have `asked` for, and those that the rules and
@@ -155,27 +158,32 @@ impl Plant {
                     *count = count.wrapping_add(1);
                 }
             }
+            self.latch_inputs(port, now);
         }
     }
 
-    /// Whether a target is an input line that has a debounce time.
-    pub(crate) fn is_debounced(&self, target: &Target) -> bool {
+    /// Whether a target is an input line whose value goes by more than the last sample, since it
+    /// has `debounce` or `latch`.
+    pub(crate) fn is_filtered(&self, target: &Target) -> bool {
         let line = target.line.map(|line| &self.config().lines[line]);
-        line.is_some_and(|line| !line.debounce.is_zero())
+        line.is_some_and(|line| !line.debounce.is_zero() || line.latch.is_some())
     }
 
-    /// A target's value: outputs from the latch, inputs from the last sample, debounced.
+    /// A target's value: outputs from the latch, inputs from the last sample, debounced and latched.
     pub(crate) fn reading(&self, target: &Target, now: Moment) -> Reading {
         match target.line {
-            Some(line) if self.is_debounced(target) => self.inputs.reading(line, now),
+            Some(line) if self.is_filtered(target) => {
+                self.state.apply_latch(line, self.inputs.reading(line, now))
+            }
             _ => self.undebounced(target),
         }
     }
 
-    /// For a debounced line, the time of the edge that began its present stable level.
+    /// For a debounced or latching line, the time of the edge that gave it its present value.
     pub(crate) fn stable_since(&self, target: &Target) -> Option<Moment> {
-        let line = target.line.filter(|_| self.is_debounced(target))?;
-        self.inputs.stable_since(line)
+        let line = target.line.filter(|_| self.is_filtered(target))?;
+        let is_latched = self.state.latched_value(line).is_some();
+        self.inputs.stable_since(line, is_latched)
     }
 
     /// A target's value by the last sample alone.
@@ -185,7 +193,7 @@ impl Plant {
 
     /// A target's value for a watcher, to whom a heartbeat is always off.
     pub(crate) fn watched(&self, target: &Target, now: Moment) -> Reading {
-        match self.is_debounced(target) {
+        match self.is_filtered(target) {
             true => self.reading(target, now),
             false => self.reading_with(target, |port| self.latch_without_heartbeats(port)),
         }

@@ -36,7 +36,7 @@ pub(crate) struct State {
     pub watchdogs: ById<WatchdogId, WatchdogState>,
     /// The edges of each counted line in this boot.
     pub counts: BTreeMap<LineId, u64>,
-    /// The lines whose own rule has tripped, until they are cleared.
+    /// The outputs whose own rule has tripped, and the inputs that are latched, until they are cleared.
     pub trips: BTreeSet<LineId>,
     /// The outputs of one pin that have been on in this boot.
     pub usage: BTreeMap<LineId, Usage>,

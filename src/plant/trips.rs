@@ -25,7 +25,7 @@ impl Plant {
         }
     }
 
-    fn set_tripped(&mut self, tripper: Tripper, active: bool) {
+    pub(super) fn set_tripped(&mut self, tripper: Tripper, active: bool) {
         let changed = match tripper {
             Tripper::Line(line) if active => self.state.trips.insert(line),
             Tripper::Line(line) => self.state.trips.remove(&line),

@@ -67,11 +67,12 @@ impl View<'_> {
         self.state.off_since.get(&line).copied()
     }
 
-    /// The value that a rule should go by: an input's once debounced, an output's as planned.
+    /// The value that a rule should go by: an input's debounced and latched, an output's as planned.
     pub(super) fn reading(&self, id: LineId) -> Reading {
         let (line, output) = (&self.config.lines[id], Output::Line(id));
         if !line.output {
-            self.inputs.reading(id, self.now)
+            self.state
+                .apply_latch(id, self.inputs.reading(id, self.now))
         } else if let Some(&value) = self.planned.get(&id) {
             Reading::Known(value)
         } else if self.state.offs.contains(output) || self.state.faults.on_any(&line.pins).is_some()

@@ -159,6 +159,10 @@ results! {
         feedback: Option<String>,
         #[serde(default)]
         tripped: bool,
+        /// The value that an input keeps once it has had it, and whether it is keeping it now.
+        latch: Option<Value>,
+        #[serde(default)]
+        latched: bool,
         /// Where `pin` is a list, its runs, lowest bits first.
         runs: Option<Vec<Run>>,
         /// For a line of several pins: `binary` or `bcd`, and its largest value.
@@ -214,6 +218,15 @@ results! {
         message: String,
         /// What to do about it. `message` ends with the same text.
         fix: Option<String>,
+    }
+}
+
+impl LineStatus {
+    /// For a line with feedback or a latch, whether it is waiting to be cleared.
+    #[cfg(any(feature = "modbus", feature = "mqtt"))]
+    pub(crate) fn trip(&self) -> Option<bool> {
+        let can_trip = self.feedback.is_some() || self.latch.is_some();
+        can_trip.then_some(self.tripped || self.latched)
     }
 }
 
@@ -281,9 +294,9 @@ pub enum Notice {
     /// A trip began, or was cleared. Only a client that has asked with `hello` is told.
     #[non_exhaustive]
     Trip {
-        /// The line whose feedback it is, or the watchdog.
+        /// The line whose feedback it is, the latched input, or the watchdog.
         name: String,
-        /// `feedback` or `watchdog`.
+        /// `feedback`, `latch` or `watchdog`.
         kind: String,
         /// Whether the trip stands.
         active: bool,

@@ -18,9 +18,9 @@ const PINS: u16 = 20_000;
 /// A count, or a line of more than 16 pins, takes two registers at this plus twice its pin's
 /// address. At the pin's own address, the second could be another line's.
 const PAIRS: u16 = PINS;
-/// A line's feedback trip is a bit at this plus its pin's address. That is beyond the reach of any
-/// request that has an output, so none can both clear and start.
-const FEEDBACKS: u16 = 30_000;
+/// An output's feedback trip, or an input's latch, is a bit at this plus its pin's address. That is
+/// beyond the reach of any request that has an output, so none can both clear and start.
+const LINE_TRIPS: u16 = 30_000;
 /// A watchdog's trip is a bit at this plus its number.
 const WATCHDOGS: u16 = 60_000;
 
@@ -96,7 +96,7 @@ impl Query {
 
     /// Whether it is for the coils that clear trips.
     pub(super) fn is_for_clears(&self) -> bool {
-        self.table == Table::Coil && self.start >= FEEDBACKS
+        self.table == Table::Coil && self.start >= LINE_TRIPS
     }
 }
 
@@ -170,8 +170,8 @@ impl Map {
             let count = entry(Table::InputRegister, pair, 2, Holds::Count, line.count);
             self.entries.push(count);
         }
-        if line.feedback.is_some() {
-            self.add_trip(&line.name, Some(&pin), FEEDBACKS + address, line.tripped);
+        if let Some(tripped) = line.trip() {
+            self.add_trip(&line.name, Some(&pin), LINE_TRIPS + address, tripped);
         }
         if line.direction == "input" {
             let debounced = line.debounce.is_some();
@@ -238,12 +238,12 @@ impl Map {
     }
 
     /// The first address of the block that an address is in. A block is one card's pins, pairs or
-    /// feedback trips, or else the watchdogs.
+    /// trips, or else the watchdogs.
     fn block(&self, table: Table, address: u16) -> Option<u16> {
         let is_bit = matches!(table, Table::Coil | Table::DiscreteInput);
         let (base, size) = match address {
             WATCHDOGS.. if is_bit => return Some(WATCHDOGS),
-            FEEDBACKS.. if is_bit => (FEEDBACKS, 1),
+            LINE_TRIPS.. if is_bit => (LINE_TRIPS, 1),
             PAIRS.. if !is_bit => (PAIRS, 2),
             _ => (0, 1),
         };

@@ -260,8 +260,8 @@ fn states(topics: &Topics, status: &Status) -> Vec<(String, String)> {
         for (leaf, payload) in payloads {
             states.extend(payload.map(|payload| (topics.of_line(&line.name, leaf), payload)));
         }
-        if line.feedback.is_some() {
-            trips.insert(&line.name, line.tripped);
+        if let Some(tripped) = line.trip() {
+            trips.insert(&line.name, tripped);
         }
     }
     for watchdog in &status.watchdogs {

@@ -257,7 +257,7 @@ impl Bridge {
         match self.mirror.outline() {
             Some(plant) if action == Action::Clear && !plant.can_trip(name) => bail!(
                 Name,
-                "no such watchdog, or line with feedback";
+                "no such watchdog, or line with feedback or latch";
                 "`dio8255 status` lists them"
             ),
             Some(plant) if action != Action::Clear && plant.line(name).is_none() => {

@@ -7,7 +7,7 @@ pub(super) struct Outline {
     /// Without their values and trips, and with each total that they have at 0.
     pub lines: Vec<LineStatus>,
     pub cards: Vec<String>,
-    /// The lines with feedback, and the watchdogs. As for `clear`, one name may be both.
+    /// The lines with feedback or a latch, and the watchdogs. As for `clear`, one name may be both.
     pub trippers: Vec<String>,
 }
 
@@ -15,15 +15,15 @@ impl Outline {
     pub(super) fn of(status: Status) -> Self {
         let mut lines = status.lines;
         for line in &mut lines {
-            (line.value, line.tripped) = (None, false);
+            (line.value, line.tripped, line.latched) = (None, false, false);
             (line.count_since_boot, line.starts_since_boot) = (None, None);
             line.on_time_since_boot_ms = None;
             for total in [&mut line.count, &mut line.starts, &mut line.on_time_ms] {
                 *total = total.map(|_| 0);
             }
         }
-        let with_feedback = lines.iter().filter(|line| line.feedback.is_some());
-        let mut trippers = Vec::from_iter(with_feedback.map(|line| line.name.clone()));
+        let can_trip = lines.iter().filter(|line| line.trip().is_some());
+        let mut trippers = Vec::from_iter(can_trip.map(|line| line.name.clone()));
         trippers.extend(status.watchdogs.into_iter().map(|watchdog| watchdog.name));
         trippers.sort();
         trippers.dedup();

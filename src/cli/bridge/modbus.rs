@@ -17,9 +17,9 @@ const PORT: u16 = 502;
 /// Serve the lines to Modbus TCP masters
 ///
 /// Outputs are coils, inputs are discrete inputs, and numbers and counts are registers. A line's
-/// address is 1000 x card + 24 x chip + 8 x port + bit, counted from 0. Each trip is a discrete
-/// input, and the coil at its address clears it on going from 0 to 1. The bridge needs a running
-/// daemon. Outputs hold when a master or the bridge goes away, unless a rule ends them.
+/// address is 1000 x card + 24 x chip + 8 x port + bit, counted from 0. Each trip or latch is a
+/// discrete input, and the coil at its address clears it on going from 0 to 1. The bridge needs a
+/// running daemon. Outputs hold when a master or the bridge goes away, unless a rule ends them.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 bridge modbus --map

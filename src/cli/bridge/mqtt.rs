@@ -19,7 +19,7 @@ const MAX_FIELD: usize = u16::MAX as usize;
 ///
 /// States are retained on dio8255/NODE/LINE/state. With --write, ON, OFF, TOGGLE or a number on
 /// dio8255/NODE/LINE/set switches an output, a duration on LINE/pulse pulses it, and any message on
-/// NAME/clear clears a trip. A command acts at once or never. The bridge speaks MQTT 5, or 3.1.1 if
+/// NAME/clear clears a trip or a latch. A command acts at once or never. The bridge speaks MQTT 5, or 3.1.1 if
 /// the broker lacks that. It needs a running daemon, and reconnects to it and to the broker by
 /// itself. Outputs hold when the broker or the bridge goes away, unless a rule ends them.
 #[derive(clap::Args)]

@@ -35,7 +35,11 @@ pub(super) fn show(condition: &Condition, view: &View<'_>) -> String {
 /// Why `line` stays off under the rule with this `key`, whose condition fails.
 pub(super) fn refusal(line: LineId, key: &str, condition: &Condition, view: &View<'_>) -> Error {
     let (name, other) = (view.name(line), view.config.line_target(condition.line));
+    let clear = format!("run `dio8255 clear {}`", other.label);
     let (found, cure) = match view.reading(condition.line) {
+        Reading::Known(value) if view.state.latched_value(condition.line).is_some() => {
+            (format!("is latched {}", other.show(value)), clear.as_str())
+        }
         Reading::Known(value) => (format!("is {}", other.show(value)), "wait for it"),
         Reading::Settling | Reading::Unstable => ("does not settle".into(), "check its wiring"),
         Reading::Unreadable if view.is_going_off(condition.line) => {
