@@ -31,6 +31,19 @@ fn entities(line: &Line) -> &'static [Entity] {
     }
 }
 
+/// Only "on" and "off" will do, since `false` could mean "do not latch" as well as "latch when off".
+fn read_latch(table: &Table<'_>) -> Result<Option<u32>> {
+    match table.value("latch")? {
+        None => Ok(None),
+        Some(Value::Text(text)) if text.trim().eq_ignore_ascii_case("on") => Ok(Some(1)),
+        Some(Value::Text(text)) if text.trim().eq_ignore_ascii_case("off") => Ok(Some(0)),
+        Some(_) => {
+            let error = table.error("latch", "latch must name the value that the input keeps");
+            Err(error.with_cure("write latch = \"on\" or latch = \"off\", or remove the key"))
+        }
+    }
+}
+
 impl Config {
     pub(super) fn read_lines(&mut self, tables: &[Table<'_>]) -> Result<()> {
         let output_keys = [OUTPUT_KEYS, rule::KEYS].concat();
@@ -114,16 +127,8 @@ impl Config {
             Some(Value::Text(text)) if text.trim().eq_ignore_ascii_case("hold") => None,
             Some(value) => Some(accept("safe", value)?),
         };
-        let latch = table.value("latch")?.map(|value| match value {
-            // `latch = false` could mean "do not latch" as well as "latch when off".
-            Value::Bool(_) | Value::Number(_) => {
-                let error = table.error("latch", "latch must name the value that is kept");
-                Err(error.with_cure("write latch = \"on\" or latch = \"off\", or remove the key"))
-            }
-            value => accept("latch", value),
-        });
         Ok(Line {
-            latch: latch.transpose()?,
+            latch: read_latch(table)?,
             output,
             active_low: table.flag("active_low")?.unwrap_or(false),
             initial,

@@ -196,3 +196,22 @@ fn a_master_that_is_not_allowed_only_reads() {
         assert_eq!(master.ask(&READ_PUMP), [1, 1, 0]);
     });
 }
+
+#[test]
+fn a_latched_input_is_a_trip_that_clears_only_once_it_is_released() {
+    const STOP: u16 = 30_009;
+    let stop = "stop = { pin = 'B1', direction = 'input', active_low = true, latch = 'on' }";
+    let rig = Rig::served(&PLANT.replace("[watchdog]", &format!("{stop}\n[watchdog]")));
+    let bridge = Bridge::start(&rig, "--write");
+    let mut master = bridge.master();
+    let (value, trip) = (request(2, 9, 1), request(2, STOP, 1));
+    assert_eq!([master.ask(&value), master.ask(&trip)], [[2, 1, 0]; 2]);
+    rig.ok("sim drive stop=on");
+    rig.ok("wait stop=on");
+    master.is_refused(&clear(STOP, true), 4);
+    rig.ok("sim drive stop=off");
+    assert_eq!([master.ask(&value), master.ask(&trip)], [[2, 1, 1]; 2]);
+    master.write(&clear(STOP, false));
+    master.write(&clear(STOP, true));
+    assert_eq!([master.ask(&value), master.ask(&trip)], [[2, 1, 0]; 2]);
+}

@@ -166,3 +166,25 @@ fn home_assistants_birth_makes_entities_unavailable_until_the_bridge_answers() {
     broker.take_message(&format!("{AVAILABILITY} online"));
     assert!(!broker.heard().retained.contains_key("dio8255/n/alive"));
 }
+
+#[test]
+fn a_latched_input_is_a_trip_that_clears_only_once_it_is_released() {
+    let leak = "leak = { pin = 'B1', direction = 'input', active_low = true, latch = 'on' }";
+    let rig = Rig::served(&format!("{PLANT}{leak}"));
+    let (_job, _listener, broker) = start(&rig, "--write");
+    let (trip, clear) = ("dio8255/n/leak/trip", "dio8255/n/leak/clear");
+    assert_eq!(
+        entity(&broker, "button", "-clear-leak")["command_topic"],
+        clear
+    );
+    broker.await_retained(trip, "OFF");
+    rig.ok("sim drive leak=on");
+    broker.await_retained(trip, "ON");
+    broker.publish(clear, "PRESS", false);
+    await_refusal(&broker, "leak", &["stays latched"]);
+    rig.ok("sim drive leak=off");
+    await_state(&broker, "leak", "ON");
+    broker.publish(clear, "PRESS", false);
+    broker.await_retained(trip, "OFF");
+    await_state(&broker, "leak", "OFF");
+}
