@@ -24,14 +24,20 @@ use crate::sys::process::unblock_signals;
 /// It returns the command's status, or 3 if a line was ended early. The lines go off when the
 /// command ends, or on a signal, which is passed on to the command. They also go off within 100 ms
 /// of kill -9, and within 5 s if this command is frozen.
+///
+/// If a line is ended early, as by a rule or a turn-off, the command runs on. So use --terminate
+/// with a command that waits for something that the line must bring about.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 hold power=on -- ./run-tests
-  dio8255 hold open=on -- dio8255 wait limit_open=on")]
+  dio8255 hold --terminate belt=on -- dio8255 wait part=on")]
 pub(super) struct Hold {
     /// The values to hold
     #[arg(value_name = "NAME=VALUE", required = true)]
     values: Vec<String>,
+    /// Send the command SIGTERM if one of the lines is ended early, or the daemon is lost
+    #[arg(long)]
+    terminate: bool,
     /// The command, and its arguments
     #[arg(last = true)]
     command: Vec<OsString>,
@@ -64,6 +70,7 @@ pub(super) fn hold(args: Hold, options: &Options) -> Result<u8> {
         session: Some(session),
         trouble: None,
         signal: None,
+        terminate: args.terminate,
     };
     let spawned = unblock_signals(Command::new(program).args(&args.command[1..])).spawn();
     let status = spawned.and_then(|mut child| holder.supervise(&mut child, &signals));
@@ -81,13 +88,20 @@ struct Holder {
     session: Option<Session>,
     trouble: Option<Error>,
     signal: Option<Wake>,
+    /// Whether the command is yet to be sent SIGTERM if there is trouble.
+    terminate: bool,
 }
 
 impl Holder {
     fn supervise(&mut self, child: &mut Child, signals: &Signals) -> std::io::Result<ExitStatus> {
+        let pid = Pid::from_raw(child.id().cast_signed());
         loop {
             if let Some(status) = child.try_wait()? {
                 return Ok(status);
+            }
+            if self.trouble.is_some() && std::mem::take(&mut self.terminate) {
+                // A command that is stopped acts on SIGTERM only once it is continued.
+                let _ = kill(pid, Signal::SIGTERM).and_then(|()| kill(pid, Signal::SIGCONT));
             }
             let wake = match self.session.as_mut().map(|s| s.receive(None, signals.fd())) {
                 None => signals.wait(None),
@@ -108,7 +122,7 @@ impl Holder {
             let signal = Signal::try_from(number).ok();
             if !from_terminal {
                 // It may have ended already, which the next round finds.
-                let _ = kill(Pid::from_raw(child.id().cast_signed()), signal);
+                let _ = kill(pid, signal);
             }
             if let Some(Signal::SIGTSTP | Signal::SIGTTIN | Signal::SIGTTOU) = signal {
                 let ended = error!(
@@ -134,7 +148,9 @@ impl Holder {
                 error
             }
         };
-        if still_running {
+        if still_running && self.terminate {
+            log::warn!("{trouble}; sending SIGTERM to the command");
+        } else if still_running {
             log::warn!("{trouble}; the command runs on");
         }
         self.trouble.get_or_insert(trouble);

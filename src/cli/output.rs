@@ -57,10 +57,15 @@ pub(super) fn table(rows: &[Vec<String>]) -> Result<()> {
 
 /// `pump=on`, `A0=1`, `A=0xfe` or `speed=7`.
 pub(super) fn assignment(name: &str, value: &Value) -> String {
+    format!("{name}={}", self::value(name, value))
+}
+
+/// What follows the `=` of an [`assignment`].
+pub(super) fn value(name: &str, value: &Value) -> String {
     match (PinName::parse(name).filter(|pin| pin.whole), value) {
-        (Some(pin), Value::Number(byte)) if pin.mask == 0xff => format!("{name}={byte:#04x}"),
-        (Some(_), Value::Number(half)) => format!("{name}={half:#x}"),
-        _ => format!("{name}={value}"),
+        (Some(pin), Value::Number(byte)) if pin.mask == 0xff => format!("{byte:#04x}"),
+        (Some(_), Value::Number(half)) => format!("{half:#x}"),
+        _ => value.to_string(),
     }
 }
 

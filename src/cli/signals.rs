@@ -60,6 +60,11 @@ impl Signals {
         Ok(this)
     }
 
+    /// For a command that runs others: the usual ways to end it, and the end of a child.
+    pub(super) fn while_running_commands() -> Result<Self> {
+        Self::new(Signal::SIGINT | Signal::SIGTERM | Signal::SIGHUP | Signal::SIGCHLD)
+    }
+
     fn new(mut set: SigSet) -> Result<Self> {
         if is_ignored(Signal::SIGHUP) {
             set.remove(Signal::SIGHUP);

@@ -79,6 +79,18 @@ impl<S: Service> Session<S> {
         }
     }
 
+    /// Like [`Self::receive`], but keeps the message for later.
+    pub(crate) fn defer_next(
+        &mut self,
+        timeout: Option<Duration>,
+        wake: Option<BorrowedFd<'_>>,
+    ) -> Result<()> {
+        if let Some(message) = self.service.receive(timeout, wake)? {
+            self.deferred.push(message);
+        }
+        Ok(())
+    }
+
     /// A message that arrived while a call waited for its own reply.
     pub(crate) fn deferred(&mut self) -> Option<Incoming> {
         self.deferred.pop()

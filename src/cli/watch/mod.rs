@@ -1,49 +1,78 @@
 //! `watch`.
 
-use std::time::{Duration, Instant};
+mod command;
+mod edges;
+mod feed;
+#[cfg(feature = "vcd")]
+mod waveform;
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::time::{Duration, SystemTime};
 
 use serde_json::json;
 
+use self::command::Change;
+use self::edges::{EdgeFilter, Edges};
+use self::feed::{End, Feed};
 use super::signals::Signals;
 use super::{Options, output};
 use crate::duration;
 use crate::error::Result;
 use crate::protocol::reply::Readings;
 use crate::protocol::request::Names;
-use crate::protocol::{Access, Incoming, Notice, method};
+use crate::protocol::{Access, Notice, Values, method};
+use crate::time::time_of_day;
 
-/// Print a line for each change, as it happens
+/// Print a line or run a command for each change, as it happens
 ///
 /// Lost events and faults go to standard error; with --json they are lines of the output, and each
 /// event has its sequence number and times.
+///
+/// A command after `--` is run for each change instead, one at a time, in order and with no shell.
+/// DIO8255_NAME, DIO8255_VALUE and DIO8255_TIME describe the change. Up to 1024 changes wait for a
+/// slow command. Beyond that only the latest of each name does, and a warning counts the rest. If
+/// the command fails, there is a warning and the watch goes on.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 watch
   dio8255 watch door --count 1 --timeout 30s
+  dio8255 watch bell --edges rising -- aplay chime.wav
+  dio8255 watch door leak -- sh -c 'logger \"$DIO8255_NAME is $DIO8255_VALUE\"'
   dio8255 watch | while IFS== read -r name value; do echo \"$name is $value\"; done")]
 pub(super) struct Args {
     /// Lines, pins or ports [default: every line]
     #[arg(value_name = "NAME")]
     names: Vec<String>,
+    /// Which changes count, by the value after active_low is applied
+    #[arg(long, value_enum, default_value = "both", ignore_case = true)]
+    edges: Edges,
     /// Stop after this many changes
     #[arg(long, value_name = "N", value_parser = crate::protocol::number::argument)]
     count: Option<u64>,
     /// Stop, with exit status 1, after this long
     #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
     timeout: Option<Duration>,
-    /// Print the present values first; no change falls between them and the events
+    /// Print the present values first, or run the command for those that --edges allows; no change
+    /// falls between them and the events
     #[arg(long)]
     initial: bool,
     /// Put the time before each change
-    #[arg(long)]
+    #[arg(long, conflicts_with = "command")]
     time: bool,
     /// Also write a waveform file
     #[cfg(feature = "vcd")]
     #[arg(long, value_name = "FILE")]
     vcd: Option<std::path::PathBuf>,
+    /// The command to run for each change, and its arguments
+    #[arg(last = true)]
+    command: Vec<OsString>,
 }
 
 pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
+    if let Some(program) = args.command.first() {
+        super::program::check(Path::new(program))?;
+    }
     let mut session = options.connect(Access::Read)?;
     #[cfg(feature = "vcd")]
     let layout = args
@@ -53,8 +82,16 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         .transpose()?;
     let names = args.names.clone();
     let Readings { values } = session.call(method::Watch(Names { names }))?;
-    let deadline = args.timeout.map(|timeout| Instant::now() + timeout);
-    let signals = Signals::while_printing()?;
+    let mut watcher = Watcher {
+        feed: Feed::new(session, args.timeout),
+        filter: EdgeFilter::new(args.edges, &values),
+        signals: match args.command.is_empty() {
+            true => Signals::while_printing()?,
+            false => Signals::while_running_commands()?,
+        },
+        as_json: options.json && args.command.is_empty(),
+        args: &args,
+    };
     #[cfg(feature = "vcd")]
     let mut waveform = args
         .vcd
@@ -62,45 +99,104 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         .zip(layout)
         .map(|(path, layout)| waveform::Waveform::create(path, &layout, &args.names, &values))
         .transpose()?;
-    if args.initial
-        && let Some((wake, _)) = signals.print(output::show(&values, options.json).as_bytes())?
-    {
-        return Ok(wake.finish());
-    }
-    let (mut seen, mut wake) = (0, None);
-    let status = loop {
-        let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-        if args.count == Some(seen) {
-            break Ok(0);
-        } else if left == Some(Duration::ZERO) {
-            break Ok(1);
-        }
-        match session.receive(left, signals.fd()) {
-            Ok(Some(Incoming::Notice(notice))) => {
-                #[cfg(feature = "vcd")]
-                waveform
-                    .iter_mut()
-                    .try_for_each(|waveform| waveform.add(&notice))?;
-                seen += u64::from(matches!(notice, Notice::Event(_)));
-                let line = describe(&notice, &args, options.json).map(|line| line + "\n");
-                if let Some((reason, _)) = signals.print(line.unwrap_or_default().as_bytes())? {
-                    wake = Some(reason);
-                    break Ok(0);
-                }
-            }
-            Ok(Some(Incoming::Reply { .. })) => {}
-            Ok(None) => {
-                wake = signals.take();
-                if wake.is_some() {
-                    break Ok(0);
-                }
-            }
-            Err(error) => break Err(error),
-        }
-    };
+    let outcome = watcher.watch(&values, |_notice| {
+        #[cfg(feature = "vcd")]
+        waveform.iter_mut().try_for_each(|file| file.add(_notice))?;
+        Ok(())
+    });
     #[cfg(feature = "vcd")]
     waveform.map_or(Ok(()), waveform::Waveform::finish)?;
-    wake.map_or(status, |wake| Ok(wake.finish()))
+    match outcome {
+        Ok(()) => Ok(0),
+        Err(End::TimedOut) => Ok(1),
+        Err(End::Failed(error)) => {
+            watcher.warn_of_queued_changes();
+            Err(error)
+        }
+        Err(End::Woken(wake)) => {
+            watcher.warn_of_queued_changes();
+            Ok(wake.finish())
+        }
+    }
+}
+
+struct Watcher<'a> {
+    args: &'a Args,
+    as_json: bool,
+    feed: Feed,
+    filter: EdgeFilter,
+    signals: Signals,
+}
+
+impl Watcher<'_> {
+    /// Handles changes until `--count` is reached. `record` gets every notice, whatever `--edges` is.
+    fn watch(
+        &mut self,
+        first: &Values,
+        mut record: impl FnMut(&Notice) -> Result<()>,
+    ) -> Result<(), End> {
+        if self.args.initial {
+            self.report_first(first)?;
+        }
+        let mut seen = 0;
+        while self.args.count != Some(seen) {
+            let notice = self.feed.next(&self.signals)?;
+            record(&notice)?;
+            if let Notice::Event(event) = &notice {
+                if !self.filter.passes(event) {
+                    continue;
+                }
+                seen += 1;
+            }
+            self.report(&notice)?;
+        }
+        Ok(())
+    }
+
+    fn report_first(&mut self, first: &Values) -> Result<(), End> {
+        let Some(command) = self.args.command.split_first() else {
+            return self.print(&output::show(first, self.as_json));
+        };
+        let time = &time_of_day(SystemTime::now());
+        for (name, value) in &first.0 {
+            if self.args.edges.can_end_at(value) {
+                let change = Change { name, value, time };
+                command::run(command, change, &mut self.feed, &self.signals)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn report(&mut self, notice: &Notice) -> Result<(), End> {
+        if let (Notice::Event(event), Some(command)) = (notice, self.args.command.split_first()) {
+            let change = Change {
+                name: &event.name,
+                value: &event.value,
+                time: &event.time,
+            };
+            return command::run(command, change, &mut self.feed, &self.signals);
+        }
+        let line = describe(notice, self.args, self.as_json);
+        line.map_or(Ok(()), |line| self.print(&(line + "\n")))
+    }
+
+    fn print(&self, text: &str) -> Result<(), End> {
+        let interrupted = self.signals.print(text.as_bytes())?;
+        interrupted.map_or(Ok(()), |(wake, _)| Err(End::Woken(wake)))
+    }
+
+    fn warn_of_queued_changes(&mut self) {
+        let notices = std::iter::from_fn(|| self.feed.next_queued());
+        let changes = notices.map(|notice| match notice {
+            Notice::Event(event) => self.filter.passes(&event).into(),
+            Notice::Lost { count } => count,
+            _ => 0,
+        });
+        let count: u64 = changes.sum();
+        if count > 0 && !self.args.command.is_empty() {
+            log::warn!("the command was not run for the changes that were still waiting ({count})");
+        }
+    }
 }
 
 /// A notice's line of output, if it has one.
@@ -133,87 +229,4 @@ fn describe(notice: &Notice, args: &Args, as_json: bool) -> Option<String> {
         _ => {}
     }
     None
-}
-
-/// Feeds the waveform file from a subscription.
-#[cfg(feature = "vcd")]
-mod waveform {
-    use std::path::Path;
-    use std::time::{Duration, Instant};
-
-    use crate::cli::vcd::Vcd;
-    use crate::client::Session;
-    use crate::config::PinName;
-    use crate::error::Result;
-    use crate::protocol::reply::Status;
-    use crate::protocol::request::Look;
-    use crate::protocol::{Notice, Value, Values, method};
-
-    /// How late the scan that ends a debounce time may be.
-    const LATE_SCAN: Duration = Duration::from_millis(100);
-
-    pub(super) struct Waveform {
-        vcd: Vcd,
-        /// The engine's clock, which on the mock is not the machine's, and ours at that time.
-        start: (u64, Instant),
-    }
-
-    pub(super) fn layout(session: &mut Session) -> Result<Status> {
-        session.call(method::Status(Look::AT_PINS))
-    }
-
-    fn number(value: &Value) -> u32 {
-        value.number().unwrap_or(0) as u32
-    }
-
-    impl Waveform {
-        /// `names` are those that were asked for, and `first` has the ones that could be read.
-        pub(super) fn create(
-            path: &Path,
-            status: &Status,
-            names: &[String],
-            first: &Values,
-        ) -> Result<Self> {
-            let signal = |(name, value): &(String, Value)| {
-                let line = status.lines.iter().find(|line| line.name == *name);
-                let pins = || PinName::parse(name).map_or(1, |pin| pin.mask.count_ones() as u8);
-                (
-                    name.clone(),
-                    line.map_or_else(pins, |line| line.width),
-                    Some(number(value)),
-                )
-            };
-            // A name that comes again is left out, so these add the lines that cannot be read yet.
-            let asked = status
-                .lines
-                .iter()
-                .filter(|line| names.is_empty() || names.contains(&line.name));
-            let debounce = asked.clone().filter_map(|line| line.debounce);
-            let debounce = debounce.map(|span| span.0).max();
-            let unknown = asked.map(|line| (line.name.clone(), line.width, None));
-            let signals: Vec<_> = first.0.iter().map(signal).chain(unknown).collect();
-            let start = (status.info.monotonic_ns, Instant::now());
-            let mut vcd = Vcd::create(path, &signals, start.0)?;
-            if let Some(debounce) = debounce {
-                vcd.expect_delay(debounce + LATE_SCAN);
-            }
-            Ok(Self { vcd, start })
-        }
-
-        pub(super) fn add(&mut self, notice: &Notice) -> Result<()> {
-            match notice {
-                Notice::Event(event) => {
-                    self.vcd
-                        .change(&event.name, number(&event.value), event.monotonic_ns)
-                }
-                Notice::Lost { count } => self.vcd.lost(*count),
-                _ => Ok(()),
-            }
-        }
-
-        pub(super) fn finish(self) -> Result<()> {
-            self.vcd
-                .finish(self.start.0 + crate::duration::nanos(self.start.1.elapsed()))
-        }
-    }
 }
