@@ -86,7 +86,7 @@ pub use card::Layout;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::run_command;
-pub use client::{Client, Pulse};
+pub use client::{Client, Pulse, WaitOptions, WaitOutcome};
 #[cfg(feature = "embedded-hal")]
 pub use client_pin::ClientPin;
 pub use driver::{

@@ -6,7 +6,7 @@ use super::options::{PATIENCE, values};
 use super::{Options, output};
 use crate::duration;
 use crate::error::{Result, bail};
-use crate::protocol::reply::{Counts, Readings};
+use crate::protocol::reply::{Counts, Readings, Timed};
 use crate::protocol::request::{self, Assign, Names};
 use crate::protocol::{Access, Span, method};
 
@@ -90,7 +90,7 @@ pub(super) fn wait(args: Wait, options: &Options) -> Result<u8> {
         edge: args.edge,
     });
     let patience = args.timeout.map(|timeout| timeout + PATIENCE);
-    let Readings { values } = options
+    let Timed { values, .. } = options
         .connect(Access::Read)?
         .call_within(request, patience)?;
     if options.json || args.any {

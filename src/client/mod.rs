@@ -6,6 +6,7 @@ mod pulse;
 mod renewer;
 mod session;
 mod socket;
+mod wait;
 
 use std::path::Path;
 use std::time::Duration;
@@ -21,6 +22,7 @@ pub(crate) use session::Session;
 #[cfg(feature = "panel")]
 pub(crate) use session::Ticket;
 pub(crate) use socket::{Socket, wait_for_input};
+pub use wait::{WaitOptions, WaitOutcome};
 
 /// A connection to a running daemon. It needs no root, and every rule on a line holds.
 ///

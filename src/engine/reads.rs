@@ -12,7 +12,7 @@ use crate::error::{Error, Result, bail, error};
 use crate::plant::Reading;
 use crate::protocol::Values;
 use crate::protocol::internal::Reattach;
-use crate::protocol::reply::{Readings, Verdict};
+use crate::protocol::reply::{Readings, Timed, Verdict};
 use crate::time::Moment;
 
 /// The most reads that one client may have waiting, and the most names in all that wait on one
@@ -305,8 +305,9 @@ fn try_answer(
         let (plant, targets) = (&controller.plant, &query.targets);
         wait.observe(plant, targets, &values, now);
         return match wait.result(targets) {
-            Some((values, _time)) if late || !wait.awaits_first_value(plant, targets, now) => {
-                peers.reply(ticket, Ok(Readings { values }));
+            Some((values, edge)) if late || !wait.awaits_first_value(plant, targets, now) => {
+                let stamp = Some(controller.stamp(edge));
+                peers.reply(ticket, Ok(Timed { values, stamp }));
                 Ok(true)
             }
             _ if late => Err(wait.timeout_error(targets)),

@@ -96,7 +96,7 @@ methods! {
     "renew" => Renew(Nothing) -> Done,
     /// Ends this connection's holds, pulses and waiting starts.
     "release" => Release(Release) -> Done,
-    "wait" => Wait(Wait) -> Readings,
+    "wait" => Wait(Wait) -> Timed,
     /// Notices follow the reply. A second call replaces the subscription.
     "watch" => Watch(Names) -> Readings,
     "count" => Count(Count) -> Counts,
