@@ -59,3 +59,45 @@ fn the_built_in_plant_can_take_a_run_directory_back() {
     rig.ok("--config /dev/null reinit --force");
     assert_eq!(rig.ok("--config /dev/null get relay1").trim(), "relay1=off");
 }
+
+#[test]
+fn a_hint_that_waits_for_the_file_does_not_hold_up_a_turn_off() {
+    let rig = Rig::served(LAMP);
+    rig.ok("set lamp=on");
+    rig.shell("rm config.toml; mkfifo config.toml")
+        .finish()
+        .ok();
+    let mut client = rig.client();
+    let set = |id: u8, name: &str| {
+        let params = serde_json::json!({"values": {name: false}});
+        serde_json::json!({"jsonrpc": "2.0", "id": id, "method": "set", "params": params})
+    };
+    client.write(format!("{}\n{}\n", set(1, "lmap"), set(2, "lamp")));
+    let (first, second) = (client.receive().unwrap(), client.receive().unwrap());
+    assert_eq!((&first["id"], rig.level("A0")), (&2.into(), 0));
+    assert_eq!(second["error"]["data"]["kind"], "name");
+    crate::common::assert_mentions(second["error"]["data"]["fix"].as_str().unwrap(), &["lamp"]);
+}
+
+#[test]
+fn a_command_that_an_older_daemon_does_not_understand_says_to_restart_it() {
+    use std::io::{BufRead, BufReader, Write};
+
+    let rig = Rig::direct(LAMP);
+    let listener = std::os::unix::net::UnixListener::bind(rig.socket()).unwrap();
+    for (code, message) in [
+        (-32601, "no such method"),
+        (-32602, "bad params: unknown field `lease`"),
+    ] {
+        let mut command = rig.command("hold lamp=on -- true");
+        let job = crate::common::Job::start(command.env_remove("DIO8255_CONFIG"));
+        let (mut stream, _) = listener.accept().unwrap();
+        let lines = BufReader::new(stream.try_clone().unwrap()).lines();
+        let requests = lines.map(|line| line.unwrap().parse::<serde_json::Value>().unwrap());
+        let id = requests.filter_map(|request| request["id"].as_u64()).next();
+        let error =
+            serde_json::json!({"code": code, "message": message, "data": {"kind": "usage"}});
+        writeln!(stream, "{}", serde_json::json!({"id": id, "error": error})).unwrap();
+        job.finish().fails(2, &["older", "restart"]);
+    }
+}

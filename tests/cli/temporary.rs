@@ -35,6 +35,32 @@ fn no_command_leaves_a_process_behind() {
 }
 
 #[test]
+fn the_totals_are_saved_however_a_pulse_ends() {
+    let pump = "pump = { pin = 'A0', direction = 'output', persist = true }";
+    for (of_daemon, signal) in [
+        (false, SIGINT),
+        (false, SIGTERM),
+        (false, SIGKILL),
+        (true, SIGKILL),
+    ] {
+        let rig = Rig::direct(&lines(pump));
+        let pulse = raise(&rig, "pulse pump 1h", "A0");
+        rig.ok("sim advance 30s");
+        if of_daemon {
+            daemon(&rig).signal(signal);
+        } else {
+            pulse.signal(signal);
+        }
+        pulse.exit();
+        until("every process to end", || rig.processes().is_empty());
+        let saved = std::fs::read_to_string(rig.path("run/mock/totals.json")).unwrap();
+        let saved: serde_json::Value = saved.parse().unwrap();
+        assert_eq!(saved["lines"]["pump"]["starts"], 1);
+        assert!(saved["lines"]["pump"]["on_time_ms"].as_u64() >= Some(30_000));
+    }
+}
+
+#[test]
 fn what_needs_the_service_still_does() {
     let rig = Rig::direct(RULES);
     let _watcher = watch(&rig, "door");

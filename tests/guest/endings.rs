@@ -12,7 +12,7 @@ const LINES: &str = "
 [line]
 pump = { pin = 'A0', direction = 'output', active_low = true, max_on = '1h' }
 fan = { pin = 'A1', direction = 'output', active_low = true, safe = 'off' }
-lamp = { pin = 'A2', direction = 'output', active_low = true }
+lamp = { pin = 'A2', direction = 'output', active_low = true, safe = 'hold' }
 ";
 const ALL_ON: u8 = 0xf8;
 const PUMP_OFF: u8 = 0xf9;
@@ -116,6 +116,22 @@ fn timed_outputs_end_on_every_backend() {
             assert_ends(&guest, &isa, "KILL", TEMPORARY, PUMP_OFF);
         },
     );
+    guest.check("a daemon in a container is supervised", || {
+        start(ISA, "ioperm");
+        let child = |pid: &str| {
+            let children = guest.ok(&format!("cat /proc/{pid}/task/{pid}/children"));
+            children.trim().to_owned()
+        };
+        let process_1 = || {
+            let outer = guest.ok("unshare -pf dio8255 serve >/dev/null 2>&1 & echo $!");
+            guest.await_ok("dio8255 health");
+            guest.ok("dio8255 set pump=on fan=on lamp=on");
+            child(&outer)
+        };
+        assert_ends(&guest, &isa, "TERM", &process_1(), ONLY_LAMP);
+        // Process 1 only passes signals on. Its child is the daemon.
+        assert_ends(&guest, &isa, "STOP", &child(&process_1()), ONLY_LAMP);
+    });
     guest.check("a frozen daemon that has locked a Comedi node", || {
         start(PCI, "comedi");
         assert_ends(&guest, &pci, "STOP", &daemon(), ONLY_LAMP);

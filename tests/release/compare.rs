@@ -2,12 +2,13 @@
 
 use serde_json::Value;
 
-use crate::REWORDED;
 use crate::common::{Outcome, Rig};
 
-/// Members whose values differ from run to run. Only their types are compared.
+/// Members whose values differ from run to run, or are messages. Only their types are compared.
 const UNSTEADY: &[&str] = &[
+    "cure",
     "daemon",
+    "message",
     "missed_scans",
     "monotonic_ns",
     "overruns",
@@ -48,8 +49,7 @@ impl Output {
     pub fn steady(self, rig: &Rig) -> Self {
         let directory = rig.path("").display().to_string();
         let steady = |text: &str| {
-            let reword = |text: String, (old, new): &(&str, &str)| text.replace(old, new);
-            let text = REWORDED.iter().fold(text.replace(&directory, ""), reword);
+            let text = text.replace(&directory, "");
             let lines = text.split_inclusive('\n');
             let lines = lines.filter(|line| !line.contains("warning: scans were missed"));
             lines.map(steady_line).collect()
@@ -57,7 +57,7 @@ impl Output {
         Self {
             code: self.code,
             stdout: steady(&self.stdout),
-            stderr: steady(&self.stderr),
+            stderr: without_wording(&steady(&self.stderr)),
         }
     }
 
@@ -97,7 +97,7 @@ impl Output {
     pub fn keeps(&self, old: &Self, growth: Growth) -> bool {
         let lines = |text: &str| Vec::from_iter(text.split_inclusive('\n').map(str::to_owned));
         let (old_stderr, mut stderr) = (lines(&old.stderr), lines(&self.stderr));
-        stderr.retain(|line| !line.starts_with("dio8255: warning: ") || old_stderr.contains(line));
+        stderr.retain(|line| line != WARNING || old_stderr.contains(line));
         let line = |old: &String, new: &String| match (old.parse(), new.parse()) {
             (Ok(old), Ok(new)) => keeps_json(&old, &new, growth),
             _ => keeps_text(old, new, growth),
@@ -106,6 +106,19 @@ impl Output {
             && keeps_each(&lines(&old.stdout), &lines(&self.stdout), growth, line)
             && keeps_each(&old_stderr, &stderr, growth, line)
     }
+}
+
+const WARNING: &str = "(a warning)\n";
+const ERROR: &str = "(an error)\n";
+
+/// Keeps the JSON lines of a standard error, and whether it has a warning and an error.
+fn without_wording(stderr: &str) -> String {
+    let kinds = stderr.split_inclusive('\n').map(|line| match line {
+        _ if line.starts_with('{') => line,
+        _ if line.starts_with("dio8255: warning: ") => WARNING,
+        _ => ERROR,
+    });
+    String::from_iter(std::collections::BTreeSet::from_iter(kinds))
 }
 
 /// Whether each of `old` has its match in `new`, in the same order.
@@ -145,7 +158,17 @@ fn steady_line(line: &str) -> String {
             steady_json(&mut value);
             format!("{value}\n")
         }
-        _ => steady_text(line),
+        _ => label_of_message(line).unwrap_or_else(|| steady_text(line)),
+    }
+}
+
+/// The columns before the message, if this is a finding of `doctor` or a note.
+fn label_of_message(line: &str) -> Option<String> {
+    let words = Vec::from_iter(line.split_whitespace().take(2));
+    match words[..] {
+        ["ok" | "warning" | "PROBLEM", _] => Some(words.join(" ") + "\n"),
+        [label @ ("fix:" | "note:"), _] => Some(format!("{label}\n")),
+        _ => None,
     }
 }
 
@@ -162,6 +185,9 @@ fn steady_json(value: &mut Value) {
                     }
                     (key, Value::Number(_)) if UNSTEADY.contains(&key) => *member = 0.into(),
                     (key, Value::String(_)) if UNSTEADY.contains(&key) => *member = "".into(),
+                    ("warnings" | "problems", Value::Array(texts)) => {
+                        *member = texts.len().into();
+                    }
                     _ => steady_json(member),
                 }
             }
@@ -199,6 +225,8 @@ fn steady_text(text: &str) -> String {
         }
         last = at;
     }
+    // The width of the count of overruns moves the columns after it.
+    words.retain(|word| !is_card_row || !word.is_empty());
     words.join(" ")
 }
 

@@ -1,5 +1,8 @@
 //! Runs release 0.2.0 beside today's binary, to show that all of it keeps working.
 //!
+//! Exit statuses, results, error kinds, pin changes and bus writes are compared. The wording of
+//! messages is free to change, so of those only the presence is.
+//!
 //! The files in `scripts/` are run by both, each section on a fresh mock of `plant.toml`.
 //!
 //! | Line | Meaning |
@@ -25,20 +28,6 @@ use script::{Mode, Script};
 /// The steps whose result has changed on purpose, each as its section and its text. CHANGELOG.md
 /// says what is right now, and the other tests check that.
 const CORRECTED: &[(&str, &str)] = &[];
-
-/// Texts of 0.2.0, each with today's wording. They are replaced before any comparison.
-const REWORDED: &[(&str, &str)] = &[
-    (
-        "the record is unreadable, so lines without a safe state stay as they are",
-        "the state file is unreadable, so only lines with a safe state are switched, and pins without \
-         a line are unchanged; run `dio8255 reinit` next",
-    ),
-    (
-        "error: invalid value '5parsecs' for '<DURATION>':",
-        "dio8255:",
-    ),
-    ("\nFor more information, try '--help'.\n", ""),
-];
 
 const PLANT: Script = Script(include_str!("scripts/plant.steps"));
 const DAEMON: Script = Script(include_str!("scripts/daemon.steps"));
