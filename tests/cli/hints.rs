@@ -74,7 +74,8 @@ fn a_hint_that_waits_for_the_file_does_not_hold_up_a_turn_off() {
     };
     client.write(format!("{}\n{}\n", set(1, "lmap"), set(2, "lamp")));
     let (first, second) = (client.receive().unwrap(), client.receive().unwrap());
-    assert_eq!((&first["id"], rig.level("A0")), (&2.into(), 0));
+    assert_eq!(first["id"], 2);
+    assert_eq!(rig.ok("sim pins lamp"), "lamp=off");
     assert_eq!(second["error"]["data"]["kind"], "name");
     crate::common::assert_mentions(second["error"]["data"]["fix"].as_str().unwrap(), &["lamp"]);
 }
