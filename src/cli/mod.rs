@@ -7,6 +7,7 @@ mod checkup;
 mod clear;
 mod completions;
 mod doctor;
+mod explain;
 mod glitch;
 mod health;
 mod help;

@@ -8,16 +8,28 @@ use crate::protocol::reply::{CardStatus, LineStatus, Status};
 use crate::protocol::request::Look;
 use crate::protocol::{Access, method};
 
-/// Show the cards, lines, timers and faults
+/// Show the cards, lines, timers and faults, or explain some lines
 ///
 /// It reads every port and writes nothing. A fault is shown, and does not change the exit status.
+///
+/// With names, it shows those lines in full: their rules, all that would refuse `set NAME=on` now,
+/// and an output's last change and last turn-on, with the time, the cause and the user. Changes are
+/// remembered until the machine reboots.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 status
+  dio8255 status pump        why is it off, and who ran it last?
   dio8255 status --json")]
-pub(super) struct Args {}
+pub(super) struct Args {
+    /// The lines to explain
+    #[arg(value_name = "NAME")]
+    names: Vec<String>,
+}
 
-pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
+pub(super) fn run(Args { names }: Args, options: &Options) -> Result<u8> {
+    if !names.is_empty() {
+        return super::explain::run(names, options);
+    }
     let status = options
         .connect(Access::Read)?
         .call_within(method::Status(Look::AT_PINS), Some(PATIENCE))?;
@@ -138,7 +150,7 @@ fn or_dash(cell: Option<impl ToString>) -> String {
     cell.map_or_else(|| "-".to_owned(), |cell| cell.to_string())
 }
 
-fn left(millis: Option<u64>) -> String {
+pub(super) fn left(millis: Option<u64>) -> String {
     or_dash(millis.map(|millis| match millis.div_ceil(1000) {
         ..=1 => format!("{millis}ms"),
         seconds @ ..60 => format!("{seconds}s"),
@@ -206,7 +218,7 @@ fn labels(line: &LineStatus) -> Vec<String> {
 }
 
 /// Pins with their card and chip, unless the plant has one chip.
-fn qualified(status: &Status, card: &str, chip: usize, pins: &str) -> String {
+pub(super) fn qualified(status: &Status, card: &str, chip: usize, pins: &str) -> String {
     match status.cards.as_slice() {
         [only] if only.chips.len() == 1 => pins.to_owned(),
         _ => format!("{card}:{chip}.{pins}"),

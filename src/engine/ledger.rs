@@ -1,7 +1,11 @@
 //! The record, and whether the configuration in it is the one that the user means.
 
+use std::sync::Arc;
+
+use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::plant::State;
+use crate::store::record::Change;
 use crate::store::{Draft, Record, RunDir};
 
 #[derive(Clone)]
@@ -30,14 +34,22 @@ pub(super) struct Ledger {
     dir: RunDir,
     /// `None` until the first write of this boot.
     record: Option<Record>,
+    /// The config in `record`, by which its lines are numbered.
+    config: Arc<Config>,
     standing: Standing,
 }
 
 impl Ledger {
-    pub(super) fn new(dir: RunDir, record: Option<Record>, standing: Standing) -> Self {
+    pub(super) fn new(
+        dir: RunDir,
+        record: Option<Record>,
+        config: Arc<Config>,
+        standing: Standing,
+    ) -> Self {
         Self {
             dir,
             record,
+            config,
             standing,
         }
     }
@@ -86,6 +98,19 @@ impl Ledger {
         }
     }
 
+    /// Keeps a line's change. It goes by the name, since during a reload the plant and the state file
+    /// have different configs for a moment.
+    pub(super) fn note_change(&self, name: &str, change: Change) {
+        if let (Some(record), Some(line)) = (&self.record, self.config.line_named(name)) {
+            record.note_change(line, change);
+        }
+    }
+
+    pub(super) fn last_changes(&self, name: &str) -> Vec<Change> {
+        let found = self.record.as_ref().zip(self.config.line_named(name));
+        found.map_or_else(Vec::new, |(record, line)| record.last_changes(line))
+    }
+
     /// Writes a new record. If that fails, the old one stands.
     pub(super) fn replace(&mut self, state: &State) -> Result<()> {
         self.replace_by(None, state).map(drop)
@@ -99,6 +124,12 @@ impl Ledger {
     ) -> Result<Option<Record>> {
         let drafted = draft.and_then(|draft| draft.finish(&self.dir, state));
         let record = drafted.map_or_else(|| Record::create(&self.dir, state), Ok)?;
+        for (id, line) in state.config.lines.entries().filter(|(_, line)| line.output) {
+            for change in self.last_changes(&line.name) {
+                record.note_change(id, change);
+            }
+        }
+        self.config = state.config.clone();
         Ok(self.record.replace(record))
     }
 

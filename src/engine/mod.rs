@@ -12,6 +12,7 @@ mod commands;
 mod controller;
 mod counts;
 mod demand;
+mod explain;
 mod faults;
 mod files;
 mod first_file;

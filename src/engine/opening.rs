@@ -74,8 +74,8 @@ impl Opening {
 
     /// Catches up under the lock. `None` if another process has made what was read out of date.
     pub(super) fn finish(self, now: Moment) -> Result<Option<Start>> {
-        let start = |record, standing, state, reading| Start {
-            ledger: Ledger::new(self.dir.clone(), record, standing),
+        let start = |record, standing, state: State, reading| Start {
+            ledger: Ledger::new(self.dir.clone(), record, state.config.clone(), standing),
             state,
             reading,
         };

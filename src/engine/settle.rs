@@ -143,7 +143,10 @@ impl Engine {
                     output,
                     value,
                     cause,
-                } => self.log_switch(output, value, &cause),
+                } => {
+                    self.log_switch(output, value, &cause);
+                    self.controller.note_change(output, value, &cause);
+                }
                 Event::TrippedWhileOff { line, cause } => {
                     let name = &config.lines[line].name;
                     log::log!(

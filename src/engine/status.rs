@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::controller::Controller;
-use super::faults;
 use super::schedule::Schedule;
 use super::streams::Streams;
+use super::{explain, faults};
 use crate::config::{ById, CardId, Config, Encoding, Field, LineId, Pins, PortId, rule};
 use crate::error::{Result, bail};
 use crate::plant::{Reading, Stage};
@@ -46,6 +46,11 @@ pub(super) fn status(
     streams: &Streams,
 ) -> Result<Status> {
     let (lines, ports) = asked_for(controller.config(), look)?;
+    if look.explain && look.read == Some(false) {
+        bail!(Usage, "`explain` has to read the inputs that rules go by"; "leave out `read`");
+    } else if look.explain {
+        explain::read_for(controller, &lines);
+    }
     let levels = match look.read {
         Some(false) => controller.config().for_each_port(None),
         _ => read_levels(controller, ports),
@@ -55,7 +60,10 @@ pub(super) fn status(
         .cards
         .ids()
         .map(|id| card(controller, id, &levels, schedule));
-    let lines = (lines.into_iter()).map(|id| line(controller, id, &levels, now));
+    let lines = (lines.into_iter()).map(|id| LineStatus {
+        explanation: look.explain.then(|| explain::explain(controller, id)),
+        ..line(controller, id, &levels, now)
+    });
     Ok(Status {
         info: info(controller),
         cards: cards.collect(),
@@ -198,6 +206,7 @@ fn line(controller: &Controller, id: LineId, levels: &Levels, now: Moment) -> Li
         count_since_boot: line.count.map(|_| since_boot.count),
         starts_since_boot: line.is_metered().then_some(since_boot.starts),
         on_time_since_boot_ms: (line.is_metered()).then_some(since_boot.on_time.as_millis() as u64),
+        explanation: None,
     }
 }
 

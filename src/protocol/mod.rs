@@ -2,6 +2,7 @@
 
 pub(crate) mod caller;
 mod device_class;
+pub(crate) mod explanation;
 pub(crate) mod internal;
 mod line;
 pub(crate) mod number;

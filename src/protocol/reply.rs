@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::explanation::Explanation;
 pub(crate) use super::internal::Opened;
 use super::{Bytes, Map, Span, Value, Values};
 use crate::error::{Error, ErrorKind};
@@ -182,6 +183,9 @@ results! {
         count_since_boot: Option<u64>,
         starts_since_boot: Option<u64>,
         on_time_since_boot_ms: Option<u64>,
+        /// Only if the request asks for it.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        explanation: Option<Explanation>,
     }
     /// Neighbouring pins of one port.
     Run {

@@ -186,6 +186,10 @@ parameters! {
         /// Lists only these lines, and reads only their ports.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         names: Option<Vec<String>>,
+        /// Adds each line's rules, what would refuse a turn-on, and its last change.
+        #[serde(default, deserialize_with = "or_default")]
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        explain: bool,
     }
     Hello {
         /// What the log calls this connection, after its user and process.
@@ -370,10 +374,12 @@ impl Release {
 impl Look {
     pub(crate) const AT_PINS: Self = Self {
         read: None,
+        explain: false,
         names: None,
     };
     pub(crate) const WITHOUT_READING: Self = Self {
         read: Some(false),
+        explain: false,
         names: None,
     };
 }

@@ -14,6 +14,7 @@ mod daemon;
 mod dead_rules;
 mod endings;
 mod examples;
+mod explain;
 mod faults;
 mod feedback;
 mod first_file;

@@ -232,6 +232,7 @@ impl Map {
             names.extend(inputs.map(|(_, (name, _))| name.clone()));
         }
         Look {
+            explain: false,
             read: Some(touched.iter().any(|entry| entry.holds == Holds::Value)),
             names: Some(names),
         }

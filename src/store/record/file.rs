@@ -10,8 +10,9 @@ use std::sync::Arc;
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::unistd::linkat;
 
+use super::changes::{self, Change};
 use super::layout::{self, BootId, COUNTER, HEADER, Slots, damaged};
-use crate::config::Config;
+use crate::config::{Config, LineId};
 use crate::error::{Error, Result};
 use crate::plant::State;
 use crate::store::run_dir::{PRIVATE, RunDir};
@@ -200,6 +201,20 @@ impl Record {
             }
         }
         Err(damaged(&self.path))
+    }
+
+    /// Keeps a change of a line of this record's own config. An old format has no place for it.
+    pub(crate) fn note_change(&self, line: LineId, change: Change) {
+        if !self.has_old_format() {
+            let (offset, block) = changes::encode(line, change);
+            self.map.write(self.slots.end() + offset, &block);
+        }
+    }
+
+    /// A line's last turn-on and last turn-off, as far as it has had them, the later one first.
+    pub(crate) fn last_changes(&self, line: LineId) -> Vec<Change> {
+        let bytes = |at, length| copy(&self.map, at, length);
+        changes::decode(&bytes, self.slots.end(), line)
     }
 
     /// Stores a state. It fails only if the file has an old format, or was damaged from outside.

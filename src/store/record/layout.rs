@@ -9,6 +9,7 @@
 //! | 52 | 4 | the size of a slot |
 //! | 56 | 8 | a counter; its lowest bit picks the current slot |
 //! | 64 | | a block with the source and text of the configuration, then two slots |
+//! | | | from format 3 on, the cells of `changes.rs` |
 //!
 //! A block or slot is a 4-byte length, a CRC-32, and that many bytes of postcard, padded to 8.
 
@@ -18,7 +19,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{freeze, thaw, upgrade};
+use super::{changes, freeze, thaw, upgrade};
 use crate::config::Config;
 use crate::error::{Error, Result, bail, error};
 use crate::plant::{MAX_CLAIMS, MAX_JOBS, State};
@@ -57,6 +58,11 @@ impl Slots {
         self.start + (counter & 1) as usize * self.size
     }
 
+    /// Where the second slot ends, and the lines' last changes begin.
+    pub(super) fn end(self) -> usize {
+        self.start + 2 * self.size
+    }
+
     /// The state in the slot that a counter picks, if it is whole and fits the configuration.
     pub(super) fn state(
         self,
@@ -93,7 +99,7 @@ pub(super) fn word(bytes: &[u8], at: usize) -> usize {
     u32::from_le_bytes(word) as usize
 }
 
-fn encode_block(value: &impl Serialize) -> Vec<u8> {
+pub(super) fn encode_block(value: &impl Serialize) -> Vec<u8> {
     let mut head = Vec::with_capacity(256);
     head.extend([0; 8]);
     // With these types, postcard fails only for lack of room, and a `Vec` grows.
@@ -132,7 +138,7 @@ pub(super) fn encode(state: &State, boot: &BootId) -> (Vec<u8>, Slots) {
     )));
     let start = bytes.len();
     bytes.extend(first);
-    bytes.resize(start + 2 * size, 0);
+    bytes.resize(start + 2 * size + changes::size(config), 0);
     (
         bytes,
         Slots {
@@ -170,10 +176,15 @@ pub(super) fn decode_head(
     let decode = || {
         let ((source, text), start) = block(bytes, HEADER)?;
         let size = word(&head, SLOT_SIZE);
-        let whole = size.checked_mul(2)?.checked_add(start)? == length && size.is_multiple_of(8);
-        let config = Config::parse_in_force(thaw::source(source), text).ok();
+        let config = Config::parse_in_force(thaw::source(source), text).ok()?;
+        let cells = match format {
+            Format::V1 | Format::V2 => 0,
+            Format::V3 => changes::size(&config),
+        };
+        let whole =
+            size.checked_mul(2)?.checked_add(start + cells)? == length && size.is_multiple_of(8);
         Some((
-            config.filter(|_| whole)?,
+            whole.then_some(config)?,
             Slots {
                 format,
                 start,

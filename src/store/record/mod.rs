@@ -7,6 +7,7 @@
 //!
 //! A record of an older format is read, and replaced by one of the newest at the first write.
 
+mod changes;
 mod file;
 mod freeze;
 mod layout;
@@ -18,6 +19,7 @@ mod v1;
 mod v2;
 mod v3;
 
+pub(crate) use changes::Change;
 pub(crate) use file::{Draft, Record, RecordStamp};
 #[cfg(fuzzing)]
 pub(crate) use layout::decode;

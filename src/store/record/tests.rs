@@ -223,5 +223,10 @@ fn the_config_and_record_of_format_3_open_whole() {
     assert_eq!(Vec::from_iter(&state.repeated), [&line("pump")]);
     let (_, hold) = state.jobs.iter().next().unwrap();
     assert_eq!(hold.kept_off, [Output::Line(line("router"))]);
-    assert_eq!(freeze::state(&state), current_slot::<v3::State>(V3));
+    let (slots, cells) = V3.split_at(V3.len() - super::changes::size(config));
+    assert_eq!(freeze::state(&state), current_slot::<v3::State>(slots));
+    let bytes = |at: usize, length| Some(cells.get(at..at + length)?.to_vec());
+    let heater = super::changes::decode(&bytes, 0, line("heater"));
+    assert_eq!((heater[0].value, &*heater[0].cause), (0, "rule max_on"));
+    assert!(heater[1].value == 1 && heater[1].cause.starts_with("command set"));
 }
