@@ -4,7 +4,19 @@
     with Client() as plant:
         plant.set(speed=7)
         with plant.hold(pump=True):
-            plant.wait({"tank_low": True}, timeout=60)
+            plant.wait(tank_low=True, timeout=60)
+
+`AsyncClient` has the same methods for asyncio:
+
+    async with AsyncClient() as plant:
+        code = await plant.pulse(trigger=42, seconds=0.005)
+        press = await plant.wait(left=True, right=True, any=True, edge=True)
+        print(list(press), (press.monotonic_ns - code.monotonic_ns) / 1e6, "ms")
+
+Lines are named by keywords or in a dict. Use the dict for a pin such as "rack:A0", and for a line
+that has the name of an argument, such as `reason` or `timeout`. Durations are in seconds. A request
+that fails raises `Error`. The daemon logs each change with this program's name, its parent and its
+systemd unit, and with the `reason` of the call, of which it keeps 200 characters.
 
 Run as a program, it prints the lines that you name, or all, and then each change.
 
@@ -13,11 +25,15 @@ This one file is the whole client, so a copy of it works anywhere. The package l
 
 from __future__ import annotations
 
+import asyncio
 import base64
+import functools
+import inspect
 import itertools
 import json
 import math
 import os
+import re
 import select
 import socket
 import sys
@@ -25,13 +41,47 @@ import threading
 import time
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from collections.abc import (
+    AsyncIterator,
+    Callable,
+    Coroutine,
+    Generator,
+    Iterator,
+    Mapping,
+)
+from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, SupportsFloat, SupportsIndex, Union
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    Literal,
+    NamedTuple,
+    SupportsFloat,
+    SupportsIndex,
+    TypeVar,
+    Union,
+    cast,
+)
 
-__all__ = ["Client", "Error", "Message", "Setting", "Value", "default_socket", "main"]
+if TYPE_CHECKING:
+    # `typing` has these only from Python 3.10 on. Every type checker knows this module.
+    from typing_extensions import Concatenate, ParamSpec  # noqa: UP035
+
+    _P = ParamSpec("_P")
+
+__all__ = [
+    "AsyncClient",
+    "Client",
+    "Error",
+    "Message",
+    "Result",
+    "Setting",
+    "Value",
+    "default_socket",
+    "main",
+]
 __version__ = "0.3.0"
 
 # A line of one pin is a bool. A pin, a port and a run of pins are numbers.
@@ -39,6 +89,11 @@ Value = Union[bool, int]  # noqa: UP007 (`|` needs Python 3.10)
 # A request may also give a whole number of any type, or a value as it is typed, such as "0x0f".
 Setting = Union[bool, int, str, SupportsFloat]  # noqa: UP007
 Message = dict[str, Any]
+
+_T = TypeVar("_T")
+# What a method does on the socket, without the I/O. It yields each request's method and parameters,
+# and is sent the result or has the error thrown in.
+_Steps = Generator[tuple[str, Message], Message, _T]
 
 # More than a plant can have lines.
 _MAX_NOTICES = 8192
@@ -53,6 +108,30 @@ _LEASE = "3s"
 _RENEWAL_SECONDS = 0.5
 # Without an id it gets no reply, so the thread that sends it need not read.
 _RENEW = b'{"jsonrpc":"2.0","method":"renew"}\n'
+# How long a cancelled task waits to hear that its lines are off.
+_CANCEL_SECONDS = 2.0
+# How many unused connections an `AsyncClient` keeps.
+_MAX_IDLE = 4
+# Methods whose effect stays with the connection, that may wait for the config file, and that
+# `release` can end.
+_STATEFUL = frozenset(["hello", "hold", "identify", "renew", "watch"])
+_READS_CONFIG = frozenset(["check", "preview", "reinit", "reload"])
+_STARTS_SOMETHING = frozenset(["bsr", "pulse", "recv", "send", "set", "toggle"])
+# The daemon's advice names the command's flags. These are the arguments that they stand for.
+_ARGUMENTS = {
+    "--any": "any=True",
+    "--chip [CARD:]CHIP": 'chip=NUMBER or chip="CARD:NUMBER"',
+    "--detach": "detach=True",
+    "--edge": "edge=True",
+    "--every": "every=",
+    "--force": "force=True",
+    "--times": "times=",
+    "--timeout": "timeout=",
+}
+# A whole command in backticks and the caller's own text in quotes are matched too, to be skipped.
+_FLAG = re.compile(r'`[^`]*`|"(?:\\.|[^"\\])*"|(?<![\w-])--[a-z-]+(?: \[CARD:\]CHIP)?')
+# Programs whose own name says less than that of the script that they run.
+_INTERPRETER = re.compile(r"(sh|ash|bash|dash|ksh|zsh|perl|python|ruby)[\d.]*")
 
 
 class Error(Exception):
@@ -69,6 +148,28 @@ class Error(Exception):
 
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.code, self.kind, str(self), self.transferred)
+
+
+class Result(dict[str, Value]):
+    """The values that a call has written or waited for, by name, and when that happened.
+
+    For a write that is when the pins were written, and for a pulse when it began. For a wait it is
+    the time of the edge, with no debounce time added.
+    """
+
+    def __init__(self, result: Message) -> None:
+        super().__init__(result["values"])
+        self._result = result
+
+    @property
+    def monotonic_ns(self) -> int:
+        """The time on the clock of `time.monotonic_ns()`. Take differences of these."""
+        return int(self._result["monotonic_ns"])
+
+    @property
+    def time(self) -> datetime:
+        """The time of day, in UTC."""
+        return datetime.strptime(self._result["time"], "%Y-%m-%dT%H:%M:%S.%f%z")
 
 
 def default_socket() -> Path:
@@ -88,8 +189,53 @@ def _private_run_dir() -> Path:
     return Path(os.environ.get("TMPDIR", "/tmp"), f"dio8255-{user}")
 
 
-def _duration(seconds: float | None) -> str | None:
-    return None if seconds is None else f"{round(float(seconds) * 1e6)}us"
+def _duration(argument: str, seconds: float | None) -> str | None:
+    if seconds is None:
+        return None
+    with suppress(TypeError, ValueError, OverflowError):
+        if float(seconds) >= 0:
+            return f"{round(float(seconds) * 1e6)}us"
+    raise Error(2, "usage", f"{argument}={seconds!r} is no duration; give seconds, such as 0.5")
+
+
+def _given(**params: object) -> Message:
+    """The parameters that are not None."""
+    return {key: value for key, value in params.items() if value is not None}
+
+
+def _merged(values: Mapping[str, _T] | None, more: Mapping[str, _T]) -> dict[str, _T]:
+    return {**(values or {}), **more}
+
+
+def _notification(method: str, params: Message) -> bytes:
+    """A request that gets no reply."""
+    return json.dumps({"jsonrpc": "2.0", "method": method, "params": params}).encode() + b"\n"
+
+
+def _identity() -> Message:
+    """Which program this is. The service is not allowed to look that up for itself."""
+
+    def read(path: str) -> str:
+        with suppress(OSError):
+            return Path(path).read_text("utf-8", "replace")
+        return ""
+
+    parent = read(f"/proc/{os.getppid()}/comm").strip()
+    if _INTERPRETER.fullmatch(parent):
+        # Code on a command line may hold a password, so only a script's name is taken from it.
+        words = read(f"/proc/{os.getppid()}/cmdline").split("\0")[1:]
+        words = [w for w in words if not (parent.endswith("sh") and re.fullmatch("-[eux]*", w))]
+        if words and words[0][:1] not in ("", "-"):
+            parent = os.path.basename(words[0])
+    script = sys.argv[0] if sys.argv and sys.argv[0][:1] not in ("", "-") else "python"
+    units = re.findall(r"[^/\n]+\.(?:service|scope)(?![^/\n])", read("/proc/self/cgroup"))
+    identity = {
+        "program": Path(script.removesuffix("/__main__.py")).name,
+        "parent": parent,
+        "unit": units[-1] if units else "",
+        "sudo_user": os.environ.get("SUDO_USER", ""),
+    }
+    return {key: text.encode(errors="replace").decode() for key, text in identity.items() if text}
 
 
 def _plain(value: object) -> object:
@@ -108,7 +254,8 @@ def _plain(value: object) -> object:
 def _error(error: Message) -> Error:
     data = error.get("data", {})
     kind = data.get("kind", "usage")
-    return Error(error["code"], kind, error["message"], data.get("transferred", 0))
+    message = _FLAG.sub(lambda found: _ARGUMENTS.get(found[0], found[0]), error["message"])
+    return Error(error["code"], kind, message, data.get("transferred", 0))
 
 
 class _Connection:
@@ -128,6 +275,10 @@ class _Connection:
         # By the id of each request that is still waited for.
         self.replies: dict[int, Message | None] = {}
         self.hold: _Hold | None = None
+        # What the daemon has been told of this client, on this connection.
+        self.is_identified = False
+        self.name: str | None = None
+        self.on_close: Callable[[], object] | None = None
         self.is_open = True
         self.why_closed: Message = {
             "code": 4,
@@ -139,6 +290,16 @@ class _Connection:
         # The daemon may have said why before it closed; the read reports either.
         with self.sending, suppress(OSError):
             self.socket.sendall(line, socket.MSG_NOSIGNAL)
+
+    def is_answered(self, number: int) -> bool:
+        return self.replies[number] is not None or not self.is_open
+
+    def result(self, reply: Message | None) -> Message:
+        """The result in a reply. There is no reply if the connection has closed."""
+        reply = reply or {"error": self.why_closed}
+        if "error" in reply:
+            raise _error(reply["error"])
+        return dict(reply["result"])
 
     def receive(self) -> list[Message]:
         """The messages that have come. It never waits."""
@@ -157,6 +318,9 @@ class _Connection:
         self.is_open = False
         # Closing alone tells the daemon nothing while a forked child has a copy.
         if self.pid == os.getpid():
+            on_close, self.on_close = self.on_close, None
+            if on_close:
+                on_close()
             with suppress(OSError):
                 self.socket.shutdown(socket.SHUT_RDWR)
         self.socket.close()
@@ -164,8 +328,9 @@ class _Connection:
 
 @dataclass(eq=False)
 class _Hold:
-    thread: int = field(default_factory=threading.get_ident)
-    # Why it ended early, until its own thread has been told.
+    # The thread or the task whose block this is.
+    owner: object
+    # Why it ended early, until its owner has been told.
     ended: str | None = None
 
 
@@ -203,6 +368,9 @@ class _Session:
         # Whether a hold on `main` would be its only one, and would end with this process.
         self.main_is_private = True
         self.notices: deque[_Notice] = deque()
+        # The name from `hello`, which every connection is to have.
+        self.name: str | None = None
+        self._identify = _notification("identify", _identity())
         # Re-entrant, so that a signal handler can turn something off in the midst of a call.
         self.lock = threading.RLock()
         self._sleepers: list[socket.socket] = []
@@ -223,6 +391,12 @@ class _Session:
             raise Error(-32700, "usage", f"the request is not JSON: {cause}") from cause
         if len(line) > _MAX_REQUEST:
             raise Error(-32600, "usage", "the request is longer than 64 KiB; split it")
+        if connection is not self.main and connection.name != self.name:
+            connection.name = self.name
+            line = _notification("hello", {"client": self.name}) + line
+        if not connection.is_identified:
+            connection.is_identified = True
+            line = self._identify + line
         connection.replies[number] = None
         connection.send(line)
         return number
@@ -230,13 +404,38 @@ class _Session:
     def result(self, connection: _Connection, number: int) -> Message:
         """Waits for a reply. Under `connection.sending`, a signal handler's call could deadlock."""
         try:
-            self.wait(lambda: connection.replies[number] is not None or not connection.is_open)
+            self.wait(lambda: connection.is_answered(number))
         finally:
             with self.lock:
-                reply = connection.replies.pop(number) or {"error": connection.why_closed}
-        if "error" in reply:
-            raise _error(reply["error"])
-        return dict(reply["result"])
+                reply = connection.replies.pop(number)
+        return connection.result(reply)
+
+    def has_notice(self) -> bool:
+        """Whether `take_notice` has something to return or to raise."""
+        return bool(self.notices) or not self.main.is_open
+
+    def take_notice(self) -> tuple[str, Message] | None:
+        """The oldest notification. A block that takes its own `ended` does not raise it again."""
+        with self.lock:
+            notice = self.notices.popleft() if self.notices else None
+            if notice and notice.hold and notice.hold.owner is self.caller():
+                notice.hold.ended = None
+        if not notice and not self.main.is_open:
+            raise _error(self.main.why_closed)
+        return (notice.method, notice.params) if notice else None
+
+    def drop_notices(self, hold: _Hold) -> None:
+        with self.lock:
+            self.notices = deque(n for n in self.notices if n.hold is not hold)
+
+    def caller(self) -> object:
+        """The thread or the task that is running."""
+        return threading.current_thread()
+
+    def close(self) -> None:
+        with self.lock:
+            for connection in self.connections[::-1]:
+                self.disconnect(connection)
 
     def wait(self, is_over: Callable[[], bool], timeout: float | None = None) -> bool:
         """Reads until `is_over`, which runs under the lock, or until the time runs out."""
@@ -294,7 +493,7 @@ class _Session:
                 with suppress(OSError):
                     ringer.send(b"!", socket.MSG_NOSIGNAL)
 
-    def _read(self, reader: socket.socket) -> bool:
+    def _read(self, reader: socket.socket | None = None) -> bool:
         """Files what has come, and says whether there is any news."""
         news = False
         for connection in [c for c in self.connections if c.is_open]:
@@ -338,6 +537,167 @@ class _Session:
         self.notices = deque([_Notice("lost", {"count": lost}), *latest.values()])
 
 
+class _AsyncSession(_Session):
+    """A client's connections, for the tasks of one event loop.
+
+    The daemon ends what a connection has started only all at once. So each call borrows a
+    connection for as long as it lasts, and cancelling it disturbs no other call.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.loop = asyncio.get_running_loop()
+        self._waiters: list[asyncio.Event] = []
+        self._idle: list[_Connection] = []
+        # The daemon keeps no order between connections. A call has this lock until the daemon has
+        # taken its request, so that a later turn-off cannot overtake it.
+        self._turn = asyncio.Lock()
+        super().__init__(path)
+        self._listen(self.main)
+
+    def caller(self) -> object:
+        return asyncio.current_task()
+
+    async def until(self, is_over: Callable[[], bool], timeout: float | None = None) -> bool:
+        """Waits until `is_over`, or until the time runs out."""
+        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        news = asyncio.Event()
+        self._waiters.append(news)
+        try:
+            while not is_over():
+                left = deadline - time.monotonic()
+                if left <= 0:
+                    self._read()
+                    return is_over()
+                news.clear()
+                timer = self.loop.call_later(min(left, 3600), news.set)
+                try:
+                    await news.wait()
+                finally:
+                    timer.cancel()
+            return True
+        finally:
+            self._waiters.remove(news)
+
+    async def request(self, method: str, params: Message, hold: _Hold | None = None) -> Message:
+        """Makes a call. A `hold` keeps its connection, until `end_hold`."""
+        connection, number, is_answered = None, 0, False
+        try:
+            async with self._turn:
+                is_main = method in _STATEFUL and not hold
+                connection = self.main if is_main else self._borrow(hold)
+                number = self.start(connection, method, params)
+                if method not in _READS_CONFIG:
+                    await self._until_taken(connection)
+                # Most calls are over by now, so the next one can have the same connection.
+                is_answered = connection.is_answered(number)
+            if not is_answered:
+                await self.until(functools.partial(connection.is_answered, number))
+                is_answered = True
+            return connection.result(connection.replies[number])
+        finally:
+            if connection:
+                connection.replies.pop(number, None)
+            if connection and connection is not self.main and not hold:
+                if is_answered or not number:
+                    self._give_back(connection)
+                else:
+                    await self._abandon(connection, release=method in _STARTS_SOMETHING)
+
+    async def release(self, params: Message) -> Message:
+        """Sends `release` on every connection. A line that does not go off keeps no other on."""
+        async with self._turn:
+            busy = [c for c in self.connections if c not in self._idle]
+            busy = [c for c in busy if c.is_open or c is self.main]
+            started = [(c, self.start(c, "release", params)) for c in busy]
+            try:
+                await self.until(lambda: all(c.is_answered(number) for c, number in started))
+            finally:
+                replies = [(c, c.replies.pop(number)) for c, number in started]
+        for connection, reply in replies:
+            if reply or connection is self.main:
+                connection.result(reply)
+        return {}
+
+    async def end_hold(self, hold: _Hold, is_cancelled: bool) -> None:
+        """Turns off what a block holds or is about to hold, if it has got as far as asking."""
+        for connection in [c for c in self.connections if c.hold is hold]:
+            if is_cancelled:
+                await self._abandon(connection, release=True)
+                continue
+            number = self.start(connection, "release", {})
+            try:
+                await self.until(functools.partial(connection.is_answered, number))
+            except BaseException:
+                self.disconnect(connection)
+                raise
+            reply = connection.replies.pop(number)
+            self._give_back(connection)
+            connection.result(reply)
+
+    async def renew(self, hold: _Hold) -> None:
+        """Renews a block's lease until it is cancelled."""
+        while True:
+            await asyncio.sleep(_RENEWAL_SECONDS)
+            for connection in self.connections:
+                if connection.hold is hold:
+                    connection.send(_RENEW)
+
+    def forget_hold(self, hold: _Hold) -> None:
+        """For a hold that was refused, and so has nothing to release."""
+        for connection in [c for c in self.connections if c.hold is hold]:
+            self._give_back(connection)
+
+    def leave_holds_to_parent(self) -> None:
+        # Any of the connections may get a hold later, and a child cannot use its parent's loop.
+        self._waiters, self.lock = [], threading.RLock()
+        self.close()
+
+    async def _until_taken(self, connection: _Connection) -> None:
+        """Returns once the daemon has taken up all that has been sent on this connection."""
+        number = self.start(connection, "info", {})
+        try:
+            await self.until(lambda: connection.is_answered(number))
+        finally:
+            del connection.replies[number]
+
+    async def _abandon(self, connection: _Connection, release: bool) -> None:
+        """Ends a cancelled call. Its lines are off by the time that the task goes on."""
+        try:
+            if release:
+                # If the turn-off fails, the daemon logs that and retries it.
+                number = self.start(connection, "release", {})
+                await self.until(lambda: connection.is_answered(number), _CANCEL_SECONDS)
+        finally:
+            self.disconnect(connection)
+
+    def _borrow(self, hold: _Hold | None) -> _Connection:
+        if not self.main.is_open:
+            raise _error(self.main.why_closed)
+        while self._idle and not self._idle[-1].is_open:
+            self.disconnect(self._idle.pop())
+        connection = self._idle.pop() if self._idle else self._listen(self.connect())
+        connection.hold = hold
+        return connection
+
+    def _give_back(self, connection: _Connection) -> None:
+        connection.hold = None
+        # One that still owes the reply to a `release` stays open, so that no failure is missed.
+        if connection.is_open and (len(self._idle) < _MAX_IDLE or connection.replies):
+            self._idle.append(connection)
+        else:
+            self.disconnect(connection)
+
+    def _listen(self, connection: _Connection) -> _Connection:
+        descriptor = connection.socket.fileno()
+        self.loop.add_reader(descriptor, self._read)
+        connection.on_close = lambda: self.loop.remove_reader(descriptor)
+        return connection
+
+    def _wake(self, but: socket.socket | None = None) -> None:
+        for news in self._waiters:
+            news.set()
+
+
 _sessions: weakref.WeakSet[_Session] = weakref.WeakSet()
 
 
@@ -354,23 +714,305 @@ def _in_forked_child() -> None:
 os.register_at_fork(before=_before_fork, after_in_child=_in_forked_child)
 
 
-class Client:
-    """A connection to the daemon, which threads may share. Times are in seconds.
+class _Methods:
+    """What `Client` and `AsyncClient` have in common: each method's requests, and its result."""
 
-    If the socket is denied, it uses the read-only one beside it, and `read_only` is true.
+    _session: _Session
+
+    def get(self, *names: str) -> _Steps[dict[str, Value]]:
+        """Reads lines, pins or ports; with no names, every line."""
+        return dict((yield "get", {"names": names})["values"])
+
+    def value(self, name: str) -> _Steps[Value]:
+        """Reads one line, pin or port: a bool for a line of one pin, and otherwise an int."""
+        values: dict[str, Value] = (yield "get", {"names": [name]})["values"]
+        return values.popitem()[1]
+
+    def test(self, values: Mapping[str, Setting] | None = None, /, **more: Setting) -> _Steps[bool]:
+        """Whether all the values hold now."""
+        return bool((yield "test", {"values": _merged(values, more)})["holds"])
+
+    def wait(
+        self,
+        /,
+        values: Mapping[str, Setting] | None = None,
+        timeout: float | None = None,
+        *,
+        any: bool = False,
+        edge: bool = False,
+        **more: Setting,
+    ) -> _Steps[Result | Literal[False]]:
+        """Waits until all the values hold, as in `wait(ready=True, timeout=2)`.
+
+        It returns a `Result`, which is true, or False if the time runs out first. With `any`, one
+        of the values is enough, and the result has only those that hold. With `edge`, only a change
+        to a value counts, so a button that is already down does not.
+        """
+        params = _given(
+            values=_merged(values, more),
+            timeout=_duration("timeout", timeout),
+            any=any or None,
+            edge=edge or None,
+        )
+        try:
+            return Result((yield "wait", params))
+        except Error as error:
+            if error.kind != "timeout":
+                raise
+            return False
+
+    def set(
+        self,
+        values: Mapping[str, Setting] | None = None,
+        /,
+        *,
+        reason: str | None = None,
+        **more: Setting,
+    ) -> _Steps[Result]:
+        """Sets outputs, as in `set(pump=True, speed=7)`. They stay so after the program ends.
+
+        It waits out a dead time. If a rule refuses a turn-on, only the turn-offs are made.
+        """
+        return Result((yield "set", _given(values=_merged(values, more), reason=reason)))
+
+    def toggle(self, *names: str, reason: str | None = None) -> _Steps[Result]:
+        """Inverts every pin of these outputs, and returns the new values."""
+        return Result((yield "toggle", _given(names=names, reason=reason)))
+
+    def bsr(self, bit: int | str, value: Setting, *, reason: str | None = None) -> _Steps[None]:
+        """Sets or resets one pin of port C, with the chip's own command."""
+        yield "bsr", _given(bit=bit, value=value, reason=reason)
+
+    def pulse(
+        self,
+        /,
+        *names: str | Mapping[str, Setting],
+        seconds: float,
+        every: float | None = None,
+        times: int | None = None,
+        detach: bool = False,
+        reason: str | None = None,
+        **more: Setting,
+    ) -> _Steps[Result]:
+        """Switches outputs for `seconds`. The daemon does the timing.
+
+            pulse("pump", seconds=5)                  on, and then off
+            pulse(trigger=42, seconds=0.005)          a number, and then 0
+            pulse(router=False, seconds=10)           off, and then on again if it was on
+            pulse("lamp", seconds=0.5, every=1)       blinks, `times` times or until it is set off
+
+        It returns when the pulse is over or, with `detach`, once it has begun. If something ends
+        the pulse early, it raises an `Error` of kind "cut_short".
+        """
+        values: dict[str, Setting] = {}
+        for given in (*names, more):
+            values.update(given if isinstance(given, Mapping) else {})
+        params = _given(
+            names=[name for name in names if not isinstance(name, Mapping)],
+            values=values or None,
+            duration=_duration("seconds", seconds),
+            every=_duration("every", every),
+            times=times,
+            detach=detach,
+            reason=reason,
+        )
+        return Result((yield "pulse", params))
+
+    def release(self, *names: str, reason: str | None = None) -> _Steps[None]:
+        """Ends this client's holds of these lines.
+
+        With no names, it ends all its holds, and the pulses, delayed turn-ons and transfers that
+        any of its threads or tasks is waiting for.
+        """
+        yield "release", _given(names=names or None, reason=reason)
+
+    def safe(self, *, reason: str | None = None) -> _Steps[None]:
+        """Applies the safe states, and ends every client's timed outputs."""
+        yield "safe", _given(reason=reason)
+
+    def feed(self, watchdog: str) -> _Steps[None]:
+        """Feeds one of the config file's watchdogs."""
+        yield "watchdog", {"action": "feed", "name": watchdog}
+
+    def clear(self, name: str, *, reason: str | None = None) -> _Steps[None]:
+        """Clears a trip, a lockout or a latched input. It turns nothing on."""
+        yield "clear", _given(name=name, reason=reason)
+
+    def count(
+        self, *names: str, reset: bool = False, reason: str | None = None
+    ) -> _Steps[dict[str, int]]:
+        """The edges that inputs have counted. Reading and resetting is one step."""
+        params = _given(names=names, reset=reset, reason=reason if reset else None)
+        return dict((yield "count", params)["counts"])
+
+    def preset(
+        self, counts: Mapping[str, int] | None = None, /, *, reason: str | None = None, **more: int
+    ) -> _Steps[None]:
+        """Sets counts, to agree with a meter's dial."""
+        yield "count", _given(set=_merged(counts, more), reason=reason)
+
+    def send(
+        self, stream: str, data: bytes, timeout: float | None = None, *, reason: str | None = None
+    ) -> _Steps[None]:
+        """Sends bytes to a stream, and returns once the peripheral has acknowledged the last."""
+        params = _given(stream=stream, timeout=_duration("timeout", timeout), reason=reason)
+        for start in range(0, len(data), _MAX_CHUNK):
+            chunk = base64.b64encode(data[start : start + _MAX_CHUNK]).decode()
+            try:
+                yield "send", {**params, "data": chunk}
+            except Error as error:
+                error.transferred += start
+                raise
+
+    def recv(
+        self, stream: str, count: int | None = None, timeout: float | None = None
+    ) -> _Steps[bytes]:
+        """At most `count` bytes from a stream, as soon as there are any."""
+        params = _given(stream=stream, count=count, timeout=_duration("timeout", timeout))
+        return base64.b64decode((yield "recv", params)["data"])
+
+    def mode(
+        self,
+        /,
+        word: int | None = None,
+        *,
+        chip: int | str | None = None,
+        force: bool = False,
+        reason: str | None = None,
+        **directions: Literal["in", "out"],
+    ) -> _Steps[list[Message]]:
+        """Shows the chips' modes, or sets one by its word or as in `mode(A="out")`.
+
+        `chip` is a chip's number, counted from 0, or "CARD:NUMBER" if there are several cards.
+        Setting a mode drives the chip's outputs low for a moment, which `force` accepts.
+        """
+        params = _given(
+            chip=None if chip is None else str(chip).removesuffix(".0"),
+            word=word,
+            directions=directions,
+            force=force,
+            reason=reason if directions or word is not None else None,
+        )
+        return list((yield "mode", params)["chips"])
+
+    def info(self) -> _Steps[Message]:
+        """The daemon's version, its config file and the known faults. It costs no bus cycle."""
+        return (yield "info", {})
+
+    def status(self, *names: str, read: bool = True, explain: bool = False) -> _Steps[Message]:
+        """Cards, timers, watchdogs, streams, and these lines or all. Without `read`, no values.
+
+        With `explain`, each line has an "explanation": its rules, what would refuse a turn-on now,
+        and its last change with the time, the cause and the user.
+        """
+        params = _given(names=names or None, read=bool(read), explain=explain or None)
+        return (yield "status", params)
+
+    def check(self) -> _Steps[list[str]]:
+        """Checks the daemon's config file, and returns the warnings."""
+        return list((yield "check", {})["warnings"])
+
+    def reload(self, *, reason: str | None = None) -> _Steps[list[str]]:
+        """Applies a changed config file, moving no pin, and returns the warnings."""
+        return list((yield "reload", _given(reason=reason))["warnings"])
+
+    def reinit(self, *cards: str, reason: str | None = None) -> _Steps[None]:
+        """Initializes cards as after a boot; with no names, all of them."""
+        yield "reinit", _given(cards=cards, reason=reason)
+
+    def hello(self, name: str | None = None, *, notices: bool = False) -> _Steps[Message]:
+        """Names this client in the log, and asks to be notified of faults, trips and reloads."""
+        info = yield "hello", {"client": name, "notices": notices}
+        self._session.name = name or self._session.name
+        return info
+
+    def watch(self, *names: str) -> _Steps[dict[str, Value]]:
+        """Subscribes, and returns the present values. `notices` gives every later change."""
+        return dict((yield "watch", {"names": names})["values"])
+
+
+def _document(method: Callable[..., object], like: Callable[..., object]) -> None:
+    """Gives a method the name, the docstring and the signature that `help` should show."""
+    functools.update_wrapper(method, like)
+    signature = inspect.signature(like)
+    returns = signature.return_annotation.removeprefix("_Steps[").removesuffix("]")
+    vars(method)["__signature__"] = signature.replace(return_annotation=returns)
+    method.__qualname__ = like.__name__
+
+
+def _blocking(
+    steps_of: Callable[Concatenate[Any, _P], _Steps[_T]],
+) -> Callable[Concatenate[Client, _P], _T]:
+    """One of `_Methods`, as a method of `Client`."""
+
+    def method(self: Client, /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
+        steps = steps_of(self, *args, **kwargs)
+        try:
+            name, params = next(steps)
+            while True:
+                try:
+                    result = self.call(name, **params)
+                except Error as error:
+                    name, params = steps.throw(error)
+                else:
+                    name, params = steps.send(result)
+        except StopIteration as end:
+            return cast("_T", end.value)
+
+    _document(method, steps_of)
+    return method
+
+
+def _awaitable(
+    steps_of: Callable[Concatenate[Any, _P], _Steps[_T]],
+) -> Callable[Concatenate[AsyncClient, _P], Coroutine[Any, Any, _T]]:
+    """One of `_Methods`, as a method of `AsyncClient`."""
+
+    async def method(self: AsyncClient, /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
+        steps = steps_of(self, *args, **kwargs)
+        try:
+            name, params = next(steps)
+            while True:
+                try:
+                    result = await self.call(name, **params)
+                except Error as error:
+                    name, params = steps.throw(error)
+                else:
+                    name, params = steps.send(result)
+        except StopIteration as end:
+            return cast("_T", end.value)
+
+    _document(method, steps_of)
+    return method
+
+
+def _open(kind: Callable[[Path], _T], path: str | os.PathLike[str] | None) -> tuple[_T, bool]:
+    """A session, and whether it is on the read-only socket."""
+    path = Path(path or default_socket())
+    try:
+        return kind(path), path.name == "dio8255-read.sock"
+    except Error as denied:
+        beside = path.parent / "dio8255-read.sock"
+        if denied.kind != "permission" or not os.access(beside, os.W_OK, effective_ids=True):
+            raise
+        return kind(beside), True
+
+
+def _time_for_notice(timeout: float | None, deadline: float | None) -> float:
+    """How long to wait for the next notification. It is negative once the deadline has passed."""
+    left = math.inf if deadline is None else deadline - time.monotonic()
+    return left if timeout is None else min(left, max(timeout, 0))
+
+
+class Client:
+    """A connection to the daemon, which threads may share. Durations are in seconds.
+
+    `path` is the daemon's socket, and defaults to `default_socket()`. If that is denied, the client
+    uses the read-only socket beside it, and `read_only` is true.
     """
 
     def __init__(self, path: str | os.PathLike[str] | None = None) -> None:
-        path = Path(path or default_socket())
-        self.read_only = path.name == "dio8255-read.sock"
-        self._name: str | None = None
-        try:
-            self._session = _Session(path)
-        except Error as denied:
-            beside = path.parent / "dio8255-read.sock"
-            if denied.kind != "permission" or not os.access(beside, os.W_OK, effective_ids=True):
-                raise
-            self._session, self.read_only = _Session(beside), True
+        self._session, self.read_only = _open(_Session, path)
 
     def __enter__(self) -> Client:  # noqa: PYI034 (Self needs Python 3.11)
         return self
@@ -380,9 +1022,32 @@ class Client:
 
     def close(self) -> None:
         """Disconnects, which ends what this client holds. Lines that it set stay as they are."""
-        with self._session.lock:
-            for connection in self._session.connections[::-1]:
-                self._session.disconnect(connection)
+        self._session.close()
+
+    get = _blocking(_Methods.get)
+    value = _blocking(_Methods.value)
+    test = _blocking(_Methods.test)
+    wait = _blocking(_Methods.wait)
+    set = _blocking(_Methods.set)
+    toggle = _blocking(_Methods.toggle)
+    bsr = _blocking(_Methods.bsr)
+    pulse = _blocking(_Methods.pulse)
+    release = _blocking(_Methods.release)
+    safe = _blocking(_Methods.safe)
+    feed = _blocking(_Methods.feed)
+    clear = _blocking(_Methods.clear)
+    count = _blocking(_Methods.count)
+    preset = _blocking(_Methods.preset)
+    send = _blocking(_Methods.send)
+    recv = _blocking(_Methods.recv)
+    mode = _blocking(_Methods.mode)
+    info = _blocking(_Methods.info)
+    status = _blocking(_Methods.status)
+    check = _blocking(_Methods.check)
+    reload = _blocking(_Methods.reload)
+    reinit = _blocking(_Methods.reinit)
+    hello = _blocking(_Methods.hello)
+    watch = _blocking(_Methods.watch)
 
     def call(self, method: str, **params: object) -> Message:
         """Calls any method of the socket, and returns its result."""
@@ -403,57 +1068,28 @@ class Client:
             raise failures[0]
         return result
 
-    def get(self, *names: str) -> dict[str, Value]:
-        """Reads lines, pins or ports; with no names, every line."""
-        return dict(self.call("get", names=names)["values"])
-
-    def test(self, values: Mapping[str, Setting] | None = None, /, **more: Setting) -> bool:
-        """Whether all the values hold now."""
-        return bool(self.call("test", values={**(values or {}), **more})["holds"])
-
-    def wait(self, values: Mapping[str, Setting], timeout: float | None = None) -> bool:
-        """True as soon as all the values hold; False if the time runs out first."""
-        try:
-            self.call("wait", values=dict(values), timeout=_duration(timeout))
-        except Error as error:
-            if error.kind != "timeout":
-                raise
-            return False
-        return True
-
-    def set(self, values: Mapping[str, Setting] | None = None, /, **more: Setting) -> None:
-        """Sets the values. If a rule refuses a turn-on, only the turn-offs are made."""
-        self.call("set", values={**(values or {}), **more})
-
-    def toggle(self, *names: str) -> dict[str, Value]:
-        """Inverts every pin, and returns the new values."""
-        return dict(self.call("toggle", names=names)["values"])
-
-    def bsr(self, bit: int | str, value: Setting) -> None:
-        """Sets or resets one pin of port C, with the chip's own command."""
-        self.call("bsr", bit=bit, value=value)
-
-    def pulse(self, *names: str, seconds: float, detach: bool = False) -> None:
-        """Turns lines on, and returns when they are off again or, with `detach`, at once."""
-        self.call("pulse", names=names, duration=_duration(seconds), detach=detach)
-
     @contextmanager
     def hold(
-        self, values: Mapping[str, Setting] | None = None, /, **more: Setting
+        self,
+        values: Mapping[str, Setting] | None = None,
+        /,
+        *,
+        reason: str | None = None,
+        **more: Setting,
     ) -> Iterator[None]:
         """Keeps lines on for a `with` block; the daemon ends them if this process dies or stops.
 
-        Blocks may nest and overlap: a line goes off when the last that has it ends. Raises at the
-        block's end if something ended its lines early.
+        Blocks may nest and overlap: a line goes off when the last that has it ends. A line that is
+        held False is kept off. Raises at the block's end if something ended its lines early.
         """
-        session, hold, wanted = self._session, _Hold(), {**(values or {}), **more}
+        session, wanted = self._session, _merged(values, more)
+        hold = _Hold(session.caller())
         connection, refused = self._connection_for(hold), False
         try:
             with _renewing(connection):
                 try:
-                    if self._name and connection is not session.main:
-                        session.call(connection, "hello", {"client": self._name})
-                    session.call(connection, "hold", {"values": wanted, "lease": _LEASE})
+                    params = _given(values=wanted, lease=_LEASE, reason=reason)
+                    session.call(connection, "hold", params)
                 except Error:
                     refused = True
                     raise
@@ -468,7 +1104,7 @@ class Client:
                     connection.hold = None
                     if connection is not session.main:
                         session.disconnect(connection)
-                    session.notices = deque(n for n in session.notices if n.hold is not hold)
+                    session.drop_notices(hold)
         if hold.ended:
             raise Error(3, "cut_short", hold.ended)
 
@@ -501,103 +1137,126 @@ class Client:
                 raise
             session.call(connection, "release", {})
 
-    def release(self, *names: str) -> None:
-        """Ends this client's holds of these lines; with no names, its holds, pulses and all."""
-        self.call("release", **({"names": names} if names else {}))
-
-    def safe(self) -> None:
-        """Takes the safe states, and ends every client's timed outputs."""
-        self.call("safe")
-
-    def feed(self, watchdog: str) -> None:
-        """Feeds a watchdog."""
-        self.call("watchdog", action="feed", name=watchdog)
-
-    def clear(self, name: str) -> None:
-        """Clears the trip of a watchdog, or of a line's feedback. It starts nothing."""
-        self.call("clear", name=name)
-
-    def count(self, *names: str, reset: bool = False) -> dict[str, int]:
-        """The edges that inputs have counted. Reading and resetting is one step."""
-        return dict(self.call("count", names=names, reset=reset)["counts"])
-
-    def preset(self, counts: Mapping[str, int] | None = None, /, **more: int) -> None:
-        """Sets counts, to agree with a meter's dial."""
-        self.call("count", set={**(counts or {}), **more})
-
-    def send(self, stream: str, data: bytes, timeout: float | None = None) -> None:
-        """Returns once the peripheral has acknowledged the last byte."""
-        for start in range(0, len(data), _MAX_CHUNK):
-            chunk = base64.b64encode(data[start : start + _MAX_CHUNK]).decode()
-            try:
-                self.call("send", stream=stream, data=chunk, timeout=_duration(timeout))
-            except Error as error:
-                error.transferred += start
-                raise
-
-    def recv(self, stream: str, count: int | None = None, timeout: float | None = None) -> bytes:
-        """At most `count` bytes, as soon as there are any."""
-        result = self.call("recv", stream=stream, count=count, timeout=_duration(timeout))
-        return base64.b64decode(result["data"])
-
-    def mode(
-        self,
-        word: int | None = None,
-        *,
-        chip: str | None = None,
-        force: bool = False,
-        **directions: Literal["in", "out"],
-    ) -> list[Message]:
-        """Shows the chips' modes, or sets one by its word or as in `mode(A="out")`."""
-        result = self.call("mode", chip=chip, word=word, directions=directions, force=force)
-        return list(result["chips"])
-
-    def info(self) -> Message:
-        """The daemon's version, its file and the faults that it knows. It costs no bus cycle."""
-        return self.call("info")
-
-    def status(self, *names: str, read: bool = True) -> Message:
-        """Cards, timers, watchdogs, streams, and these lines or all. Without `read`, no values."""
-        only = {"names": names} if names else {}
-        return self.call("status", **only, **({} if read else {"read": False}))
-
-    def check(self) -> list[str]:
-        """Checks the daemon's file, and returns the warnings."""
-        return list(self.call("check")["warnings"])
-
-    def reload(self) -> list[str]:
-        """Takes up a changed file, moving no pin, and returns the warnings."""
-        return list(self.call("reload")["warnings"])
-
-    def reinit(self, *cards: str) -> None:
-        """Sets cards up as after a boot; with no names, all of them."""
-        self.call("reinit", cards=cards)
-
-    def hello(self, name: str | None = None, *, notices: bool = False) -> Message:
-        """Names this client in the log, and asks for notices of faults, trips and reloads."""
-        info = self.call("hello", client=name, notices=notices)
-        self._name = name or self._name
-        return info
-
-    def watch(self, *names: str) -> dict[str, Value]:
-        """Subscribes, and returns the present values. `notices` gives every later change."""
-        return dict(self.call("watch", names=names)["values"])
-
-    def notices(self, timeout: float | None = None) -> Iterator[tuple[str, Message]]:
+    def notices(
+        self, timeout: float | None = None, *, deadline: float | None = None
+    ) -> Iterator[tuple[str, Message]]:
         """Yields what the daemon sends unasked: ("event", {...}), ("lost", {...}) and others.
 
-        With a timeout, it stops once nothing has come for that long.
+        With a `timeout`, it stops once nothing has come for that long. With a `deadline`, such as
+        `time.monotonic() + 10`, it stops then however much comes. The rest waits for the next call.
         """
         session = self._session
-        while session.wait(lambda: bool(session.notices) or not session.main.is_open, timeout):
-            with session.lock:
-                notice = session.notices.popleft() if session.notices else None
-                if notice and notice.hold and notice.hold.thread == threading.get_ident():
-                    notice.hold.ended = None
-            if notice:
-                yield notice.method, notice.params
-            elif not session.main.is_open:
-                raise _error(session.main.why_closed)
+        while (left := _time_for_notice(timeout, deadline)) >= 0:
+            if not session.wait(session.has_notice, left):
+                return
+            if notice := session.take_notice():
+                yield notice
+
+
+class AsyncClient:
+    """`Client` for asyncio. Make it in a coroutine, and share it among the tasks of that loop.
+
+    Calls reach the daemon in the order in which they begin. Cancelling a task ends its own pulse,
+    hold, wait, transfer or delayed turn-on, and no other task's. The task goes on once the daemon
+    has turned its lines off, or after 2 s without an answer. A pulse with `detach` runs on, and
+    a line that was pulsed off still comes back on time.
+
+    Each call that is waiting, and each `hold`, uses one of the daemon's 256 connections.
+    """
+
+    def __init__(self, path: str | os.PathLike[str] | None = None) -> None:
+        self._session, self.read_only = _open(_AsyncSession, path)
+
+    async def __aenter__(self) -> AsyncClient:  # noqa: PYI034 (Self needs Python 3.11)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        """Disconnects, which ends what this client holds. Lines that it set stay as they are."""
+        self._session.close()
+
+    get = _awaitable(_Methods.get)
+    value = _awaitable(_Methods.value)
+    test = _awaitable(_Methods.test)
+    wait = _awaitable(_Methods.wait)
+    set = _awaitable(_Methods.set)
+    toggle = _awaitable(_Methods.toggle)
+    bsr = _awaitable(_Methods.bsr)
+    pulse = _awaitable(_Methods.pulse)
+    release = _awaitable(_Methods.release)
+    safe = _awaitable(_Methods.safe)
+    feed = _awaitable(_Methods.feed)
+    clear = _awaitable(_Methods.clear)
+    count = _awaitable(_Methods.count)
+    preset = _awaitable(_Methods.preset)
+    send = _awaitable(_Methods.send)
+    recv = _awaitable(_Methods.recv)
+    mode = _awaitable(_Methods.mode)
+    info = _awaitable(_Methods.info)
+    status = _awaitable(_Methods.status)
+    check = _awaitable(_Methods.check)
+    reload = _awaitable(_Methods.reload)
+    reinit = _awaitable(_Methods.reinit)
+    hello = _awaitable(_Methods.hello)
+    watch = _awaitable(_Methods.watch)
+
+    async def call(self, method: str, **params: object) -> Message:
+        """Calls any method of the socket, and returns its result."""
+        if method == "release":
+            return await self._session.release(params)
+        return await self._session.request(method, params)
+
+    @asynccontextmanager
+    async def hold(
+        self,
+        values: Mapping[str, Setting] | None = None,
+        /,
+        *,
+        reason: str | None = None,
+        **more: Setting,
+    ) -> AsyncIterator[None]:
+        """Keeps lines on for an `async with` block, as `Client.hold` does.
+
+        The event loop renews the hold's lease. So the daemon also ends the hold if something blocks
+        the loop for 3 s, when no task could react to an input any more.
+        """
+        session = self._session
+        hold, is_cancelled = _Hold(session.caller()), False
+        params = _given(values=_merged(values, more), lease=_LEASE, reason=reason)
+        renewer = session.loop.create_task(session.renew(hold))
+        try:
+            try:
+                await session.request("hold", params, hold)
+            except Error:
+                session.forget_hold(hold)
+                raise
+            yield
+        except asyncio.CancelledError:
+            is_cancelled = True
+            raise
+        finally:
+            renewer.cancel()
+            try:
+                await session.end_hold(hold, is_cancelled)
+            finally:
+                session.drop_notices(hold)
+        if not session.main.is_open:
+            raise _error(session.main.why_closed)
+        if hold.ended:
+            raise Error(3, "cut_short", hold.ended)
+
+    async def notices(
+        self, timeout: float | None = None, *, deadline: float | None = None
+    ) -> AsyncIterator[tuple[str, Message]]:
+        """Yields what the daemon sends unasked, for `async for`, as `Client.notices` does."""
+        session = self._session
+        while (left := _time_for_notice(timeout, deadline)) >= 0:
+            if not await session.until(session.has_notice, left):
+                return
+            if notice := session.take_notice():
+                yield notice
 
 
 def main(names: list[str]) -> int:

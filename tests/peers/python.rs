@@ -131,6 +131,16 @@ fn a_python_hold_ends_with_its_own_block() {
 }
 
 #[test]
+fn the_python_async_client_ends_only_what_a_cancelled_task_began() {
+    Venv::with_pip_install().pytest("test_async.py");
+}
+
+#[test]
+fn the_python_lab_example_sends_codes_and_times_buttons() {
+    Venv::with_pip_install().pytest("test_lab.py");
+}
+
+#[test]
 fn the_pytest_fixture_gives_a_private_mock() {
     Venv::with_pip_install().pytest("test_fixture.py");
 }

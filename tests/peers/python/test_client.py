@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 from fractions import Fraction
@@ -197,6 +198,79 @@ def test_a_flood_of_events_is_bounded_and_hides_no_early_end(dio8255_mock):
     lost = sum(params["count"] for method, params in notices if method == "lost")
     assert len(events) < 300 and len(events) + lost == 4 * 2101
     assert {event["name"]: event["value"] for event in events} == dict.fromkeys(pins, 1)
+
+
+def test_results_have_values_and_times(dio8255_mock):
+    plant = dio8255_mock.client
+    before = plant.info()["monotonic_ns"]
+    results = [
+        plant.set(lamp=True),
+        plant.toggle("lamp"),
+        plant.pulse({"speed": numpy.uint8(9)}, seconds=0.001),
+        plant.pulse("lamp", seconds=0.001, every=0.05, times=2),
+    ]
+    times = [before, *(result.monotonic_ns for result in results), plant.info()["monotonic_ns"]]
+    assert times == sorted(set(times))
+    assert results[:2] == [{"lamp": True}, {"lamp": False}]
+    assert abs(time.time() - results[0].time.timestamp()) < 600
+    assert [change.value for change in dio8255_mock.history("lamp")][-6:] == [True, False] * 3
+    assert (plant.value("lamp"), plant.value("speed")) == (False, 0)
+    assert pickle.loads(pickle.dumps(results[0])).time == results[0].time
+
+
+def test_wait_takes_keywords_any_and_edge(dio8255_mock):
+    plant = dio8255_mock.client
+    plant.set(lamp=True)
+    assert plant.wait(lamp=True, pump=True, any=True) == {"lamp": True}
+    assert plant.wait(lamp=True, pump=True, timeout=0.01) is False
+    assert plant.wait(lamp=True, edge=True, timeout=0.01) is False
+    assert plant.wait(values={"lamp": True}) and plant.wait({"lamp": True}, 30)
+
+
+def test_a_deadline_ends_notices_that_keep_coming(dio8255_mock):
+    plant = dio8255_mock.client
+    plant.watch("lamp")
+    plant.toggle("lamp")
+    deadline = time.monotonic() + 0.2
+    for _ in plant.notices(timeout=30, deadline=deadline):
+        plant.toggle("lamp")
+    assert time.monotonic() >= deadline
+    assert len(list(plant.notices(timeout=0))) == 1
+    assert list(plant.notices(deadline=time.monotonic() + 0.01)) == []
+
+
+@pytest.mark.dio8255(text='card.rack = { model = "cio-dio48", base = 0x300 }')
+def test_errors_name_arguments_and_a_chip_is_a_number(dio8255_mock):
+    plant = dio8255_mock.client
+    assert "chip=NUMBER" in str(failure(plant.mode, 0x80))
+    for chip in [1, 1.0, numpy.int8(1)]:
+        assert [shown["chip"] for shown in plant.mode(chip=chip)] == [1]
+    plant.mode(0x80, chip=0)
+    plant.set(A=1)
+    assert "add force=True" in str(failure(plant.mode, 0x82, chip=0))
+    assert "seconds=-1" in str(failure(plant.pulse, "A1", seconds=-1))
+    assert "timeout='soon'" in str(failure(plant.wait, A=1, timeout="soon"))
+    assert "--" not in str(failure(plant.pulse, A1=1, seconds=1, times=2))
+    assert "--force" in str(failure(plant.get, "--force"))
+
+
+WRITER = """
+from dio8255 import Client
+with Client() as plant:
+    plant.hello("rig")
+    with plant.hold(pump=True), plant.hold(lamp=True, reason="a test"):
+        pass
+"""
+
+
+def test_the_log_names_the_script_its_parent_and_the_reason(dio8255_mock, tmp_path):
+    (tmp_path / "soak.py").write_text(WRITER)
+    (tmp_path / "nightly.sh").write_text('"$1" soak.py\nexit')
+    subprocess.run(["sh", "nightly.sh", sys.executable], cwd=tmp_path, check=True)
+    lamp = dio8255_mock.client.status("lamp", explain=True)["lines"][0]["explanation"]
+    cause = lamp["last_turn_on"]["cause"]
+    assert '"rig" program "soak.py" parent "nightly.sh"' in cause
+    assert cause.endswith('reason "a test"')
 
 
 READER = """
