@@ -33,7 +33,8 @@ fn every_refusal_is_listed_and_nothing_is_written() {
         rig.ok("sim advance 2h");
         rig.ok("set belt=on");
         rig.forget();
-        assert_eq!(refusals(rig, "ram"), ["only_while", "interlock"]);
+        let kinds = ["needs_daemon", "only_while", "interlock"];
+        assert_eq!(refusals(rig, "ram"), kinds[usize::from(rig.is_served())..]);
         let text = rig.ok("status ram lid");
         assert_mentions(
             &text,
