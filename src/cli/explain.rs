@@ -55,6 +55,12 @@ fn paragraph(line: &LineStatus, status: &Status) -> String {
     field("description", Vec::from_iter(line.description.clone()));
     field("pin", vec![format!("{pin}, {}{polarity}", line.direction)]);
     field("count", Vec::from_iter(line.count.map(|n| n.to_string())));
+    if line.latched {
+        field(
+            "latched",
+            vec![format!("until `dio8255 clear {}`", line.name)],
+        );
+    }
     let timers = status
         .timers
         .iter()

@@ -83,6 +83,7 @@ fn rules(config: &Config, id: LineId) -> Vec<String> {
     if !line.debounce.is_zero() {
         rules.push(format!("debounce {}", Show(line.debounce)));
     }
+    rules.extend(line.latch.map(|it| format!("latch {}", target.show(it))));
     rules.extend(line.heartbeat.map(|it| format!("heartbeat {}", Show(it))));
     if line.output {
         let safe = line.safe.map(|value| target.show(value).to_string());
