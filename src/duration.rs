@@ -52,7 +52,8 @@ pub(crate) fn nanos(duration: Duration) -> u64 {
     duration.as_nanos().min(LONGEST) as u64
 }
 
-/// A time left, fit to [`Show`]: in whole seconds, or below one in milliseconds.
+/// Rounds a remaining time up for [`Show`]: to whole seconds, or to milliseconds if it is under a
+/// second.
 pub(crate) fn rounded_up(span: Duration) -> Duration {
     match span.as_secs() {
         0 => Duration::from_millis(span.subsec_nanos().div_ceil(1_000_000).into()),

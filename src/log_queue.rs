@@ -1,7 +1,7 @@
-//! Where log lines go, so that a stalled reader can delay no timer and park no lock.
+//! The queue for log lines, so that a stalled log reader cannot delay a timer or keep a lock held.
 //!
-//! A process that keeps time starts a [`LogWriter`], whose thread writes the lines. Any other
-//! writes them itself: at once or, while they are [`Postponed`], afterwards.
+//! A process that runs timers starts a [`LogWriter`], whose thread writes the lines. Any other
+//! process writes them itself: at once, or when [`Postponed`] is dropped.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -18,16 +18,16 @@ use crate::sys::process::{give_up_raw_io, spawn_helper};
 
 /// Lines beyond this many waiting bytes are dropped, and counted.
 const MAX_QUEUE: usize = 1 << 20;
-/// After a write the thread rests this long, so that a busy daemon seldom has to wake it.
-const REST: Duration = Duration::from_millis(5);
+/// After a write the thread pauses this long, so that a busy daemon seldom has to wake it.
+const WRITE_PAUSE: Duration = Duration::from_millis(5);
 /// How long a process that ends waits for its last lines to be written.
-const FLUSH_TIME: Duration = Duration::from_millis(500);
+const FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
 
 const SYSTEM_LOG: &str = "/dev/log";
 /// Messages for the system log beyond this many are dropped, and counted.
 const MAX_MESSAGES: usize = 16 * 1024;
-/// How long a system log that has stalled is waited for. The C library's `syslog` would wait for
-/// ever, and the script would never get to its turn-off.
+/// How long to wait for a stalled system log. The C library's `syslog` would wait forever, and the
+/// calling script would never reach its turn-off.
 const SYSTEM_LOG_TIMEOUT: Duration = Duration::from_millis(250);
 
 struct Queue {
@@ -38,7 +38,7 @@ struct Queue {
     has_writer: bool,
     writer_asleep: bool,
     postponed: bool,
-    /// Whether the process is ending, so that the writer must not rest.
+    /// Whether the process is exiting, in which case the writer must not pause.
     flushing: bool,
     /// `None` unless [`keep_copies`] has been called.
     copies: Option<Vec<(Level, String)>>,
@@ -66,8 +66,8 @@ fn queue() -> MutexGuard<'static, Queue> {
     QUEUE.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Gets the waiting lines on their way.
-fn pass_on(mut queue: MutexGuard<'_, Queue>) {
+/// Wakes the writer thread. Without one, writes the queued lines unless logging is postponed.
+fn dispatch(mut queue: MutexGuard<'_, Queue>) {
     if queue.is_empty() {
         return;
     }
@@ -82,7 +82,7 @@ fn pass_on(mut queue: MutexGuard<'_, Queue>) {
         let messages = std::mem::take(&mut queue.messages);
         drop(queue);
         deliver(&messages, SYSTEM_LOG.as_ref());
-        // A log that cannot be written has nowhere to say so.
+        // There is nowhere to report a failure to write the log.
         let _ = io::stderr().write_all(&bytes);
     }
 }
@@ -103,7 +103,7 @@ pub(crate) fn send_to_system_log(level: Level, text: &dyn std::fmt::Display) {
     } else {
         queue.dropped += 1;
     }
-    pass_on(queue);
+    dispatch(queue);
 }
 
 /// Sends messages to the system log's socket. A machine need not have one, so a failure is no error.
@@ -154,7 +154,7 @@ impl Write for LogQueue {
         } else {
             queue.bytes.extend_from_slice(line);
         }
-        pass_on(queue);
+        dispatch(queue);
         Ok(line.len())
     }
 
@@ -163,7 +163,7 @@ impl Write for LogQueue {
     }
 }
 
-/// While this lives, logging never waits, even in a process that has no [`LogWriter`].
+/// While this exists, logging never blocks, even in a process that has no [`LogWriter`].
 pub(crate) struct Postponed(());
 
 impl Postponed {
@@ -177,7 +177,7 @@ impl Drop for Postponed {
     fn drop(&mut self) {
         let mut queue = queue();
         queue.postponed = false;
-        pass_on(queue);
+        dispatch(queue);
     }
 }
 
@@ -186,7 +186,8 @@ pub(crate) struct LogWriter(());
 
 impl LogWriter {
     pub(crate) fn to_stderr() -> Result<Self> {
-        // Not `Stderr` itself, whose lock a stalled write would keep from the other threads.
+        // Write to a duplicate descriptor. A stalled write to `Stderr` would hold its lock and
+        // block the other threads.
         let stderr = io::stderr().as_fd().try_clone_to_owned();
         Self::to(File::from(stderr.map_err(failed)?))
     }
@@ -202,7 +203,7 @@ impl LogWriter {
                     let messages = take(&mut bytes);
                     let _ = sink.write_all(&bytes);
                     deliver(&messages, SYSTEM_LOG.as_ref());
-                    drop(CHANGED.wait_timeout_while(self::queue(), REST, |q| !q.flushing));
+                    drop(CHANGED.wait_timeout_while(self::queue(), WRITE_PAUSE, |q| !q.flushing));
                 }
             };
             spawn_helper("log", work).map_err(failed)?;
@@ -217,7 +218,7 @@ impl Drop for LogWriter {
         let mut queue = queue();
         queue.flushing = true;
         CHANGED.notify_all();
-        let waited = CHANGED.wait_timeout_while(queue, FLUSH_TIME, |queue| !queue.writer_asleep);
+        let waited = CHANGED.wait_timeout_while(queue, FLUSH_TIMEOUT, |queue| !queue.writer_asleep);
         waited.unwrap_or_else(PoisonError::into_inner).0.flushing = false;
     }
 }

@@ -1,8 +1,8 @@
 //! Admits clients, runs their requests, and sends them their output.
 //!
-//! Each pass of the loop has a short slice of time for ordinary requests; what does not fit waits
-//! for a turn. An off does not: it runs as soon as it is read. So it waits for one pass, and not for
-//! a turn of every busy client. Timers run between any two steps.
+//! Each pass of the event loop has a short time slice for ordinary requests, and those that do not
+//! fit wait for a turn. A turn-off runs as soon as it is read, so it waits for at most one pass,
+//! and not for every busy client to have its turn. Timers run between any two steps.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::net::UnixStream;
@@ -15,7 +15,7 @@ use nix::sys::socket::{getsockopt, setsockopt};
 
 use super::connection::Connection;
 use super::inbox::{self, Taken};
-use super::places::{Place, Places, full_house, no_place_to_read};
+use super::places::{Place, Places, too_many_clients, too_many_readers};
 use super::timekeeper::Timekeeper;
 use super::turns::Turns;
 use crate::engine::PeerId;
@@ -27,26 +27,26 @@ use crate::time::{Moment, monotonic};
 
 /// How long one client's requests may run before the others get a turn.
 const TURN: Duration = Duration::from_micros(200);
-/// How long turns may follow each other before the loop looks for offs again.
+/// How long clients may take turns before the loop checks for turn-offs again.
 const SLICE: Duration = Duration::from_millis(1);
-/// How many clients are sent their output between two looks at the clock.
+/// How many clients are sent their output between two checks of the timers.
 const SENDS_AT_ONCE: usize = 8;
 
 /// Which of a client's requests run now.
 #[derive(Clone, Copy, Eq, PartialEq)]
 enum Run {
     All,
-    /// Those at the front that `Engine::is_urgent` picks.
+    /// Only the requests at the front of its queue for which `Engine::is_urgent` is true.
     Urgent,
 }
 
 pub(super) struct Clients {
     epoll: Rc<Epoll>,
-    /// By the engine's number for each, which is also its label in `epoll`.
+    /// Indexed by the engine's id for each client, which is also the client's label in `epoll`.
     connections: Vec<Option<Connection>>,
     places: Places,
     turns: Turns,
-    /// Clients whose time ran out, and whose next request may be an off.
+    /// Clients whose turn ran out, and whose next request may be a turn-off.
     interrupted: BTreeSet<PeerId>,
     /// Clients whose slow request waits for a gap between timers, and when each may try again.
     postponed: BTreeMap<PeerId, Moment>,
@@ -71,7 +71,8 @@ impl Clients {
         }
     }
 
-    /// Takes a new client. One that `must_leave` gets no place, even if one is free.
+    /// Accepts a new client. With `must_leave` it gets no regular connection slot, even if one is
+    /// free.
     pub(super) fn admit(
         &mut self,
         time: &mut Timekeeper,
@@ -88,7 +89,7 @@ impl Clients {
             Access::Read if !must_leave && self.places.take(Place::Reader) => Place::Reader,
             Access::Read => {
                 let mut refusal = Vec::new();
-                wire::put_error(&mut refusal, &Id::Null, &no_place_to_read());
+                wire::put_error(&mut refusal, &Id::Null, &too_many_readers());
                 return Connection::new(stream, Place::Reader).flush(&mut refusal);
             }
         };
@@ -97,21 +98,21 @@ impl Clients {
         let client = Connection::new(stream, place);
         let event = EpollEvent::new(client.interest, peer as u64);
         if let Err(cause) = self.epoll.add(&client.stream, event) {
-            log::warn!("cannot take a client: {cause}");
-            self.places.give_back(place, peer);
+            log::warn!("cannot accept a client: {cause}");
+            self.places.release(place, peer);
             return time.engine.disconnect(peer);
         }
         if place == Place::Visitor {
-            self.places.add_visitor(peer, pid, monotonic());
+            self.places.add_overflow(peer, pid, monotonic());
         }
         let count = self.connections.len().max(peer + 1);
         self.connections.resize_with(count, || None);
         self.connections[peer] = Some(client);
         self.turns.open_account(peer);
-        // Its request is most likely there already, and it may have left.
+        // The client has probably sent its request already, and may even have disconnected.
         self.on_event(time, peer, EpollFlags::EPOLLIN);
-        if let Some(surplus) = self.places.surplus_visitor() {
-            self.send_away(time, surplus);
+        if let Some(surplus) = self.places.surplus_overflow() {
+            self.disconnect_overflow(time, surplus);
         }
     }
 
@@ -119,40 +120,46 @@ impl Clients {
         self.connections.iter().all(Option::is_none)
     }
 
-    /// When the oldest visitor must leave.
-    fn next_visit_end(&self) -> Option<Moment> {
-        self.places.oldest_visitor().map(|(_, until)| until)
+    /// When the oldest overflow client must be disconnected.
+    fn next_overflow_deadline(&self) -> Option<Moment> {
+        self.places.oldest_overflow().map(|(_, until)| until)
     }
 
-    /// When [`Self::do_chores`] next has work.
-    pub(super) fn next_chore(&self) -> Option<Moment> {
+    /// When [`Self::do_housekeeping`] next has work.
+    pub(super) fn next_housekeeping(&self) -> Option<Moment> {
         let retries = self.postponed.values().copied();
-        retries.chain(self.next_visit_end()).min()
+        retries.chain(self.next_overflow_deadline()).min()
     }
 
-    pub(super) fn do_chores(&mut self, time: &mut Timekeeper, now: Moment) {
+    pub(super) fn do_housekeeping(&mut self, time: &mut Timekeeper, now: Moment) {
         self.postponed.retain(|&peer, until| {
             if *until <= now {
                 self.turns.push(peer);
             }
             *until > now
         });
-        while self.next_visit_end().is_some_and(|until| until <= now) {
-            self.end_oldest_visit(time);
-            self.keep_time(time, monotonic());
+        while self
+            .next_overflow_deadline()
+            .is_some_and(|until| until <= now)
+        {
+            self.drop_oldest_overflow(time);
+            self.run_due_timers(time, monotonic());
         }
     }
 
-    /// Frees a visitor's descriptor, and says whether there was one.
-    pub(super) fn end_oldest_visit(&mut self, time: &mut Timekeeper) -> bool {
-        let oldest = self.places.oldest_visitor();
-        oldest.map(|(peer, _)| self.send_away(time, peer)).is_some()
+    /// Disconnects the oldest overflow client to free its descriptor. Returns whether there was
+    /// one.
+    pub(super) fn drop_oldest_overflow(&mut self, time: &mut Timekeeper) -> bool {
+        let oldest = self.places.oldest_overflow();
+        oldest
+            .map(|(peer, _)| self.disconnect_overflow(time, peer))
+            .is_some()
     }
 
-    /// Runs any off that a visitor has sent by now, and closes its connection.
-    fn send_away(&mut self, time: &mut Timekeeper, peer: PeerId) {
+    /// Runs any turn-offs that an overflow client has sent so far, and closes its connection.
+    fn disconnect_overflow(&mut self, time: &mut Timekeeper, peer: PeerId) {
         self.run(time, peer, Run::Urgent);
-        let refusal = |out: &mut Vec<u8>| wire::put_error(out, &Id::Null, &full_house());
+        let refusal = |out: &mut Vec<u8>| wire::put_error(out, &Id::Null, &too_many_clients());
         time.engine.peers.write(peer, refusal);
         self.flush_and_close(time, peer);
     }
@@ -170,9 +177,10 @@ impl Clients {
         let Some(client) = self.connections[peer].take() else {
             return;
         };
-        // A supervisor that is being started shares the descriptor, which would keep it in the set.
+        // Closing is not enough: a supervisor that is being started shares the descriptor, which
+        // would keep it in the epoll set.
         let _ = self.epoll.delete(&client.stream);
-        self.places.give_back(client.place, peer);
+        self.places.release(client.place, peer);
         if client.queued {
             self.turns.remove(peer);
             self.postponed.remove(&peer);
@@ -201,7 +209,7 @@ impl Clients {
 
     pub(super) fn on_event(&mut self, time: &mut Timekeeper, peer: PeerId, events: EpollFlags) {
         let now = monotonic();
-        self.keep_time(time, now);
+        self.run_due_timers(time, now);
         let Some(Some(client)) = self.connections.get_mut(peer) else {
             return;
         };
@@ -212,7 +220,8 @@ impl Clients {
             client.flush(output);
         }
         if client.gone && time.engine.peers.must_wait(peer) {
-            // Its last requests wait for the file to be read, which may take any time.
+            // The client's last requests are waiting for the config file to be read, which can take
+            // arbitrarily long.
             time.engine.abandon_orders(peer);
             time.engine.peers.write(peer, |_| ());
         } else if client.queued && client.has_unread_lines() {
@@ -229,18 +238,19 @@ impl Clients {
         !self.turns.is_empty()
     }
 
-    /// Runs the offs that have come to the front of clients that wait for a turn.
-    pub(super) fn run_uncovered_offs(&mut self, time: &mut Timekeeper) {
+    /// Runs the turn-offs that have reached the front of a waiting client's queue.
+    pub(super) fn run_queued_turn_offs(&mut self, time: &mut Timekeeper) {
         for peer in std::mem::take(&mut self.interrupted) {
-            self.keep_time(time, monotonic());
+            self.run_due_timers(time, monotonic());
             if self.connections[peer].as_ref().is_some_and(|c| c.queued) {
                 self.run(time, peer, Run::Urgent);
             }
         }
     }
 
-    /// Gives turns for a slice, or for as long as the pass has taken so far: a flood of offs or of
-    /// connections must not starve the rest either.
+    /// Gives waiting clients their turns for one time slice, or for as long as this pass has taken
+    /// so far if that is longer. That way a flood of turn-offs or connections cannot starve other
+    /// requests.
     pub(super) fn give_turns(&mut self, time: &mut Timekeeper) {
         if !self.are_waiting() {
             return;
@@ -248,7 +258,7 @@ impl Clients {
         let now = monotonic();
         let end = now + SLICE.max(now - self.pass_start);
         while self.are_waiting() {
-            self.keep_time(time, monotonic());
+            self.run_due_timers(time, monotonic());
             if let Some(peer) = self.turns.pop()
                 && let Some(client) = &mut self.connections[peer]
             {
@@ -301,19 +311,19 @@ impl Clients {
         self.deliver(time);
     }
 
-    /// Runs the client's next request, and says whether it had one of this kind.
+    /// Runs the client's next request. Returns `false` if it has none that `which` allows.
     fn run_next(&mut self, time: &mut Timekeeper, peer: PeerId, which: Run) -> bool {
         let Some(client) = &mut self.connections[peer] else {
             return false;
         };
-        let is_visitor = client.place == Place::Visitor;
+        let is_overflow = client.place == Place::Visitor;
         match inbox::take(client, peer, &mut time.engine, which == Run::Urgent) {
             Taken::Nothing => return false,
             Taken::Handled => {}
-            Taken::Request(ticket, request) if is_visitor && !time.engine.is_urgent(&request) => {
-                // The rest of a batch may be offs.
+            Taken::Request(ticket, request) if is_overflow && !time.engine.is_urgent(&request) => {
+                // Keep the connection open during a batch, because the rest of it may be turn-offs.
                 let leaves = ticket.batch.is_none() && client.batch.is_none();
-                time.engine.refuse(ticket, &request, full_house());
+                time.engine.refuse(ticket, &request, too_many_clients());
                 if leaves {
                     self.flush_and_close(time, peer);
                 }
@@ -323,18 +333,18 @@ impl Clients {
         true
     }
 
-    /// Runs what is due, and tells the clients what came of it.
-    fn keep_time(&mut self, time: &mut Timekeeper, now: Moment) {
+    /// Runs the timers that are due, and sends the resulting output to the clients.
+    fn run_due_timers(&mut self, time: &mut Timekeeper, now: Moment) {
         if time.run_due(now) {
             self.deliver(time);
         }
     }
 
-    /// Sends new output, and brings each of those clients' interests up to date.
+    /// Sends new output, and updates the epoll interest of each client that had some.
     pub(super) fn deliver(&mut self, time: &mut Timekeeper) {
         time.inform_supervisor();
         time.forward_log(None);
-        // Timers make more output, so a limit keeps this from going on for ever.
+        // Timers produce more output, so without a limit this loop might never end.
         let limit = self.connections.len();
         for count in 1.. {
             let Some(peer) = time.engine.peers.next_touched() else {
@@ -354,7 +364,7 @@ impl Clients {
         else {
             return;
         };
-        // A socket that was full is tried again only when it says that it has room.
+        // After a socket was full, do not write to it again until epoll reports room.
         if !client.interest.contains(EpollFlags::EPOLLOUT) {
             client.flush(output);
         }
@@ -363,7 +373,7 @@ impl Clients {
             engine.catch_up(peer);
         }
         let unread = client.has_unread_lines();
-        // A command stops sending to a temporary daemon only when it ends.
+        // A command closes its side of the connection to a temporary daemon only when it exits.
         let has_left = client.gone || self.leaving.is_some();
         if client.finished && !unread && (has_left || (all_sent && !engine.owes_reply(peer))) {
             return self.close(time, peer);
@@ -375,7 +385,7 @@ impl Clients {
         let mut interest = EpollFlags::empty();
         interest.set(EpollFlags::EPOLLIN, may_run && !unread && !client.finished);
         interest.set(EpollFlags::EPOLLOUT, !all_sent);
-        // A hang-up is reported whatever the interest, and would keep the loop awake.
+        // epoll reports a hang-up whatever the interest is, which would make the loop spin.
         let must_wait = !may_run || self.postponed.contains_key(&peer);
         interest.set(EpollFlags::EPOLLONESHOT, client.gone && must_wait);
         if std::mem::replace(&mut client.interest, interest) != interest {

@@ -1,4 +1,4 @@
-//! One client's socket: bounded lines in, and whatever the socket takes out.
+//! One client's socket: reads lines of limited length, and writes without blocking.
 
 use std::collections::VecDeque;
 use std::os::fd::AsRawFd;
@@ -32,10 +32,10 @@ pub(super) struct Connection {
     /// The client can receive no more.
     pub gone: bool,
     pub place: Place,
-    /// The requests of a batch that have not run yet. They come before any further line.
+    /// The requests of a batch that have not run yet. They run before any further line is read.
     pub batch: Option<(BatchId, VecDeque<Box<RawValue>>)>,
     pub pace: Pace,
-    /// Whether it waits for another turn, with lines that are already read.
+    /// Whether the client is waiting for another turn to run lines that have already been read.
     pub queued: bool,
     pub interest: EpollFlags,
 }
@@ -122,7 +122,7 @@ impl Connection {
         (self.taken, self.searched) = (self.last_line, self.last_line);
     }
 
-    /// Sends what the socket takes now, and removes it from `output`.
+    /// Sends as much as the socket accepts without blocking, and removes that from `output`.
     pub(super) fn flush(&mut self, output: &mut Vec<u8>) {
         let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
         if !output.is_empty() && !self.gone {

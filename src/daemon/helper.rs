@@ -1,5 +1,5 @@
-//! The command line of the two processes that this program starts by itself: a temporary daemon
-//! and a supervisor. Only the same build ever writes it, so it is no part of the interface.
+//! The command line of the two helper processes that this program starts: a temporary daemon and a
+//! supervisor. Only the same build ever writes it, so it is not a public interface.
 
 use std::ffi::{OsStr, OsString};
 use std::io;
@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::store::{Choice, DaemonKind, RunDir};
 use crate::sys::process::{catchable_signals, close_inherited};
 
-/// The names under which `ps` shows the two, and by which each knows what it is.
+/// The helpers' `argv[0]`. `ps` shows it, and it tells each helper which role it has.
 const TEMPORARY_DAEMON: &str = "dio8255-temporary";
 const SUPERVISOR: &str = "dio8255-supervisor";
 
@@ -54,7 +54,7 @@ impl Helper {
         }
     }
 
-    /// A supervisor of this process, which is a daemon of this kind.
+    /// The command line for a supervisor of this process, which is a daemon of the given kind.
     pub(super) fn supervisor(dir: &RunDir, choice: &Choice, kind: DaemonKind) -> Self {
         Self {
             daemon: Some(std::process::id()),
@@ -63,7 +63,7 @@ impl Helper {
         }
     }
 
-    /// The arguments of this process, if it was started as one of the two.
+    /// The arguments of this process, if it was started as a helper.
     pub(crate) fn of_this_process() -> Option<Self> {
         let program = std::env::args_os().next()?;
         (program == TEMPORARY_DAEMON || program == SUPERVISOR).then(Self::parse)
@@ -85,20 +85,21 @@ impl Helper {
         };
         option("--daemon", self.daemon.map(|pid| pid.to_string().into()));
         option("--run-dir", Some(self.run_dir.clone().into()));
-        option("--backend", self.backend.map(|route| route.name().into()));
+        option("--backend", self.backend.map(|b| b.name().into()));
         option("--config", self.config.clone().map(Into::into));
         option("--card", self.card.clone().map(Into::into));
         command.stderr(Stdio::null()).current_dir("/");
         command
     }
 
-    /// Leaves the caller's session and closes its files, so that nothing which happens to a script
-    /// or its terminal reaches this process, and no pipe of the script's stays open.
+    /// Leaves the caller's session and closes inherited files. Then nothing that happens to a
+    /// script or its terminal affects this process, and this process keeps none of the script's
+    /// pipes open.
     pub(super) fn detach(&self) -> Result<()> {
         let detach = || -> io::Result<()> {
             catchable_signals().thread_block()?;
             setsid()?;
-            // Whoever kills every `dio8255` by name should not get the supervisor too.
+            // Use another name, so that killing every `dio8255` by name spares the supervisor.
             prctl::set_name(self.daemon.map_or(c"dio8255-temp", |_| c"8255-supervisor"))?;
             close_inherited()
         };

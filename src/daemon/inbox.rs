@@ -17,18 +17,18 @@ pub(super) enum Taken {
 
 type Decoded = Result<wire::Decoded, Malformed>;
 
-/// Takes the client's next request. With `only_urgent`, any other stays where it is.
+/// Takes the client's next request. With `only_urgent`, a request that is not urgent stays queued.
 pub(super) fn take(
     client: &mut Connection,
     peer: PeerId,
     engine: &mut Engine,
     only_urgent: bool,
 ) -> Taken {
-    // A visitor's other requests are refused, which needs no turn.
-    let is_visitor = client.place == Place::Visitor;
+    // An overflow client's ordinary requests are only refused, so they need not wait for a turn.
+    let is_overflow = client.place == Place::Visitor;
     let decode = |text: &[u8], engine: &Engine| {
         let decoded = wire::decode_request(text);
-        let can_wait = |(_, request, _): &wire::Decoded| !is_visitor && !engine.is_urgent(request);
+        let can_wait = |(_, request, _): &wire::Decoded| !is_overflow && !engine.is_urgent(request);
         (!(only_urgent && decoded.as_ref().is_ok_and(can_wait))).then_some(decoded)
     };
     if let Some((batch, requests)) = &mut client.batch {
@@ -72,7 +72,7 @@ fn issue_ticket(
 ) -> Taken {
     match decoded {
         Ok((id, request, reason)) => {
-            // A batch does not wait for its notifications to be over.
+            // The reply to a batch does not wait for the notifications in it to finish.
             if id == Id::Absent && batch.is_some() {
                 engine.peers.answer(peer, batch.take(), |_| ());
             }
@@ -87,7 +87,7 @@ fn issue_ticket(
             )
         }
         Err(mut malformed) => {
-            // As a notification, it gets no answer, and the log is the only trace of it.
+            // A malformed notification gets no reply, so the log is the only trace of it.
             if let Some(method) = malformed.method.take() {
                 engine.log_refusal(
                     method,

@@ -1,8 +1,9 @@
 //! What `serve` does as process 1 of a container.
 //!
-//! Nothing inside a container can kill its process 1, and when that ends, the kernel kills all the
-//! rest. So a supervisor could neither end a frozen daemon there nor outlive a dead one. Instead
-//! the daemon runs as a child, and process 1 only passes signals on and reaps.
+//! Nothing inside a container can kill its process 1, and when process 1 exits, the kernel kills
+//! every other process. If the daemon were process 1, its supervisor could neither kill it when it
+//! stops responding nor outlive it. So the daemon runs as a child, and process 1 only forwards
+//! signals and reaps children.
 
 use std::os::fd::AsFd;
 use std::time::Duration;
@@ -18,8 +19,8 @@ use crate::error::{Error, Result};
 use crate::sys::process::{catchable_signals, fork};
 use crate::time::monotonic;
 
-/// How long the supervisor of a dead daemon has, before the container ends.
-const RECOVERY_TIME: Duration = Duration::from_secs(5);
+/// How long the supervisor gets to recover after the daemon dies, before the container ends.
+const RECOVERY_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Returns `None` in the process that is to be the daemon, and the daemon's exit status in process
 /// 1. The caller must not have started a thread.
@@ -62,7 +63,7 @@ fn wait_for_children(daemon: Pid) -> nix::Result<u8> {
             Err(Errno::ECHILD) => break,
             Err(cause) => return Err(cause),
         };
-        ended = Some((status, monotonic() + RECOVERY_TIME));
+        ended = Some((status, monotonic() + RECOVERY_TIMEOUT));
     }
     ended.map(|(status, _)| status).ok_or(Errno::ECHILD)
 }

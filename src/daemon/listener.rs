@@ -22,7 +22,7 @@ const READ_GROUP: &str = "dio8255-read";
 /// How long to stop accepting when the process has no descriptor left at all.
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// Where a socket is, and for whom.
+/// A socket's path, and who may use it.
 #[derive(Clone)]
 pub(super) struct Door {
     dir: RunDir,
@@ -34,10 +34,11 @@ pub(super) struct Door {
 }
 
 impl Door {
-    /// A service has the main socket and the read-only one. Looking a group up may take any time.
+    /// Lists the sockets of a daemon. A service has the main socket and the read-only one. This
+    /// looks up a group, which can block for arbitrarily long.
     ///
-    /// A temporary daemon has one socket under another name, so that programs which need the
-    /// service do not find it. Like the lock, it is for its owner alone.
+    /// A temporary daemon has one socket with a different name, so that programs which need the
+    /// service do not find it. As with the lock file, only its owner can open it.
     pub(super) fn all(dir: &RunDir, kind: DaemonKind) -> Vec<Self> {
         let door = |name: &str, access, group| Self {
             dir: dir.clone(),
@@ -64,14 +65,15 @@ pub(super) struct Listener {
     id: FileId,
     epoll: Rc<Epoll>,
     pub label: u64,
-    /// A descriptor to give up when there are no others, so that a client can still be answered.
+    /// A reserved descriptor. It is closed when no others are free, so that a client can still be
+    /// accepted and answered.
     spare: Option<File>,
     paused_until: Option<Moment>,
 }
 
 pub(super) enum Accepted {
     Client(UnixStream),
-    /// It has the spare descriptor, so it cannot stay.
+    /// The client uses the spare descriptor, so it cannot stay connected.
     OnSpare(UnixStream),
     Nobody,
     /// Not even the spare descriptor is free.
@@ -79,7 +81,7 @@ pub(super) enum Accepted {
 }
 
 impl Listener {
-    /// Listens, and shows up in `epoll` under `label` while a client waits.
+    /// Starts listening. `epoll` reports `label` while a client is waiting to be accepted.
     pub(super) fn new(door: Door, epoll: Rc<Epoll>, label: u64) -> Result<Self> {
         let (socket, id) = bind(&door, &epoll, label)?;
         Ok(Self {
@@ -93,7 +95,7 @@ impl Listener {
         })
     }
 
-    /// Listens anew if the socket's file is not there, and says whether it did.
+    /// Recreates the socket if its file has been removed or replaced. Returns whether it did.
     pub(super) fn restore(&mut self) -> Result<bool> {
         let lost = !self.id.is_at(&self.door.path);
         if lost {
@@ -195,7 +197,8 @@ impl Drop for Listener {
     fn drop(&mut self) {
         let path = &self.door.path;
         if self.id.is_at(path) {
-            // One that stays is only stale, which clients and the next daemon both handle.
+            // A socket file that is left behind is only stale, which clients and the next daemon
+            // both handle.
             let _ = fs::remove_file(path);
         }
     }

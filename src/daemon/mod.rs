@@ -64,7 +64,8 @@ pub(crate) fn serve(
     let opening = Opening::read(dir, choice, file);
     let blocked = catchable_signals().thread_block();
     blocked.map_err(|cause| Error::io("block signals", cause))?;
-    // The service starts with CAP_SYS_RAWIO. Neither it nor its supervisor keeps that needlessly.
+    // The service starts with CAP_SYS_RAWIO. Drop it unless a card needs it, so that neither the
+    // daemon nor its supervisor keeps it.
     if !opening.needs_raw_io() {
         give_up_raw_io();
     }
@@ -85,7 +86,7 @@ pub(crate) fn serve(
     for warning in &config.warnings {
         log::warn!("{warning}");
     }
-    apply(config.daemon);
+    apply_realtime_settings(config.daemon);
     log::info!("serving {} on {}", config.source, dir.socket().display());
     server.time.systemd.notify(NotifyState::Ready);
     let exit = ready().and_then(|()| server.run());
@@ -93,7 +94,7 @@ pub(crate) fn serve(
     finish(server, exit, lock, log)
 }
 
-/// The whole life of a temporary daemon or a supervisor.
+/// The main function of a temporary daemon or a supervisor.
 pub(crate) fn run_helper(helper: &Helper) -> Result<()> {
     if helper.daemon.is_some() {
         let Some(lock) = supervisor::supervise(helper)? else {
@@ -111,14 +112,15 @@ pub(crate) fn run_helper(helper: &Helper) -> Result<()> {
     if let (Err(error), Some(mut starter)) = (&outcome, starter) {
         let mut reply = Vec::new();
         wire::put_error(&mut reply, &Id::Number(OPEN_ID), error);
-        // A command that has gone needs no reason.
+        // If the command has already exited, nobody needs the error.
         let _ = starter.write_all(&reply);
     }
     outcome
 }
 
-/// Runs a temporary daemon, unless another daemon has the cards. Once it runs, it takes the
-/// connection out of `starter`. With no starter, it only finishes what a dead daemon left.
+/// Runs a temporary daemon, unless another daemon owns the cards. `starter` is the connection to
+/// the command that started this process, and is taken once the daemon runs. Without one, the
+/// daemon only finishes the work that a dead daemon left.
 fn serve_temporarily(
     helper: &Helper,
     lock: &Rc<Lock>,
@@ -127,7 +129,7 @@ fn serve_temporarily(
     let (dir, choice) = (&helper.dir()?, &helper.choice());
     let file = starter.as_ref().map_or(FileUse::Ignore, |_| FileUse::Read);
     let opening = Opening::read(dir, choice, file);
-    // Only now, since the config file may be standard input.
+    // Close the standard streams only now, because the config file may be standard input.
     let close_streams = |null: File| Ok(dup2_stdin(&null).and_then(|()| dup2_stdout(&null))?);
     let closed = File::open("/dev/null").and_then(close_streams);
     closed.map_err(|cause| Error::io("open /dev/null", cause))?;
@@ -152,7 +154,8 @@ fn serve_temporarily(
     finish(server, exit, lock, log)
 }
 
-/// Ends the outputs or hands them over, and lets the cards go. Every daemon ends here.
+/// Turns the outputs off or hands them over, and releases the cards. Every daemon exits through
+/// here.
 fn finish(mut server: Server, exit: Result<Exit>, lock: &Lock, log: LogWriter) -> Result<()> {
     server.stop_listening();
     let engine = &mut server.time.engine;
@@ -172,7 +175,7 @@ fn finish(mut server: Server, exit: Result<Exit>, lock: &Lock, log: LogWriter) -
     }
     drop(log);
     lock.resign();
-    // Commands that wait for the daemon's end learn of it when their connections close.
+    // Commands that are waiting for the daemon to exit find out when their connections close.
     drop(leaving);
     exit.and(stopped)
 }
@@ -185,8 +188,9 @@ fn already_served(dir: &RunDir) -> Error {
     )
 }
 
-/// A daemon without these is slower, but still keeps every rule, so a refusal is only a warning.
-fn apply(settings: config::Daemon) {
+/// Applies the real-time settings. Without them the daemon is slower but still enforces every rule,
+/// so a failure is only a warning.
+fn apply_realtime_settings(settings: config::Daemon) {
     if settings.priority.is_some()
         && let Err(cause) = set_priority(settings.priority)
     {

@@ -1,4 +1,4 @@
-//! Keeps a client's slow requests clear of timers.
+//! Postpones a client's slow requests so that they do not delay timers.
 
 use std::time::Duration;
 
@@ -6,32 +6,33 @@ use crate::time::Moment;
 
 /// A request that takes no longer than this may delay a timer.
 const QUICK: Duration = Duration::from_millis(1);
-/// How long slower ones look for gaps between timers, before they start anyway. Requests that were
-/// read together share it, since an off may stand behind them.
-const PATIENCE: Duration = Duration::from_millis(100);
+/// How long slower requests wait for a gap between timers before they run anyway. Requests that
+/// were read together share this allowance, because a turn-off may be queued behind them.
+const GAP_TIMEOUT: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub(super) struct Pace {
     /// How long the client's last request took, which is the best guess for its next.
     pub last_cost: Duration,
     waiting_since: Option<Moment>,
-    /// How much of the patience earlier requests have used.
+    /// How much of `GAP_TIMEOUT` earlier requests have used.
     waited: Duration,
 }
 
 impl Pace {
-    /// `None` if the client's next request may start now, or else when to ask again. Nothing can interrupt it, so it gives way
-    /// to a timer that is about to be due, but not for ever: close timers would starve it.
+    /// Returns `None` if the client's next request may start now, or else when to ask again. A
+    /// running request cannot be interrupted, so it yields to a timer that is almost due. The wait
+    /// is limited, because frequent timers would otherwise starve the request.
     pub(super) fn postponed_until(
         &mut self,
         now: Moment,
         next_timer: impl FnOnce() -> Option<Moment>,
     ) -> Option<Moment> {
         let waited = self.waited + (now - *self.waiting_since.get_or_insert(now));
-        let is_slow = self.last_cost > QUICK && waited < PATIENCE;
+        let is_slow = self.last_cost > QUICK && waited < GAP_TIMEOUT;
         let timer = is_slow.then(next_timer).flatten();
         match timer.filter(|&due| due <= now + self.last_cost) {
-            Some(due) => Some(due.min(now + (PATIENCE - waited))),
+            Some(due) => Some(due.min(now + (GAP_TIMEOUT - waited))),
             None => {
                 (self.waiting_since, self.waited) = (None, waited);
                 None
@@ -39,7 +40,7 @@ impl Pace {
         }
     }
 
-    /// Gives the client's next requests their full patience, once all earlier ones have run.
+    /// Resets the waiting allowance, once all of the client's earlier requests have run.
     pub(super) fn renew(&mut self) {
         (self.waiting_since, self.waited) = (None, Duration::ZERO);
     }
@@ -81,7 +82,7 @@ mod tests {
     }
 
     #[test]
-    fn a_slow_request_sleeps_until_the_timer_or_the_end_of_its_patience() {
+    fn a_slow_request_sleeps_until_the_timer_or_its_timeout() {
         let mut pace = after_a_request_of(500);
         assert_eq!(pace.postponed_until(at(0), || Some(at(30))), Some(at(30)));
         assert_eq!(

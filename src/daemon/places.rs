@@ -1,8 +1,8 @@
-//! How many clients there may be, and who must leave when there are more.
+//! Limits the number of clients, and chooses which to disconnect when there are too many.
 //!
-//! A full house must not keep a pump on. So further clients are let in as *visitors*, for a
-//! moment in which they may turn outputs off. Clients of the read-only socket have places of their
-//! own, so they can fill no others.
+//! Reaching the limit must not keep a pump on. So further clients are accepted briefly as *overflow
+//! clients*, which may only turn outputs off. Clients of the read-only socket have a separate
+//! limit, so they cannot use up the slots of other clients.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
@@ -13,25 +13,25 @@ use crate::engine::PeerId;
 use crate::error::{Error, error};
 use crate::time::Moment;
 
-const MAX_MEMBERS: usize = 256;
-const MAX_VISITORS: usize = 256;
+const MAX_CLIENTS: usize = 256;
+const MAX_OVERFLOW: usize = 256;
 const MAX_READERS: usize = 128;
-const VISIT: Duration = Duration::from_secs(1);
-/// Descriptors that clients must leave for a new record, a reload or a new supervisor.
+const OVERFLOW_TIMEOUT: Duration = Duration::from_secs(1);
+/// Descriptors that are kept free for a new state file, a reload or a new supervisor.
 const RESERVE: usize = 8;
 
-/// What a visitor is told when it asks for anything else, or its time is up.
-pub(super) fn full_house() -> Error {
+/// The error for an overflow client that asks for anything but a turn-off, or whose time is up.
+pub(super) fn too_many_clients() -> Error {
     error!(
         Limit,
-        "the daemon has too many clients (at most {MAX_MEMBERS}, or fewer if it is short of \
+        "the daemon has too many clients (at most {MAX_CLIENTS}, or fewer if it is short of \
          descriptors)";
         "close some. Turning outputs off still works"
     )
 }
 
-/// What a client of the read-only socket is told when that has no place for it.
-pub(super) fn no_place_to_read() -> Error {
+/// The error for a client of the read-only socket when that socket has no free slot.
+pub(super) fn too_many_readers() -> Error {
     error!(
         Limit,
         "the read-only socket has too many clients (at most {MAX_READERS}, or fewer if the daemon \
@@ -54,16 +54,16 @@ struct Visitor {
 }
 
 pub(super) struct Places {
-    free_for_members: usize,
+    free_for_clients: usize,
     free_for_readers: usize,
-    max_visitors: usize,
+    max_overflow: usize,
     /// Oldest first.
-    visitors: VecDeque<Visitor>,
-    visitors_by_pid: HashMap<u32, usize>,
+    overflow_clients: VecDeque<Visitor>,
+    overflow_by_pid: HashMap<u32, usize>,
 }
 
 impl Places {
-    /// Shares out the descriptors that the process has left.
+    /// Divides the process's free descriptors among the kinds of client.
     pub(super) fn new() -> Self {
         let limit = getrlimit(Resource::RLIMIT_NOFILE).ok();
         let limit = limit.and_then(|(soft, _)| usize::try_from(soft).ok());
@@ -74,63 +74,69 @@ impl Places {
     fn for_descriptors(free: usize) -> Self {
         let readers = (free / 8).min(MAX_READERS);
         let free = free - readers;
-        let members = (free - free / 8).clamp(1, MAX_MEMBERS);
+        let members = (free - free / 8).clamp(1, MAX_CLIENTS);
         Self {
-            free_for_members: members,
+            free_for_clients: members,
             free_for_readers: readers,
-            max_visitors: free.saturating_sub(members).clamp(1, MAX_VISITORS),
-            visitors: VecDeque::new(),
-            visitors_by_pid: HashMap::new(),
+            max_overflow: free.saturating_sub(members).clamp(1, MAX_OVERFLOW),
+            overflow_clients: VecDeque::new(),
+            overflow_by_pid: HashMap::new(),
         }
     }
 
-    /// Takes a member's or a reader's place, and says whether there was one.
+    /// Takes a slot for a regular or a read-only client. Returns whether one was free.
     pub(super) fn take(&mut self, place: Place) -> bool {
         let free = match place {
             Place::Reader => &mut self.free_for_readers,
-            Place::Member | Place::Visitor => &mut self.free_for_members,
+            Place::Member | Place::Visitor => &mut self.free_for_clients,
         };
         free.checked_sub(1).map(|left| *free = left).is_some()
     }
 
-    pub(super) fn give_back(&mut self, place: Place, peer: PeerId) {
+    pub(super) fn release(&mut self, place: Place, peer: PeerId) {
         match place {
-            Place::Member => self.free_for_members += 1,
+            Place::Member => self.free_for_clients += 1,
             Place::Reader => self.free_for_readers += 1,
-            Place::Visitor => self.remove_visitor(peer),
+            Place::Visitor => self.remove_overflow(peer),
         }
     }
 
-    pub(super) fn add_visitor(&mut self, peer: PeerId, pid: u32, now: Moment) {
-        let until = now + VISIT;
-        self.visitors.push_back(Visitor { peer, pid, until });
-        *self.visitors_by_pid.entry(pid).or_default() += 1;
+    pub(super) fn add_overflow(&mut self, peer: PeerId, pid: u32, now: Moment) {
+        let until = now + OVERFLOW_TIMEOUT;
+        self.overflow_clients
+            .push_back(Visitor { peer, pid, until });
+        *self.overflow_by_pid.entry(pid).or_default() += 1;
     }
 
-    fn remove_visitor(&mut self, peer: PeerId) {
-        let index = self.visitors.iter().position(|other| other.peer == peer);
-        if let Some(Visitor { pid, .. }) = index.and_then(|index| self.visitors.remove(index))
-            && let Some(count @ 2..) = self.visitors_by_pid.remove(&pid)
+    fn remove_overflow(&mut self, peer: PeerId) {
+        let index = self
+            .overflow_clients
+            .iter()
+            .position(|other| other.peer == peer);
+        if let Some(Visitor { pid, .. }) =
+            index.and_then(|index| self.overflow_clients.remove(index))
+            && let Some(count @ 2..) = self.overflow_by_pid.remove(&pid)
         {
-            self.visitors_by_pid.insert(pid, count - 1);
+            self.overflow_by_pid.insert(pid, count - 1);
         }
     }
 
-    /// The visitor whose time is up first, and when.
-    pub(super) fn oldest_visitor(&self) -> Option<(PeerId, Moment)> {
-        let oldest = self.visitors.front()?;
+    /// The overflow client whose time is up first, and when.
+    pub(super) fn oldest_overflow(&self) -> Option<(PeerId, Moment)> {
+        let oldest = self.overflow_clients.front()?;
         Some((oldest.peer, oldest.until))
     }
 
-    /// If there are too many visitors, the one to send away: the oldest of the process that has
-    /// most. So a flood of connections pushes out only its own.
-    pub(super) fn surplus_visitor(&self) -> Option<PeerId> {
-        if self.visitors.len() <= self.max_visitors {
+    /// If there are too many overflow clients, returns the one to disconnect: the oldest from the
+    /// process that has the most. A process that floods the socket therefore displaces only its own
+    /// connections.
+    pub(super) fn surplus_overflow(&self) -> Option<PeerId> {
+        if self.overflow_clients.len() <= self.max_overflow {
             return None;
         }
-        let most = self.visitors_by_pid.values().max();
-        let has_most = |visitor: &&Visitor| self.visitors_by_pid.get(&visitor.pid) == most;
-        Some(self.visitors.iter().find(has_most)?.peer)
+        let most = self.overflow_by_pid.values().max();
+        let has_most = |visitor: &&Visitor| self.overflow_by_pid.get(&visitor.pid) == most;
+        Some(self.overflow_clients.iter().find(has_most)?.peer)
     }
 }
 
@@ -139,20 +145,23 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_flood_of_visitors_from_one_process_pushes_out_only_its_own() {
+    fn a_flood_of_connections_from_one_process_displaces_only_its_own() {
         let mut places = Places::for_descriptors(27);
         assert_eq!((0..99).filter(|_| places.take(Place::Reader)).count(), 3);
         assert_eq!((0..99).filter(|_| places.take(Place::Member)).count(), 21);
-        places.add_visitor(0, 1000, Moment::ZERO);
+        places.add_overflow(0, 1000, Moment::ZERO);
         let mut pushed_out = Vec::new();
         for peer in 1..=6 {
-            places.add_visitor(peer, 2000, Moment::ZERO);
-            if let Some(surplus) = places.surplus_visitor() {
-                places.give_back(Place::Visitor, surplus);
+            places.add_overflow(peer, 2000, Moment::ZERO);
+            if let Some(surplus) = places.surplus_overflow() {
+                places.release(Place::Visitor, surplus);
                 pushed_out.push(surplus);
             }
         }
         assert_eq!(pushed_out, [1, 2, 3, 4]);
-        assert_eq!(places.oldest_visitor(), Some((0, Moment::ZERO + VISIT)));
+        assert_eq!(
+            places.oldest_overflow(),
+            Some((0, Moment::ZERO + OVERFLOW_TIMEOUT))
+        );
     }
 }

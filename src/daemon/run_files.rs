@@ -1,5 +1,5 @@
-//! Notices when the daemon's files are removed, and puts them back. Without them, commands could
-//! not reach the daemon, and would drive the cards beside it.
+//! Notices when the daemon's files are removed, and recreates them. Without them, commands could
+//! not reach the daemon, and would drive the cards at the same time as it does.
 
 use std::fs::File;
 use std::rc::Rc;
@@ -13,11 +13,13 @@ use crate::store::{Beacon, FileId, Lock, RunDir};
 use crate::sys::process::signal_changes;
 use crate::time::{Moment, monotonic};
 
-/// The wait after a change, so that an `rm -r` can finish. The beacon holds commands back meanwhile.
-const SETTLE: Duration = Duration::from_millis(100);
-/// How often to look where the kernel does not report changes.
+/// How long to wait after a change, so that an `rm -r` can finish. The beacon makes commands wait
+/// meanwhile.
+const CHECK_DELAY: Duration = Duration::from_millis(100);
+/// The polling period where the kernel does not report changes.
 const POLL: Duration = Duration::from_secs(1);
-/// After this many failures in a row the daemon stops, while the beacon still holds commands back.
+/// After this many failures in a row the daemon stops, while the beacon is still making commands
+/// wait.
 const MAX_FAILURES: u32 = 10;
 
 pub(super) struct RunFiles {
@@ -62,11 +64,11 @@ impl RunFiles {
     }
 
     pub(super) fn check_soon(&mut self) {
-        let soon = monotonic() + SETTLE;
+        let soon = monotonic() + CHECK_DELAY;
         self.next_check = Some(self.next_check.map_or(soon, |next| next.min(soon)));
     }
 
-    /// Puts back what is missing. An error means that the daemon must stop.
+    /// Recreates any missing files. An error means that the daemon must stop.
     pub(super) fn check(
         &mut self,
         time: &mut Timekeeper,
@@ -76,7 +78,9 @@ impl RunFiles {
         match self.restore(time, listeners) {
             Ok(()) => self.failures = 0,
             Err(error) if self.failures == MAX_FAILURES => {
-                return Err(error.about("the daemon has lost its files, and stops"));
+                return Err(
+                    error.about("the daemon is stopping because it cannot recreate its files")
+                );
             }
             Err(_) => {
                 self.failures += 1;
@@ -86,7 +90,8 @@ impl RunFiles {
         Ok(())
     }
 
-    /// The record comes first, since whoever finds the lock trusts it.
+    /// Restores the state file first, because a process that finds the lock file trusts the state
+    /// file.
     fn restore(&mut self, time: &mut Timekeeper, listeners: &mut [Listener]) -> Result<()> {
         let found = self.dir.path().metadata().ok();
         let id = found.as_ref().map(FileId::of);
@@ -94,19 +99,22 @@ impl RunFiles {
             self.dir.create_again()?;
             self.watch();
         }
-        // On a full disk the daemon can still serve, and keep others out.
+        // Go on even if the disk is full: the daemon can still serve, and keep other processes off
+        // the cards.
         if let Err(error) = time.engine.restore_files() {
             log::error!("{error}");
         }
         if self.lock.restore()? {
-            log::warn!("the lock file was removed, and is back");
+            log::warn!("the lock file was removed and has been recreated");
             time.supervisor.ping();
         }
         for listener in listeners {
             if listener.restore()? {
                 match listener.door.access {
-                    Access::Write => log::warn!("the socket was removed, and is back"),
-                    Access::Read => log::warn!("the read-only socket was removed, and is back"),
+                    Access::Write => log::warn!("the socket was removed and has been recreated"),
+                    Access::Read => {
+                        log::warn!("the read-only socket was removed and has been recreated")
+                    }
                 }
             }
         }

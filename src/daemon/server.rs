@@ -27,7 +27,7 @@ use crate::store::{Beacon, DaemonKind, Lock, RunDir};
 use crate::sys::process::catchable_signals;
 use crate::time::{Moment, monotonic};
 
-// Clients are labelled with their numbers, and the rest from the top down.
+// A client's epoll label is its id. Other labels count down from `u64::MAX`.
 const LISTENER: u64 = u64::MAX;
 const SIGNALS: u64 = u64::MAX - 1;
 const ALARM: u64 = u64::MAX - 2;
@@ -38,7 +38,8 @@ const READ_LISTENER: u64 = u64::MAX - 6;
 
 /// Enough for every client at once.
 const MAX_EVENTS: usize = 1024;
-/// How many connections one pass takes. An off may be the last of thousands that wait.
+/// How many connections one pass accepts. It is large because a turn-off may be the last of
+/// thousands in the backlog.
 const MAX_ACCEPTS: usize = 256;
 
 /// Why the loop has ended.
@@ -49,7 +50,7 @@ pub(super) enum Exit {
     HandOver,
 }
 
-/// The parts of a server that are slow to make, and so are made before the lock is taken.
+/// The parts of a server that are slow to create, and so are created before the lock is taken.
 pub(super) struct Parts {
     pub kind: DaemonKind,
     pub doors: Vec<Door>,
@@ -74,8 +75,8 @@ fn failed(cause: Errno) -> Error {
 }
 
 impl Server {
-    /// The caller has blocked the signals, and is the daemon. No card is touched.
-    /// It takes `parts` only if it succeeds.
+    /// The caller must have blocked the signals and locked itself in as the daemon. This touches no
+    /// card, and takes `parts` only on success.
     pub(super) fn new(
         mut engine: Engine,
         parts: &mut Option<Parts>,
@@ -102,7 +103,8 @@ impl Server {
             let listen = |label| Listener::new(door.clone(), epoll.clone(), label);
             match door.access {
                 Access::Write => listeners.push(listen(LISTENER)?),
-                // Its name is longer, so a run directory can have room for the main socket's alone.
+                // This socket's name is longer, so its path may be too long when the main socket's
+                // path still fits.
                 Access::Read => match listen(READ_LISTENER) {
                     Ok(listener) => listeners.push(listener),
                     Err(error) => log::warn!("there is no read-only socket: {error}"),
@@ -149,12 +151,12 @@ impl Server {
                 self.clients.leaving = Some(Vec::new());
                 self.deliver();
             }
-            self.do_chores()?;
+            self.do_housekeeping()?;
             if self.reloading && !self.time.engine.is_reloading() {
                 self.reloading = false;
                 self.time.systemd.notify(NotifyState::Ready);
             }
-            let start_is_due = self.time.engine.has_held_start();
+            let turn_on_is_due = self.time.engine.has_held_start();
             let count = self.wait(&mut buffer)?;
             let events = &buffer[..count];
             self.clients.begin_pass(monotonic());
@@ -175,14 +177,15 @@ impl Server {
                         .on_event(&mut self.time, peer as PeerId, event.events()),
                 }
             }
-            // After those, since a new client may get the number of one whose events are listed.
+            // Accept after handling the events, because a new client may reuse the id of a closed
+            // one whose events are still in the list.
             for listener in &mut self.listeners {
                 if events.iter().any(|event| event.data() == listener.label) {
                     accept(listener, &mut self.clients, &mut self.time);
                 }
             }
-            self.clients.run_uncovered_offs(&mut self.time);
-            if start_is_due {
+            self.clients.run_queued_turn_offs(&mut self.time);
+            if turn_on_is_due {
                 self.time.engine.resume_starts();
             }
             self.clients.give_turns(&mut self.time);
@@ -214,11 +217,11 @@ impl Server {
         (self.time.supervisor, leaving)
     }
 
-    /// Sleeps until there is work, and says how many `events` there are.
+    /// Sleeps until there is work, and returns how many entries of `events` were filled.
     fn wait(&mut self, events: &mut [EpollEvent]) -> Result<usize> {
         let now = monotonic();
         let timers = self.time.next_wake();
-        let wake = timers.into_iter().chain(self.next_chore()).min();
+        let wake = timers.into_iter().chain(self.next_housekeeping()).min();
         let overdue = wake.is_some_and(|wake| wake <= now);
         if overdue {
             self.time.run_due(now);
@@ -238,19 +241,23 @@ impl Server {
         }
     }
 
-    fn next_chore(&self) -> Option<Moment> {
+    fn next_housekeeping(&self) -> Option<Moment> {
         let lifetime = self.time.lifetime.as_ref().and_then(Lifetime::next_check);
-        let times = [self.clients.next_chore(), self.files.next_check(), lifetime];
+        let times = [
+            self.clients.next_housekeeping(),
+            self.files.next_check(),
+            lifetime,
+        ];
         let pauses = self.listeners.iter().map(Listener::paused_until);
         pauses.chain(times).flatten().min()
     }
 
-    fn do_chores(&mut self) -> Result<()> {
-        if self.next_chore().is_none() {
+    fn do_housekeeping(&mut self) -> Result<()> {
+        if self.next_housekeeping().is_none() {
             return Ok(());
         }
         let now = monotonic();
-        self.clients.do_chores(&mut self.time, now);
+        self.clients.do_housekeeping(&mut self.time, now);
         self.listeners.iter_mut().for_each(|l| l.resume_if_due(now));
         if self.files.next_check().is_some_and(|check| check <= now) {
             self.files.check(&mut self.time, &mut self.listeners)?;
@@ -259,7 +266,7 @@ impl Server {
         Ok(())
     }
 
-    /// Says whether to stop.
+    /// Handles the pending signals. Returns whether the daemon should stop.
     fn on_signals(&mut self) -> bool {
         use Signal::{SIGABRT, SIGHUP, SIGINT, SIGIO, SIGPWR, SIGQUIT, SIGTERM, SIGXCPU};
         while let Ok(Some(info)) = self.signals.read_signal() {
@@ -277,7 +284,7 @@ impl Server {
                     }
                 }
                 Ok(SIGIO | Beacon::CALL) => self.files.check_soon(),
-                // That includes Ctrl-Z: a suspended daemon would end no pulse.
+                // Other signals are ignored, even Ctrl-Z: a suspended daemon could not end a pulse.
                 _ => {}
             }
         }
@@ -290,9 +297,10 @@ fn accept(listener: &mut Listener, clients: &mut Clients, time: &mut Timekeeper)
     for _ in 0..MAX_ACCEPTS {
         match listener.accept() {
             Accepted::Client(stream) => clients.admit(time, stream, access, false),
-            // Looking for another would push this one out.
+            // Stop here, because accepting another client would disconnect this one.
             Accepted::OnSpare(stream) => return clients.admit(time, stream, access, true),
-            Accepted::Exhausted if access == Access::Write && clients.end_oldest_visit(time) => {}
+            Accepted::Exhausted
+                if access == Access::Write && clients.drop_oldest_overflow(time) => {}
             Accepted::Exhausted => return listener.pause(monotonic()),
             Accepted::Nobody => return,
         }

@@ -15,8 +15,8 @@ use crate::protocol::internal::StepDown;
 use crate::protocol::{Access, method};
 use crate::store::{Choice, DaemonKind, Lock, RunDir};
 
-/// How long a temporary daemon may take to make way. If it is frozen, its supervisor has killed it
-/// by then.
+/// How long a temporary daemon may take to step down. If it is not responding, its supervisor will
+/// have killed it by then.
 const STEP_DOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Start<'a> {
@@ -31,7 +31,8 @@ impl Start<'_> {
     /// Returns a server that has the cards, or `None` if another daemon keeps them. The caller has
     /// blocked the signals.
     pub(super) fn run(&self, opening: Opening) -> Result<Option<Server>> {
-        // These may take any time, so they come before anything that commands wait for.
+        // These steps can block for arbitrarily long, so do them before taking the lock that
+        // commands wait for.
         let (doors, systemd) = (Door::all(self.dir, self.kind), Systemd::new(self.kind)?);
         self.lock.wait_for_supervisor();
         let mut parts = Some(Parts {
@@ -41,7 +42,8 @@ impl Start<'_> {
             supervisor: Supervisor::start(Helper::supervisor(self.dir, self.choice, self.kind))?,
         });
         let started = self.take_cards(opening, &mut parts);
-        // A start that was turned away leaves the lines to whatever drives them.
+        // If the daemon did not start, its supervisor must leave the outputs to whichever process
+        // drives them.
         parts.into_iter().for_each(|p| p.supervisor.dismiss());
         started
     }
@@ -52,9 +54,9 @@ impl Start<'_> {
         parts: &mut Option<Parts>,
     ) -> Result<Option<Server>> {
         loop {
-            // Commands wait at the lock until the socket is there to take them.
+            // Hold the lock until the socket is listening, so that commands wait and then connect.
             let attempt = || {
-                if !self.make_room()? {
+                if !self.displace_temporary_daemon()? {
                     return Ok(Some(None));
                 }
                 self.lock.become_daemon(self.kind)?;
@@ -71,15 +73,16 @@ impl Start<'_> {
         }
     }
 
-    /// Says whether no other daemon runs, after asking a temporary one to make way.
-    fn make_room(&self) -> Result<bool> {
+    /// Asks a temporary daemon to step down. Returns whether no other daemon is left running.
+    fn displace_temporary_daemon(&self) -> Result<bool> {
         match self.lock.daemon() {
             None => return Ok(true),
             Some(DaemonKind::Service) => return Ok(false),
             Some(DaemonKind::Temporary) => {}
         }
         let connect = |path: &_| Socket::try_connect_within(path, Access::Write, STEP_DOWN_TIMEOUT);
-        // One that has no socket is exiting already. One that agrees closes the connection.
+        // A temporary daemon without a socket is already exiting. One that agrees to step down
+        // closes the connection.
         if let Some(socket) = self.dir.with_temporary_socket(connect)? {
             let for_service = self.kind == DaemonKind::Service;
             let request = method::StepDown(StepDown { for_service });
@@ -105,7 +108,7 @@ impl Start<'_> {
             return Ok(None);
         };
         let mut server = Server::new(engine, parts, self.dir, self.lock.clone())?;
-        // It may be taking over the pulses of a temporary daemon.
+        // This daemon may be taking over running pulses from a temporary daemon.
         server.time.inform_supervisor();
         match server.time.engine.start() {
             Ok(()) => Ok(Some(server)),

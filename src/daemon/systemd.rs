@@ -1,4 +1,4 @@
-//! Tells systemd, if it started this process, how the daemon is.
+//! Reports the daemon's status to systemd, if systemd started it.
 
 use std::sync::mpsc::{self, SyncSender};
 use std::time::Duration;
@@ -10,19 +10,20 @@ use crate::store::DaemonKind;
 use crate::sys::process::{give_up_raw_io, spawn_helper};
 use crate::time::Moment;
 
-/// Messages beyond this many are dropped, while systemd takes none.
+/// How many messages are queued while systemd is not reading. Further ones are dropped.
 const MAX_WAITING: usize = 64;
 
 pub(super) struct Systemd {
-    /// To a thread, since a send waits while systemd's socket is full.
+    /// A thread sends the messages, because a send blocks while systemd's socket is full.
     messages: Option<SyncSender<NotifyState<'static>>>,
-    /// Half of the unit's watchdog time, if it has one.
+    /// Half of the timeout of systemd's watchdog, if the unit has one.
     feed_period: Option<Duration>,
     next_feed: Moment,
 }
 
 impl Systemd {
-    /// A temporary daemon says nothing, since the unit that it is in is some script's.
+    /// A temporary daemon sends nothing, because it runs in the unit of some script and not in its
+    /// own.
     pub(super) fn new(kind: DaemonKind) -> Result<Self> {
         let listens = kind == DaemonKind::Service && std::env::var_os("NOTIFY_SOCKET").is_some();
         let (messages, waiting) = mpsc::sync_channel(MAX_WAITING);
@@ -55,7 +56,7 @@ impl Systemd {
         self.feed_period.map(|_| self.next_feed)
     }
 
-    /// Feeds the unit's watchdog, if that is due.
+    /// Feeds systemd's watchdog, if that is due.
     pub(super) fn feed(&mut self, now: Moment) {
         if let Some(period) = self.feed_period.filter(|_| self.next_feed <= now) {
             self.next_feed = now + period;

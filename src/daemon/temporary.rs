@@ -1,4 +1,4 @@
-//! When a temporary daemon ends.
+//! Decides when a temporary daemon exits.
 
 use std::time::Duration;
 
@@ -9,12 +9,13 @@ use crate::protocol::internal::{Message, StepDown};
 use crate::store::RunDir;
 use crate::time::{Moment, monotonic};
 
-/// After a signal to stop, the daemon waits this long before it asks for a successor. Commands that
-/// are being stopped along with it leave meanwhile, so the successor is not started among them.
+/// After a stop signal, the daemon waits this long before it asks its commands to start a
+/// successor. Commands that are being stopped along with it exit meanwhile, so they do not start
+/// the successor.
 const FIRST_REQUEST: Duration = Duration::from_millis(50);
-/// It asks again this often, for commands that have come since.
+/// How often the daemon asks again, for commands that have connected since.
 const REQUEST_PERIOD: Duration = Duration::from_millis(500);
-/// If no successor has come by then, it ends its timed outputs and exits.
+/// If no successor has started after this long, the daemon ends its timed outputs and exits.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) struct Lifetime {
@@ -60,12 +61,13 @@ impl Lifetime {
         Some(stopping.next_request.min(stopping.deadline))
     }
 
-    /// Says whether the daemon is to end now, and asks for a successor if that is due.
+    /// Returns how the daemon should exit, if it should exit now. Also asks for a successor when
+    /// that is due.
     pub(super) fn check(&mut self, engine: &mut Engine, has_clients: bool) -> Option<Exit> {
         if self.has_successor {
             return Some(Exit::HandOver);
         } else if !has_clients {
-            // A script removes a mock's directory once it is done, and the cards go with it.
+            // A script removes the mock's directory when it is done, which removes the cards too.
             let has_cards = || !self.dir.mock || self.dir.path().join("world").exists();
             let is_needed = self.stopping.is_none() && engine.has_outputs_to_end() && has_cards();
             return (!is_needed).then_some(Exit::Stop);

@@ -1,4 +1,5 @@
-//! The engine, with all that must happen on time however busy the clients keep the loop.
+//! The engine, with everything that must happen on time however busy the clients keep the event
+//! loop.
 
 use super::supervisor::Supervisor;
 use super::systemd::Systemd;
@@ -30,8 +31,8 @@ impl Timekeeper {
             .min()
     }
 
-    /// Runs the timers and the scan if they are due, and says whether either was. Every stretch of
-    /// work for clients calls this between its steps.
+    /// Runs the timers and the scan if they are due, and returns whether either was. All work for
+    /// clients calls this between its steps.
     pub(super) fn run_due(&mut self, now: Moment) -> bool {
         let timers_due = self.next_wake().is_some_and(|wake| wake <= now);
         if timers_due {
@@ -63,7 +64,8 @@ impl Timekeeper {
         }
         self.engine
             .set_supervisor_trouble(self.supervisor.trouble());
-        // The supervisor must be watching beforehand: the daemon could freeze right after the write.
+        // The supervisor must be watching before the write, because the daemon could hang right
+        // after it.
         if self.engine.may_time_outputs(&request) {
             self.supervisor.feed(monotonic());
         }
@@ -73,8 +75,9 @@ impl Timekeeper {
         self.forward_log(Some(peer));
     }
 
-    /// Has the supervisor expect signs of life while an output is timed. A temporary daemon always
-    /// gives them, since nobody knows of it, and it would block every command if it froze.
+    /// Makes the supervisor expect heartbeats while an output is timed. A temporary daemon always
+    /// sends them: the user does not know that it runs, and it would block every command if it
+    /// hung.
     pub(super) fn inform_supervisor(&mut self) {
         match self.lifetime.is_some() || self.engine.times_outputs() {
             true => self.supervisor.feed(monotonic()),
@@ -82,8 +85,8 @@ impl Timekeeper {
         }
     }
 
-    /// Passes a temporary daemon's new log lines on to its commands. `cause` is the one whose
-    /// request made them, if one did.
+    /// Forwards a temporary daemon's new log lines to its commands. `cause` is the client whose
+    /// request produced them, if any.
     pub(super) fn forward_log(&mut self, cause: Option<PeerId>) {
         if self.lifetime.is_some() {
             for (level, text) in log_queue::take_copies() {

@@ -1,4 +1,4 @@
-//! The loop's two timers, set only when what they should be has changed.
+//! The event loop's two timers. Each is reprogrammed only when its setting changes.
 
 use std::os::fd::AsFd;
 use std::time::Duration;
@@ -35,8 +35,9 @@ impl Alarm {
         timer().map(|fd| Self { fd, at: None })
     }
 
-    /// An alarm that is set for too soon, but within a second, is left to fire for nothing. That is
-    /// less work than moving it each time that a busy client switches a line.
+    /// Sets the alarm. If it is already set to fire earlier than `at` and within a second, it is
+    /// left to fire needlessly. That is cheaper than moving it each time a busy client switches a
+    /// line.
     pub(super) fn set(&mut self, at: Option<Moment>, now: Moment) -> nix::Result<()> {
         let absolute = TimerSetTimeFlags::TFD_TIMER_ABSTIME;
         let soon = self.at.filter(|&set| set <= now + Duration::from_secs(1));

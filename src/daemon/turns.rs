@@ -1,26 +1,26 @@
-//! The clients that have requests read, and wait for a turn to run them.
+//! The queue of clients whose requests have been read and are waiting for a turn to run.
 //!
-//! The next turn goes to the client that has had least of the daemon's time, so one that asks for
-//! little does not wait behind all who ask for much. This is start-time fair queueing: each client
-//! has an account of the time that it has used, and none may fall behind that of the client whose
-//! turn it is, so that being idle earns nothing.
+//! The next turn goes to the client that has used the least of the daemon's time, so a light client
+//! does not wait behind all the heavy ones. This is start-time fair queueing: each client has an
+//! account of the time that it has used. An account is raised to at least that of the client being
+//! served, so that being idle earns no credit.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use crate::engine::PeerId;
 
-/// What a new client starts with, or a stream of new ones would always come first.
-const ENTRY_FEE: Duration = Duration::from_micros(200);
+/// The time charged to a new client. Without it, a stream of new clients would always come first.
+const INITIAL_CHARGE: Duration = Duration::from_micros(200);
 
 #[derive(Default)]
 pub(super) struct Turns {
-    /// By client.
+    /// The time that each client has used, indexed by its id.
     accounts: Vec<Duration>,
-    /// The account of the last client to get a turn, as that began.
+    /// The account of the client that got the latest turn, at the start of that turn.
     floor: Duration,
     waiting: BTreeSet<(Duration, PeerId)>,
-    /// Whose turn it is. Time that a client uses while nobody waits is free.
+    /// The client whose turn it is. Time that a client uses while nobody is waiting is not charged.
     current: Option<PeerId>,
 }
 
@@ -28,7 +28,7 @@ impl Turns {
     pub(super) fn open_account(&mut self, peer: PeerId) {
         let count = self.accounts.len().max(peer + 1);
         self.accounts.resize(count, Duration::ZERO);
-        self.accounts[peer] = self.floor + ENTRY_FEE;
+        self.accounts[peer] = self.floor + INITIAL_CHARGE;
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -46,7 +46,7 @@ impl Turns {
         Some(peer)
     }
 
-    /// Ends a client's turn, if it is its turn.
+    /// If it is this client's turn, ends the turn and charges it for the time used.
     pub(super) fn charge(&mut self, peer: PeerId, used: Duration) {
         if self.current.take() == Some(peer) {
             self.accounts[peer] += used;
@@ -62,7 +62,8 @@ impl Turns {
 mod tests {
     use super::*;
 
-    /// The order of `count` turns, for clients that always want another and take these times.
+    /// The order of `count` turns, for clients that always have another request and take these
+    /// times.
     fn serve(turns: &mut Turns, micros: &[u64], count: usize) -> Vec<PeerId> {
         let mut next = || {
             let peer = turns.pop().unwrap();

@@ -57,7 +57,7 @@ kinds! {
     Name = 2, "name";
     /// The value does not suit its line or pin.
     Value = 2, "value";
-    /// The configuration is missing or wrong.
+    /// The config is missing or invalid.
     Config = 2, "config";
     /// The request is refused, for a reason that has no kind of its own.
     Refused = 3, "refused";
@@ -65,15 +65,15 @@ kinds! {
     Input = 3, "input";
     /// An interlock partner is on.
     Interlock = 3, "interlock";
-    /// An `only_while` condition does not hold, or none of `only_while_any`.
+    /// An `only_while` condition is not met, or none of the `only_while_any` conditions is.
     OnlyWhile = 3, "only_while";
     /// The time asked for is longer than `max_on`.
     MaxOn = 3, "max_on";
-    /// A watchdog has tripped.
+    /// A line's watchdog has tripped.
     Watchdog = 3, "watchdog";
     /// A pulse, hold or transfer is using the line or stream.
     Busy = 3, "busy";
-    /// A pulse, hold or waiting start was ended early.
+    /// A pulse, hold or delayed turn-on was ended early.
     CutShort = 3, "cut_short";
     /// The pin belongs to a stream.
     Stream = 3, "stream";
@@ -87,11 +87,11 @@ kinds! {
     Limit = 3, "limit";
     /// A file, socket or other resource of the system failed.
     Io = 4, "io";
-    /// The user lacks a right.
+    /// The user lacks a permission.
     Permission = 4, "permission";
-    /// Kernel lockdown forbids the route to the card.
+    /// Kernel lockdown forbids this backend's access to the card.
     Lockdown = 4, "lockdown";
-    /// Another driver, daemon, file or run directory owns the card.
+    /// Another driver, daemon, config file or run directory owns the card.
     Owned = 4, "owned";
     /// The daemon is not there, or went away.
     DaemonLost = 4, "daemon_lost";
@@ -99,17 +99,18 @@ kinds! {
     Hardware = 5, "hardware";
     /// An output does not read back as it was written.
     ReadBack = 5, "read_back";
-    /// The state record is unreadable, or from a newer release.
+    /// The state file is unreadable, or from a newer release.
     Record = 5, "record";
     /// The line has not been off for its `min_off`.
     MinOff = 3, "min_off";
-    /// A line's `feedback` has tripped, or says that it is on while it is off.
+    /// A line's `feedback` has tripped, or reads on while the line is off.
     Feedback = 3, "feedback";
 }
 
-/// An error: its kind, its cause and, where there is one, its cure. It prints as `cause; cure`.
+/// An error: its kind, its cause and, where there is one, a suggested fix. It prints as `cause;
+/// fix`.
 ///
-/// Two errors are equal if their kinds, their texts and their counts of bytes are.
+/// Two errors are equal if they have the same kind, text and count of transferred bytes.
 #[derive(Clone, Debug)]
 pub struct Error(Box<Inner>);
 
@@ -118,7 +119,7 @@ struct Inner {
     kind: ErrorKind,
     cause: String,
     cure: Option<String>,
-    /// It never changes, so a panic cannot leave it half changed.
+    /// This is unwind safe because it is never modified.
     source: Option<Arc<AssertUnwindSafe<io::Error>>>,
     transferred: Option<u64>,
 }
@@ -139,7 +140,8 @@ impl Error {
         }))
     }
 
-    /// Puts together an error that came as its whole `message`, and its `fix` again by itself.
+    /// Rebuilds an error from its whole `message`, which ends with the fix, and from the `fix` by
+    /// itself.
     pub(crate) fn from_parts(kind: ErrorKind, message: &str, fix: Option<&str>) -> Self {
         let reason = fix.and_then(|fix| message.strip_suffix(fix)?.strip_suffix("; "));
         match reason.zip(fix) {
@@ -153,7 +155,7 @@ impl Error {
         self.0.kind
     }
 
-    /// The cause: what went wrong, for a person, without the cure.
+    /// The cause: what went wrong, for a person, without the fix.
     // Not named `cause`, which would hide the method of `std::error::Error`.
     pub fn reason(&self) -> &str {
         &self.0.cause
@@ -164,18 +166,18 @@ impl Error {
         self.0.cure.as_deref()
     }
 
-    /// How many bytes of a stream transfer went before it failed.
+    /// How many bytes of a stream were transferred before the failure.
     pub fn transferred(&self) -> Option<u64> {
         self.0.transferred
     }
 
-    /// Gives the error a cure, in place of any that it had.
+    /// Gives the error a fix, in place of any that it had.
     pub(crate) fn with_cure(mut self, cure: impl Into<String>) -> Self {
         self.0.cure = Some(cure.into());
         self
     }
 
-    /// Keeps the failure of the system that led to this error. The text does not change.
+    /// Attaches the system error that led to this error. The text does not change.
     pub(crate) fn with_source(mut self, source: impl Into<io::Error>) -> Self {
         self.0.source = Some(Arc::new(AssertUnwindSafe(source.into())));
         self
@@ -186,7 +188,7 @@ impl Error {
         self
     }
 
-    /// The same error as one of another kind.
+    /// Changes the error's kind, and keeps the rest.
     pub(crate) fn with_kind(mut self, kind: ErrorKind) -> Self {
         self.0.kind = kind;
         self
@@ -212,7 +214,7 @@ impl Error {
                 .with_kind(ErrorKind::Permission)
                 .with_cure("run as root, or start the daemon and join its group"),
             Some(libc::ENOSPC | libc::EDQUOT | libc::EFBIG) => {
-                error.with_cure("make room on that file system")
+                error.with_cure("free some space on that file system")
             }
             Some(libc::EMFILE | libc::ENFILE) => error.with_cure("raise the limit on open files"),
             _ => error,
@@ -255,7 +257,7 @@ impl From<Error> for io::Error {
     }
 }
 
-/// Builds an [`Error`] from a kind, a cause and, after a semicolon, a cure. Each text may have
+/// Builds an [`Error`] from a kind, a cause and, after a semicolon, a fix. Each text may have
 /// format arguments: `error!(Name, "no line {name:?}"; "there are {}", names.join(", "))`.
 macro_rules! error {
     ($kind:ident, $($rest:tt)+) => {
@@ -304,7 +306,7 @@ mod tests {
         let error = Error::io("write", io::Error::from_raw_os_error(libc::ENOSPC));
         let source = error.source().and_then(|s| s.downcast_ref::<io::Error>());
         assert_eq!(source.unwrap().raw_os_error(), Some(libc::ENOSPC));
-        assert_eq!(error.cure(), Some("make room on that file system"));
+        assert_eq!(error.cure(), Some("free some space on that file system"));
         assert_eq!(error, Error::new(ErrorKind::Io, error.to_string()));
     }
 

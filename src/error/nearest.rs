@@ -1,4 +1,4 @@
-//! Finds the word that was meant.
+//! Suggests the intended word for a mistyped one.
 
 const OPPOSITES: [[&str; 2]; 15] = [
     ["min", "max"],
@@ -18,26 +18,28 @@ const OPPOSITES: [[&str; 2]; 15] = [
     ["fwd", "rev"],
 ];
 
-/// Words that turn the rest around, as in `no_verify`, `unsafe` and `only_while_not`.
+/// Words that negate the rest of a name, as in `no_verify`, `unsafe` and `only_while_not`.
 const NEGATIONS: [&str; 11] = [
     "no", "not", "non", "never", "dont", "skip", "ignore", "disable", "without", "un", "in",
 ];
 
-/// The known word nearest to a mistyped one, if any is near. There is none if that word means the
-/// opposite, as `max_on` does for `min_on`: whoever took the hint would get what they meant to avoid.
+/// The known word nearest to a mistyped one, if any is near. A word with the opposite meaning, such
+/// as `max_on` for `min_on`, is never suggested: a user who took the hint would get what they meant
+/// to avoid.
 pub(crate) fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let word = word.chars().take(64).collect::<String>().to_lowercase();
     known
         .into_iter()
         .map(|name| (strsim::jaro_winkler(&word, &name.to_lowercase()), name))
-        .filter(|&(score, name)| score > least_score(&word, name))
+        .filter(|&(score, name)| score > min_score(&word, name))
         .reduce(|best, next| if next.0 > best.0 { next } else { best })
         .map(|(_, name)| name)
         .filter(|name| !are_opposed(&word, &name.to_lowercase()))
 }
 
-/// A few letters are found in many a long name by chance, so that takes a closer match.
-fn least_score(word: &str, name: &str) -> f64 {
+/// The similarity that a suggestion needs. A few letters match many long names by chance, so a much
+/// longer name needs a closer match.
+fn min_score(word: &str, name: &str) -> f64 {
     if name.len() > 2 * word.len() {
         0.8
     } else {

@@ -46,23 +46,25 @@ impl Comedi {
     }
 }
 
-/// Opens and closes the node of each card that goes through Comedi, which waits while another program
-/// is in a call on it. The daemon has a thread do this before its loop opens a card, so that a stuck
-/// device fails the request and delays no timer. `backend` overrides that of each card.
+/// Opens and closes the device node of each Comedi card, which blocks while another program is in a
+/// call on that node. The daemon runs this in a thread before the event loop opens a card, so that
+/// a stuck device fails the request without delaying timers. `backend` overrides each card's
+/// backend.
 pub(crate) fn wait_for_comedi(config: &Config, backend: Option<Backend>) {
     let host = Host::real();
     for card in config.cards.iter() {
         if backend.unwrap_or(card.spec.backend()) == Backend::Comedi
             && let Some(Ok(address)) = host.locate(&[(&card.name, &card.spec)]).pop()
         {
-            // The loop meets any error again, and reports it.
+            // Ignore errors: the event loop gets the same error when it opens the card, and reports
+            // it.
             let _ = host.survey_comedi(&card.spec, &address);
         }
     }
 }
 
 fn mode_0_only() -> Error {
-    error!(Unsupported, "Comedi has mode 0 only"; "modes 1 and 2 need another back end")
+    error!(Unsupported, "Comedi has mode 0 only"; "modes 1 and 2 need another backend")
 }
 
 impl Ports for Comedi {
@@ -142,6 +144,6 @@ impl Ports for Comedi {
     }
 
     fn irq(&mut self, _: &[(usize, Port)]) -> Result<Box<dyn Irq>> {
-        bail!(Unsupported, "back end comedi delivers no interrupt"; "remove `irq`")
+        bail!(Unsupported, "the comedi backend does not support interrupts"; "remove `irq`")
     }
 }

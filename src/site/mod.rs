@@ -15,7 +15,8 @@ pub(crate) use comedi::wait_for_comedi;
 pub(crate) use simulated::{mock_card, mock_key};
 pub(crate) use traits::{Ports, Site};
 
-/// The site of a run directory. `backend` overrides the route that the file gives each card.
+/// Opens the real or mock cards of a run directory. `backend` overrides each card's backend in the
+/// config file.
 pub(crate) fn open(dir: &RunDir, backend: Option<Backend>) -> Result<Box<dyn Site>> {
     if dir.mock {
         return Ok(Box::new(World::open(dir.path())?));

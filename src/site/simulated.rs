@@ -11,7 +11,8 @@ use crate::mock::{MockCard, World};
 use crate::plant::Boot;
 use crate::time::Moment;
 
-/// A card's key in the mock: its address, or its model if a search would find it.
+/// A card's key in the mock: its address, or its model if the config leaves the address to be
+/// detected.
 pub(crate) fn mock_key(card: &Card) -> String {
     let address = card.spec.address();
     address.map_or_else(|| card.spec.model().to_owned(), |at| at.to_string())

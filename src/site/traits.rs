@@ -1,4 +1,4 @@
-//! What the engine needs of a place that has cards, and of one open card.
+//! What the engine needs from the machine or the mock, and from one open card.
 
 use crate::backend::Role;
 use crate::chip::{Bit, Level, Mode, Port};
@@ -14,23 +14,23 @@ use crate::time::Moment;
 pub(crate) trait Site {
     fn now(&self) -> Moment;
 
-    /// The machine's last boot, on that clock.
+    /// The machine's last boot, on the clock of [`Self::now`].
     fn boot(&self) -> Boot {
         Boot::REAL
     }
 
-    /// Each card's address, which is the same under any name or file.
+    /// Each card's address, which does not depend on the card's name or on the config file.
     fn identify(&self, config: &Config) -> Vec<Result<String>>;
 
     /// Opens a card. No pin moves.
     fn open(&self, card: &Card, address: &str, role: Role) -> Result<Box<dyn Ports>>;
 
-    /// Claims a card that is set up again, if its claim has been removed.
+    /// Claims an initialized card again, if its claim has been removed.
     fn restore_claim(&self, _card: &Card, _address: &str) -> Result<()> {
         Ok(())
     }
 
-    /// Gives up a card that the configuration has lost.
+    /// Releases a card that is no longer in the config.
     fn release(&self, _card: &Card, _address: &str) -> Result<()> {
         Ok(())
     }
@@ -48,7 +48,7 @@ pub(crate) trait Site {
 ///
 /// `chip` is the chip's number on its card, and `outputs` are the levels of ports A, B and C.
 pub(crate) trait Ports {
-    /// The back end's name, for `status`.
+    /// The backend's name, for `status`.
     fn route(&self) -> &'static str;
 
     /// Whether opening or closing the card may have reset its chips.
@@ -56,7 +56,7 @@ pub(crate) trait Ports {
         false
     }
 
-    /// Claims the card for this run directory, and readies its bridge. No pin moves.
+    /// Claims the card for this run directory, and prepares its PCI bridge. No pin moves.
     fn prepare(&mut self) -> Result<()> {
         Ok(())
     }
@@ -69,14 +69,14 @@ pub(crate) trait Ports {
         self.driver()?.adopt(chip, mode, outputs)
     }
 
-    /// Gives a chip its mode and then its outputs, with as short a glitch as the route allows.
+    /// Gives a chip its mode and then its outputs, with as short a glitch as the backend allows.
     fn configure(&mut self, chip: usize, mode: Mode, outputs: [u8; 3]) -> Result<()> {
         self.driver()?.configure(chip, mode, outputs)
     }
 
-    /// Does what [`configure`](Self::configure) does, and reads `port` between the mode and the
-    /// outputs, when a real chip has the outputs of ports A and C low. `None` if the card has no
-    /// mode to write.
+    /// Like [`configure`](Self::configure), but also reads `port` between writing the mode and
+    /// writing the outputs. At that moment a real chip drives the outputs of ports A and C low.
+    /// Returns `None` if the card has no mode to write.
     fn configure_and_read(
         &mut self,
         chip: usize,
@@ -88,8 +88,8 @@ pub(crate) trait Ports {
             .configure_and_read(chip, mode, outputs, Some(port))
     }
 
-    /// Whether a kernel driver has given the chip another mode than this, as Comedi does when it
-    /// attaches. It makes no bus cycle.
+    /// Whether a kernel driver has changed the chip's mode from `mode`, as Comedi does when it
+    /// attaches. This makes no bus cycle.
     fn has_lost_mode(&mut self, _chip: usize, _mode: Mode) -> Result<bool> {
         Ok(false)
     }
@@ -104,7 +104,7 @@ pub(crate) trait Ports {
         self.driver()?.write_bits(chip, port, mask, bits)
     }
 
-    /// Drives one pin of port C, by the chip's bit set/reset command if the route has one.
+    /// Drives one pin of port C, by the chip's bit set/reset command if the backend has one.
     fn set_reset(&mut self, chip: usize, bit: Bit, level: Level) -> Result<()> {
         self.driver()?.bsr(chip, bit, level)
     }

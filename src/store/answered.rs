@@ -1,6 +1,7 @@
-//! Which cards have been seen to answer since their set-up: an empty file each, beside the record.
+//! Tracks which cards have responded since their initialization, with one empty file per card
+//! beside the state file.
 //!
-//! Only `status` goes by them, so a file that cannot be made or removed fails nothing.
+//! Only `status` uses these files, so a failure to create or remove one is not an error.
 
 use std::fs;
 

@@ -15,7 +15,7 @@ const OLD_NAME: &str = "dio8255.log.1";
 /// The run directory is in memory, so the file is rotated at this size.
 const MAX_SIZE: u64 = 1 << 20;
 /// The wait before a missing file is made, so that an `rm -r` of the directory can finish.
-const SETTLE: Duration = Duration::from_millis(100);
+const CREATE_DELAY: Duration = Duration::from_millis(100);
 
 /// The file may be removed, moved or emptied at any time, and several processes may share it.
 pub(crate) struct LogFile {
@@ -24,7 +24,7 @@ pub(crate) struct LogFile {
 }
 
 impl LogFile {
-    /// It touches nothing until the first write.
+    /// The file is not opened or created until the first write.
     pub(crate) fn new(dir: &RunDir) -> Self {
         let dir = dir.clone();
         Self { dir, open: None }
@@ -38,7 +38,7 @@ impl LogFile {
         Ok(log)
     }
 
-    /// The file that has the log's name now.
+    /// The file that is at the log's path now. It is reopened if it was moved or removed.
     fn file(&mut self) -> io::Result<&File> {
         let path = self.dir.path().join(NAME);
         let open = match self.open.take().filter(|(_, id)| id.is_at(&path)) {
@@ -59,12 +59,12 @@ impl Write for LogFile {
     fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
         let [path, old_path] = [NAME, OLD_NAME].map(|name| self.dir.path().join(name));
         if !path.exists() {
-            std::thread::sleep(SETTLE);
+            std::thread::sleep(CREATE_DELAY);
         }
         let mut file = self.file()?;
         file.write_all(lines)?;
         if file.metadata()?.len() > MAX_SIZE {
-            // A log that cannot be put aside must not fill the memory.
+            // If the log cannot be rotated, truncate it so that it does not fill the memory.
             fs::rename(path, old_path).or_else(|_| file.set_len(0))?;
             self.file()?;
         }

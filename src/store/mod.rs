@@ -1,4 +1,5 @@
-//! The files that outlive a command: the run directory, its lock and record, and the configuration.
+//! The files that outlive a command: the run directory, its lock file and state file, and the
+//! config file.
 
 mod answered;
 mod lock;

@@ -14,12 +14,12 @@ use crate::sys::file::owner_to_inherit;
 
 const DEFAULT: &str = "/run/dio8255";
 pub(crate) const SERVICE_USER: &str = "dio8255";
-/// The permissions of files that tell what the lines do. Others must ask the daemon, whose sockets
-/// decide who may know.
+/// The permissions of files that reveal the state of the lines. Other users must ask the daemon,
+/// whose sockets control access.
 pub(super) const PRIVATE: u32 = 0o640;
 
-/// The directory with the record, the lock and the socket. The mock's is `mock/` under the one
-/// that the user names, so it can never share any of them with a card.
+/// The directory with the state file, the lock file and the socket. The mock uses `mock/` under the
+/// directory that the user names, so it can never share these files with a real card.
 #[derive(Clone, Debug)]
 pub(crate) struct RunDir {
     path: PathBuf,
@@ -114,7 +114,8 @@ impl RunDir {
         self.check()
     }
 
-    /// For a directory that was removed while in use, which anyone may have made again since.
+    /// Recreates and rechecks a directory that was removed while in use, because anyone may have
+    /// created it since.
     pub(crate) fn create_again(&self) -> Result<()> {
         self.create().and_then(|()| self.check())
     }
@@ -151,7 +152,8 @@ impl RunDir {
                     "other users can write to the run directory {shown}";
                     "run `chmod go-w {shown}`, or name a private one with --run-dir"
                 ),
-                // What cannot be seen cannot be used either, and that error will say more.
+                // A directory that cannot be examined cannot be used either, and that later error
+                // is more informative.
                 _ => {}
             }
         }
@@ -177,7 +179,8 @@ impl RunDir {
         Ok(file)
     }
 
-    /// Gives what root made to the directory's owner, so that the service can use it later.
+    /// If root created the file, gives it to the directory's owner, so that the service can use it
+    /// later.
     pub(crate) fn hand_over(&self, path: &Path) -> io::Result<()> {
         if let Some((user, group)) = owner_to_inherit(&fs::metadata(&self.path)?) {
             lchown(path, Some(user), Some(group))?;
@@ -186,7 +189,7 @@ impl RunDir {
     }
 }
 
-/// What tells a file from another that later gets its name.
+/// Distinguishes a file from another that later gets the same name.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) struct FileId {
     device: u64,

@@ -1,4 +1,4 @@
-//! Chooses the configuration that a command means, and reads it.
+//! Chooses the config that a command's options refer to, and reads it.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind, Read};
@@ -16,7 +16,7 @@ use crate::error::{Result, bail, error};
 const NO_FILE: &str = "/dev/null";
 
 /// How many milliseconds [`read_again`] waits for more from a pipe.
-const PIPE_PATIENCE: u16 = 500;
+const PIPE_TIMEOUT_MS: u16 = 500;
 
 /// What the options say about the configuration.
 #[derive(Clone, Debug, Default)]
@@ -25,18 +25,18 @@ pub(crate) struct Choice {
     pub card: Option<String>,
     pub backend: Option<Backend>,
     pub mock: bool,
-    /// `reinit --force`: this choice may replace another file.
+    /// Set by `reinit --force`: this choice may replace a different active config file.
     pub take_over: bool,
 }
 
 impl Choice {
-    /// The file that the options name, by the path that the record would store.
+    /// The file that the options name, by the path that the state file would store.
     pub(crate) fn named_file(&self) -> Result<Option<Source>> {
         let Some(path) = self.file.as_deref().filter(|p| *p != Path::new(NO_FILE)) else {
             return Ok(None);
         };
-        // The last part stays as it is: a symlink that is pointed at a new version is a changed
-        // file, and not another one.
+        // Do not resolve the last component. A symlink that is pointed at a new version counts as
+        // the same config file with new contents.
         let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
         let folder = absolute.parent().and_then(|dir| dir.canonicalize().ok());
         let absolute = match (folder, absolute.file_name()) {
@@ -57,8 +57,8 @@ impl Choice {
         })
     }
 
-    /// Refuses options that mean another plant than the one in force, which is given by its file
-    /// and its cards as `MODEL@ADDRESS`.
+    /// Refuses options that refer to something other than the active config, which is given as its
+    /// file and its cards (`MODEL@ADDRESS`).
     pub(crate) fn agree(&self, file: Option<&str>, cards: &[String]) -> Result<()> {
         let other = match (&self.card, self.named_file()?) {
             (Some(card), _) if has_card(cards, &Spec::parse(card)?) => return Ok(()),
@@ -79,7 +79,7 @@ impl Choice {
         )
     }
 
-    /// Whether the options, left to themselves, mean the mock's built-in plant.
+    /// Whether the options select the mock's built-in config, if the active config is ignored.
     pub(crate) fn is_built_in(&self) -> bool {
         let no_file = match &self.file {
             Some(file) => file == Path::new(NO_FILE),
@@ -88,17 +88,18 @@ impl Choice {
         self.mock && self.card.is_none() && no_file
     }
 
-    /// The source to take up, given the configuration in force.
-    pub(crate) fn source(&self, in_force: Option<&Config>) -> Result<Source> {
+    /// The config source to apply, given the active config.
+    pub(crate) fn source(&self, active: Option<&Config>) -> Result<Source> {
         let default = Source::File(DEFAULT_PATH.into());
         let default_exists = || self.file.is_none() && Path::new(DEFAULT_PATH).exists();
         let no_file = self.card.is_none() && self.file.as_deref() == Some(Path::new(NO_FILE));
-        if let Some(config) = in_force.filter(|_| !(self.take_over && no_file)) {
+        if let Some(config) = active.filter(|_| !(self.take_over && no_file)) {
             let cards = addresses(config);
             let agreed = self.agree(config.file(), &cards);
             match (&config.source, agreed) {
                 (Source::File(_), Ok(())) => return Ok(config.source.clone()),
-                // A file may follow `--card` or the built-in plant, as a change like any other.
+                // A config file may replace `--card` or the built-in config, like any other config
+                // change.
                 (source, Err(other))
                     if !self.take_over
                         && (matches!(source, Source::File(_)) || self.named_file()?.is_none()) =>
@@ -115,7 +116,7 @@ impl Choice {
             .named_file()?
             .or_else(|| default_exists().then(|| default.clone()));
         match (&self.card, file) {
-            // A file that has the card brings its rules along.
+            // If the config file has this card, use the file, so that its rules apply.
             (Some(card), Some(file)) if claims(&load(file.clone())?, card)? => Ok(file),
             (Some(card), _) => Ok(Source::Card(card.clone())),
             (None, Some(file)) => Ok(file),
@@ -150,7 +151,8 @@ fn has_card(cards: &[String], spec: &Spec) -> bool {
     })
 }
 
-/// Whether a file has the card that `--card` names. Another model at its address is an error.
+/// Whether a config file has the card that `--card` names. Another model at that address is an
+/// error.
 fn claims(config: &Config, card: &str) -> Result<bool> {
     let spec = Spec::parse(card)?;
     if has_card(&addresses(config), &spec) {
@@ -171,21 +173,21 @@ fn read(source: &Source) -> Result<String> {
     read_with(source, |path| File::open(path))
 }
 
-/// Like [`read`], for when outputs may be on: it does not wait for ever on a pipe or a terminal.
+/// Like [`read`], for when outputs may be on: it does not wait forever on a pipe or a terminal.
 pub(crate) fn read_again(source: &Source) -> Result<String> {
     let mut options = OpenOptions::new();
     options.read(true).custom_flags(libc::O_NONBLOCK);
     read_with(source, |path| options.open(path).map(Impatient))
 }
 
-/// A file that gives up when it has had nothing to read for a while.
+/// A file whose reads time out when no data arrives.
 struct Impatient(File);
 
 impl Read for Impatient {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match poll(
             &mut [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)],
-            PIPE_PATIENCE,
+            PIPE_TIMEOUT_MS,
         )? {
             0 => Err(io::Error::other(
                 "it is a pipe or a device, with nothing to read",
@@ -215,7 +217,7 @@ fn read_with<R: Read>(source: &Source, open: impl FnOnce(&str) -> io::Result<R>)
             "no permission to read {source}";
             "make it readable, or run as root"
         ),
-        _ => error!(Config, "cannot read {source}: {cause}"; "name a configuration file"),
+        _ => error!(Config, "cannot read {source}: {cause}"; "name a config file"),
     })?;
     config::decode(source, &bytes)
 }

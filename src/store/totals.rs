@@ -31,12 +31,12 @@ const TURN_TIMEOUT: Duration = Duration::from_millis(500);
 /// How often a save starts again because another one has removed its draft.
 const MAX_TRIES: usize = 4;
 
-/// Format 1. It is frozen.
+/// Format 1. It must not change.
 #[derive(Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 struct Stored {
     format: u64,
-    /// Of `lines` as compact JSON. Whoever edits the file by hand leaves it out.
+    /// The checksum of `lines` as compact JSON. Anyone who edits the file by hand should remove it.
     crc32: Option<u32>,
     lines: BTreeMap<String, StoredTotal>,
 }
@@ -69,8 +69,8 @@ pub(crate) struct TotalsFile {
 }
 
 impl TotalsFile {
-    /// The mock keeps its own in its run directory. Real cards have a file for each run directory,
-    /// since two plants may use the same names.
+    /// The mock keeps its totals in its run directory. Real cards have a file for each run
+    /// directory, because two configs may use the same line names.
     pub(crate) fn of(dir: &RunDir) -> Self {
         let name = match dir.mock || dir.is_default() {
             true => "totals.json".to_owned(),
@@ -178,7 +178,8 @@ impl TotalsFile {
         Ok(())
     }
 
-    /// Copies a file that was damaged after it was loaded. It fails for a file of another release.
+    /// Keeps a copy of a file that was damaged after it was loaded. This fails if the file is from
+    /// another release.
     fn keep_if_damaged(&self, bytes: &[u8], folder: &File) -> Result<()> {
         match decode(bytes, &self.path()) {
             Ok(_) => Ok(()),
@@ -188,7 +189,10 @@ impl TotalsFile {
                 let _ = fs::remove_file(&kept);
                 let copied = create_private(&kept, folder).and_then(|mut f| f.write_all(bytes));
                 copied.map_err(|cause| self.cannot_save(cause))?;
-                log::warn!("the totals were damaged ({why}), and are written again; see {kept:?}");
+                log::warn!(
+                    "the totals were damaged ({why}), and are being rewritten; the damaged copy \
+                     is {kept:?}"
+                );
                 Ok(())
             }
         }
@@ -205,7 +209,8 @@ impl TotalsFile {
         );
         match error.kind() {
             ErrorKind::Permission => error.with_cure(
-                "give this user that folder and file, or set persist = false on each counted \
+                "give this user access to that directory and file, or set persist = false on each \
+                 counted \
                  input and each other line that has it",
             ),
             _ => error,
@@ -327,7 +332,7 @@ fn decode(bytes: &[u8], path: &Path) -> Result<Totals, Unreadable> {
         .crc32
         .is_some_and(|sum| sum != checksum(&stored.lines))
     {
-        let why = "their crc32 does not match; leave it out after an edit by hand";
+        let why = "their crc32 does not match; remove that field after editing the file by hand";
         return Err(Unreadable::Damaged(why.to_owned()));
     }
     let mut lines = Vec::from_iter(stored.lines);

@@ -220,7 +220,7 @@ fn each_write_of_a_running_daemons_record_may_fail() {
         } else if removed {
             std::fs::remove_file(rig.path("run/mock/record")).unwrap();
         }
-        rig.refuses(args, 4, &["record", "room"]);
+        rig.refuses(args, 4, &["record", "free some space"]);
         assert_eq!(rig.ok("get horn"), "horn=off", "{args}");
         rig.ok("set lamp=off");
         rig.stop(SIGTERM);

@@ -72,7 +72,7 @@ fn a_daemon_that_cannot_put_its_socket_back_stops_into_the_safe_states() {
     fs::rename(rig.path("obstacle"), rig.socket()).unwrap();
     until("the daemon's end", || rig.daemon().process().is_gone());
     rig.stop(SIGTERM)
-        .fails(4, &["lost its files", "not a socket"]);
+        .fails(4, &["cannot recreate its files", "not a socket"]);
     assert_eq!(rig.level("A"), 0x01);
 }
 

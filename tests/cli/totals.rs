@@ -333,7 +333,7 @@ fn a_full_disk_is_reported_and_the_totals_are_saved_once_there_is_room() {
     let reported = || {
         rig.json("status")["faults"]
             .to_string()
-            .contains("make room")
+            .contains("free some space")
     };
     limit("0");
     rig.ok("count --set water=42");

@@ -11,24 +11,24 @@ use nix::unistd::Pid;
 
 use crate::daemon::helper::Helper;
 
-/// How long a new supervisor may take to say that it is in place.
-const START_TIME: Duration = Duration::from_secs(3);
-/// A supervisor that has answered none of this many pings is frozen.
+/// How long a new supervisor may take to report that it is ready.
+const START_TIMEOUT: Duration = Duration::from_secs(3);
+/// A supervisor that misses this many pings in a row counts as not responding.
 const MAX_UNANSWERED: u32 = 6;
 
-/// Dropping this leaves the process alive, and makes it act.
+/// Dropping this leaves the supervisor running, and makes it act as if the daemon had died.
 pub(super) struct Child {
-    /// Its pid cannot go to another process until it is reaped, which only [`Self::remove`] does.
+    /// The pid cannot be reused until the process is reaped, which only [`Self::remove`] does.
     process: process::Child,
     link: UnixStream,
     unanswered: u32,
 }
 
 impl Child {
-    /// Starts a supervisor, and waits until it is in place.
+    /// Starts a supervisor, and waits until it is ready.
     pub(super) fn start(helper: &Helper, timer: &OwnedFd) -> io::Result<Self> {
         let (link, far_end) = UnixStream::pair()?;
-        link.set_read_timeout(Some(START_TIME))?;
+        link.set_read_timeout(Some(START_TIMEOUT))?;
         let process = helper
             .command()
             .stdin(OwnedFd::from(far_end))
@@ -39,7 +39,8 @@ impl Child {
             link,
             unanswered: 0,
         };
-        // It sends a zero, or else says why it cannot serve, and ends.
+        // The supervisor sends a zero byte when it is ready. Otherwise it sends an error message
+        // and exits.
         let mut said = vec![0];
         let answer = child.link.read_exact(&mut said);
         if answer.is_ok() && said == [0] {
@@ -47,7 +48,7 @@ impl Child {
         }
         let why = match answer.and_then(|()| child.link.read_to_end(&mut said)) {
             Ok(_) => String::from_utf8_lossy(&said).into_owned(),
-            Err(_) => "it ended or froze as it started".to_owned(),
+            Err(_) => "it exited or stopped responding during startup".to_owned(),
         };
         child.remove();
         Err(io::Error::other(why))
@@ -57,7 +58,7 @@ impl Child {
         Pid::from_raw(self.process.id().cast_signed())
     }
 
-    /// Asks for a sign of life, and kills a supervisor that has long given none. It never waits.
+    /// Pings the supervisor, or kills it if it has missed too many pings. This never blocks.
     pub(super) fn ping(&mut self) {
         let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
         if let Ok(1..) = recv(self.link.as_raw_fd(), &mut [0; 64], flags) {
@@ -75,7 +76,7 @@ impl Child {
         let _ = self.process.kill();
     }
 
-    /// Kills it and reaps it, before the link closes.
+    /// Kills and reaps the supervisor before the socket closes, so that it cannot act.
     pub(super) fn remove(mut self) {
         self.kill();
         let _ = self.process.wait();

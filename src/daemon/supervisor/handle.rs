@@ -1,4 +1,4 @@
-//! The daemon's side: keeps a supervisor running, and shows it that the daemon runs.
+//! The daemon's side: keeps a supervisor running, and sends it heartbeats.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -17,16 +17,18 @@ use crate::error::{Error, Result, error};
 use crate::sys::process::spawn_helper;
 use crate::time::Moment;
 
-/// So many starts in a row must fail before the daemon counts as having no supervisor.
+/// How many attempts to start a supervisor must fail in a row before the daemon counts as having
+/// none.
 const START_TRIES: u32 = 3;
 /// The pause before the next round of tries.
 const RETRY: Duration = Duration::from_millis(250);
 
-/// The supervisor of this process. It acts once this process has ended, in whatever way. Only
-/// [`Self::dismiss`] keeps it from that.
+/// The supervisor of this process. It acts once this process has ended, for whatever reason, unless
+/// [`Self::dismiss`] was called.
 pub(crate) struct Supervisor {
     shared: Arc<Mutex<Shared>>,
-    /// Replaces a supervisor that is killed or stopped, so that the loop never starts a process.
+    /// The thread that replaces a killed or stopped supervisor, so that the event loop never has to
+    /// start a process.
     starter: JoinHandle<()>,
     timer: TimerFd,
     /// `None` while the timer does not run.
@@ -34,12 +36,12 @@ pub(crate) struct Supervisor {
     next_ping: Moment,
 }
 
-/// What the daemon's loop shares with the starter thread. Neither waits while it holds the mutex.
+/// What the event loop shares with the starter thread. Neither blocks while it holds the mutex.
 #[derive(Default)]
 struct Shared {
-    /// `None` between two supervisors.
+    /// `None` while the supervisor is being replaced.
     child: Option<Child>,
-    /// Why there is none, if none could be started.
+    /// The error, if no supervisor could be started.
     trouble: Option<Error>,
     dismissed: bool,
 }
@@ -79,13 +81,13 @@ impl Supervisor {
         start().map_err(|cause| Error::io("start the supervisor", cause))
     }
 
-    /// Why the daemon has no supervisor. The moment that it takes to replace one does not count.
+    /// Why the daemon has no supervisor. The short gap while one is being replaced is not reported.
     pub(crate) fn trouble(&self) -> Option<Error> {
         lock(&self.shared).trouble.clone()
     }
 
-    /// Shows that this process runs, and promises to show it again by [`Self::next_feed`]. Call it
-    /// before a timed output goes on. It never waits.
+    /// Sends a heartbeat. The next one is due by [`Self::next_feed`]. Call this before a timed
+    /// output turns on. It never blocks.
     pub(crate) fn feed(&mut self, now: Moment) {
         if self.next_feed.is_none_or(|next| next <= now) {
             self.next_feed = Some(now + FEED_PERIOD);
@@ -103,14 +105,15 @@ impl Supervisor {
         self.next_feed
     }
 
-    /// Says that nothing is timed, so that this process may sleep, or be stopped, for any time.
+    /// Stops the heartbeat timer because no output is timed. This process may then sleep, or be
+    /// stopped, indefinitely.
     pub(crate) fn rest(&mut self) {
         if self.next_feed.take().is_some() {
             let _ = self.timer.unset();
         }
     }
 
-    /// Has the supervisor answer, and check whether the lock file is still the same.
+    /// Pings the supervisor, which also makes it check whether the lock file has been replaced.
     pub(crate) fn ping(&self) {
         lock(&self.shared).child.iter_mut().for_each(Child::ping);
     }
@@ -170,14 +173,14 @@ impl Starter {
             if lock(&self.shared).dismissed {
                 return;
             } else if had_one {
-                log::warn!("the supervisor was killed or frozen; starting another");
+                log::warn!("the supervisor was killed or is not responding; starting another");
             }
             self.start_child();
         }
     }
 
-    /// Sleeps until the supervisor ends or is stopped, and then removes it. It says whether there
-    /// was one.
+    /// Blocks until the supervisor exits or is stopped, and then kills and reaps it. Returns
+    /// whether there was one.
     fn wait_for_child(&self) -> bool {
         let Some(pid) = lock(&self.shared).child.as_ref().map(Child::pid) else {
             return false;

@@ -1,4 +1,5 @@
-//! The supervisor: a second process, which turns outputs off if its daemon is killed or frozen.
+//! The supervisor: a second process, which turns outputs off if its daemon is killed or stops
+//! responding.
 //!
 //! Every daemon starts one. It is this program again, in a session of its own. The two share two
 //! descriptors and nothing else:
@@ -25,15 +26,15 @@ use crate::store::Lock;
 
 pub(super) use handle::Supervisor;
 
-/// How often a daemon that times an output shows that it runs.
+/// How often the daemon sends a heartbeat while it is timing an output.
 const FEED_PERIOD: Duration = Duration::from_millis(500);
 /// The timer first expires this long after the daemon's last feed, and then once a period.
 const FIRST_EXPIRY: Duration = Duration::from_millis(750);
 const EXPIRY_PERIOD: Duration = Duration::from_millis(250);
-/// A daemon is frozen once the supervisor has seen this many expiries in a row, which takes 3.75 s.
-/// That is longer than a turn-off waits for the lock, and leaves the supervisor over a second of
-/// the five that the manual promises.
-const EXPIRIES_WHEN_FROZEN: u32 = 13;
+/// The daemon counts as not responding once the supervisor has seen this many expiries in a row,
+/// which takes 3.75 s. That is longer than a turn-off waits for the lock, and leaves the supervisor
+/// more than one of the five seconds that the manual promises.
+const MAX_EXPIRIES: u32 = 13;
 
 /// Waits for the daemon to die, and turns its outputs off. If something is left to retry or to
 /// time, it returns the lock, and this process should go on as a temporary daemon.

@@ -12,11 +12,11 @@ use crate::log_queue::LogWriter;
 use crate::store::{DaemonKind, Lock, LogFile, RunDir};
 use crate::sys::process::is_pending;
 
-/// The pause before an attempt that failed is made again.
+/// The pause before a failed attempt is retried.
 const RETRY: Duration = Duration::from_millis(100);
 
-/// Applies the safe states after a service, and ends the timed outputs after a temporary daemon.
-/// It says whether a temporary daemon is needed for what is left.
+/// Applies the safe states if the dead daemon was a service, or ends its timed outputs if it was
+/// temporary. Returns whether a temporary daemon is needed to finish the work.
 pub(super) fn run(helper: &Helper, lock: &Lock, reason: &ExitReason) -> Result<bool> {
     let (dir, choice) = (helper.dir()?, helper.choice());
     let after_service = helper.supervised_kind() == DaemonKind::Service;
@@ -31,21 +31,22 @@ pub(super) fn run(helper: &Helper, lock: &Lock, reason: &ExitReason) -> Result<b
             engine.end_abandoned_outputs()
         };
         lock.resign();
-        let worth_retrying = outcome.inspect_err(log_error).is_err_and(can_pass);
+        let worth_retrying = outcome.inspect_err(log_error).is_err_and(is_retryable);
         worth_retrying || engine.has_moving_jobs()
     };
     let mut last_error = None;
     while !mock_is_gone(&dir) {
-        // The state file says what is on. The config file may be what the daemon froze on.
+        // The state file says what is on. Do not read the config file, which may be what made the
+        // daemon hang.
         let attempt = engine::run_alone(&dir, &choice, FileUse::Ignore, lock, || true, recover);
         let is_unfinished = match &attempt {
-            // If another daemon has started, it ends what the dead one left on.
+            // If another daemon has started, that one turns off what the dead daemon left on.
             Ok(is_unfinished) => *is_unfinished == Some(true),
             Err(error) => {
                 if last_error.replace(error.clone()).as_ref() != Some(error) {
                     log_error(error);
                 }
-                can_pass(error.clone())
+                is_retryable(error.clone())
             }
         };
         if !is_unfinished {
@@ -66,15 +67,15 @@ fn log_error(error: &Error) {
     log::error!("supervisor: {error}");
 }
 
-/// Whether a later attempt could succeed. With no state file, nothing says what is on, and a card
-/// that needs the service has been reset.
-fn can_pass(error: Error) -> bool {
+/// Whether a later attempt could succeed. It cannot without a state file, which says what is on, or
+/// for a card that needs the service, because that card has been reset.
+fn is_retryable(error: Error) -> bool {
     use ErrorKind::{Config, NeedsDaemon, Record};
     !matches!(error.kind(), Config | Record | NeedsDaemon)
 }
 
-/// The mock's cards are a file, which a script removes with the directory once it is done. The
-/// other files may go first, and one that came back then would make its `rm -r` fail.
+/// The mock's cards are a file, which a script removes with the run directory when it is done. The
+/// other files may be removed first, and recreating one then would make the script's `rm -r` fail.
 fn mock_is_gone(dir: &RunDir) -> bool {
     let lacks = |name: &str| dir.mock && !dir.path().join(name).exists();
     if lacks("lock") || lacks("record") {

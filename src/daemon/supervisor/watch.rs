@@ -1,4 +1,4 @@
-//! The supervisor's side: waits for the daemon to die or freeze.
+//! The supervisor's side: waits for the daemon to die or stop responding.
 
 use std::fmt;
 use std::io;
@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::unistd::{Pid, getppid, read, write};
 
-use super::EXPIRIES_WHEN_FROZEN;
+use super::MAX_EXPIRIES;
 use crate::daemon::helper::Helper;
 use crate::error::Result;
 use crate::store::{DaemonKind, Lock};
@@ -42,11 +42,11 @@ pub(super) struct Watch {
 }
 
 impl Watch {
-    /// Gets ready, and tells the daemon so with a zero byte, or else tells it why not.
+    /// Sets up, and then sends the daemon a zero byte on success or an error message on failure.
     pub(super) fn start(helper: &Helper) -> Result<Self> {
         let watch = Self::new(helper);
         let answer = watch.as_ref().map_or_else(|error| error.reason(), |_| "\0");
-        // A daemon that cannot hear this has died, which is the next thing to be found.
+        // If this write fails, the daemon has died, which the supervisor detects next.
         let _ = write(io::stdin(), answer.as_bytes());
         watch
     }
@@ -59,14 +59,15 @@ impl Watch {
         }
         let pid = Pid::from_raw(helper.daemon.unwrap_or_default().cast_signed());
         let daemon = Process::open(pid);
-        // An orphan has another parent, so this shows that the pid was still the daemon's.
+        // An orphan gets a new parent, so this check proves that the pid was still the daemon's
+        // when it was opened.
         let daemon = (getppid() == pid).then_some(daemon);
         Ok(Self { pid, daemon, lock })
     }
 
-    /// Returns once the daemon is dead, and has let go of the lock and the cards.
+    /// Returns once the daemon is dead, and has released the lock and the cards.
     pub(super) fn wait_for_exit(&self) -> ExitReason {
-        let reason = self.wait_for_trouble();
+        let reason = self.wait_for_failure();
         if let Some(daemon) = &self.daemon {
             if matches!(reason, ExitReason::Frozen(_)) {
                 // Both processes are the same user's, so this is allowed.
@@ -74,7 +75,7 @@ impl Watch {
             }
             // This may take a while, since the kernel resets a card that was open through VFIO.
             while !daemon.wait_for_end(Duration::from_secs(60)) {}
-            // A kernel that cannot report that still gives an orphan a new parent.
+            // On a kernel that cannot report the exit, wait until this process gets a new parent.
             while getppid() == self.pid {
                 std::thread::sleep(Duration::from_millis(1));
             }
@@ -82,14 +83,15 @@ impl Watch {
         reason
     }
 
-    /// Each wake-up counts as one expiry, however many periods have passed. So time during which
-    /// this process did not run either, as in a paused container, is not held against the daemon.
-    fn wait_for_trouble(&self) -> ExitReason {
+    /// Waits until the daemon dies or stops responding. Each wake-up counts as one expiry, however
+    /// many periods have passed. So time during which the supervisor did not run either, as in a
+    /// paused container, does not count against the daemon.
+    fn wait_for_failure(&self) -> ExitReason {
         let (link, timer, mut expiries) = (io::stdin(), io::stdout(), 0);
-        while expiries < EXPIRIES_WHEN_FROZEN {
+        while expiries < MAX_EXPIRIES {
             let mut fds =
                 [link.as_fd(), timer.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-            // A failed wait finds nothing, and the loop comes round again.
+            // After a failed wait no descriptor is ready, and the loop tries again.
             let _ = ppoll(&mut fds, None, None);
             if fds[0].any() != Some(true) {
                 expiries += u32::from(read(&timer, &mut [0; 8]).is_ok());
@@ -100,7 +102,7 @@ impl Watch {
                 Ok(0) | Err(_) => return ExitReason::Ended(self.pid),
             }
             self.lock.follow_file();
-            // The daemon reads the answers before each ping, so there is room.
+            // The daemon reads the replies before each ping, so the socket has room.
             let _ = write(&link, &[0]);
         }
         ExitReason::Frozen(self.pid)

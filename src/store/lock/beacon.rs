@@ -1,8 +1,9 @@
 //! Shows that a daemon serves a run directory, even while that directory is gone.
 //!
-//! A command that finds no lock file would take the cards for its own, and set them up afresh. So
-//! the daemon also locks one byte of `/`, which nobody can remove; the run directory's path picks
-//! the byte. Any user can lock that byte too, so it only ever makes a command wait for a moment.
+//! A command that finds no lock file would assume that the cards are free, and initialize them
+//! again. So the daemon also locks one byte of `/`, which nobody can remove. A hash of the run
+//! directory's path picks the byte. Any user can lock that byte too, so the beacon only ever makes
+//! a command wait briefly.
 
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
@@ -12,13 +13,13 @@ use nix::sys::signal::{Signal, kill};
 use super::byte_lock::{self, Holder, Use};
 use crate::store::run_dir::RunDir;
 
-/// It shows for as long as this lives.
+/// The byte stays locked until this is dropped.
 pub(crate) struct Beacon {
     _root: File,
 }
 
 impl Beacon {
-    /// Asks a daemon to look at its files. Other programs ignore it.
+    /// The signal that asks a daemon to check its files. Other programs ignore it.
     pub(crate) const CALL: Signal = Signal::SIGURG;
 
     /// `None` where `/` cannot be read or locked.
@@ -28,19 +29,20 @@ impl Beacon {
         Some(Self { _root: root })
     }
 
-    /// Says whether a daemon claims to serve `dir`, and asks it to look at its files.
+    /// Returns whether a daemon claims to serve `dir`, and asks that daemon to check its files.
     pub(super) fn call(dir: &RunDir) -> bool {
         let root = File::open("/").ok();
         let holder = root.and_then(|root| byte_lock::holder(&root, byte(dir)));
         if let Some(Holder::Process(daemon)) = holder {
-            // Unless the whole directory was moved, it has noticed by itself.
+            // The daemon notices by itself unless the whole directory was moved, so a failure is
+            // harmless.
             let _ = kill(daemon, Self::CALL);
         }
         holder.is_some()
     }
 }
 
-/// It fits a 32-bit file offset.
+/// The byte that stands for a run directory. It fits a 32-bit file offset.
 fn byte(dir: &RunDir) -> u32 {
     crc32fast::hash(dir.path().as_os_str().as_bytes()) >> 2
 }

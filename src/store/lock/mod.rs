@@ -38,7 +38,8 @@ const ACCESS: u32 = 1;
 /// Held by the supervisor of a service, until it has applied the safe states.
 const SUPERVISOR: u32 = 2;
 
-/// How long to wait for a daemon to put its files back, or for a dead one's supervisor.
+/// How long to wait for a daemon to recreate its files, or for a dead daemon's supervisor to
+/// finish.
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Lock {
@@ -46,7 +47,8 @@ pub(crate) struct Lock {
     path: PathBuf,
     file: RefCell<File>,
     id: Cell<FileId>,
-    /// The byte that this process keeps, to take it again if the file is replaced.
+    /// The byte that this process keeps locked, so that it can be locked again if the file is
+    /// replaced.
     kept: Cell<Option<(u32, Use)>>,
 }
 
@@ -68,8 +70,8 @@ impl Lock {
     }
 
     /// Runs `work` while no other process can use the cards or become a daemon. Signals and log
-    /// lines wait, so that Ctrl-C cannot interrupt an initialization, and neither Ctrl-Z nor a
-    /// stalled reader can leave the lock taken.
+    /// lines are postponed, so that Ctrl-C cannot interrupt an initialization, and neither Ctrl-Z
+    /// nor a stalled log reader can leave the lock held.
     ///
     /// If another process keeps the lock for seconds, `is_turn_off` says whether to kill it.
     pub(crate) fn access<T>(
@@ -90,8 +92,8 @@ impl Lock {
         result
     }
 
-    /// Moves over to the lock file that is there now, if the one in use was removed or replaced.
-    /// Until another is made, nobody else can have the cards.
+    /// Switches to the current lock file, if the open one was removed or replaced. Until a new lock
+    /// file exists, no other process can take the cards.
     pub(crate) fn follow_file(&self) {
         let found = self.path.symlink_metadata();
         if found.is_ok_and(|found| FileId::of(&found) != self.id.get())
@@ -105,12 +107,13 @@ impl Lock {
         self.file.replace(file);
         self.id.set(id);
         if let Some((byte, wanted)) = self.kept.take() {
-            // If another process has the byte in the new file, this one has lost it.
+            // If another process has locked the byte in the new file, this process has lost its
+            // lock.
             let _ = self.keep(byte, wanted);
         }
     }
 
-    /// For a daemon: puts the lock file back if it is not there, and says whether it did.
+    /// For a daemon: recreates the lock file if it is missing, and returns whether it did.
     pub(crate) fn restore(&self) -> Result<bool> {
         if self.id.get().is_at(&self.path) {
             return Ok(false);
@@ -119,7 +122,8 @@ impl Lock {
             let dir = self.dir.path().display();
             bail!(Owned, "another daemon has taken {dir} over"; "run only one");
         }
-        // The file gets its name last, so that nobody finds it without a daemon.
+        // Lock the file before renaming it into place, so that no process finds it without the
+        // daemon's lock.
         let (file, id) = open_file(&self.dir, DRAFT)?;
         self.move_to(file, id);
         fs::rename(self.dir.path().join(DRAFT), &self.path)
@@ -133,14 +137,14 @@ impl Lock {
         Ok(())
     }
 
-    /// Stops being the daemon, or the supervisor of a service.
+    /// Releases the lock that marks this process as the daemon, or as the supervisor of a service.
     pub(crate) fn resign(&self) {
         if let Some((byte, _)) = self.kept.take() {
             let _ = byte_lock::set(&self.file.borrow(), byte, Use::Free);
         }
     }
 
-    /// The kind of daemon that another process is, if any.
+    /// The kind of daemon that is running in another process, if any.
     pub(crate) fn daemon(&self) -> Option<DaemonKind> {
         daemon_in(&self.file.borrow())
     }
@@ -150,7 +154,7 @@ impl Lock {
         self.keep(kind as u32, Use::Exclusive)
     }
 
-    /// Waits up to `limit` for a daemon of this kind to let the cards go, and says whether it has.
+    /// Waits up to `limit` for a daemon of this kind to release the cards. Returns whether it did.
     pub(crate) fn wait_for_exit(&self, kind: DaemonKind, limit: Duration) -> bool {
         wait_while(limit, || self.daemon() == Some(kind))
     }
@@ -161,13 +165,14 @@ impl Lock {
         holder.map_or(Ok(()), waiting::kill)
     }
 
-    /// Makes whoever follows a dead service wait until this process calls [`Self::resign`].
+    /// Marks this process as the supervisor. If the service dies, the next process to use the cards
+    /// waits until this one calls [`Self::resign`].
     pub(crate) fn become_supervisor(&self) -> Result<()> {
         self.keep(SUPERVISOR, Use::Shared)
     }
 
-    /// Waits a moment if a service has died, and its supervisor has yet to apply the safe states.
-    /// They would undo what this process is about to do.
+    /// Waits briefly if a service has died and its supervisor has not yet applied the safe states.
+    /// Otherwise the safe states would undo what this process is about to do.
     pub(crate) fn wait_for_supervisor(&self) {
         let is_there = || byte_lock::holder(&self.file.borrow(), SUPERVISOR).is_some();
         wait_while(TIMEOUT, || is_there() && self.daemon().is_none());
@@ -180,7 +185,7 @@ fn daemon_in(file: &File) -> Option<DaemonKind> {
     kinds.into_iter().find(runs)
 }
 
-/// Waits while `condition` holds, up to `limit`, and says whether it stopped holding.
+/// Waits up to `limit` for `condition` to become false. Returns whether it did.
 fn wait_while(limit: Duration, condition: impl Fn() -> bool) -> bool {
     let (mut waited, mut pause) = (Duration::ZERO, Duration::from_micros(125));
     while condition() {

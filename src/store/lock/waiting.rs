@@ -1,7 +1,8 @@
 //! Waits for a lock that another process holds, and kills that process if it blocks a turn-off.
 //!
-//! Taking the lock away would not do: once it ran again, the holder would finish its write from an
-//! outdated view of the port. The state file survives a kill at any instant.
+//! Stealing the lock would not be safe: once the holder ran again, it would finish its write from
+//! an outdated view of the port. Killing is safe, because the state file survives a kill at any
+//! instant.
 
 use std::fs::File;
 use std::time::Duration;
@@ -13,22 +14,23 @@ use super::byte_lock::{self, Holder, Use};
 use crate::error::{Error, Result, bail, error};
 use crate::sys::process::{Interrupter, Process, catchable_signals};
 
-/// How often a waiter checks who holds the lock. Time is counted in checks, so that time during
-/// which the waiter itself did not run counts against nobody.
+/// How often a waiter checks who holds the lock. Time is measured in checks, so that time during
+/// which the waiter itself did not run does not count against the holder.
 const CHECK_PERIOD: Duration = Duration::from_millis(100);
 /// The lock is normally held for microseconds. After 3 s, a turn-off has waited long enough.
 const CHECKS_BEFORE_KILL: u32 = 30;
 /// After 10 s, the waiter gives up and names the holder.
 const CHECKS_BEFORE_ERROR: u32 = 100;
 /// How long a killed process may take to end. The kernel may have a VFIO card to reset.
-const DYING_TIME: Duration = Duration::from_secs(1);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) fn failed(cause: Errno) -> Error {
     Error::io("take the run directory's lock", cause)
 }
 
-/// Takes a byte for this process. The caller has blocked the signals, and `usual` is its mask
-/// from before: those signals get through while it waits, but never once it has the byte.
+/// Locks a byte for this process. The caller has blocked the signals, and `usual` is its earlier
+/// signal mask. Signals that `usual` allows are delivered during the wait, but never once the byte
+/// is locked.
 pub(super) fn take(
     file: &File,
     byte: u32,
@@ -48,7 +50,8 @@ pub(super) fn take(
         blocked.thread_set_mask().map_err(failed)?;
         let taken = match interrupter {
             Ok(_) => byte_lock::wait_for(file, byte),
-            // A turn-off must get through even if this user may have no more timers.
+            // Poll instead. A turn-off must get through even if this user cannot create another
+            // timer.
             Err(_) => {
                 std::thread::sleep(CHECK_PERIOD);
                 try_now()
@@ -63,7 +66,7 @@ pub(super) fn take(
         checks = if holder == last_holder { checks + 1 } else { 1 };
         last_holder = holder;
         match holder {
-            // If it cannot be killed, it may yet be continued.
+            // If the kill fails, keep waiting: a stopped holder may still be continued.
             Some(holder) if checks == CHECKS_BEFORE_KILL && is_turn_off() => _ = kill(holder),
             Some(holder) if checks >= CHECKS_BEFORE_ERROR => return Err(blocked_by(holder)),
             _ => {}
@@ -71,7 +74,7 @@ pub(super) fn take(
     }
 }
 
-/// Kills the frozen holder of a lock, and waits for it to end.
+/// Kills a lock holder that is not responding, and waits for it to exit.
 pub(super) fn kill(holder: Holder) -> Result<()> {
     let Holder::Process(pid) = holder else {
         return Err(blocked_by(holder));
@@ -84,7 +87,7 @@ pub(super) fn kill(holder: Holder) -> Result<()> {
             "run this as root"
         );
     }
-    process.wait_for_end(DYING_TIME);
+    process.wait_for_end(EXIT_TIMEOUT);
     log::warn!("killed process {pid}, which held the cards and was not responding");
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! From the working state to the stored types.
+//! Converts the working state to the stored types.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -162,7 +162,7 @@ fn job(id: JobId, job: &Job, config: &Config) -> v3::Job {
     }
 }
 
-/// One for each run of pins.
+/// One stored claim for each run of adjacent pins.
 fn claims(claim: Claim, config: &Config) -> impl Iterator<Item = v3::Claim> {
     let [on, off] = [claim.on, claim.off].map(|value| config.drives(claim.output, value));
     on.zip(off).map(|(on, off)| v3::Claim {

@@ -16,7 +16,8 @@ use crate::time::Moment;
 const V1: &[u8] = include_bytes!("../../../tests/data/v1/record");
 const V1_CONFIG: &str = include_str!("../../../tests/data/v1/config.toml");
 
-/// Opens the fixture from a run directory, after `edit` and with its header's sum made right.
+/// Opens the fixture from a run directory, after applying `edit` and correcting the header's
+/// checksum.
 fn open(edit: impl FnOnce(&mut Vec<u8>)) -> Result<Option<State>> {
     let folder = tempfile::tempdir().unwrap();
     let dir = RunDir::locate(Some(&folder.path().join("run")), false).unwrap();
@@ -80,7 +81,7 @@ fn the_config_and_record_of_format_1_open_whole() {
     assert_eq!(freeze::state(&decode(V1).unwrap()), state);
 }
 
-/// The current slot of a record, as it is stored.
+/// The current slot of a state file, as it is stored.
 fn current_slot<T: DeserializeOwned>(file: &[u8]) -> T {
     let slot = file.len() - word(file, SLOT_SIZE) * usize::from(2 - file[COUNTER] % 2);
     let bytes = |at: usize, length: usize| Some(file[at..at + length].to_vec());

@@ -1,5 +1,5 @@
-//! From the stored types to the working state. Each function gives `None` for what does not fit the
-//! record's configuration.
+//! Converts the stored types to the working state. Each function returns `None` for data that does
+//! not match the state file's config.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -91,7 +91,8 @@ pub(super) fn state(stored: v3::State, config: &Arc<Config>) -> Option<State> {
     state.repeated = lines(&stored.repeated, config)?;
     state.lockouts = times(&stored.lockouts, config)?;
     state.off_since = times(&stored.off_since, config)?;
-    // A line that is on with no time stored counts as having been on for ever, which is the safe way.
+    // A line that is on with no stored time counts as having been on forever, which is the safe
+    // assumption.
     let on_since = by_line(&stored.on_since, config)?;
     for (id, line) in config.lines.entries() {
         if line.has_rules() && state.chips.is_on(id) {
@@ -111,7 +112,7 @@ fn total(stored: &v3::Total) -> Total {
     }
 }
 
-/// Replaces a list by as many items.
+/// Replaces the items of a list. Returns `None` if their number differs.
 fn fill<I: Id, T>(list: &mut ById<I, T>, items: impl Iterator<Item = Option<T>>) -> Option<()> {
     let items: ById<I, T> = items.collect::<Option<_>>()?;
     (items.len() == list.len()).then(|| *list = items)

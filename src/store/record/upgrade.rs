@@ -4,7 +4,7 @@ use super::{freeze, v1, v2, v3};
 use crate::chip::Mode;
 use crate::config::{Config, Field, Id, PortId};
 
-/// A state of format 1 has no trips of lines, and its outputs have made no starts.
+/// Format 1 has no line trips and no counts of turn-ons, so both start empty.
 pub(super) fn format_1(old: v1::State, config: &Config) -> v3::State {
     base(old, config, cause_1)
 }

@@ -1,9 +1,9 @@
 //! Format 1, as release 0.1.0 wrote it. It is only read.
 //!
-//! These types must not change: postcard stores no names, so the order and the type of every field and
-//! variant are the format. Times are nanoseconds on `CLOCK_MONOTONIC`. Cards, chips, ports and lines
-//! are numbered in the order of the record's own configuration. `C` is the type of a cause, which format 2
-//! has its own of.
+//! These types must not change: postcard stores no names, so the order and the type of every field
+//! and variant define the format. Times are nanoseconds on `CLOCK_MONOTONIC`. Cards, chips, ports
+//! and lines are numbered in the order of the config stored in the state file. `C` is the type of a
+//! cause, which differs in format 2.
 
 use serde::{Deserialize, Serialize};
 
@@ -33,7 +33,7 @@ stored! {
 
     pub(super) enum Stage {
         Fresh,
-        /// With a chip's number on its card.
+        /// `only` is a chip's number on its card.
         SettingUp { only: Option<usize> },
         Ready,
     }
@@ -82,7 +82,7 @@ only_read! {
         pub outputs: Vec<u8>,
         /// Writes in flight.
         pub intent: Vec<Drive>,
-        /// Pending offs.
+        /// Pending turn-offs.
         pub owed: Vec<(Drive, C)>,
         pub jobs: Vec<Job<C>>,
         pub last_job: u64,

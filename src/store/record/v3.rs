@@ -54,7 +54,7 @@ stored! {
     pub(super) struct Unclaimed {
         pub name: String,
         pub total: Total,
-        /// Whether it still lacks what the totals file holds for it.
+        /// Whether the value saved in the totals file has yet to be added.
         pub is_partial: bool,
     }
 
@@ -66,8 +66,8 @@ stored! {
 
     pub(super) struct Job {
         pub id: u64,
-        /// Until when its command may come for it, after a handover. `None` if it is the job of the
-        /// engine that stores it, or of one that has died.
+        /// After a handover, the deadline for the job's command to reattach. `None` if the job
+        /// belongs to the engine that stores it, or to one that has died.
         pub moving_until: Option<u64>,
         pub who: Who,
         pub kind: Kind,
