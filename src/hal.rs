@@ -42,7 +42,7 @@ impl<B: PortIo + ?Sized> PortIo for &mut B {
 /// The order is: [`unmask`](Self::unmask), wait, [`acknowledge`](Self::acknowledge), serve the
 /// chips, and unmask again. Edges can be lost, so a caller also keeps a slow poll.
 pub trait Irq: AsFd {
-    /// Takes the waiting interrupts and clears the card's own latch. It never blocks, and
+    /// Consumes the pending interrupts and clears the card's own latch. It never blocks, and
     /// returns how many there were, which may be none.
     fn acknowledge(&mut self) -> Result<u32>;
 

@@ -17,7 +17,7 @@ use crate::{
     sys::vfio,
 };
 
-/// The window that holds a real card's chips. It keeps the chip's recovery time between
+/// The register window of a real card's chips. It enforces the chip's recovery time between
 /// accesses.
 ///
 /// The right to use I/O ports belongs to one thread, so a `Device` is not `Send`.
@@ -29,14 +29,14 @@ pub struct Device {
     pacer: Pacer<SystemClocks>,
     function: Option<Function>,
     vfio: Option<Rc<vfio::Device>>,
-    /// Upgrades while the interrupt from [`Device::irq`] lives.
+    /// This can be upgraded for as long as the interrupt from [`Device::irq`] exists.
     armed: Weak<()>,
-    /// A library program's hold on the card. It is dropped last.
+    /// A library program's claim on the card. It is dropped last.
     pub(super) ownership: Option<Ownership>,
 }
 
 impl Device {
-    /// Checks that nothing else has the card, and opens a route. It touches no chip.
+    /// Checks that nothing else owns the card, and opens a backend. This touches no chip.
     pub(crate) fn open(spec: &Spec, address: &Address, role: Role) -> Result<Self> {
         let host = Host::real();
         let opened = host.open(spec, address, role)?;
@@ -58,7 +58,7 @@ impl Device {
         })
     }
 
-    /// The back end in use: `ioperm`, `devport`, `sysfs` or `vfio`.
+    /// The backend in use: `ioperm`, `devport`, `sysfs` or `vfio`.
     pub fn route(&self) -> &'static str {
         self.route.name()
     }
@@ -83,13 +83,13 @@ impl Device {
         }
     }
 
-    /// States the line that an ISA card's jumper selects, before [`irq`](Self::irq).
+    /// Sets the IRQ line that an ISA card's jumper selects. Call it before [`irq`](Self::irq).
     pub fn use_isa_irq(&mut self, line: u8) -> Result<()> {
         self.spec.set_irq_line(line)
     }
 
-    /// States that a handshake uses this port, before [`irq`](Self::irq). Only a card that
-    /// enables its INTR lines one by one needs it, as the `pci-dio96` does.
+    /// Declares that a handshake uses this port. Call it before [`irq`](Self::irq). It is needed
+    /// only for a card that enables its INTR lines one by one, such as the `pci-dio96`.
     pub fn use_handshake(&mut self, chip: usize, port: Port) {
         if chip < 4 && port != Port::C {
             let handshakes = &self.registers.handshakes;
@@ -100,7 +100,8 @@ impl Device {
     /// Enables the card's confirmed interrupt sources. The interrupt starts masked, and
     /// dropping it silences the card.
     ///
-    /// It needs a kernel route: `uio_pci_generic`, or the `dio8255_irq` module. If it fails, poll.
+    /// It needs a kernel driver: `uio_pci_generic`, or the `dio8255_irq` module. If it fails, poll
+    /// instead.
     pub fn irq(&mut self) -> Result<Box<dyn Irq>> {
         let model = self.spec.model();
         let Some(interrupts) = self.spec.entry().interrupts else {

@@ -1,4 +1,4 @@
-//! What would stop a card from opening, judged without opening it.
+//! Diagnoses what would stop a card from opening, without opening it.
 //!
 //! Nothing here reaches a card: it reads capabilities, file modes and sysfs, and asks Comedi.
 
@@ -14,12 +14,12 @@ use super::{
     Function, Host, UIO_DRIVER, VFIO_DRIVER,
     host::{link_name, names_in},
     ioports::PortCheck,
-    lockdown::{IOMMU_CURE, lockdown_cure},
+    lockdown::{IOMMU_FIX, lockdown_fix},
 };
 use crate::card::{Address, Backend, Spec};
 use crate::error::{Error, ErrorKind};
 
-const RIGHTS_CURE: &str = "use `sudo`, or run `sudo systemctl start dio8255` and \
+const PERMISSION_FIX: &str = "use `sudo`, or run `sudo systemctl start dio8255` and \
     `sudo usermod -aG dio8255 $USER`, then log in again";
 /// Drivers that VFIO tolerates on the other devices of a group.
 const VFIO_NEIGHBOURS: [&str; 3] = [VFIO_DRIVER, "pci-stub", "pcieport"];
@@ -78,7 +78,8 @@ impl Finding {
 }
 
 impl Host {
-    /// Checks one card. If a daemon is `served`, the caller needs no rights of its own.
+    /// Checks one card. `served` means that a daemon is running, so the caller needs no permissions
+    /// of its own.
     pub(crate) fn diagnose(&self, spec: &Spec, address: &Address, served: bool) -> Vec<Finding> {
         let function = match address {
             Address::Isa(_) | Address::Comedi(_) => None,
@@ -92,7 +93,7 @@ impl Host {
         if route == Backend::Comedi {
             return vec![self.comedi(spec, address, served)];
         }
-        if let Some(Err(cause)) = function.map(|f| self.refuse_auto_without_route(spec, f)) {
+        if let Some(Err(cause)) = function.map(|f| self.require_usable_auto_backend(spec, f)) {
             return vec![Finding::failed("iommu", &cause)];
         }
         let mut findings = vec![match function {
@@ -128,7 +129,7 @@ impl Host {
             }
             Err(cause) if cause.kind() != ErrorKind::Permission => Finding::failed(CHECK, &cause),
             Err(_) if served => Finding::ok(CHECK, "the daemon goes through Comedi"),
-            Err(cause) => Finding::failed("rights", &cause.with_cure(RIGHTS_CURE)),
+            Err(cause) => Finding::failed("rights", &cause.with_cure(PERMISSION_FIX)),
         }
     }
 
@@ -152,7 +153,7 @@ impl Host {
     ) -> Option<Finding> {
         let level = self.lockdown()?;
         let message = format!("kernel lockdown ({level}) forbids back end {route}");
-        let cure = lockdown_cure(spec, function);
+        let cure = lockdown_fix(spec, function);
         let cure = match function {
             Some(_) => format!("remove that choice; {cure}"),
             None => cure,
@@ -163,7 +164,7 @@ impl Host {
     fn rights(&self, spec: &Spec, function: Option<&Function>, route: Backend) -> Finding {
         if route != Backend::Sysfs && !self.has_raw_io() {
             let message = format!("back end {route} needs CAP_SYS_RAWIO, which you lack");
-            return Finding::problem("rights", message, RIGHTS_CURE);
+            return Finding::problem("rights", message, PERMISSION_FIX);
         }
         let node = match (route, function) {
             (Backend::Devport, _) => Some(self.path("dev/port")),
@@ -196,7 +197,7 @@ impl Host {
         let slot = function.slot;
         let Some(group) = function.iommu_group() else {
             let message = format!("VFIO needs an IOMMU, which {slot} lacks");
-            return findings.push(Finding::problem("iommu", message, IOMMU_CURE));
+            return findings.push(Finding::problem("iommu", message, IOMMU_FIX));
         };
         let members = function.path.join("iommu_group/devices");
         let blocker = names_in(&members).into_iter().find_map(|name| {
@@ -283,7 +284,7 @@ fn unusable(check: &'static str, path: &Path) -> Option<Finding> {
             "a container or the kernel lacks it, so run on the host, \
              or choose another `backend`"
         }
-        _ => RIGHTS_CURE,
+        _ => PERMISSION_FIX,
     };
     let message = format!("cannot use {}: {}", path.display(), cause.desc());
     Some(Finding::problem(check, message, cure))

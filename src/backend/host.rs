@@ -1,4 +1,4 @@
-//! The machine's /sys, /proc, /dev and /run, under a root that a test can move.
+//! The machine's /sys, /proc, /dev and /run, under a root directory that a test can replace.
 
 use std::{
     fs::{self, File},
@@ -10,10 +10,10 @@ use std::{
 use super::window::Window;
 use crate::sys::PortRange;
 
-/// Asks for the right to use port instructions on a run of ports.
+/// Requests permission to use port instructions on a range of ports.
 pub(super) type Ioperm = fn(RangeInclusive<u16>) -> io::Result<Box<dyn Window>>;
 
-/// Everything that the back ends ask of the operating system.
+/// Everything that the backends ask of the operating system.
 #[derive(Clone)]
 pub(crate) struct Host {
     pub(super) root: PathBuf,

@@ -17,8 +17,9 @@ pub(crate) enum PortCheck {
 }
 
 impl Host {
-    /// Fails if a device has any port of an ISA card. `force` overrides that, unless the
-    /// device is a driver for the card itself. Comedi may have a card that goes through it.
+    /// Fails if another device owns any port of an ISA card. `force` overrides that, unless the
+    /// owner is a driver for the card itself. Comedi is allowed to own a card that uses the comedi
+    /// backend.
     pub(crate) fn check_ports(&self, spec: &Spec) -> Result<PortCheck> {
         let Some(ports) = spec.ports() else {
             return Ok(PortCheck::Free);
@@ -82,8 +83,8 @@ fn is_bus_window(owner: &str) -> bool {
     owner.starts_with("PCI Bus ") || owner.starts_with("PCI CardBus ")
 }
 
-/// The module behind an owner, if that is a driver for one of our cards. Comedi claims ports
-/// under its name for the board, and a GPIO driver under the card's name and a number.
+/// The kernel module for an owner in /proc/ioports, if it is a driver for one of our cards. Comedi
+/// claims ports under its name for the board, and a GPIO driver under the card's name and a number.
 fn card_driver(owner: &str) -> Option<String> {
     if owner == "8255" {
         return Some(owner.to_owned());

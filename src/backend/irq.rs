@@ -1,4 +1,4 @@
-//! A card's interrupt: its own registers, and the kernel's route for the line.
+//! A card's interrupt: the card's own registers, and the kernel driver that delivers it.
 
 use std::{
     fs::File,
@@ -30,7 +30,7 @@ use crate::{
 const COMMAND_HIGH: u64 = 5;
 const INTX_DISABLE: u8 = 1 << 2;
 
-/// How the kernel delivers a line. On every route it masks the line as it fires.
+/// How the kernel delivers an interrupt line. Each of these masks the line when it fires.
 pub(super) enum Line {
     /// `dio8255_irq`, which masks and unmasks by a write to its node.
     Module { uio: Uio },
@@ -183,7 +183,8 @@ pub(super) struct CardIrq {
 }
 
 impl CardIrq {
-    /// The card is enabled only once the kernel has a handler, and the line is masked.
+    /// Enables the card's interrupt. This happens only once the kernel has a handler and the line
+    /// is masked.
     pub(super) fn arm(
         line: Line,
         interrupts: Interrupts,

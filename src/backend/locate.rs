@@ -1,4 +1,4 @@
-//! Finding the cards that a configuration means.
+//! Finds the cards that a config refers to.
 
 use super::{host::Host, pci::Function};
 use crate::{
@@ -8,7 +8,7 @@ use crate::{
 
 impl Host {
     /// Finds each named card's address. A card without `pci` is the one behind its `device`, or
-    /// else the one card of its model that no other table names.
+    /// else the only card of its model that no other table in the config names.
     pub(crate) fn locate(&self, specs: &[(&str, &Spec)]) -> Vec<Result<Address>> {
         let mut present = None;
         let mut locate = |spec: &Spec| match spec.address().or_else(|| self.slot_of_device(spec)) {
@@ -20,7 +20,8 @@ impl Host {
         let mut found: Vec<Result<Address>> = Vec::new();
         for (name, spec) in specs {
             let address = locate(spec).and_then(|address| {
-                // The file cannot show that a Comedi device is a card that it also names by slot.
+                // The config alone cannot show that a Comedi device and a PCI slot are the same
+                // card.
                 if let Some(other) = found.iter().position(|at| at.as_ref() == Ok(&address)) {
                     let other = specs[other].0;
                     bail!(Config, "{address} is also card {other}"; "remove one of the two");

@@ -1,4 +1,4 @@
-//! The routes to a real card, and the checks that come before any of them is taken.
+//! The backends that reach a real card, and the checks that come before one is opened.
 
 mod comedi;
 mod device;

@@ -1,12 +1,13 @@
-//! Which run directory, or which program, has each card.
+//! Tracks which run directory, or which program, owns each card.
 //!
 //! The kernel lets any number of processes reach the same ports, so ownership is kept in
 //! /run/dio8255/cards/: a file for each card, named for its ports, slot or node, that holds its run
 //! directory's path. A library program leaves the file empty. A process that holds a claim
 //! keeps a read lock on the file.
 //!
-//! Nothing here waits, since the daemon's loop calls it. A process that makes a claim locks only the
-//! bytes of the lock file that stand for its card, so a lock that is taken means a rival for that card.
+//! Nothing here blocks, because the daemon's event loop calls it. A process that makes a claim
+//! locks only the bytes of the lock file that stand for its card. So if those bytes are locked,
+//! another process is claiming the same card.
 
 use std::{
     ffi::OsString,
@@ -38,8 +39,8 @@ const PARENT: &str = "run/dio8255";
 const DIRECTORY: &str = "cards";
 const LOCK: &str = "lock";
 
-/// A hold on a card. It lasts while this lives, and then for as long as its run directory
-/// has a record.
+/// A claim on a card. It lasts until this is dropped, and after that for as long as its run
+/// directory has a state file.
 #[derive(Debug)]
 pub(crate) struct Ownership {
     _file: File,
@@ -55,12 +56,13 @@ impl Ownership {
         Host::real().take_claim(spec, address, Some(run_dir))
     }
 
-    /// Makes the claim of a run directory with a record again, if its file has been removed.
+    /// Recreates the claim of a run directory that has a state file, if the claim's file has been
+    /// removed.
     pub(crate) fn restore(spec: &Spec, address: &Address, run_dir: &Path) -> Result<()> {
         Host::real().restore_claim(spec, address, run_dir)
     }
 
-    /// Gives the card up, if this run directory has it.
+    /// Releases the card, if this run directory owns it.
     pub(crate) fn release(spec: &Spec, address: &Address, run_dir: &Path) -> Result<()> {
         Host::real().release_claim(spec, address, run_dir)
     }
@@ -76,7 +78,7 @@ impl Host {
         }
     }
 
-    /// `run_dir` is `None` for a library program, whose claim ends with it.
+    /// Claims a card. `run_dir` is `None` for a library program, whose claim ends when it exits.
     pub(super) fn take_claim(
         &self,
         spec: &Spec,
@@ -86,16 +88,17 @@ impl Host {
         let owner = run_dir.map(canonical);
         let claims = ClaimDirectory::create(self).map_err(unusable)?;
         let name = file_name(spec, address);
-        // Nobody else changes the claim of a run directory that has a record, so it needs no lock.
+        // No other process changes the claim of a run directory that has a state file, so our own
+        // claim needs no lock.
         let present = claims.read(&name).map_err(unusable)?;
-        let is_ours = present.is_some_and(|entry| entry.owner == owner && entry.has_record());
+        let is_ours = present.is_some_and(|entry| entry.owner == owner && entry.has_state_file());
         let lock = claims.try_lock(&name).map_err(unusable)?;
         let stale = claims.refuse_other_owners(spec, address, owner.as_deref())?;
         if lock.is_none() && !is_ours {
             bail!(
                 Owned,
                 "another process is claiming the card at {address}";
-                "try again, and if it stays so, end that process (`sudo fuser -v {}` shows it)",
+                "try again, and if this persists, stop that process (`sudo fuser -v {}` shows it)",
                 claims.path.join(LOCK).display()
             );
         }
@@ -133,7 +136,7 @@ fn unusable(cause: io::Error) -> Error {
     Error::io(format_args!("use /{PARENT}/{DIRECTORY}"), cause)
 }
 
-/// One spelling for a run directory, however it was named.
+/// The canonical path of a run directory, however it was named.
 fn canonical(run_dir: &Path) -> PathBuf {
     fs::canonicalize(run_dir)
         .or_else(|_| std::path::absolute(run_dir))
@@ -182,8 +185,8 @@ impl Entry {
         Ok(i32::from(probe.l_type) != libc::F_UNLCK)
     }
 
-    /// A record that cannot be looked for may well be there.
-    fn has_record(&self) -> bool {
+    /// Whether the owner has a state file. If that cannot be checked, assume that it does.
+    fn has_state_file(&self) -> bool {
         let record = |dir: &PathBuf| fs::symlink_metadata(dir.join("record"));
         self.owner.as_ref().is_some_and(|dir| match record(dir) {
             Ok(_) => true,
@@ -251,14 +254,15 @@ impl ClaimDirectory {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         match unlinkat(&self.directory, name, UnlinkatFlags::NoRemoveDir) {
-            // Two cards can overlap one stale claim, and not each other.
+            // It may be gone already: two cards can overlap the same stale claim without
+            // overlapping each other.
             Err(Errno::ENOENT) => Ok(()),
             removed => Ok(removed?),
         }
     }
 
-    /// Keeps other processes from claiming any of this card, until the file is dropped. `None` if one
-    /// is doing that now.
+    /// Keeps other processes from claiming any part of this card, until the returned file is
+    /// dropped. Returns `None` if another process is claiming it now.
     fn try_lock(&self, name: &str) -> io::Result<Option<File>> {
         let file = match self.create_file(LOCK, 0o600) {
             Err(e) if e.kind() == io::ErrorKind::AlreadyExists => {
@@ -286,7 +290,7 @@ impl ClaimDirectory {
         Ok(Some(Entry { file, owner }))
     }
 
-    /// Fails if another owner has any of the card. Otherwise returns the stale claims on it.
+    /// Fails if any part of the card has another owner. Otherwise returns the stale claims on it.
     fn refuse_other_owners(
         &self,
         spec: &Spec,
@@ -306,7 +310,7 @@ impl ClaimDirectory {
             if us.is_some() && entry.owner.as_deref() == us {
                 continue;
             }
-            if !entry.has_record() && !entry.is_held().map_err(unusable)? {
+            if !entry.has_state_file() && !entry.is_held().map_err(unusable)? {
                 stale.push(name.to_owned());
                 continue;
             }
@@ -328,7 +332,7 @@ impl ClaimDirectory {
         Ok(stale)
     }
 
-    /// Clears stale claims away, and holds ours, which is made if it is not there.
+    /// Removes the stale claims, and locks our own, creating it if necessary.
     fn replace(&self, stale: &[String], name: &str, owner: Option<&Path>) -> io::Result<File> {
         stale.iter().try_for_each(|name| self.remove(name))?;
         let file = match self.read(name)? {

@@ -1,11 +1,11 @@
-//! Keeps the 8255A's recovery time, tRV, between one access and the next.
+//! Enforces the 8255A's recovery time, tRV, between one access and the next.
 
 use std::time::Instant;
 
 use crate::sys::tsc;
 
 const RECOVERY_NS: u64 = 850;
-/// How long the counter is compared with the clock before it takes over.
+/// How long the processor's counter is calibrated against the clock before it replaces the clock.
 const CALIBRATION_NS: u64 = 2_000_000;
 /// No processor reads the system clock in less than 10 ns, so this many reads take the recovery time.
 const READS_IN_RECOVERY: u64 = RECOVERY_NS / 10;
@@ -42,7 +42,8 @@ enum Source {
     },
     Clock,
     Counter,
-    /// The clock moves only once a tick, as the `jiffies` clock source does. Its reads are counted.
+    /// The clock advances only once per tick, as the `jiffies` clock source does. Time is measured
+    /// by counting reads of it instead.
     Reads,
 }
 
@@ -69,7 +70,8 @@ impl<C: Clocks> Pacer<C> {
             gap: RECOVERY_NS,
             last: nanoseconds,
         };
-        // This finds a clock that stands still, before its first tick could pass for a measurement.
+        // This detects a coarse clock now, before its first tick could be mistaken for a
+        // measurement.
         pacer.wait();
         pacer
     }

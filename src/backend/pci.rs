@@ -16,7 +16,7 @@ use crate::{
 
 pub(crate) const VFIO_DRIVER: &str = "vfio-pci";
 pub(crate) const UIO_DRIVER: &str = "uio_pci_generic";
-/// Our own module, which only delivers interrupts.
+/// This project's kernel module, which only delivers interrupts.
 pub(crate) const IRQ_DRIVER: &str = "dio8255_irq";
 /// Drivers that leave a card's pins alone.
 const PASSIVE_DRIVERS: [&str; 4] = [VFIO_DRIVER, UIO_DRIVER, IRQ_DRIVER, "pci-stub"];
@@ -27,7 +27,8 @@ const IORESOURCE_MEM: u64 = 0x200;
 const COMMAND: u64 = 4;
 const COMMAND_IO: u8 = 1 << 0;
 const COMMAND_MEMORY: u8 = 1 << 1;
-/// Either keeps a card powered. The first also wakes it, but powertop and TLP set it back to `auto`.
+/// Either setting keeps a card powered. The first also wakes it, but powertop and TLP reset that
+/// one to `auto`.
 const POWER_SETTINGS: [(&str, &str); 2] = [("power/control", "on"), ("d3cold_allowed", "0")];
 
 /// One PCI function. Nothing here reaches its BARs.
@@ -52,14 +53,14 @@ pub(super) struct Resource {
 }
 
 impl Resource {
-    /// The BAR's ports, for a `route` that reaches only ports.
+    /// The BAR's port range, for a backend that can reach only I/O ports.
     pub(super) fn ports(self, route: Backend) -> Result<RangeInclusive<u16>> {
         let last = self.start + (self.len - 1);
         match (u16::try_from(self.start), u16::try_from(last)) {
             (Ok(first), Ok(last)) if !self.memory => Ok(first..=last),
             _ => bail!(
                 Usage,
-                "back end {route} reaches only I/O ports, and this card's chips are in memory";
+                "backend {route} reaches only I/O ports, and this card's chips are in memory";
                 "use sysfs or auto"
             ),
         }
@@ -107,12 +108,12 @@ impl Host {
 
     /// The function in `slot`, if it is the card that `spec` describes.
     pub(crate) fn card_in(&self, slot: Slot, spec: &Spec) -> Result<Function> {
-        const CURE: &str = "`dio8255 list` shows the cards that are present";
+        const FIX: &str = "`dio8255 list` shows the cards that are present";
         let model = spec.model();
         let function = match self.function(slot) {
             Ok(function) => function,
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
-                bail!(Hardware, "there is no {model} at {slot}, nor any other device"; "{CURE}")
+                bail!(Hardware, "there is no {model} at {slot}, nor any other device"; "{FIX}")
             }
             Err(cause) => return Err(Error::io(format_args!("identify {slot}"), cause)),
         };
@@ -121,7 +122,7 @@ impl Host {
             Some(id) if id == function.id => {}
             Some(_) => {
                 let found = listed.map_or(format!("device {}", function.id), |m| m.key.into());
-                bail!(Hardware, "{slot} holds a {found}, not a {model}"; "{CURE}")
+                bail!(Hardware, "{slot} holds a {found}, not a {model}"; "{FIX}")
             }
             None if spec.forced() || spec.entry().bus == Bus::Comedi => {}
             None => {
@@ -156,7 +157,7 @@ impl Function {
         self.driver.as_deref() == Some(driver)
     }
 
-    /// Fails if a kernel driver has the card, and `route` cannot share it.
+    /// Fails if a kernel driver owns the card, and this backend cannot share it.
     pub(super) fn refuse_other_drivers(&self, spec: &Spec, route: Backend) -> Result<()> {
         let slot = self.slot;
         let unbind = format!("`echo {slot} | sudo tee /{DEVICES}/{slot}/driver/unbind`");
@@ -174,7 +175,7 @@ impl Function {
         if self.is_bound_to(VFIO_DRIVER) && route != Backend::Vfio {
             bail!(
                 Owned,
-                "{VFIO_DRIVER} owns {slot}, which rules out back end {route}";
+                "{VFIO_DRIVER} owns {slot}, which rules out backend {route}";
                 "choose vfio, or run {unbind}"
             );
         }
@@ -212,7 +213,7 @@ impl Function {
         }))
     }
 
-    /// The BAR that holds the chips, once it is known to be large enough.
+    /// The BAR that holds the chips. Fails if it is missing or too small.
     pub(super) fn chip_bar(&self, spec: &Spec, resources: &Resources) -> Result<(u8, Resource)> {
         const UNSET: PciId = PciId {
             vendor: 0,
@@ -244,7 +245,7 @@ impl Function {
         }
     }
 
-    /// Whether the card answers at every BAR that it has.
+    /// Whether address decoding is enabled for all of the card's BARs.
     pub(super) fn decodes(&self, resources: &Resources) -> Result<bool> {
         let mut command = [0];
         File::open(self.config_file())
@@ -261,8 +262,8 @@ impl Function {
         Ok(bars.all(|bar| command[0] & enable(bar) != 0))
     }
 
-    /// Keeps run-time power management from cutting the card's power, which it may do by suspending
-    /// the bridge above a card that has no driver. Only root can.
+    /// Keeps run-time power management from cutting the card's power, which it can do by suspending
+    /// the bridge above a card that has no driver. This needs root.
     pub(crate) fn keep_powered(&self) -> Result<()> {
         for (name, value) in POWER_SETTINGS {
             let path = self.path.join(name);
@@ -290,7 +291,7 @@ impl Function {
         if self.decodes(resources)? {
             return Ok(());
         }
-        // `enable` is a count, and only its first step reaches the card.
+        // `enable` is a reference count, and only the step from 0 to 1 affects the card.
         let path = self.path.join("enable");
         if fs::read(&path).is_ok_and(|count| count.starts_with(b"0")) {
             fs::write(&path, "1").map_err(|cause| {

@@ -1,4 +1,4 @@
-//! A card for a program that uses the library.
+//! Opens a card for a program that uses the library.
 
 use super::{Device, Host, Role};
 use crate::{card::Spec, driver::Driver, error::Result};

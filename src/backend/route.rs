@@ -1,11 +1,11 @@
-//! Choosing a route to a card, opening it, and saying why none works.
+//! Chooses a backend for a card, opens it, and explains why if none works.
 
 use std::{ffi::CString, fs::File, io, ops::RangeInclusive, rc::Rc};
 
 use super::{
     Function, Host, Role,
     host::open_node,
-    lockdown::{IOMMU_CURE, PCI_LOCKDOWN_CURE, lockdown_cure},
+    lockdown::{IOMMU_FIX, PCI_LOCKDOWN_FIX, lockdown_fix},
     pci::{Resource, Resources, VFIO_DRIVER},
     sequencer::{Bridge, Sequencer},
     window::{FileWindow, Flushed, Window},
@@ -16,7 +16,7 @@ use crate::{
     sys::{Mmio, vfio},
 };
 
-/// A route that is open.
+/// An open backend.
 pub(super) struct Opened {
     pub(super) route: Backend,
     pub(super) registers: Sequencer,
@@ -25,8 +25,8 @@ pub(super) struct Opened {
 }
 
 impl Host {
-    /// The route that a daemon should take, found without opening anything.
-    /// `function` is `None` for an ISA card.
+    /// The backend that a daemon should use, determined without opening anything. `function` is
+    /// `None` for an ISA card.
     pub(crate) fn planned_route(&self, spec: &Spec, function: Option<&Function>) -> Backend {
         match (spec.backend(), function) {
             (Backend::Auto, None) => Backend::Ioperm,
@@ -49,7 +49,7 @@ impl Host {
             (Address::Pci(slot), _) => self.open_pci(spec, self.card_in(*slot, spec)?, role),
             (Address::Isa(_), Some(ports)) => {
                 self.check_ports(spec)?;
-                let cure = lockdown_cure(spec, None);
+                let cure = lockdown_fix(spec, None);
                 let (route, chips) = self.open_ports(spec.backend(), ports, &cure)?;
                 Ok(Opened {
                     route,
@@ -66,7 +66,7 @@ impl Host {
         &self,
         backend: Backend,
         ports: RangeInclusive<u16>,
-        lockdown_cure: &str,
+        lockdown_fix: &str,
     ) -> Result<(Backend, Box<dyn Window>)> {
         let mut failures = Vec::new();
         if backend != Backend::Devport {
@@ -93,7 +93,7 @@ impl Host {
             bail!(
                 Lockdown,
                 "kernel lockdown ({level}) forbids port I/O ({failures})";
-                "{lockdown_cure}"
+                "{lockdown_fix}"
             );
         }
         let cure = if self.has_raw_io() {
@@ -102,18 +102,18 @@ impl Host {
         } else {
             "port I/O needs CAP_SYS_RAWIO: run as root, or start the daemon and join its group"
         };
-        bail!(Permission, "no route to the card ({failures})"; "{cure}")
+        bail!(Permission, "no backend can reach the card ({failures})"; "{cure}")
     }
 
     fn open_pci(&self, spec: &Spec, function: Function, role: Role) -> Result<Opened> {
         let planned = self.planned_route(spec, Some(&function));
-        self.refuse_auto_without_route(spec, &function)?;
+        self.require_usable_auto_backend(spec, &function)?;
         function.refuse_other_drivers(spec, planned)?;
         let resources = function.resources()?;
         let (bar, resource) = function.chip_bar(spec, &resources)?;
         if planned == Backend::Vfio {
             let device = self.open_vfio(&function, role);
-            let device = Rc::new(device.map_err(|cause| self.blame_lockdown(cause))?);
+            let device = Rc::new(device.map_err(|cause| self.as_lockdown_error(cause))?);
             let bridge = vfio_bridge(&device, bar, resources)?;
             let chips = flush_if_posted((bridge.open)(bar)?, resource, &function)?;
             return Ok(Opened {
@@ -123,12 +123,13 @@ impl Host {
                 vfio: Some(device),
             });
         }
-        // An I/O BAR still opens and reads under lockdown, so the kernel's word is needed.
+        // An I/O BAR can still be opened and read under lockdown, so ask the kernel whether it is
+        // locked down.
         if let Some(level) = self.lockdown() {
             bail!(
                 Lockdown,
-                "kernel lockdown ({level}) forbids back end {planned}";
-                "remove that choice; {}", lockdown_cure(spec, Some(&function))
+                "kernel lockdown ({level}) forbids backend {planned}";
+                "remove that choice; {}", lockdown_fix(spec, Some(&function))
             );
         }
         let bridge = sysfs_bridge(&function, bar, resources);
@@ -136,9 +137,10 @@ impl Host {
             flush_if_posted((bridge.open)(bar)?, resource, &function)?
         } else {
             let ports = resource.ports(planned)?;
-            self.open_ports(planned, ports, PCI_LOCKDOWN_CURE)?.1
+            self.open_ports(planned, ports, PCI_LOCKDOWN_FIX)?.1
         };
-        // For anyone but root, `prepare` has done this, and `doctor` says if it has not.
+        // This fails for anyone but root. `prepare` has then done it already, and `doctor` reports
+        // if it has not.
         let _ = function.keep_powered();
         function.enable(&resources)?;
         Ok(Opened {
@@ -149,11 +151,12 @@ impl Host {
         })
     }
 
-    /// Under lockdown VFIO is the last route, so its failure is worded as lockdown's.
-    fn blame_lockdown(&self, cause: Error) -> Error {
+    /// Under lockdown VFIO is the only backend left, so its failure is reported as a lockdown
+    /// error.
+    fn as_lockdown_error(&self, cause: Error) -> Error {
         match self.lockdown() {
             Some(level) => cause.with_kind(ErrorKind::Lockdown).reworded(|cause| {
-                format!("kernel lockdown ({level}) forbids every route but VFIO, and {cause}")
+                format!("kernel lockdown ({level}) forbids every backend but VFIO, and {cause}")
             }),
             None => cause,
         }
@@ -162,7 +165,7 @@ impl Host {
     fn open_vfio(&self, function: &Function, role: Role) -> Result<vfio::Device> {
         let slot = function.slot;
         let Some(group) = function.iommu_group() else {
-            bail!(Io, "VFIO needs an IOMMU, which {slot} lacks"; "{IOMMU_CURE}");
+            bail!(Io, "VFIO needs an IOMMU, which {slot} lacks"; "{IOMMU_FIX}");
         };
         if !function.is_bound_to(VFIO_DRIVER) {
             bail!(
@@ -246,7 +249,7 @@ fn sysfs_bridge(function: &Function, chip_bar: u8, resources: Resources) -> Brid
             Some(libc::EPERM) => error!(
                 Lockdown,
                 "cannot use {}: {cause}, which points to kernel lockdown", path.display();
-                "{PCI_LOCKDOWN_CURE}"
+                "{PCI_LOCKDOWN_FIX}"
             )
             .with_source(cause),
             _ => Error::io(format_args!("open {}", path.display()), cause),

@@ -5,7 +5,7 @@ use std::{
     io,
 };
 
-use super::{lockdown::PCI_LOCKDOWN_CURE, pci::Resources, window::Window};
+use super::{lockdown::PCI_LOCKDOWN_FIX, pci::Resources, window::Window};
 use crate::{
     card::{PLX_INTCSR, Region, Step},
     error::{Error, Result, bail, error},
@@ -19,7 +19,7 @@ const MITE_WINDOW_ENABLE: u32 = 0x80;
 
 pub(super) type OpenBar = dyn Fn(u8) -> Result<Box<dyn Window>>;
 
-/// The way to a PCI card's other BARs.
+/// Access to a PCI card's other BARs.
 pub(super) struct Bridge {
     pub(super) chip_bar: u8,
     pub(super) resources: Resources,
@@ -33,7 +33,7 @@ pub(super) struct Sequencer {
     bars: [OnceCell<Box<dyn Window>>; 6],
     /// Bit 2n for a handshake on chip n's port A, and bit 2n+1 for one on its port B.
     pub(super) handshakes: Cell<u8>,
-    /// The INTCSR bits that a kernel module is working, and that a sequence must leave alone.
+    /// The INTCSR bits that a kernel module controls, which a sequence must leave alone.
     pub(super) kernel_bits: Cell<u32>,
 }
 
@@ -170,7 +170,7 @@ fn fault(offset: u16, cause: io::Error) -> Error {
         Some(libc::EPERM) => error!(
             Lockdown,
             "kernel lockdown forbids writing to the card";
-            "{PCI_LOCKDOWN_CURE}"
+            "{PCI_LOCKDOWN_FIX}"
         ),
         _ => error!(
             Hardware,

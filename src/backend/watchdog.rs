@@ -14,7 +14,8 @@ const ARM: &str = "set RuntimeWatchdogSec=10s under [Manager] in /etc/systemd/sy
                    then run `sudo systemctl daemon-reexec`";
 
 impl Host {
-    /// Never worse than a warning: the cards work without a watchdog.
+    /// Checks the hardware watchdog. The result is at worst a warning, because the cards work
+    /// without one.
     pub(crate) fn hardware_watchdog(&self) -> Finding {
         let attribute = |device: &str, name: &str| {
             let text = self.text(&format!("{CLASS}/{device}/{name}"));
@@ -40,7 +41,8 @@ impl Host {
             };
             return warning(format!("{device} ({identity}) is not armed, {RISK}"), cure);
         }
-        // An old driver has no place in the class, and a kernel may be built without its attributes.
+        // An old driver does not appear in the sysfs class, and a kernel may be built without the
+        // class's attributes.
         if !devices.is_empty() || !any && self.path("sys/class/misc/watchdog").exists() {
             let message = "there is a watchdog, but the kernel does not show whether it is armed";
             let cure = format!("if `systemctl show -p RuntimeWatchdogUSec` says 0, {ARM}");

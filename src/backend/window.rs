@@ -1,10 +1,10 @@
-//! Registers at offsets, by each of the means that Linux offers.
+//! Access to registers by offset, through each of the mechanisms that Linux offers.
 
 use std::{fs::File, io, os::unix::fs::FileExt, rc::Rc};
 
 use crate::sys::{Mmio, PortRange};
 
-/// A run of registers. Each call is one bus cycle, and none reaches outside the run.
+/// A range of registers. Each call is one bus cycle, and none reaches outside the range.
 pub(super) trait Window {
     fn read(&self, offset: u16) -> io::Result<u8>;
 
@@ -100,9 +100,9 @@ impl Window for FileWindow {
 
 /// The chips' window in a memory BAR.
 ///
-/// PCI posts a write to memory, so the processor goes on before the card has it, and two writes can
-/// arrive with no recovery time between them. A read cannot overtake a write. So each write is followed
-/// by a read of the card's vendor ID, which is no access to a chip.
+/// PCI memory writes are posted, so the processor continues before the card has received one, and
+/// two writes can arrive with no recovery time between them. A read cannot overtake a write. So
+/// each write is followed by a read of the card's vendor ID, which does not access a chip.
 pub(super) struct Flushed {
     pub(super) window: Box<dyn Window>,
     /// The card's configuration space.

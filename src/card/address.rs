@@ -1,4 +1,4 @@
-//! Where a card is, and the route by which it is reached.
+//! Where a card is, and the backend that reaches it.
 
 use std::{fmt, str::FromStr};
 
@@ -56,7 +56,7 @@ impl fmt::Display for Slot {
     }
 }
 
-/// An ISA base, a PCI slot, or the path of a device that only Comedi can place.
+/// An ISA base, a PCI slot, or the path of a Comedi device whose address only Comedi knows.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub(crate) enum Address {
     Isa(u16),
@@ -89,17 +89,17 @@ impl fmt::Display for Address {
     }
 }
 
-/// A route to a card.
+/// A way to reach a card.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub(crate) enum Backend {
-    /// The first route that works.
+    /// The first backend that works.
     #[default]
     Auto,
     Ioperm,
     Devport,
     Sysfs,
     Vfio,
-    /// The kernel's own driver. `Auto` never takes it.
+    /// The kernel's own driver. `Auto` never selects it.
     Comedi,
 }
 
@@ -140,7 +140,7 @@ impl FromStr for Backend {
                 None => String::new(),
             };
             let names = names.join(", ");
-            error!(Usage, "no back end {text:?}"; "there are {names}.{hint}")
+            error!(Usage, "no backend {text:?}"; "there are {names}.{hint}")
         })
     }
 }

@@ -55,10 +55,10 @@ pub(super) fn parse(written: &str) -> Result<u16> {
     }
 }
 
-/// What speaks against putting a card on these ports.
+/// The objections to putting a card on these ports.
 #[derive(Default)]
 pub(super) struct Concerns {
-    /// Stands unless the user forces the base.
+    /// An error, unless the user sets `force`.
     pub(super) refusal: Option<String>,
     pub(super) warnings: Vec<String>,
 }
@@ -92,7 +92,7 @@ pub(super) fn judge(model: &str, limits: Limits, ports: &RangeInclusive<u16>) ->
 
     let mut warnings = Vec::new();
     if let Some(misfit) = doubtful {
-        warnings.push(format!("by an unconfirmed source, {misfit}"));
+        warnings.push(format!("according to an unconfirmed source, {misfit}"));
     } else if first % 4 != 0 && ports.len() >= 4 {
         warnings.push(format!(
             "base {first:#x} is not a multiple of 4, which is unusual for an 8255"

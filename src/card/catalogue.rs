@@ -47,16 +47,16 @@ pub(crate) static MODELS: [Model; 70] = [
     isa("cio-dio96", "MCC CIO-DIO96", FOUR, 0x10, Unconfirmed).source(XPC),
     isa("cio-dio192", "MCC CIO-DIO192", EIGHT, 0x20, Unconfirmed).source(XPC),
     isa("pc104-dio48", "MCC PC104-DIO48", TWO, 8, Unconfirmed).source(XPC),
-    isa("pcl-724", "Advantech PCL-724", ONE, 4, Emulated).said_within(0x200, 0x3ff).irqs(&[2, 3, 4, 5, 6, 7]).interrupts(wired("one input line")).comedi("pcl724", "pcl724.c; FreeBSD pbio(4)"),
-    isa("pcl-722", "Advantech PCL-722", SIX, 0x20, Unconfirmed).said_within(0x200, 0x3ff).irqs(&[2, 3, 4, 5, 6, 7]).or_chips(4).comedi("pcl724", "pcl724.c"),
-    isa("pcl-731", "Advantech PCL-731", TWO, 8, Unconfirmed).said_within(0, 0x3ff).irqs(&[2, 3, 4, 5, 6, 7, 10, 11, 12, 15]).comedi("pcl724", "pcl724.c"),
-    isa("acl-7122", "ADLINK ACL-7122", SIX, 0x20, Unconfirmed).said_within(0x200, 0x3ff).irqs(&[3, 5, 6, 7, 9, 10, 11, 12, 15]).or_chips(4).comedi("pcl724", "pcl724.c"),
-    isa("acl-7124", "ADLINK ACL-7124", ONE, 4, Unconfirmed).said_within(0x200, 0x3ff).irqs(&[2, 3, 4, 5, 6, 7]).comedi("pcl724", "pcl724.c"),
-    isa("pet-48dio", "ADLINK PET-48DIO", TWO, 2, Unconfirmed).said_within(0, 0x3ff).irqs(&[3, 4, 5, 7, 9, 10, 11, 12, 15]).indexed().comedi("pcl724", "pcl724.c"),
-    isa("pcm-io48", "WinSystems PCM-IO48", TWO, 8, Unconfirmed).said_within(0x100, 0x17f).comedi("pcl724", "pcl724.c"),
-    isa("onyx-mm-dio", "Diamond Onyx-MM-DIO", TWO, 0x10, Real).said_within(0, 0x3ff).no_interrupt().comedi("pcl724", "pcl724.c; Diamond manual"),
-    isa("pcm-3724", "Advantech PCM-3724", TWO, 0x10, Buffered).said_within(0, 0x3ff).buffers(Buffers::Gated).comedi("pcm3724", "pcm3724.c"),
-    isa("pc36at", "Amplicon PC36AT", ONE, 4, Unconfirmed).said_within(0, 0xfff).interrupts(wired("a rising C3")).comedi("amplc_pc236", "amplc_pc236.c"),
+    isa("pcl-724", "Advantech PCL-724", ONE, 4, Emulated).reportedly_within(0x200, 0x3ff).irqs(&[2, 3, 4, 5, 6, 7]).interrupts(wired("one input line")).comedi("pcl724", "pcl724.c; FreeBSD pbio(4)"),
+    isa("pcl-722", "Advantech PCL-722", SIX, 0x20, Unconfirmed).reportedly_within(0x200, 0x3ff).irqs(&[2, 3, 4, 5, 6, 7]).or_chips(4).comedi("pcl724", "pcl724.c"),
+    isa("pcl-731", "Advantech PCL-731", TWO, 8, Unconfirmed).reportedly_within(0, 0x3ff).irqs(&[2, 3, 4, 5, 6, 7, 10, 11, 12, 15]).comedi("pcl724", "pcl724.c"),
+    isa("acl-7122", "ADLINK ACL-7122", SIX, 0x20, Unconfirmed).reportedly_within(0x200, 0x3ff).irqs(&[3, 5, 6, 7, 9, 10, 11, 12, 15]).or_chips(4).comedi("pcl724", "pcl724.c"),
+    isa("acl-7124", "ADLINK ACL-7124", ONE, 4, Unconfirmed).reportedly_within(0x200, 0x3ff).irqs(&[2, 3, 4, 5, 6, 7]).comedi("pcl724", "pcl724.c"),
+    isa("pet-48dio", "ADLINK PET-48DIO", TWO, 2, Unconfirmed).reportedly_within(0, 0x3ff).irqs(&[3, 4, 5, 7, 9, 10, 11, 12, 15]).indexed().comedi("pcl724", "pcl724.c"),
+    isa("pcm-io48", "WinSystems PCM-IO48", TWO, 8, Unconfirmed).reportedly_within(0x100, 0x17f).comedi("pcl724", "pcl724.c"),
+    isa("onyx-mm-dio", "Diamond Onyx-MM-DIO", TWO, 0x10, Real).reportedly_within(0, 0x3ff).no_interrupt().comedi("pcl724", "pcl724.c; Diamond manual"),
+    isa("pcm-3724", "Advantech PCM-3724", TWO, 0x10, Buffered).reportedly_within(0, 0x3ff).buffers(Buffers::Gated).comedi("pcm3724", "pcm3724.c"),
+    isa("pc36at", "Amplicon PC36AT", ONE, 4, Unconfirmed).reportedly_within(0, 0xfff).interrupts(wired("a rising C3")).comedi("amplc_pc236", "amplc_pc236.c"),
     amplicon_isa("pc212e", "Amplicon PC212E", ONE).interrupts(amplicon::<0x1e, 0x03>(C0_OR_C3)),
     amplicon_isa("pc214e", "Amplicon PC214E", &[0, 8]).interrupts(wired("the source that jumper J5 picks")),
     amplicon_isa("pc215e", "Amplicon PC215E", &[0, 8]).interrupts(amplicon::<0x1e, 0x0f>(C0_OR_C3)),
@@ -110,7 +110,8 @@ pub(crate) static MODELS: [Model; 70] = [
     acces("acces-pcie-dio-48s", "ACCES PCIe-DIO-48S", 0x0e61, TWO, Unconfirmed).interrupts(ACCES_PCIE_S),
 ];
 
-/// The 8255 subdevices of any card that Comedi drives. It is no row, since it describes no card.
+/// The 8255 subdevices of any card that Comedi drives. It is not in [`MODELS`], because it
+/// describes no particular card.
 pub(crate) static COMEDI: Model = Model {
     bus: Bus::Comedi,
     ..isa("comedi", "Any 8255 that Comedi drives", ONE, 0, Unconfirmed)
@@ -180,7 +181,7 @@ const fn ni(key: Text, name: Text, device: u16, offsets: Offsets, class: Class) 
 
 const fn amplicon_isa(key: Text, name: Text, offsets: Offsets) -> Model {
     isa(key, name, offsets, 0x20, Unconfirmed)
-        .said_within(0, 0xfff)
+        .reportedly_within(0, 0xfff)
         .comedi("amplc_dio200", "amplc_dio200.c")
 }
 
@@ -229,8 +230,9 @@ impl Model {
         self
     }
 
-    /// A range known only at second hand, in which the base is a multiple of the extent.
-    const fn said_within(mut self, first: u16, last: u16) -> Self {
+    /// Sets a port range that is known only from secondary sources. The base must be a multiple of
+    /// the extent.
+    const fn reportedly_within(mut self, first: u16, last: u16) -> Self {
         if let Bus::Isa { limits, extent, .. } = &mut self.bus {
             (limits.first, limits.last, limits.step) = (first, last, *extent);
             limits.confirmed = false;

@@ -7,7 +7,7 @@ use super::{
     model::{Bus, Model},
 };
 
-/// The most chips that a described card may have.
+/// The most chips that a card may have when the user describes its layout.
 const MAX_CHIPS: i64 = 32;
 /// The last offset at which a described chip may start.
 const MAX_OFFSET: u16 = 0xff00;
@@ -43,7 +43,7 @@ pub(super) fn layout(entry: &Model, keys: &Keys, warnings: &mut Vec<String>) -> 
         (Some(true), _) if entry.tolerates_real_chips => {
             layout.stated_real = true;
             warnings.push(format!(
-                "a {model} has buffers, which take bit set/reset words for themselves, so \
+                "a {model} has buffers, which intercept bit set/reset words, so \
                  `real_chips` is wrong and no stream can move a byte; remove it"
             ));
         }
@@ -71,8 +71,9 @@ pub(super) fn layout(entry: &Model, keys: &Keys, warnings: &mut Vec<String>) -> 
     Ok(layout)
 }
 
-/// Turns a `base` that lists one base a chip, as `comedi_config` takes them, into our own keys.
-pub(super) fn unfold_bases(entry: &Model, keys: &Keys) -> Checked<Keys> {
+/// Converts a `base` that lists one base per chip, as `comedi_config` takes them, into `base` and
+/// `offsets`.
+pub(super) fn expand_bases(entry: &Model, keys: &Keys) -> Checked<Keys> {
     let mut keys = keys.clone();
     let is_list = |base: &mut String| base.contains(',') && entry.is_isa();
     let Some(list) = keys.base.take_if(is_list) else {
@@ -140,10 +141,10 @@ fn described_offsets(keys: &Keys, stride: u16) -> Checked<Vec<u16>> {
     };
     let count = written.len() as i64;
     if !allowed.contains(&count) {
-        refuse!("offsets", "give 1 to {MAX_CHIPS} offsets, one a chip");
+        refuse!("offsets", "give 1 to {MAX_CHIPS} offsets, one per chip");
     }
     if let Some(chips) = keys.chips.filter(|&chips| chips != count) {
-        refuse!("chips", "`chips` is {chips} but `offsets` has {count}"; "give one offset a chip");
+        refuse!("chips", "`chips` is {chips} but `offsets` has {count}"; "give one offset per chip");
     }
     let mut offsets: Vec<u16> = Vec::new();
     for &offset in written {

@@ -1,4 +1,4 @@
-//! Which cards Comedi can drive, and how it is told of an ISA card.
+//! Which cards Comedi can drive, and how an ISA card is attached to it.
 
 use super::{
     layout::{Buffers, Layout},
@@ -42,7 +42,8 @@ impl Attachment {
     }
 }
 
-/// Checks the form of `device`. Whether it is one of Comedi's shows when the card is looked for.
+/// Checks the syntax of `device`. Whether it is a Comedi device is checked when the card is
+/// located.
 pub(super) fn check_device(path: &str) -> Result<()> {
     let plain = |byte: u8| byte.is_ascii_graphic() && !b"\"\\".contains(&byte);
     if !path.starts_with("/dev/") || path.len() > MAX_PATH || !path.bytes().all(plain) {

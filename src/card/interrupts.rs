@@ -1,4 +1,4 @@
-//! The register sequences that work each family's bridge and interrupt logic.
+//! The register sequences that operate each card family's bridge and interrupt logic.
 //!
 //! A sequence that no source confirms is empty, so those registers are never written.
 
@@ -195,7 +195,8 @@ pub(super) const ACCES_PCI_24: Interrupts = Interrupts {
     acknowledge: &[ACCES_ACKNOWLEDGE],
 };
 
-/// By the manual, any access to +B enables C3, even one that masks. So the bridge is shut first.
+/// According to the manual, any access to +B enables the C3 interrupt, even one that masks it. So
+/// the bridge's interrupt is disabled first.
 pub(super) const ACCES_PCI_48: Interrupts = Interrupts {
     silence: &[PLX_QUIET, ACCES_MASK, ACCES_ACKNOWLEDGE],
     enable: &[ACCES_ACKNOWLEDGE, ACCES_UNMASK, PLX_OPEN],

@@ -47,16 +47,16 @@ macro_rules! refuse {
 
 pub(super) use refuse;
 
-/// Makes an error one of this key.
+/// Attributes an error to this key.
 pub(super) fn blame(key: &'static str) -> impl Fn(Error) -> KeyError {
     move |error| KeyError { key, error }
 }
 
-/// The error for a key that only a described card may have.
+/// The error for a key that only a `generic` card may have.
 pub(super) fn only_generic(key: &'static str, model: &str) -> KeyError {
     let error = error!(
         Usage,
-        "the catalogue fixes `{key}` for a {model}";
+        "`{key}` cannot be changed for a {model}";
         "remove it, or describe the card with `model = \"generic\"`"
     );
     KeyError { key, error }

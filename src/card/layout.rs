@@ -30,7 +30,7 @@ impl Class {
     }
 }
 
-/// Buffers that the driver must work, and that can hide a mode write from the connector.
+/// Buffers that the driver must control, and that can hide a mode write from the connector.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Buffers {
     None,
@@ -45,7 +45,7 @@ pub(crate) enum Buffers {
 pub(crate) enum Probe {
     /// No card is there, since a real 8255 takes the outputs of ports A and C low.
     Conclusive,
-    /// Either that, or the card has logic that keeps its latches.
+    /// Either no card is there, or the card has logic that keeps its latches.
     Suggestive,
 }
 
@@ -58,7 +58,8 @@ pub struct Layout {
     pub(super) buffers: Buffers,
     pub(super) class: Class,
     pub(super) split_c: bool,
-    /// The file says that a buffered card has bare chips. Its mode words are taken as written.
+    /// The config file says that a buffered card has bare chips. Its mode words are accepted as
+    /// written.
     pub(super) stated_real: bool,
 }
 
@@ -101,7 +102,8 @@ impl Layout {
         self.split_c
     }
 
-    /// `None` for a card that is known not to have real chips, on which such a read is not made.
+    /// How to interpret a read straight after a mode write. `None` for a card that is known not to
+    /// have real chips, on which no such read is made.
     pub(crate) fn probe(&self) -> Option<Probe> {
         match self.class {
             Class::Real | Class::Buffered => Some(Probe::Conclusive),
@@ -110,7 +112,7 @@ impl Layout {
         }
     }
 
-    /// Whether the pins may be cut off from the chips until the card is set up.
+    /// Whether the pins may be disconnected from the chips until the card is initialized.
     pub(crate) fn has_gates(&self) -> bool {
         self.buffers == Buffers::Gated
     }

@@ -24,7 +24,8 @@ pub(crate) struct Model {
     pub(crate) buffers: Buffers,
     /// The buffers follow writes to the control register, which rules out bit set/reset.
     pub(crate) snoops_control: bool,
-    /// Release 0.1.0 took `real_chips` for this card, so a file that has it must still open.
+    /// Release 0.1.0 accepted `real_chips` for this card, so a config file that has it must still
+    /// load.
     pub(crate) tolerates_real_chips: bool,
     /// It has no switches: the firmware or the kernel gives it its base.
     pub(crate) plug_and_play: bool,
@@ -65,7 +66,8 @@ pub(crate) struct Limits {
     pub(super) first: u16,
     pub(super) last: u16,
     pub(super) step: u16,
-    /// A limit known only at second hand is a warning, not a refusal.
+    /// Whether a primary source confirms the limits. Breaking an unconfirmed limit is a warning,
+    /// not an error.
     pub(super) confirmed: bool,
 }
 

@@ -1,8 +1,8 @@
 //! Finding a model by a name that its owner knows: our key, what is printed on the card, with or
 //! without its maker, or Comedi's name for the board or its driver.
 //!
-//! Makers have given different cards almost the same name. NI's is the PCI-DIO-96, and Measurement
-//! Computing's the PCI-DIO96. So punctuation is ignored only where it tells no two cards apart.
+//! Makers have given different cards almost the same name: NI has the PCI-DIO-96, and Measurement
+//! Computing the PCI-DIO96. So punctuation is ignored only where it does not distinguish two cards.
 
 use super::{
     catalogue::{COMEDI, MODELS},
@@ -11,8 +11,8 @@ use super::{
 };
 use crate::error::{Error, Result, error};
 
-/// Each maker as the catalogue's names begin, and its other names, [`squash`]ed. The short ones
-/// begin Comedi's names for boards.
+/// Each maker's name as it appears in the catalogue, with its aliases in [`squash`]ed form. The
+/// short aliases are the prefixes of Comedi's board names.
 const MAKERS: [(&str, &[&str]); 10] = [
     ("ACCES", &["accesio", "accesioproducts"]),
     ("ADLINK", &["adl", "nudaq", "adlinknudaq"]),
@@ -37,7 +37,7 @@ const OTHER_NAMES: [(&str, &str); 7] = [
     ("pci1739", "pci-1739u"),
 ];
 
-/// No name is longer, and comparing is not free.
+/// No real name is longer. The limit bounds the cost of comparing.
 const MAX_NAME: usize = 80;
 
 /// Only the letters and digits, in lower case.
@@ -68,7 +68,7 @@ impl Typed {
     fn new(text: &str) -> Self {
         let text: String = text.trim().to_lowercase().chars().take(MAX_NAME).collect();
         let text = text.split(" rev").next().unwrap_or_default();
-        // The longest start that names a maker.
+        // Find the longest prefix that names a maker.
         let mut breaks = text.rmatch_indices([' ', '-', '_']).map(|(at, _)| at);
         let split = breaks.find_map(|at| Some((maker_named(&text[..at])?, &text[at + 1..])));
         let (maker, card) = split.map_or((None, text), |(maker, card)| (Some(maker), card));
@@ -76,7 +76,7 @@ impl Typed {
         Self { maker, card }
     }
 
-    /// The models that it may mean at all: never another maker's.
+    /// The candidate models. If the name includes a maker, other makers' models are excluded.
     fn models(&self) -> impl Iterator<Item = &'static Model> {
         Model::all().filter(|model| self.maker.is_none_or(|maker| model.maker() == Some(maker)))
     }
@@ -103,8 +103,8 @@ impl Typed {
         self.matching(|model| model == only || (model.maker() != only.maker() && begun(model)))
     }
 
-    /// The models that one slip of the finger would explain, if they are all one maker's.
-    fn slips(&self) -> Vec<&'static Model> {
+    /// The models within one typo of the name, provided that they are all from one maker.
+    fn near_misses(&self) -> Vec<&'static Model> {
         let is_near = |name: &String| strsim::osa_distance(name, &self.card) <= 1;
         let near = self.matching(|model| model.spellings().iter().any(is_near));
         match near.iter().all(|model| model.maker() == near[0].maker()) {
@@ -198,7 +198,7 @@ fn unknown(name: &str, typed: &Typed) -> Error {
         Some(maker) => format!("`dio8255 models {}` lists that maker's", squash(maker)),
         None => "`dio8255 models` lists them all".to_owned(),
     };
-    let near: Vec<_> = typed.slips().iter().map(|model| model.key).collect();
+    let near: Vec<_> = typed.near_misses().iter().map(|model| model.key).collect();
     if !near.is_empty() {
         return error!(Usage, "no model {name:?}"; "did you mean {}? {list}", near.join(" or "));
     }

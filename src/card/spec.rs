@@ -37,7 +37,7 @@ pub(crate) struct Spec {
 impl Spec {
     pub(crate) fn resolve(keys: &Keys) -> Checked<Self> {
         let entry = Model::find(&keys.model).map_err(blame("model"))?;
-        let keys = &chips::unfold_bases(entry, keys)?;
+        let keys = &chips::expand_bases(entry, keys)?;
         let mut warnings = Vec::new();
         let mut spec = Self {
             entry,
@@ -68,12 +68,12 @@ impl Spec {
             if spec.backend != Backend::Comedi {
                 refuse!(
                     "device",
-                    "`device` names a node of Comedi's";
+                    "`device` names a Comedi device node";
                     "add `backend = \"comedi\"`, or remove it"
                 );
             }
         }
-        spec.take_irq(keys.irq)?;
+        spec.apply_irq(keys.irq)?;
         Ok(spec)
     }
 
@@ -153,7 +153,8 @@ impl Spec {
         self.device.as_deref()
     }
 
-    /// How Comedi is told of an ISA card; `None` for any other, and if it has no driver for it.
+    /// How to attach an ISA card to Comedi. `None` for any other card, or if Comedi has no driver
+    /// for it.
     pub(crate) fn attachment(&self) -> Option<Attachment> {
         Attachment::new(self.entry, &self.layout, *self.ports.as_ref()?.start())
     }
@@ -167,7 +168,7 @@ impl Spec {
         }
     }
 
-    /// Whether the route needs CAP_SYS_RAWIO.
+    /// Whether the backend needs CAP_SYS_RAWIO.
     pub(crate) fn needs_raw_io(&self) -> bool {
         match self.backend {
             Backend::Ioperm | Backend::Devport => true,
@@ -187,18 +188,18 @@ impl Spec {
             (Bus::Comedi, Backend::Auto | Backend::Comedi) => Backend::Comedi,
             (Bus::Comedi, _) => bail!(
                 Usage,
-                "back end {backend} cannot reach a card of model comedi";
-                "leave the back end out"
+                "backend {backend} cannot reach a card of model comedi";
+                "leave the backend out"
             ),
             (_, Backend::Sysfs | Backend::Vfio) if self.ports.is_some() => bail!(
                 Usage,
-                "back end {backend} is for PCI cards";
+                "backend {backend} is for PCI cards";
                 "this {model} is an ISA card, so use ioperm, devport, comedi or auto"
             ),
             (_, Backend::Comedi) if !self.suits_comedi() => bail!(
                 Usage,
                 "Comedi is not known to drive a {model} as it is described here";
-                "use another back end or, if the card does have a /dev/comediN, `model = \
+                "use another backend or, if the card does have a /dev/comediN, `model = \
                  \"comedi\"`"
             ),
             _ => backend,
@@ -222,7 +223,7 @@ impl Spec {
     }
 
     pub(crate) fn set_irq_line(&mut self, line: u8) -> Result<()> {
-        self.take_irq(Some(IrqKey::Line(line.into())))
+        self.apply_irq(Some(IrqKey::Line(line.into())))
             .map_err(|cause| cause.error)
     }
 
@@ -316,9 +317,9 @@ impl Spec {
     }
 
     fn place_in_comedi(&mut self, keys: &Keys) -> Checked<()> {
-        const CURE: &str = "give `device = \"/dev/comedi0\"`, or comedi@/dev/comedi0";
+        const FIX: &str = "give `device = \"/dev/comedi0\"`, or comedi@/dev/comedi0";
         if keys.base.is_some() {
-            refuse!("base", "only Comedi knows this card's base"; "{CURE}");
+            refuse!("base", "only Comedi knows this card's base"; "{FIX}");
         }
         if keys.bar.is_some() {
             refuse!("bar", "only Comedi knows this card's BAR"; "remove `bar`");
@@ -326,12 +327,12 @@ impl Spec {
         self.address = Some(match (&keys.pci, &keys.device) {
             (Some(slot), _) => Address::Pci(slot.parse().map_err(blame("pci"))?),
             (None, Some(device)) => Address::Comedi(device.clone()),
-            (None, None) => refuse!("device", "model comedi needs its node"; "{CURE}"),
+            (None, None) => refuse!("device", "model comedi needs its node"; "{FIX}"),
         });
         Ok(())
     }
 
-    fn take_irq(&mut self, key: Option<IrqKey>) -> Checked<()> {
+    fn apply_irq(&mut self, key: Option<IrqKey>) -> Checked<()> {
         let model = self.model();
         let Some(key) = key.filter(|&key| key != IrqKey::Enabled(false)) else {
             return Ok(());
@@ -339,7 +340,7 @@ impl Spec {
         if self.backend == Backend::Comedi {
             refuse!(
                 "irq",
-                "back end comedi delivers no interrupt, so the card is polled";
+                "the comedi backend does not support interrupts, so the card is polled";
                 "remove `irq`"
             );
         }
@@ -347,7 +348,7 @@ impl Spec {
             refuse!("irq", "a {model} has no interrupt"; "remove `irq`");
         };
         match (key, self.ports.is_some()) {
-            (IrqKey::Line(line), true) => self.take_irq_line(line)?,
+            (IrqKey::Line(line), true) => self.apply_irq_line(line)?,
             (IrqKey::Enabled(_), true) => refuse!(
                 "irq",
                 "an ISA card needs the line that its jumper selects, as `irq = 7`"
@@ -369,7 +370,7 @@ impl Spec {
         Ok(())
     }
 
-    fn take_irq_line(&mut self, written: i64) -> Checked<()> {
+    fn apply_irq_line(&mut self, written: i64) -> Checked<()> {
         let arrives_as = |line: u8| if line == 2 { 9 } else { line };
         let line = u8::try_from(written).map(arrives_as).unwrap_or(0);
         if !ISA_IRQS.contains(&line) {

@@ -182,7 +182,7 @@ fn an_address_must_suit_the_bus() {
 }
 
 #[test]
-fn a_mistyped_model_or_back_end_gets_the_nearest() {
+fn a_mistyped_model_or_backend_gets_the_nearest() {
     assert_refused(resolve("pc-doi24", |_| {}), "model", &["pc-dio24?"]);
     let backend = |name: &str| resolve("pc-dio24", |keys| keys.backend = Some(name.into()));
     assert_refused(backend("ioprem"), "backend", &["ioperm?"]);

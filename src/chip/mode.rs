@@ -49,7 +49,7 @@ pub enum ModeB {
     Strobed(Direction),
 }
 
-/// The set-up of a whole chip: what one mode word says.
+/// The configuration of a whole chip: what one mode word says.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 pub struct Mode {
     /// Port A.

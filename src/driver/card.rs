@@ -14,7 +14,8 @@ pub(super) const CONTROL: usize = 3;
 /// With either group in mode 1 or 2, Intel's datasheet lets a port write reach only these pins of C.
 pub(super) const C_WRITABLE_IN_MIXED_MODES: u8 = 0x07;
 
-// An indexed card shows only two registers: one picks the chip's register, and one stands for it.
+// An indexed card has only two registers: the index selects one of the chip's registers, and the
+// data register accesses it.
 const INDEX: u16 = 0;
 const DATA: u16 = 1;
 
@@ -57,7 +58,7 @@ pub(super) struct ChipState {
     pub(super) started: u8,
 }
 
-/// What a chip was last told.
+/// The mode and outputs that were last written to a chip.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Known {
     pub(super) mode: Mode,
@@ -249,7 +250,7 @@ impl<B: PortIo + ?Sized> Driver<B> {
         Ok(DATA)
     }
 
-    /// One port write from the shadow, which changes only if the write went out.
+    /// Makes one port write based on the shadow copy, which is updated only if the write succeeds.
     #[inline]
     fn write_latch(&mut self, chip: usize, port: Port, mask: u8, bits: u8) -> Result<()> {
         if mask != 0 {
@@ -311,7 +312,7 @@ pub(super) fn check_plain(chip: usize, known: Option<Known>, Pin { port, bit }: 
     }
 }
 
-/// Says what the lowest pin in `mask` is instead.
+/// The error that explains why the lowest pin in `mask` is not an output.
 #[cold]
 fn not_an_output(chip: usize, mode: Mode, port: Port, mask: u8) -> Error {
     let bit = mask.trailing_zeros();

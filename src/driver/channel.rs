@@ -50,7 +50,7 @@ impl<I: ?Sized> Patience<I> {
     }
 }
 
-/// The one right to use a handshake.
+/// The exclusive right to use a handshake.
 pub(super) struct Channel<B: PortIo> {
     shared: SharedDriver<B>,
     chip: usize,
@@ -132,14 +132,14 @@ impl<B: PortIo> Channel<B> {
     /// Waits for one byte, then takes as many more as are ready.
     pub(super) fn read<I: Irq + ?Sized>(
         &mut self,
-        patience: &mut Patience<I>,
+        wait_options: &mut Patience<I>,
         bytes: &mut [u8],
     ) -> Result<usize> {
         let Some((first, rest)) = bytes.split_first_mut() else {
             return Ok(0);
         };
-        *first = self.wait(patience, Self::try_take)?;
-        // The bytes so far must not be lost to an error. A lasting one shows in the next call.
+        *first = self.wait(wait_options, Self::try_take)?;
+        // Do not lose the bytes read so far to an error. A persistent error shows in the next call.
         let more = rest
             .iter_mut()
             .map_while(|place| self.try_take().ok()?.map(|byte| *place = byte));
@@ -149,13 +149,13 @@ impl<B: PortIo> Channel<B> {
     /// Waits for room for one byte, then puts as many more as the peripheral takes at once.
     pub(super) fn write<I: Irq + ?Sized>(
         &mut self,
-        patience: &mut Patience<I>,
+        wait_options: &mut Patience<I>,
         bytes: &[u8],
     ) -> Result<usize> {
         let Some((&first, rest)) = bytes.split_first() else {
             return Ok(0);
         };
-        self.wait(patience, |channel| channel.try_put(first))?;
+        self.wait(wait_options, |channel| channel.try_put(first))?;
         Ok(1 + rest
             .iter()
             .map_while(|&byte| self.try_put(byte).ok()?)
@@ -165,7 +165,7 @@ impl<B: PortIo> Channel<B> {
     /// Repeats `attempt` until it gives something, or the time is up.
     pub(super) fn wait<T, I: Irq + ?Sized>(
         &mut self,
-        patience: &mut Patience<I>,
+        wait_options: &mut Patience<I>,
         mut attempt: impl FnMut(&mut Self) -> Result<Option<T>>,
     ) -> Result<T> {
         let mut start = None;
@@ -174,13 +174,13 @@ impl<B: PortIo> Channel<B> {
                 return Ok(value);
             }
             let waited = start.get_or_insert_with(Instant::now).elapsed();
-            let left = patience
+            let left = wait_options
                 .timeout
                 .map_or(Duration::MAX, |timeout| timeout.saturating_sub(waited));
             if left.is_zero() {
                 return Err(self.timed_out());
             }
-            match &mut patience.irq {
+            match &mut wait_options.irq {
                 Some(irq) => self.sleep(&mut **irq, left.min(SLOW_POLL))?,
                 None if waited < SPIN => std::hint::spin_loop(),
                 None => thread::sleep((waited / 4).min(LONGEST_POLL).min(left)),
@@ -192,7 +192,8 @@ impl<B: PortIo> Channel<B> {
     fn step<T>(&self, attempt: impl FnOnce(&mut Driver<B>) -> Result<T>) -> Result<T> {
         let mut state = self.shared.lock();
         let value = attempt(&mut state.driver)?;
-        // That may have cleared the INTE of the other direction, which another thread may count on.
+        // The attempt may have cleared the other direction's INTE, which a sleeping thread may
+        // depend on.
         let other = state
             .driver
             .mode(self.chip)
@@ -224,8 +225,9 @@ impl<B: PortIo> Channel<B> {
         slept.and(irq.mask()).and(irq.acknowledge().map(drop))
     }
 
-    /// Leaves INTE on only where a handle sleeps: an idle output would hold a shared interrupt
-    /// line high. Ours goes off and on, which makes an edge if the chip has just become ready.
+    /// Leaves INTE on only for handles that are sleeping, because an idle output would hold a
+    /// shared interrupt line high. This handle's INTE is turned off and on again, which makes an
+    /// edge if the chip has just become ready.
     fn arm(&self) -> Result<()> {
         let mut state = self.shared.lock();
         let State { driver, users } = &mut *state;
@@ -255,7 +257,7 @@ impl<B: PortIo> Channel<B> {
     }
 }
 
-/// Makes sure that a chip is there, if `status` could have come from none.
+/// Checks that a chip is present, if `status` is what an empty slot would return.
 fn probe_if_all_high<B: PortIo>(
     driver: &mut Driver<B>,
     chip: usize,
@@ -289,7 +291,8 @@ impl<B: PortIo> Drop for Channel<B> {
         state
             .users
             .retain(|user| (user.chip, user.handshake) != (self.chip, self.handshake));
-        // This is refused, with no bus cycle, if the mode has changed and the bit is a plain pin now.
+        // If the mode has changed and the bit is now a plain pin, this is refused with no bus
+        // cycle.
         let _ = state.driver.set_inte(self.chip, self.handshake, false);
     }
 }

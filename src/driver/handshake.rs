@@ -8,7 +8,8 @@ use crate::{
 };
 
 const INPUTS: [Handshake; 2] = [Handshake::AIn, Handshake::BIn];
-/// An ACK# that stays low for this many reads, 50 µs or more on a card, is held and not pulsed.
+/// An ACK# that stays low for this many reads (50 µs or more on a card) is being held low, not
+/// pulsed.
 const READS_IN_A_PULSE: usize = 64;
 
 /// Whether a status word, read with INTE set, looks as it does while STB# or ACK# is low.
@@ -30,7 +31,7 @@ impl<B: PortIo + ?Sized> Driver<B> {
         if !self.layout.has_bsr() {
             bail!(
                 Unsupported,
-                "this card's buffers take bit set/reset words for themselves, so no handshake can \
+                "this card's buffers intercept bit set/reset words, so no handshake can \
                  run";
                 "remove the stream and `real_chips`"
             );
@@ -89,7 +90,8 @@ impl<B: PortIo + ?Sized> Driver<B> {
         self.chips[chip].started &= !handshake.flag().mask();
     }
 
-    /// Whether an output has no byte waiting, and has not been given its first. INTR plays no part.
+    /// Whether an output has no byte waiting and has not yet been given its first byte. This
+    /// ignores INTR.
     pub(crate) fn is_idle(&mut self, chip: usize, handshake: Handshake) -> Result<bool> {
         Ok(!self.has_started(chip, handshake) && self.status(chip)?.ready(handshake))
     }
@@ -97,9 +99,9 @@ impl<B: PortIo + ?Sized> Driver<B> {
     /// Puts the first byte of a transfer although INTR is low, and says whether it did. For any later
     /// byte it does nothing.
     ///
-    /// Some chips keep INTR low on an idle output until its first acknowledge. Every chip looks like
-    /// that while ACK# is low, and the ACK# pin cannot be read. But OBF# does not fall for a write
-    /// while ACK# is low, so the write itself shows which it is.
+    /// Some chips keep INTR low on an idle output until its first acknowledge. Every chip looks
+    /// like that while ACK# is low, and the ACK# pin cannot be read. But OBF# does not fall for a
+    /// write while ACK# is low, so the write itself tells the two cases apart.
     pub(crate) fn put_first_byte(
         &mut self,
         chip: usize,
@@ -147,15 +149,16 @@ impl<B: PortIo + ?Sized> Driver<B> {
         Ok(())
     }
 
-    /// Reads the bytes away that a mode write left, so that their peripherals can start. While STB#
-    /// is low that has no effect, and [`ready_status`](Self::ready_status) does it later.
+    /// Reads and discards the false bytes that a mode write left, so that their peripherals can
+    /// start. While STB# is low that has no effect, and [`ready_status`](Self::ready_status) does
+    /// it later.
     pub(super) fn discard_false_bytes(&mut self, chip: usize) -> Result<()> {
         for input in INPUTS {
             let flag = input.flag().mask();
             if self.chips[chip].false_ibf & flag == 0 {
                 continue;
             }
-            // Once the byte is read, IBF may be high again for a real one. So INTR is asked first.
+            // Once the byte is read, a real byte may raise IBF again. So check INTR first.
             self.set_inte(chip, input, true)?;
             let strobe_is_high = self.status(chip)?.intr(input);
             self.set_inte(chip, input, false)?;
@@ -172,11 +175,11 @@ impl<B: PortIo + ?Sized> Driver<B> {
         &mut self.chips[chip].false_ibf
     }
 
-    /// Checks that the chip runs the handshake, by reading INTE back, and leaves that off.
+    /// Checks that the chip runs the handshake by reading INTE back, and leaves INTE off.
     ///
-    /// An empty slot reads high there, and would seem ready for ever. So does a chip that has been
-    /// reset, unless its pins are pulled down: then it would never seem ready, and INTE is tried
-    /// high too. While the handshake is not ready, that raises no INTR.
+    /// An empty slot reads INTE as high, and would seem ready forever. So does a chip that has been
+    /// reset, unless its pins are pulled down. In that case it would never seem ready, so INTE is
+    /// also tested high. That raises no INTR while the handshake is not ready.
     pub(crate) fn probe(&mut self, chip: usize, handshake: Handshake) -> Result<()> {
         self.set_inte(chip, handshake, false)?;
         let status = self.status(chip)?;
@@ -215,7 +218,7 @@ impl<B: PortIo + ?Sized> Driver<B> {
             bail!(
                 Unsupported,
                 "mode {:#04x} of chip {chip} has no {handshake}", mode.word();
-                "configure one that has"
+                "configure a mode that has it"
             );
         }
         Ok(mode)
@@ -236,6 +239,6 @@ fn no_answer(chip: usize, handshake: Handshake) -> Error {
     error!(
         Hardware,
         "chip {chip} does not answer as a {handshake}";
-        "check the card's address, and set it up again if it was reset"
+        "check the card's address, and initialize it again if it was reset"
     )
 }

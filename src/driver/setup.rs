@@ -42,7 +42,8 @@ impl<B: PortIo + ?Sized> Driver<B> {
         self.configure_and_read(chip, mode, outputs, None).map(drop)
     }
 
-    /// The same, and returns what `probe` read between the mode and the outputs.
+    /// Like [`configure`](Self::configure), but also reads the port `probe` between writing the
+    /// mode and writing the outputs.
     pub(crate) fn configure_and_read(
         &mut self,
         chip: usize,
@@ -111,8 +112,9 @@ impl<B: PortIo + ?Sized> Driver<B> {
             outputs[c] &= C_WRITABLE_IN_MIXED_MODES;
         }
         self.write_register(chip, CONTROL, mode.word())?;
-        // Every output is low now, which turns active-low loads on, so one failure must not stop the rest.
-        // IBF is read first, before a peripheral has had the time to strobe a real byte in.
+        // Every output is low now, which turns active-low loads on, so one failed write must not
+        // stop the rest. IBF is read first, before a peripheral has had time to strobe a real byte
+        // in.
         let mut result = self.note_false_ibf(chip, mode);
         let read = probe.map(|port| self.read_register(chip, port.index()));
         for port in 0..outputs.len() {
@@ -131,7 +133,7 @@ impl<B: PortIo + ?Sized> Driver<B> {
     fn check_mode(&self, chip: usize, mode: Mode) -> Result<()> {
         self.chip(chip)?;
         if self.layout.inputs_only() && mode != Mode::RESET {
-            bail!(Unsupported, "this card has only plain inputs"; "make every port one");
+            bail!(Unsupported, "this card has only plain inputs"; "make every port an input");
         }
         if !mode.is_basic() && !self.layout.has_handshakes() {
             bail!(

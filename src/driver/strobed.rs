@@ -20,7 +20,7 @@ use crate::{
 /// It owns the handshake's INTE, and takes a byte only once INTR shows that STB# is high again.
 pub struct StrobedInput<B: PortIo, I: ?Sized = dyn Irq + Send> {
     input: Channel<B>,
-    patience: Patience<I>,
+    wait_options: Patience<I>,
 }
 
 /// A strobed output, as an [`io::Write`]. See [`SharedDriver`] for an example.
@@ -35,7 +35,7 @@ pub struct StrobedInput<B: PortIo, I: ?Sized = dyn Irq + Send> {
 /// reads gets that byte twice.
 pub struct StrobedOutput<B: PortIo, I: ?Sized = dyn Irq + Send> {
     output: Channel<B>,
-    patience: Patience<I>,
+    wait_options: Patience<I>,
 }
 
 /// Port A in mode 2: a [`StrobedInput`] and a [`StrobedOutput`] in one.
@@ -59,7 +59,7 @@ pub struct StrobedOutput<B: PortIo, I: ?Sized = dyn Irq + Send> {
 pub struct Bidirectional<B: PortIo, I: ?Sized = dyn Irq + Send> {
     input: Channel<B>,
     output: Channel<B>,
-    patience: Patience<I>,
+    wait_options: Patience<I>,
 }
 
 impl<B: PortIo> SharedDriver<B> {
@@ -68,7 +68,7 @@ impl<B: PortIo> SharedDriver<B> {
         let input = Channel::open(self, chip, handshake(port, Direction::Input)?)?;
         Ok(StrobedInput {
             input,
-            patience: Patience::polling(None),
+            wait_options: Patience::polling(None),
         })
     }
 
@@ -77,7 +77,7 @@ impl<B: PortIo> SharedDriver<B> {
         let output = Channel::open(self, chip, handshake(port, Direction::Output)?)?;
         Ok(StrobedOutput {
             output,
-            patience: Patience::polling(None),
+            wait_options: Patience::polling(None),
         })
     }
 
@@ -89,7 +89,7 @@ impl<B: PortIo> SharedDriver<B> {
         Ok(Bidirectional {
             input: Channel::open(self, chip, Handshake::AIn)?,
             output: Channel::open(self, chip, Handshake::AOut)?,
-            patience: Patience::polling(None),
+            wait_options: Patience::polling(None),
         })
     }
 }
@@ -99,7 +99,7 @@ fn handshake(port: Port, direction: Direction) -> Result<Handshake> {
         .ok_or_else(|| error!(Unsupported, "port {port} cannot be strobed"; "use A or B"))
 }
 
-/// What every handle has.
+/// The methods that every handle has.
 macro_rules! waiting {
     ($handle:ident: $first:ident $(, $second:ident)?) => {
         impl<B: PortIo, I: ?Sized> $handle<B, I> {
@@ -109,7 +109,7 @@ macro_rules! waiting {
             /// [`transferred`](crate::Error::transferred) counts the bytes that have crossed in that
             /// direction since the handle was made.
             pub fn set_timeout(&mut self, timeout: Option<Duration>) {
-                self.patience.timeout = timeout;
+                self.wait_options.timeout = timeout;
             }
 
             /// Waits for this interrupt in place of polling. The port's INTR pin must raise it.
@@ -119,7 +119,7 @@ macro_rules! waiting {
                 $handle {
                     $first: self.$first,
                     $($second: self.$second,)?
-                    patience: self.patience.with_irq(irq),
+                    wait_options: self.wait_options.with_irq(irq),
                 }
             }
 
@@ -142,7 +142,7 @@ macro_rules! reading {
         impl<B: PortIo, I: Irq + ?Sized> $handle<B, I> {
             /// Waits for a byte.
             pub fn read_byte(&mut self) -> Result<u8> {
-                self.input.wait(&mut self.patience, Channel::try_take)
+                self.input.wait(&mut self.wait_options, Channel::try_take)
             }
 
             /// Takes a byte if one has come. It never waits.
@@ -153,7 +153,7 @@ macro_rules! reading {
 
         impl<B: PortIo, I: Irq + ?Sized> io::Read for $handle<B, I> {
             fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
-                Ok(self.input.read(&mut self.patience, bytes)?)
+                Ok(self.input.read(&mut self.wait_options, bytes)?)
             }
         }
     };
@@ -164,7 +164,7 @@ macro_rules! writing {
         impl<B: PortIo, I: Irq + ?Sized> $handle<B, I> {
             /// Waits until the last byte has gone, and puts this one.
             pub fn write_byte(&mut self, byte: u8) -> Result<()> {
-                self.output.write(&mut self.patience, &[byte]).map(drop)
+                self.output.write(&mut self.wait_options, &[byte]).map(drop)
             }
 
             /// Puts a byte if the last one has gone, and says whether it did. It never waits.
@@ -175,11 +175,13 @@ macro_rules! writing {
 
         impl<B: PortIo, I: Irq + ?Sized> io::Write for $handle<B, I> {
             fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-                Ok(self.output.write(&mut self.patience, bytes)?)
+                Ok(self.output.write(&mut self.wait_options, bytes)?)
             }
 
             fn flush(&mut self) -> io::Result<()> {
-                Ok(self.output.wait(&mut self.patience, Channel::try_flush)?)
+                Ok(self
+                    .output
+                    .wait(&mut self.wait_options, Channel::try_flush)?)
             }
         }
     };

@@ -1,4 +1,5 @@
-//! What carries a mock card's interrupt: a byte in a pipe, from whichever process moved the pin.
+//! Delivers a mock card's interrupt as a byte in a pipe, written by whichever process moved the
+//! pin.
 
 use std::{
     fs::{File, OpenOptions},
@@ -17,7 +18,7 @@ use nix::{
 use crate::error::{Error, Result};
 use crate::sys::file::inherit_owner_at;
 
-/// How a world wakes whoever waits for an interrupt.
+/// How the mock wakes a process that is waiting for an interrupt.
 #[derive(Debug)]
 pub(super) enum Bell {
     /// A FIFO for each card, in this directory.
@@ -36,7 +37,8 @@ impl Bell {
         })
     }
 
-    /// A failure is a lost edge, which a listener must expect of a card too.
+    /// Signals the interrupt. A failure only loses an edge, which a listener must expect from a
+    /// real card too.
     pub(super) fn ring(&self, card: usize) {
         let _ = match self {
             Self::Fifos(dir) => {

@@ -1,4 +1,5 @@
-//! One instant in a mock world: a chip changes, and peripherals, wires and interrupts follow.
+//! One step of the mock: a chip changes, and the peripherals, wires and interrupts react at the
+//! same instant.
 
 use super::{
     file::at,
@@ -25,8 +26,9 @@ pub(super) enum Cause {
 /// A chip's slot, the mask of its pins that moved, and the levels of all 24.
 type Movement = (usize, u32, u32);
 
-/// The chips of a locked world. A chip's slot has three words of state, whose upper half-word
-/// keeps the pins as last recorded, and a word that names its card and its place there.
+/// The chips of a locked world. Each chip's slot has four words. Three hold its state, with the
+/// last recorded pin levels in the upper half of the third. The fourth holds its card and its
+/// number on that card.
 pub(super) struct Board<'a, 'b> {
     pub(super) memory: &'a mut Transaction<'b>,
     /// The time of this instant, once a pin has changed.
@@ -94,7 +96,8 @@ impl<'a, 'b> Board<'a, 'b> {
         value
     }
 
-    /// As `change`, but for the wires. It also gives the mask of the pins that moved.
+    /// Like `change`, but does not propagate along wires. It also returns the mask of the pins that
+    /// moved.
     #[inline]
     fn change_one<T>(
         &mut self,
@@ -165,7 +168,7 @@ impl<'a, 'b> Board<'a, 'b> {
     }
 
     /// Masks or unmasks the card's interrupt. One that came while it was masked fires on unmasking.
-    pub(super) fn let_interrupt(&mut self, card: usize, unmasked: bool) {
+    pub(super) fn set_interrupt_unmasked(&mut self, card: usize, unmasked: bool) {
         let others = self.memory.get(at::IRQ_UNMASKED) & !(1 << card);
         self.memory
             .set(at::IRQ_UNMASKED, others | u64::from(unmasked) << card);
@@ -192,8 +195,9 @@ impl<'a, 'b> Board<'a, 'b> {
         Ok(())
     }
 
-    /// Lets the delayed edges that are due arrive, each as an instant of its own at its own time.
-    /// Nothing can see the world without this, so no process has to run for a delay to pass.
+    /// Delivers the delayed edges that are due, each as a separate instant with its own timestamp.
+    /// Every access to the world calls this first, so no process has to be running while a delay
+    /// passes.
     #[inline]
     pub(super) fn catch_up(&mut self) {
         if self.memory.get(at::NEXT_EDGE) != 0 {
@@ -208,7 +212,7 @@ impl<'a, 'b> Board<'a, 'b> {
             if next == 0 || next > now {
                 break;
             }
-            // A ring that oscillates skips the rest of the time that nobody looked.
+            // An oscillating ring of wires skips the rest of the time since the last access.
             let time = if round == MAX_RIPPLES { now } else { next };
             self.time = Some(recorder::next_time(self.memory, time));
             let is_due = |wire: &Wire| wire.due(self.memory).is_some_and(|due| due <= time);

@@ -205,7 +205,7 @@ impl MockCard {
             board.change(slot, Cause::Bus, |_| ());
             Ok(queue.pop(board.memory, bytes))
         })?;
-        // A queue that was full has room now. It is filled in an instant of its own, since undoing
+        // A queue that was full has room now. Refill it in a separate transaction, because undoing
         // the first one would need the bytes that this overwrites.
         self.world.act(|board| {
             board.change(slot, Cause::Bus, |_| ());

@@ -23,13 +23,14 @@ pub(super) mod at {
     pub const QUEUE_HEAD_SIZE: usize = 32;
     pub const QUEUE_SIZE: usize = 64 * 1024;
     pub const JOURNAL_ENTRIES: usize = 4096;
-    /// How many of a ring's entries can be read. The rest may hold those of an undone cycle.
+    /// How many of a ring's entries can be read. The others may have been overwritten by a cycle
+    /// that was undone.
     pub const RING_KEPT: u64 = 16 * 1024;
     pub const RING_ENTRIES: usize = RING_KEPT as usize + JOURNAL_ENTRIES;
 
     pub const MAGIC: usize = 0;
     pub const BOOT: usize = 8;
-    /// Differs each time that the file is made afresh.
+    /// The time at which the file was created, which differs each time that it is recreated.
     pub const BIRTH: usize = 16;
     pub const LOCK: usize = 32;
     /// The number of entries in the journal. It also holds the flag that retires the file.
@@ -66,7 +67,7 @@ pub(super) mod at {
     pub const END: usize = QUEUES + MAX_QUEUES * QUEUE_SIZE;
 }
 
-/// The last byte is the layout's version. A file of any other is made afresh.
+/// The last byte is the layout's version. A file with any other version is recreated.
 const MAGIC: u64 = u64::from_le_bytes(*b"8255mck1");
 /// The flag in the journal's length that stops every further change to this file.
 pub(super) const RETIRED: u64 = 1 << 63;
@@ -89,11 +90,11 @@ fn open_options() -> OpenOptions {
 }
 
 impl WorldFile {
-    /// Opens and maps the file. One that is missing, damaged or from another boot is made afresh.
+    /// Opens and maps the file. It is recreated if it is missing, damaged or from another boot.
     pub(super) fn open(path: &Path) -> io::Result<(Self, SharedFile)> {
         let file = open_options().create(true).truncate(false).open(path)?;
         let boot = boot_id();
-        if !is_sound(&file, boot)? {
+        if !is_valid(&file, boot)? {
             make(&file, path, boot)?;
         }
         let (map, path) = (SharedFile::map(&file, at::END, true)?, path.to_owned());
@@ -176,7 +177,7 @@ fn boot_id() -> u64 {
     })
 }
 
-fn is_sound(file: &File, boot: u64) -> io::Result<bool> {
+fn is_valid(file: &File, boot: u64) -> io::Result<bool> {
     let mut head = [0; 16];
     Ok(file.metadata()?.len() == at::END as u64
         && file.read_at(&mut head, 0)? == head.len()
@@ -188,10 +189,10 @@ fn is_sound(file: &File, boot: u64) -> io::Result<bool> {
 fn make(file: &File, path: &Path, boot: u64) -> io::Result<()> {
     let _turn =
         Flock::lock(file.try_clone()?, FlockArg::LockExclusive).map_err(|(_, errno)| errno)?;
-    if is_sound(file, boot)? {
+    if is_valid(file, boot)? {
         return Ok(());
     }
-    // Never give away a file that has another name elsewhere.
+    // Never change the owner of a file that has another hard link.
     if file.metadata()?.nlink() == 1 {
         inherit_owner_at(file, path)?;
     }

@@ -1,4 +1,4 @@
-//! A mock card's interrupt, as its listener has it.
+//! The listener's end of a mock card's interrupt.
 
 use std::{
     fs::File,
@@ -51,14 +51,14 @@ impl Irq for MockIrq {
 
     fn unmask(&mut self) -> Result<()> {
         self.world.act(|board| {
-            board.let_interrupt(self.card, true);
+            board.set_interrupt_unmasked(self.card, true);
             Ok(())
         })
     }
 
     fn mask(&mut self) -> Result<()> {
         self.world.act(|board| {
-            board.let_interrupt(self.card, false);
+            board.set_interrupt_unmasked(self.card, false);
             Ok(())
         })
     }

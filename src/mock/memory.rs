@@ -26,18 +26,19 @@ use crate::{
 
 /// How long a waiter gives the holder of the lock. A transaction usually takes microseconds.
 const LOCK_TIMEOUT: Duration = Duration::from_millis(1);
-/// That time doubles with each retry of the holder, up to this often, so that a long one gets through.
+/// How many times `LOCK_TIMEOUT` may double. It doubles with each retry by the holder, so that a
+/// long transaction eventually completes.
 const MAX_DOUBLINGS: u64 = 10;
 const SPINS: usize = 200;
-const NAP: Duration = Duration::from_micros(20);
+const POLL_PERIOD: Duration = Duration::from_micros(20);
 
 #[derive(Debug)]
 pub(super) struct Memory {
     /// The threads of one process take turns here, before they take the lock in the file.
     mapping: Mutex<Mapping>,
     birth: u64,
-    /// The time at which this process has stopped its view of real time, or 0. It is not in the
-    /// file, so a kill cannot leave the clock standing.
+    /// The time at which this process paused its view of real time, or 0. It is not stored in the
+    /// file, so a kill cannot leave the clock paused.
     stopped_at: AtomicU64,
 }
 
@@ -97,8 +98,8 @@ impl Memory {
         value
     }
 
-    /// Runs `work` under the lock. It happens whole, or, on an error or a kill, not at all. If this
-    /// process loses the lock by holding it too long, `work` is undone and runs again.
+    /// Runs `work` under the lock, atomically: after an error or a kill, none of it has happened.
+    /// If this process loses the lock by holding it too long, `work` is undone and runs again.
     #[inline]
     pub(super) fn transact<T>(
         &self,
@@ -180,8 +181,8 @@ fn wait_for_lock(map: &SharedFile) -> bool {
             spins += 1;
             hint::spin_loop();
         } else if start.elapsed() < LOCK_TIMEOUT * (1 << retries.unwrap_or(0)) {
-            // A sleep, since a yield would not let the holder run before a real-time waiter.
-            thread::sleep(NAP);
+            // Sleep, because a yield by a real-time waiter would not let the holder run.
+            thread::sleep(POLL_PERIOD);
         } else {
             let length = map.load(at::JOURNAL_LEN);
             let _ = map.exchange(at::JOURNAL_LEN, length, length | RETIRED);
@@ -260,14 +261,15 @@ impl<'a> Transaction<'a> {
         }
     }
 
-    /// The memory with no journal, to fill entries that count only once `set` moves an end past them.
+    /// Direct access that bypasses the journal. Use it to fill entries that become valid only when
+    /// `set` advances an end marker past them.
     #[inline]
     pub(super) fn unjournalled(&self) -> &SharedFile {
         self.map
     }
 
-    /// Fails once the file is retired. So the journal that a copy gets covers every change, even one
-    /// that is made while it is being copied.
+    /// Updates the journal's length, and fails once the file is retired. So the journal in a copy
+    /// covers every change, even one that is made during the copying.
     #[inline]
     fn set_length(&mut self, length: u64) -> bool {
         match self.map.exchange(at::JOURNAL_LEN, self.length, length) {

@@ -386,7 +386,7 @@ impl Chip {
         merge(sound, self.stuck[index], self.stuck_levels[index])
     }
 
-    /// What a read of a port gives, but for the handshakes.
+    /// What a read of a port returns, ignoring the handshakes.
     fn read_back(&self, index: usize) -> u8 {
         match self.has(Variant::ReadsLatch) {
             true => merge(

@@ -1,4 +1,5 @@
-//! The far end of a handshake. It lives in the world, so it answers within the bus cycle.
+//! The simulated peripheral at the far end of a handshake. It is part of the mock's state, so it
+//! responds within the bus cycle.
 
 use super::{
     file::at,

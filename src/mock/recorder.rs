@@ -39,7 +39,7 @@ pub struct Change {
     pub high: bool,
 }
 
-/// The time for an instant at `now`, later than any that it gave before.
+/// A timestamp for an instant at `now`, strictly later than any earlier one.
 pub(super) fn next_time(memory: &mut Transaction, now: u64) -> u64 {
     let time = now.max(memory.get(at::LAST_TIME).saturating_add(1));
     memory.set(at::LAST_TIME, time);

@@ -6,7 +6,7 @@ use crate::{
     error::{Result, bail, error},
 };
 
-/// What came of a trace.
+/// The result of replaying a trace.
 #[derive(Debug, Default, Eq, PartialEq)]
 pub(crate) struct Replay {
     pub(crate) steps: usize,

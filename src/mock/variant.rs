@@ -16,7 +16,7 @@
 /// driver.verify(0, Port::A)?; // the short does not show
 /// # Ok::<(), dio8255::Error>(())
 /// ```
-// The order gives each its bit in the mock's stored state, so new ones go at the end.
+// The order decides each variant's bit in the mock's stored state, so new ones go at the end.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 #[non_exhaustive]
 pub enum Variant {

@@ -80,7 +80,8 @@ impl Wire {
         due.filter(|&due| due != 0)
     }
 
-    /// Sends a level into a delayed wire. The level that the far end has calls the last edge back.
+    /// Sends a level into a delayed wire. If the far end already has that level, the pending edge
+    /// is cancelled.
     pub(super) fn send(self, memory: &mut Transaction, high: bool, now: u64) {
         let due = match high == (self.word & ARRIVED_HIGH != 0) {
             true => 0,
@@ -157,7 +158,7 @@ pub(super) fn add(
 /// Removes the wires that end at these of the slot's 24 pins, with any edges on their way.
 pub(super) fn remove(memory: &mut Transaction, slot: usize, pins: u32) {
     let ends_there = |wire: &Wire| wire.to.slot() == slot && wire.to.mask() & pins != 0;
-    // The last entry of its kind fills each gap, so the later gaps go first.
+    // Each gap is filled with the last entry of its kind, so remove the later entries first.
     for wire in find(memory, ends_there).into_iter().rev() {
         let (plain, delayed) = counts(memory);
         let (count_at, count, last, words) = match wire.is_delayed {

@@ -1,4 +1,4 @@
-//! All the mock cards of a run directory, with their clock, wires and records.
+//! All the mock cards of a run directory, with their clock, wires, bus log and pin history.
 
 use std::{path::Path, sync::Arc};
 
@@ -26,7 +26,8 @@ pub(super) const fn absent_at(card: usize) -> usize {
     at::CARDS + card * at::CARD_SIZE + ABSENT
 }
 
-/// The world outside the connectors. Its state is in a file, and outlives any process.
+/// The mock's cards and everything outside their connectors. Its state is in a file, and outlives
+/// any process.
 #[derive(Clone, Debug)]
 pub(crate) struct World(Arc<Shared>);
 
@@ -37,7 +38,7 @@ struct Shared {
 }
 
 impl World {
-    /// Opens the world in `dir`. One that is missing, damaged or from another boot is made afresh.
+    /// Opens the world in `dir`. It is recreated if it is missing, damaged or from another boot.
     pub(crate) fn open(dir: &Path) -> Result<Self> {
         let memory = Memory::open(&dir.join("world"))?;
         Ok(Self(Arc::new(Shared {
@@ -58,7 +59,7 @@ impl World {
         &self.0.bell
     }
 
-    /// Does `work` as one instant, which no other thread or process sees in part. It may be
+    /// Runs `work` atomically, so that no other thread or process sees it half done. It may be
     /// undone and run again, so it must have no effect outside the board.
     #[inline]
     pub(super) fn act<T>(&self, mut work: impl FnMut(&mut Board) -> Result<T>) -> Result<T> {
@@ -77,7 +78,8 @@ impl World {
         Ok(value)
     }
 
-    /// Plugs in the card with this key, or the chips that it lacks. Returns its number and theirs.
+    /// Adds the card with this key, or the chips that it lacks. Returns the card's number and its
+    /// chips' slots.
     pub(super) fn plug(&self, part: Part, key: &str, chips: usize) -> Result<(usize, Vec<usize>)> {
         if key.len() > MAX_KEY {
             bail!(Limit, "a mock card's name has at most {MAX_KEY} bytes"; "shorten it");
@@ -87,7 +89,7 @@ impl World {
             error!(
                 Limit,
                 "the mock has room for {cards} cards and {chips} chips, counting those of earlier \
-                 files";
+                 config files";
                 "use fewer, or a new run directory"
             )
         };
@@ -136,7 +138,7 @@ impl World {
     }
 
     /// Runs `work` on a clock that only [`Self::advance`] moves, however busy the machine is.
-    /// Afterwards the clock has the real time that passed too.
+    /// Afterwards the clock catches up with the real time that has passed.
     pub(crate) fn without_real_time<T>(&self, work: impl FnOnce() -> T) -> T {
         self.0.memory.without_real_time(work)
     }
@@ -167,7 +169,8 @@ impl World {
         (due != 0).then(|| Moment::from_nanos(due))
     }
 
-    /// Lets the edges that are due arrive, so that they interrupt though nothing reads the card.
+    /// Delivers the delayed edges that are due, so that they raise interrupts even if nothing reads
+    /// the card.
     pub(crate) fn catch_up(&self) -> Result<()> {
         self.act(|_| Ok(()))
     }
@@ -208,7 +211,7 @@ impl World {
         })
     }
 
-    /// Resets every chip, and takes this moment for that of the boot.
+    /// Resets every chip, and records the current time as the boot time.
     pub(crate) fn reboot(&self) -> Result<()> {
         self.reset()?;
         self.act(|board| {

@@ -1,4 +1,4 @@
-//! The plant as rows, with each row's recent past. No I/O, and no clock.
+//! The panel's rows, each with its recent history. Nothing here does I/O or reads the clock.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
@@ -19,15 +19,15 @@ pub(super) enum Cell {
     Changed,
 }
 
-/// A line, or a pin that has none.
+/// A line, or a pin that belongs to no line.
 pub(super) struct Row {
-    /// What a request calls it.
+    /// The name to use in requests.
     pub name: String,
     pub named: bool,
     /// The indices of its card and chip.
     pub chip: (usize, usize),
     pub pin: String,
-    /// Lowest bits first. The row stands where the first is.
+    /// The row's runs of pins, lowest bits first. The first run decides where the row is listed.
     runs: Vec<Run>,
     pub width: u8,
     /// Its largest value.
@@ -84,7 +84,7 @@ impl Board {
         Self { status, rows }
     }
 
-    /// Takes a new status. A row that stays keeps its history.
+    /// Applies a new status. A row that still exists keeps its history.
     pub(super) fn update(&mut self, status: Status) {
         let old = self.rows.drain(..).map(|row| (row.name.clone(), row));
         let mut old: HashMap<_, _> = old.collect();
@@ -98,7 +98,7 @@ impl Board {
         }
     }
 
-    /// Takes a change that may be too short for any status to show.
+    /// Applies a change event, which may be too brief for any status to show.
     pub(super) fn change(&mut self, name: &str, value: &Value) {
         if let Some(row) = self.rows.iter_mut().find(|row| row.name == name) {
             row.see(value.number());

@@ -23,8 +23,9 @@ use terminal::{Input, Terminal};
 
 /// How often the status is read. Changes in between come as events.
 const REFRESH: Duration = Duration::from_millis(200);
-/// How long the daemon may be silent before the panel says so. A key is good for as long.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// How long the daemon may be silent before the panel reports it. A key press also expires after
+/// this time.
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(2);
 const SILENT: &str = "the daemon does not answer";
 
 /// Why a request was sent.
@@ -39,19 +40,19 @@ struct Panel {
     session: Session,
     state: Shared,
     pending: HashMap<u64, Purpose>,
-    /// The names of the subscription.
+    /// The names that the panel is subscribed to.
     watched: Vec<String>,
-    /// When the status that is still unanswered was asked for.
+    /// When the pending status request was sent.
     asked: Option<Instant>,
     refresh_due: Instant,
     cell_due: Instant,
 }
 
-/// Runs until the user quits. `pulse` is the first length of a pulse.
+/// Runs until the user quits. `pulse` is the initial pulse length.
 pub(crate) fn run(connect: impl FnOnce() -> Result<Session>, pulse: Duration) -> Result<()> {
     terminal::check()?;
     let mut session = connect()?;
-    let status = session.call_within(method::Status(Look::AT_PINS), Some(5 * PATIENCE))?;
+    let status = session.call_within(method::Status(Look::AT_PINS), Some(5 * RESPONSE_TIMEOUT))?;
     let state = Shared(Arc::new(Mutex::new(State::new(status, pulse))));
     let terminal = Terminal::open(&state)?;
     // A log line would tear the screen, and could block behind it.
@@ -67,7 +68,7 @@ pub(crate) fn run(connect: impl FnOnce() -> Result<Session>, pulse: Duration) ->
         cell_due: Instant::now(),
     };
     let outcome = panel.serve(&terminal);
-    // Before the terminal, which can block.
+    // Release the outputs before closing the terminal, which can block.
     let released = panel.release();
     terminal.close();
     log::set_max_level(level);
@@ -77,7 +78,7 @@ pub(crate) fn run(connect: impl FnOnce() -> Result<Session>, pulse: Duration) ->
 impl Panel {
     fn serve(&mut self, terminal: &Terminal) -> Result<()> {
         while self.state.lock().focus != Focus::Quit {
-            self.keep_time()?;
+            self.run_timers()?;
             terminal.repaint();
             let due = self.refresh_due.min(self.cell_due);
             let timeout = due.saturating_duration_since(Instant::now());
@@ -85,8 +86,8 @@ impl Panel {
                 .session
                 .receive(Some(timeout), Some(terminal.as_fd()))?
             {
-                Some(Incoming::Reply { id, outcome }) => self.take_reply(id, outcome)?,
-                Some(Incoming::Notice(notice)) => self.take_notice(notice),
+                Some(Incoming::Reply { id, outcome }) => self.on_reply(id, outcome)?,
+                Some(Incoming::Notice(notice)) => self.on_notification(notice),
                 None => {}
             }
             for input in terminal.take() {
@@ -102,12 +103,16 @@ impl Panel {
         Ok(())
     }
 
-    fn keep_time(&mut self) -> Result<()> {
+    fn run_timers(&mut self) -> Result<()> {
         let now = Instant::now();
         if now >= self.cell_due {
             self.cell_due = (self.cell_due + board::CELL).max(now);
             let mut state = self.state.lock();
-            if state.live && self.asked.is_some_and(|asked| now - asked > PATIENCE) {
+            if state.live
+                && self
+                    .asked
+                    .is_some_and(|asked| now - asked > RESPONSE_TIMEOUT)
+            {
                 state.live = false;
                 state.disarm(SILENT);
             }
@@ -132,11 +137,12 @@ impl Panel {
     }
 
     fn send(&mut self, command: Command, pressed: Instant) -> Result<()> {
-        // In the socket of a frozen daemon, the command would fire whenever that wakes.
-        if !command.is_off {
-            let left = PATIENCE.saturating_sub(pressed.elapsed());
+        // Check that the daemon responds first. Otherwise the command would wait in its socket, and
+        // run whenever the daemon woke up.
+        if !command.is_turn_off {
+            let left = RESPONSE_TIMEOUT.saturating_sub(pressed.elapsed());
             let answer = (self.session).call_within(method::Info(Nothing {}), Some(left));
-            if answer.is_err() || pressed.elapsed() > PATIENCE {
+            if answer.is_err() || pressed.elapsed() > RESPONSE_TIMEOUT {
                 self.state
                     .lock()
                     .disarm("the daemon was too slow, so nothing was sent");
@@ -147,13 +153,14 @@ impl Panel {
         self.ask(&command.request, Purpose::Command(command.summary))
     }
 
-    fn take_reply(&mut self, id: u64, outcome: Result<Body>) -> Result<()> {
+    fn on_reply(&mut self, id: u64, outcome: Result<Body>) -> Result<()> {
         match (self.pending.remove(&id), outcome) {
             (Some(Purpose::Status(ticket)), outcome) => {
                 self.asked = None;
                 return self.show(ticket.redeem(outcome)?);
             }
-            // A faulty card can fail it. The status shows that, and then it is tried again.
+            // A faulty card can make the subscription fail. The status shows the fault, and the
+            // subscription is then retried.
             (Some(Purpose::Watch), Err(_)) => self.watched.clear(),
             (Some(Purpose::Command(summary)), outcome) => {
                 self.state.lock().message = outcome.map_or_else(|why| why.to_string(), |_| summary);
@@ -163,7 +170,7 @@ impl Panel {
         Ok(())
     }
 
-    /// Takes a status, and subscribes to whatever it could read.
+    /// Applies a status, and subscribes to every row that has a value in it.
     fn show(&mut self, status: Status) -> Result<()> {
         let mut state = self.state.lock();
         state.board.update(status);
@@ -180,7 +187,7 @@ impl Panel {
         self.ask(&Request::Watch(Names { names }), Purpose::Watch)
     }
 
-    fn take_notice(&mut self, notice: Notice) {
+    fn on_notification(&mut self, notice: Notice) {
         let mut state = self.state.lock();
         match notice {
             Notice::Event(event) => state.board.change(&event.name, &event.value),
@@ -191,7 +198,7 @@ impl Panel {
         }
     }
 
-    /// Ends the pulses and waiting starts that keys began.
+    /// Ends the pulses and delayed turn-ons that were started from the panel.
     fn release(&mut self) -> Result<()> {
         if !self
             .pending
@@ -202,7 +209,7 @@ impl Panel {
         }
         let request = method::Release(Release::ALL);
         self.session
-            .call_within(request, Some(PATIENCE))
+            .call_within(request, Some(RESPONSE_TIMEOUT))
             .map(|Done {}| ())
     }
 }

@@ -11,7 +11,7 @@ use crate::protocol::request::{DriveInputs, Pulse};
 use crate::protocol::{Map, Request, Value};
 
 /// An armed panel that nobody touches for this long disarms itself.
-const ARMED_FOR: Duration = Duration::from_secs(300);
+const DISARM_TIMEOUT: Duration = Duration::from_secs(300);
 /// Keys closer together than this come from a key held down, which would chatter a relay.
 const REPEAT: Duration = Duration::from_millis(100);
 /// The pulse lengths that `[` and `]` step through, in milliseconds.
@@ -23,11 +23,11 @@ pub(super) struct Command {
     pub request: Request,
     /// What to show once it is done.
     pub summary: String,
-    /// Whether it only turns a line off, and so can do no harm by coming late.
-    pub is_off: bool,
+    /// Whether it only turns a line off, and so is harmless if it arrives late.
+    pub is_turn_off: bool,
 }
 
-/// What the keyboard is for.
+/// Which part of the panel receives key presses.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Focus {
     Rows,
@@ -49,7 +49,8 @@ pub(super) struct State {
     pub scroll: usize,
     pub page: usize,
     all_pins: bool,
-    /// By name, so that a reload cannot slip another line under the cursor.
+    /// The selected row is stored by name, so that a reload cannot move another line under the
+    /// cursor.
     selected: String,
     last_key: Option<(KeyCode, Instant)>,
 }
@@ -123,7 +124,7 @@ impl State {
         if self.armed
             && self
                 .last_key
-                .is_some_and(|(_, then)| now - then >= ARMED_FOR)
+                .is_some_and(|(_, then)| now - then >= DISARM_TIMEOUT)
         {
             self.disarm("no key for 5 minutes");
         }
@@ -132,7 +133,7 @@ impl State {
         }
     }
 
-    /// Takes a key that was pressed at `now`.
+    /// Handles a key that was pressed at `now`.
     pub(super) fn press(&mut self, key: KeyEvent, now: Instant) -> Option<Command> {
         let last = self.last_key.replace((key.code, now));
         let held = last.is_some_and(|(code, then)| code == key.code && now - then < REPEAT);
@@ -234,7 +235,8 @@ impl State {
             ));
         }
         let shown = || row.value.ok_or(format!("{name} cannot be read"));
-        // The value is explicit, so a change that the screen has yet to show cannot invert it.
+        // Send an explicit value and not a toggle, so that a change which is not on the screen yet
+        // cannot invert the result.
         let number = match key {
             'p' if row.output && row.width == 1 => return Ok(self.pulse_of(name)),
             'p' => return Err("only an output of one pin can be pulsed".into()),
@@ -260,16 +262,16 @@ impl State {
         Ok(Command {
             request,
             summary: format!("{verb} {summary}"),
-            is_off: row.named && number == 0,
+            is_turn_off: row.named && number == 0,
         })
     }
 
     fn pulse_of(&self, name: &str) -> Command {
         Command {
-            // Not detached, so it ends with the panel at the latest.
+            // The pulse is not detached, so it ends when the panel exits, at the latest.
             request: Request::Pulse(Pulse::new(vec![name.to_owned()], self.pulse)),
             summary: format!("pulsed {name} for {}", span(self.pulse)),
-            is_off: false,
+            is_turn_off: false,
         }
     }
 }

@@ -1,5 +1,5 @@
-//! The terminal's threads. Without a daemon the panel's own thread times a pulse, so that
-//! thread never reads, writes or waits for the terminal.
+//! The terminal's threads. The panel's own thread never reads, writes or waits for the terminal, so
+//! a blocked terminal cannot hold up its requests.
 
 use std::io::{self, IsTerminal, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -106,11 +106,11 @@ impl Terminal {
     }
 
     pub(super) fn repaint(&self) {
-        // If it is full, a frame is on its way already.
+        // If the channel is full, a repaint is already pending.
         let _ = self.repaint.try_send(());
     }
 
-    /// Gives the terminal back as it was.
+    /// Restores the terminal to its original state.
     pub(super) fn close(self) {
         drop(self.repaint);
         let _ = self.painter.join();
@@ -151,7 +151,8 @@ fn read_keys(post: &Post) {
 
 fn paint(state: &Shared, requests: &mpsc::Receiver<()>) -> io::Result<()> {
     let colour = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-    // Never dropped: on a terminal that has hung up, its drop panics in reporting that.
+    // This is never dropped: if the terminal has hung up, its `Drop` panics while reporting the
+    // error.
     let screen = ratatui::Terminal::new(CrosstermBackend::new(io::stdout()))?;
     let mut screen = std::mem::ManuallyDrop::new(screen);
     for () in requests {

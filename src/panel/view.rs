@@ -8,7 +8,7 @@ use super::board::{Board, CELL, Cell, PORTS, Row};
 use super::state::{Focus, State, span};
 
 const SMALLEST: (u16, u16) = (60, 10);
-/// The most rows that faults, and the most that a message, may take from the table.
+/// The most rows that the faults may take from the table. A message has the same limit.
 const MAX_NOTE_ROWS: usize = 3;
 
 const HELP: &str = "
@@ -360,9 +360,9 @@ impl<'a> View<'a> {
         all
     }
 
-    /// What the table has no room for, of the selected row; `None` if that is nothing for any row.
+    /// The details of the selected row that do not fit in the table. `None` if no row has any.
     fn details(&self, state: &State) -> Option<String> {
-        // Names that are cut short may look alike, and a key must not switch the wrong one.
+        // Truncated names may look alike, and the user must not switch the wrong line.
         let is_cut = |row: &Row| columns(&row.name) > self.name || row.pin.len() > PIN_WIDTH;
         let labelled = self.board.status.lines.iter().any(|line| line.has_labels());
         let cursor = state.cursor();

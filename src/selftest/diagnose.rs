@@ -111,7 +111,7 @@ impl Diagnosis<'_> {
         self.nets.iter().find(|net| net.contains(&pin))
     }
 
-    /// With nothing to write, only a low input tells a card from an empty slot.
+    /// On a card with no outputs, only a low input distinguishes it from an empty slot.
     fn inputs_answer(&self) -> Check {
         let all_high = self.readings.resting.values().all(|&byte| byte == 0xff);
         let text = "every input reads high, as an empty slot does; \
@@ -120,7 +120,7 @@ impl Diagnosis<'_> {
         Check::new(ANSWERS, fault.into_iter().collect())
     }
 
-    /// Why there seems to be no chip at this place, if there does not.
+    /// Returns a fault if this chip seems to be absent.
     fn silence(&self, chip: usize) -> Option<Fault> {
         let ports = CardPort::of_chip(chip);
         let reads_back =
@@ -196,7 +196,8 @@ impl Diagnosis<'_> {
         pairs.filter(|plug| whole(plug) && !named(plug)).collect()
     }
 
-    /// Every net but a plug's wires, which may go astray only from one of its ports to the other.
+    /// Reports every net as a short, except a plug's wires. A crossed wire between the plug's two
+    /// ports is left to the loopback check.
     fn shorts(&self) -> Check {
         let unnamed = self.unnamed_plugs();
         let is_wire = |net: &Net| {
@@ -230,8 +231,9 @@ impl Diagnosis<'_> {
         Check::new(LOOPBACK, faults.collect()).with_note(plugs.join(" "))
     }
 
-    /// The level of a wire that is shorted to a rail, on a chip that reads its latch back. Neither end
-    /// follows the other, but the ends of an open wire would rest as most other pins do.
+    /// Detects a wire that is shorted to a rail, on a chip that reads back its latch, and returns
+    /// its level. Neither end follows the other, as with an open wire. But the ends of an open wire
+    /// would rest at the same level as most other pins.
     fn tied_level(&self, [near, far]: [CardPin; 2]) -> Option<Level> {
         let response = self.response(near.port, far);
         let Response::Steady(level) = response else {
@@ -283,7 +285,8 @@ impl Diagnosis<'_> {
             (_, true, false) => (FaultKind::OneWay, one_way(&near_name, &far_name)),
             (_, false, true) => (FaultKind::OneWay, one_way(&far_name, &near_name)),
             (_, false, false) => {
-                // Where read-back gives the latch, a short to the resistors' rail looks the same.
+                // If the chip reads back its latch, a short to the pull resistors' rail looks like
+                // an open wire.
                 let or = match self.response(near.port, far) {
                     Response::Steady(level) => format!("held {}", word(level)),
                     _ => "unsteady".to_owned(),

@@ -1,8 +1,8 @@
-//! `selftest`: proves a card, with its loads disconnected, and says which pin or wire is bad.
+//! `selftest`: tests a card with its loads disconnected, and reports which pin or wire is bad.
 //!
-//! It works on a card's [`Ports`](crate::site::Ports), below the rules on lines, so it is the same
-//! on every back end. `probe` drives the card and keeps what it reads, `response` and `diagnose`
-//! say what that means, and `report` words it.
+//! It uses a card's [`Ports`](crate::site::Ports) directly, bypassing the rules on lines, so it is
+//! the same on every backend. `probe` drives the card and collects the readings, `response` and
+//! `diagnose` interpret them, and `report` formats the result.
 
 mod diagnose;
 mod place;
@@ -25,8 +25,8 @@ use crate::store::{self, Choice, DaemonKind, Lock, Record, RunDir};
 pub(crate) use place::Plug;
 pub(crate) use report::Report;
 
-/// Tests a card, and leaves it with every pin an input and not set up. `name` is a card of the
-/// file, or else a model as `--card` takes it.
+/// Tests a card, and leaves it uninitialized with every pin an input. `name` is a card in the
+/// config file, or else a model as `--card` takes it.
 pub(crate) fn run(
     dir: &RunDir,
     choice: &Choice,
@@ -42,7 +42,8 @@ pub(crate) fn run(
     }
     let lock = Lock::open(dir)?;
     lock.wait_for_supervisor();
-    // Signals wait under the lock, so an interrupted test still runs to its all-inputs end.
+    // Signals are blocked under the lock, so an interrupted test still finishes with every pin an
+    // input.
     lock.access(
         || false,
         || {
@@ -57,7 +58,8 @@ pub(crate) fn run(
             }
             let site = site::open(dir, choice.backend)?;
             let address = site.identify(&config).swap_remove(index.index())?;
-            // As the daemon, since the reset that comes with VFIO does no harm here.
+            // Open the card in the daemon's role, which allows VFIO. The reset that VFIO causes is
+            // harmless here.
             let mut ports = site.open(card, &address, Role::Daemon)?;
             ports.prepare()?;
             set_up::forget(dir, &*site, card, &address)?;
@@ -82,11 +84,11 @@ fn daemon_has_the_card() -> Error {
     )
 }
 
-/// The configuration as its file is now, and the card in it that is meant.
+/// Loads the config file as it is now, and finds the card to test.
 fn choose_card(dir: &RunDir, choice: &Choice, name: Option<&str>) -> Result<(Config, CardId)> {
     let running = Record::peek(dir)?.filter(|state| !state.chips.all_fresh());
-    let in_force = running.as_ref().map(|state| &*state.config);
-    let load = |choice: &Choice| store::load(choice.source(in_force)?);
+    let active = running.as_ref().map(|state| &*state.config);
+    let load = |choice: &Choice| store::load(choice.source(active)?);
     let is_model = |name: &str| name.contains('@') || Model::all().any(|m| m.answers_to(name));
     let model = match name {
         Some(name) => {
@@ -135,7 +137,7 @@ fn card_called(config: &Config, name: &str) -> Result<CardId> {
     })
 }
 
-/// A PCI card may lack its address on either side.
+/// Whether `card` could be the one that `spec` describes. Either may lack a PCI address.
 fn may_be(card: &Card, spec: &Spec) -> bool {
     let addresses = card.spec.address().zip(spec.address());
     card.spec.model() == spec.model() && addresses.is_none_or(|(one, other)| one == other)

@@ -1,4 +1,5 @@
-//! Drives each port in turn, and keeps what every port reads meanwhile. It judges nothing.
+//! Drives each port in turn, and collects what every port reads meanwhile. It does not interpret
+//! the readings.
 
 use std::collections::BTreeMap;
 use std::thread;
@@ -13,9 +14,9 @@ use crate::error::Result;
 use crate::hal::PortIo;
 use crate::site::Ports;
 
-/// Time for a pin to come to rest through a weak pull resistor, and for the charge that a wire gets
-/// from its neighbour, or an empty bus from the last write, to drain.
-const SETTLE: Duration = Duration::from_micros(100);
+/// The time for a pin to settle through a weak pull resistor. It also lets stray charge drain, from
+/// a neighbouring wire or from the last write to an empty bus.
+const SETTLING_TIME: Duration = Duration::from_micros(100);
 /// Reads are timed in batches. The quickest is the one that nothing preempted.
 const BATCHES: usize = 8;
 const READS_IN_A_BATCH: u32 = 16;
@@ -34,11 +35,12 @@ pub(super) struct Readings {
     pub read_time: Duration,
 }
 
-/// However it ends, every pin is an input afterwards, as far as the card can still be reached.
+/// Probes the card. Whatever the result, every pin is an input afterwards, provided that the card
+/// can still be reached.
 pub(super) fn run(card: &mut dyn Ports, layout: &Layout) -> Result<Readings> {
     let readings = release_all(card, layout).and_then(|()| read_all(card, layout));
     if readings.is_err() {
-        // The first error says most.
+        // Keep the first error, which is the most informative.
         let _ = release_all(card, layout);
     }
     readings
@@ -68,8 +70,8 @@ fn read_all(card: &mut dyn Ports, layout: &Layout) -> Result<Readings> {
     Ok(readings)
 }
 
-/// Makes one port an output, tests it, and makes it an input again. Going straight from one port
-/// to the next would let both drive for a moment under Comedi, which turns one port at a time.
+/// Makes one port an output, tests it, and makes it an input again. Going straight to the next port
+/// would let both drive for a moment under Comedi, which changes one port's direction at a time.
 fn drive(card: &mut dyn Ports, driven: CardPort, readings: &mut Readings) -> Result<()> {
     let CardPort { chip, port } = driven;
     let [a, b, c] = Port::ALL.map(|other| match other == port {
@@ -101,13 +103,14 @@ fn drive(card: &mut dyn Ports, driven: CardPort, readings: &mut Readings) -> Res
 }
 
 fn sample(card: &mut dyn Ports, chips: usize) -> Result<BTreeMap<CardPort, u8>> {
-    thread::sleep(SETTLE);
+    thread::sleep(SETTLING_TIME);
     let read = |at: CardPort| Ok((at, card.read(at.chip, at.port)?));
     CardPort::all(chips).map(read).collect()
 }
 
-/// Each command must leave port C as a port write does, so a stuck pin is not blamed on it. It stops
-/// at the first that does not: a card without the command takes it for a change of direction.
+/// Tests bit set/reset, and returns the first command that fails. Each result is compared with that
+/// of a port write, so that a stuck pin is not blamed on the command. The test stops at the first
+/// failure, because a card without bit set/reset treats the command as a change of direction.
 fn try_set_reset(driver: &mut Driver<dyn PortIo>, chip: usize) -> Result<Option<(Bit, Level)>> {
     for level in [Level::High, Level::Low] {
         let others = (!level).fill();

@@ -19,7 +19,7 @@ pub(crate) struct Report {
     class: &'static str,
     address: String,
     route: &'static str,
-    /// The time of one port read, with all that the route adds to it.
+    /// The time of one port read, including the backend's overhead.
     bus_cycle_ns: u128,
     chips: Vec<Chip>,
     checks: Vec<Check>,

@@ -1,4 +1,4 @@
-//! The patterns that a port is driven with, and what one pin's answer to them shows.
+//! The patterns that a port is driven with, and what one pin's response to them shows.
 
 use crate::chip::{Bit, Level};
 

@@ -1,4 +1,4 @@
-//! Tells the record that a card is not set up any more.
+//! Marks a card as uninitialized in the state file.
 
 use crate::config::Card;
 use crate::error::{Result, bail};
@@ -6,13 +6,14 @@ use crate::plant::{Duty, Plant};
 use crate::site::Site;
 use crate::store::{Record, RunDir};
 
-/// Call it under the lock, before the first write to the card. The record may be of an older file,
-/// so the card is found in it by its address.
+/// Call this under the lock, before the first write to the card. The state file may hold an older
+/// config, so the card is looked up in it by address.
 pub(super) fn forget(dir: &RunDir, site: &dyn Site, card: &Card, address: &str) -> Result<()> {
     let Some((mut record, state)) = Record::open(dir)? else {
         return Ok(());
     };
-    // On any card: it could not end on time while the test has the lock.
+    // Refuse a pulse or hold on any card, because it could not end on time while the test holds the
+    // lock.
     if state
         .jobs
         .iter()

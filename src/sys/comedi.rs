@@ -1,7 +1,7 @@
 //! The Comedi calls that reach digital subdevices (`linux/comedi.h`).
 //!
 //! The structures hold pointers, so their sizes, and with them the request codes, differ between
-//! 32-bit and 64-bit programs. A 64-bit kernel takes both.
+//! 32-bit and 64-bit programs. A 64-bit kernel accepts both.
 
 use std::{
     ffi::{c_int, c_uint},
@@ -91,7 +91,8 @@ pub(crate) enum Instruction {
     Bits { mask: u32, bits: u32 },
     /// Sets the direction of the group that has this channel.
     Direct { channel: u32, output: bool },
-    /// Its result is 1 if the driver takes this channel for an output. It makes no bus cycle.
+    /// Its result is 1 if the driver has this channel configured as an output. It makes no bus
+    /// cycle.
     IsOutput { channel: u32 },
 }
 
@@ -100,11 +101,11 @@ pub(crate) enum Instruction {
 pub(crate) struct Digital {
     pub(crate) number: u32,
     pub(crate) channels: u32,
-    /// Whether some open file has it to itself.
+    /// Whether some open file has locked it.
     pub(crate) locked: bool,
 }
 
-/// An open /dev/comediN. Neither opening nor closing it reaches a digital subdevice.
+/// An open /dev/comediN. Opening and closing it do not affect a digital subdevice.
 pub(crate) struct Device(File);
 
 impl Device {

@@ -25,8 +25,8 @@ pub(crate) fn lock_range(kind: libc::c_int, start: u32, length: u32) -> libc::fl
     }
 }
 
-/// The owner and group that a file which this process makes in a directory should get, if not its
-/// own. What root makes goes to the directory's owner, so that the service can go on using it.
+/// The owner and group that a new file in this directory should get, if not this process's own. A
+/// file that root creates goes to the directory's owner, so that the service can still use it.
 pub(crate) fn owner_to_inherit(directory: &Metadata) -> Option<(u32, u32)> {
     let owner = (directory.uid(), directory.gid());
     (geteuid().is_root() && owner != (0, 0)).then_some(owner)

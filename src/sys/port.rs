@@ -7,7 +7,7 @@ thread_local! {
     static GRANTS: RefCell<Vec<RangeInclusive<u16>>> = const { RefCell::new(Vec::new()) };
 }
 
-/// This thread's right to a run of I/O ports.
+/// This thread's permission to use a range of I/O ports.
 pub(crate) struct PortRange {
     first: u16,
     last: u16,

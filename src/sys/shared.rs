@@ -59,8 +59,8 @@ impl SharedFile {
         self.len
     }
 
-    /// Whether an access found the file cut short, or its file system full. From then on the
-    /// mapping is private memory that began as zeros, and nothing reaches the file.
+    /// Whether an access found the file truncated, or its file system full. From then on the
+    /// mapping is private, zero-filled memory, and no write reaches the file.
     #[inline]
     pub(crate) fn is_lost(&self) -> bool {
         self.guard.as_ref().is_some_and(Guard::has_fired)
@@ -82,7 +82,7 @@ impl SharedFile {
         self.word(offset).store(value, Ordering::Release);
     }
 
-    /// Stores `new` if the word is `old`. Otherwise the error is the word.
+    /// Stores `new` if the word is `old`. Otherwise the error holds the word's current value.
     #[inline]
     pub(crate) fn exchange(&self, offset: usize, old: u64, new: u64) -> Result<u64, u64> {
         assert!(self.writable);

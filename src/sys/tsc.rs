@@ -25,7 +25,8 @@ mod cpu {
     }
 
     fn has_steady_counter(cpuid: impl Fn(u32) -> CpuidResult) -> bool {
-        // A leaf that the processor lacks gives another leaf's data, so each range is asked first.
+        // An unsupported leaf returns another leaf's data, so check the highest leaf of each range
+        // first.
         if cpuid(0).eax < FEATURES {
             return false;
         }
@@ -37,8 +38,8 @@ mod cpu {
         features.edx & EDX_TSC != 0 && (features.ecx & ECX_HYPERVISOR != 0 || invariant())
     }
 
-    /// Whether there is a counter that keeps one rate, whatever the processor's speed. A virtual
-    /// one does.
+    /// Whether there is a counter whose rate does not depend on the processor's speed. A virtual
+    /// machine's counter qualifies.
     pub(crate) fn is_steady() -> bool {
         *STEADY
     }

@@ -130,7 +130,7 @@ impl Device {
         Ok((info.offset, info.size))
     }
 
-    /// Has each INTx interrupt signal `event` and mask itself. `None` turns INTx off.
+    /// Makes each INTx interrupt signal `event` and mask itself. `None` turns INTx off.
     pub(crate) fn deliver_intx(&self, event: Option<BorrowedFd>) -> io::Result<()> {
         match event {
             Some(event) => self.set_intx(DATA_EVENTFD | ACTION_TRIGGER, 1, event.as_raw_fd()),

@@ -172,7 +172,7 @@ fn a_record_that_cannot_be_made_is_a_clear_error_and_no_pin_moves() {
     for args in ["set lamp=on", "serve"] {
         let (code, message) = rig.untouched(args, || with_a_full_disk(&rig, args));
         assert_eq!(code, 4, "{message}");
-        assert_mentions(&message, &["room"]);
+        assert_mentions(&message, &["free some space"]);
     }
     rig.ok("set lamp=on");
 }

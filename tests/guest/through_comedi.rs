@@ -205,7 +205,7 @@ pub fn device_that_is_no_8255(guest: &Guest, isa: &Card) {
     });
     guest.check("one that cannot split port C is refused", || {
         guest.ok("echo 8 >/sys/module/per_pin_dio/parameters/group");
-        assert_has(&guest.fails(3, "dio8255 reinit"), "no 8255");
+        assert_has(&guest.fails(3, "dio8255 reinit"), "not an 8255");
         assert_eq!(mask("outputs"), 0);
     });
     guest.check("a reload that adds a stuck device delays no timer", || {

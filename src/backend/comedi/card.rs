@@ -13,15 +13,16 @@ use crate::{
 const GROUPS: [u32; 4] = [0, 8, 16, 20];
 const PORT_B: u32 = 0xff00;
 
-/// A read or a write is one system call.
+/// A card that is open through Comedi. Each read or write is one system call.
 pub(crate) struct ComediCard {
     connection: Connection,
-    /// Whether it is a catalogue card. Any other may have 24 channels that are no 8255.
+    /// Whether the card is in the catalogue. Any other card may have 24 channels that are not an
+    /// 8255.
     is_8255: bool,
 }
 
 impl ComediCard {
-    /// No pin moves, now or when it is dropped.
+    /// Opens the card. No pin moves, either now or when it is dropped.
     pub(crate) fn open(spec: &Spec, address: &Address, role: Role) -> Result<Self> {
         Ok(Self {
             connection: Connection::open(spec, address, role)?,
@@ -29,14 +30,14 @@ impl ComediCard {
         })
     }
 
-    /// Opens the card again if Comedi has attached it anew. It makes no bus cycle.
+    /// Reopens the card if Comedi has reattached it. This makes no bus cycle.
     pub(crate) fn reconnect(&mut self) -> Result<()> {
-        // This only shows whether the node still has the card.
+        // This call only detects whether the node still has the card.
         let _ = self.output_channels(0);
         self.connection.reopen_if_lost()
     }
 
-    /// Comedi reads all three ports to give one.
+    /// Reads one port. Comedi always reads all three.
     pub(crate) fn read(&mut self, chip: usize, port: Port) -> Result<u8> {
         let results = self.run(chip, &[Instruction::Bits { mask: 0, bits: 0 }])?;
         Ok(port_in(results[0], port))
@@ -87,8 +88,9 @@ impl ComediCard {
         Ok(probe.map(|port| port_in(results[probe_at], port)))
     }
 
-    /// On a subdevice with a direction for each pin, turning a group has turned only its first pin.
-    /// This turns the rest, and ends with `write`, since some drivers send directions only then.
+    /// On a subdevice with a direction for each pin, setting a group's direction has changed only
+    /// its first pin. This sets the rest. It ends with `write`, because some drivers send
+    /// directions to the card only on a write.
     fn direct_remaining_channels(
         &mut self,
         chip: usize,
@@ -99,15 +101,16 @@ impl ComediCard {
         if wrong == 0 {
             return Ok(());
         }
-        let turns =
+        let changes =
             |mask: u32, wanted| directions((0..CHANNELS).filter(|&each| has(mask, each)), wanted);
-        self.run(chip, &[turns(wrong, wanted), vec![write]].concat())?;
+        self.run(chip, &[changes(wrong, wanted), vec![write]].concat())?;
         let present = self.output_channels(chip)?;
         if present != wanted {
-            self.run(chip, &[turns(present, 0), vec![write]].concat())?;
+            self.run(chip, &[changes(present, 0), vec![write]].concat())?;
             bail!(
                 Unsupported,
-                "chip {chip} is no 8255, and its driver cannot give its pins these directions, so \
+                "chip {chip} is not an 8255, and its driver cannot give its pins these \
+                 directions, so \
                  they are all inputs now";
                 "give both halves of port C one direction, or see which pins share one in the \
                  device's manual"
@@ -116,7 +119,7 @@ impl ComediCard {
         Ok(())
     }
 
-    /// The channels that Comedi takes for outputs, as a mask. It makes no bus cycle.
+    /// The channels that Comedi has configured as outputs, as a mask. This makes no bus cycle.
     fn output_channels(&mut self, chip: usize) -> Result<u32> {
         let queries = (0..CHANNELS).map(|channel| Instruction::IsOutput { channel });
         let results = self.run(chip, &Vec::from_iter(queries))?;
@@ -166,19 +169,20 @@ fn has(mask: u32, channel: u32) -> bool {
 fn directions(channels: impl IntoIterator<Item = u32>, outputs: u32) -> Vec<Instruction> {
     let mut channels = Vec::from_iter(channels);
     channels.sort_by_key(|&channel| has(outputs, channel));
-    let turn = |channel| Instruction::Direct {
+    let change = |channel| Instruction::Direct {
         channel,
         output: has(outputs, channel),
     };
-    channels.into_iter().map(turn).collect()
+    channels.into_iter().map(change).collect()
 }
 
-/// Comedi turns one group at a time, and each turn is a mode write that takes the outputs low.
+/// The instructions that change the directions from `present` to `wanted`. Comedi sets one group at
+/// a time, and each change is a mode write that drives the outputs low.
 ///
-/// So there are as few as can be, and new inputs come before new outputs, which keeps two ports
-/// from ever driving one wire. There is always one, since the chip may have been reset behind
-/// Comedi's back. While the chip has no output they cost nothing, and every input gets one: a
-/// PCM-3724 opens the gates only of ports that were given a direction.
+/// So this makes as few changes as possible, and new inputs come before new outputs, so that two
+/// ports never drive one wire. There is always at least one change, because the chip may have been
+/// reset without Comedi knowing. While the chip has no outputs the changes are harmless, so every
+/// group gets one: a PCM-3724 opens the gates only of ports that were given a direction.
 fn direction_changes(present: u32, wanted: u32) -> Vec<Instruction> {
     let mut groups = GROUPS.to_vec();
     groups.retain(|&first| present == 0 || has(present ^ wanted, first));
@@ -192,10 +196,10 @@ fn direction_changes(present: u32, wanted: u32) -> Vec<Instruction> {
 mod tests {
     use super::*;
 
-    /// The turns from one mode word to another, as `in8 out0`.
-    fn turns(from: u8, to: u8) -> String {
+    /// The direction changes from one mode word to another, written as `in8 out0`.
+    fn changes(from: u8, to: u8) -> String {
         let [from, to] = [from, to].map(|word| outputs_of(Mode::from_word(word).unwrap()));
-        let show = |turn| match turn {
+        let show = |change| match change {
             Instruction::Direct { channel, output } => {
                 format!("{}{channel}", if output { "out" } else { "in" })
             }
@@ -205,11 +209,11 @@ mod tests {
     }
 
     #[test]
-    fn inputs_are_turned_before_outputs_and_a_running_chip_gets_the_fewest_turns() {
-        assert_eq!(turns(0x9b, 0x8b), "in8 in16 in20 out0");
-        assert_eq!(turns(0x9b, 0x9a), "in0 in8 in20 out16");
-        assert_eq!(turns(0x99, 0x8b), "in8 out0");
-        assert_eq!(turns(0x8b, 0x83), "out20");
-        assert_eq!(turns(0x80, 0x80), "out0");
+    fn inputs_are_set_before_outputs_and_a_running_chip_gets_the_fewest_changes() {
+        assert_eq!(changes(0x9b, 0x8b), "in8 in16 in20 out0");
+        assert_eq!(changes(0x9b, 0x9a), "in0 in8 in20 out16");
+        assert_eq!(changes(0x99, 0x8b), "in8 out0");
+        assert_eq!(changes(0x8b, 0x83), "out20");
+        assert_eq!(changes(0x80, 0x80), "out0");
     }
 }

@@ -1,6 +1,7 @@
-//! The route through the kernel's own drivers, which works under lockdown and needs no IOMMU.
+//! The backend that uses the kernel's Comedi drivers. It works under lockdown and needs no IOMMU.
 //!
-//! Comedi shows each 8255 as a subdevice of 24 channels, in mode 0, and shows no register.
+//! Comedi presents each 8255 as a subdevice of 24 channels in mode 0, and gives no access to its
+//! registers.
 
 mod card;
 mod connection;

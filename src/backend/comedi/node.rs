@@ -1,4 +1,5 @@
-//! Finding a card's /dev/comediN, and checking that it is that card. No card is reached.
+//! Finds a card's /dev/comediN, and checks that it is the right card. Nothing here accesses the
+//! hardware.
 
 use std::{fs, io, path::PathBuf};
 
@@ -19,23 +20,23 @@ const PREPARE: &str = "run `sudo dio8255 prepare`, or start the service";
 /// One of Comedi's device nodes.
 #[derive(Clone, Debug)]
 pub(crate) struct Node {
-    /// As `comedi0`.
+    /// The node's name, such as `comedi0`.
     name: String,
     pub(crate) path: PathBuf,
-    /// The kernel's name for the hardware; `None` on a node that is kept for an ISA card.
+    /// The kernel's name for the hardware, or `None` for a node that is reserved for an ISA card.
     hardware: Option<String>,
 }
 
-/// What Comedi says of a card.
+/// What Comedi reports about a card.
 pub(crate) struct Survey {
     pub(crate) node: Node,
     pub(crate) board: String,
     /// How many of its subdevices look like an 8255.
     pub(crate) chips: usize,
-    /// Whether a program has one of the card's chips to itself.
+    /// Whether a program has locked one of the card's chips.
     pub(crate) locked: bool,
     pub(super) device: Device,
-    /// The subdevice of each chip that the card's table gives it.
+    /// The subdevice number of each chip that the config gives the card.
     pub(super) subdevices: Vec<u32>,
 }
 
@@ -56,7 +57,7 @@ impl Node {
         self.hardware.is_none()
     }
 
-    /// One address for the hardware, whatever name it was found by.
+    /// The hardware's canonical address, whatever name it was found by.
     pub(crate) fn address(&self) -> Address {
         let by_name = || Address::Comedi(format!("/dev/{}", self.name));
         self.slot().map_or_else(by_name, Address::Pci)
@@ -85,14 +86,14 @@ impl Node {
         detached.map_err(|cause| Error::io(format_args!("detach {}", self.name), cause))
     }
 
-    /// The error of a call on a node that was open and had its card.
+    /// The error for a failed call on a node that was open and attached to its card.
     pub(super) fn call_failed(&self, cause: io::Error) -> Error {
         let path = self.path.display();
         match cause.raw_os_error() {
             Some(libc::EACCES | libc::EBUSY) => self.in_use(),
             Some(libc::ENODEV) => error!(
                 Hardware,
-                "Comedi has let go of {path}";
+                "Comedi has detached the card on {path}";
                 "run `sudo dio8255 prepare --force`, then `dio8255 reinit`"
             ),
             _ => error!(Hardware, "cannot use {path}: {cause}"; "run `dio8255 doctor`"),
@@ -137,7 +138,8 @@ impl Node {
 }
 
 impl Host {
-    /// The node that `device` is, or is a link to. Nothing else is ever opened by that name.
+    /// The Comedi node that `device` names, directly or through a link. A path to anything else is
+    /// refused, and never opened.
     pub(crate) fn comedi_named(&self, device: &str) -> Result<Node> {
         let target = match fs::canonicalize(self.path(device.trim_start_matches('/'))) {
             Ok(target) => target,
@@ -208,8 +210,9 @@ impl Host {
         Ok(node)
     }
 
-    /// Comedi does not say where an ISA card is. So its node is the only one with the right board
-    /// and number of chips, and that board must have the card's ports, where those can be seen.
+    /// Finds an ISA card's node. Comedi does not report the base address, so the node must be the
+    /// only one with the right board name and number of chips. If /proc/ioports is readable, that
+    /// board must also own the card's ports.
     fn isa_survey(&self, spec: &Spec, base: u16) -> Result<Survey> {
         let nodes = match spec.device() {
             Some(device) => Vec::from_iter(self.comedi_named(device).ok()),
@@ -245,8 +248,8 @@ impl Host {
     }
 }
 
-/// The names by which Comedi may have an ISA card, each with ports that it then holds: the one
-/// that `prepare` would attach, and the model's own.
+/// The board names that Comedi may use for an ISA card, each with the ports that it would then own:
+/// the name that `prepare` would attach, and the model's own.
 fn isa_boards(spec: &Spec) -> Vec<(String, Vec<u16>)> {
     let base = Vec::from_iter(spec.ports().map(|ports| *ports.start()));
     let own = [spec.model().to_owned(), spec.model().replace('-', "")];

@@ -1,4 +1,4 @@
-//! Finding Comedi's nodes. What goes through them is tested in the guest.
+//! Tests of finding Comedi's nodes. I/O through them is tested in the QEMU guest.
 
 use super::*;
 use crate::{
@@ -81,7 +81,7 @@ fn a_card_that_comedi_lacks_or_has_elsewhere_is_not_opened() {
 
 #[test]
 fn where_only_comedi_would_work_auto_fails_and_names_it() {
-    const CURE: &str = "backend = \"comedi\"";
+    const FIX: &str = "backend = \"comedi\"";
     let machine = Machine::new();
     machine.plug(SLOT, PCI_DIO24);
     machine.plug("0000:03:05.0", ("1307:00db", PCI_DIO24.1));
@@ -95,10 +95,10 @@ fn where_only_comedi_would_work_auto_fails_and_names_it() {
     ] {
         let error = machine.open(card).unwrap_err();
         assert_eq!(error.kind(), Lockdown, "{error}");
-        assert_eq!(error.to_string().contains(CURE), named, "{error}");
+        assert_eq!(error.to_string().contains(FIX), named, "{error}");
         let address = locate(&machine, &[card]).unwrap();
         let findings = machine.host.diagnose(&spec(card), &address, true);
         let mut cures = findings.iter().filter_map(|finding| finding.cure.as_ref());
-        assert_eq!(cures.any(|cure| cure.contains(CURE)), named, "{findings:?}");
+        assert_eq!(cures.any(|cure| cure.contains(FIX)), named, "{findings:?}");
     }
 }

@@ -1,4 +1,4 @@
-//! The back ends on a made-up machine: temporary files stand for /sys, /proc and /dev.
+//! The backends on a made-up machine: temporary files stand for /sys, /proc and /dev.
 
 mod claims;
 mod comedi;

@@ -90,7 +90,7 @@ fn when_no_route_works_the_error_says_why_each_failed() {
 }
 
 #[test]
-fn a_chosen_back_end_does_not_fall_back() {
+fn a_chosen_backend_does_not_fall_back() {
     let opened = with_dev_port().open_as(&by("pc-dio24@0x210", Backend::Ioperm), Role::Direct);
     assert_fails(opened, Permission, &["ioperm"]);
 }

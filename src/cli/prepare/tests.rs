@@ -21,7 +21,7 @@ fn rules() -> String {
 
     let mut text = String::from(
         "# Keeps Comedi off the cards that /etc/dio8255/config.toml names, and off no others.\n\
-         # A card whose back end is comedi is left to it.\n\
+         # A card whose backend is comedi is left to it.\n\
          # Generated from the catalogue: UPDATE_DOCS=1 cargo test --lib udev\n\
          \n\
          SUBSYSTEM!=\"pci\", GOTO=\"dio8255_end\"\n\

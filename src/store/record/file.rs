@@ -1,4 +1,4 @@
-//! The record's file, open and mapped.
+//! The state file, open and memory-mapped.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
@@ -22,7 +22,7 @@ use crate::time::Moment;
 pub(super) const NAME: &str = "record";
 const DRAFT: &str = "record.new";
 const MAX_SIZE: u64 = 64 << 20;
-/// How often a reader without the lock tries, while writers keep changing the state under it.
+/// How many times a reader without the lock retries while writers keep changing the state.
 const READ_TRIES: usize = 1000;
 
 pub(crate) struct Record {
@@ -34,8 +34,8 @@ pub(crate) struct Record {
     seen: u64,
 }
 
-/// A state file for a new config, which has no name and no state yet. It holds the config's text,
-/// which can be a megabyte, so the service has a thread write it before a reload.
+/// A state file for a new config, which has no file name and no state yet. It holds the config's
+/// text, which can be a megabyte, so the service writes it in a thread before a reload.
 pub(crate) struct Draft {
     config: Arc<Config>,
     file: File,
@@ -63,7 +63,8 @@ impl Draft {
         })
     }
 
-    /// Stores the state, and makes this the state file. `None` if the old one stands.
+    /// Stores the state, and makes this the state file. Returns `None` if the old state file stays
+    /// in place.
     pub(crate) fn finish(&self, dir: &RunDir, state: &State) -> Option<Record> {
         let found = self.file.metadata().ok()?;
         if !Arc::ptr_eq(&self.config, &state.config) || found.nlink() != 0 {
@@ -86,12 +87,12 @@ impl Draft {
     }
 }
 
-/// Tells one file at the record's path from any later one: its inode, and when that was made.
+/// Distinguishes a state file from any later one at the same path, by its inode and ctime.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) struct RecordStamp(u64, i64, i64);
 
 impl Record {
-    /// Opens this boot's record, if there is one, and reads its state.
+    /// Opens this boot's state file, if there is one, and reads its state.
     pub(crate) fn open(dir: &RunDir) -> Result<Option<(Self, State)>> {
         let Some((mut record, config)) = Self::open_head(dir)? else {
             return Ok(None);
@@ -100,13 +101,13 @@ impl Record {
         Ok(Some((record, state)))
     }
 
-    /// Opens this boot's record, if there is one, and parses its configuration.
+    /// Opens this boot's state file, if there is one, and parses its configuration.
     pub(crate) fn open_head(dir: &RunDir) -> Result<Option<(Self, Arc<Config>)>> {
         let found = Self::map(dir, true)?;
         Ok(found.map(|(record, config)| (record, Arc::new(config))))
     }
 
-    /// The configuration in force. It needs neither the lock nor the right to write.
+    /// The active config. This needs neither the lock nor write permission.
     pub(crate) fn config(dir: &RunDir) -> Result<Option<Config>> {
         Ok(Self::map(dir, false)?.map(|(_, config)| config))
     }
@@ -143,7 +144,7 @@ impl Record {
         }
     }
 
-    /// Writes a new record. If that fails, the old one stands.
+    /// Writes a new state file. If that fails, the old one stays in place.
     pub(crate) fn create(dir: &RunDir, state: &State) -> Result<Self> {
         let (path, draft) = (dir.path().join(NAME), dir.path().join(DRAFT));
         let (bytes, slots) = layout::encode(state, &boot_id()?);
@@ -157,22 +158,25 @@ impl Record {
         };
         let (map, inode) = write().map_err(|cause| {
             let _ = fs::remove_file(&draft);
-            Error::io(format_args!("write the record {}", path.display()), cause)
+            Error::io(
+                format_args!("write the state file {}", path.display()),
+                cause,
+            )
         })?;
         Ok(Self::new(map, path, inode, slots))
     }
 
-    /// Voids the record, as a boot does.
+    /// Discards the state file, as a reboot does.
     pub(crate) fn remove(dir: &RunDir) -> Result<()> {
         match fs::remove_file(dir.path().join(NAME)) {
             Err(cause) if cause.kind() != io::ErrorKind::NotFound => {
-                Err(Error::io("remove the record", cause))
+                Err(Error::io("remove the state file", cause))
             }
             _ => Ok(()),
         }
     }
 
-    /// Whether the file has been neither replaced, removed nor cut short.
+    /// Whether the file is still in place: not replaced, removed or truncated.
     pub(crate) fn is_current(&self) -> bool {
         let same =
             |now: fs::Metadata| (now.ino(), now.len()) == (self.inode, self.map.len() as u64);
@@ -189,7 +193,7 @@ impl Record {
         self.map.load(COUNTER) != self.seen
     }
 
-    /// The current state. `config` is the record's own.
+    /// The current state. `config` must be the config stored in this file.
     pub(crate) fn state(&mut self, config: &Arc<Config>) -> Result<State> {
         for _ in 0..READ_TRIES {
             self.seen = self.map.load(COUNTER);
@@ -217,8 +221,8 @@ impl Record {
         changes::decode(&bytes, self.slots.end(), line)
     }
 
-    /// Stores a state. It fails only if the file has an old format, or was damaged from outside.
-    /// Then make a new one.
+    /// Stores a state. This fails only if the file has an old format or was damaged from outside,
+    /// and the caller must then create a new file.
     pub(crate) fn store(&mut self, state: &State) -> bool {
         let slot = layout::encode_state(state);
         if self.has_old_format() || slot.len() > self.slots.size || self.has_news() {
@@ -236,7 +240,12 @@ pub(super) fn boot_id() -> Result<BootId> {
 }
 
 fn map(path: &Path, writable: bool) -> Result<Option<(SharedFile, u64)>> {
-    let failed = |cause| Error::io(format_args!("open the record {}", path.display()), cause);
+    let failed = |cause| {
+        Error::io(
+            format_args!("open the state file {}", path.display()),
+            cause,
+        )
+    };
     let mut options = OpenOptions::new();
     options.read(true).write(writable);
     let file = match options

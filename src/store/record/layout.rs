@@ -1,4 +1,4 @@
-//! The record's bytes.
+//! The byte layout of the state file.
 //!
 //! | Offset | Bytes | Holds, little-endian |
 //! |---|---|---|
@@ -32,7 +32,7 @@ pub(super) const HEADER: usize = 64;
 
 pub(super) type BootId = [u8; 36];
 
-/// Reads some of a record's bytes, from a mapping or from memory.
+/// Reads some of a state file's bytes, from a mapping or from memory.
 pub(super) type Bytes<'a> = &'a dyn Fn(usize, usize) -> Option<Vec<u8>>;
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -42,10 +42,10 @@ pub(super) enum Format {
     V3 = 3,
 }
 
-/// The format of a new record.
+/// The format of a new state file.
 pub(super) const NEWEST: Format = Format::V3;
 
-/// Where a record's states are, and in which format.
+/// Where a state file's states are, and in which format.
 #[derive(Clone, Copy)]
 pub(super) struct Slots {
     pub format: Format,
@@ -63,7 +63,7 @@ impl Slots {
         self.start + 2 * self.size
     }
 
-    /// The state in the slot that a counter picks, if it is whole and fits the configuration.
+    /// The state in the slot that `counter` selects, if it is intact and matches the config.
     pub(super) fn state(
         self,
         bytes: Bytes<'_>,
@@ -88,9 +88,9 @@ pub(super) fn encode_state(state: &State) -> Vec<u8> {
 pub(super) fn damaged(path: &Path) -> Error {
     error!(
         Record,
-        "the record {} is truncated or damaged, so the state of the outputs is unknown",
+        "the state file {} is truncated or damaged, so the state of the outputs is unknown",
         path.display();
-        "`dio8255 safe` takes the safe states, and `dio8255 reinit` starts afresh"
+        "`dio8255 safe` applies the safe states, and `dio8255 reinit` initializes the cards again"
     )
 }
 
@@ -120,10 +120,11 @@ pub(super) fn block<T: DeserializeOwned>(bytes: Bytes<'_>, at: usize) -> Option<
     Some((postcard::from_bytes(value).ok()?, end))
 }
 
-/// A whole new record.
+/// A whole new state file.
 pub(super) fn encode(state: &State, boot: &BootId) -> (Vec<u8>, Slots) {
     let (config, format) = (&state.config, NEWEST);
-    // Room for a state at the plant's limits. One that outgrows it is stored in a new file.
+    // Leave room for the most jobs and claims allowed. A state that outgrows its slot is stored in
+    // a new file.
     let ports = config.ports().count();
     let roomy = 48 * MAX_JOBS + 5 * MAX_CLAIMS + 32 * config.watchdogs.len() + 1024 * ports;
     let first = encode_state(state);
@@ -149,7 +150,8 @@ pub(super) fn encode(state: &State, boot: &BootId) -> (Vec<u8>, Slots) {
     )
 }
 
-/// All that never changes in a record of `length` bytes. `None` if it is from another boot.
+/// Decodes the unchanging part of a state file of `length` bytes. Returns `None` if the file is
+/// from another boot.
 pub(super) fn decode_head(
     bytes: Bytes<'_>,
     length: usize,
@@ -169,8 +171,8 @@ pub(super) fn decode_head(
         3 => Format::V3,
         newer => bail!(
             Record,
-            "the record {} has format {newer}, from a newer release", path.display();
-            "use that release, or start afresh with `dio8255 reinit`"
+            "the state file {} has format {newer}, from a newer release", path.display();
+            "use that release, or initialize the cards again with `dio8255 reinit`"
         ),
     };
     let decode = || {
@@ -195,7 +197,7 @@ pub(super) fn decode_head(
     decode().map(Some).ok_or_else(|| damaged(path))
 }
 
-/// Decodes a record in memory, as of the boot in which it was written.
+/// Decodes a state file in memory, as of the boot in which it was written.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn decode(file: &[u8]) -> Result<State> {
     let path = Path::new("record");

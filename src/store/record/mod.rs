@@ -1,11 +1,12 @@
-//! The record: what a later process needs to adopt the running chips.
+//! The state file: what a later process needs in order to take over the running chips.
 //!
-//! The file is written whole, and renamed into place, when the configuration changes. After that it
-//! is mapped, and a new state goes into the slot that is not in use before one aligned store makes
-//! it current. So a kill at any instant leaves a whole state, and storing one needs neither a system
-//! call nor free space: a full disk cannot keep a relay on.
+//! When the config changes, the whole file is written and renamed into place. After that it is
+//! memory-mapped. A new state goes into the unused slot, and then one aligned store makes that slot
+//! current. So a kill at any instant leaves a complete state. Storing a state needs neither a
+//! system call nor free space, so a full disk cannot keep a relay on.
 //!
-//! A record of an older format is read, and replaced by one of the newest at the first write.
+//! A state file in an older format can be read, and the first write replaces it with one in the
+//! newest format.
 
 mod changes;
 mod file;

@@ -32,7 +32,8 @@ pub(crate) fn set_priority(priority: Option<u8>) -> io::Result<()> {
     }
 }
 
-/// Real-time priority until it is dropped, if the thread may have it and has no policy of its own.
+/// Gives this thread real-time priority until dropped, if that is permitted and the thread has the
+/// normal scheduling policy.
 pub(crate) struct Boost(bool);
 
 impl Boost {
@@ -46,7 +47,7 @@ impl Boost {
 impl Drop for Boost {
     fn drop(&mut self) {
         if self.0 {
-            // Lowering one's own priority needs no right.
+            // Lowering one's own priority needs no privilege.
             let _ = set_priority(None);
         }
     }
@@ -60,7 +61,7 @@ pub(crate) fn spawn_helper(
     spawn_helper_with_stack(name, 128 << 10, work)
 }
 
-/// Does slow work on a thread, and then calls `done`. The result is there to receive by then.
+/// Runs slow work in a thread, and then calls `done`. The result is ready to receive by then.
 pub(crate) fn run_in_background<T: Send + 'static>(
     name: &str,
     work: impl FnOnce() -> T + Send + 'static,
@@ -70,10 +71,10 @@ pub(crate) fn run_in_background<T: Send + 'static>(
     const STACK: usize = 1 << 20;
     let (sender, receiver) = mpsc::channel();
     spawn_helper_with_stack(name, STACK, move || {
-        // At the daemon's real-time priority, the work would keep its loop off the processor.
+        // At the daemon's real-time priority, this work would starve the event loop.
         let _ = set_priority(None);
         give_up_raw_io();
-        // Nobody listens any more if it took too long.
+        // The send fails harmlessly if the receiver has stopped waiting.
         let _ = sender.send(work());
         done();
     })?;
@@ -93,8 +94,8 @@ fn spawn_helper_with_stack(
     started
 }
 
-/// Gives up CAP_SYS_RAWIO, which reaches every port, for good and in this thread. Root would lose
-/// nothing by that.
+/// Permanently drops CAP_SYS_RAWIO, which gives access to every port, in this thread. It does
+/// nothing for root, which could regain the access anyway.
 pub(crate) fn give_up_raw_io() {
     if geteuid().is_root() {
         return;
@@ -116,7 +117,7 @@ pub(crate) fn fork() -> io::Result<Option<Pid>> {
     })
 }
 
-/// Closes what the process inherited, but for the three standard streams.
+/// Closes the inherited descriptors, except the three standard streams.
 pub(crate) fn close_inherited() -> io::Result<()> {
     let names = std::fs::read_dir("/proc/self/fd")?;
     let numbers = names.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());

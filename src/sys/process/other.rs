@@ -1,4 +1,4 @@
-//! Another process, which stays the same one when its pid is given out again.
+//! A handle on another process, which does not confuse it with a later process that reuses its pid.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -35,8 +35,8 @@ impl Process {
         }
     }
 
-    /// Waits until all its threads have ended, and so have closed its cards. It returns false if
-    /// the process is known to be still there.
+    /// Waits until all the process's threads have ended, and so have closed its cards. Returns
+    /// `false` if the process is known to be still running.
     pub(crate) fn wait_for_end(&self, limit: Duration) -> bool {
         self.pidfd.as_ref().is_none_or(|pidfd| {
             let mut fds = [PollFd::new(pidfd.as_fd(), PollFlags::POLLIN)];

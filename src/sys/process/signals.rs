@@ -17,7 +17,7 @@ use nix::sys::timer::{Expiration, Timer, TimerSetTimeFlags};
 use nix::time::ClockId;
 use nix::unistd::gettid;
 
-/// Every signal that a process can put off, short of those that report its own faults.
+/// Every signal that a process can block, except those that report its own faults.
 pub(crate) fn catchable_signals() -> SigSet {
     use Signal::{SIGBUS, SIGFPE, SIGILL, SIGSEGV};
     let mut signals = SigSet::all();
@@ -37,7 +37,7 @@ pub(crate) fn is_ignored(signal: Signal) -> bool {
     }
 }
 
-/// Whether this signal has been sent to the process, which blocks it.
+/// Whether this signal is blocked and waiting to be delivered.
 pub(crate) fn is_pending(signal: Signal) -> bool {
     let mut pending = MaybeUninit::<libc::sigset_t>::zeroed();
     // SAFETY: the first call fills in the set, for which zero is valid too. The second only reads it.
