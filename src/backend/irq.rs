@@ -139,14 +139,14 @@ impl Host {
             (None, Some(line)) => {
                 let device = self.path(format!("sys/devices/platform/{IRQ_DRIVER}.{line}"));
                 node(device).ok_or_else(|| {
-                    let cure = match self.path("sys/module").join(IRQ_DRIVER).exists() {
+                    let fix = match self.path("sys/module").join(IRQ_DRIVER).exists() {
                         true => format!("run `sudo modprobe -r {IRQ_DRIVER}`, then"),
                         false => "install dio8255-dkms, then run".into(),
                     };
                     error!(
                         Io,
                         "the module {IRQ_DRIVER} is not delivering IRQ {line}";
-                        "{cure} `sudo modprobe {IRQ_DRIVER} irq={line}`, {THEN_RELOAD}"
+                        "{fix} `sudo modprobe {IRQ_DRIVER} irq={line}`, {THEN_RELOAD}"
                     )
                 })
             }

@@ -49,8 +49,8 @@ impl Host {
             (Address::Pci(slot), _) => self.open_pci(spec, self.card_in(*slot, spec)?, role),
             (Address::Isa(_), Some(ports)) => {
                 self.check_ports(spec)?;
-                let cure = lockdown_fix(spec, None);
-                let (route, chips) = self.open_ports(spec.backend(), ports, &cure)?;
+                let fix = lockdown_fix(spec, None);
+                let (route, chips) = self.open_ports(spec.backend(), ports, &fix)?;
                 Ok(Opened {
                     route,
                     registers: Sequencer::new(chips, None),
@@ -96,13 +96,13 @@ impl Host {
                 "{lockdown_fix}"
             );
         }
-        let cure = if self.has_raw_io() {
+        let fix = if self.has_raw_io() {
             "this process has CAP_SYS_RAWIO, so a file mode, a sandbox or kernel lockdown \
              is in the way: run `dio8255 doctor`"
         } else {
             "port I/O needs CAP_SYS_RAWIO: run as root, or start the daemon and join its group"
         };
-        bail!(Permission, "no backend can reach the card ({failures})"; "{cure}")
+        bail!(Permission, "no backend can reach the card ({failures})"; "{fix}")
     }
 
     fn open_pci(&self, spec: &Spec, function: Function, role: Role) -> Result<Opened> {

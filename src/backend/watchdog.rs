@@ -21,7 +21,7 @@ impl Host {
             let text = self.text(&format!("{CLASS}/{device}/{name}"));
             text.trim().to_owned()
         };
-        let warning = |message, cure| Finding::problem(CHECK, message, cure).only_a_warning();
+        let warning = |message, fix| Finding::problem(CHECK, message, fix).only_a_warning();
         let mut devices = names_in(&self.path(CLASS));
         let any = !devices.is_empty();
         devices.retain(|device| attribute(device, "identity") != SOFTWARE);
@@ -35,18 +35,18 @@ impl Host {
         }
         if let Some(device) = in_state("inactive") {
             let identity = attribute(device, "identity");
-            let cure = match device.as_str() {
+            let fix = match device.as_str() {
                 "watchdog0" => ARM.to_owned(),
                 _ => format!("with WatchdogDevice=/dev/{device}, {ARM}"),
             };
-            return warning(format!("{device} ({identity}) is not armed, {RISK}"), cure);
+            return warning(format!("{device} ({identity}) is not armed, {RISK}"), fix);
         }
         // An old driver does not appear in the sysfs class, and a kernel may be built without the
         // class's attributes.
         if !devices.is_empty() || !any && self.path("sys/class/misc/watchdog").exists() {
             let message = "there is a watchdog, but the kernel does not show whether it is armed";
-            let cure = format!("if `systemctl show -p RuntimeWatchdogUSec` says 0, {ARM}");
-            return warning(message.to_owned(), cure);
+            let fix = format!("if `systemctl show -p RuntimeWatchdogUSec` says 0, {ARM}");
+            return warning(message.to_owned(), fix);
         }
         warning(
             format!("there is no hardware watchdog, {RISK}"),
