@@ -5,7 +5,7 @@
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Role {
     Direct,
-    /// It has the rights of a direct command, but keeps time and so must not wait.
+    /// It has the same access as a direct command, but it runs timers and so must not block.
     TemporaryDaemon,
     Daemon,
 }

@@ -23,7 +23,7 @@ pub(crate) struct Change {
     /// The time of day, in microseconds since 1970.
     pub unix_us: u64,
     pub uid: Option<u32>,
-    /// In the words of the log.
+    /// The cause, worded as in the log.
     pub cause: String,
 }
 

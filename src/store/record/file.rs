@@ -207,7 +207,7 @@ impl Record {
         Err(damaged(&self.path))
     }
 
-    /// Keeps a change of a line of this record's own config. An old format has no place for it.
+    /// Stores a change of a line in this file's config. Older formats have no room for it.
     pub(crate) fn note_change(&self, line: LineId, change: Change) {
         if !self.has_old_format() {
             let (offset, block) = changes::encode(line, change);
