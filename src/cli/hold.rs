@@ -28,9 +28,12 @@ use crate::sys::process::unblock_signals;
 /// If a line is ended early, as by a rule or a turn-off, the command runs on. So use --terminate
 /// with a command that waits for something that the line must bring about.
 #[derive(clap::Args)]
-#[command(after_help = "Examples:
+#[command(
+    override_usage = "dio8255 hold [OPTIONS] <NAME=VALUE>... -- <COMMAND>...",
+    after_help = "Examples:
   dio8255 hold power=on -- ./run-tests
-  dio8255 hold --terminate belt=on -- dio8255 wait part=on")]
+  dio8255 hold --terminate belt=on -- dio8255 wait part=on"
+)]
 pub(super) struct Hold {
     /// The values to hold
     #[arg(value_name = "NAME=VALUE", required = true)]
@@ -38,7 +41,7 @@ pub(super) struct Hold {
     /// Send the command SIGTERM if one of the lines is ended early, or the daemon is lost
     #[arg(long)]
     terminate: bool,
-    /// The command, and its arguments
+    /// The command to run, which is required, and its arguments
     #[arg(last = true)]
     command: Vec<OsString>,
 }
