@@ -17,6 +17,10 @@ fn boot(card: &Card) -> Guest {
 fn relays_switch_with_one_mode_write_in_the_whole_boot() {
     let card = Card::new(Model::isa(0x210));
     let guest = boot(&card);
+    // Relay 8 stays on through every stop and kill, to show that nothing else writes to the card.
+    guest.ok(&format!(
+        "sed -i '/^.line.relay8.$/a safe = \"hold\"' {CONFIG}"
+    ));
 
     guest.check("reads before the set-up write nothing", || {
         card.drive(0, B, 0x01, 0x00);

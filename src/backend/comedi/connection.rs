@@ -13,7 +13,7 @@ use super::node::Survey;
 use crate::{
     backend::{host::Host, role::Role},
     card::{Address, Spec},
-    error::{Error, Result},
+    error::{Error, ErrorKind, Result},
     sys::process::{set_priority, spawn_helper},
 };
 
@@ -109,7 +109,8 @@ impl Connection {
     fn search_in_background(&mut self) {
         match self.search.as_ref().map(Receiver::try_recv) {
             Some(Err(TryRecvError::Empty)) => return,
-            Some(Ok(result)) => self.node = result,
+            // Whatever the search ran into, a card that has gone is a hardware fault.
+            Some(Ok(result)) => self.node = result.map_err(|e| e.with_kind(ErrorKind::Hardware)),
             Some(Err(TryRecvError::Disconnected)) | None => {}
         }
         self.search = None;
