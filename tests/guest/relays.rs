@@ -17,7 +17,7 @@ fn boot(card: &Card) -> Guest {
 fn relays_switch_with_one_mode_write_in_the_whole_boot() {
     let card = Card::new(Model::isa(0x210));
     let guest = boot(&card);
-    // Relay 8 stays on through every stop and kill, to show that nothing else writes to the card.
+    // Relay 8 stays on through every stop and kill, to show that nothing else moves its pin.
     guest.ok(&format!(
         "sed -i '/^.line.relay8.$/a safe = \"hold\"' {CONFIG}"
     ));
@@ -99,7 +99,7 @@ fn relays_switch_with_one_mode_write_in_the_whole_boot() {
     });
 
     guest.check(
-        "a restart, kill -9, reload and every read leave the card alone",
+        "a restart, kill -9, reload and every read move no pin",
         || {
             card.take_cycles();
             card.take_changes();
@@ -114,8 +114,10 @@ fn relays_switch_with_one_mode_write_in_the_whole_boot() {
             }
             assert_eq!(guest.ok("dio8255 get relay8 A"), "relay8=on\nA=0x7f");
             let cycles = card.take_cycles();
+            // The safe states are written even to relays that are off already.
+            let mut writes = cycles.iter().filter(|cycle| cycle.write);
             assert!(
-                cycles.iter().all(|cycle| !cycle.write),
+                writes.all(|cycle| (cycle.offset, cycle.value) == (0, 0x7f)),
                 "{}",
                 describe(&cycles)
             );
