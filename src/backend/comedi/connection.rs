@@ -1,7 +1,7 @@
-//! The open node of a card, and finding the card again after Comedi has let go of it.
+//! A card's open device node, and the search for the card after Comedi has detached it.
 //!
-//! Opening a node waits while any other program is in a call on it, and finding an ISA card opens
-//! every node that could be it. So a daemon searches on a thread, and at a limited rate.
+//! Opening a node blocks while any other program is in a call on it, and finding an ISA card opens
+//! every candidate node. So a daemon searches in a thread, and at a limited rate.
 
 use std::{
     sync::mpsc::{self, Receiver, TryRecvError},
@@ -79,7 +79,8 @@ impl Connection {
         })
     }
 
-    /// The open node. If the card has gone, a daemon gets the last error at once.
+    /// The open node. If the card is gone, a daemon gets the last error at once and does not wait
+    /// for the search.
     pub(super) fn node(&mut self) -> Result<&Survey> {
         match self.target.role {
             _ if self.node.is_ok() => {}
@@ -89,14 +90,15 @@ impl Connection {
         self.node.as_ref().map_err(Error::clone)
     }
 
-    /// Closes the node, because Comedi has let go of the card.
+    /// Closes the node, because Comedi has detached the card.
     pub(super) fn lose(&mut self, cause: Error) {
         self.node = Err(cause);
     }
 
     /// Finds a card that has gone, and waits for the result. Only initialization does this.
     pub(super) fn reopen_if_lost(&mut self) -> Result<()> {
-        // A search that succeeds holds the lock, which would shut a second one out.
+        // Wait for a search that is under way. If it succeeds it holds the lock, which would make a
+        // second search fail.
         if let Some(result) = self.search.take().and_then(|search| search.recv().ok()) {
             self.node = result;
         }
@@ -120,9 +122,9 @@ impl Connection {
         self.next_search = Instant::now() + SEARCH_INTERVAL;
         let ((sender, receiver), target) = (mpsc::channel(), self.target.clone());
         let started = spawn_helper("comedi", move || {
-            // At the daemon's real-time priority, this would keep its loop off the processor.
+            // At the daemon's real-time priority, this thread would starve the event loop.
             let _ = set_priority(None);
-            // Nobody listens if the card has been closed meanwhile.
+            // The send fails harmlessly if the card has been closed meanwhile.
             let _ = sender.send(target.open());
         });
         self.search = started.is_ok().then_some(receiver);
