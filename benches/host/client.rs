@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-/// Requests, and the very bytes that must come back.
+/// Requests, and how each line that comes back must begin. The rest of a reply is its time.
 #[derive(Clone, Default)]
 pub struct Exchange {
     requests: String,
@@ -16,9 +16,10 @@ pub struct Exchange {
 impl Exchange {
     pub fn set(line: &str, on: bool) -> Self {
         let values = json!({ "values": { line: on } });
+        let result = format!("{{\"values\":{},\"time\":", values["values"]);
         Self {
             requests: request("set", &values),
-            replies: format!("{{\"jsonrpc\":\"2.0\",\"id\":1,\"result\":{values}}}\n"),
+            replies: format!("{{\"jsonrpc\":\"2.0\",\"id\":1,\"result\":{result}\n"),
         }
     }
 
@@ -77,18 +78,15 @@ impl Client {
     }
 
     pub fn expect(&mut self, exchange: &Exchange) {
-        let mut wanted = exchange.replies.as_bytes();
-        while !wanted.is_empty() {
-            let got = self.0.fill_buf().unwrap();
-            let count = got.len().min(wanted.len());
+        let mut got = Vec::with_capacity(256);
+        for wanted in exchange.replies.lines() {
+            got.clear();
+            self.0.read_until(b'\n', &mut got).unwrap();
             assert!(
-                count > 0 && got[..count] == wanted[..count],
-                "wanted {:.200}, and got {:.200}",
-                String::from_utf8_lossy(wanted),
-                String::from_utf8_lossy(got),
+                got.starts_with(wanted.as_bytes()),
+                "wanted {wanted:.200}, and got {:.200}",
+                String::from_utf8_lossy(&got)
             );
-            self.0.consume(count);
-            wanted = &wanted[count..];
         }
     }
 

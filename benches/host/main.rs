@@ -3,6 +3,7 @@
 //! docs/performance.md gives the method of each row.
 
 mod client;
+mod flash;
 mod input;
 mod limits;
 mod machine;
@@ -27,10 +28,11 @@ use table::Row;
 
 type Group = fn(&Machine) -> Vec<Row>;
 
-const GROUPS: [(&str, Group); 10] = [
+const GROUPS: [(&str, Group); 11] = [
     ("round-trip", socket::round_trip),
     ("process", process::rows),
     ("pulse", pulse::rows),
+    ("flash", flash::rows),
     ("limits", limits::rows),
     ("input", input::rows),
     ("switch", switch::rows),

@@ -57,7 +57,7 @@ pub(super) fn check_repeatable(plant: &Plant, claims: &[Claim]) -> Result<()> {
             "use one pulse for each"
         ),
         (false, None) => bail!(
-            Value,
+            Refused,
             "this repeating pulse would switch nothing";
             "set the line on first, or give another value"
         ),

@@ -89,7 +89,7 @@ impl Cause {
     pub(crate) fn who(&self) -> Option<&Who> {
         match self {
             Self::Command(_, who) | Self::PulseOver(who) | Self::Released(who) => Some(who),
-            Self::LeaseOver(who) | Self::Reinit(who) => Some(who),
+            Self::LeaseOver(who) | Self::Reinit(who) | Self::Flash(who) => Some(who),
             Self::Safe(who) => who.as_ref(),
             _ => None,
         }

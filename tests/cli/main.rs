@@ -36,6 +36,7 @@ mod never_left_on;
 mod only_while_any;
 mod options;
 mod plants;
+mod pulses;
 mod pump_house;
 mod read_only;
 mod readings;

@@ -23,13 +23,20 @@ fn pipelined_requests_before_a_half_close_are_answered_byte_for_byte() {
     let requests = r#"{"jsonrpc":"2.0","id":1,"method":"set","params":{"values":{"relay1":true,"speed":7}}}
 {"jsonrpc":"2.0","id":2,"method":"get","params":{"names":["door"]}}
 "#;
-    let replies = r#"{"jsonrpc":"2.0","id":1,"result":{"values":{"relay1":true,"speed":7}}}
+    let replies = r#"{"jsonrpc":"2.0","id":1,"result":{"values":{"relay1":true,"speed":7},"time":"","monotonic_ns":}}
 {"jsonrpc":"2.0","id":2,"result":{"values":{"door":false}}}
 "#;
     let rig = Rig::served(PLAIN);
+    // The times differ from one reply to the next, so they are cut out.
+    let exchange = |rig: &Rig, requests: &str| {
+        let text = exchange(rig, requests);
+        let first: serde_json::Value = serde_json::from_str(text.lines().next().unwrap()).unwrap();
+        let text = text.replace(first["result"]["time"].as_str().unwrap(), "");
+        text.replace(&first["result"]["monotonic_ns"].to_string(), "")
+    };
     assert_eq!(exchange(&rig, requests), replies);
     assert_eq!(rig.ok("sim pins A C"), "A=0xfa\nC=0xf7");
-    assert_eq!(exchange(&rig, requests.replace('\n', "\r\n")), replies);
+    assert_eq!(exchange(&rig, &requests.replace('\n', "\r\n")), replies);
     assert_eq!(exchange(&rig, requests.trim_end()), replies);
 }
 

@@ -31,7 +31,7 @@ fn a_wide_output_is_written_in_the_order_of_its_list() {
         assert_eq!(rig.ok("sim pins dac"), "dac=3395");
         rig.refuses("set dac=4096", 2, &["4095"]);
         rig.refuses("set dac=1 B0=1", 2, &["twice"]);
-        rig.refuses("pulse dac 1ms", 2, &["hold"]);
+        rig.refuses("pulse dac 1ms", 2, &["dac=1"]);
         rig.ok("hold dac=0x101 -- true");
         assert_eq!([rig.level("A"), rig.level("B")], [0, 0]);
     });

@@ -1,5 +1,7 @@
 //! Throws random commands, input changes, clock steps, crashes and reloads at random plants.
 
+mod pulses;
+
 use fastrand::Rng;
 use serde_json::{Map, Value, json};
 
@@ -22,6 +24,8 @@ struct Run {
     resting: [u8; 3],
     /// How many lines a refused request has turned off.
     refused_offs: usize,
+    pulses: Vec<pulses::Pending>,
+    completed: pulses::Completed,
     diary: Diary,
 }
 
@@ -51,6 +55,8 @@ impl Run {
             mode_writes: 1,
             resting,
             refused_offs: 0,
+            pulses: Vec::new(),
+            completed: Default::default(),
             diary,
         }
     }
@@ -81,6 +87,10 @@ impl Run {
         }
         self.judge_writes(now);
         self.follow_file(now);
+        self.judge_ended_pulses();
+        if self.machine.killed || self.machine.engine.is_none() {
+            self.forbid_later_turn_ons();
+        }
         if std::mem::take(&mut self.machine.killed) {
             self.diary.push("  killed".into());
             // A direct command stands still here while a daemon runs, and scans again now.
@@ -97,8 +107,10 @@ impl Run {
         let trace = std::mem::take(&mut self.machine.board().trace);
         for pins in trace {
             self.diary.push(format!("  pins {pins:02x?}"));
+            let before = self.oracle.pins;
             let verdict = self.oracle.saw(pins, now);
             self.require(verdict);
+            self.judge_pulses_to_off(before, now);
         }
     }
 
@@ -332,6 +344,10 @@ impl Run {
     fn serve(&mut self) {
         let outcome = self.machine.serve();
         self.diary.push(format!("serve -> {outcome:?}"));
+        if self.machine.killed {
+            // What was handed over to it waits for the next daemon.
+            self.pulses.clear();
+        }
         let now = self.machine.bus.now().nanos();
         self.oracle.scan_restarts(now);
         // A daemon ends what the dead left on by the old file, before it takes the new one up.
@@ -412,7 +428,7 @@ impl Run {
     }
 
     fn act(&mut self) {
-        match self.rng.u8(..113) {
+        match self.rng.u8(..129) {
             0..18 => self.drive("set"),
             18..30 => self.drive("pulse"),
             30..35 => self.drive("hold"),
@@ -459,6 +475,7 @@ impl Run {
             100..104 => self.turn_dial(),
             104..110 => self.jam_or_clear(),
             110..113 if self.machine.served() => self.repeat_turn_on(),
+            113..129 => self.pulse_in_a_new_way(),
             _ => drop(self.request("status", json!({}))),
         }
     }
@@ -467,17 +484,25 @@ impl Run {
 #[test]
 fn no_command_crash_or_reload_breaks_a_rule_at_the_pins() {
     let (mut switched_on, mut refused_offs, mut asked_in_lockout) = (0, 0, 0);
+    let mut pulses = [0; 3];
     for seed in seeds() {
         let mut run = Run::new(seed);
         (0..150).for_each(|_| run.act());
         run.pass(500 * MS);
         switched_on += run.oracle.switched_on;
         refused_offs += run.refused_offs;
+        let pulses::Completed {
+            values,
+            returns,
+            repeats,
+        } = run.completed;
+        pulses = [pulses[0] + values, pulses[1] + returns, pulses[2] + repeats];
         asked_in_lockout += run.oracle.asked_in_lockout;
     }
     // A driver that refused everything would break no rule either.
     assert!(switched_on > 10 * seeds().count(), "{switched_on} turn-ons");
     let enough = seeds().count() / 10;
+    assert!(pulses.iter().all(|&count| count > enough), "{pulses:?}");
     assert!(
         refused_offs > enough && asked_in_lockout > enough,
         "{refused_offs}, {asked_in_lockout}"

@@ -19,6 +19,8 @@ struct Run {
     witnessed: bool,
     /// The lines that no request has left on for good.
     should_be_off: [bool; OUTPUTS.len()],
+    /// Whether only pulses have had the dial on.
+    dial_is_timed: bool,
     /// Whether the last `reinit` failed. An off may then fail with no card set up to take it.
     half_set_up: bool,
     pins: [u8; 3],
@@ -56,6 +58,7 @@ impl Run {
             plan,
             witnessed,
             should_be_off: [true; OUTPUTS.len()],
+            dial_is_timed: true,
             half_set_up: false,
             pins,
             left_on: 0,
@@ -149,6 +152,21 @@ impl Run {
         }
     }
 
+    /// A pulse of a value, a pulse to off, or a repeating pulse. None may leave on what was off.
+    fn pulse_in_a_new_way(&mut self) {
+        let (line, width) = (self.rng.usize(..OUTPUTS.len()), self.rng.u64(1..100));
+        let (values, repeats) = match self.rng.u8(..3) {
+            0 => (json!({"dial": self.rng.u8(1..16)}), self.rng.bool()),
+            1 => (json!({format!("out{line}"): false}), self.rng.bool()),
+            _ => (json!({format!("out{line}"): true}), true),
+        };
+        let mut params = json!({"values": values, "duration": width});
+        if repeats {
+            (params["every"], params["times"]) = ((width + self.rng.u64(1..100)).into(), 3.into());
+        }
+        self.request("pulse", params);
+    }
+
     fn pass(&mut self, time: u64) {
         self.diary.push(format!("{} ms pass", time / MS));
         self.machine.pass(time);
@@ -232,9 +250,10 @@ impl Run {
             let board = self.machine.board();
             (board.outside[1], board.jammed)
         };
-        let dial_is_over = self.plan.dial_max_on.is_none() || dial(self.pins) == 0;
+        let dial_may_be_on = self.plan.dial_max_on.is_none() && !self.dial_is_timed;
+        let dial_is_over = !self.plan.has_dial || dial_may_be_on || dial(self.pins) == 0;
         self.require(dial_is_over, || {
-            "the dial is still on, against max_on".into()
+            "the dial is still on, against max_on or the end of its pulse".into()
         });
         for line in (0..OUTPUTS.len()).filter(|&line| self.plan.is_on(line, self.pins)) {
             let output = &self.plan.outputs[line];
@@ -269,7 +288,7 @@ impl Run {
     }
 
     fn act(&mut self) {
-        match self.rng.u8(..108) {
+        match self.rng.u8(..124) {
             0..30 => self.drive("set"),
             30..42 => self.drive("pulse"),
             42..46 => self.drive("hold"),
@@ -301,6 +320,7 @@ impl Run {
             97..98 if self.machine.served() => drop(self.request("release", json!({}))),
             100..105 => {
                 let value = self.rng.u8(..16);
+                self.dial_is_timed &= value == 0;
                 self.request("set", json!({"values": {"dial": value}}));
             }
             105..108 => {
@@ -312,6 +332,7 @@ impl Run {
                     .push(format!("the contact is jammed: {jammed:?}"));
                 self.machine.board().jammed = jammed;
             }
+            108..124 => self.pulse_in_a_new_way(),
             _ => drop(self.request("status", json!({}))),
         }
     }

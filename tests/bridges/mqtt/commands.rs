@@ -241,3 +241,37 @@ fn a_frozen_daemon_that_takes_no_connection_hangs_nothing_and_wakes_to_the_offs(
     broker.await_retained(AVAILABILITY, "online");
     assert_eq!(rig.moves().len(), 1, "the pump moved");
 }
+
+#[test]
+fn a_pulse_in_json_has_a_value_and_repeats() {
+    let rig = Rig::served(PLANT);
+    let (job, _listener, broker) = start(&rig, "--write");
+    rig.untouched("a bad pulse", || {
+        for (payload, word) in [
+            (r#"{"duration": 500}"#, "500s or 500ms"),
+            (r#"{"duration": "1s", "evry": "2s"}"#, "evry"),
+            (r#"{"duration": "1s""#, "not a pulse"),
+        ] {
+            broker.publish("dio8255/n/lamp/pulse", payload, false);
+            until(word, || job.stderr().contains(word));
+        }
+    });
+    let pulse = r#"{"duration":"10min","every":"1h","times":2,"value":2}"#;
+    broker.publish("dio8255/n/speed/pulse", pulse, false);
+    rig.await_level("rack:C0-C3", 2);
+    rig.ok("sim advance 5h");
+    let moves = rig.moves();
+    let levels = moves.iter().map(|change| &change[change.len() - 4..]);
+    assert_eq!(Vec::from_iter(levels), ["C1=1", "C1=0", "C1=1", "C1=0"]);
+}
+
+#[test]
+fn renewing_one_pulse_leaves_room_for_other_lines() {
+    let rig = Rig::served(PLANT);
+    let (_job, _listener, broker) = start(&rig, "--write");
+    for _ in 0..70 {
+        broker.publish("dio8255/n/lamp/pulse", "30min", false);
+    }
+    broker.publish("dio8255/n/pump/pulse", "30min", false);
+    await_state(&broker, "pump", "ON");
+}
