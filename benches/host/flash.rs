@@ -85,14 +85,17 @@ fn drift(machine: &Machine) -> [Row; 2] {
         "pulse",
         &json!({ "names": [line(0)], "duration": duration, "every": every, "times": FLASHES }),
     );
-    // The mock cannot keep all the changes, so the first are taken while they are still there.
-    thread::sleep(PERIOD * FLASHES as u32 / 2);
-    let mut history = plant.take_history();
+    // The mock cannot keep all the changes, so they are taken in parts.
+    let mut starts = Vec::new();
+    while starts.len() < FLASHES {
+        thread::sleep(PERIOD * FLASHES as u32 / 3);
+        let history = plant.take_history();
+        assert!(!history.is_empty(), "the flashes have stopped");
+        starts.extend(history.iter().filter(|c| c.high).map(|c| c.time));
+    }
     client.result();
-    history.extend(plant.take_history());
     daemon.stop(0);
 
-    let starts = Vec::from_iter(history.iter().filter(|c| c.high).map(|c| c.time));
     assert_eq!(starts.len(), FLASHES, "a flash is missing");
     let lateness =
         |flash: usize| starts[flash] - starts[0] - (flash as f64) * PERIOD.as_nanos() as f64;
