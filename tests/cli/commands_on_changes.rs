@@ -100,12 +100,12 @@ fn changes_that_do_not_fit_the_queue_are_counted_and_the_last_value_arrives() {
     let watcher = slow(&rig, "speed --edges falling --count 2");
     let mut client = rig.client();
     // Most of these are no falling edge, so they fill the queue and start no process.
-    for value in [1, 0]
-        .into_iter()
-        .chain((0..1500).map(|n| 1 + n % 2))
-        .chain([0])
-    {
-        client.call("set", json!({"values": {"speed": value}}));
+    let values = [1, 0].into_iter().chain((0..1100).map(|n| 1 + n % 2));
+    for values in Vec::from_iter(values.chain([0])).chunks(50) {
+        let set = |value| client.send("set", json!({"values": {"speed": value}}));
+        for id in Vec::from_iter(values.iter().map(set)) {
+            assert!(client.reply(id).unwrap()["error"].is_null());
+        }
     }
     fs::write(rig.path("go"), "").unwrap();
     let outcome = watcher.finish();

@@ -251,15 +251,15 @@ fn a_misplaced_or_ambiguous_latch_is_refused() {
             "latch = \"on\"",
         ),
     ] {
-        Rig::new(&lines(&format!("x = {{ {line} }}"))).refuses(
-            "check",
-            2,
-            &["config.toml:", words],
-        );
+        Rig::new(&lines(&format!("x = {{ {line} }}")))
+            .run("check")
+            .fails(2, &["config.toml:", words]);
     }
     let feedback = plant(STOP).replace(
         "only_while = { stop = 'off' }",
         "feedback = { line = 'stop', within = '1s' }",
     );
-    Rig::new(&feedback).refuses("check", 2, &["stop has latch"]);
+    Rig::new(&feedback)
+        .run("check")
+        .fails(2, &["stop has latch"]);
 }
