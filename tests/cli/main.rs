@@ -28,6 +28,7 @@ mod latch;
 mod limits;
 mod log;
 mod lost_files;
+mod machine;
 mod manual;
 mod min_off;
 mod modes;
