@@ -36,6 +36,8 @@ pub(super) struct Oracle {
     /// The last feed or restart, and each input's last change or restart.
     pub fed: u64,
     pub input_since: [u64; INPUTS],
+    /// The inputs that must have latched, and have not been cleared since.
+    pub latched: [bool; INPUTS],
     lines: [History; OUTPUTS.len()],
     /// Whether the contact is jammed in or out, and since when or since the last restart.
     pub jammed: Option<(bool, u64)>,
@@ -55,6 +57,7 @@ impl Oracle {
             pins,
             fed: 0,
             input_since: [0; INPUTS],
+            latched: [false; INPUTS],
             lines: Default::default(),
             jammed: None,
             dial_since: 0,
@@ -84,6 +87,9 @@ impl Oracle {
                 self.unlock(line);
             }
         }
+        for (input, latched) in self.latched.iter_mut().enumerate() {
+            *latched &= plan.latches[input] == self.plan.latches[input];
+        }
         (self.plan, self.fed) = (plan, now);
         self.scan_restarts(now);
     }
@@ -92,6 +98,14 @@ impl Oracle {
     pub(super) fn scan_restarts(&mut self, now: u64) {
         self.input_since = [now; INPUTS];
         self.jammed = self.jammed.map(|(closed, _)| (closed, now));
+    }
+
+    /// The service has been scanning these inputs until now.
+    pub(super) fn scanned(&mut self, inputs: u8, now: u64) {
+        for (input, latched) in self.latched.iter_mut().enumerate() {
+            let is_seen = now > self.input_since[input] + self.plan.debounce[input] + 2 * POLL;
+            *latched |= is_seen && self.plan.latching_level(input, inputs).is_some();
+        }
     }
 
     /// A pulse or hold was asked for. It may lengthen one that runs, and ends the line when it ends.
@@ -160,6 +174,9 @@ impl Oracle {
             if self.plan.is_on(line, pins) {
                 if locked_out || self.held_off.contains(&line) {
                     return Err(format!("out{line} came on while locked out or held off"));
+                }
+                if self.plan.is_latched_off(line, self.latched) {
+                    return Err(format!("out{line} came on while its input was latched"));
                 }
                 let rest = history.off_since.zip(self.plan.outputs[line].min_off);
                 if rest.is_some_and(|(off, rest)| now < off + rest) {
@@ -230,10 +247,13 @@ impl Oracle {
             let dropped_out = jam.is_some_and(|(within, (closed, since))| {
                 !closed && past(since.max(history.on_since) + within + 2 * POLL)
             });
-            let broken = output.only_while.is_some_and(|(input, wanted)| {
-                let reaction = self.plan.debounce[input] + 2 * POLL;
-                (inputs >> input & 1 == 1) != wanted && past(self.input_since[input] + reaction)
-            });
+            let broken = self
+                .plan
+                .condition_at_pin(line)
+                .is_some_and(|(input, wanted)| {
+                    let reaction = self.plan.debounce[input] + 2 * POLL;
+                    (inputs >> input & 1 == 1) != wanted && past(self.input_since[input] + reaction)
+                });
             let starved = past(self.fed.max(history.on_since) + self.plan.timeout);
             for (failed, rule) in [
                 (
@@ -244,6 +264,10 @@ impl Oracle {
                 ),
                 (history.due.is_some_and(past), "its pulse"),
                 (broken, "only_while"),
+                (
+                    self.plan.is_latched_off(line, self.latched),
+                    "a latched input",
+                ),
                 (dropped_out, "its feedback"),
                 (output.watched && starved, "its watchdog"),
             ] {

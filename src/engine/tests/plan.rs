@@ -41,6 +41,8 @@ pub(super) struct Output {
 pub(super) struct Plan {
     pub outputs: Vec<Output>,
     pub debounce: Vec<u64>,
+    /// The level at which each input latches, if it does.
+    pub latches: [Option<bool>; INPUTS],
     pub interlocks: Vec<(Vec<usize>, u64)>,
     pub timeout: u64,
     pub has_dial: bool,
@@ -91,6 +93,7 @@ impl Plan {
         Self {
             outputs: (0..OUTPUTS.len()).map(|line| output(rng, line)).collect(),
             debounce: (0..INPUTS).map(|_| rng.u64(0..3) * 10 * MS).collect(),
+            latches: std::array::from_fn(|_| (rng.u8(..3) == 0).then(|| rng.u8(..4) == 0)),
             interlocks: (0..rng.usize(1..3)).map(|_| interlock(rng)).collect(),
             timeout: rng.u64(50..400) * MS,
             has_dial: true,
@@ -153,6 +156,9 @@ impl Plan {
                 "[line.in{index}]\npin = \"B{index}\"\ndirection = \"input\""
             ));
             add(format!("debounce = \"{}ms\"", debounce / MS));
+            if let Some(high) = self.latches[index] {
+                add(format!("latch = \"{}\"", if high { "on" } else { "off" }));
+            }
         }
         for (index, (lines, dead_time)) in self.interlocks.iter().enumerate() {
             add(format!("[interlock.lock{index}]\nlines = {}", names(lines)));
@@ -177,6 +183,24 @@ impl Plan {
 
     pub(super) fn is_on(&self, line: usize, pins: [u8; 3]) -> bool {
         level(pins, OUTPUTS[line]) != self.outputs[line].active_low
+    }
+
+    /// The level at which an input latches, if its pin has that level among `inputs`.
+    pub(super) fn latching_level(&self, input: usize, inputs: u8) -> Option<bool> {
+        self.latches[input].filter(|&high| high == (inputs >> input & 1 == 1))
+    }
+
+    /// Whether a line must be off while these inputs are latched.
+    pub(super) fn is_latched_off(&self, line: usize, latched: [bool; INPUTS]) -> bool {
+        let stops =
+            |(input, wanted): (usize, bool)| latched[input] && self.latches[input] == Some(!wanted);
+        self.outputs[line].only_while.is_some_and(stops)
+    }
+
+    /// A line's condition on an input, unless a latch can keep it met whatever the pin does.
+    pub(super) fn condition_at_pin(&self, line: usize) -> Option<(usize, bool)> {
+        let condition = self.outputs[line].only_while;
+        condition.filter(|&(input, wanted)| self.latches[input] != Some(wanted))
     }
 
     pub(super) fn guarded(&self, line: usize) -> bool {

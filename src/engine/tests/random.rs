@@ -26,6 +26,8 @@ struct Run {
     refused_offs: usize,
     pulses: Vec<pulses::Pending>,
     completed: pulses::Completed,
+    /// How often an input was found latched after its pin had gone back.
+    remembered: usize,
     diary: Diary,
 }
 
@@ -57,6 +59,7 @@ impl Run {
             refused_offs: 0,
             pulses: Vec::new(),
             completed: Default::default(),
+            remembered: 0,
             diary,
         }
     }
@@ -263,6 +266,42 @@ impl Run {
         }
     }
 
+    /// Moves an input for a while and back, as a button does.
+    fn press(&mut self) {
+        let input = self.rng.usize(..INPUTS);
+        for time in [self.rng.u64(1..60) * MS, 0] {
+            self.diary.push(format!("in{input} flips"));
+            self.machine.board().outside[1] ^= 1 << input;
+            self.oracle.input_since[input] = self.machine.bus.now().nanos();
+            self.pass(time);
+        }
+    }
+
+    /// Checks that the latched inputs read so, whatever has happened since, and clears some.
+    fn read_and_clear_latches(&mut self) {
+        for input in 0..INPUTS {
+            let plan = &self.oracle.plan;
+            let Some(value) = plan.latches[input].filter(|_| self.file == *plan) else {
+                continue;
+            };
+            let is_pressed = plan
+                .latching_level(input, self.machine.board().outside[1])
+                .is_some();
+            let (name, was_latched) = (format!("in{input}"), self.oracle.latched[input]);
+            if was_latched {
+                // A timeout is no refusal, so it fails the test.
+                self.request("wait", json!({"values": {&name: value}, "timeout": 0}));
+                self.remembered += usize::from(!is_pressed);
+            }
+            if self.rng.bool() {
+                self.oracle.latched[input] &= is_pressed;
+                let code = self.request("clear", json!({ "name": name }));
+                let expected = if is_pressed { 3 } else { 0 };
+                assert!(!was_latched || code.is_none_or(|code| code == expected));
+            }
+        }
+    }
+
     fn raw(&mut self) {
         let pin = self
             .rng
@@ -381,6 +420,10 @@ impl Run {
         self.diary.push(format!("{} ms pass", time / MS));
         while self.machine.bus.now().nanos() < end {
             self.machine.step(end);
+            if self.machine.served() {
+                let now = self.machine.bus.now().nanos();
+                self.oracle.scanned(self.machine.board().outside[1], now);
+            }
             let verdict = self.oracle.at(
                 self.machine.bus.now().nanos(),
                 self.machine.board().outside[1],
@@ -428,6 +471,11 @@ impl Run {
     }
 
     fn act(&mut self) {
+        match self.rng.u8(..24) {
+            0 => self.press(),
+            1 => self.read_and_clear_latches(),
+            _ => {}
+        }
         match self.rng.u8(..129) {
             0..18 => self.drive("set"),
             18..30 => self.drive("pulse"),
@@ -485,6 +533,7 @@ impl Run {
 fn no_command_crash_or_reload_breaks_a_rule_at_the_pins() {
     let (mut switched_on, mut refused_offs, mut asked_in_lockout) = (0, 0, 0);
     let mut pulses = [0; 3];
+    let mut remembered = 0;
     for seed in seeds() {
         let mut run = Run::new(seed);
         (0..150).for_each(|_| run.act());
@@ -497,12 +546,14 @@ fn no_command_crash_or_reload_breaks_a_rule_at_the_pins() {
             repeats,
         } = run.completed;
         pulses = [pulses[0] + values, pulses[1] + returns, pulses[2] + repeats];
+        remembered += run.remembered;
         asked_in_lockout += run.oracle.asked_in_lockout;
     }
     // A driver that refused everything would break no rule either.
     assert!(switched_on > 10 * seeds().count(), "{switched_on} turn-ons");
     let enough = seeds().count() / 10;
     assert!(pulses.iter().all(|&count| count > enough), "{pulses:?}");
+    assert!(remembered > enough, "{remembered} presses were remembered");
     assert!(
         refused_offs > enough && asked_in_lockout > enough,
         "{refused_offs}, {asked_in_lockout}"

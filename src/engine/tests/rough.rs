@@ -23,6 +23,8 @@ struct Run {
     dial_is_timed: bool,
     /// Whether the last `reinit` failed. An off may then fail with no card set up to take it.
     half_set_up: bool,
+    /// The inputs that have been seen to latch, and have not been cleared since.
+    latched: [bool; INPUTS],
     pins: [u8; 3],
     /// How often a line was on as the bus came back, and how often a start met a stuck partner.
     left_on: usize,
@@ -60,6 +62,7 @@ impl Run {
             should_be_off: [true; OUTPUTS.len()],
             dial_is_timed: true,
             half_set_up: false,
+            latched: [false; INPUTS],
             pins,
             left_on: 0,
             stuck_partners: 0,
@@ -100,6 +103,8 @@ impl Run {
                 let rose = self.plan.is_on(line, pins) && !self.plan.is_on(line, before);
                 let why = || format!("out{line} came on beside a partner");
                 self.require(!rose || !self.has_partner_on(line, pins), why);
+                let why = || format!("out{line} came on while its input was latched");
+                self.require(!rose || !self.plan.is_latched_off(line, self.latched), why);
             }
         }
     }
@@ -266,7 +271,14 @@ impl Run {
                     output.feedback.is_some() && jammed == Some(false),
                     "its feedback",
                 ),
-                (!output.only_while.is_none_or(holds), "its input"),
+                (
+                    !self.plan.condition_at_pin(line).is_none_or(holds),
+                    "its input",
+                ),
+                (
+                    self.plan.is_latched_off(line, self.latched),
+                    "a latched input",
+                ),
                 (
                     self.witnessed && !self.plan.is_supported(line, self.pins),
                     "what it depends on",
@@ -279,11 +291,31 @@ impl Run {
                 self.require(!broken, || format!("out{line} is still on, against {what}"));
             }
         }
+        self.read_and_clear_latches(inputs);
         if self.plan.outputs.iter().any(|output| output.watched) {
             self.request("watchdog", json!({"action": "clear", "name": "dog"}));
         }
         if self.plan.outputs[CONTACTOR].feedback.is_some() {
             self.request("clear", json!({"name": format!("out{CONTACTOR}")}));
+        }
+    }
+
+    /// On a bus that works again, checks that no fault or kill has freed a latched input.
+    fn read_and_clear_latches(&mut self, inputs: u8) {
+        for (input, latch) in self.plan.latches.into_iter().enumerate() {
+            let Some(value) = latch else { continue };
+            let is_pressed = self.plan.latching_level(input, inputs).is_some();
+            let name = format!("in{input}");
+            if self.latched[input] || is_pressed && self.machine.served() {
+                let code = self.request("wait", json!({"values": {&name: value}, "timeout": 0}));
+                self.require(matches!(code, Some(0 | 5)), || {
+                    format!("{name} is not latched")
+                });
+                self.latched[input] |= code == Some(0);
+            }
+            if self.rng.bool() && self.request("clear", json!({ "name": name })) == Some(0) {
+                self.latched[input] = false;
+            }
         }
     }
 
