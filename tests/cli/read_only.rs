@@ -37,6 +37,7 @@ fn every_method_either_only_reads_or_is_refused_with_code_4() {
         ("status", json!({})),
         ("info", json!({})),
         ("hello", json!({"notices": true})),
+        ("identify", json!({"program": "monitor"})),
         ("check", json!({})),
         ("preview", json!({})),
         ("count", json!({})),
