@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::model::Limits;
-use crate::error::{Result, error};
+use crate::error::{Error, Result, error};
 
 /// The last port that every ISA card decodes. ACPI and PCI ports lie above it.
 const LAST_ISA_PORT: u16 = 0x3ff;
@@ -60,7 +60,7 @@ pub(super) fn parse(written: &str) -> Result<u16> {
 pub(super) struct Concerns {
     /// An error, unless the user sets `force`.
     pub(super) refusal: Option<String>,
-    pub(super) warnings: Vec<String>,
+    pub(super) warnings: Vec<Error>,
 }
 
 pub(super) fn judge(model: &str, limits: Limits, ports: &RangeInclusive<u16>) -> Concerns {
@@ -92,14 +92,18 @@ pub(super) fn judge(model: &str, limits: Limits, ports: &RangeInclusive<u16>) ->
 
     let mut warnings = Vec::new();
     if let Some(misfit) = doubtful {
-        warnings.push(format!("according to an unconfirmed source, {misfit}"));
+        warnings.push(error!(
+            Config,
+            "according to an unconfirmed source, {misfit}"
+        ));
     } else if first % 4 != 0 && ports.len() >= 4 {
-        warnings.push(format!(
+        warnings.push(error!(
+            Config,
             "base {first:#x} is not a multiple of 4, which is unusual for an 8255"
         ));
     }
     if let Some(overlap) = overlap(OCCASIONAL_DEVICES) {
-        warnings.push(format!("{overlap}, if this machine has one"));
+        warnings.push(error!(Config, "{overlap}, if this machine has one"));
     }
     Concerns {
         refusal: overlap(STANDARD_DEVICES).or(impossible).or(high),

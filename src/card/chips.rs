@@ -6,6 +6,7 @@ use super::{
     layout::{Buffers, Class, Layout},
     model::{Bus, Model},
 };
+use crate::error::{Error, error};
 
 /// The most chips that a card may have when the user describes its layout.
 const MAX_CHIPS: i64 = 32;
@@ -16,7 +17,7 @@ const MAX_STRIDE: u16 = 64;
 const MAX_GAP: u16 = 0x20;
 
 /// The model's layout, as the keys change it.
-pub(super) fn layout(entry: &Model, keys: &Keys, warnings: &mut Vec<String>) -> Checked<Layout> {
+pub(super) fn layout(entry: &Model, keys: &Keys, warnings: &mut Vec<Error>) -> Checked<Layout> {
     let model = entry.key;
     let mut layout = entry.layout();
     if entry.is_generic() {
@@ -42,9 +43,9 @@ pub(super) fn layout(entry: &Model, keys: &Keys, warnings: &mut Vec<String>) -> 
     match (keys.real_chips, entry.class) {
         (Some(true), _) if entry.tolerates_real_chips => {
             layout.stated_real = true;
-            warnings.push(format!(
+            warnings.push(error!(Config,
                 "a {model} has buffers, which intercept bit set/reset words, so \
-                 `real_chips` is wrong and no stream can move a byte; remove it"
+                 `real_chips` is wrong and no stream can move a byte"; "remove it"
             ));
         }
         (Some(true), Class::Real | Class::Unconfirmed) if !entry.snoops_control => {

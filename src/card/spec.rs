@@ -10,7 +10,7 @@ use super::{
     layout::{Buffers, Layout},
     model::{Bar, Bus, Limits, Model},
 };
-use crate::error::{Result, bail};
+use crate::error::{Error, Result, bail, error};
 
 /// The interrupt lines on the ISA connector. Its IRQ 2 pin arrives as IRQ 9.
 const ISA_IRQS: [u8; 11] = [3, 4, 5, 6, 7, 9, 10, 11, 12, 14, 15];
@@ -31,7 +31,7 @@ pub(crate) struct Spec {
     wants_irq: bool,
     irq_line: Option<u8>,
     force: bool,
-    warnings: Vec<String>,
+    warnings: Vec<Error>,
 }
 
 impl Spec {
@@ -144,8 +144,8 @@ impl Spec {
         self.force
     }
 
-    pub(crate) fn warnings(&self) -> Vec<String> {
-        self.warnings.clone()
+    pub(crate) fn warnings(&self) -> &[Error] {
+        &self.warnings
     }
 
     /// The Comedi node that the file names, if it does.
@@ -282,7 +282,9 @@ impl Spec {
         };
         let concerns = base::judge(model, limits, &(first..=last));
         match concerns.refusal {
-            Some(why) if keys.force => self.warnings.push(format!("{why}; `force` allows it")),
+            Some(why) if keys.force => self
+                .warnings
+                .push(error!(Config, "{why}; `force` allows it")),
             Some(why) => refuse!(
                 "base",
                 "{why}";
@@ -359,9 +361,9 @@ impl Spec {
                 "write `irq = true`"
             ),
             (IrqKey::Enabled(_), false) if interrupts.raised_by.is_none() => {
-                self.warnings.push(format!(
+                self.warnings.push(error!(Config,
                     "the way to enable a {model}'s interrupt is unconfirmed, so it may never \
-                     come; keep `poll` short"
+                     come"; "keep `poll` short"
                 ));
             }
             (IrqKey::Enabled(_), false) => {}
@@ -380,7 +382,8 @@ impl Spec {
             && !irqs.is_empty()
             && !irqs.iter().any(|&offered| arrives_as(offered) == line)
         {
-            self.warnings.push(format!(
+            self.warnings.push(error!(
+                Config,
                 "a {}'s jumper is not known to offer IRQ {written}, only {irqs:?}",
                 self.model()
             ));

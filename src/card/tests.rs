@@ -123,7 +123,7 @@ fn the_whole_extent_must_miss_the_pcs_own_devices() {
         let forced = resolve(model, |keys| {
             (keys.base, keys.force) = (Some(base.into()), true)
         });
-        assert!(forced.unwrap().warnings()[0].contains(owner));
+        assert!(forced.unwrap().warnings()[0].reason().contains(owner));
     }
     let past_the_end = resolve("generic", |k| {
         (k.base, k.force) = (Some("0xfffe".into()), true)
@@ -142,14 +142,14 @@ fn a_doubtful_base_only_warns() {
         ("pc212e", "0x310", Some("multiple of 0x20")),
         ("generic", "0x302", Some("multiple of 4")),
     ] {
-        let warnings = at(model, base).unwrap().warnings();
+        let warnings = at(model, base).unwrap().warnings().to_vec();
         assert_eq!(
             warnings.len(),
             usize::from(warning.is_some()),
             "{warnings:?}"
         );
         assert!(
-            warning.is_none_or(|word| warnings[0].contains(word)),
+            warning.is_none_or(|word| warnings[0].reason().contains(word)),
             "{warnings:?}"
         );
     }
@@ -273,8 +273,16 @@ fn an_isa_card_names_its_line_and_a_pci_card_does_not() {
     assert_eq!(irq("pcl-724", Line(2)).unwrap().irq_line(), Some(9));
     assert!(irq("pci-dio24", Enabled(true)).unwrap().wants_irq());
     assert!(!irq("pci-dio48h", Enabled(false)).unwrap().wants_irq());
-    assert!(irq("pci-6503", Enabled(true)).unwrap().warnings()[0].contains("unconfirmed"));
-    assert!(irq("pcl-724", Line(10)).unwrap().warnings()[0].contains("jumper"));
+    assert!(
+        irq("pci-6503", Enabled(true)).unwrap().warnings()[0]
+            .reason()
+            .contains("unconfirmed")
+    );
+    assert!(
+        irq("pcl-724", Line(10)).unwrap().warnings()[0]
+            .reason()
+            .contains("jumper")
+    );
     for line in [0, 1, 8, 13, 16, 263, -7] {
         assert_refused(irq("pc-dio24", Line(line)), "irq", &["no IRQ"]);
     }
@@ -352,7 +360,11 @@ fn the_104_dio_is_buffered_whatever_the_file_says() {
             (k.real_chips, k.tristate) = (Some(true), Some(true))
         });
         let spec = spec.unwrap();
-        assert!(spec.warnings()[0].contains("`real_chips` is wrong"));
+        assert!(
+            spec.warnings()[0]
+                .reason()
+                .contains("`real_chips` is wrong")
+        );
         assert!(!spec.layout().has_bsr());
         assert_eq!(spec.layout().buffers(), Buffers::Tristate);
         assert!(!Layout::of_model(model).unwrap().has_handshakes());

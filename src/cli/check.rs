@@ -45,7 +45,12 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     );
     let advice = super::checkup::advice(options, &config);
     let note = super::glitch::note(&config);
-    let warnings = config.warnings.iter().cloned().chain(advice).collect();
+    let warnings = config
+        .warnings
+        .iter()
+        .map(ToString::to_string)
+        .chain(advice)
+        .collect();
     warn(Warnings { warnings }, options)?;
     if !options.json {
         output::line(format_args!("{}: ok, {cards}, {lines}", config.source))?;

@@ -56,7 +56,7 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
         Err(cause) => Finding::failed("config", cause),
     }];
     let warnings = config.iter().flat_map(|config| &config.warnings);
-    general.extend(warnings.map(|text| reported("config", text).only_a_warning()));
+    general.extend(warnings.map(|warning| Finding::failed("config", warning).only_a_warning()));
     let system_file = config.as_ref().ok().and_then(|config| config.file()) == Some(DEFAULT_PATH);
     general.extend(system_file.then(hidden_from_service).flatten());
     general.extend(daemon);
@@ -118,7 +118,7 @@ fn record(options: &Options) -> Vec<Finding> {
     faults.map(|fault| Finding::failed(CHECK, &fault)).collect()
 }
 
-/// A problem that is one text, as the daemon's faults and the file's warnings are on the socket.
+/// A problem that is one text, as the daemon's faults are on the socket.
 fn reported(check: &'static str, text: &str) -> Finding {
     Finding::failed(check, &Error::new(ErrorKind::Refused, text))
 }

@@ -52,9 +52,9 @@ impl Config {
                 self.owners.push([None; 8]);
             }
         }
-        let warnings = spec.warnings().into_iter();
+        let warnings = spec.warnings().iter().cloned();
         self.warnings
-            .extend(warnings.map(|warning| format!("card {name}: {warning}")));
+            .extend(warnings.map(|warning| warning.about(format_args!("card {name}"))));
         self.cards.push(Card {
             name: name.to_owned(),
             spec,

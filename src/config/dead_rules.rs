@@ -40,8 +40,7 @@ impl Config {
         };
         // Release 0.1.0 took any `only_while`, and its files must still open.
         self.dead_rule = tolerated.map(locate);
-        self.warnings
-            .extend(self.dead_rule.iter().map(Error::to_string));
+        self.warnings.extend(self.dead_rule.clone());
         if let Some(finding) = refused {
             self.refuse(locate(finding));
         }
@@ -391,8 +390,8 @@ mod tests {
             (["all.q=1", "all.p=1", "any.p=1", ""], "", "cycle"),
         ] {
             let config = parse(rules, interlocked).unwrap();
-            let finding = config.dead_rule.unwrap().to_string();
-            assert!(finding.contains(words), "{rules:?}: {finding}");
+            let finding = config.dead_rule.unwrap();
+            assert!(finding.to_string().contains(words), "{rules:?}: {finding}");
             assert_eq!(config.warnings, [finding]);
         }
     }

@@ -59,12 +59,12 @@ impl Config {
         });
         for condition in conditions.filter(|c| self.lines[c.line].latch == Some(c.value)) {
             let input = self.line_target(condition.line);
-            self.warnings.push(format!(
+            self.warnings.push(error!(Config, 
                 "line {name}: it may run while {input} is {value}, and {input} latches {value}, so \
-                 {input} cannot stop it; for a stop button or an alarm, write latch = \"{other}\"",
+                 {input} cannot stop it",
                 input = input.label,
-                value = input.show(condition.value),
-                other = input.show(condition.value ^ 1),
+                value = input.show(condition.value);
+                "for a stop button or an alarm, write latch = \"{}\"", input.show(condition.value ^ 1)
             ));
         }
         Ok(())
@@ -174,11 +174,12 @@ impl Config {
         });
         let names: Vec<&str> = exposed.map(|line| &*line.name).collect();
         if names.len() > 1 {
-            self.warnings.push(format!(
-                "interlock {}: {} are active-low, so the set-up's mode write turns them on \
-                 together for a few bus cycles; wire them active-high, or interlock their contacts",
+            self.warnings.push(error!(Config,
+                "interlock {}: {} are active-low, so initializing the chip turns them on \
+                 together for a few bus cycles",
                 interlock.name,
-                names.join(" and ")
+                names.join(" and ");
+                "wire them active-high, or interlock their contacts"
             ));
         }
     }

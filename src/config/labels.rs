@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::table::Table;
-use crate::error::{Result, nearest};
+use crate::error::{Error, Result, error, nearest};
 use crate::protocol::Entity;
 
 /// The keys of a `[line]` table that [`Labels::read`] takes.
@@ -44,7 +44,7 @@ impl Labels {
     }
 
     /// Says why Home Assistant will not be given the class, if none of the line's entities takes it.
-    pub(super) fn warning(&self, entities: &[Entity]) -> Option<String> {
+    pub(super) fn warning(&self, entities: &[Entity]) -> Option<Error> {
         let (class, unit) = (self.device_class.as_deref()?, self.unit.as_deref());
         if entities.iter().any(|entity| entity.takes(class, unit)) {
             return None;
@@ -60,8 +60,8 @@ impl Labels {
             (None, Some(near)) => format!("did you mean {near:?}?"),
             (None, None) => format!("such a line takes {}", known.join(", ")),
         };
-        Some(format!(
-            "Home Assistant is not given device_class {class:?}, which does not suit it; {cure}"
+        Some(error!(Config,
+            "Home Assistant is not given device_class {class:?}, which does not suit it"; "{cure}"
         ))
     }
 }

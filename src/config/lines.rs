@@ -62,15 +62,17 @@ impl Config {
             }
             let poll = self.cards[self.card_of(line.pins.first().port)].poll;
             if !line.debounce.is_zero() && line.debounce < poll {
-                self.warnings.push(format!(
+                self.warnings.push(error!(Config,
                     "line {}: its debounce is shorter than the card's poll of {}, so short \
                      changes can be missed",
                     line.name,
-                    Show(poll)
+                    Show(poll);
+                    "shorten `poll`, or lengthen `debounce`"
                 ));
             }
             if let Some(warning) = line.labels.warning(entities(&line)) {
-                self.warnings.push(format!("line {}: {warning}", line.name));
+                self.warnings
+                    .push(warning.about(format_args!("line {}", line.name)));
             }
             let id = self.lines.next_id();
             for pin in line.pins.fields().flat_map(Field::each_pin) {

@@ -24,7 +24,7 @@ pub(crate) struct Config {
     pub watchdogs: ById<WatchdogId, Watchdog>,
     pub streams: Vec<Stream>,
     pub daemon: Daemon,
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Error>,
     /// An `only_while` that can never be met. It fails `check`, and is otherwise only a warning.
     pub dead_rule: Option<Error>,
     /// Why the file is refused, though its meaning is clear. See [`Config::parse_in_force`].

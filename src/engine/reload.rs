@@ -110,7 +110,7 @@ impl Engine {
 
     fn run_task(&mut self, task: Task, ticket: Option<Ticket>, file: FileReading) {
         let warnings = |config: &Config| Warnings {
-            warnings: config.warnings.clone(),
+            warnings: config.warnings.iter().map(Error::to_string).collect(),
         };
         match task {
             Task::Check => {

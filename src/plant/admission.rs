@@ -146,8 +146,7 @@ impl Plant {
             }
             let mut others = self.state.jobs.claiming(claim.output);
             let other = others.find(|(_, _, other)| other.on != claim.on);
-            let other = other.map(|(_, job, _)| job);
-            if let Some(job) = other.or_else(|| self.waiting_to_zero(claim.output)) {
+            if let Some((_, job, _)) = other {
                 bail!(
                     Busy,
                     "{} is about to get another value, for {}", name(), job.who;
@@ -156,17 +155,6 @@ impl Plant {
             }
         }
         Ok(())
-    }
-
-    /// A start that will give a number the value 0 once its inputs have settled. It may have named
-    /// only some of the pins, and would then undo a later write of the others.
-    fn waiting_to_zero(&self, output: Output) -> Option<&Job> {
-        if self.config().pins_of(output).width() == 1 {
-            return None;
-        }
-        let zeroes = |claim: &Claim| claim.output == output && claim.is_off();
-        let mut jobs = self.state.jobs.iter().map(|(_, job)| job);
-        jobs.find(|job| job.is_starting() && job.claims.iter().any(zeroes))
     }
 
     /// Asks every rule of every line that the claims turn on.
