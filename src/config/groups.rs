@@ -59,7 +59,8 @@ impl Config {
         });
         for condition in conditions.filter(|c| self.lines[c.line].latch == Some(c.value)) {
             let input = self.line_target(condition.line);
-            self.warnings.push(error!(Config, 
+            self.warnings.push(error!(
+                Config,
                 "line {name}: it may run while {input} is {value}, and {input} latches {value}, so \
                  {input} cannot stop it",
                 input = input.label,

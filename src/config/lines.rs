@@ -1,18 +1,18 @@
-//! The `[line]` tables, and the port directions that follow from them.
+//! Reads the `[line]` tables: their pins, values and labels.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::labels::{self, Labels};
-use super::line_pins::read_encoding;
+use super::encoding::Encoding;
 use super::model::{Config, Edge, Line};
-use super::pin::Field;
+use super::pin::{Field, MAX_WIDTH, Pins};
 use super::pin_name::PinName;
 use super::rule;
 use super::table::Table;
 use super::target::Target;
 use crate::chip::{Direction, Port};
 use crate::duration::Show;
-use crate::error::{Result, error};
+use crate::error::{Error, Result, bail, error, nearest};
 use crate::protocol::{Entity, Value};
 
 const COMMON_KEYS: &[&str] = &["pin", "direction", "active_low", "encoding", "persist"];
@@ -47,7 +47,7 @@ fn read_latch(table: &Table<'_>) -> Result<Option<u32>> {
 impl Config {
     pub(super) fn read_lines(&mut self, tables: &[Table<'_>]) -> Result<()> {
         let output_keys = [OUTPUT_KEYS, rule::KEYS].concat();
-        let keys = [COMMON_KEYS, &output_keys, INPUT_KEYS, labels::KEYS].concat();
+        let keys = [COMMON_KEYS, &output_keys, INPUT_KEYS, LABEL_KEYS].concat();
         for table in tables {
             table.allow(&keys)?;
             let line = self.read_line(table, &output_keys)?;
@@ -206,4 +206,142 @@ impl Config {
         };
         Field::new(field.port, mask)
     }
+}
+
+const LIST: &str = r#"["A", "B0-B3"]"#;
+
+/// Text such as `A,B0` or `B1-C3` is a try at a line of several ports.
+fn point_to_lists(name: &str, error: Error) -> Error {
+    let pins = name.rsplit(':').next().unwrap_or(name);
+    match error.cure().filter(|_| pins.contains([',', '-'])) {
+        Some(cure) => {
+            let cure = format!("{cure}. For several ports, give a list, as in {LIST}");
+            error.with_cure(cure)
+        }
+        None => error,
+    }
+}
+
+impl Config {
+    pub(super) fn read_pins(&self, table: &Table<'_>) -> Result<Pins> {
+        let names = table.text_or_texts(
+            "pin",
+            format_args!("text in quotes, or a list of them, as in {LIST}"),
+        )?;
+        let names = table.require("pin", "\"A0\"", names)?;
+        self.pin_list(&names).map_err(|e| table.locate("pin", e))
+    }
+
+    fn pin_list(&self, names: &[&str]) -> Result<Pins> {
+        let mut runs: Vec<Field> = Vec::new();
+        for name in names {
+            let run = self
+                .pins(name)
+                .map_err(|error| point_to_lists(name, error))?;
+            let card = |run: &Field| &self.cards[self.card_of(run.port)].name;
+            if let Some(first) = runs.first().filter(|first| card(first) != card(&run)) {
+                bail!(
+                    Config,
+                    "pin has pins of the cards {} and {}", card(first), card(&run);
+                    "keep a line on one card"
+                );
+            } else if let Some(earlier) = runs.iter().position(|other| other.overlaps(run)) {
+                bail!(
+                    Config,
+                    "{name:?} and {:?} share a pin", names[earlier]; "name each pin once"
+                );
+            }
+            runs.push(run);
+            if runs.iter().map(|run| run.width()).sum::<u8>() > MAX_WIDTH {
+                bail!(Config, "a line has at most {MAX_WIDTH} pins"; "split it in two");
+            }
+        }
+        match Pins::of_runs(runs) {
+            Some(pins) => Ok(pins),
+            None => bail!(Config, "pin is an empty list"; "list the pins, lowest bits first"),
+        }
+    }
+}
+
+pub(super) fn read_encoding(table: &Table<'_>, pins: &Pins) -> Result<Encoding> {
+    let choices = Encoding::ALL.map(|encoding| (encoding.name(), encoding));
+    match (table.choice("encoding", &choices)?, pins.width()) {
+        (Some(Encoding::Bcd), width) if width % 4 != 0 => {
+            let message = format!("bcd takes four pins a digit, and this line has {width}");
+            let error = table.error("encoding", message);
+            Err(error.with_cure("give it 4, 8, 12, 16, 20 or 24 pins"))
+        }
+        (encoding, _) => Ok(encoding.unwrap_or(Encoding::Binary)),
+    }
+}
+
+/// The keys of a `[line]` table that [`Labels::read`] takes.
+pub(super) const LABEL_KEYS: &[&str] = &["description", "device_class", "unit", "scale"];
+
+const SCALES: RangeInclusive<f64> = 1e-9..=1e9;
+
+#[derive(Debug)]
+pub(crate) struct Labels {
+    pub description: Option<String>,
+    pub device_class: Option<String>,
+    pub unit: Option<String>,
+    /// How many units one edge of a count is, or one step of a number.
+    pub scale: Option<f64>,
+}
+
+impl Labels {
+    /// `has_amount` is whether the line holds a number or has a count.
+    pub(super) fn read(table: &Table<'_>, has_amount: bool) -> Result<Self> {
+        let mut for_amounts = ["unit", "scale"].into_iter();
+        if let Some(key) = for_amounts.find(|key| !has_amount && table.has(key)) {
+            let message = format!("{key} is for a line of several pins, or an input with count");
+            return Err(table
+                .error(key, message)
+                .with_cure("remove it, or add count to an input"));
+        }
+        let scale = table.number("scale")?;
+        if scale.is_some_and(|scale| !SCALES.contains(&scale)) {
+            let (least, most) = SCALES.into_inner();
+            return Err(table.error("scale", format!("scale must be from {least} to {most}")));
+        }
+        Ok(Self {
+            description: text(table, "description", 200)?,
+            device_class: text(table, "device_class", 64)?.map(|class| class.to_lowercase()),
+            unit: text(table, "unit", 32)?,
+            scale,
+        })
+    }
+
+    /// Says why Home Assistant will not be given the class, if none of the line's entities takes it.
+    pub(super) fn warning(&self, entities: &[Entity]) -> Option<Error> {
+        let (class, unit) = (self.device_class.as_deref()?, self.unit.as_deref());
+        if entities.iter().any(|entity| entity.takes(class, unit)) {
+            return None;
+        }
+        let known: Vec<_> = entities.iter().flat_map(|e| e.classes()).collect();
+        let units = entities.iter().find_map(|entity| entity.units(class));
+        let cure = match (units, nearest(class, known.iter().copied())) {
+            (Some(""), _) => "remove its unit".to_owned(),
+            (Some(units), _) => {
+                let units = units.trim_end_matches(',').replace(',', ", ");
+                format!("its unit must be one of {units}")
+            }
+            (None, Some(near)) => format!("did you mean {near:?}?"),
+            (None, None) => format!("such a line takes {}", known.join(", ")),
+        };
+        Some(error!(Config,
+            "Home Assistant is not given device_class {class:?}, which does not suit it"; "{cure}"
+        ))
+    }
+}
+
+/// One line of at most `most` characters; `None` if it is absent or blank.
+fn text(table: &Table<'_>, key: &str, most: usize) -> Result<Option<String>> {
+    let text = table.text(key)?.unwrap_or("").trim();
+    if text.contains(char::is_control) || text.chars().count() > most {
+        let message =
+            format!("{key} must be one line of up to {most} characters, with no control character");
+        return Err(table.error(key, message));
+    }
+    Ok((!text.is_empty()).then(|| text.to_owned()))
 }

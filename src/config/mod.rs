@@ -1,24 +1,19 @@
 //! The configuration: text in, checked settings out.
 
 mod bounds;
-mod card_keys;
 mod cards;
 mod dead_rules;
 mod encoding;
 mod groups;
 mod ids;
-mod labels;
-mod line_pins;
 mod lines;
 mod model;
 mod names;
-mod names_only;
 mod other_spellings;
 mod parse;
 mod pin;
 mod pin_name;
 pub(crate) mod rule;
-mod source;
 mod table;
 mod target;
 #[cfg(test)]
@@ -28,8 +23,8 @@ mod text;
 pub(crate) use encoding::Encoding;
 pub(crate) use ids::{ById, CardId, ChipId, Id, LineId, PortId, WatchdogId};
 pub(crate) use model::{Card, Config, Daemon, Edge, Line, Output};
+pub(crate) use parse::{DEFAULT_PATH, Source};
 pub(crate) use pin::{Drive, Field, Pins};
 pub(crate) use pin_name::{PinName, split_chip};
-pub(crate) use source::{DEFAULT_PATH, Source};
 pub(crate) use target::Target;
 pub(crate) use text::{MAX_BYTES, decode};

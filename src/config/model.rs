@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use super::encoding::Encoding;
 use super::ids::{ById, CardId, ChipId, LineId, PortId, WatchdogId};
-use super::labels::Labels;
+use super::lines::Labels;
+use super::parse::Source;
 use super::pin::{Drive, Field, Pins};
 use super::rule::Rule;
-use super::source::Source;
 use crate::card::Spec;
 use crate::chip::{Handshake, Mode, Port};
 use crate::error::Error;

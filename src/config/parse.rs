@@ -1,8 +1,9 @@
-//! Turns the text of a file into a [`Config`].
+//! Where a config comes from, and turning its text into checked settings.
+
+use std::fmt;
 
 use super::cards::DEFAULT_POLL;
-use super::model::Config;
-use super::source::Source;
+use super::model::{Config, Line};
 use super::table::Document;
 use crate::card::Spec;
 use crate::error::{Error, Result};
@@ -70,5 +71,62 @@ impl Config {
             }
         }
         text
+    }
+}
+
+/// The file that is read when none is named.
+pub(crate) const DEFAULT_PATH: &str = "/etc/dio8255/config.toml";
+
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub(crate) enum Source {
+    /// A file, by its absolute path.
+    File(String),
+    /// `--card MODEL@ADDRESS`.
+    Card(String),
+    /// The mock's built-in plant.
+    BuiltIn,
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::File(path) => path.chars().try_for_each(|c| match c.is_control() {
+                true => c.escape_debug().fmt(f),
+                false => c.fmt(f),
+            }),
+            Self::Card(card) => write!(f, "--card {}", card.escape_debug()),
+            Self::BuiltIn => f.write_str("the built-in plant"),
+        }
+    }
+}
+
+/// The keys of a line that say how to read it, and those that say what its safe state is.
+const READING_KEYS: &[&str] = &["pin", "active_low", "encoding"];
+const OUTPUT_KEYS: &[&str] = &["initial", "safe"];
+
+impl Config {
+    /// This config with no rules, streams or totals, and with the directions that the pins have now.
+    /// `is_output` gives a line's present direction, or `None` to leave the line out.
+    ///
+    /// The result has the same source and a text of its own, so the file still counts as changed.
+    pub(crate) fn names_only(&self, is_output: impl Fn(&Line) -> Option<bool>) -> Result<Self> {
+        let document = Document::parse(&self.source, &self.text)?;
+        let (root, mut text) = (document.root(), String::from("# Names only\n"));
+        for card in root.named("card")? {
+            text += &format!("[card.\"{}\"]\n", card.name);
+            text.extend(card.keys().filter_map(|key| card.assignment(key)));
+        }
+        for (table, line) in root.named("line")?.iter().zip(self.lines.iter()) {
+            let (direction, more_keys) = match (line.output, is_output(line)) {
+                (true, Some(true)) => ("output", OUTPUT_KEYS),
+                (_, Some(false)) => ("input", &["debounce"][..]),
+                // An input whose pin is driven would read the card's own output, not its sensor.
+                (false, Some(true)) | (_, None) => continue,
+            };
+            text += &format!("[line.\"{}\"]\ndirection = \"{direction}\"\n", table.name);
+            let keys = READING_KEYS.iter().chain(more_keys);
+            text.extend(keys.filter_map(|key| table.assignment(key)));
+        }
+        Self::parse(self.source.clone(), text)
     }
 }

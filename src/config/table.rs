@@ -8,7 +8,7 @@ use std::time::Duration;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::source::Source;
+use super::parse::Source;
 use crate::duration;
 use crate::error::{Error, ErrorKind, Result, error, nearest};
 use crate::protocol::{Value, number};

@@ -2,7 +2,7 @@
 
 use encoding_rs::{DecoderResult, Encoding, UTF_8};
 
-use super::source::Source;
+use super::parse::Source;
 use crate::error::{Result, bail};
 
 /// The largest configuration file.

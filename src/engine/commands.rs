@@ -13,7 +13,7 @@ use super::ledger::Standing;
 use super::opening::{FileUse, Opening, QUICKLY};
 use super::peers::{PeerId, Ticket};
 use super::router::Engine;
-use super::urgency::only_turns_off;
+use super::writes::only_turns_off;
 use crate::error::{Result, bail};
 use crate::plant::{Duty, Plant, Who};
 use crate::protocol::internal::{Message, OPEN_ID, Open, Opened};

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::clock::Schedule;
 use super::controller::Controller;
-use super::schedule::Schedule;
 use crate::config::{Config, LineId, Target};
 use crate::error::{Result, bail, error};
 use crate::plant::Who;

@@ -1,10 +1,11 @@
-//! Everything that is wrong, as `status` and the watchers are told.
+//! Faults: the list that `status` and the watchers get, and `clear`, which ends some of them.
 
 use super::controller::Controller;
-use crate::config::CardId;
-use crate::error::{Error, error};
-use crate::plant::Stage;
-use crate::protocol::reply::Fault;
+use super::router::Engine;
+use crate::config::{CardId, LineId};
+use crate::error::{Error, Result, error};
+use crate::plant::{Stage, Tripper, Who};
+use crate::protocol::reply::{Done, Fault};
 
 /// The faults of one card. It costs no bus cycle.
 pub(super) fn of_card(controller: &Controller, card: CardId) -> Vec<Error> {
@@ -50,4 +51,35 @@ pub(super) fn all(controller: &Controller) -> Vec<Fault> {
     let others = offs.chain(files.chain(&suspended).cloned());
     faults.extend(others.map(|error| Fault::new(None, &error)));
     faults
+}
+
+impl Engine {
+    /// Clears the line with this name, the watchdog, or both if they share it.
+    pub(super) fn clear(&mut self, name: &str, who: &Who) -> Result<Done> {
+        let (line, watchdog) = self.config().trips_named(name)?;
+        self.begin_write()?;
+        if let Some(line) = line {
+            match self.config().lines[line].latch {
+                Some(_) => self.clear_latch(line)?,
+                None => self.controller.plant.clear_trip(Tripper::Line(line)),
+            }
+            log::info!("line {name} cleared, for {who}");
+        }
+        if let Some(watchdog) = watchdog {
+            self.controller
+                .plant
+                .clear_trip(Tripper::Watchdog(watchdog));
+            log::info!("watchdog {name} cleared, for {who}");
+        }
+        Ok(Done {})
+    }
+
+    /// Reads the input first, so that a button that is still pressed never reads as released.
+    fn clear_latch(&mut self, line: LineId) -> Result<()> {
+        let controller = &mut self.controller;
+        let pin = controller.config().lines[line].pins.first();
+        controller.plant.sample_also(&[pin]);
+        controller.sense_or_fail(&[pin.port])?;
+        controller.plant.clear_latch(line, controller.now())
+    }
 }

@@ -1,16 +1,18 @@
-//! An engine's life: opening it, starting it, and what becomes of the outputs at its end.
+//! An engine's life: opening, starting, suspending and stopping it, and the safe states.
+
+use std::time::Duration;
 
 use super::cards::Cards;
+use super::clock::Schedule;
 use super::controller::{Controller, Failure, first_error};
 use super::opening::Opening;
 use super::router::Engine;
-use super::safe::{force_safe_states, lines_left_on};
 use super::saver::Saver;
-use super::schedule::Schedule;
 use crate::backend::Role;
-use crate::error::{ErrorKind, Result};
+use crate::config::{Drive, Field, Output};
+use crate::error::{ErrorKind, Result, bail};
 use crate::plant::{Cause, Duty, Plant, Stage, State, Who};
-use crate::protocol::reply::SafeStates;
+use crate::protocol::reply::{Done, SafeStates};
 use crate::site::{self, Site};
 use crate::store::DaemonKind;
 use crate::time::monotonic;
@@ -206,4 +208,115 @@ impl Engine {
         let just_reset = !self.is_daemon() && card.is_some_and(|card| card.resets_on_open());
         just_reset && failure.error.kind() == ErrorKind::ReadBack
     }
+}
+
+// No timer runs while the machine sleeps, so nothing may turn on in that time. The deadline is in
+// the state file, where a daemon that was restarted meanwhile finds it.
+
+/// How long to wait for `resume`, which never comes if the sleep hook was killed. The time that the
+/// machine spends asleep does not count.
+const RESUME_TIMEOUT: Duration = Duration::from_secs(120);
+
+impl Engine {
+    /// Takes the safe states, and refuses turn-ons until [`Self::resume`].
+    pub(super) fn suspend(&mut self, who: Who) -> Result<Done> {
+        log::info!("refusing turn-ons until the machine has slept, for {who}");
+        let deadline = self.controller.now() + RESUME_TIMEOUT;
+        self.controller.plant.set_resume_deadline(Some(deadline));
+        self.safe(Some(who)).map(|_| Done {})
+    }
+
+    /// Initializes every card, since it may have lost power in a way that no pin shows. It goes by
+    /// the active config, so that a half-edited file cannot make it fail.
+    pub(super) fn resume(&mut self, who: Who) -> Result<Done> {
+        // A card that fails has a fault of its own from here on, and must not block the others.
+        self.controller.plant.set_resume_deadline(None);
+        // Until its bridge is ready again, a card cannot even be read. Initialization reports a failure.
+        for card in self.config().cards.ids() {
+            let _ = self.controller.cards.on_card(card, |ports| ports.prepare());
+        }
+        self.reinit(self.controller.config().clone(), &[], who)
+    }
+
+    /// Resumes if the sleep hook has not asked for that in time. Returns whether it did.
+    pub(super) fn resume_if_overdue(&mut self) -> bool {
+        let deadline = self.controller.state().resume_deadline;
+        let overdue = deadline.is_some_and(|deadline| deadline <= self.controller.now());
+        if overdue {
+            log::warn!("the sleep hook has not reported a wake-up; initializing the cards");
+            let this_process = Who::new(nix::unistd::getuid().as_raw(), std::process::id());
+            if let Err(error) = self.resume(this_process) {
+                log::error!("{error}");
+            }
+        }
+        overdue
+    }
+}
+
+/// Takes the safe states on the cards that no record says are set up. They may run all the same, if
+/// the record was lost or a `reinit` was killed, and then only the ports tell the other outputs'
+/// levels.
+pub(super) fn force_safe_states(controller: &mut Controller) -> Result<()> {
+    let (state, mut drives) = (controller.state(), Vec::new());
+    for (id, line) in state.config.lines.entries() {
+        if let (Some(safe), Stage::Fresh) = (line.safe, state.chips.stage_of(Output::Line(id))) {
+            line.encode(safe).for_each(|d| d.merge_into(&mut drives));
+        }
+    }
+    if controller.ledger.is_unreadable() {
+        log::warn!(
+            "the state file is unreadable, so only lines with a safe state are switched, and pins without a line are unchanged; run `dio8255 reinit` next"
+        );
+    }
+    let outcomes: Vec<_> = drives.into_iter().map(|d| force(controller, d)).collect();
+    outcomes.into_iter().collect()
+}
+
+/// The output lines that are on although the safe states have been taken.
+pub(super) fn lines_left_on(controller: &mut Controller) -> Vec<String> {
+    let (config, mut names) = (controller.config().clone(), Vec::new());
+    for (id, line) in config.lines.entries() {
+        if !line.output || line.safe == Some(0) {
+            continue;
+        }
+        let on = match controller.ledger.is_unreadable() {
+            false => controller.state().chips.is_on(id),
+            // A line that cannot be read may be on.
+            true => line.encode(0).any(|off| {
+                let read = controller.cards.read(off.field.port);
+                !read.is_ok_and(|byte| off.onto(byte) == byte)
+            }),
+        };
+        names.extend(on.then(|| line.name.to_string()));
+    }
+    names
+}
+
+fn force(controller: &mut Controller, drive: Drive) -> Result<()> {
+    let (config, port) = (controller.config().clone(), drive.field.port);
+    let (card, lost) = (
+        &config.cards[config.card_of(port)],
+        controller.ledger.is_unreadable(),
+    );
+    let (now, Controller { plant, cards, .. }) = (controller.now(), controller);
+    let read = cards.read(port)?;
+    match card.verify {
+        true if drive.onto(read) == read => return Ok(()),
+        true => plant.keep_levels(Field::whole(port).at(read)),
+        // The other outputs cannot be read, so they take their initial levels.
+        false if lost => plant.plan_port(port, 0xff, now),
+        false => return Ok(()),
+    }
+    cards.write(plant.state(), drive, None)?;
+    let read = cards.read(port)?;
+    // With no record at all the chip is most likely not set up, and then drives nothing.
+    if card.verify && lost && drive.onto(read) != read {
+        bail!(
+            ReadBack,
+            "card {}: port {} reads {read:#04x}, which is not its safe state",
+            card.name, port.letter();
+            "check the card, then run `dio8255 reinit`"
+        );
+    }
+    Ok(())
 }

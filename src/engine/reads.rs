@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::controller::Controller;
-use super::demand::{Demand, ports_of};
 use super::peers::{PeerId, Peers, Ticket};
 use super::waits::Wait;
+use super::watches::{Demand, ports_of};
 use crate::config::{Config, Encoding, Field, PortId, Target};
 use crate::error::{Error, Result, bail, error};
 use crate::plant::Reading;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::clock::Schedule;
 use super::commands::Commands;
 use super::controller::{Controller, Failure, first_error};
 use super::counts::Counters;
@@ -11,7 +12,6 @@ use super::orders::Orders;
 use super::peers::{PeerId, Peers, Ticket};
 use super::reads::{Goal, Query, Reads};
 use super::refusals::Refusals;
-use super::schedule::Schedule;
 use super::sim::Sim;
 use super::streams::{Asked, Streams};
 use super::waits::Wait;

@@ -1,10 +1,10 @@
 //! Carries out what the plant asks for, and tells the log and the clients what came of it.
 
+use super::clock::{READ_BACK_WHILE_ON, READ_BACK_WHILE_WATCHED};
 use super::controller::Failure;
 use super::faults;
 use super::peers::Ticket;
 use super::router::Engine;
-use super::schedule::{READ_BACK_WHILE_ON, READ_BACK_WHILE_WATCHED};
 use crate::config::{CardId, Output};
 use crate::error::{Error, ErrorKind};
 use crate::plant::{Action, Cause, Duty, Event, Resuming, Tripper};

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use super::clock::Schedule;
 use super::controller::Controller;
-use super::schedule::Schedule;
 use super::streams::Streams;
 use super::{explain, faults};
 use crate::config::{ById, CardId, Config, Encoding, Field, LineId, Pins, PortId, rule};

@@ -6,8 +6,7 @@ use crate::config::Target;
 use crate::duration::Show;
 use crate::error::{Error, error};
 use crate::plant::{Plant, Reading};
-use crate::protocol::request;
-use crate::protocol::{Span, Values};
+use crate::protocol::{Span, Values, request};
 use crate::time::Moment;
 
 pub(super) struct Wait {

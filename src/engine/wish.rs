@@ -1,13 +1,15 @@
-//! A request to drive outputs, with its names looked up.
+//! A request to drive outputs, with its names looked up and its times checked.
 
 use std::time::Duration;
 
-use super::{leases, pulse};
+use super::leases;
 use crate::chip::Port;
 use crate::config::{Config, Drive, Encoding, Field, Target};
-use crate::error::{Result, bail};
+use crate::duration::Show;
+use crate::error::{Error, Result, bail, error};
 use crate::plant::{Claim, Kind, Plant, Repeat, Stage};
-use crate::protocol::{Request, Value, Values, request};
+use crate::protocol::request::Pulse;
+use crate::protocol::{Request, Span, Value, Values, request};
 use crate::time::Moment;
 
 /// The command that asked, as far as it matters once its job is queued.
@@ -191,7 +193,7 @@ impl Wish {
             targets.extend(assigned);
             levels.extend(values.into_iter().map(Level::Value));
         }
-        let repeat = pulse::schedule(params)?;
+        let repeat = schedule(params)?;
         if detach && !plant.is_daemon() {
             bail!(
                 NeedsDaemon,
@@ -223,7 +225,7 @@ impl Wish {
         }
         let claims = plant.claims(&drives)?;
         if self.repeat.is_some() {
-            pulse::check_repeatable(plant, &claims)?;
+            check_repeatable(plant, &claims)?;
         }
         // A pulse that is waited for is over when its reply comes.
         if matches!(self.style, Style::Pulse { detach: false, .. }) {
@@ -257,4 +259,78 @@ impl Wish {
     pub(super) fn is_only_off(&self, claims: &[Claim]) -> bool {
         self.style.kind() == Kind::Set && claims.iter().all(|claim| claim.is_off())
     }
+}
+
+/// Faster pulses would keep the daemon from its other work.
+const MIN_PERIOD: Duration = Duration::from_millis(1);
+
+/// Checks a pulse's times, and returns its schedule if it repeats.
+pub(super) fn schedule(params: &Pulse) -> Result<Option<Repeat>> {
+    let width = params.duration.0;
+    if width.is_zero() {
+        bail!(Value, "a pulse cannot last no time"; "give a duration such as 10ms");
+    }
+    let Some(Span(every)) = params.every else {
+        if params.times.is_some() {
+            bail!(Usage, "`times` needs `every`"; "give the period at which the pulse repeats");
+        }
+        return Ok(None);
+    };
+    if every <= width {
+        bail!(
+            Value,
+            "a pulse of {} cannot repeat every {}", Show(width), Show(every);
+            "give a longer period, which counts from one start to the next"
+        );
+    } else if every < MIN_PERIOD {
+        bail!(
+            Value,
+            "a pulse cannot repeat every {}", Show(every);
+            "give a period of at least {}", Show(MIN_PERIOD)
+        );
+    } else if params.times == Some(0) {
+        bail!(Value, "a pulse cannot be made 0 times"; "give a count of at least 1");
+    }
+    Ok(Some(Repeat {
+        width,
+        every,
+        left: params.times,
+        due: None,
+    }))
+}
+
+/// A repeating pulse either turns outputs on or turns lines off, and must switch something.
+pub(super) fn check_repeatable(plant: &Plant, claims: &[Claim]) -> Result<()> {
+    let turns_on = claims.iter().any(|claim| !claim.is_off());
+    match (turns_on, plant.returns_after(claims).first()) {
+        (true, Some(claim)) => bail!(
+            Value,
+            "a repeating pulse cannot turn {} off and other outputs on",
+            plant.config().output_target(claim.output).label;
+            "use one pulse for each"
+        ),
+        (false, None) => bail!(
+            Refused,
+            "this repeating pulse would switch nothing";
+            "set the line on first, or give another value"
+        ),
+        _ => Ok(()),
+    }
+}
+
+/// The error with which a pulse to off ends if it takes a line from another pulse or a hold.
+pub(super) fn missing_return(plant: &Plant, claims: &[Claim]) -> Option<Error> {
+    if claims.iter().any(|claim| !claim.is_off()) {
+        return None;
+    }
+    let mut lines = claims.iter().filter(|claim| claim.output.line().is_some());
+    lines.find_map(|claim| {
+        let (job, _) = plant.state().jobs.running_on(claim.output)?;
+        Some(error!(
+            CutShort,
+            "{} stays off, since it was on only for a {} of {}, which this has ended",
+            plant.config().output_target(claim.output).label, job.kind.name(), job.who;
+            "turn it on with `set` if it is to come back after a pulse to off"
+        ))
+    })
 }

@@ -1,9 +1,9 @@
-//! Requests to drive outputs, from when they are taken until their clients know how they ended.
+//! Jobs: requests to drive outputs, from when they are accepted until their clients know the result.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::cause::{Cause, Kind, Who};
-use super::repeat::Repeat;
+use super::pulses::Repeat;
 use crate::config::Output;
 use crate::time::Moment;
 
@@ -260,5 +260,28 @@ impl Jobs {
             change(&mut job);
             self.insert(id, job);
         }
+    }
+}
+
+// A daemon that was frozen or busy can find a dead time over, while the off or the hang-up that
+// cancels the start still lies unread in a socket. So it looks at its clients once more first.
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Resuming {
+    /// As soon as its rules allow.
+    AtOnce,
+    /// Not until this is `AtOnce` again. `due` says whether one waits only for that.
+    Held { due: bool },
+}
+
+impl Resuming {
+    pub(crate) const HELD: Self = Self::Held { due: false };
+
+    /// Says whether a start that its rules now allow must wait, and notes that it is due.
+    pub(super) fn holds_back(&mut self) -> bool {
+        if let Self::Held { due } = self {
+            *due = true;
+        }
+        *self != Self::AtOnce
     }
 }

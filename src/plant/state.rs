@@ -1,17 +1,18 @@
-//! What the chips cannot tell, and so the record keeps.
+//! What the chips cannot tell, and so the state file keeps.
 //!
 //! The record has frozen types of its own, so these are free to change. Other modules may read a
 //! plant's state, and build one to start a plant from, but only the plant changes its own.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::chips::Chips;
 use super::faults::Faults;
 use super::jobs::Jobs;
-use super::lifetime::Lifetime;
 use super::offs::PendingOffs;
+use super::totals::Lifetime;
 use crate::config::{ById, Config, Drive, LineId, Output, WatchdogId};
 use crate::time::Moment;
 
@@ -133,5 +134,38 @@ impl State {
             });
             watchdog.since = runs.then(|| watchdog.since.unwrap_or(now));
         }
+    }
+}
+
+/// Any mutable access counts as a change, so no code has to remember to say so.
+pub(super) struct Tracked<T> {
+    value: T,
+    changed: bool,
+}
+
+impl<T> Tracked<T> {
+    pub(super) fn new(value: T) -> Self {
+        let changed = false;
+        Self { value, changed }
+    }
+
+    /// The value, if it has been changed since the last call.
+    pub(super) fn take_change(&mut self) -> Option<&T> {
+        std::mem::take(&mut self.changed).then_some(&self.value)
+    }
+}
+
+impl<T> Deref for Tracked<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+impl<T> DerefMut for Tracked<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        self.changed = true;
+        &mut self.value
     }
 }

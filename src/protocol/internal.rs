@@ -4,8 +4,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::reply::Stamp;
-use super::request;
-use super::{Span, Values};
+use super::{Span, Values, request};
 
 /// The id of [`Open`], the first request on a connection. A session's own ids count from 1.
 pub(crate) const OPEN_ID: u64 = 0;

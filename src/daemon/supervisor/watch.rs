@@ -1,10 +1,9 @@
 //! The supervisor's side: waits for the daemon to die or stop responding.
 
-use std::fmt;
-use std::io;
 use std::os::fd::AsFd;
 use std::rc::Rc;
 use std::time::Duration;
+use std::{fmt, io};
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
