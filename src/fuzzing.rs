@@ -4,11 +4,11 @@
 use serde_json::Value as Json;
 
 use crate::config::{self, Config, Line, Source};
-use crate::plant::{Duty, Plant};
-use crate::protocol::{Value, wire};
-use crate::store::record;
-use crate::time::Moment;
-use crate::{duration, mock};
+use crate::control::plant::{Duty, Plant};
+use crate::control::store::state_file;
+use crate::mock;
+use crate::rpc::protocol::{Value, wire};
+use crate::time::{Moment, duration};
 
 /// A file that is accepted has lines that can be found by name, and no two on one pin.
 pub fn config(bytes: &[u8]) {
@@ -118,7 +118,7 @@ pub fn traces(bytes: &[u8]) {
 /// The bytes as a whole record, and then as the state in a record whose checksums are right.
 /// A state that is accepted can be acted on.
 pub fn record(bytes: &[u8]) {
-    let _ = record::decode(bytes);
+    let _ = state_file::decode(bytes);
 
     let block = |body: &[u8]| {
         let head = [body.len() as u32, crc32fast::hash(body)].map(u32::to_le_bytes);
@@ -134,7 +134,7 @@ pub fn record(bytes: &[u8]) {
     file.extend(crc32fast::hash(&file).to_le_bytes());
     file.extend((slot.len() as u32).to_le_bytes());
     file.extend([&[0; 8][..], &config, &slot, &slot].concat());
-    if let Ok(state) = record::decode(&file) {
+    if let Ok(state) = state_file::decode(&file) {
         let mut plant = Plant::new(state, Duty::Daemon);
         plant.next_deadline(Moment::ZERO);
         plant.end_leftovers(|_| false);

@@ -47,37 +47,19 @@ mod card;
 pub mod chip;
 #[cfg(feature = "cli")]
 mod cli;
-mod client;
-#[cfg(feature = "embedded-hal")]
-mod client_pin;
 #[cfg(feature = "cli")]
 mod config;
 #[cfg(feature = "cli")]
+mod control;
+#[cfg(feature = "cli")]
 mod daemon;
-#[cfg(feature = "cli")]
-mod direct;
 mod driver;
-mod duration;
-#[cfg(feature = "cli")]
-mod engine;
 mod error;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 pub mod hal;
-#[cfg(feature = "cli")]
-mod log_queue;
 pub mod mock;
-#[cfg(feature = "panel")]
-mod panel;
-#[cfg(feature = "cli")]
-mod plant;
-mod protocol;
-#[cfg(feature = "cli")]
-mod selftest;
-#[cfg(feature = "cli")]
-mod site;
-#[cfg(feature = "cli")]
-mod store;
+mod rpc;
 mod sys;
 mod time;
 
@@ -86,14 +68,14 @@ pub use card::Layout;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::run_command;
-pub use client::{Client, Pulse, WaitOptions, WaitOutcome};
-#[cfg(feature = "embedded-hal")]
-pub use client_pin::ClientPin;
 pub use driver::{
     Bidirectional, Driver, InputPin, OutputPin, SharedDriver, StrobedInput, StrobedOutput,
 };
 pub use error::{Error, ErrorKind, Result};
-pub use protocol::{Event, Notice, Value, reply::Stamp};
+pub use rpc::client::{Client, Pulse, WaitOptions, WaitOutcome};
+#[cfg(feature = "embedded-hal")]
+pub use rpc::client_pin::ClientPin;
+pub use rpc::protocol::{Event, Notice, Value, reply::Stamp};
 
 /// Runs the manual's Rust examples as doctests.
 #[cfg(doctest)]

@@ -1,5 +1,6 @@
 //! The backends that reach a real card, and the checks that come before one is opened.
 
+mod card_user;
 mod comedi;
 mod device;
 mod diagnose;
@@ -8,11 +9,10 @@ mod ioports;
 mod irq;
 mod locate;
 mod lockdown;
+mod open;
 mod ownership;
 mod pace;
 mod pci;
-mod program;
-mod role;
 mod route;
 mod sequencer;
 #[cfg(test)]
@@ -20,11 +20,11 @@ mod tests;
 mod watchdog;
 mod window;
 
+pub(crate) use card_user::Role;
 pub(crate) use comedi::{ComediCard, Node};
 pub use device::Device;
 pub(crate) use diagnose::{Finding, Verdict};
 pub(crate) use host::Host;
+pub use open::open;
 pub(crate) use ownership::Ownership;
 pub(crate) use pci::{Function, IRQ_DRIVER, UIO_DRIVER, VFIO_DRIVER};
-pub use program::open;
-pub(crate) use role::Role;

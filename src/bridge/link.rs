@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::PATIENCE;
-use crate::client::{Session, Socket};
 use crate::error::{Error, ErrorKind, Result, error};
-use crate::protocol::request::Hello;
-use crate::protocol::wire::Body;
-use crate::protocol::{Access, Incoming, Method, Notice, Request, method};
+use crate::rpc::client::{Session, Socket};
+use crate::rpc::protocol::request::Hello;
+use crate::rpc::protocol::wire::Body;
+use crate::rpc::protocol::{Access, Incoming, Method, Notice, Request, method};
 
 /// How long a connection may wait for room in the daemon's queue of new ones. It is short, since
 /// the MQTT bridge does nothing else meanwhile.

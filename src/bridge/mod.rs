@@ -6,7 +6,7 @@ mod link;
 pub(crate) mod modbus;
 #[cfg(feature = "mqtt")]
 pub(crate) mod mqtt;
-mod pace;
+mod rate_limiter;
 mod refusals;
 #[cfg_attr(not(all(feature = "modbus", feature = "mqtt")), allow(dead_code))]
 mod turn_offs;

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::pace::Pace;
+use super::rate_limiter::Pace;
 
 const PACE: Pace = Pace::new(Duration::from_secs(5), 30);
 /// The least time between two equal lines, so that a peer which repeats itself does not use up

@@ -13,7 +13,7 @@ use std::time::Duration;
 use super::PATIENCE;
 use super::link::{Event, Link, RequestId};
 use crate::error::{Error, Result, bail, error};
-use crate::protocol::{Access, Map, Request, Value};
+use crate::rpc::protocol::{Access, Map, Request, Value};
 
 /// How many may be unanswered. They fit the socket's buffer, so sending never waits.
 const MAX_SENT: usize = 96;

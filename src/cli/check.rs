@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Options, output};
 use crate::error::Result;
-use crate::protocol::reply::Warnings;
+use crate::rpc::protocol::reply::Warnings;
 
 /// Check the configuration, and warn of risky wiring; it touches no card
 ///
@@ -43,7 +43,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         some(config.cards.len(), "card"),
         some(config.lines.len(), "line"),
     );
-    let advice = super::checkup::advice(options, &config);
+    let advice = super::health_check::advice(options, &config);
     let note = super::glitch::note(&config);
     let warnings = config
         .warnings

@@ -2,9 +2,9 @@
 
 use super::Options;
 use crate::error::Result;
-use crate::protocol::reply::Done;
-use crate::protocol::request::{self, Look};
-use crate::protocol::{Access, method};
+use crate::rpc::protocol::reply::Done;
+use crate::rpc::protocol::request::{self, Look};
+use crate::rpc::protocol::{Access, method};
 
 /// Clear a latched input, a feedback or watchdog trip, or a max_on lockout
 ///

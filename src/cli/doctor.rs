@@ -13,13 +13,13 @@ use super::logging::Printable;
 use super::{Options, output};
 use crate::backend::{Finding, Host, Verdict};
 use crate::card::{Model, Spec};
-use crate::client::{Session, Socket};
 use crate::config::DEFAULT_PATH;
+use crate::control::store::{Record, SERVICE_USER};
 use crate::error::{Error, ErrorKind, Result};
-use crate::protocol::reply::Info;
-use crate::protocol::request::Nothing;
-use crate::protocol::{Access, method};
-use crate::store::{Record, SERVICE_USER};
+use crate::rpc::client::{Session, Socket};
+use crate::rpc::protocol::reply::Info;
+use crate::rpc::protocol::request::Nothing;
+use crate::rpc::protocol::{Access, method};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -62,7 +62,7 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
     general.extend(daemon);
     let advice = config
         .iter()
-        .filter_map(|config| super::checkup::advice(options, config));
+        .filter_map(|config| super::health_check::advice(options, config));
     general.extend(advice.map(|text| reported("config", &text).only_a_warning()));
     let recorded = record(options);
     general.retain(|known| recorded.iter().all(|new| new.message != known.message));

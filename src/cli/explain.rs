@@ -8,10 +8,10 @@ use super::logging::Printable;
 use super::options::PATIENCE;
 use super::{Options, output, status};
 use crate::error::Result;
-use crate::protocol::explanation::{Change, Explanation};
-use crate::protocol::reply::{LineStatus, Status};
-use crate::protocol::request::{Look, Names};
-use crate::protocol::{Access, method};
+use crate::rpc::protocol::explanation::{Change, Explanation};
+use crate::rpc::protocol::reply::{LineStatus, Status};
+use crate::rpc::protocol::request::{Look, Names};
+use crate::rpc::protocol::{Access, method};
 
 /// How long the command waits for debounced inputs. One that chatters would never settle.
 const SETTLING_TIMEOUT: Duration = Duration::from_secs(2);

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::checkup::{Checkup, Verdict};
+use super::health_check::{Checkup, Verdict};
 use super::logging::Printable;
 use super::{Options, output};
 use crate::error::Result;

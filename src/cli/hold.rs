@@ -11,10 +11,10 @@ use nix::unistd::Pid;
 use super::Options;
 use super::options::values;
 use super::signals::{Signals, Wake, release};
-use crate::client::Session;
+use crate::control::log_queue::LogWriter;
 use crate::error::{Error, Result, bail, error};
-use crate::log_queue::LogWriter;
-use crate::protocol::{Access, Incoming, Notice, method};
+use crate::rpc::client::Session;
+use crate::rpc::protocol::{Access, Incoming, Notice, method};
 use crate::sys::process::unblock_signals;
 
 /// Keep lines on while a command runs

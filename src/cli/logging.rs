@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
-use crate::log_queue::{self, LogQueue};
+use crate::control::log_queue::{self, LogQueue};
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Style {
@@ -56,9 +56,9 @@ pub(super) fn in_journal() -> bool {
 }
 
 /// The lines of an engine that runs in this process.
-const ENGINE: &str = "dio8255::engine";
+const ENGINE: &str = "dio8255::control::engine";
 /// The lines that a temporary daemon has passed on to this command.
-const FORWARDED: &str = "dio8255::direct::link";
+const FORWARDED: &str = "dio8255::cli::direct::link";
 
 /// Where a line goes.
 #[derive(Debug, Eq, PartialEq)]
@@ -181,7 +181,7 @@ mod tests {
 
     #[test]
     fn a_write_to_a_real_card_reaches_the_system_log_once_and_one_to_the_mock_never() {
-        let switch = "dio8255::engine::settle";
+        let switch = "dio8255::control::engine::flush";
         for journal in [false, true] {
             assert_eq!(copies(Style::Command, switch, false, journal), 1);
             assert_eq!(copies(Style::Command, FORWARDED, false, journal), 0);

@@ -6,10 +6,10 @@ use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use super::checkup::{Checkup, Verdict};
+use super::health_check::{Checkup, Verdict};
 use super::{Options, output};
 use crate::error::{Error, Result, bail};
-use crate::protocol::reply::{CardStatus, LineStatus, Status, StreamStatus};
+use crate::rpc::protocol::reply::{CardStatus, LineStatus, Status, StreamStatus};
 
 /// Print the lines, totals, faults and trips for Prometheus
 ///

@@ -3,13 +3,14 @@
 #[cfg(any(feature = "modbus", feature = "mqtt"))]
 mod bridge;
 mod check;
-mod checkup;
 mod clear;
 mod completions;
+mod direct;
 mod doctor;
 mod explain;
 mod glitch;
 mod health;
+mod health_check;
 mod help;
 mod hold;
 mod init;
@@ -126,7 +127,7 @@ commands! {
     List(list::Args) => list::run,
     Init(init::Args) => init::run,
     Doctor(doctor::Args) => doctor::run,
-    Selftest(selftest::Args) => selftest::run,
+    Selftest(selftest::command::Args) => selftest::command::run,
     Check(check::Args) => check::run,
     Reinit(serve::Reinit) => serve::reinit,
     Serve(serve::Serve) => serve::serve,
@@ -134,7 +135,7 @@ commands! {
     Prepare(prepare::Args) => prepare::run,
     SleepHook(sleep_hook::Args) => sleep_hook::run,
     #[cfg(feature = "panel")]
-    Panel(panel::Args) => panel::run,
+    Panel(panel::command::Args) => panel::command::run,
     #[cfg(any(feature = "modbus", feature = "mqtt"))]
     Bridge(bridge::Args) => bridge::run,
     Sim(sim::Args) => sim::run,
@@ -176,7 +177,9 @@ fn parse() -> Cli {
         // A monitor reads standard output, and would take the usual 2 for a critical state.
         if is_health {
             let reason = on_one_line(text.split("\n\n").next().unwrap_or(text));
-            std::process::exit(health::report(checkup::Verdict::Unknown, &[reason], json).into());
+            std::process::exit(
+                health::report(health_check::Verdict::Unknown, &[reason], json).into(),
+            );
         }
         std::process::exit(cause.exit_code())
     })

@@ -3,8 +3,8 @@
 use super::options::pairs;
 use super::{Options, output};
 use crate::error::Result;
-use crate::protocol::reply::{ChipMode, Modes};
-use crate::protocol::{Map, Value, method, request};
+use crate::rpc::protocol::reply::{ChipMode, Modes};
+use crate::rpc::protocol::{Map, Value, method, request};
 
 /// Show each chip's mode, or set directions that the file leaves open
 ///

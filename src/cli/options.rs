@@ -7,13 +7,13 @@ use std::time::Duration;
 use clap::builder::BoolishValueParser;
 
 use crate::card::Backend;
-use crate::client::{Session, Socket};
+use crate::cli::direct::Direct;
 use crate::config::{Config, DEFAULT_PATH};
-use crate::direct::Direct;
+use crate::control::store::{self, Choice, Record, RunDir};
 use crate::error::{Result, bail};
-use crate::protocol::request::Nothing;
-use crate::protocol::{Access, Map, Method, Reason, Value, Values, method};
-use crate::store::{self, Choice, Record, RunDir};
+use crate::rpc::client::{Session, Socket};
+use crate::rpc::protocol::request::Nothing;
+use crate::rpc::protocol::{Access, Map, Method, Reason, Value, Values, method};
 
 /// How long a daemon may take over what needs no waiting, before it counts as frozen.
 pub(super) const PATIENCE: Duration = Duration::from_secs(10);

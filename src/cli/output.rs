@@ -8,8 +8,8 @@ use serde::Serialize;
 use super::logging;
 use crate::config::PinName;
 use crate::error::{Error, Result};
-use crate::protocol::wire::Failure;
-use crate::protocol::{Value, Values};
+use crate::rpc::protocol::wire::Failure;
+use crate::rpc::protocol::{Value, Values};
 
 /// Writes and flushes. A closed pipe is no error, and no success either: the command runs to its
 /// end and gives its own exit status, which for `test` or `doctor` is the answer.

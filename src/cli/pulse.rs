@@ -3,10 +3,10 @@
 use super::Options;
 use super::options::values;
 use super::signals::{Signals, Wake};
-use crate::duration;
+use crate::control::log_queue::LogWriter;
 use crate::error::{ErrorKind, Result, bail};
-use crate::log_queue::LogWriter;
-use crate::protocol::{Access, Span, method, request};
+use crate::rpc::protocol::{Access, Span, method, request};
+use crate::time::duration;
 
 /// Switch outputs for a time, once or repeatedly
 ///

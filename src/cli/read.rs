@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use super::options::{PATIENCE, values};
 use super::{Options, output};
-use crate::duration;
 use crate::error::{Result, bail};
-use crate::protocol::reply::{Counts, Readings, Timed};
-use crate::protocol::request::{self, Assign, Names};
-use crate::protocol::{Access, Span, method};
+use crate::rpc::protocol::reply::{Counts, Readings, Timed};
+use crate::rpc::protocol::request::{self, Assign, Names};
+use crate::rpc::protocol::{Access, Span, method};
+use crate::time::duration;
 
 /// Read lines, pins or ports
 ///
@@ -123,7 +123,7 @@ pub(super) struct Count {
 fn preset(text: &str) -> Result<(String, u64)> {
     match text
         .split_once('=')
-        .map(|(name, count)| (name, crate::protocol::number::decimal(count)))
+        .map(|(name, count)| (name, crate::rpc::protocol::number::decimal(count)))
     {
         Some((name, Some(count))) => Ok((name.to_owned(), count)),
         _ => {

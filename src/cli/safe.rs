@@ -4,11 +4,11 @@ use std::time::{Duration, Instant};
 
 use super::options::{Options, PATIENCE};
 use super::output;
+use crate::control::store::Lock;
 use crate::error::{ErrorKind, Result};
-use crate::protocol::reply::SafeStates;
-use crate::protocol::request::Nothing;
-use crate::protocol::{Access, method};
-use crate::store::Lock;
+use crate::rpc::protocol::reply::SafeStates;
+use crate::rpc::protocol::request::Nothing;
+use crate::rpc::protocol::{Access, method};
 
 /// A daemon answers `safe` within a second under any load.
 const SILENCE: Duration = Duration::from_secs(3);

@@ -10,9 +10,9 @@ use super::options::PATIENCE;
 use super::{Options, check, output};
 use crate::daemon;
 use crate::error::{Error, Result, bail};
-use crate::protocol::reply::Done;
-use crate::protocol::request::{self, Nothing};
-use crate::protocol::{Access, method};
+use crate::rpc::protocol::reply::Done;
+use crate::rpc::protocol::request::{self, Nothing};
+use crate::rpc::protocol::{Access, method};
 
 /// Tells the process that `--detach` starts that it is the daemon.
 const DETACHED: &str = "DIO8255_DETACHED";

@@ -11,11 +11,11 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::write;
 
 use super::options::PATIENCE;
-use crate::client::Session;
 use crate::error::{Error, Result, error};
-use crate::protocol::reply::Done;
-use crate::protocol::request::Release;
-use crate::protocol::{Incoming, Method, method};
+use crate::rpc::client::Session;
+use crate::rpc::protocol::reply::Done;
+use crate::rpc::protocol::request::Release;
+use crate::rpc::protocol::{Incoming, Method, method};
 use crate::sys::process::{catchable_signals, is_ignored};
 
 const SIGNAL: u64 = 0;

@@ -10,14 +10,14 @@ use super::options::values;
 use super::signals::Signals;
 use super::{Options, output, stream};
 use crate::chip::Direction;
-use crate::client::{Session, Socket};
-use crate::duration;
-use crate::engine::sim::Sim;
+use crate::control::engine::sim::Sim;
 use crate::error::{Result, bail, error};
 use crate::mock::{Coupling, Variant};
-use crate::protocol::reply::Done;
-use crate::protocol::request::{Advance, DriveInputs, Nothing};
-use crate::protocol::{Access, MAX_CHUNK, Span, method};
+use crate::rpc::client::{Session, Socket};
+use crate::rpc::protocol::reply::Done;
+use crate::rpc::protocol::request::{Advance, DriveInputs, Nothing};
+use crate::rpc::protocol::{Access, MAX_CHUNK, Span, method};
+use crate::time::duration;
 
 /// How long the peripheral sleeps while its queue is full or empty.
 const PAUSE: Duration = Duration::from_millis(1);
@@ -160,7 +160,7 @@ Examples:
         /// The NAME of a [stream.NAME] table
         stream: String,
         /// Stop after this many bytes
-        #[arg(long, value_name = "N", value_parser = crate::protocol::number::argument)]
+        #[arg(long, value_name = "N", value_parser = crate::rpc::protocol::number::argument)]
         count: Option<u64>,
         /// Give up, with exit status 1, once no byte has come for this long
         #[arg(long, value_name = "DURATION", value_parser = duration::parse)]

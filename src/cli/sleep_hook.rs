@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use super::Options;
-use crate::client::{Session, Socket};
 use crate::error::{ErrorKind, Result};
-use crate::protocol::reply::Done;
-use crate::protocol::request::Nothing;
-use crate::protocol::{Access, method};
+use crate::rpc::client::{Session, Socket};
+use crate::rpc::protocol::reply::Done;
+use crate::rpc::protocol::request::Nothing;
+use crate::rpc::protocol::{Access, method};
 
 /// systemd's watchdog runs on while tasks are frozen for a suspend, so it may kill the daemon just
 /// as the machine wakes. This is ample for the restart, and shorter than the unit's own timeout.

@@ -2,11 +2,11 @@
 
 use super::options::PATIENCE;
 use super::{Options, output};
-use crate::duration::Show;
 use crate::error::Result;
-use crate::protocol::reply::{CardStatus, LineStatus, Status};
-use crate::protocol::request::Look;
-use crate::protocol::{Access, method};
+use crate::rpc::protocol::reply::{CardStatus, LineStatus, Status};
+use crate::rpc::protocol::request::Look;
+use crate::rpc::protocol::{Access, method};
+use crate::time::duration::Show;
 
 /// Show the cards, lines, timers and faults, or explain some lines
 ///
@@ -37,7 +37,7 @@ pub(super) fn run(Args { names }: Args, options: &Options) -> Result<u8> {
     let preview = status
         .info
         .daemon
-        .and_then(|_| super::checkup::preview(options).ok());
+        .and_then(|_| super::health_check::preview(options).ok());
     if let Some(advice) = preview.and_then(|preview| preview.advice) {
         log::warn!("{advice}");
     }

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use super::Options;
 use super::signals::{Signals, Wake};
-use crate::duration;
 use crate::error::{Error, ErrorKind, Result};
-use crate::protocol::reply::{Received, Sent};
-use crate::protocol::{Access, Bytes, MAX_CHUNK, Span, method, request};
+use crate::rpc::protocol::reply::{Received, Sent};
+use crate::rpc::protocol::{Access, Bytes, MAX_CHUNK, Span, method, request};
+use crate::time::duration;
 
 /// How often the progress line changes. Chunks are sized to take about this long.
 const PROGRESS_PERIOD: Duration = Duration::from_millis(250);
@@ -82,7 +82,7 @@ pub(super) struct Recv {
     /// The NAME of a [stream.NAME] table
     stream: String,
     /// Stop after this many bytes; later ones stay with the peripheral
-    #[arg(long, value_name = "N", value_parser = crate::protocol::number::argument)]
+    #[arg(long, value_name = "N", value_parser = crate::rpc::protocol::number::argument)]
     count: Option<u64>,
     /// Give up, with exit status 1, once no byte has come for this long
     #[arg(long, value_name = "DURATION", value_parser = duration::parse)]

@@ -7,11 +7,11 @@ use serde_json::json;
 use toml::de::DeTable;
 
 use super::{Options, output};
-use crate::client::{Session, Socket};
 use crate::config::{Config, Line};
 use crate::error::Result;
-use crate::protocol::request::Look;
-use crate::protocol::{Access, Value, method};
+use crate::rpc::client::{Session, Socket};
+use crate::rpc::protocol::request::Look;
+use crate::rpc::protocol::{Access, Value, method};
 
 /// Prints the lines that the running daemon would leave on, and that a restart would now turn off.
 /// Exits 1 if there are any.

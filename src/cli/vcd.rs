@@ -91,7 +91,7 @@ impl Vcd {
 
     /// Allows for changes that arrive this long after their time, as those of a debounced line do.
     pub(super) fn expect_delay(&mut self, delay: Duration) {
-        self.delay_ns = crate::duration::nanos(delay);
+        self.delay_ns = crate::time::duration::nanos(delay);
     }
 
     /// Records a new value. A name that the header lacks, as after a reload, is left out.

@@ -3,9 +3,9 @@
 use super::options::values;
 use super::{Options, output};
 use crate::error::Result;
-use crate::protocol::reply::{Done, Timed};
-use crate::protocol::request::{self, WatchdogAction};
-use crate::protocol::{Value, method};
+use crate::rpc::protocol::reply::{Done, Timed};
+use crate::rpc::protocol::request::{self, WatchdogAction};
+use crate::rpc::protocol::{Value, method};
 
 /// Set outputs
 ///

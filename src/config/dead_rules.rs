@@ -10,8 +10,8 @@ use super::ids::{ById, Id, LineId};
 use super::model::Config;
 use super::rule::{self, Condition, Interlock, Rule};
 use super::table::Table;
-use crate::duration::Show;
 use crate::error::{Error, error};
+use crate::time::duration::Show;
 
 const ALL: &str = "only_while";
 const ANY: &str = "only_while_any";

@@ -11,9 +11,9 @@ use super::rule;
 use super::table::Table;
 use super::target::Target;
 use crate::chip::{Direction, Port};
-use crate::duration::Show;
 use crate::error::{Error, Result, bail, error, nearest};
-use crate::protocol::{Entity, Value};
+use crate::rpc::protocol::{Entity, Value};
+use crate::time::duration::Show;
 
 const COMMON_KEYS: &[&str] = &["pin", "direction", "active_low", "encoding", "persist"];
 const OUTPUT_KEYS: &[&str] = &["initial", "safe", "heartbeat"];

@@ -12,7 +12,7 @@ use super::rule;
 use super::target::Target;
 use crate::chip::{Direction, Handshake};
 use crate::error::{Error, Result, bail, error, nearest};
-use crate::protocol::Values;
+use crate::rpc::protocol::Values;
 
 const PIN_FORMS: &str = "A0, rack:1.C7, a port A, B or C, a half CL or CU, \
                          or a rising run within one port such as C0-C3";

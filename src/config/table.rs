@@ -9,9 +9,9 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::parse::Source;
-use crate::duration;
 use crate::error::{Error, ErrorKind, Result, error, nearest};
-use crate::protocol::{Value, number};
+use crate::rpc::protocol::{Value, number};
+use crate::time::duration;
 
 const MAX_NAME: usize = 64;
 const MAX_MESSAGE: usize = 1000;

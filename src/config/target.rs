@@ -7,7 +7,7 @@ use super::ids::LineId;
 use super::pin::Pins;
 use super::table::Table;
 use crate::error::{Error, Result, bail, error};
-use crate::protocol::{Value, number};
+use crate::rpc::protocol::{Value, number};
 
 /// A line, whose value is logical, or pins, whose value is electrical.
 #[derive(Clone, Debug)]

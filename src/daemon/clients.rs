@@ -14,15 +14,15 @@ use nix::sys::socket::sockopt::{PeerCredentials, SndBuf};
 use nix::sys::socket::{getsockopt, setsockopt};
 
 use super::connection::Connection;
+use super::connection_limits::{Place, Places, too_many_clients, too_many_readers};
+use super::fair_queue::Turns;
 use super::inbox::{self, Taken};
-use super::places::{Place, Places, too_many_clients, too_many_readers};
 use super::timekeeper::Timekeeper;
-use super::turns::Turns;
-use crate::engine::PeerId;
-use crate::plant::Who;
-use crate::protocol::Access;
-use crate::protocol::wire::{self, Id};
-use crate::store::DaemonKind;
+use crate::control::engine::PeerId;
+use crate::control::plant::Who;
+use crate::control::store::DaemonKind;
+use crate::rpc::protocol::Access;
+use crate::rpc::protocol::wire::{self, Id};
 use crate::time::{Moment, monotonic};
 
 /// How long one client's requests may run before the others get a turn.

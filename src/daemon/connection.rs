@@ -9,10 +9,10 @@ use nix::sys::epoll::EpollFlags;
 use nix::sys::socket::{MsgFlags, recv, send};
 use serde_json::value::RawValue;
 
-use super::pace::Pace;
-use super::places::Place;
-use crate::engine::BatchId;
-use crate::protocol::MAX_LINE;
+use super::connection_limits::Place;
+use super::slow_requests::Pace;
+use crate::control::engine::BatchId;
+use crate::rpc::protocol::MAX_LINE;
 
 /// Buffers that have grown beyond this are freed once they are empty.
 const KEEP: usize = 16 * 1024;

@@ -12,8 +12,8 @@ use nix::sys::prctl;
 use nix::unistd::setsid;
 
 use crate::card::Backend;
+use crate::control::store::{Choice, DaemonKind, RunDir};
 use crate::error::{Error, Result};
-use crate::store::{Choice, DaemonKind, RunDir};
 use crate::sys::process::{catchable_signals, close_inherited};
 
 /// The helpers' `argv[0]`. `ps` shows it, and it tells each helper which role it has.

@@ -1,11 +1,11 @@
 //! Turns a client's lines and batches into requests, one at a time.
 
 use super::connection::{Connection, Line};
-use super::places::Place;
-use crate::engine::{BatchId, Engine, PeerId, Ticket, may_be_urgent};
+use super::connection_limits::Place;
+use crate::control::engine::{BatchId, Engine, PeerId, Ticket, may_be_urgent};
 use crate::error::{Error, ErrorKind};
-use crate::protocol::wire::{self, Id, Malformed};
-use crate::protocol::{MAX_LINE, Request};
+use crate::rpc::protocol::wire::{self, Id, Malformed};
+use crate::rpc::protocol::{MAX_LINE, Request};
 
 pub(super) enum Taken {
     /// There is no request, or the next must wait for the client's turn.

@@ -14,8 +14,8 @@ use nix::sys::signalfd::SignalFd;
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 
-use crate::client::wait_for_input;
 use crate::error::{Error, Result};
+use crate::rpc::client::wait_for_input;
 use crate::sys::process::{catchable_signals, fork};
 use crate::time::monotonic;
 

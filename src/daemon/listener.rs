@@ -12,9 +12,9 @@ use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::Group;
 
+use crate::control::store::{DaemonKind, FileId, RunDir};
 use crate::error::{Error, Result, bail};
-use crate::protocol::{Access, READ_SOCKET, SOCKET};
-use crate::store::{DaemonKind, FileId, RunDir};
+use crate::rpc::protocol::{Access, READ_SOCKET, SOCKET};
 use crate::time::Moment;
 
 const READ_GROUP: &str = "dio8255-read";

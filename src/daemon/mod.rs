@@ -5,21 +5,21 @@
 
 mod clients;
 mod connection;
+mod connection_limits;
+mod fair_queue;
 mod helper;
 mod inbox;
 mod init;
 mod listener;
-mod pace;
-mod places;
 mod run_files;
 mod server;
+mod slow_requests;
 mod start;
 mod supervisor;
 mod systemd;
 mod temporary;
 mod timekeeper;
 mod timers;
-mod turns;
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -32,12 +32,12 @@ use nix::unistd::{dup2_stdin, dup2_stdout};
 use sd_notify::NotifyState;
 
 use crate::config;
-use crate::engine::{FileUse, Opening};
+use crate::control::engine::{FileUse, Opening};
+use crate::control::log_queue::{self, LogWriter};
+use crate::control::store::{Choice, DaemonKind, Lock, LogFile, RunDir};
 use crate::error::{Error, Result, error};
-use crate::log_queue::{self, LogWriter};
-use crate::protocol::internal::OPEN_ID;
-use crate::protocol::wire::{self, Id};
-use crate::store::{Choice, DaemonKind, Lock, LogFile, RunDir};
+use crate::rpc::protocol::internal::OPEN_ID;
+use crate::rpc::protocol::wire::{self, Id};
 use crate::sys::process::{catchable_signals, give_up_raw_io, set_priority};
 use server::{Exit, Server};
 use start::Start;

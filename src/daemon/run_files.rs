@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use super::listener::Listener;
 use super::timekeeper::Timekeeper;
+use crate::control::store::{Beacon, FileId, Lock, RunDir};
 use crate::error::Result;
-use crate::protocol::Access;
-use crate::store::{Beacon, FileId, Lock, RunDir};
+use crate::rpc::protocol::Access;
 use crate::sys::process::signal_changes;
 use crate::time::{Moment, monotonic};
 

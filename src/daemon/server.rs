@@ -18,12 +18,12 @@ use super::systemd::Systemd;
 use super::temporary::Lifetime;
 use super::timekeeper::Timekeeper;
 use super::timers::{Alarm, Ticker};
-use crate::engine::{Engine, PeerId};
+use crate::control::engine::{Engine, PeerId};
+use crate::control::log_queue;
+use crate::control::store::{Beacon, DaemonKind, Lock, RunDir};
 use crate::error::{Error, Result};
-use crate::log_queue;
-use crate::protocol::internal::Message;
-use crate::protocol::{Access, wire};
-use crate::store::{Beacon, DaemonKind, Lock, RunDir};
+use crate::rpc::protocol::internal::Message;
+use crate::rpc::protocol::{Access, wire};
 use crate::sys::process::catchable_signals;
 use crate::time::{Moment, monotonic};
 

@@ -8,12 +8,12 @@ use super::listener::Door;
 use super::server::{Parts, Server};
 use super::supervisor::Supervisor;
 use super::systemd::Systemd;
-use crate::client::{Session, Socket};
-use crate::engine::{Engine, FileUse, Opening};
+use crate::control::engine::{Engine, FileUse, Opening};
+use crate::control::store::{Choice, DaemonKind, Lock, RunDir};
 use crate::error::{ErrorKind, Result, bail};
-use crate::protocol::internal::StepDown;
-use crate::protocol::{Access, method};
-use crate::store::{Choice, DaemonKind, Lock, RunDir};
+use crate::rpc::client::{Session, Socket};
+use crate::rpc::protocol::internal::StepDown;
+use crate::rpc::protocol::{Access, method};
 
 /// How long a temporary daemon may take to step down. If it is not responding, its supervisor will
 /// have killed it by then.

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use sd_notify::NotifyState;
 
+use crate::control::store::DaemonKind;
 use crate::error::{Error, Result};
-use crate::store::DaemonKind;
 use crate::sys::process::{give_up_raw_io, spawn_helper};
 use crate::time::Moment;
 

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::server::Exit;
-use crate::engine::{Engine, Ticket};
+use crate::control::engine::{Engine, Ticket};
+use crate::control::store::RunDir;
 use crate::error::error;
-use crate::protocol::internal::{Message, StepDown};
-use crate::store::RunDir;
+use crate::rpc::protocol::internal::{Message, StepDown};
 use crate::time::{Moment, monotonic};
 
 /// After a stop signal, the daemon waits this long before it asks its commands to start a

@@ -5,9 +5,9 @@ use super::supervisor::Supervisor;
 use super::systemd::Systemd;
 use super::temporary::Lifetime;
 use super::timers::Ticker;
-use crate::engine::{Engine, PeerId, Ticket};
-use crate::log_queue;
-use crate::protocol::Request;
+use crate::control::engine::{Engine, PeerId, Ticket};
+use crate::control::log_queue;
+use crate::rpc::protocol::Request;
 use crate::time::{Moment, monotonic};
 
 pub(super) struct Timekeeper {

@@ -6,11 +6,9 @@
 use std::time::Duration;
 
 use super::{file::at, memory::Transaction};
-use crate::{
-    chip::Port,
-    duration::nanos,
-    error::{Result, bail},
-};
+use crate::chip::Port;
+use crate::error::{Result, bail};
+use crate::time::duration::nanos;
 
 // A wire's first word has its two ends in the lower half, and these flags above them.
 const INVERTS: u64 = 1 << 32;

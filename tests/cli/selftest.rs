@@ -1,4 +1,4 @@
-//! `selftest` on the mock. The circuits that the mock cannot be are in `src/selftest/tests.rs`.
+//! `selftest` on the mock. The circuits that the mock cannot be are in `src/cli/selftest/tests.rs`.
 
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};

@@ -3,9 +3,22 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// A module may name only those before it.
-const ORDER: &str = "error duration time chip hal sys log_queue card driver backend mock protocol config plant \
-                     store site client client_pin selftest engine daemon direct bridge panel cli fuzzing";
+/// A module may import only from those before it.
+const ORDER: &str = "error time chip hal sys card driver backend mock rpc::protocol rpc::client \
+                     rpc::client_pin config control::log_queue control::plant control::store \
+                     control::platform control::engine daemon bridge cli fuzzing";
+
+/// The place in `ORDER` of the module that holds `path`, such as `control::plant::jobs`.
+fn rank(path: &str) -> Option<usize> {
+    ORDER
+        .split_whitespace()
+        .position(|module| is_in(path, &[module]))
+}
+
+fn is_in(path: &str, modules: &[&str]) -> bool {
+    let holds = |module| format!("{path}::").starts_with(&format!("{module}::"));
+    modules.iter().any(holds)
+}
 
 fn files(path: &Path) -> Vec<PathBuf> {
     match fs::read_dir(path) {
@@ -19,50 +32,28 @@ fn sources() -> Vec<(String, PathBuf, String)> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     let source = |path: PathBuf| {
         let relative = path.strip_prefix(&root).unwrap().with_extension("");
-        let module = relative.iter().next()?.to_str()?.to_owned();
+        let module = relative.to_str()?.replace('/', "::");
         let is_test = relative.iter().any(|part| part == "tests");
         let text = fs::read_to_string(&path).unwrap();
         let code = text.split("#[cfg(test)]\nmod tests {").next()?.lines();
         let code: Vec<_> = code.filter(|l| !l.trim_start().starts_with("//")).collect();
-        (!is_test && module != "lib" && module != "main").then(|| (module, path, code.join("\n")))
+        let only_lists_modules = ["lib", "main", "rpc::mod", "control::mod"].contains(&&*module);
+        (!is_test && !only_lists_modules).then(|| (module, path, code.join("\n")))
     };
     let sources: Vec<_> = files(&root).into_iter().filter_map(source).collect();
     assert!(sources.len() > 50, "the source was not found");
     sources
 }
 
-/// The modules that code names after `crate::`, alone or in a group.
-fn imports(code: &str) -> Vec<&str> {
-    let mut names = Vec::new();
-    for rest in code.split("crate::").skip(1) {
-        let (mut starts, mut depth) = (vec![0], 0);
-        for (at, c) in rest.char_indices().filter(|_| rest.starts_with('{')) {
-            depth += i32::from(c == '{') - i32::from(c == '}');
-            match (depth, c) {
-                (0, _) => break,
-                (1, '{' | ',') => starts.push(at + 1),
-                _ => {}
-            }
-        }
-        let word = |at: usize| {
-            rest[at..]
-                .trim_start()
-                .split(|c: char| !c.is_alphanumeric() && c != '_')
-                .next()
-        };
-        names.extend(
-            starts
-                .into_iter()
-                .filter_map(word)
-                .filter(|name| !name.is_empty()),
-        );
-    }
-    names
+/// The paths that code names after `crate::`, up to any group in braces.
+fn imports(code: &str) -> impl Iterator<Item = &str> {
+    let ends_path = |c: char| !c.is_alphanumeric() && c != '_' && c != ':';
+    let paths = code.split("crate::").skip(1);
+    paths.filter_map(move |rest| Some(rest.split(ends_path).next()?.trim_end_matches(':')))
 }
 
 #[test]
 fn imports_run_one_way() {
-    let rank = |module: &str| ORDER.split_whitespace().position(|known| known == module);
     for (module, path, code) in sources() {
         assert!(
             rank(&module).is_some(),
@@ -77,24 +68,23 @@ fn imports_run_one_way() {
 
 #[test]
 fn bridges_and_the_panel_are_plain_clients() {
-    for (module, path, code) in sources() {
-        for import in imports(&code)
-            .into_iter()
-            .filter(|_| module == "bridge" || module == "panel")
-        {
-            let allowed = ["error", "duration", "time", "protocol", "client", &module];
-            assert!(
-                allowed.contains(&import),
-                "{} names crate::{import}",
-                path.display()
-            );
+    for client in ["bridge", "cli::panel"] {
+        for (module, path, code) in sources() {
+            // The panel's command opens the session, as every other command does.
+            if !is_in(&module, &[client]) || module == "cli::panel::command" {
+                continue;
+            }
+            for import in imports(&code) {
+                let allowed = is_in(import, &["error", "time", "rpc", client]);
+                assert!(allowed, "{} names crate::{import}", path.display());
+            }
         }
     }
 }
 
 #[test]
 fn the_core_does_no_io_and_unsafe_stays_in_sys() {
-    let core = ["chip", "card", "config", "plant", "protocol"];
+    let core = ["chip", "card", "config", "control::plant", "rpc::protocol"];
     for (module, path, code) in sources() {
         for word in [
             "std::fs",
@@ -106,12 +96,12 @@ fn the_core_does_no_io_and_unsafe_stays_in_sys() {
             "SystemTime",
             "log::",
         ] {
-            let found = core.contains(&module.as_str()) && code.contains(word);
+            let found = is_in(&module, &core) && code.contains(word);
             assert!(!found, "{} uses {word}", path.display());
         }
         let found = code.contains("unsafe ") || code.contains("unsafe_code");
         assert!(
-            !found || module == "sys",
+            !found || is_in(&module, &["sys"]),
             "{} has unsafe code",
             path.display()
         );

@@ -2,7 +2,7 @@
 
 use super::{connection::Connection, node::CHANNELS};
 use crate::{
-    backend::role::Role,
+    backend::card_user::Role,
     card::{Address, Bus, Spec},
     chip::{Mode, Port},
     error::{Result, bail},

@@ -11,7 +11,7 @@ use std::{
 
 use super::node::Survey;
 use crate::{
-    backend::{host::Host, role::Role},
+    backend::{card_user::Role, host::Host},
     card::{Address, Spec},
     error::{Error, ErrorKind, Result},
     sys::process::{set_priority, spawn_helper},

@@ -13,8 +13,8 @@ use super::map::{Entry, Map};
 use super::mapped_link::MappedLink;
 use crate::bridge::link::Link;
 use crate::error::{Result, bail};
-use crate::protocol::method;
-use crate::protocol::request::{Clear, Watchdog, WatchdogAction};
+use crate::rpc::protocol::method;
+use crate::rpc::protocol::request::{Clear, Watchdog, WatchdogAction};
 use crate::time::{Moment, monotonic};
 
 /// How many coils all hosts together may have at 1.

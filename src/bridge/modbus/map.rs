@@ -7,9 +7,9 @@ use serde::Serialize;
 
 use super::frame::{Query, Table};
 use crate::error::{Error, Result, bail, error};
-use crate::protocol::reply::{LineStatus, Status};
-use crate::protocol::request::Look;
-use crate::protocol::{Value, Values};
+use crate::rpc::protocol::reply::{LineStatus, Status};
+use crate::rpc::protocol::request::Look;
+use crate::rpc::protocol::{Value, Values};
 
 /// From one card's first address to the next one's.
 const CARD_STRIDE: u16 = 1000;

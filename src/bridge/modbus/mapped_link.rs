@@ -11,9 +11,9 @@ use super::map::Map;
 use crate::bridge::link::Link;
 use crate::bridge::turn_offs::{Outcome, TurnOffs};
 use crate::error::{ErrorKind, Result, error};
-use crate::protocol::reply::{Info, Status};
-use crate::protocol::request::Look;
-use crate::protocol::{Access, READ_SOCKET, method};
+use crate::rpc::protocol::reply::{Info, Status};
+use crate::rpc::protocol::request::Look;
+use crate::rpc::protocol::{Access, READ_SOCKET, method};
 
 /// How often a request is tried if reloads keep overtaking it.
 pub(super) const TRIES: usize = 3;

@@ -19,8 +19,8 @@ use crate::bridge::LATE;
 use crate::bridge::link::{Event, RequestId};
 use crate::bridge::refusals::RefusalLog;
 use crate::error::{Error, ErrorKind, Result};
-use crate::protocol::request::{Release, Watchdog, WatchdogAction};
-use crate::protocol::{Access, method};
+use crate::rpc::protocol::request::{Release, Watchdog, WatchdogAction};
+use crate::rpc::protocol::{Access, method};
 use crate::time::{Moment, monotonic};
 
 /// How long a master may pause within a frame, or leave its responses unread.

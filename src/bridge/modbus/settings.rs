@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use super::allow::Prefix;
-use crate::protocol::Access;
+use crate::rpc::protocol::Access;
 
 pub(crate) struct Settings {
     pub socket: PathBuf,

@@ -4,8 +4,8 @@
 use super::mapped_link::MappedLink;
 use super::peer::TICK;
 use crate::error::{Result, error};
-use crate::protocol::request::Names;
-use crate::protocol::{MAX_LINE, method};
+use crate::rpc::protocol::request::Names;
+use crate::rpc::protocol::{MAX_LINE, method};
 
 pub(super) struct Watcher<'a> {
     mapped: MappedLink<'a>,

@@ -10,8 +10,8 @@ use super::frame::Query;
 use super::mapped_link::{MappedLink, TRIES};
 use crate::bridge::link::RequestId;
 use crate::error::{Error, ErrorKind, Result, bail};
-use crate::protocol::method;
-use crate::protocol::request::{Nothing, Set};
+use crate::rpc::protocol::method;
+use crate::rpc::protocol::request::{Nothing, Set};
 use crate::time::{Moment, monotonic};
 
 /// After this long without a reply, the daemon is asked whether it is there. If so, the write waits

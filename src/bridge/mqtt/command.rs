@@ -5,10 +5,9 @@ use std::time::{Duration, Instant};
 use serde::Deserialize;
 
 use crate::bridge::turn_offs;
-use crate::duration;
 use crate::error::{Result, bail, error};
-use crate::protocol::{Map, Request, Span, Value, Whole, request};
-use crate::time::monotonic;
+use crate::rpc::protocol::{Map, Request, Span, Value, Whole, request};
+use crate::time::{duration, monotonic};
 
 /// Longer than any value or duration.
 const MAX_PAYLOAD: usize = 32;

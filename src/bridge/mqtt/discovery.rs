@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::entities;
 use super::outline::Outline;
 use super::topics::{ONLINE, Topics, id};
-use crate::protocol::reply::LineStatus;
+use crate::rpc::protocol::reply::LineStatus;
 
 /// The topics and payloads that announce a plant; none without discovery.
 pub(super) fn announce(topics: &Topics, plant: &Outline) -> Vec<(String, String)> {

@@ -8,8 +8,8 @@ use super::command::Command;
 use crate::bridge::link::{Link, RequestId};
 use crate::bridge::turn_offs::TurnOffs;
 use crate::error::{Error, Result, error};
-use crate::protocol::Request;
-use crate::protocol::request::Nothing;
+use crate::rpc::protocol::Request;
+use crate::rpc::protocol::request::Nothing;
 
 /// How many commands may wait in the bridge. An off finds room all the same.
 const MAX_QUEUED: usize = 1024;

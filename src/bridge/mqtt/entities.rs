@@ -5,8 +5,8 @@
 
 use serde_json::{Value, json};
 
-use crate::protocol::Entity;
-use crate::protocol::reply::LineStatus;
+use crate::rpc::protocol::Entity;
+use crate::rpc::protocol::reply::LineStatus;
 
 /// The smallest step that Home Assistant allows a number.
 const LEAST_STEP: f64 = 0.001;

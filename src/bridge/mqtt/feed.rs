@@ -4,10 +4,10 @@
 use super::mirror::Mirror;
 use crate::bridge::link::{Link, RequestId};
 use crate::error::Result;
-use crate::protocol::method;
-use crate::protocol::reply::{Counts, Readings};
-use crate::protocol::request::{Count, Look, Names};
-use crate::protocol::wire::Body;
+use crate::rpc::protocol::method;
+use crate::rpc::protocol::reply::{Counts, Readings};
+use crate::rpc::protocol::request::{Count, Look, Names};
+use crate::rpc::protocol::wire::Body;
 
 /// The unanswered request of each kind, on one connection.
 #[derive(Default)]

@@ -10,10 +10,10 @@ use super::outbox::Outbox;
 use super::outline::Outline;
 use super::session::Publisher;
 use super::topics::{OFFLINE, ONLINE, Topics, payload};
-use crate::bridge::pace::Pace;
+use crate::bridge::rate_limiter::Pace;
 use crate::error::Error;
-use crate::protocol::reply::{Fault, LineStatus, Status};
-use crate::protocol::{Map, Value};
+use crate::rpc::protocol::reply::{Fault, LineStatus, Status};
+use crate::rpc::protocol::{Map, Value};
 
 /// The least time between two reports of lost changes.
 const LOSS_REPORT: Duration = Duration::from_secs(1);

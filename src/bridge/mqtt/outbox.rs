@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 use std::time::Instant;
 
-use crate::bridge::pace::Pace;
+use crate::bridge::rate_limiter::Pace;
 
 #[derive(Default)]
 struct Slot {
@@ -87,7 +87,7 @@ impl Outbox {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bridge::pace::SPACING;
+    use crate::bridge::rate_limiter::SPACING;
 
     fn flushed(outbox: &mut Outbox, now: Instant, room: usize) -> Vec<String> {
         let mut sent = Vec::new();

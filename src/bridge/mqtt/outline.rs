@@ -1,6 +1,6 @@
 //! What of a status decides which topics and entities there are.
 
-use crate::protocol::reply::{LineStatus, Status};
+use crate::rpc::protocol::reply::{LineStatus, Status};
 
 #[derive(PartialEq)]
 pub(super) struct Outline {

@@ -1,6 +1,6 @@
 //! The topics of a node.
 
-use crate::protocol::Value;
+use crate::rpc::protocol::Value;
 
 pub(super) const ONLINE: &str = "online";
 pub(super) const OFFLINE: &str = "offline";

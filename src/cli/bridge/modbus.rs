@@ -9,8 +9,8 @@ use crate::bridge::modbus::{self, Prefix, Settings};
 use crate::cli::options::PATIENCE;
 use crate::cli::{Options, output};
 use crate::error::{Result, bail};
-use crate::protocol::request::Look;
-use crate::protocol::{Access, method};
+use crate::rpc::protocol::request::Look;
+use crate::rpc::protocol::{Access, method};
 
 const PORT: u16 = 502;
 

@@ -15,7 +15,7 @@ use crate::backend::Host;
 use crate::card::Spec;
 use crate::config::{Config, Source};
 use crate::error::{Error, Result, bail, error};
-use crate::protocol::number;
+use crate::rpc::protocol::number;
 use choose::{choose, route};
 use starter::{Lines, starter};
 

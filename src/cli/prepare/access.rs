@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 use nix::unistd::User;
 
 use crate::backend::Function;
+use crate::control::store::SERVICE_USER;
 use crate::error::{Error, Result};
-use crate::store::SERVICE_USER;
 
 /// Who is to open the cards. Where the service is not installed that is root, who needs nothing.
 pub(super) struct Grantee(Option<u32>);

@@ -16,10 +16,10 @@ use serde_json::json;
 use super::{Options, output};
 use crate::backend::{Function, Host, IRQ_DRIVER, Node, Ownership, UIO_DRIVER, VFIO_DRIVER};
 use crate::card::{Address, Backend, Spec};
-use crate::client::Socket;
 use crate::config::Config;
 use crate::error::{ErrorKind, Result, bail};
-use crate::protocol::Access;
+use crate::rpc::client::Socket;
+use crate::rpc::protocol::Access;
 use access::Grantee;
 
 /// Make the file's cards ready for the daemon, as root; it moves no pin

@@ -10,7 +10,7 @@ use super::feed::{End, Feed};
 use crate::cli::output;
 use crate::cli::signals::{Signals, Wake};
 use crate::error::error;
-use crate::protocol::Value;
+use crate::rpc::protocol::Value;
 use crate::sys::process::unblock_signals;
 
 pub(super) struct Change<'a> {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::protocol::{Event, Value, Values};
+use crate::rpc::protocol::{Event, Value, Values};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub(super) enum Edges {

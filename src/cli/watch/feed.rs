@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use crate::cli::signals::{Signals, Wake};
-use crate::client::Session;
 use crate::error::Error;
-use crate::protocol::{Incoming, Notice};
+use crate::rpc::client::Session;
+use crate::rpc::protocol::{Incoming, Notice};
 
 /// Why a watch ends before its `--count`.
 pub(super) enum End {

@@ -17,12 +17,11 @@ use self::edges::{EdgeFilter, Edges};
 use self::feed::{End, Feed};
 use super::signals::Signals;
 use super::{Options, output};
-use crate::duration;
 use crate::error::Result;
-use crate::protocol::reply::Readings;
-use crate::protocol::request::Names;
-use crate::protocol::{Access, Notice, Values, method};
-use crate::time::time_of_day;
+use crate::rpc::protocol::reply::Readings;
+use crate::rpc::protocol::request::Names;
+use crate::rpc::protocol::{Access, Notice, Values, method};
+use crate::time::{duration, time_of_day};
 
 /// Print a line or run a command for each change, as it happens
 ///
@@ -48,7 +47,7 @@ pub(super) struct Args {
     #[arg(long, value_enum, default_value = "both", ignore_case = true)]
     edges: Edges,
     /// Stop after this many changes
-    #[arg(long, value_name = "N", value_parser = crate::protocol::number::argument)]
+    #[arg(long, value_name = "N", value_parser = crate::rpc::protocol::number::argument)]
     count: Option<u64>,
     /// Stop, with exit status 1, after this long
     #[arg(long, value_name = "DURATION", value_parser = duration::parse)]

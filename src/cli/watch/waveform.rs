@@ -4,12 +4,12 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use crate::cli::vcd::Vcd;
-use crate::client::Session;
 use crate::config::PinName;
 use crate::error::Result;
-use crate::protocol::reply::Status;
-use crate::protocol::request::Look;
-use crate::protocol::{Notice, Value, Values, method};
+use crate::rpc::client::Session;
+use crate::rpc::protocol::reply::Status;
+use crate::rpc::protocol::request::Look;
+use crate::rpc::protocol::{Notice, Value, Values, method};
 
 /// How late the scan that ends a debounce time may be.
 const LATE_SCAN: Duration = Duration::from_millis(100);
@@ -75,6 +75,6 @@ impl Waveform {
 
     pub(super) fn finish(self) -> Result<()> {
         self.vcd
-            .finish(self.start.0 + crate::duration::nanos(self.start.1.elapsed()))
+            .finish(self.start.0 + crate::time::duration::nanos(self.start.1.elapsed()))
     }
 }

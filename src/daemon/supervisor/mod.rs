@@ -21,8 +21,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::helper::Helper;
+use crate::control::store::Lock;
 use crate::error::Result;
-use crate::store::Lock;
 
 pub(super) use handle::Supervisor;
 

@@ -5,11 +5,11 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 
 use super::watch::ExitReason;
+use crate::control::engine::{self, Engine, FileUse};
+use crate::control::log_queue::LogWriter;
+use crate::control::store::{DaemonKind, Lock, LogFile, RunDir};
 use crate::daemon::helper::Helper;
-use crate::engine::{self, Engine, FileUse};
 use crate::error::{Error, ErrorKind, Result};
-use crate::log_queue::LogWriter;
-use crate::store::{DaemonKind, Lock, LogFile, RunDir};
 use crate::sys::process::is_pending;
 
 /// The pause before a failed attempt is retried.

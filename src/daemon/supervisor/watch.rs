@@ -10,9 +10,9 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::unistd::{Pid, getppid, read, write};
 
 use super::MAX_EXPIRIES;
+use crate::control::store::{DaemonKind, Lock};
 use crate::daemon::helper::Helper;
 use crate::error::Result;
-use crate::store::{DaemonKind, Lock};
 use crate::sys::process::Process;
 
 /// Why the daemon is no longer there.

@@ -1,0 +1,259 @@
+//! Serves commands while no service runs: in the command's own process, or in a temporary daemon.
+//!
+//! A service goes by its own options, and applies a changed config file only when asked to. Without
+//! one, each command brings its options along, and the file is read again for it. So the engine
+//! keeps what each command's options came to, and goes by that while it runs the command's requests.
+
+use std::collections::BTreeMap;
+use std::sync::mpsc::Receiver;
+use std::time::Duration;
+
+use super::config_loader::{self, FileReading, Question};
+use super::opening::{FileUse, Opening, QUICKLY};
+use super::peers::{PeerId, Ticket};
+use super::router::Engine;
+use super::state_store::Standing;
+use super::writes::only_turns_off;
+use crate::control::plant::{Duty, Plant, Who};
+use crate::control::store::{Choice, DaemonKind, Lock, Record, RunDir};
+use crate::error::{Result, bail};
+use crate::rpc::protocol::internal::{Message, OPEN_ID, Open, Opened};
+use crate::rpc::protocol::request::Identify;
+use crate::rpc::protocol::wire::Id;
+use crate::rpc::protocol::{Access, Reason, Request};
+use crate::time::{Moment, monotonic};
+
+/// The client that has started this engine.
+const FIRST: PeerId = 0;
+
+/// What one command's options have come to.
+struct Command {
+    choice: Choice,
+    file: Option<FileReading>,
+    standing: Standing,
+    has_written: bool,
+}
+
+/// A command that waits for a temporary daemon to read its config file.
+struct Arrival {
+    ticket: Ticket,
+    choice: Choice,
+    reading: Receiver<FileReading>,
+    /// On the machine's own clock.
+    deadline: Moment,
+}
+
+#[derive(Default)]
+pub(super) struct Commands {
+    open: BTreeMap<PeerId, Command>,
+    arrivals: Vec<Arrival>,
+}
+
+impl Commands {
+    pub(super) fn deadline(&self) -> Option<Moment> {
+        self.arrivals.iter().map(|arrival| arrival.deadline).min()
+    }
+
+    pub(super) fn disconnect(&mut self, peer: PeerId) {
+        self.open.remove(&peer);
+        self.arrivals.retain(|arrival| arrival.ticket.peer != peer);
+    }
+}
+
+/// Runs `work` on an engine in this process, under the lock. `None` if a daemon has the cards.
+/// `is_turn_off` says whether a frozen holder of the lock may be killed.
+pub(crate) fn run_alone<T>(
+    dir: &RunDir,
+    choice: &Choice,
+    file: FileUse,
+    lock: &Lock,
+    is_turn_off: impl Fn() -> bool,
+    work: impl FnOnce(&mut Engine) -> T,
+) -> Result<Option<T>> {
+    let (mut work, mut found_daemon) = (Some(work), false);
+    while !found_daemon {
+        let opening = Opening::read(dir, choice, file);
+        let ran = lock.access(&is_turn_off, || {
+            found_daemon = lock.daemon().is_some();
+            if found_daemon {
+                return Ok(None);
+            }
+            let Some(mut engine) = Engine::open(opening, None)? else {
+                return Ok(None);
+            };
+            engine.start()?;
+            let result = work.take().map(|work| work(&mut engine));
+            // VFIO and Comedi give a card to one process at a time, and a daemon may be waiting.
+            engine.controller.cards.close_all();
+            Ok(result.map(|result| (engine, result)))
+        })?;
+        if let Some((mut engine, result)) = ran {
+            engine.end();
+            return Ok(Some(result));
+        }
+    }
+    Ok(None)
+}
+
+/// Whether a request only turns outputs off, by the active config. It needs no lock.
+pub(crate) fn is_turn_off(dir: &RunDir, request: &Request) -> bool {
+    match request {
+        Request::Safe(_) | Request::Release(_) => true,
+        Request::Set(_) | Request::Toggle(_) | Request::Bsr(_) => {
+            let state = Record::peek(dir).ok().flatten();
+            state.is_some_and(|state| only_turns_off(&Plant::new(state, Duty::Reader), request))
+        }
+        _ => false,
+    }
+}
+
+impl Engine {
+    /// Runs this process's own requests, and returns the lines that a daemon would have sent it.
+    /// A request that has to wait is handed over to a daemon.
+    pub(crate) fn run_command(
+        &mut self,
+        requests: Vec<(u64, Request)>,
+        identity: Option<&Identify>,
+        reason: Option<&Reason>,
+    ) -> (Opened, Vec<u8>) {
+        let who = Who::new(nix::unistd::getuid().as_raw(), std::process::id());
+        let peer = self.peers.add(who, Access::Write);
+        if let Some(identity) = identity {
+            self.peers.identify(peer, identity);
+        }
+        let opened = self.open_command(peer, self.choice.clone(), self.file.clone());
+        for (id, request) in requests {
+            let mut ticket = Ticket::new(peer, Id::Number(id));
+            ticket.reason = reason.filter(|_| request.is_users_change()).cloned();
+            self.handle(ticket, request);
+        }
+        if self.owes_reply(peer) {
+            self.hand_over();
+        }
+        let output = self.output(peer).map(std::mem::take);
+        (opened, output.unwrap_or_default())
+    }
+
+    /// Welcomes the command that has started this temporary daemon. The daemon has its options, and
+    /// has read its file already.
+    pub(crate) fn open_first_command(&mut self) {
+        if self.peers.ids().any(|peer| peer == FIRST) {
+            let opened = self.open_command(FIRST, self.choice.clone(), self.file.clone());
+            let ticket = Ticket::new(FIRST, Id::Number(OPEN_ID));
+            self.peers.reply(&ticket, Ok(opened));
+            self.settle();
+        }
+    }
+
+    /// Starts to read the config file of any later command.
+    pub(super) fn begin_open(&mut self, ticket: &Ticket, params: &Open) -> Result<()> {
+        if self.kind != Some(DaemonKind::Temporary) {
+            bail!(Usage, "this method is for temporary daemons only");
+        }
+        let choice = Choice {
+            file: params.file.clone().map(Into::into),
+            card: params.card.clone(),
+            take_over: params.take_over,
+            ..self.choice.clone()
+        };
+        let (controller, wake) = (&self.controller, self.errands.done()?.clone());
+        let mut question = Question::new(&choice, controller.ledger.dir(), controller.state());
+        // Another config must not replace one that commands are using, even before any write.
+        question.running |= !self.commands.open.is_empty();
+        let timeout: Duration = if params.hurry {
+            QUICKLY
+        } else {
+            config_loader::PATIENCE
+        };
+        self.commands.arrivals.push(Arrival {
+            ticket: ticket.clone(),
+            choice,
+            reading: question.read_on_a_thread(true, move || _ = wake.write(1))?,
+            deadline: monotonic() + timeout,
+        });
+        Ok(())
+    }
+
+    /// Welcomes the commands whose files have been read, or have taken too long.
+    pub(super) fn finish_opens(&mut self) {
+        let now = monotonic();
+        for arrival in std::mem::take(&mut self.commands.arrivals) {
+            let file = match arrival.reading.try_recv() {
+                Ok(file) => file,
+                Err(_) if arrival.deadline <= now => FileReading::too_slow(&self.config().source),
+                Err(_) => {
+                    self.commands.arrivals.push(arrival);
+                    continue;
+                }
+            };
+            let opened = self.open_command(arrival.ticket.peer, arrival.choice, Some(file));
+            self.peers.reply(&arrival.ticket, Ok(opened));
+            self.make_due_writes();
+        }
+    }
+
+    /// Applies a command's config file. If that cannot be done, the active config still serves
+    /// reads and turn-offs. If the options name other cards, only `safe` and `reinit` may run.
+    pub(super) fn open_command(
+        &mut self,
+        peer: PeerId,
+        choice: Choice,
+        file: Option<FileReading>,
+    ) -> Opened {
+        let mut standing = Standing::InForce;
+        if let Some(file) = file.clone()
+            && let Err(why) = file.config.and_then(|config| self.take_up(config, None))
+        {
+            standing = match file.same_source {
+                true => Standing::Outdated(why),
+                false => Standing::OtherPlant(why),
+            };
+        }
+        self.restore_totals(file.clone());
+        let opened = Opened {
+            objection: standing.objection().map(ToString::to_string),
+            monotonic_ns: self.controller.now().nanos(),
+        };
+        let command = Command {
+            choice,
+            file,
+            standing,
+            has_written: false,
+        };
+        self.commands.open.insert(peer, command);
+        opened
+    }
+
+    /// Goes by this client's options from now on, if it is a command.
+    pub(super) fn use_options_of(&mut self, peer: PeerId, request: &Request) {
+        if let Some(command) = self.commands.open.get_mut(&peer) {
+            command.has_written |= !request.only_reads();
+            (self.choice, self.file) = (command.choice.clone(), command.file.clone());
+            if !self.controller.ledger.is_unreadable() {
+                self.controller
+                    .ledger
+                    .set_standing(command.standing.clone());
+            }
+        }
+    }
+
+    pub(crate) fn tell_commands(&mut self, message: &Message) {
+        for &peer in self.commands.open.keys() {
+            self.peers.notify(peer, message);
+        }
+    }
+
+    /// Passes a line of the log on to the command whose request `caused` it. Any other line goes to
+    /// the commands that write and, if it is a warning, to those that read too.
+    pub(crate) fn forward_log(&mut self, level: log::Level, text: String, cause: Option<PeerId>) {
+        let is_warning = level <= log::Level::Warn;
+        let level = level.to_string();
+        let message = Message::Log { level, text };
+        for (&peer, command) in &self.commands.open {
+            let is_concerned = cause.map_or(is_warning || command.has_written, |it| it == peer);
+            if is_concerned && !self.peers.is_congested(peer) {
+                self.peers.notify(peer, &message);
+            }
+        }
+    }
+}

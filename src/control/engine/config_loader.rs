@@ -1,0 +1,324 @@
+//! Reads the user's file again, never where time is kept: a file can be large, or on a dead server.
+//!
+//! A direct command reads it before it takes the lock. The daemon has a thread read it, and the
+//! requests that need it wait here meanwhile.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+use std::time::Duration;
+
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+use super::peers::{PeerId, Ticket};
+use super::preview::Trial;
+use crate::config::{Card, Config, Source};
+use crate::control::plant::{State, Totals, Who};
+use crate::control::store::{self, Choice, Draft, RunDir, TotalsFile};
+use crate::error::{Error, ErrorKind, Result, error};
+use crate::rpc::protocol::reply::Preview;
+use crate::sys::process::run_in_background;
+use crate::time::{Moment, monotonic};
+
+/// How long a request waits for the file, and how long an error waits for a hint from it.
+pub(super) const PATIENCE: Duration = Duration::from_secs(10);
+const HINT_PATIENCE: Duration = Duration::from_millis(250);
+/// The most threads that may be stuck in a read.
+const MAX_READERS: usize = 4;
+
+/// What the options and the file say now.
+#[derive(Clone)]
+pub(super) struct FileReading {
+    /// The configuration in force, unless they give another.
+    pub config: Result<Arc<Config>>,
+    /// Whether they still name the file that is in force, or a first file for its `--card`.
+    pub same_source: bool,
+    /// Whether that file's text has changed.
+    pub edited: bool,
+    /// The saved totals, if they are not loaded yet and either config has a line with `persist`.
+    pub totals: Option<Result<Totals>>,
+    /// What applying the file would take, if that was asked.
+    pub preview: Option<Result<Preview>>,
+    /// A state file for the changed config, if the service is to reload it.
+    pub draft: Option<Arc<Draft>>,
+}
+
+/// All that reading the file needs, so that it can go to another thread.
+pub(super) struct Question {
+    choice: Choice,
+    /// `None` once the saved totals have been loaded.
+    totals: Option<TotalsFile>,
+    /// Set if the reading is to serve a preview.
+    pub trial: Option<Trial>,
+    in_force: Arc<Config>,
+    /// Whether a card is set up. Until one is, any other plant may take this one's place.
+    pub running: bool,
+    /// Whether the reading thread also waits until the cards can be opened without blocking.
+    waits_for_cards: bool,
+    /// Where that thread is to draft a state file, if the config has changed.
+    pub draft_in: Option<RunDir>,
+}
+
+impl Question {
+    pub(super) fn new(choice: &Choice, dir: &RunDir, state: &State) -> Self {
+        Self {
+            choice: choice.clone(),
+            totals: (!state.lifetime.is_loaded).then(|| TotalsFile::of(dir)),
+            in_force: state.config.clone(),
+            running: !state.chips.all_fresh(),
+            trial: None,
+            draft_in: None,
+            waits_for_cards: !dir.mock,
+        }
+    }
+
+    /// Unless it is to `parse`, only `edited` tells anything.
+    pub(super) fn read(&self, parse: bool) -> FileReading {
+        let in_force = &self.in_force;
+        let source = self.choice.source(self.running.then_some(in_force));
+        let same_source = source.as_ref() == Ok(&in_force.source);
+        let text = source.and_then(|source| Ok((store::read_again(&source)?, source)));
+        let edited = same_source && text.as_ref().is_ok_and(|(text, _)| *text != in_force.text);
+        let config = text.and_then(|(text, source)| match parse && (edited || !same_source) {
+            true => Config::parse(source, text).map(Arc::new),
+            false => Ok(in_force.clone()),
+        });
+        let persists = in_force.persists() || config.as_ref().is_ok_and(|new| new.persists());
+        let totals = self.totals.as_ref().filter(|_| parse && persists);
+        FileReading {
+            totals: totals.map(TotalsFile::load),
+            preview: self.trial.as_ref().map(|trial| trial.run(&config, edited)),
+            same_source: same_source || self.running && is_first_file(in_force, &config),
+            config,
+            edited,
+            draft: None,
+        }
+    }
+
+    /// Like [`Self::read`], but it gives up after `patience`.
+    pub(super) fn read_within(mut self, patience: Duration) -> FileReading {
+        self.waits_for_cards = false;
+        let source = self.in_force.source.clone();
+        let reading = self.read_on_a_thread(true, || ()).ok();
+        let reading = reading.and_then(|reading| reading.recv_timeout(patience).ok());
+        reading.unwrap_or_else(|| FileReading::too_slow(&source))
+    }
+
+    pub(super) fn read_on_a_thread(
+        self,
+        parse: bool,
+        done: impl FnOnce() + Send + 'static,
+    ) -> Result<Receiver<FileReading>> {
+        let read = move || {
+            let mut reading = self.read(parse);
+            if let (true, Ok(config)) = (parse, &reading.config) {
+                if self.waits_for_cards {
+                    crate::control::platform::wait_for_comedi(config, self.choice.backend);
+                }
+                let dir = self.draft_in.filter(|_| reading.edited);
+                reading.draft = dir.and_then(|dir| Draft::new(&dir, config)).map(Arc::new);
+            }
+            reading
+        };
+        run_in_background("file", read, done)
+            .map_err(|cause| Error::io("start a thread to read the file", cause))
+    }
+}
+
+impl FileReading {
+    pub(super) fn unchanged(in_force: Arc<Config>) -> Self {
+        Self {
+            config: Ok(in_force),
+            same_source: true,
+            edited: false,
+            totals: None,
+            preview: None,
+            draft: None,
+        }
+    }
+
+    pub(super) fn too_slow(source: &Source) -> Self {
+        Self::failed(too_slow(source))
+    }
+
+    fn failed(error: Error) -> Self {
+        Self {
+            config: Err(error),
+            same_source: true,
+            edited: false,
+            totals: None,
+            preview: None,
+            draft: None,
+        }
+    }
+}
+
+fn too_slow(source: &Source) -> Error {
+    error!(Io, "reading {source} takes too long"; "check the file system that it is on, and any Comedi device that it names")
+}
+
+/// Whether a file follows `--card`, and has that card or cannot be told not to.
+fn is_first_file(in_force: &Config, file: &Result<Arc<Config>>) -> bool {
+    let has_card = |new: &Config| {
+        let is_same = |old: &Card, new: &Card| {
+            old.spec.conflicts_with(&new.spec)
+                || old.spec.model() == new.spec.model()
+                    && (old.spec.address().is_none() || new.spec.address().is_none())
+        };
+        let mut old = in_force.cards.iter();
+        old.all(|old| new.cards.iter().any(|new| is_same(old, new)))
+    };
+    matches!(in_force.source, Source::Card(_))
+        && match file {
+            Ok(new) => has_card(new),
+            Err(error) => error.kind() == ErrorKind::Config,
+        }
+}
+
+/// What to do once the file has been read.
+pub(super) enum Task {
+    Check,
+    Preview,
+    /// `None` for a signal.
+    Reload(Option<Who>),
+    Reinit {
+        cards: Vec<String>,
+        who: Who,
+    },
+    /// Answer with this error about an unknown name, and say so if the file has changed.
+    Hint(Error),
+}
+
+pub(super) struct Errand {
+    pub task: Task,
+    /// `None` for a signal, and once the client has gone.
+    pub ticket: Option<Ticket>,
+    /// When to stop waiting, on the machine's own clock.
+    deadline: Moment,
+}
+
+/// The daemon's errands. One reading serves all that came before it began.
+#[derive(Default)]
+pub(super) struct Errands {
+    /// Readable when a reading is done. Each thread holds it, which tells how many there are.
+    done: Option<Arc<EventFd>>,
+    reading: Option<Receiver<FileReading>>,
+    served_by_reading: Vec<Errand>,
+    waiting: Vec<Errand>,
+}
+
+impl Errands {
+    /// Readable when [`Self::take_ready`] has something. It stays the same for the engine's life.
+    pub(super) fn fd(&mut self) -> Result<BorrowedFd<'_>> {
+        Ok(self.done()?.as_fd())
+    }
+
+    /// The event behind [`Self::fd`].
+    pub(super) fn done(&mut self) -> Result<&Arc<EventFd>> {
+        let flags = EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK;
+        let done = match self.done.take() {
+            Some(done) => done,
+            None => {
+                Arc::new(EventFd::from_flags(flags).map_err(|e| Error::io("make an event", e))?)
+            }
+        };
+        Ok(self.done.insert(done))
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Errand> {
+        self.served_by_reading.iter().chain(&self.waiting)
+    }
+
+    pub(super) fn add(&mut self, task: Task, ticket: Option<Ticket>) {
+        let patience = match task {
+            Task::Hint(_) => HINT_PATIENCE,
+            _ => PATIENCE,
+        };
+        self.waiting.push(Errand {
+            task,
+            ticket,
+            deadline: monotonic() + patience,
+        });
+    }
+
+    pub(super) fn deadline(&self) -> Option<Moment> {
+        self.all().map(|errand| errand.deadline).min()
+    }
+
+    /// Whether a reload waits for a reading that has not begun.
+    pub(super) fn awaits_reload(&self) -> bool {
+        self.waiting
+            .iter()
+            .any(|e| matches!(e.task, Task::Reload(_)))
+    }
+
+    /// Whether the next reading can begin, and is to serve a preview.
+    pub(super) fn starts_preview(&self) -> bool {
+        let mut tasks = self.waiting.iter().map(|errand| &errand.task);
+        self.reading.is_none() && tasks.any(|task| matches!(task, Task::Preview))
+    }
+
+    pub(super) fn has_reload(&self) -> bool {
+        self.all()
+            .any(|errand| matches!(errand.task, Task::Reload(_)))
+    }
+
+    pub(super) fn owes_reply(&self, peer: PeerId) -> bool {
+        let mut tickets = self.all().filter_map(|errand| errand.ticket.as_ref());
+        tickets.any(|ticket| ticket.peer == peer)
+    }
+
+    /// The client's errands are still done, but nobody hears how they went.
+    pub(super) fn disconnect(&mut self, peer: PeerId) {
+        for errand in self.served_by_reading.iter_mut().chain(&mut self.waiting) {
+            errand.ticket.take_if(|ticket| ticket.peer == peer);
+        }
+    }
+
+    /// The errands whose reading is done or has taken too long, each with what it found.
+    pub(super) fn take_ready(&mut self, source: &Source) -> Vec<(Errand, FileReading)> {
+        // It is read only to clear it, and fails if no reading is done.
+        let _ = self.done.as_ref().map(|done| done.read());
+        let mut ready = Vec::new();
+        if let Some(reading) = self.reading.as_ref().and_then(|r| r.try_recv().ok()) {
+            ready.extend(
+                self.served_by_reading
+                    .drain(..)
+                    .map(|e| (e, reading.clone())),
+            );
+        }
+        let now = monotonic();
+        for errands in [&mut self.served_by_reading, &mut self.waiting] {
+            let late = errands.extract_if(.., |errand| errand.deadline <= now);
+            ready.extend(late.map(|errand| (errand, FileReading::too_slow(source))));
+        }
+        self.reading.take_if(|_| self.served_by_reading.is_empty());
+        ready
+    }
+
+    /// Starts a reading for the errands that wait, unless one is under way. If it cannot, returns
+    /// them with the reason.
+    pub(super) fn start(&mut self, question: Question) -> Vec<(Errand, FileReading)> {
+        if self.reading.is_some() || self.waiting.is_empty() {
+            return Vec::new();
+        }
+        let errands = std::mem::take(&mut self.waiting);
+        let parse = errands.iter().any(|e| !matches!(e.task, Task::Hint(_)));
+        let started = self.done().cloned().and_then(|done| {
+            // Two of the holders are this function and `self`.
+            if Arc::strong_count(&done) - 2 >= MAX_READERS {
+                return Err(too_slow(&question.in_force.source));
+            }
+            // A write fails only if the count is full, and then the event is readable already.
+            question.read_on_a_thread(parse, move || _ = done.write(1))
+        });
+        match started {
+            Ok(reading) => (self.reading, self.served_by_reading) = (Some(reading), errands),
+            Err(error) => {
+                let failed = |errand| (errand, FileReading::failed(error.clone()));
+                return errands.into_iter().map(failed).collect();
+            }
+        }
+        Vec::new()
+    }
+}

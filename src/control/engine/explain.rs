@@ -1,0 +1,129 @@
+//! Explains a line for `status`: its rules, what would refuse a turn-on, and its last change.
+
+use std::time::{Duration, SystemTime};
+
+use super::controller::Controller;
+use super::faults;
+use crate::config::rule::{Condition, Rule};
+use crate::config::{Config, LineId, Output};
+use crate::control::plant::{Cause, Claim, Outlook};
+use crate::control::store::state_file;
+use crate::error::Error;
+use crate::rpc::protocol::explanation::{Change, Explanation, Refusal};
+use crate::time::duration::Show;
+use crate::time::time_of_day;
+
+impl Controller {
+    /// Keeps a line's change in the state file.
+    pub(super) fn note_change(&mut self, output: Output, value: u32, cause: &Cause) {
+        let Some(line) = output.line() else { return };
+        let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let change = state_file::Change {
+            value,
+            monotonic_ns: self.now().nanos(),
+            unix_us: since_1970.as_micros() as u64,
+            uid: cause.who().map(|who| who.uid),
+            cause: cause.to_string(),
+        };
+        let name = &self.plant.config().lines[line].name;
+        self.ledger.note_change(name, change);
+    }
+}
+
+/// Reads, once for all of `lines`, what their rules go by.
+pub(super) fn read_for(controller: &mut Controller, lines: &[LineId]) {
+    let config = controller.config();
+    let outputs = lines.iter().filter(|&&line| config.lines[line].output);
+    let claims = Vec::from_iter(outputs.map(|&line| Claim::turn_on(line)));
+    let ports = controller.plant.prepare_to_judge(&claims);
+    // A rule refuses a turn-on if it goes by a port that could not be read, and says so.
+    controller.sense(&ports);
+}
+
+pub(super) fn explain(controller: &Controller, id: LineId) -> Explanation {
+    let (config, now) = (controller.config(), controller.now());
+    let (line, target) = (&config.lines[id], config.line_target(id));
+    let mut outlook = Outlook::default();
+    if line.output {
+        outlook = controller.plant.outlook(id, now);
+        let card = config.card_of(line.pins.first().port);
+        let outdated = controller.ledger.insist_on_file().err();
+        outlook.refusals.extend(
+            outdated
+                .into_iter()
+                .chain(faults::of_card(controller, card)),
+        );
+    }
+    let refusal = |error: &Error| Refusal {
+        kind: error.kind().name().to_owned(),
+        message: error.to_string(),
+    };
+    let shown = |change: &state_file::Change| Change {
+        value: target.show(change.value),
+        time: time_of_day(SystemTime::UNIX_EPOCH + Duration::from_micros(change.unix_us)),
+        monotonic_ns: change.monotonic_ns,
+        cause: change.cause.clone(),
+        uid: change.uid,
+    };
+    let name = |&line: &LineId| config.lines[line].name.to_string();
+    let changes = controller.ledger.last_changes(&line.name);
+    Explanation {
+        rules: rules(config, id),
+        refusals: outlook.refusals.iter().map(refusal).collect(),
+        delay_ms: (outlook.not_before).map(|at| (at - now).as_nanos().div_ceil(1_000_000) as u64),
+        unsettled: outlook.unsettled.iter().map(name).collect(),
+        last_change: changes.first().map(shown),
+        last_turn_on: changes.iter().find(|change| change.value != 0).map(shown),
+    }
+}
+
+fn rules(config: &Config, id: LineId) -> Vec<String> {
+    let (line, target) = (&config.lines[id], config.line_target(id));
+    let mut rules = Vec::from_iter(line.rules.iter().map(|it| rule(config, id, it)));
+    if !line.debounce.is_zero() {
+        rules.push(format!("debounce {}", Show(line.debounce)));
+    }
+    rules.extend(line.latch.map(|it| format!("latch {}", target.show(it))));
+    rules.extend(line.heartbeat.map(|it| format!("heartbeat {}", Show(it))));
+    if line.output {
+        let safe = line.safe.map(|value| target.show(value).to_string());
+        rules.push(format!("safe {}", safe.as_deref().unwrap_or("hold")));
+    }
+    rules
+}
+
+fn rule(config: &Config, id: LineId, rule: &Rule) -> String {
+    let name = |line: LineId| &*config.lines[line].name;
+    let list = |conditions: &[Condition]| {
+        let shown = conditions.iter().map(|&Condition { line, value }| {
+            format!("{}={}", name(line), config.line_target(line).show(value))
+        });
+        Vec::from_iter(shown).join(" ")
+    };
+    match rule {
+        Rule::MaxOn(rule) => format!("max_on {}", Show(rule.limit)),
+        Rule::MinOff(rule) => format!("min_off {}", Show(rule.rest)),
+        Rule::OnlyWhile(rule) => format!("only_while {}", list(&rule.conditions)),
+        Rule::OnlyWhileAny(rule) => format!("only_while_any {}", list(&rule.conditions)),
+        Rule::Feedback(rule) => {
+            format!("feedback {} within {}", name(rule.input), Show(rule.within))
+        }
+        Rule::Interlock(rule) => {
+            let others = rule.lines.iter().filter(|&&line| line != id);
+            let others = Vec::from_iter(others.map(|&line| name(line))).join(" ");
+            format!(
+                "interlock {} with {others}, dead_time {}",
+                rule.name,
+                Show(rule.dead_time)
+            )
+        }
+        Rule::Watchdog(watchdog) => {
+            let watchdog = &config.watchdogs[*watchdog];
+            format!(
+                "watchdog {}, timeout {}",
+                watchdog.name,
+                Show(watchdog.timeout)
+            )
+        }
+    }
+}

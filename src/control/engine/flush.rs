@@ -1,0 +1,276 @@
+//! Carries out what the plant asks for, and tells the log and the clients what came of it.
+
+use super::clock::{READ_BACK_WHILE_ON, READ_BACK_WHILE_WATCHED};
+use super::controller::Failure;
+use super::faults;
+use super::peers::Ticket;
+use super::router::Engine;
+use crate::config::{CardId, Output};
+use crate::control::plant::{Action, Cause, Duty, Event, Resuming, Tripper};
+use crate::error::{Error, ErrorKind};
+use crate::rpc::protocol::request::WatchdogAction;
+use crate::rpc::protocol::{Notice, Request};
+use crate::time::Moment;
+
+impl Engine {
+    /// Makes every write that is due, tells the clients, and stores the state.
+    pub(super) fn settle(&mut self) -> Vec<Failure> {
+        let failures = self.make_due_writes();
+        self.controller.store();
+        failures
+    }
+
+    pub(super) fn make_due_writes(&mut self) -> Vec<Failure> {
+        let (mut failures, mut scanned) = (Vec::new(), None);
+        if self.controller.plant.duty() != Duty::Reader && self.controller.state().jobs.len() > 0 {
+            let now = self.controller.now();
+            self.controller.plant.queue_repeated_pulses(now);
+        }
+        let now = loop {
+            self.sample_what_is_needed();
+            let now = self.controller.now();
+            // Many jobs can be ready at once, and a limit switch must not wait for them all.
+            let since = *scanned.get_or_insert(now);
+            let poll = self.controller.shortest_poll();
+            if now > since && poll.is_some_and(|poll| now - since >= poll) {
+                self.scan_cards(|_, _| true);
+                scanned = Some(now);
+            }
+            let Some(action) = self.controller.plant.next_action(now) else {
+                break now;
+            };
+            failures.extend(self.act(action));
+            self.report();
+        };
+        self.report();
+        self.plan_chores(now);
+        failures
+    }
+
+    /// From now on, a start that has waited goes ahead only in [`Self::resume_starts`].
+    pub(crate) fn hold_waiting_starts(&mut self) {
+        self.controller.plant.set_resuming(Resuming::HELD);
+    }
+
+    pub(crate) fn has_held_start(&self) -> bool {
+        self.controller.plant.has_held_start()
+    }
+
+    /// To be called once every off and hang-up that came before [`Self::has_held_start`] is in.
+    pub(crate) fn resume_starts(&mut self) {
+        self.controller.plant.set_resuming(Resuming::AtOnce);
+        self.settle();
+        self.hold_waiting_starts();
+    }
+
+    pub(super) fn act(&mut self, action: Action) -> Vec<Failure> {
+        let controller = &mut self.controller;
+        let (job, outcome) = match action {
+            Action::Write(batch) => {
+                let bsr = batch.job.and_then(|job| self.orders.bsr_pin(job));
+                return controller.write(batch, bsr);
+            }
+            Action::FinishReinit { port } => {
+                let card = controller.config().card_of(port);
+                let set_up = controller.plan(card).and_then(|()| controller.set_up(card));
+                return Vec::from_iter(set_up.err().map(|error| Failure { port, error }));
+            }
+            Action::Read { job, ports } => (job, controller.sense_or_fail(&ports)),
+            Action::SetUp { job } => (job, controller.set_up_all()),
+        };
+        outcome.unwrap_or_else(|error| controller.plant.refuse(job, error));
+        Vec::new()
+    }
+
+    fn update_needs(&mut self) {
+        let demands = [self.reads.demand(), self.watches.demand()];
+        if self.controller.plant.minds_inputs() || !demands.iter().all(|d| d.is_empty()) {
+            let mut asked = self.config().for_each_port(0);
+            demands.iter().for_each(|demand| demand.mark(&mut asked));
+            self.controller.plant.sample_only(asked);
+        }
+    }
+
+    fn sample_what_is_needed(&mut self) {
+        self.update_needs();
+        let inputs = self.controller.plant.inputs();
+        let new = inputs.needed_ports().iter().copied();
+        let new: Vec<_> = new.filter(|&port| inputs.awaits_sample(port)).collect();
+        if !new.is_empty() {
+            self.controller.sense(&new);
+        }
+    }
+
+    /// Derives from the state what is scanned, read back and let through, so that none of it goes
+    /// on for a client or a job that has gone.
+    fn plan_chores(&mut self, now: Moment) {
+        self.update_needs();
+        let writes = self.controller.plant.duty() != Duty::Reader;
+        if writes && self.kind.is_some() && self.controller.plant.keeps_totals() {
+            self.controller.saver.plan(&self.controller.plant, now);
+        }
+        let (plant, config) = (&self.controller.plant, self.controller.plant.config());
+        self.schedule.plant_deadline = plant.next_deadline(now);
+        let needed = plant.inputs().needed_ports();
+        let period = if !needed.is_empty() || self.is_watched() {
+            Some(READ_BACK_WHILE_WATCHED)
+        } else {
+            (plant.is_daemon() && plant.has_anything_on()).then_some(READ_BACK_WHILE_ON)
+        };
+        let reads_back = |_: &_| config.ports().any(|p| plant.state().chips.verified(p) != 0);
+        self.schedule.set_read_back(period.filter(reads_back), now);
+        self.controller.cards.let_interrupts_through(|card| {
+            needed.iter().any(|&port| config.card_of(port) == card)
+                || self.streams.uses(config, card)
+        });
+        // After that, since a card that has just lost its interrupt is polled faster.
+        self.schedule.scan_period = self.controller.shortest_poll();
+    }
+
+    /// Whether a client watches, or waits for a value.
+    pub(super) fn is_watched(&self) -> bool {
+        !self.watches.is_empty() || !self.reads.is_empty()
+    }
+
+    /// Logs what has happened, and tells the clients that it concerns.
+    pub(super) fn report(&mut self) {
+        let config = self.controller.config().clone();
+        let mut faults = self.controller.cards.take_news();
+        for event in self.controller.plant.take_events() {
+            let (orders, peers) = (&mut self.orders, &mut self.peers);
+            match event {
+                Event::Switched {
+                    output,
+                    value,
+                    cause,
+                } => {
+                    self.log_switch(output, value, &cause);
+                    self.controller.note_change(output, value, &cause);
+                }
+                Event::TrippedWhileOff { line, cause } => {
+                    let name = &config.lines[line].name;
+                    log::log!(
+                        self.level_of(&cause),
+                        "{name} is off, but does not seem so ({cause}); look for a welded contact"
+                    );
+                }
+                Event::LockedOut { line } => log::warn!(
+                    "{name} is locked out, since its turn-on was repeated until max_on ended it; \
+                     find out why, then run `dio8255 clear {name}`",
+                    name = config.lines[line].name
+                ),
+                Event::Trip { tripper, active } => self.announce_trip(tripper, active),
+                Event::Started { job, at } => {
+                    orders.note_time(job, || self.controller.stamp(at));
+                    if orders.is_to_detach(job) {
+                        self.controller.plant.detach(job);
+                    }
+                    orders.started(job, peers);
+                }
+                Event::PulseNews { text, failed: true } => log::warn!("{text}"),
+                Event::PulseNews { text, .. } => log::info!("{text}"),
+                Event::Dropped { job, output, cause } => {
+                    let name = config.output_target(output).label;
+                    orders.dropped(job, &name, &cause.to_string(), peers);
+                }
+                Event::Finished { job, outcome } => {
+                    let plant = &self.controller.plant;
+                    let outcome = outcome.map_err(|e| orders.name_turn_offs(job, e, plant));
+                    if let Err(error) = &outcome
+                        && let Some((peer, request)) = orders.unanswered(job)
+                        // The log has the off that cut a running pulse short.
+                        && !(error.kind() == ErrorKind::CutShort && orders.has_started(job))
+                    {
+                        self.log_refusal(request, peer, error);
+                    }
+                    self.leases.remove(job);
+                    self.orders.finished(job, outcome, &mut self.peers);
+                }
+                Event::Fault { fault, active } => {
+                    let card = config.card_of(fault.wrong.port);
+                    faults.push((card, active.then(|| fault.error(&config))));
+                }
+            }
+        }
+        let mut changed = self.controller.plant.take_changed_ports();
+        for (card, fault) in faults {
+            changed.extend(config.cards[card].ports());
+            self.announce_fault(card, fault);
+        }
+        // What a new read found is news to earlier watchers, and comes before its own first values.
+        let (controller, peers) = (&self.controller, &mut self.peers);
+        self.watches.publish(&changed, controller, peers);
+        for subscription in self.reads.answer(&changed, controller, peers) {
+            self.watches.subscribe(subscription, controller, peers);
+        }
+    }
+
+    fn level_of(&self, cause: &Cause) -> log::Level {
+        let alarming = matches!(cause, Cause::Rule { tripped: true, .. } | Cause::Orphan);
+        match alarming && self.is_daemon() {
+            true => log::Level::Warn,
+            false if matches!(cause, Cause::Flash(_)) => log::Level::Trace,
+            false => log::Level::Info,
+        }
+    }
+
+    fn log_switch(&self, output: Output, value: u32, cause: &Cause) {
+        let level = self.level_of(cause);
+        if log::log_enabled!(level) {
+            let target = self.config().output_target(output);
+            log::log!(level, "{}={} ({cause})", target.label, target.show(value));
+        }
+    }
+
+    /// Logs a request that has a reason, if no other line of the log would show that reason.
+    pub(super) fn log_reason(&self, ticket: &Ticket, request: &Request) {
+        use Request as R;
+        let is_unlogged = match request {
+            R::Release(_) | R::Send(_) | R::Recv(_) | R::SimDrive(_) | R::SimAdvance(_) => true,
+            R::Watchdog(watchdog) => watchdog.action == WatchdogAction::Feed,
+            _ => false,
+        };
+        if is_unlogged && ticket.reason.is_some() {
+            log::info!("{}, for {}", request.summary(), self.peers.who(ticket));
+        }
+    }
+
+    /// Tells the listeners that a trip began or was cleared. The log has an output's trip with its
+    /// turn-off, so only a latched input is logged here.
+    fn announce_trip(&mut self, tripper: Tripper, active: bool) {
+        let config = self.config();
+        let (name, kind) = match tripper {
+            Tripper::Line(id) if config.lines[id].output => (&*config.lines[id].name, "feedback"),
+            Tripper::Line(id) => (&*config.lines[id].name, "latch"),
+            Tripper::Watchdog(id) => (&*config.watchdogs[id].name, "watchdog"),
+        };
+        if active && kind == "latch" && self.is_daemon() {
+            log::warn!("{name} is latched until `dio8255 clear {name}`");
+        }
+        let (name, kind) = (name.to_owned(), kind.to_owned());
+        let notice = Notice::Trip { name, kind, active };
+        self.watches.tell_listeners(&notice, &mut self.peers);
+    }
+
+    /// Tells the log and the watchers that a card's fault began or, with `None`, ended.
+    fn announce_fault(&mut self, card: CardId, fault: Option<Error>) {
+        let active = fault.is_some();
+        if !active && !faults::of_card(&self.controller, card).is_empty() {
+            return;
+        }
+        let card = self.config().cards[card].name.clone();
+        let (level, message) = match fault {
+            Some(fault) => (log::Level::Error, fault.to_string()),
+            None => (log::Level::Info, format!("card {card}: a fault has ended")),
+        };
+        if self.is_daemon() {
+            log::log!(level, "{message}");
+        }
+        let notice = Notice::Fault {
+            card,
+            active,
+            message,
+        };
+        self.watches.broadcast(&notice, &mut self.peers);
+    }
+}

@@ -1,0 +1,132 @@
+//! The leases of holds. A hold whose client stops renewing its lease is ended.
+//!
+//! Only time during which the daemon runs counts against a lease. It is counted in quarters of the
+//! lease, and however late the daemon wakes, that is one quarter. So a daemon that was paused along
+//! with its client reads the client's next renewal long before the lease is used up.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::peers::PeerId;
+use crate::control::plant::JobId;
+use crate::error::{Result, bail};
+use crate::time::Moment;
+
+const QUARTERS: u32 = 4;
+/// A shorter lease would end on an ordinary delay in scheduling.
+const SHORTEST: Duration = Duration::from_millis(100);
+
+struct Lease {
+    peer: PeerId,
+    length: Duration,
+    quarters_used: u32,
+    /// When the next quarter is over, on the machine's own clock.
+    next_check: Moment,
+}
+
+#[derive(Default)]
+pub(super) struct Leases(BTreeMap<JobId, Lease>);
+
+pub(super) fn check_length(length: Duration) -> Result<()> {
+    if length < SHORTEST {
+        bail!(Value, "a lease must last at least 100ms"; "give a longer one, such as 3s");
+    }
+    Ok(())
+}
+
+impl Leases {
+    pub(super) fn add(&mut self, job: JobId, peer: PeerId, length: Duration, now: Moment) {
+        let lease = Lease {
+            peer,
+            length,
+            quarters_used: 0,
+            next_check: now + length / QUARTERS,
+        };
+        self.0.insert(job, lease);
+    }
+
+    /// Returns the lease's length, if the job had one.
+    pub(super) fn remove(&mut self, job: JobId) -> Option<Duration> {
+        self.0.remove(&job).map(|lease| lease.length)
+    }
+
+    /// Starts each of a client's leases afresh.
+    pub(super) fn renew(&mut self, peer: PeerId, now: Moment) {
+        for lease in self.0.values_mut().filter(|lease| lease.peer == peer) {
+            (lease.quarters_used, lease.next_check) = (0, now + lease.length / QUARTERS);
+        }
+    }
+
+    pub(super) fn next_check(&self) -> Option<Moment> {
+        self.0.values().map(|lease| lease.next_check).min()
+    }
+
+    /// Removes and returns the jobs whose leases have run out. The lease of a client that
+    /// `is_unheard`, because the daemon is holding its requests back, does not run.
+    pub(super) fn take_expired(
+        &mut self,
+        now: Moment,
+        is_unheard: impl Fn(PeerId) -> bool,
+    ) -> Vec<JobId> {
+        let mut expired = Vec::new();
+        self.0.retain(|&job, lease| {
+            if lease.next_check <= now {
+                lease.next_check = now + lease.length / QUARTERS;
+                lease.quarters_used += u32::from(!is_unheard(lease.peer));
+            }
+            expired.extend((lease.quarters_used == QUARTERS).then_some(job));
+            lease.quarters_used < QUARTERS
+        });
+        expired
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(millis: u64) -> Moment {
+        Moment::ZERO + Duration::from_millis(millis)
+    }
+
+    fn lease_of_a_second() -> Leases {
+        let mut leases = Leases::default();
+        leases.add(7, 0, Duration::from_secs(1), at(0));
+        leases
+    }
+
+    /// When the lease ends, if the daemon wakes on time from now on.
+    fn end(leases: &mut Leases) -> Moment {
+        loop {
+            let now = leases.next_check().unwrap();
+            if leases.take_expired(now, |_| false) == [7] {
+                return now;
+            }
+        }
+    }
+
+    #[test]
+    fn a_lease_ends_its_length_after_the_last_renewal_by_its_own_client() {
+        let mut leases = lease_of_a_second();
+        leases.renew(0, at(200));
+        leases.renew(1, at(400));
+        assert_eq!(end(&mut leases), at(1200));
+        assert_eq!(leases.next_check(), None);
+    }
+
+    #[test]
+    fn a_pause_of_the_daemon_uses_up_a_quarter_at_most() {
+        let mut leases = lease_of_a_second();
+        assert!(leases.take_expired(at(60_000), |_| false).is_empty());
+        assert_eq!(end(&mut leases), at(60_750));
+    }
+
+    #[test]
+    fn a_lease_does_not_run_while_renewals_cannot_be_read() {
+        let mut leases = lease_of_a_second();
+        for quarter in 1..=8 {
+            assert!(leases.take_expired(at(250 * quarter), |_| true).is_empty());
+        }
+        assert_eq!(end(&mut leases), at(3000));
+    }
+}

@@ -1,0 +1,271 @@
+//! The engine's clients, their JSON-RPC batches, and the bytes that wait for each.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use crate::control::plant::Who;
+use crate::error::{Error, Result, bail};
+use crate::rpc::protocol::request::Identify;
+use crate::rpc::protocol::wire::{self, Id};
+use crate::rpc::protocol::{Access, Reason};
+
+/// A client with more unsent output than this loses events.
+const MAX_QUEUE: usize = 64 * 1024;
+/// With more than this, its requests wait. Events never reach it, so what other clients switch
+/// cannot hold back this one's off.
+const MAX_UNSENT: usize = 2 * MAX_QUEUE;
+
+/// A client whose unfinished batches hold more answers than this may only add offs to them.
+const MAX_HELD: usize = 256 * 1024;
+const MAX_NAME: usize = 80;
+
+pub(crate) type PeerId = usize;
+
+/// Where a request's reply goes, and why the client made it.
+#[derive(Clone, Debug)]
+pub(crate) struct Ticket {
+    pub peer: PeerId,
+    pub id: Id,
+    /// The batch whose answer this one is to be part of.
+    pub batch: Option<BatchId>,
+    pub reason: Option<Reason>,
+}
+
+impl Ticket {
+    pub(crate) fn new(peer: PeerId, id: Id) -> Self {
+        Self {
+            peer,
+            id,
+            batch: None,
+            reason: None,
+        }
+    }
+}
+
+struct Peer {
+    who: Who,
+    access: Access,
+    out: Vec<u8>,
+    batches: Batches,
+    /// Whether it is in `Peers::touched`.
+    touched: bool,
+    /// Whether its later requests must wait for one that is reading the file.
+    paused: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Peers {
+    /// Slots are used again, and a slot keeps its place when its client has gone.
+    slots: Vec<Option<Peer>>,
+    touched: Vec<PeerId>,
+}
+
+impl Peers {
+    pub(crate) fn add(&mut self, who: Who, access: Access) -> PeerId {
+        let free = self.slots.iter().position(Option::is_none);
+        let id = free.unwrap_or(self.slots.len());
+        self.slots
+            .resize_with(self.slots.len().max(id + 1), || None);
+        self.slots[id] = Some(Peer {
+            who,
+            access,
+            out: Vec::new(),
+            batches: Batches::default(),
+            touched: false,
+            paused: false,
+        });
+        id
+    }
+
+    pub(super) fn ids(&self) -> impl Iterator<Item = PeerId> {
+        (0..self.slots.len()).filter(|&id| self.slots[id].is_some())
+    }
+
+    pub(super) fn remove(&mut self, id: PeerId) {
+        self.slots[id] = None;
+    }
+
+    /// Who has made a request, and why.
+    pub(super) fn who(&self, ticket: &Ticket) -> Who {
+        let reason = ticket.reason.clone();
+        Who {
+            reason,
+            ..self.identity(ticket.peer)
+        }
+    }
+
+    pub(super) fn identity(&self, id: PeerId) -> Who {
+        let peer = self.slots[id].as_ref();
+        peer.map_or(Who::new(0, 0), |peer| peer.who.clone())
+    }
+
+    pub(super) fn access(&self, id: PeerId) -> Access {
+        self.slots[id].as_ref().map_or(Access::Read, |p| p.access)
+    }
+
+    /// Gives a client the name by which the log knows it.
+    pub(super) fn name(&mut self, id: PeerId, name: &str) -> Result<()> {
+        if name.is_empty() || name.chars().count() > MAX_NAME {
+            bail!(Usage, "a client's name has 1 to {MAX_NAME} characters"; "choose another");
+        }
+        if let Some(peer) = &mut self.slots[id] {
+            peer.who.client = Some(name.into());
+        }
+        Ok(())
+    }
+
+    pub(super) fn identify(&mut self, id: PeerId, identity: &Identify) {
+        if let Some(peer) = &mut self.slots[id] {
+            peer.who.origin = Some(identity.quoted().into());
+        }
+    }
+
+    pub(super) fn output(&mut self, id: PeerId) -> Option<&mut Vec<u8>> {
+        Some(&mut self.slots.get_mut(id)?.as_mut()?.out)
+    }
+
+    /// Whether a client has too much output that it has not taken.
+    pub(super) fn is_congested(&self, id: PeerId) -> bool {
+        let peer = self.slots[id].as_ref();
+        peer.is_some_and(|peer| peer.out.len() > MAX_QUEUE)
+    }
+
+    /// Whether a client's next request must wait. It is touched again when that is over.
+    pub(crate) fn must_wait(&self, id: PeerId) -> bool {
+        let peer = self.slots[id].as_ref();
+        peer.is_some_and(|peer| peer.paused || peer.out.len() > MAX_UNSENT)
+    }
+
+    pub(super) fn is_paused(&self, id: PeerId) -> bool {
+        self.slots[id].as_ref().is_some_and(|peer| peer.paused)
+    }
+
+    /// Holds a client's later requests back, or lets them go on.
+    pub(super) fn set_paused(&mut self, id: PeerId, paused: bool) {
+        if let Some(peer) = &mut self.slots[id] {
+            peer.paused = paused;
+        }
+        self.write(id, |_| ());
+    }
+
+    /// A client that has new output, if there is one.
+    pub(crate) fn next_touched(&mut self) -> Option<PeerId> {
+        let id = self.touched.pop()?;
+        if let Some(peer) = &mut self.slots[id] {
+            peer.touched = false;
+        }
+        Some(id)
+    }
+
+    pub(crate) fn write(&mut self, id: PeerId, put: impl FnOnce(&mut Vec<u8>)) {
+        if let Some(peer) = &mut self.slots[id] {
+            put(&mut peer.out);
+            if !std::mem::replace(&mut peer.touched, true) {
+                self.touched.push(id);
+            }
+        }
+    }
+
+    /// Expects an [answer](Self::answer) for each of so many requests.
+    pub(crate) fn open_batch(&mut self, id: PeerId, requests: usize) -> Option<BatchId> {
+        Some(self.slots[id].as_mut()?.batches.open(requests))
+    }
+
+    /// Fails if a client's batches may not grow.
+    pub(super) fn insist_on_room_in_batches(&self, id: PeerId) -> Result<()> {
+        let peer = self.slots[id].as_ref();
+        if peer.is_some_and(|peer| peer.batches.held_bytes() > MAX_HELD) {
+            bail!(
+                Limit,
+                "more than 256 KiB of answers wait in this client's batches";
+                "send smaller batches, or one request a line"
+            );
+        }
+        Ok(())
+    }
+
+    /// Answers a request, which may be part of a batch.
+    pub(crate) fn answer(
+        &mut self,
+        id: PeerId,
+        batch: Option<BatchId>,
+        put: impl FnOnce(&mut Vec<u8>),
+    ) {
+        match (batch, &mut self.slots[id]) {
+            (Some(batch), Some(peer)) => {
+                peer.batches.answer(batch, put, &mut peer.out);
+                self.write(id, |_| ());
+            }
+            _ => self.write(id, put),
+        }
+    }
+
+    pub(super) fn reply(&mut self, ticket: &Ticket, outcome: Result<impl Serialize>) {
+        self.answer(ticket.peer, ticket.batch, |out| match &outcome {
+            Ok(result) => wire::put_result(out, &ticket.id, result),
+            Err(error) => wire::put_error(out, &ticket.id, error),
+        });
+    }
+
+    pub(crate) fn fail(&mut self, ticket: &Ticket, error: Error) {
+        self.reply(ticket, Err::<(), _>(error));
+    }
+
+    pub(super) fn notify(&mut self, id: PeerId, notice: &impl Serialize) {
+        self.write(id, |out| wire::put_notice(out, notice));
+    }
+}
+
+/// Tells a client's unfinished batches apart.
+pub(crate) type BatchId = u64;
+
+struct Batch {
+    /// How many of its requests have not been answered.
+    owed: usize,
+    /// The answers so far, each on a line.
+    answers: Vec<u8>,
+}
+
+#[derive(Default)]
+pub(super) struct Batches {
+    unfinished: BTreeMap<BatchId, Batch>,
+    last_id: BatchId,
+}
+
+impl Batches {
+    pub(super) fn open(&mut self, requests: usize) -> BatchId {
+        self.last_id += 1;
+        let (owed, answers) = (requests, Vec::new());
+        self.unfinished
+            .insert(self.last_id, Batch { owed, answers });
+        self.last_id
+    }
+
+    /// The size of the answers that wait for others.
+    pub(super) fn held_bytes(&self) -> usize {
+        self.unfinished.values().map(|b| b.answers.len()).sum()
+    }
+
+    /// Takes one request's answer, which for a notification is nothing. After the last, the
+    /// whole batch goes to `out`.
+    pub(super) fn answer(
+        &mut self,
+        id: BatchId,
+        put: impl FnOnce(&mut Vec<u8>),
+        out: &mut Vec<u8>,
+    ) {
+        let Some(mut batch) = self.unfinished.remove(&id) else {
+            return;
+        };
+        put(&mut batch.answers);
+        batch.owed -= 1;
+        if batch.owed > 0 {
+            self.unfinished.insert(id, batch);
+        } else if let Some(lines) = batch.answers.strip_suffix(b"\n") {
+            out.push(b'[');
+            out.extend(lines.iter().map(|&b| if b == b'\n' { b',' } else { b }));
+            out.extend_from_slice(b"]\n");
+        }
+    }
+}

@@ -1,0 +1,224 @@
+//! The clients that wait to hear of the plant's jobs.
+
+use std::borrow::Borrow;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::peers::{PeerId, Peers, Ticket};
+use super::write_request::Style;
+use crate::config::Field;
+use crate::control::plant::{JobId, Plant};
+use crate::error::{Error, Result, error};
+use crate::rpc::protocol::reply::{Held, Stamp, Timed};
+use crate::rpc::protocol::{Notice, Values, summary};
+
+/// A client's interest in one job.
+pub(super) struct Order {
+    pub peer: PeerId,
+    /// `None` once it is answered, which a hold is when it starts.
+    pub ticket: Option<Ticket>,
+    pub style: Style,
+    /// What the reply shows.
+    pub values: Values,
+    /// What went wrong with another part of the request. The client hears once this part is done.
+    pub trouble: Option<Error>,
+    /// The lines that were on when the request came, and that it turns off.
+    pub turned_off: Vec<String>,
+    /// The lines that it keeps off.
+    pub held_off: Vec<Arc<str>>,
+    /// When its outputs were first written.
+    pub stamp: Option<Stamp>,
+    has_started: bool,
+}
+
+impl Order {
+    pub(super) fn new(ticket: &Ticket, style: Style, values: Values) -> Self {
+        Self {
+            peer: ticket.peer,
+            ticket: Some(ticket.clone()),
+            style,
+            values,
+            trouble: None,
+            turned_off: Vec::new(),
+            held_off: Vec::new(),
+            stamp: None,
+            has_started: false,
+        }
+    }
+
+    pub(super) fn names(&self) -> Vec<String> {
+        self.values.0.iter().map(|(name, _)| name.clone()).collect()
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Orders(BTreeMap<JobId, Order>);
+
+impl Orders {
+    pub(super) fn add(&mut self, job: JobId, order: Order) {
+        self.0.insert(job, order);
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (JobId, &Order)> {
+        self.0.iter().map(|(&job, order)| (job, order))
+    }
+
+    pub(super) fn has(&self, job: JobId) -> bool {
+        self.0.contains_key(&job)
+    }
+
+    pub(super) fn take_all(&mut self) -> BTreeMap<JobId, Order> {
+        std::mem::take(&mut self.0)
+    }
+
+    pub(super) fn of(&self, peer: PeerId) -> impl Iterator<Item = (JobId, &Order)> {
+        self.iter().filter(move |(_, order)| order.peer == peer)
+    }
+
+    pub(super) fn owes_reply(&self, peer: PeerId) -> bool {
+        self.of(peer).any(|(_, order)| order.ticket.is_some())
+    }
+
+    /// The client that waits for a job's answer, and its request in the words of a command.
+    pub(super) fn unanswered(&self, job: JobId) -> Option<(PeerId, String)> {
+        let order = self.0.get(&job).filter(|order| order.ticket.is_some())?;
+        let request = match order.style {
+            Style::Pulse { .. } => summary::of_names("pulse", order.names()),
+            style => summary::of_values(style.kind().name(), &order.values),
+        };
+        Some((order.peer, request))
+    }
+
+    /// Adds to the error of a job that never started which of its turn-offs were made.
+    pub(super) fn name_turn_offs(&self, job: JobId, error: Error, plant: &Plant) -> Error {
+        match self.0.get(&job).filter(|order| !order.has_started) {
+            Some(order) => with_turn_offs(error, &order.turned_off, plant),
+            None => error,
+        }
+    }
+
+    pub(super) fn has_started(&self, job: JobId) -> bool {
+        self.0.get(&job).is_some_and(|order| order.has_started)
+    }
+
+    /// The pin that a job is to write by bit set/reset, if it is a `bsr`.
+    pub(super) fn bsr_pin(&self, job: JobId) -> Option<Field> {
+        match self.0.get(&job)?.style {
+            Style::Bsr(pin) => Some(pin),
+            _ => None,
+        }
+    }
+
+    /// Whether a job is a pulse that is to be detached as it starts.
+    pub(super) fn is_to_detach(&self, job: JobId) -> bool {
+        let order = self.0.get(&job).filter(|order| !order.has_started);
+        order.is_some_and(|order| matches!(order.style, Style::Pulse { detach: true, .. }))
+    }
+
+    /// Keeps the time of a job's first write, for its reply.
+    pub(super) fn note_time(&mut self, job: JobId, stamp: impl FnOnce() -> Stamp) {
+        if let Some(order) = self.0.get_mut(&job) {
+            order.stamp.get_or_insert_with(stamp);
+        }
+    }
+
+    /// A hold, and a detached pulse, are answered when they start.
+    pub(super) fn started(&mut self, job: JobId, peers: &mut Peers) {
+        let Some(order) = self.0.get_mut(&job) else {
+            return;
+        };
+        order.has_started = true;
+        if matches!(order.style, Style::Hold | Style::Pulse { detach: true, .. })
+            && let Some(ticket) = order.ticket.take()
+        {
+            let (values, turned_off) = (order.values.clone(), order.turned_off.clone());
+            match order.style {
+                Style::Hold => peers.reply(&ticket, Ok(Held { values, turned_off })),
+                _ => {
+                    let stamp = order.stamp.clone();
+                    peers.reply(&ticket, Ok(Timed { values, stamp }));
+                }
+            }
+        }
+    }
+
+    /// Tells a hold's client that it has lost one of its lines.
+    pub(super) fn dropped(&self, job: JobId, name: &str, cause: &str, peers: &mut Peers) {
+        if let Some(order) = self.0.get(&job) {
+            let message = match order.held_off.iter().any(|line| **line == *name) {
+                true => format!("{name} is no longer held off ({cause})"),
+                false => format!("{name} was turned off early ({cause})"),
+            };
+            let names = vec![name.to_owned()];
+            peers.notify(order.peer, &Notice::Ended { names, message });
+        }
+    }
+
+    pub(super) fn finished(&mut self, job: JobId, outcome: Result<()>, peers: &mut Peers) {
+        let Some(mut order) = self.0.remove(&job) else {
+            return;
+        };
+        match (&order.ticket, order.trouble.take().map_or(outcome, Err)) {
+            (Some(ticket), outcome) => {
+                let (values, stamp) = (order.values, order.stamp);
+                peers.reply(ticket, outcome.map(|()| Timed { values, stamp }));
+            }
+            (None, Err(error)) if order.style == Style::Hold => {
+                let (names, message) = (order.names(), error.to_string());
+                peers.notify(order.peer, &Notice::Ended { names, message });
+            }
+            (None, _) => {}
+        }
+    }
+
+    /// Answers requests whose jobs an earlier engine has started, or that went with a voided record.
+    pub(super) fn review(&mut self, plant: &Plant, peers: &mut Peers) {
+        for id in Vec::from_iter(self.0.keys().copied()) {
+            match plant.state().jobs.get(id) {
+                Some(job) if job.is_running() => self.started(id, peers),
+                Some(_) => {}
+                None => self.finished(id, Err(voided()), peers),
+            }
+        }
+    }
+
+    /// A client's holds, pulses and waiting starts. A detached pulse is not its own.
+    pub(super) fn releasable(&self, peer: PeerId) -> Vec<JobId> {
+        let own = |order: &Order| order.ticket.is_some() || order.style == Style::Hold;
+        let jobs = self.of(peer).filter(|(_, order)| own(order));
+        jobs.map(|(job, _)| job).collect()
+    }
+
+    /// Forgets a client, and ends what depends on it.
+    pub(super) fn disconnect(&mut self, peer: PeerId, plant: &mut Plant) {
+        self.0.retain(|&id, order| {
+            if order.peer == peer {
+                plant.lose_client(id);
+            }
+            order.peer != peer
+        });
+    }
+}
+
+/// Adds to a request's error which of these lines it has turned off, and which may still be on.
+pub(super) fn with_turn_offs(error: Error, lines: &[String], plant: &Plant) -> Error {
+    let lines = lines.iter().map(String::as_str);
+    let (off, on): (Vec<_>, Vec<_>) = lines.partition(|line| plant.is_confirmed_off(line));
+    let error = with_note(error, "turned off as asked", &off);
+    with_note(error, "may still be on", &on)
+}
+
+/// Adds `(note: a, b)` to an error's reason, unless there are no names.
+pub(super) fn with_note(error: Error, note: &str, names: &[impl Borrow<str>]) -> Error {
+    match names {
+        [] => error,
+        _ => error.reworded(|reason| format!("{reason} ({note}: {})", names.join(", "))),
+    }
+}
+
+fn voided() -> Error {
+    error!(
+        CutShort,
+        "it was ended early, since the record was replaced"
+    )
+}

@@ -1,0 +1,126 @@
+//! Logs the changes that were refused or failed, within bounds that no flood of them can pass.
+
+use std::time::Duration;
+
+use crate::control::plant::Who;
+use crate::error::{Error, ErrorKind};
+use crate::time::Moment;
+
+/// Within this time a refusal is logged once, however often it is repeated.
+const PERIOD: Duration = Duration::from_secs(60);
+/// The most lines in a period: for one name of a user's, or none; for one user; and for all.
+const MAX_FOR_NAME: usize = 10;
+const MAX_FOR_USER: usize = 25;
+const MAX_FOR_ALL: usize = 50;
+/// The most characters of a reason. It can quote a name of any length.
+const MAX_REASON: usize = 400;
+
+struct Refusal {
+    who: Who,
+    request: String,
+    kind: ErrorKind,
+    reason: String,
+}
+
+#[derive(Default)]
+pub(super) struct Refusals {
+    /// `None` between periods.
+    period_end: Option<Moment>,
+    logged: Vec<Refusal>,
+    /// How many of this period were left out, and the last of them.
+    left_out: Option<(u64, Refusal)>,
+}
+
+impl Refusals {
+    /// `request` is in the words of a command.
+    pub(super) fn log(&mut self, request: String, who: Who, error: &Error, now: Moment) {
+        self.sum_up_if_due(now);
+        self.period_end.get_or_insert(now + PERIOD);
+        let reason = error.reason().chars().take(MAX_REASON).collect();
+        let new = Refusal {
+            who,
+            request,
+            kind: error.kind(),
+            reason,
+        };
+        if !self.has_room_for(&new) {
+            let count = self.left_out.as_ref().map_or(0, |(count, _)| *count);
+            self.left_out = Some((count + 1, new));
+            return;
+        }
+        let verdict = if error.kind().exit_code() == 5 {
+            "failed"
+        } else {
+            "refused"
+        };
+        log::info!(
+            "{verdict}: {}, for {}: {}",
+            new.request,
+            new.who,
+            new.reason
+        );
+        self.logged.push(new);
+    }
+
+    /// The pid counts for nothing, since a script in a loop has a new one each time.
+    fn has_room_for(&self, new: &Refusal) -> bool {
+        let of_user = || self.logged.iter().filter(|old| old.who.uid == new.who.uid);
+        let of_name = || of_user().filter(|old| old.who.client == new.who.client);
+        self.logged.len() < MAX_FOR_ALL
+            && of_user().count() < MAX_FOR_USER
+            && of_name().count() < MAX_FOR_NAME
+            && !of_name().any(|old| (&old.request, old.kind) == (&new.request, new.kind))
+    }
+
+    /// When the log must be told how many were left out.
+    pub(super) fn next_summary(&self) -> Option<Moment> {
+        self.period_end.filter(|_| self.left_out.is_some())
+    }
+
+    pub(super) fn sum_up_if_due(&mut self, now: Moment) {
+        if self.period_end.is_some_and(|end| end <= now) {
+            self.sum_up();
+        }
+    }
+
+    /// Ends the period.
+    pub(super) fn sum_up(&mut self) {
+        if let Some((count, last)) = std::mem::take(self).left_out {
+            let Refusal {
+                who,
+                request,
+                reason,
+                ..
+            } = last;
+            log::info!(
+                "refused: {count} more in a minute; the last was {request}, for {who}: {reason}"
+            );
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_user_crowds_out_the_others_and_no_refusal_hides_a_failure() {
+        let mut refusals = Refusals::default();
+        let mut log = |uid, name: usize, kind| {
+            let client = Some(name.to_string().into());
+            let who = Who {
+                client,
+                ..Who::new(uid, 1)
+            };
+            refusals.log("set".into(), who, &Error::new(kind, "no"), Moment::ZERO);
+            refusals.logged.len()
+        };
+        let flood = (0..100).map(|name| log(1000, name, ErrorKind::Permission));
+        assert_eq!(flood.last(), Some(25));
+        assert_eq!(log(1001, 0, ErrorKind::Interlock), 26);
+        assert_eq!(log(1001, 0, ErrorKind::Interlock), 26);
+        assert_eq!(log(1001, 0, ErrorKind::ReadBack), 27);
+        let crowd = (0..100).map(|uid| log(uid, 0, ErrorKind::Permission));
+        assert_eq!(crowd.last(), Some(50));
+    }
+}

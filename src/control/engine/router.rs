@@ -1,0 +1,384 @@
+//! [`Engine`]: owns the parts, and routes each request to one of them.
+
+use std::collections::BTreeSet;
+
+use super::clock::Schedule;
+use super::commands::Commands;
+use super::config_loader::{Errands, FileReading, Task};
+use super::controller::{Controller, Failure, first_error};
+use super::counts::Counters;
+use super::leases::Leases;
+use super::peers::{PeerId, Peers, Ticket};
+use super::pending_replies::Orders;
+use super::reads::{Goal, Query, Reads};
+use super::refusals::Refusals;
+use super::sim::Sim;
+use super::streams::{Asked, Streams};
+use super::waits::Wait;
+use super::watches::Watches;
+use super::write_request::{Style, Wish};
+use super::{mode, status};
+use crate::config::Config;
+use crate::control::plant::{Duty, JobId, Plant, Tripper, Who};
+use crate::control::store::{Choice, DaemonKind};
+use crate::error::{Error, ErrorKind, Result, bail};
+use crate::rpc::protocol::reply::{Done, Info, Modes};
+use crate::rpc::protocol::request::{self, Release, WatchdogAction};
+use crate::rpc::protocol::{Access, READ_SOCKET, Request, SOCKET};
+use crate::time::monotonic;
+
+pub(crate) struct Engine {
+    pub peers: Peers,
+    pub(super) controller: Controller,
+    pub(super) orders: Orders,
+    pub(super) counters: Counters,
+    pub(super) reads: Reads,
+    pub(super) watches: Watches,
+    pub(super) streams: Streams,
+    pub(super) schedule: Schedule,
+    pub(super) refusals: Refusals,
+    pub(super) leases: Leases,
+    pub(super) commands: Commands,
+    /// `None` if it runs in a command's own process.
+    pub(super) kind: Option<DaemonKind>,
+    /// The service's options, or those of the command whose request is being run.
+    pub(super) choice: Choice,
+    /// The daemon's requests that wait for the file, and what was read of it for that command.
+    pub(super) errands: Errands,
+    pub(super) file: Option<FileReading>,
+}
+
+impl Engine {
+    pub(crate) fn config(&self) -> &Config {
+        self.controller.config()
+    }
+
+    pub(super) fn is_daemon(&self) -> bool {
+        self.controller.plant.is_daemon()
+    }
+
+    /// Starts a request. Its reply goes to the client's output, now or later.
+    pub(crate) fn handle(&mut self, ticket: Ticket, request: Request) {
+        self.use_options_of(ticket.peer, &request);
+        let admitted = self.admit(&ticket, &request);
+        if let Err(error) = admitted.and_then(|()| self.route(&ticket, &request)) {
+            self.refuse(ticket, &request, error);
+        }
+        self.make_due_writes();
+        // The daemon leaves this to `output`, so that pipelined requests share one store.
+        if !self.is_daemon() {
+            self.controller.store();
+        }
+    }
+
+    /// Checks that this client may make this request.
+    fn admit(&self, ticket: &Ticket, request: &Request) -> Result<()> {
+        if self.peers.access(ticket.peer) == Access::Read && !request.only_reads() {
+            bail!(
+                Permission,
+                "{READ_SOCKET} serves only what changes nothing";
+                "use {SOCKET}, which under the service needs the group dio8255"
+            );
+        }
+        match ticket.batch.is_some() && !self.is_urgent(request) {
+            true => self.peers.insist_on_room_in_batches(ticket.peer),
+            false => Ok(()),
+        }
+    }
+
+    /// Answers a request with an error, and logs it if it was to change something.
+    pub(crate) fn refuse(&mut self, ticket: Ticket, request: &Request, error: Error) {
+        if !request.only_reads() {
+            self.log_refusal_to(self.peers.who(&ticket), request.summary(), &error);
+        }
+        match error.kind() {
+            ErrorKind::Name => self.with_file(Task::Hint(error), Some(ticket)),
+            _ => self.peers.fail(&ticket, error),
+        }
+    }
+
+    pub(crate) fn log_refusal(&mut self, request: String, peer: PeerId, error: &Error) {
+        self.log_refusal_to(self.peers.identity(peer), request, error);
+    }
+
+    /// A direct command's log is its standard error, where its user reads the error anyway.
+    pub(super) fn log_refusal_to(&mut self, who: Who, request: String, error: &Error) {
+        if self.is_daemon() {
+            self.refusals
+                .log(request, who, error, self.controller.now());
+        }
+    }
+
+    fn route(&mut self, ticket: &Ticket, request: &Request) -> Result<()> {
+        use Request as R;
+        // None of these goes by a name of the config.
+        let is_own_job = matches!(
+            request,
+            R::Renew(_) | R::Reattach(_) | R::Release(Release { names: None })
+        );
+        if !is_own_job
+            && !matches!(
+                request,
+                R::Open(_) | R::Identify(_) | R::Safe(_) | R::Reinit(_) | R::SimReboot(_)
+            )
+        {
+            self.controller.ledger.insist_on_plant()?;
+        }
+        // Any process may reboot the mock, at any time.
+        let boot = self.controller.cards.site().boot();
+        self.controller.plant.set_boot(boot);
+        let (plant, who) = (&self.controller.plant, self.peers.who(ticket));
+        let config = plant.config();
+        // These have a result at once; the rest reply by themselves when they are over.
+        macro_rules! reply {
+            ($result:expr) => {{
+                let result = $result;
+                self.peers.reply(ticket, Ok(result));
+            }};
+        }
+        match request {
+            R::Set(p)
+                if p.revision
+                    .is_some_and(|r| r != self.controller.configured.nanos()) =>
+            {
+                bail!(Timeout, "the configuration has changed"; "ask `status` again")
+            }
+            R::Set(p) => self.drive(ticket, request, Wish::set(plant, p))?,
+            R::Hold(p) => self.drive(ticket, request, Wish::hold(plant, p))?,
+            R::Toggle(p) => self.drive(ticket, request, Wish::toggle(plant, p))?,
+            R::Bsr(p) => self.drive(ticket, request, Wish::bsr(plant, p))?,
+            R::Pulse(p) => self.drive(ticket, request, Wish::pulse(plant, p))?,
+            R::Renew(_) => {
+                self.leases.renew(ticket.peer, monotonic());
+                reply!(Done {});
+            }
+            R::Open(p) => self.begin_open(ticket, p)?,
+            R::Reattach(p) => self.reattach(ticket, p)?,
+            R::StepDown(_) => bail!(Owned, "a service makes way for no other daemon"),
+            R::Get(p) => self.read(ticket, Query::of_names(config, Goal::Get, &p.names)?)?,
+            R::Watch(p) => self.read(ticket, Query::of_names(config, Goal::Watch, &p.names)?)?,
+            R::Test(p) => self.read(ticket, Query::of_values(config, &p.values, Goal::Test)?)?,
+            R::Wait(p) => self.wait(ticket, p, &[])?,
+            R::Send(p) => self.transfer(ticket, &Asked::send(p))?,
+            R::Recv(p) => self.transfer(ticket, &Asked::recv(p))?,
+            R::Check(_) => self.with_file(Task::Check, Some(ticket.clone())),
+            R::Preview(_) => self.with_file(Task::Preview, Some(ticket.clone())),
+            R::Reload(_) => self.with_file(Task::Reload(Some(who)), Some(ticket.clone())),
+            R::Reinit(p) => {
+                let cards = p.cards.clone();
+                self.with_file(Task::Reinit { cards, who }, Some(ticket.clone()));
+            }
+            R::Release(p) => reply!(match &p.names {
+                Some(names) => self.release_lines(ticket.peer, names)?,
+                None => self.release(ticket.peer)?,
+            }),
+            R::Clear(p) => reply!(self.clear(&p.name, &who)?),
+            R::Safe(_) => reply!(self.safe(Some(who))?),
+            R::Suspend(_) => reply!(self.suspend(who)?),
+            R::Resume(_) => reply!(self.resume(who)?),
+            R::Watchdog(p) => reply!(self.watchdog(p, &who)?),
+            R::Count(p) => {
+                let (controller, schedule) = (&mut self.controller, &self.schedule);
+                reply!(self.counters.count(p, &who, controller, schedule)?);
+            }
+            R::Mode(p) => reply!(self.mode(p, &who)?),
+            R::Info(_) => reply!(status::info(&self.controller)),
+            R::Hello(p) => reply!(self.hello(ticket.peer, p)?),
+            R::Identify(p) => {
+                self.peers.identify(ticket.peer, p);
+                reply!(Done {});
+            }
+            R::Status(p) => {
+                let (schedule, streams) = (&self.schedule, &self.streams);
+                let controller = &mut self.controller;
+                reply!(status::status(p, controller, schedule, streams)?);
+            }
+            R::SimDrive(p) => reply!(self.sim_drive(p)?),
+            R::SimPins(p) => reply!(Sim::of(&self.controller)?.pins(&p.names)?),
+            R::SimAdvance(p) => reply!(self.advance(p.duration.0)?),
+            R::SimReboot(_) => reply!(self.reboot(&who)?),
+        }
+        self.log_reason(ticket, request);
+        Ok(())
+    }
+
+    /// What any write does first: it ends what is overdue, and what dead processes left on.
+    /// Returns those of its own writes that failed, which are not the request's.
+    pub(super) fn begin_write(&mut self) -> Result<Vec<Failure>> {
+        let plant = &mut self.controller.plant;
+        if !plant.is_daemon() {
+            plant.begin_writing();
+            plant.end_abandoned_jobs(monotonic());
+            plant.end_abandoned_lines();
+        }
+        Ok(match plant.times_outputs() {
+            true => self.make_due_writes(),
+            false => Vec::new(),
+        })
+    }
+
+    fn read(&mut self, ticket: &Ticket, query: Query) -> Result<()> {
+        let (controller, peers) = (&mut self.controller, &mut self.peers);
+        self.reads.begin(ticket, query, controller, peers)
+    }
+
+    /// `armed` is what an earlier daemon has seen of a wait for edges.
+    pub(super) fn wait(
+        &mut self,
+        ticket: &Ticket,
+        params: &request::Wait,
+        armed: &[usize],
+    ) -> Result<()> {
+        let goal = |wanted| Goal::Wait(Wait::new(params, wanted, armed));
+        self.read(
+            ticket,
+            Query::of_values(self.config(), &params.values, goal)?,
+        )
+    }
+
+    pub(super) fn transfer(&mut self, ticket: &Ticket, asked: &Asked<'_>) -> Result<()> {
+        self.config().handshake(asked.stream, asked.direction)?;
+        self.controller.ledger.insist_on_file()?;
+        self.streams.reserve(ticket.peer, asked)?;
+        self.begin_write()?;
+        self.controller.set_up_all()?;
+        let (controller, peers) = (&mut self.controller, &mut self.peers);
+        self.streams.begin(ticket, asked, controller, peers)
+    }
+
+    fn mode(&mut self, params: &request::Mode, who: &Who) -> Result<Modes> {
+        let asked = mode::Asked::new(self.controller.state(), params)?;
+        if asked.changes_any() {
+            self.controller.ledger.insist_on_file()?;
+            self.begin_write()?;
+            asked.carry_out(&mut self.controller, who)?;
+        }
+        Ok(asked.reply(self.controller.state()))
+    }
+
+    fn hello(&mut self, peer: PeerId, params: &request::Hello) -> Result<Info> {
+        if let Some(name) = &params.client {
+            self.peers.name(peer, name)?;
+        }
+        self.watches.set_listening(peer, params.notices);
+        Ok(status::info(&self.controller))
+    }
+
+    fn watchdog(&mut self, params: &request::Watchdog, who: &Who) -> Result<Done> {
+        let watchdog = self.config().watchdog_named(&params.name)?;
+        // A feed that comes after the deadline is too late, even if the timer has not run yet.
+        self.begin_write()?;
+        let (now, plant) = (self.controller.now(), &mut self.controller.plant);
+        match params.action {
+            WatchdogAction::Feed => plant.feed_watchdog(watchdog, now)?,
+            WatchdogAction::Clear => {
+                plant.clear_trip(Tripper::Watchdog(watchdog));
+                log::info!("watchdog {} cleared, for {who}", params.name);
+            }
+        }
+        Ok(Done {})
+    }
+
+    /// Ends a client's holds, pulses, waiting starts and transfers.
+    fn release(&mut self, peer: PeerId) -> Result<Done> {
+        self.begin_write()?;
+        let (controller, peers) = (&mut self.controller, &mut self.peers);
+        self.streams.release(peer, controller, peers);
+        self.let_go(self.orders.releasable(peer), Plant::release)
+    }
+
+    /// Ends a client's holds of some lines.
+    fn release_lines(&mut self, peer: PeerId, names: &[String]) -> Result<Done> {
+        let (config, mut outputs) = (self.config(), BTreeSet::new());
+        for name in names {
+            let pins = config.target(name)?.pins;
+            outputs.extend(pins.fields().flat_map(|field| config.outputs_on(field)));
+        }
+        let holds = self.orders.of(peer).filter(|(_, o)| o.style == Style::Hold);
+        self.let_go(holds.map(|(job, _)| job).collect(), |plant, job| {
+            plant.release_some(job, |output| outputs.contains(&output));
+        })
+    }
+
+    /// Applies `release` to some jobs. It fails if a write to one of their ports does.
+    fn let_go(&mut self, jobs: Vec<JobId>, release: impl Fn(&mut Plant, JobId)) -> Result<Done> {
+        let (plant, mut ports) = (&mut self.controller.plant, Vec::new());
+        for id in jobs {
+            for claim in plant.state().jobs.get(id).iter().flat_map(|j| &j.claims) {
+                ports.extend(plant.config().pins_of(claim.output).ports());
+            }
+            release(plant, id);
+        }
+        let failures = self.settle().into_iter();
+        first_error(failures.filter(|failure| ports.contains(&failure.port))).map(|()| Done {})
+    }
+
+    /// Forgets a client, and ends what depends on it.
+    pub(crate) fn disconnect(&mut self, peer: PeerId) {
+        let (controller, peers) = (&mut self.controller, &mut self.peers);
+        self.orders.disconnect(peer, &mut controller.plant);
+        self.streams.disconnect(peer, controller, peers);
+        self.reads.disconnect(peer);
+        self.watches.disconnect(peer);
+        self.errands.disconnect(peer);
+        self.commands.disconnect(peer);
+        self.peers.remove(peer);
+        self.settle();
+    }
+
+    /// Ends the holds and waiting starts of a client that has hung up, but cannot be forgotten yet.
+    pub(crate) fn abandon_orders(&mut self, peer: PeerId) {
+        self.orders.disconnect(peer, &mut self.controller.plant);
+        self.settle();
+    }
+
+    /// The bytes that wait for a client. The caller removes what it has sent. The state is stored
+    /// first, so no client hears of a write that a kill could lose.
+    pub(crate) fn output(&mut self, peer: PeerId) -> Option<&mut Vec<u8>> {
+        if self.is_daemon() {
+            self.controller.store();
+        }
+        self.peers.output(peer)
+    }
+
+    /// To be called when a client's queue has emptied, so that it hears of events that it lost.
+    pub(crate) fn catch_up(&mut self, peer: PeerId) {
+        let (controller, peers) = (&self.controller, &mut self.peers);
+        self.watches.catch_up(peer, controller, peers);
+    }
+
+    /// Whether a client has a request that is not answered yet.
+    pub(crate) fn owes_reply(&self, peer: PeerId) -> bool {
+        self.orders.owes_reply(peer)
+            || self.reads.owes_reply(peer)
+            || self.streams.owes_reply(peer)
+            || self.errands.owes_reply(peer)
+    }
+
+    /// Whether a temporary daemon that has no client must stay: for a turn-off that is not confirmed,
+    /// or for a moving job.
+    pub(crate) fn has_outputs_to_end(&self) -> bool {
+        let writes = self.controller.plant.duty() != Duty::Reader;
+        writes && (self.times_outputs() || self.has_moving_jobs())
+    }
+
+    pub(crate) fn set_supervisor_trouble(&mut self, trouble: Option<Error>) {
+        self.controller.supervisor_trouble = trouble;
+    }
+
+    /// Whether any output is timed or about to be, or must be off and is not known to be.
+    pub(crate) fn times_outputs(&self) -> bool {
+        self.controller.plant.times_outputs()
+    }
+
+    /// Whether a request could leave an output timed.
+    pub(crate) fn may_time_outputs(&self, request: &Request) -> bool {
+        match request {
+            Request::Renew(_) | Request::Count(_) | Request::Send(_) | Request::Recv(_) => false,
+            Request::Set(_) | Request::Toggle(_) | Request::Bsr(_) => {
+                self.controller.plant.has_rules()
+            }
+            _ => !request.only_reads(),
+        }
+    }
+}

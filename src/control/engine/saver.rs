@@ -1,0 +1,256 @@
+//! Saves the persistent totals. A thread does the work, so that a slow or full disk delays no timer.
+//!
+//! A daemon saves at most once a minute while it runs. Every engine calls
+//! `Controller::save_totals` as it ends.
+
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+use std::time::Duration;
+
+use nix::sys::eventfd::EventFd;
+
+use crate::control::plant::{Plant, Total, Totals};
+use crate::control::store::{Record, RunDir, TotalsFile};
+use crate::error::{Error, Result, error};
+use crate::sys::process::run_in_background;
+use crate::time::{Moment, monotonic};
+
+/// A power cut loses at most this much.
+const INTERVAL: Duration = Duration::from_secs(60);
+/// How long a process that is ending waits for the disk.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(3);
+/// A save that has taken this long is reported as a fault.
+const STUCK_AFTER: Duration = Duration::from_secs(10);
+
+/// What the thread has done.
+enum Done {
+    Loaded(Totals),
+    Saved,
+}
+
+struct Running {
+    outcome: Receiver<Result<Done>>,
+    /// When it will count as stuck, on the machine's own clock; `None` once it does.
+    deadline: Option<Moment>,
+}
+
+pub(super) struct Saver {
+    dir: RunDir,
+    file: TotalsFile,
+    /// The lines' totals as they were last given to the file; `None` if it must be written anyway.
+    saved: Option<Vec<Total>>,
+    last_save: Option<Moment>,
+    /// When the next save is due, if there is anything to save.
+    due: Option<Moment>,
+    running: Option<Running>,
+    /// Why the file cannot be read or written.
+    trouble: Option<Error>,
+}
+
+impl Saver {
+    /// Takes the plant's totals for saved, since the engine before this one saved them as it ended.
+    pub(super) fn new(dir: &RunDir, plant: &Plant, now: Moment) -> Self {
+        let saved = plant.state().persistent_totals(Moment::ZERO).collect();
+        Self {
+            dir: dir.clone(),
+            file: TotalsFile::of(dir),
+            // A daemon that was killed has not, so a daemon always begins with a save.
+            saved: (!plant.is_daemon()).then_some(saved),
+            // A temporary daemon may well be gone before a save is worth making.
+            last_save: (!plant.is_daemon()).then_some(now),
+            due: None,
+            running: None,
+            trouble: None,
+        }
+    }
+
+    pub(super) fn trouble(&self) -> Option<&Error> {
+        self.trouble.as_ref()
+    }
+
+    /// Takes in what the file was found to hold, unless the plant has that already.
+    pub(super) fn load(&mut self, found: Result<Totals>, plant: &mut Plant) {
+        if !plant.state().lifetime.is_loaded && plant.keeps_totals() {
+            self.finish(found.map(Done::Loaded), plant);
+        }
+    }
+
+    /// Reads the file now, after the mock's reboot.
+    pub(super) fn load_now(&mut self, plant: &mut Plant) {
+        self.load(self.file.load(), plant);
+    }
+
+    fn finish(&mut self, outcome: Result<Done>, plant: &mut Plant) {
+        let outcome = outcome.map(|done| {
+            if let Done::Loaded(totals) = done {
+                plant.load_totals(totals);
+                self.save_soon();
+            }
+        });
+        let trouble = outcome.err().filter(|_| plant.keeps_totals());
+        if let Some(new) = trouble.as_ref().filter(|_| trouble != self.trouble) {
+            match plant.is_daemon() {
+                true => log::error!("{new}"),
+                false => log::warn!("{new}"),
+            }
+        }
+        self.trouble = trouble;
+    }
+
+    /// Asks for a save even if no figure has changed, as when a line has been renamed.
+    pub(super) fn save_soon(&mut self) {
+        (self.saved, self.last_save, self.due) = (None, None, None);
+    }
+
+    /// A fault of the file no longer matters once no line has `persist`.
+    pub(super) fn reconfigure(&mut self, plant: &Plant) {
+        self.trouble.take_if(|_| !plant.keeps_totals());
+        self.save_soon();
+    }
+
+    fn has_unsaved(&self, plant: &Plant, at: Moment) -> bool {
+        let is_current = |saved: &Vec<Total>| {
+            let totals = plant.state().persistent_totals(at);
+            totals.eq(saved.iter().copied())
+        };
+        plant.keeps_totals()
+            && (self.trouble.is_some() || !self.saved.as_ref().is_some_and(is_current))
+    }
+
+    /// Plans the daemon's next save, if the totals have changed, or will with time, or the last failed.
+    pub(super) fn plan(&mut self, plant: &Plant, now: Moment) {
+        if self.due.is_none() && self.has_unsaved(plant, now + INTERVAL) {
+            self.due = Some(self.last_save.map_or(now, |last| last + INTERVAL));
+        }
+    }
+
+    pub(super) fn next_save(&self) -> Option<Moment> {
+        self.due.filter(|_| self.running.is_none())
+    }
+
+    /// When [`Self::notice_stuck_save`] is due, on the machine's own clock.
+    pub(super) fn deadline(&self) -> Option<Moment> {
+        self.running.as_ref()?.deadline
+    }
+
+    /// Makes a fault of a save that takes too long. The fault ends when the save does.
+    pub(super) fn notice_stuck_save(&mut self, plant: &mut Plant, real_time: Moment) {
+        if let Some(running) = &mut self.running
+            && running.deadline.take_if(|at| *at <= real_time).is_some()
+        {
+            self.finish(Err(self.stuck(STUCK_AFTER)), plant);
+        }
+    }
+
+    fn stuck(&self, after: Duration) -> Error {
+        error!(
+            Io,
+            "saving the totals in {:?} is stuck: it has taken over {} s",
+            self.file.path(),
+            after.as_secs();
+            "check the disk"
+        )
+    }
+
+    /// Starts a save, or another try to load the file if that has failed so far. `wake` is raised
+    /// when [`Self::collect`] has the outcome.
+    ///
+    /// The record must be up to date. If it did not say that the file has been loaded, the next
+    /// process would add the saved totals to counters that are already part of them.
+    pub(super) fn start(&mut self, plant: &mut Plant, now: Moment, wake: Option<Arc<EventFd>>) {
+        self.saved = Some(plant.state().persistent_totals(now).collect());
+        (self.due, self.last_save) = (None, Some(now));
+        let (file, dir, is_daemon) = (self.file.clone(), self.dir.clone(), plant.is_daemon());
+        let totals = plant.state().totals_to_save(now);
+        self.run(plant, wake, move || {
+            let Some(totals) = totals else {
+                return file.load().map(Done::Loaded);
+            };
+            let latest = || match is_daemon {
+                true => Ok(Some(totals.clone())),
+                // A command has let go of the lock by now, and another may have gone further.
+                false => Ok(Record::peek(&dir)?.and_then(|state| state.totals_to_save(now))),
+            };
+            file.save(latest).map(|()| Done::Saved)
+        });
+    }
+
+    fn run(
+        &mut self,
+        plant: &mut Plant,
+        wake: Option<Arc<EventFd>>,
+        work: impl FnOnce() -> Result<Done> + Send + 'static,
+    ) {
+        // A write fails only if the count is full, and then the event is readable already.
+        let started = run_in_background("totals", work, || _ = wake.map(|wake| wake.write(1)));
+        let deadline = Some(monotonic() + STUCK_AFTER);
+        match started {
+            Ok(outcome) => self.running = Some(Running { outcome, deadline }),
+            Err(cause) => {
+                let failed = Error::io("start a thread to save the totals", cause);
+                self.finish(Err(failed), plant);
+            }
+        }
+    }
+
+    /// Takes the outcome of a save that is done.
+    pub(super) fn collect(&mut self, plant: &mut Plant) {
+        let running = self.running.as_ref();
+        if let Some(outcome) = running.and_then(|running| running.outcome.try_recv().ok()) {
+            self.running = None;
+            self.finish(outcome, plant);
+        }
+    }
+
+    /// Waits for the thread, if one runs.
+    pub(super) fn wait(&mut self, plant: &mut Plant) {
+        if let Some(running) = self.running.take() {
+            let outcome = running.outcome.recv_timeout(EXIT_TIMEOUT);
+            let outcome = outcome.unwrap_or_else(|_| Err(self.stuck(EXIT_TIMEOUT)));
+            self.finish(outcome, plant);
+        }
+    }
+
+    /// Like [`Self::start`], if anything is unsaved, and waits for the outcome.
+    pub(super) fn save_and_wait(&mut self, plant: &mut Plant, now: Moment) {
+        // A command saves only what it has changed. At the start of the clock, a line that merely
+        // stays on has gained no time.
+        let at = if plant.is_daemon() { now } else { Moment::ZERO };
+        if self.has_unsaved(plant, at) {
+            self.start(plant, now, None);
+            self.wait(plant);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::{Config, Source};
+    use crate::control::plant::{Duty, State};
+
+    #[test]
+    fn a_save_that_is_stuck_is_a_fault_until_it_ends() {
+        let text = "card.rack = { model = 'pc-dio24', base = 0x210 }\n\
+                    line.water = { pin = 'B0', direction = 'input', count = 'rising' }";
+        let config = Arc::new(Config::parse(Source::BuiltIn, text.to_owned()).unwrap());
+        let mut plant = Plant::new(State::new(config, Moment::ZERO), Duty::Daemon);
+        let folder = tempfile::tempdir().unwrap();
+        let dir = RunDir::locate(Some(&folder.path().join("run")), true).unwrap();
+        let mut saver = Saver::new(&dir, &plant, Moment::ZERO);
+        let (unblock, disk) = std::sync::mpsc::channel();
+        saver.run(&mut plant, None, move || Ok(disk.recv().unwrap()));
+
+        let deadline = saver.deadline().unwrap();
+        saver.notice_stuck_save(&mut plant, deadline - Duration::from_secs(1));
+        assert_eq!(saver.trouble(), None);
+        saver.notice_stuck_save(&mut plant, deadline);
+        let fault = saver.trouble().unwrap().to_string();
+        assert!(fault.contains("totals.json\" is stuck"), "{fault}");
+        assert_eq!(saver.deadline(), None);
+
+        unblock.send(Done::Saved).unwrap();
+        saver.wait(&mut plant);
+        assert_eq!(saver.trouble(), None);
+    }
+}

@@ -1,0 +1,158 @@
+//! The record, and whether the configuration in it is the one that the user means.
+
+use std::sync::Arc;
+
+use crate::config::Config;
+use crate::control::plant::State;
+use crate::control::store::state_file::Change;
+use crate::control::store::{Draft, Record, RunDir};
+use crate::error::{Error, Result};
+
+#[derive(Clone)]
+pub(super) enum Standing {
+    /// Every request may run.
+    InForce,
+    /// The file has changed, and cannot be taken up. Reads and offs go on by the old one.
+    Outdated(Error),
+    /// The options name another plant. Only `safe` and `reinit` may run.
+    OtherPlant(Error),
+    /// There is a record, but it cannot be read. Only `safe` and `reinit` may run.
+    Unreadable(Error),
+}
+
+impl Standing {
+    /// Why a changed config file was not applied.
+    pub(super) fn objection(&self) -> Option<&Error> {
+        match self {
+            Self::Outdated(why) => Some(why),
+            _ => None,
+        }
+    }
+}
+
+pub(super) struct Ledger {
+    dir: RunDir,
+    /// `None` until the first write of this boot.
+    record: Option<Record>,
+    /// The config in `record`, by which its lines are numbered.
+    config: Arc<Config>,
+    standing: Standing,
+}
+
+impl Ledger {
+    pub(super) fn new(
+        dir: RunDir,
+        record: Option<Record>,
+        config: Arc<Config>,
+        standing: Standing,
+    ) -> Self {
+        Self {
+            dir,
+            record,
+            config,
+            standing,
+        }
+    }
+
+    pub(super) fn dir(&self) -> &RunDir {
+        &self.dir
+    }
+
+    pub(super) fn has_record(&self) -> bool {
+        self.record.is_some()
+    }
+
+    pub(super) fn has_old_format(&self) -> bool {
+        self.record.as_ref().is_some_and(Record::has_old_format)
+    }
+
+    pub(super) fn set_standing(&mut self, standing: Standing) {
+        self.standing = standing;
+    }
+
+    /// Refuses a request other than `safe` and `reinit`, if only those may run.
+    pub(super) fn insist_on_plant(&self) -> Result<()> {
+        match &self.standing {
+            Standing::OtherPlant(why) | Standing::Unreadable(why) => Err(why.clone()),
+            Standing::InForce | Standing::Outdated(_) => Ok(()),
+        }
+    }
+
+    /// Refuses a request that must not run by an outdated file.
+    pub(super) fn insist_on_file(&self) -> Result<()> {
+        match &self.standing {
+            Standing::Outdated(why) => Err(why.clone()),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn is_unreadable(&self) -> bool {
+        matches!(self.standing, Standing::Unreadable(_))
+    }
+
+    /// Stores a state, in a new file if the present one has an old format or was damaged. Outputs must
+    /// still go off if that fails, so a failure is only logged.
+    pub(super) fn store(&mut self, state: &State) {
+        if self.record.as_mut().is_some_and(|r| !r.store(state)) {
+            self.replace(state).unwrap_or_else(|e| log::error!("{e}"));
+        }
+    }
+
+    /// Keeps a line's change. It goes by the name, since during a reload the plant and the state file
+    /// have different configs for a moment.
+    pub(super) fn note_change(&self, name: &str, change: Change) {
+        if let (Some(record), Some(line)) = (&self.record, self.config.line_named(name)) {
+            record.note_change(line, change);
+        }
+    }
+
+    pub(super) fn last_changes(&self, name: &str) -> Vec<Change> {
+        let found = self.record.as_ref().zip(self.config.line_named(name));
+        found.map_or_else(Vec::new, |(record, line)| record.last_changes(line))
+    }
+
+    /// Writes a new record. If that fails, the old one stands.
+    pub(super) fn replace(&mut self, state: &State) -> Result<()> {
+        self.replace_by(None, state).map(drop)
+    }
+
+    /// Like [`Self::replace`], for a new config, whose `draft` may be ready. It returns the old one.
+    pub(super) fn replace_by(
+        &mut self,
+        draft: Option<&Draft>,
+        state: &State,
+    ) -> Result<Option<Record>> {
+        let drafted = draft.and_then(|draft| draft.finish(&self.dir, state));
+        let record = drafted.map_or_else(|| Record::create(&self.dir, state), Ok)?;
+        for (id, line) in state.config.lines.entries().filter(|(_, line)| line.output) {
+            for change in self.last_changes(&line.name) {
+                record.note_change(id, change);
+            }
+        }
+        self.config = state.config.clone();
+        Ok(self.record.replace(record))
+    }
+
+    /// Creates the record, if this boot has none yet.
+    pub(super) fn begin(&mut self, state: &State) -> Result<()> {
+        match self.record {
+            Some(_) => Ok(()),
+            None => self.replace(state),
+        }
+    }
+
+    /// Writes the record again if it has been removed, replaced or cut short.
+    pub(super) fn restore(&mut self, state: &State) -> Result<()> {
+        match self.record.as_ref().is_some_and(|r| !r.is_current()) {
+            true => self.replace(state),
+            false => Ok(()),
+        }
+    }
+
+    /// Removes the record, as a boot does.
+    pub(super) fn void(&mut self) -> Result<()> {
+        Record::remove(&self.dir)?;
+        (self.record, self.standing) = (None, Standing::InForce);
+        Ok(())
+    }
+}

@@ -1,0 +1,268 @@
+//! Subscriptions: which pins they need sampled, and their events and notifications.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use super::controller::Controller;
+use super::faults;
+use super::peers::{PeerId, Peers};
+use super::reads::Subscription;
+use crate::config::{ById, Config, Field, PortId, Target};
+use crate::rpc::protocol::reply::Stamp;
+use crate::rpc::protocol::{Event, Notice};
+
+pub(super) struct Watch {
+    pub targets: Vec<Target>,
+    /// For each target, the last value that the client was told or would have been.
+    pub told: Vec<Option<u32>>,
+    /// The places in `targets` of those on each port.
+    by_port: BTreeMap<PortId, Vec<usize>>,
+    /// Whether it asked for every line, and so gets those of a new file too.
+    all: bool,
+    pub seq: u64,
+    /// Events dropped since the client's queue filled. Until it is told, later ones are too.
+    lost: Option<u64>,
+}
+
+impl Watch {
+    fn set_targets(&mut self, targets: Vec<Target>, told: Vec<Option<u32>>) {
+        self.by_port.clear();
+        for (place, target) in targets.iter().enumerate() {
+            for port in target.pins.ports() {
+                self.by_port.entry(port).or_default().push(place);
+            }
+        }
+        (self.targets, self.told) = (targets, told);
+    }
+
+    fn is_behind(&mut self, peer: PeerId, peers: &Peers) -> bool {
+        if peers.is_congested(peer) {
+            self.lost.get_or_insert(0);
+        }
+        self.lost.is_some()
+    }
+
+    fn send(&mut self, place: usize, stamp: &Stamp, peer: PeerId, peers: &mut Peers) {
+        let Some(value) = self.told[place] else {
+            return;
+        };
+        self.seq += 1;
+        let (name, value) = self.targets[place].entry(value);
+        let event = Event {
+            seq: self.seq,
+            name,
+            value,
+            time: stamp.time.clone(),
+            monotonic_ns: stamp.monotonic_ns,
+        };
+        peers.notify(peer, &Notice::Event(event));
+    }
+}
+
+/// At most one subscription a client.
+#[derive(Default)]
+pub(super) struct Watches {
+    by_peer: BTreeMap<PeerId, Watch>,
+    /// The clients that have asked for notices with `hello`, and whether each has lost some.
+    listeners: BTreeMap<PeerId, bool>,
+    demand: Demand,
+}
+
+impl Watches {
+    pub(super) fn is_empty(&self) -> bool {
+        self.by_peer.is_empty()
+    }
+
+    pub(super) fn demand(&self) -> &Demand {
+        &self.demand
+    }
+
+    pub(super) fn subscribe(
+        &mut self,
+        new: Subscription,
+        controller: &Controller,
+        peers: &mut Peers,
+    ) {
+        self.unsubscribe(new.peer);
+        self.demand.add(&new.query.targets);
+        let mut watch = Watch {
+            targets: Vec::new(),
+            told: Vec::new(),
+            by_port: BTreeMap::new(),
+            all: new.query.all,
+            seq: 0,
+            lost: None,
+        };
+        watch.set_targets(new.query.targets, new.first);
+        self.by_peer.insert(new.peer, watch);
+        tell_faults(new.peer, controller, peers);
+    }
+
+    /// Starts or ends a client's notices of faults, trips and reloads. They cost no scan.
+    pub(super) fn set_listening(&mut self, peer: PeerId, listening: bool) {
+        match listening {
+            true => _ = self.listeners.entry(peer).or_default(),
+            false => _ = self.listeners.remove(&peer),
+        }
+    }
+
+    pub(super) fn disconnect(&mut self, peer: PeerId) {
+        self.listeners.remove(&peer);
+        self.unsubscribe(peer);
+    }
+
+    fn unsubscribe(&mut self, peer: PeerId) {
+        if let Some(watch) = self.by_peer.remove(&peer) {
+            self.demand.remove(&watch.targets);
+        }
+    }
+
+    /// Tells the watchers what is new on the ports that have `changed`.
+    pub(super) fn publish(
+        &mut self,
+        changed: &BTreeSet<PortId>,
+        controller: &Controller,
+        peers: &mut Peers,
+    ) {
+        if changed.is_empty() || self.is_empty() {
+            return;
+        }
+        let (now, mut stamp) = (controller.now(), None);
+        for (&peer, watch) in &mut self.by_peer {
+            let places = changed.iter().filter_map(|port| watch.by_port.get(port));
+            let mut places: Vec<usize> = places.flatten().copied().collect();
+            places.sort_unstable();
+            for place in places {
+                let value = controller.plant.watched(&watch.targets[place], now).value();
+                if value.is_none() || std::mem::replace(&mut watch.told[place], value) == value {
+                    continue;
+                }
+                if watch.is_behind(peer, peers) {
+                    watch.seq += 1;
+                    watch.lost = watch.lost.map(|lost| lost + 1);
+                } else if let Some(edge) = controller.plant.stable_since(&watch.targets[place]) {
+                    watch.send(place, &controller.stamp(edge), peer, peers);
+                } else {
+                    let stamp = stamp.get_or_insert_with(|| controller.stamp(controller.now()));
+                    watch.send(place, stamp, peer, peers);
+                }
+            }
+        }
+    }
+
+    /// If a client lost events, tells it how many, and then the present values.
+    pub(super) fn catch_up(&mut self, peer: PeerId, controller: &Controller, peers: &mut Peers) {
+        let lost_notices = self.listeners.get_mut(&peer).is_some_and(std::mem::take);
+        if let Some(watch) = self.by_peer.get_mut(&peer)
+            && let Some(count) = watch.lost.take()
+        {
+            peers.notify(peer, &Notice::Lost { count });
+            let stamp = controller.stamp(controller.now());
+            (0..watch.targets.len()).for_each(|place| watch.send(place, &stamp, peer, peers));
+            tell_faults(peer, controller, peers);
+        } else if lost_notices {
+            peers.notify(peer, &Notice::Lost { count: 0 });
+            tell_faults(peer, controller, peers);
+        }
+    }
+
+    /// Tells the watchers and the listeners.
+    pub(super) fn broadcast(&mut self, notice: &Notice, peers: &mut Peers) {
+        for (&peer, watch) in &mut self.by_peer {
+            if !watch.is_behind(peer, peers) && !self.listeners.contains_key(&peer) {
+                peers.notify(peer, notice);
+            }
+        }
+        self.tell_listeners(notice, peers);
+    }
+
+    pub(super) fn tell_listeners(&mut self, notice: &Notice, peers: &mut Peers) {
+        for (&peer, has_lost_some) in &mut self.listeners {
+            *has_lost_some |= peers.is_congested(peer);
+            if !*has_lost_some {
+                peers.notify(peer, notice);
+            }
+        }
+    }
+
+    /// Looks the watched names up in a new configuration, and drops those that it lacks.
+    pub(super) fn reconfigure(&mut self, config: &Config, peers: &mut Peers) {
+        self.demand = Demand::default();
+        for watch in self.by_peer.values_mut() {
+            let labels = watch.targets.iter().map(|target| target.label.clone());
+            let targets: Vec<Target> = match watch.all {
+                true => config.all_targets(),
+                false => labels
+                    .clone()
+                    .filter_map(|l| config.try_target(&l))
+                    .collect(),
+            };
+            let told: HashMap<_, _> = labels.zip(watch.told.iter().copied()).collect();
+            let told = targets.iter().map(|t| *told.get(&t.label)?).collect();
+            self.demand.add(&targets);
+            watch.set_targets(targets, told);
+        }
+        self.broadcast(&Notice::Reloaded {}, peers);
+    }
+}
+
+fn tell_faults(peer: PeerId, controller: &Controller, peers: &mut Peers) {
+    for (id, card) in controller.config().cards.entries() {
+        for fault in faults::of_card(controller, id) {
+            let notice = Notice::Fault {
+                card: card.name.clone(),
+                active: true,
+                message: fault.to_string(),
+            };
+            peers.notify(peer, &notice);
+        }
+    }
+}
+
+/// A count for each pin of each port that is wanted at all.
+#[derive(Default)]
+pub(super) struct Demand(BTreeMap<PortId, [u32; 8]>);
+
+fn pins(targets: &[Target]) -> impl Iterator<Item = Field> {
+    let fields = targets.iter().flat_map(|target| target.pins.fields());
+    fields.flat_map(Field::each_pin)
+}
+
+/// The ports of some targets, each once and in the order in which they are named.
+pub(super) fn ports_of(targets: &[Target]) -> Vec<PortId> {
+    let mut merged = Vec::new();
+    for field in targets.iter().flat_map(|target| target.pins.fields()) {
+        field.at(0).merge_into(&mut merged);
+    }
+    merged.into_iter().map(|drive| drive.field.port).collect()
+}
+
+impl Demand {
+    pub(super) fn add(&mut self, targets: &[Target]) {
+        for pin in pins(targets) {
+            self.0.entry(pin.port).or_default()[usize::from(pin.shift())] += 1;
+        }
+    }
+
+    /// Takes back what [`Self::add`] was given.
+    pub(super) fn remove(&mut self, targets: &[Target]) {
+        for pin in pins(targets) {
+            let counts = self.0.entry(pin.port).or_default();
+            counts[usize::from(pin.shift())] -= 1;
+            if *counts == [0; 8] {
+                self.0.remove(&pin.port);
+            }
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Sets the bit of every wanted pin.
+    pub(super) fn mark(&self, masks: &mut ById<PortId, u8>) {
+        for (&port, counts) in &self.0 {
+            let bits = counts.iter().rev().map(|&count| u8::from(count > 0));
+            masks[port] |= bits.fold(0, |mask, bit| mask << 1 | bit);
+        }
+    }
+}

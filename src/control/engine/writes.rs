@@ -1,0 +1,272 @@
+//! Accepts a request to drive outputs, initializing the cards if need be. Its turn-offs are made
+//! even if the rest is refused.
+
+use super::controller::{Controller, first_error};
+use super::peers::Ticket;
+use super::pending_replies::{Order, with_note, with_turn_offs};
+use super::router::Engine;
+use super::write_request::{Style, Wish, lines_on_with_bad_value, missing_return, valid_levels};
+use crate::config::{CardId, PortId};
+use crate::control::plant::{Cause, Claim, Kind, Plant, Stage, needs_process};
+use crate::error::{Error, ErrorKind, Result};
+use crate::rpc::protocol::Request;
+use crate::time::monotonic;
+
+impl Engine {
+    /// `wish` is the `request` with its names looked up.
+    pub(super) fn drive(
+        &mut self,
+        ticket: &Ticket,
+        request: &Request,
+        wish: Result<Wish>,
+    ) -> Result<()> {
+        let Err(error) = wish.and_then(|wish| self.submit(ticket, &wish)) else {
+            return Ok(());
+        };
+        let plant = &self.controller.plant;
+        let offs = plant.turn_offs(&valid_levels(plant, request));
+        if error.kind().exit_code() == ErrorKind::Usage.exit_code() {
+            // A mistyped request may not mean what it says, so it moves nothing.
+            let mut lines = plant.lines_to_turn_off(&offs);
+            lines.extend(lines_on_with_bad_value(plant, request));
+            return Err(with_note(error, "still on", &lines));
+        } else if offs.is_empty() {
+            return Err(error);
+        }
+        let kind = match request {
+            Request::Hold(_) => Kind::Hold,
+            _ => Kind::Set,
+        };
+        let cause = Cause::Command(kind, self.peers.who(ticket));
+        Err(self.turn_off_despite(error, offs, &cause))
+    }
+
+    /// Checks a request whole, sets the cards up if it is the first, and hands it to the plant.
+    fn submit(&mut self, ticket: &Ticket, wish: &Wish) -> Result<()> {
+        self.controller.plant.check_targets(&wish.targets)?;
+        let ports = Vec::from_iter(wish.targets.iter().map(|target| target.pins.first().port));
+        let preflight = Preflight::begin(&mut self.controller, &ports);
+        self.begin_write()?;
+        let (mut claims, values) = wish.resolve(&self.controller.plant)?;
+        // With no daemon, nothing else would end a suspend whose wake-up was never reported.
+        if claims.iter().any(|claim| !claim.is_off()) && self.resume_if_overdue() {
+            return self.submit(ticket, wish);
+        }
+        let (kind, mut order) = (wish.style.kind(), Order::new(ticket, wish.style, values));
+        let now = self.controller.now();
+        self.controller.plant.note_turn_ons(&claims, now);
+        if wish.is_only_off(&claims) {
+            order.trouble = preflight.clear_offs(&mut self.controller, &mut claims);
+        } else {
+            wish.insist_on_time(monotonic)?;
+            let plant = &self.controller.plant;
+            let is_detached = matches!(wish.style, Style::Pulse { detach: true, .. });
+            let is_renewed = |job| is_detached && plant.is_renewed_by(job, &claims);
+            let held = self
+                .orders
+                .of(ticket.peer)
+                .filter(|&(job, _)| !is_renewed(job))
+                .count();
+            if matches!(kind, Kind::Pulse { .. }) {
+                order.trouble = missing_return(plant, &claims);
+            }
+            preflight.clear_start(&mut self.controller, kind, &claims, held)?;
+            order.turned_off = self.controller.plant.lines_to_turn_off(&claims);
+        }
+        if let Some(trouble) = order.trouble.take_if(|_| claims.is_empty()) {
+            return Err(trouble);
+        }
+        let who = self.peers.who(ticket);
+        let job = self.controller.plant.submit(kind, claims, who);
+        if let Some(repeat) = wish.repeat {
+            self.controller.plant.repeat(job, repeat);
+        }
+        let plant = &self.controller.plant;
+        let kept_off = plant
+            .state()
+            .jobs
+            .get(job)
+            .into_iter()
+            .flat_map(|job| &job.kept_off);
+        let name = |&output| plant.config().output_target(output).label;
+        order.held_off = kept_off.map(name).collect();
+        self.orders.add(job, order);
+        if let Some(lease) = wish.lease {
+            self.leases.add(job, ticket.peer, lease, monotonic());
+        }
+        Ok(())
+    }
+
+    /// Makes the turn-offs of a refused request, and returns its error. A turn-off that fails
+    /// matters more than the refusal.
+    fn turn_off_despite(&mut self, refusal: Error, mut offs: Vec<Claim>, cause: &Cause) -> Error {
+        let config = self.controller.config().clone();
+        let pins = offs.iter().map(|off| config.pins_of(off.output));
+        let ports = Vec::from_iter(pins.flat_map(|pins| Vec::from_iter(pins.ports())));
+        let preflight = Preflight::begin(&mut self.controller, &ports);
+        if let Err(error) = self.begin_write() {
+            let lines = self.controller.plant.lines_to_turn_off(&offs);
+            return with_note(error, "still on", &lines);
+        }
+        let trouble = preflight.clear_offs(&mut self.controller, &mut offs);
+        let lines = self.controller.plant.lines_to_turn_off(&offs);
+        self.controller.plant.add_offs_of(&offs, cause);
+        let failures = self.make_due_writes().into_iter();
+        let failure = first_error(failures.filter(|failure| ports.contains(&failure.port)));
+        let error = failure.err().or(trouble).unwrap_or(refusal);
+        with_turn_offs(error, &lines, &self.controller.plant)
+    }
+}
+
+pub(super) struct Preflight {
+    /// The cards that are not set up: those that the request names, and the rest.
+    named: Vec<CardId>,
+    others: Vec<CardId>,
+    /// What has gone wrong with a named card, which is then left out of `named`.
+    trouble: Option<Error>,
+}
+
+impl Preflight {
+    /// Plans the set-up of the named cards, since a request's values can depend on resting levels.
+    pub(super) fn begin(controller: &mut Controller, ports: &[PortId]) -> Self {
+        let config = controller.config();
+        let unready = config
+            .cards
+            .ids()
+            .filter(|&c| controller.stage(c) != Stage::Ready);
+        let (named, others): (Vec<_>, _) =
+            unready.partition(|&card| ports.iter().any(|&port| config.card_of(port) == card));
+        let mut preflight = Self {
+            trouble: controller
+                .end_glitches()
+                .err()
+                .filter(|_| !named.is_empty()),
+            named,
+            others,
+        };
+        preflight.on_named(|card| controller.plan(card));
+        preflight
+    }
+
+    fn on_named(&mut self, mut work: impl FnMut(CardId) -> Result<()>) {
+        let trouble = &mut self.trouble;
+        let mut note = |outcome: Result<()>| outcome.map_err(|e| *trouble = Some(e)).is_ok();
+        self.named.retain(|&card| note(work(card)));
+    }
+
+    /// For claims that only turn outputs off. Neither a bad file nor trouble with one card may keep
+    /// a line on another on, so this leaves out the claims that cannot be made, and returns why.
+    pub(super) fn clear_offs(
+        mut self,
+        controller: &mut Controller,
+        claims: &mut Vec<Claim>,
+    ) -> Option<Error> {
+        self.on_named(|card| controller.set_up(card));
+        let chips = &controller.state().chips;
+        claims.retain(|claim| chips.stage_of(claim.output) != Stage::Fresh);
+        self.trouble
+    }
+
+    /// For any other claims, of a client that has `held` jobs.
+    pub(super) fn clear_start(
+        self,
+        controller: &mut Controller,
+        kind: Kind,
+        claims: &[Claim],
+        held: usize,
+    ) -> Result<()> {
+        let config = controller.config().clone();
+        controller.ledger.insist_on_file()?;
+        self.trouble.map_or(Ok(()), Err)?;
+        let mut lines = claims
+            .iter()
+            .filter(|c| !c.is_off())
+            .filter_map(|c| c.output.line());
+        let timed = kind != Kind::Set || lines.any(|l| needs_process(&config.lines[l]).is_some());
+        if let Some(trouble) = controller.supervisor_trouble.clone().filter(|_| timed) {
+            return Err(trouble.about("no timed output can be turned on"));
+        }
+        for claim in claims {
+            let port = config.pins_of(claim.output).first().port;
+            controller.cards.open(config.card_of(port))?;
+        }
+        self.others.iter().try_for_each(|&c| controller.plan(c))?;
+        read_what_rules_go_by(controller, claims)?;
+        // A contact that was found welded must stay known, though the request is refused.
+        let now = controller.now();
+        controller.plant.trip_lines_that_are_off(now);
+        if controller.plant.admit(kind, claims, held, now)? {
+            let mut cards = self.named.into_iter().chain(self.others);
+            cards.try_for_each(|card| controller.set_up(card))?;
+        } else {
+            // The turn-ons may yet be refused, so only the turn-offs, which are made at once, get
+            // their cards initialized. The job waits in the state file, where a turn-off finds it.
+            for off in claims.iter().filter(|claim| claim.is_off()) {
+                controller.set_up(config.card_of(config.pins_of(off.output).first().port))?;
+            }
+            controller.ledger.begin(controller.plant.state())?;
+        }
+        match timed {
+            // If the daemon dies, only the record tells what must then go off.
+            true => controller.ledger.restore(controller.plant.state()),
+            false => Ok(()),
+        }
+    }
+}
+
+fn read_what_rules_go_by(controller: &mut Controller, claims: &[Claim]) -> Result<()> {
+    let ports = controller.plant.prepare_to_judge(claims);
+    // A fault may have ended. If its port cannot be read, it only stays faulty.
+    let faulty = controller.state().faults.iter().map(|f| f.wrong.port);
+    let faulty: Vec<_> = faulty.filter(|port| !ports.contains(port)).collect();
+    if !faulty.is_empty() {
+        controller.sense(&faulty);
+    }
+    match ports.is_empty() {
+        true => Ok(()),
+        false => controller.sense_or_fail(&ports),
+    }
+}
+
+/// The methods of the requests that [`Engine::is_urgent`] can pick.
+const METHODS: [&str; 10] = [
+    "safe",
+    "release",
+    "renew",
+    "internal.open",
+    "info",
+    "hello",
+    "identify",
+    "set",
+    "toggle",
+    "bsr",
+];
+
+/// Spares the decoding of most lines that [`Engine::is_urgent`] would not pick.
+pub(crate) fn may_be_urgent(line: &[u8]) -> bool {
+    let mut strings = line.split(|&byte| byte == b'"');
+    strings.any(|string| METHODS.iter().any(|method| method.as_bytes() == string))
+}
+
+/// Whether a request only turns outputs off.
+pub(super) fn only_turns_off(plant: &Plant, request: &Request) -> bool {
+    let only_off = |wish: Wish| wish.resolve(plant).is_ok_and(|(c, _)| wish.is_only_off(&c));
+    match request {
+        Request::Safe(_) | Request::Release(_) => true,
+        Request::Set(p) => Wish::set(plant, p).is_ok_and(only_off),
+        Request::Toggle(p) => Wish::toggle(plant, p).is_ok_and(only_off),
+        Request::Bsr(p) => Wish::bsr(plant, p).is_ok_and(only_off),
+        _ => false,
+    }
+}
+
+impl Engine {
+    /// Whether a request only turns outputs off, must come before that, or renews a lease.
+    pub(crate) fn is_urgent(&self, request: &Request) -> bool {
+        use Request as R;
+        matches!(
+            request,
+            R::Info(_) | R::Hello(_) | R::Identify(_) | R::Open(_) | R::Renew(_)
+        ) || only_turns_off(&self.controller.plant, request)
+    }
+}

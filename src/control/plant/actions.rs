@@ -1,0 +1,363 @@
+//! Decides what the caller must do next. Offs come first, then heartbeats, then starts.
+
+use std::collections::BTreeSet;
+
+use super::cause::{Cause, Kind};
+use super::chips::Stage;
+use super::jobs::{Claim, Job, JobId, Phase};
+use super::model::{Event, Plant};
+use super::rule_index::needs_process;
+use super::rules::logic::Readiness;
+use super::sequence::{self, Change, Step};
+use super::view::Duty;
+use crate::config::{Output, PortId};
+use crate::error::{Error, error};
+use crate::time::Moment;
+
+#[derive(Debug)]
+pub(crate) enum Action {
+    Write(Batch),
+    /// Read these ports for a start that has waited. If that fails, [`Plant::refuse`] it.
+    Read {
+        job: JobId,
+        ports: Vec<PortId>,
+    },
+    /// Set up the card with this port, which a failed `reinit` has left with an off pending.
+    FinishReinit {
+        port: PortId,
+    },
+    /// Set the cards up for a start that its inputs now allow, or else [`Plant::refuse`] it.
+    SetUp {
+        job: JobId,
+    },
+}
+
+/// Writes to make now.
+///
+/// The caller stores the state, which has these writes as in flight. It makes each step in turn,
+/// reports it by [`Plant::wrote`] or [`Plant::write_failed`], reads its port back, and
+/// calls [`Plant::was_read_back`]. It ends with [`Plant::finish`].
+#[derive(Debug)]
+pub(crate) struct Batch {
+    pub steps: Vec<Step>,
+    /// The job that asked, if one did. Its batch ends at the first step that goes wrong, while one
+    /// without a job goes on, since every off that can be made must be.
+    pub job: Option<JobId>,
+    /// The job's claims that these writes are for.
+    pub(super) claims: Vec<Claim>,
+    /// Whether the job starts with this batch, and does not only make its offs before a wait.
+    pub(super) starts: bool,
+}
+
+/// The phase of a job whose outputs come on now.
+pub(super) fn running(kind: Kind, now: Moment) -> Phase {
+    match kind {
+        Kind::Set => Phase::Starting { at: None },
+        Kind::Hold => Phase::Running { until: None },
+        Kind::Pulse { width } => Phase::Running {
+            until: Some(now + width),
+        },
+    }
+}
+
+impl Plant {
+    /// The next thing to do, or `None` when nothing is left to do now.
+    pub(crate) fn next_action(&mut self, now: Moment) -> Option<Action> {
+        if self.duty == Duty::Reader {
+            return None;
+        }
+        self.retries.retain(|_, retry| *retry > now);
+        self.derive_offs_beside(&[], now, Self::offs_to_try);
+        let mut changes = self.offs_to_try();
+        if changes.is_empty() && !self.links.heartbeats.is_empty() {
+            self.end_stopped_heartbeats();
+            changes = [self.offs_to_try(), self.beat(now)].concat();
+        }
+        if !changes.is_empty() {
+            return Some(Action::Write(self.batch(changes)));
+        }
+        if let Some(port) = self.off_awaiting_set_up() {
+            self.retry_later(port, now);
+            return Some(Action::FinishReinit { port });
+        }
+        let starts = self
+            .state
+            .jobs
+            .select(|job| job.is_starting() && job.is_ours());
+        let action = starts.into_iter().find_map(|id| self.move_on(id, now));
+        if action.is_none() {
+            // A start that was just refused has left its turn-offs, which come before its reply.
+            if !self.offs_to_try().is_empty() {
+                return self.next_action(now);
+            }
+            self.freshly_read = None;
+            self.report_jobs();
+        }
+        action
+    }
+
+    /// The pending offs that are not waiting for a retry, or for their card's set-up.
+    fn offs_to_try(&self) -> Vec<Change> {
+        let (config, chips) = (self.config(), &self.state.chips);
+        let due = self.state.offs.in_order().into_iter().filter(|&(o, _)| {
+            let pins = config.pins_of(o);
+            chips.stage_of(o) != Stage::Fresh
+                && !pins.ports().any(|p| self.retries.contains_key(&p))
+        });
+        let changes = due.map(|(o, off)| Change::off(chips, o, off.value, off.cause.clone()));
+        changes.collect()
+    }
+
+    /// A port that is due a retry, but cannot be written until its card is set up.
+    fn off_awaiting_set_up(&self) -> Option<PortId> {
+        let offs = self.state.offs.in_order().into_iter();
+        let mut ports = offs.map(|(output, _)| self.config().pins_of(output).first().port);
+        ports.find(|&p| self.state.chips.stage(p) == Stage::Fresh && !self.retries.contains_key(&p))
+    }
+
+    fn batch(&mut self, changes: Vec<Change>) -> Batch {
+        let mut steps = sequence::steps(self.state(), &self.links, changes);
+        let mut in_flight = self.refused_writes.clone();
+        let mut latches = self.state.chips.latches.clone();
+        for step in &mut steps {
+            let latch = &mut latches[step.drive.field.port];
+            *latch = step.drive.onto(*latch);
+            step.read_first = self.needs_read_first(step, *latch);
+            step.drive.merge_into(&mut in_flight);
+        }
+        self.state.in_flight = in_flight;
+        Batch {
+            steps,
+            job: None,
+            claims: Vec::new(),
+            starts: false,
+        }
+    }
+
+    /// An empty slot reads all ones, and so does a port that this step leaves at `latch` with no
+    /// output low. If the step ends a timed output, only a look before it shows that a card is there
+    /// to take it. Otherwise the card could come back with its relay on, and the timer gone.
+    fn needs_read_first(&self, step: &Step, latch: u8) -> bool {
+        let (state, port) = (self.state(), step.drive.field.port);
+        let verified = state.chips.verified(port);
+        let mut offs = step.changes.iter().filter(|change| change.is_off);
+        // A chip that was reset reads as its pins are pulled, which is to off. Once the lines of a
+        // daemon that has died are off too, no pin could show the reset to the next daemon.
+        let ends_unattended = |off: &Change| {
+            matches!(off.cause, Cause::Safe(_) | Cause::Orphan) && off.before != off.after
+        };
+        if verified != 0 && offs.clone().any(ends_unattended) {
+            return true;
+        } else if verified == 0 || verified & !latch != 0 {
+            return false;
+        }
+        let floating = state.faults.floating(&state.config, port).is_some();
+        offs.any(|off| match floating {
+            true => state.offs.contains(off.output),
+            false => off.before != off.after && self.was_timed(off),
+        })
+    }
+
+    fn was_timed(&self, off: &Change) -> bool {
+        let line = off.output.line().map(|line| &self.config().lines[line]);
+        match off.cause {
+            // After a failed write the latch may say on for a pin that never was.
+            Cause::Fault | Cause::Heartbeat => false,
+            Cause::Command(..) => {
+                let mut jobs = self.state.jobs.iter().map(|(_, job)| job);
+                line.and_then(needs_process).is_some() || jobs.any(|job| job.lost(off.output))
+            }
+            _ => true,
+        }
+    }
+
+    /// Moves a start on, if it can move.
+    fn move_on(&mut self, id: JobId, now: Moment) -> Option<Action> {
+        let job = self.state.jobs.get(id).filter(|job| job.is_starting())?;
+        let mut verdict = self.check_rules(job.kind, &job.claims, now);
+        if verdict == Ok(Readiness::Now) {
+            verdict = self.check_other_jobs(job.kind, &job.claims).and(verdict);
+        }
+        let mut stages = self.state.chips.stages.iter();
+        let lacks_card = self.goes_by_inputs(&job.claims) && stages.any(|&s| s != Stage::Ready);
+        let has_waited = self.freshly_read != Some(id);
+        match verdict {
+            Err(refusal) => {
+                self.refuse(id, refusal);
+                None
+            }
+            Ok(Readiness::Sampling) => {
+                self.wait(id, None);
+                self.write_claims(id, false, now)
+            }
+            Ok(_) if lacks_card => Some(Action::SetUp { job: id }),
+            Ok(Readiness::Now) if has_waited && self.resuming.holds_back() => None,
+            Ok(Readiness::Now) => self.read_then_start(id, now),
+            Ok(Readiness::AfterOffs) => self.write_claims(id, false, now),
+            Ok(Readiness::At(at)) => {
+                self.wait(id, Some(at));
+                self.write_claims(id, false, now)
+            }
+        }
+    }
+
+    fn wait(&mut self, id: JobId, at: Option<Moment>) {
+        let phase = Phase::Starting { at };
+        if self.state.jobs.get(id).is_some_and(|j| j.phase != phase) {
+            self.state.jobs.update(id, |job| job.phase = phase);
+        }
+    }
+
+    /// A pin may have stuck while the start waited, so what its rules go by is read once more.
+    fn read_then_start(&mut self, id: JobId, now: Moment) -> Option<Action> {
+        if self.freshly_read.replace(id) != Some(id) {
+            let ports = self.ports_relied_on(&self.state.jobs.get(id)?.claims);
+            if !ports.is_empty() {
+                return Some(Action::Read { job: id, ports });
+            }
+        }
+        self.write_claims(id, true, now)
+    }
+
+    /// The batch for a job's offs and, if it `starts`, its other claims too.
+    fn write_claims(&mut self, id: JobId, starts: bool, now: Moment) -> Option<Action> {
+        let job = self.state.jobs.get(id)?;
+        let (kind, cause) = (job.kind, job.cause());
+        let mut claims = job.claims.clone();
+        claims.retain(|claim| starts || claim.is_off());
+        if claims.is_empty() && !starts {
+            return None;
+        }
+        self.state.jobs.update(id, |job| {
+            job.claims.retain(|claim| !claim.is_off());
+            if starts {
+                job.phase = running(kind, now);
+            }
+        });
+        self.add_offs_of(&claims, &cause);
+        self.derive_offs_beside(&claims, now, |plant| plant.changes_for(&claims, &cause));
+        // A hold that loses a line before it has begun is called off whole, as any other start is.
+        if let Some((_, why)) = self.state.jobs.get(id)?.dropped.first().cloned() {
+            self.end_job(id, Some(&why), &why);
+        }
+        // The job's offs may have ended a pulse that had a line on which its starts depend.
+        let job = self.state.jobs.get(id)?;
+        let verdict = self.check_rules(kind, &claims, now).map(drop);
+        if job.is_over() || (starts && verdict.is_err()) {
+            verdict.unwrap_or_else(|refusal| self.refuse(id, refusal));
+            return self.next_action(now);
+        }
+        let changes = self.changes_for(&claims, &cause);
+        Some(Action::Write(Batch {
+            job: Some(id),
+            claims,
+            starts,
+            ..self.batch(changes)
+        }))
+    }
+
+    /// Derives what must go off if these claims are made. That includes a line which would be left
+    /// without an alternative for a moment, by the order that the `changes` must have.
+    fn derive_offs_beside(
+        &mut self,
+        claims: &[Claim],
+        now: Moment,
+        changes: impl Fn(&Self) -> Vec<Change>,
+    ) {
+        self.derive_offs(claims, now);
+        while !self.links.with_alternatives.is_empty() {
+            let view = self.view_with(claims, now);
+            let mut gaps = sequence::left_in_a_gap(&view, &self.links, &changes(self));
+            gaps.retain(|&(line, _)| !self.state.offs.contains(Output::Line(line)));
+            if gaps.is_empty() {
+                break;
+            }
+            for (line, cause) in gaps {
+                self.end_lines(&[line], &cause);
+            }
+            self.derive_offs(claims, now);
+        }
+    }
+
+    /// A request's own offs are pending like any other, so they outlive a crash and a failed write.
+    pub(crate) fn add_offs_of(&mut self, claims: &[Claim], cause: &Cause) {
+        let mut offs = Vec::new();
+        for claim in claims {
+            self.retry_at_once(claim.output);
+            if claim.is_off() {
+                offs.push((claim.output, cause.clone()));
+                if let (Some(line), Cause::Command(Kind::Set | Kind::Hold, _)) =
+                    (claim.output.line(), cause)
+                {
+                    self.end_lockout(line);
+                }
+            }
+            if claim.is_off() && self.state.chips.value(claim.output) != claim.off {
+                self.add_off(claim.output, claim.off, cause);
+            }
+        }
+        self.take_from_jobs(&offs);
+    }
+
+    /// A job's claims, with all pending offs of other outputs.
+    fn changes_for(&self, claims: &[Claim], cause: &Cause) -> Vec<Change> {
+        let chips = &self.state.chips;
+        let own = claims.iter().map(|claim| match claim.is_off() {
+            true => Change::off(chips, claim.output, claim.off, cause.clone()),
+            false => Change::on(chips, claim.output, claim.on, cause.clone()),
+        });
+        let mut others = self.offs_to_try();
+        if !others.is_empty() {
+            let claimed: BTreeSet<Output> = claims.iter().map(|claim| claim.output).collect();
+            others.retain(|change| !claimed.contains(&change.output));
+        }
+        own.chain(others).collect()
+    }
+
+    /// Ends a job with an error, which its client gets in place of the usual outcome.
+    pub(crate) fn refuse(&mut self, id: JobId, error: Error) {
+        self.end_job(id, Some(&Cause::Fault), &Cause::Fault);
+        self.failures.entry(id).or_insert(error);
+    }
+
+    /// Tells of our jobs that are over, or have lost an output, and forgets the former.
+    fn report_jobs(&mut self) {
+        let has_news = |job: &Job| job.is_over() || !job.dropped.is_empty();
+        let jobs = &self.state.jobs;
+        for id in jobs.select(|job| job.is_ours() && has_news(job)) {
+            let Some(mut job) = self.state.jobs.remove(id) else {
+                continue;
+            };
+            for (output, cause) in job.dropped.drain(..) {
+                let job = id;
+                self.events.push(Event::Dropped { job, output, cause });
+            }
+            let Phase::Over { early } = &job.phase else {
+                self.state.jobs.insert(id, job);
+                continue;
+            };
+            let cut_short = early.as_ref().map(|cause| self.cut_short(&job, cause));
+            let outcome = self.failures.remove(&id).or(cut_short).map_or(Ok(()), Err);
+            self.report_end_of_pulse(&job, &outcome);
+            self.events.push(Event::Finished { job: id, outcome });
+        }
+    }
+
+    pub(super) fn cut_short(&self, job: &Job, cause: &Cause) -> Error {
+        let names = self.names_of(job);
+        let what = match job.kind {
+            _ if !job.returns.is_empty() => format!("the return of {names} was called off"),
+            Kind::Pulse { .. } => format!("the pulse of {names} was cut short"),
+            Kind::Hold if matches!(cause, Cause::LeaseOver(_)) => {
+                format!("the hold of {names} ended early")
+            }
+            Kind::Set | Kind::Hold => format!("the start of {names} was called off"),
+        };
+        match cause {
+            Cause::Fault => {
+                error!(Hardware, "{what}, since a write failed"; "see `dio8255 status`")
+            }
+            cause => error!(CutShort, "{what} ({cause})"),
+        }
+    }
+}

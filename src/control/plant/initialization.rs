@@ -1,0 +1,239 @@
+//! Initialization: the chips' modes and the outputs' first levels.
+
+use super::cause::Cause;
+use super::chips::Stage;
+use super::model::{Event, Plant};
+use super::state::State;
+use crate::chip::{Handshake, Mode};
+use crate::config::{CardId, ChipId, Drive, Field, Output, PortId};
+use crate::error::{Result, bail};
+use crate::time::Moment;
+
+impl Plant {
+    /// Plans a port's first levels from those that it reads. Lines take `initial`, and pins without
+    /// a line that were driven earlier in this boot go back to where they rested. Any other output
+    /// whose off is pending does not keep the level that it should have left.
+    pub(crate) fn plan_port(&mut self, port: PortId, resting: u8, now: Moment) {
+        let config = self.config().clone();
+        let outputs = Field::new(port, self.state.chips.output_pins(port));
+        let mut byte = resting;
+        for output in config.outputs_on(outputs) {
+            let initial = match output {
+                Output::Line(line) => config.lines[line].initial,
+                Output::Pin(pin) => self.state.chips.resting_value(pin),
+            };
+            let pending = self.state.offs.get(output).map(|off| off.value);
+            if let (Some(initial), Some(_)) = (initial, pending) {
+                self.add_off(output, initial, &Cause::SetUp);
+            }
+            let drives = initial.or(pending).map(|v| config.drives(output, v));
+            for drive in drives
+                .into_iter()
+                .flatten()
+                .filter(|d| d.field.port == port)
+            {
+                byte = drive.onto(byte);
+            }
+        }
+        // A port of all ones is only pulled up. Any other was driven, and its motor may run.
+        if resting != 0xff {
+            self.was_on_until(outputs, resting, now);
+        }
+        self.state.chips.latches[port] = byte;
+    }
+
+    /// Takes levels that were found at some pins for their latch.
+    pub(crate) fn keep_levels(&mut self, levels: Drive) {
+        self.state.chips.latch(levels);
+    }
+
+    /// Chooses the mode that a chip's next mode write gives it.
+    pub(crate) fn plan_mode(&mut self, chip: ChipId, mode: Mode) {
+        self.state.chips.each[chip].mode = mode;
+    }
+
+    /// Notes which IBF pins of a chip are high for a byte that no peripheral sent.
+    pub(crate) fn set_false_ibf(&mut self, chip: ChipId, pins: u8) {
+        if self.state().chips.each[chip].false_ibf != pins {
+            self.state.chips.each[chip].false_ibf = pins;
+        }
+    }
+
+    /// Marks a card, or `only` one of its chips, as about to get a mode write, and returns the
+    /// chips. The caller stores the state before the first.
+    pub(crate) fn begin_set_up(
+        &mut self,
+        card: CardId,
+        only: Option<ChipId>,
+        now: Moment,
+    ) -> Vec<ChipId> {
+        let chips = only.map_or_else(|| self.config().cards[card].chips.clone(), |c| vec![c]);
+        self.state.chips.stages[card] = Stage::SettingUp { only };
+        for &chip in &chips {
+            self.state.chips.each[chip].mode_written = now;
+            for port in chip.ports() {
+                self.state.chips.note_resting(port);
+            }
+        }
+        chips
+    }
+
+    /// Books a finished set-up, or a finished change of mode.
+    pub(crate) fn end_set_up(&mut self, card: CardId, now: Moment) {
+        let stage = std::mem::replace(&mut self.state.chips.stages[card], Stage::Ready);
+        let config = self.config().clone();
+        self.changed_ports.extend(config.cards[card].ports());
+        if stage != (Stage::SettingUp { only: None }) {
+            return;
+        }
+        for port in config.cards[card].ports() {
+            self.set_fault(port, None, now);
+            self.retries.remove(&port);
+        }
+        for (id, line) in config.lines.entries() {
+            if !line.output || config.card_of(line.pins.first().port) != card {
+                continue;
+            }
+            self.state.meter(id, now);
+            let (output, cause) = (Output::Line(id), Cause::SetUp);
+            let value = self.state.chips.value(output);
+            if value != 0 {
+                self.end_holds_off(output, &cause);
+            }
+            if self.on_before_set_up.remove(&id) || value != 0 {
+                self.events.push(Event::Switched {
+                    output,
+                    value,
+                    cause,
+                });
+            }
+        }
+    }
+
+    /// Books that a card's chips were reset, which has ended all their outputs.
+    pub(crate) fn card_was_reset(&mut self, card: CardId, now: Moment) {
+        let config = self.config().clone();
+        self.end_jobs(|other| other == card, &Cause::Fault);
+        for port in config.cards[card].ports() {
+            for output in config.outputs_on(Field::whole(port)) {
+                let line = output.line().map(|line| &config.lines[line]);
+                for off in line.iter().filter(|l| l.output).flat_map(|l| l.encode(0)) {
+                    self.latch_and_book(off, &Cause::Fault, now);
+                }
+                self.state.offs.read_back(output);
+            }
+        }
+        self.state.wind_watchdogs(now);
+        self.state.chips.stages[card] = Stage::Fresh;
+    }
+
+    /// Books that a card is as after a boot: reset, with the file's directions, and no fault.
+    pub(crate) fn forget_set_up(&mut self, card: CardId, now: Moment) {
+        let config = self.config().clone();
+        self.card_was_reset(card, now);
+        for &chip in &config.cards[card].chips {
+            self.plan_mode(chip, config.chips[chip].mode);
+            self.state.chips.each[chip].mode_written = now;
+        }
+        for port in config.cards[card].ports() {
+            self.set_fault(port, None, now);
+            self.state.chips.forget_resting(port);
+            self.state
+                .in_flight
+                .retain(|drive| drive.field.port != port);
+        }
+    }
+
+    /// Starts the time off of every line with rules now, for when nothing tells what was on.
+    pub(crate) fn assume_all_were_on(&mut self, now: Moment) {
+        let config = self.config().clone();
+        let ruled = config.lines.entries().filter(|(_, line)| line.has_rules());
+        self.state.off_since.extend(ruled.map(|(id, _)| (id, now)));
+    }
+}
+
+pub(super) fn same_handshakes(one: Mode, other: Mode) -> bool {
+    Handshake::ALL.iter().all(|&h| one.has(h) == other.has(h))
+}
+
+/// Checks that the file leaves a change of mode open, and that its dip may be risked.
+pub(crate) fn check_mode(state: &State, chip: ChipId, mode: Mode, force: bool) -> Result<()> {
+    check_card(state, chip, mode)?;
+    let present = state.chips.mode(chip);
+    for port in chip.ports() {
+        let turning = mode.outputs(port.letter()) ^ present.outputs(port.letter());
+        check_turning(state, Field::new(port, turning))?;
+    }
+    let fresh = state.chips.stages[state.config.chips[chip].card] == Stage::Fresh;
+    match mode == present || fresh {
+        true => Ok(()),
+        false => check_dip(state, chip, force),
+    }
+}
+
+fn check_card(state: &State, chip: ChipId, mode: Mode) -> Result<()> {
+    let card = &state.config.cards[state.config.chips[chip].card];
+    let (layout, present) = (card.spec.layout(), state.chips.mode(chip));
+    if !same_handshakes(mode, present) {
+        bail!(
+            Stream,
+            "modes 1 and 2 follow from the file's [stream] tables, and `mode` sets mode 0 \
+             directions only";
+            "change the file, then run `dio8255 reinit`"
+        );
+    } else if layout.inputs_only() && mode != present {
+        bail!(Unsupported, "card {} has inputs only", card.name);
+    } else if !layout.can_split_c() && mode.c_upper != mode.c_lower {
+        bail!(
+            Unsupported,
+            "port C of card {} has one buffer, so its halves share a direction", card.name;
+            "use C=in or C=out"
+        );
+    }
+    Ok(())
+}
+
+/// Checks pins that would change direction.
+fn check_turning(state: &State, pins: Field) -> Result<()> {
+    let config = &state.config;
+    if let Some(line) = config.lines_on(pins).next() {
+        bail!(
+            Refused,
+            "the line {} in {} fixes that direction", config.lines[line].name, config.source;
+            "change the file, then run `dio8255 reinit`"
+        );
+    }
+    let mut outputs = config.outputs_on(pins);
+    if outputs.any(|pin| state.jobs.claiming(pin).next().is_some() || state.offs.contains(pin)) {
+        bail!(Busy, "a pulse or hold has pins of that port"; "end it first");
+    }
+    Ok(())
+}
+
+/// A mode write drives every output of its chip low, until its port is written again.
+fn check_dip(state: &State, chip: ChipId, force: bool) -> Result<()> {
+    let (config, chips) = (&state.config, &state.chips);
+    let mut dips = !chips.mode(chip).is_basic();
+    for port in chip.ports() {
+        let high = Field::new(port, chips.output_pins(port) & chips.latches[port]);
+        let mut lines = config.lines_on(high).map(|line| &config.lines[line]);
+        if let Some(line) = lines.find(|line| line.has_rules()) {
+            bail!(
+                Refused,
+                "a mode write would dip {}, against its rules, so even --force cannot do it",
+                line.name;
+                "give the port a line in the file, then run `dio8255 reinit`"
+            );
+        }
+        dips |= high.mask != 0;
+    }
+    if dips && !force {
+        bail!(
+            WouldMove,
+            "a mode write drives every high output of the chip low for a few bus cycles, and \
+             resets its handshakes";
+            "if the loads can bear that, add --force"
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,421 @@
+//! Carries the state over to a changed configuration, if that moves no pin.
+
+use std::collections::BTreeMap;
+
+use super::cause::Cause;
+use super::chips::Stage;
+use super::faults::Mismatch;
+use super::initialization::same_handshakes;
+use super::jobs::{Claim, Job, Phase};
+use super::matching::Matching;
+use super::model::Plant;
+use super::rule_index::{conditions, needs_process};
+use super::rules::{self, logic::Before, logic::could_turn_off};
+use super::state::State;
+use super::trips::latches_alike;
+use crate::config::{ById, CardId, Field, LineId, Output, Source, rule};
+use crate::error::{Result, bail};
+use crate::time::Moment;
+
+struct Migration<'a> {
+    old: &'a State,
+    matching: &'a Matching,
+    /// For each old card, whether it is about to be set up afresh.
+    renewed: &'a ById<CardId, bool>,
+    /// For each new line, the old line that was wired the same way.
+    was: ById<LineId, Option<LineId>>,
+    now: Moment,
+}
+
+impl Plant {
+    /// The plant under a new configuration. The old cards marked in `renewed` start afresh, so
+    /// nothing about them is refused; their jobs must have ended.
+    pub(crate) fn migrate(
+        &self,
+        matching: &Matching,
+        renewed: &ById<CardId, bool>,
+        now: Moment,
+    ) -> Result<Self> {
+        let migration = Migration {
+            old: &self.state,
+            matching,
+            renewed,
+            was: matching.predecessors(),
+            now,
+        };
+        let mut state = State::new(matching.new.clone(), now);
+        state.resume_deadline = self.state.resume_deadline;
+        migration.carry_cards(&mut state)?;
+        migration.check_old_lines()?;
+        migration.carry_resting_levels(&mut state);
+        migration.carry_offs_and_faults(&mut state);
+        migration.carry_trips(&mut state);
+        migration.carry_lockouts(&mut state);
+        migration.carry_clocks(&mut state);
+        state.inherit_totals(&self.state, matching, now);
+        migration.carry_watchdogs(&mut state);
+        let carried_jobs = migration.carry_jobs(&mut state);
+        let mut plant = Self::new(state, self.duty);
+        plant.inputs.inherit(&self.inputs, &migration.was);
+        plant.failures.clone_from(&self.failures);
+        (plant.boot, plant.resuming) = (self.boot, self.resuming);
+        plant.next_beats = self.keeps_heartbeats().then(BTreeMap::new);
+        for line in matching.new.lines.ids() {
+            migration.check_new_line(&plant, line)?;
+        }
+        carried_jobs?;
+        for (old, new) in matching.lines.entries() {
+            let Some(new) = *new else { continue };
+            let beat = self.next_beats.as_ref().and_then(|beats| beats.get(&old));
+            if let (Some(&due), Some(beats)) = (beat, &mut plant.next_beats) {
+                let interval = matching.new.lines[new].heartbeat.unwrap_or_default();
+                beats.insert(new, due.min(now + interval));
+            }
+            let line = &matching.old.lines[old];
+            let was_on = line.output && line.heartbeat.is_none() && self.state.chips.is_on(old);
+            if was_on && !migration.goes_on(Output::Line(old)) {
+                plant.on_before_set_up.insert(new);
+            }
+        }
+        Ok(plant)
+    }
+}
+
+impl Migration<'_> {
+    /// Whether an old card is set up, and stays so.
+    fn card_goes_on(&self, card: CardId) -> bool {
+        !self.renewed[card] && self.old.chips.stages[card] != Stage::Fresh
+    }
+
+    fn goes_on(&self, output: Output) -> bool {
+        let config = &self.old.config;
+        self.card_goes_on(config.card_of(config.pins_of(output).first().port))
+    }
+
+    fn carry_cards(&self, state: &mut State) -> Result<()> {
+        let cards = self.old.config.cards.entries();
+        for (id, card) in cards.filter(|&(id, _)| self.card_goes_on(id)) {
+            let config = &self.matching.new;
+            let same = |&new: &CardId| config.cards[new].spec.layout() == card.spec.layout();
+            let Some(new) = self.matching.cards[id].filter(same) else {
+                bail!(
+                    WouldMove,
+                    "card {} is set up, and would go or change",
+                    card.name
+                );
+            };
+            let new_chip = |old| config.cards[new].chips[self.old.config.chips[old].index];
+            state.chips.stages[new] = match self.old.chips.stages[id] {
+                Stage::SettingUp { only } => Stage::SettingUp {
+                    only: only.map(new_chip),
+                },
+                stage => stage,
+            };
+            for &old in &card.chips {
+                let chip = new_chip(old);
+                if !same_handshakes(config.chips[chip].mode, self.old.chips.mode(old)) {
+                    bail!(
+                        WouldMove,
+                        "the streams of card {} need a mode write",
+                        card.name
+                    );
+                }
+                state.chips.each[chip] = self.old.chips.each[old];
+                for (port, was) in chip.ports().into_iter().zip(old.ports()) {
+                    state.chips.latches[port] = self.old.chips.latches[was];
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// A line that is on must stay as it is wired, or leave its pins to lines that can see them.
+    fn check_old_lines(&self) -> Result<()> {
+        let (old, new) = (&self.old.config, &self.matching.new);
+        for (id, line) in old.lines.entries() {
+            let on = line.output && self.old.chips.is_on(id) && line.heartbeat.is_none();
+            if !on || !self.goes_on(Output::Line(id)) {
+                continue;
+            }
+            // A pin without a line would stay on where `status` and `safe` do not look.
+            let unnamed = |field| new.outputs_on(field).any(|output| output.line().is_none());
+            let mut fields = line.pins.fields().map(|field| self.matching.field(field));
+            let hidden = fields.any(|field| field.is_none_or(unnamed));
+            let twin = self.matching.lines[id];
+            let lost = twin.is_none() && (line.safe.is_some() || hidden);
+            if lost || new.line_named(&line.name).is_some_and(|n| Some(n) != twin) {
+                bail!(
+                    WouldMove,
+                    "{} is on, and would go or be rewired", line.name; "turn it off first"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Resting levels outlast a set-up. The pins of a line rest at its off level from now on, so that
+    /// removing the line can never make `safe` turn its load on.
+    fn carry_resting_levels(&self, state: &mut State) {
+        let (config, chips) = (&self.old.config, &self.old.chips);
+        let outputs = config.lines.iter().filter(|line| line.output);
+        let offs = outputs.flat_map(|line| line.encode(0));
+        let offs = offs.filter(|off| chips.stage(off.field.port) != Stage::Fresh);
+        for levels in chips.resting_levels().chain(offs) {
+            if let Some(pins) = self.matching.field(levels.field) {
+                state.chips.set_resting(pins.at(levels.bits));
+            }
+        }
+    }
+
+    /// Pending offs go by their pins, and outlast even a set-up: the card may be out of its slot.
+    fn carry_offs_and_faults(&self, state: &mut State) {
+        let config = &self.matching.new;
+        let pending = self.old.offs.in_order().into_iter();
+        let pending = pending.map(|(output, off)| (output, off.value, &off.cause));
+        // A heartbeat that the new file lacks must not be left on.
+        let stopped = self.old.config.lines.entries().filter(|&(id, line)| {
+            let beats = |new: LineId| config.lines[new].heartbeat.is_some();
+            line.heartbeat.is_some() && !self.matching.lines[id].is_some_and(beats)
+        });
+        let stopped = stopped.filter(|&(id, _)| self.old.chips.is_on(id));
+        let stopped = stopped.map(|(id, _)| (Output::Line(id), 0, &Cause::Heartbeat));
+        for (output, value, cause) in pending.chain(stopped) {
+            let rewired = output
+                .line()
+                .is_some_and(|l| self.matching.lines[l].is_none());
+            for drive in self.old.config.drives(output, value) {
+                let is_output = |pins: &Field| pins.mask & !state.chips.output_pins(pins.port) == 0;
+                if let Some(pins) = self.matching.field(drive.field).filter(is_output)
+                    && (self.goes_on(output) || !rewired)
+                {
+                    let levels = pins.at(drive.bits);
+                    state.offs.add_levels(&state.chips, levels, cause);
+                }
+            }
+        }
+        for fault in self.old.faults.iter() {
+            let verified = |pins: &Field| config.cards[config.card_of(pins.port)].verify;
+            if let Some(wrong) = self.matching.field(fault.wrong).filter(verified) {
+                state.faults.insert(Mismatch { wrong, ..fault });
+            }
+        }
+    }
+
+    /// The new lines that have an old line's name or its wiring.
+    fn heirs(&self, old: LineId) -> impl Iterator<Item = LineId> {
+        let named = self
+            .matching
+            .new
+            .line_named(&self.old.config.lines[old].name);
+        named.into_iter().chain(self.matching.lines[old])
+    }
+
+    /// A trip stays with the line of its name and with that of its wiring, if they can still trip
+    /// or latch in the same way.
+    fn carry_trips(&self, state: &mut State) {
+        for &old in &self.old.trips {
+            let was = &self.old.config.lines[old];
+            state.trips.extend(self.heirs(old).filter(|&heir| {
+                let heir = &self.matching.new.lines[heir];
+                match was.output {
+                    true => rule::feedback(&heir.rules).is_some(),
+                    false => latches_alike(was, heir),
+                }
+            }));
+        }
+    }
+
+    /// So does a lockout, if they still have `max_on`.
+    fn carry_lockouts(&self, state: &mut State) {
+        let is_limited =
+            |&line: &LineId| rule::max_on(&self.matching.new.lines[line].rules).is_some();
+        for (&old, &since) in &self.old.lockouts {
+            if self.old.lockout_end(old, self.now).is_some() {
+                let heirs = self.heirs(old).filter(is_limited);
+                let heirs = heirs.filter(|&line| !state.chips.is_on(line));
+                state.lockouts.extend(heirs.map(|line| (line, since)));
+            }
+        }
+        let twins = self
+            .old
+            .repeated
+            .iter()
+            .filter_map(|&old| self.matching.lines[old]);
+        let on = twins.filter(|line| is_limited(line) && state.chips.is_on(*line));
+        state.repeated.extend(on);
+    }
+
+    /// A line that had no rules had no clocks either, so it may have switched just now.
+    fn carry_clocks(&self, state: &mut State) {
+        let config = &self.matching.new;
+        let mut was_running = config.cards.map(|_| false);
+        for (old, new) in self.matching.cards.entries() {
+            if let Some(new) = *new {
+                was_running[new] = self.old.chips.stages[old] != Stage::Fresh;
+            }
+        }
+        for (id, line) in config.lines.entries().filter(|(_, line)| line.has_rules()) {
+            let ruled = self.was[id].filter(|&was| self.old.config.lines[was].has_rules());
+            let time = |times: &BTreeMap<LineId, Moment>| times.get(&ruled?).copied();
+            let unknown = ruled.is_none() && was_running[config.card_of(line.pins.first().port)];
+            // A set-up is about to end a line whose off could not be made.
+            let cut = time(&self.old.on_since).is_some() && !state.chips.is_on(id);
+            let off_since = (unknown || cut).then_some(self.now);
+            if let Some(since) = off_since.or(time(&self.old.off_since)) {
+                state.off_since.insert(id, since);
+            }
+            if state.chips.is_on(id) {
+                let timed = ruled.and_then(|was| needs_process(&self.old.config.lines[was]));
+                let since = time(&self.old.on_since).filter(|_| timed.is_some());
+                state.on_since.insert(id, since.unwrap_or(self.now));
+            }
+        }
+    }
+
+    /// A watchdog's trip goes by name. One that is renamed is known by its lines.
+    fn carry_watchdogs(&self, state: &mut State) {
+        let (old, new) = (&self.old.config, &self.matching.new);
+        let names = old.watchdogs.entries().map(|(id, dog)| (&*dog.name, id));
+        let mut unmatched: BTreeMap<&str, _> = names.collect();
+        let same_name = new.watchdogs.map(|dog| unmatched.remove(&*dog.name));
+        let mut by_line = BTreeMap::new();
+        for id in unmatched.into_values() {
+            let lines = old.watchdogs[id].lines.iter();
+            by_line.extend(lines.filter_map(|&line| Some((self.matching.lines[line]?, id))));
+        }
+        for (id, watchdog) in new.watchdogs.entries() {
+            let renamed = || watchdog.lines.iter().find_map(|l| by_line.get(l).copied());
+            if let Some(was) = same_name[id].or_else(renamed) {
+                state.watchdogs[id] = self.old.watchdogs[was];
+            }
+        }
+        state.wind_watchdogs(self.now);
+    }
+
+    fn carry_jobs(&self, state: &mut State) -> Result<()> {
+        state.jobs.last_id = self.old.jobs.last_id;
+        let mut outcome = Ok(());
+        for (id, job) in self.old.jobs.iter() {
+            let mut job = job.clone();
+            outcome = outcome.and(self.carry_job(&mut job));
+            state.jobs.insert(id, job);
+        }
+        outcome
+    }
+
+    fn carry_job(&self, job: &mut Job) -> Result<()> {
+        if job.is_starting() && job.claims.iter().any(|c| !self.goes_on(c.output)) {
+            let early = Some(Cause::NewFile);
+            job.phase = Phase::Over { early };
+        }
+        let dropped = std::mem::take(&mut job.dropped).into_iter();
+        let dropped = dropped.filter_map(|(o, cause)| Some((self.matching.in_place_of(o)?, cause)));
+        job.dropped = dropped.collect();
+        for output in std::mem::take(&mut job.kept_off) {
+            match output.line().and_then(|line| self.matching.lines[line]) {
+                Some(twin) => job.kept_off.push(Output::Line(twin)),
+                None if job.is_over() => {}
+                None => bail!(
+                    WouldMove,
+                    "{} is held off, and would go or be rewired",
+                    self.old.config.output_target(output).label;
+                    "wait for that {} to end", job.kind.name()
+                ),
+            }
+        }
+        job.claims = self.carry_claims(job, &job.claims)?;
+        job.returns = self.carry_claims(job, &job.returns)?;
+        Ok(())
+    }
+
+    fn carry_claims(&self, job: &Job, claims: &[Claim]) -> Result<Vec<Claim>> {
+        let mut carried = Vec::new();
+        for &claim in claims {
+            if job.is_over() {
+                // It keeps its outputs only so that its client is told which they were.
+                let output = self.matching.in_place_of(claim.output);
+                carried.extend(output.map(|output| Claim { output, ..claim }));
+            } else if self.goes_on(claim.output) {
+                carried.push(self.carry_claim(claim)?);
+            }
+        }
+        Ok(carried)
+    }
+
+    fn carry_claim(&self, claim: Claim) -> Result<Claim> {
+        let twin = claim.output.line().and_then(|l| self.matching.lines[l]);
+        match (claim.output, self.matching.in_place_of(claim.output)) {
+            (Output::Pin(_), Some(output @ Output::Pin(_))) => Ok(Claim { output, ..claim }),
+            (_, Some(output)) if twin.is_some() => Ok(Claim { output, ..claim }),
+            _ => bail!(
+                WouldMove,
+                "{} is in a pulse or hold, and would be rewired",
+                self.old.config.pins_of(claim.output)
+            ),
+        }
+    }
+
+    /// Checks a line of the new file against what its card is doing.
+    fn check_new_line(&self, plant: &Plant, id: LineId) -> Result<()> {
+        let (line, chips) = (&plant.config().lines[id], &plant.state.chips);
+        let (name, output) = (&line.name, Output::Line(id));
+        if chips.stage_of(output) == Stage::Fresh {
+            return Ok(());
+        }
+        for field in line.pins.fields() {
+            let outputs = chips.output_pins(field.port) & field.mask;
+            if outputs != if line.output { field.mask } else { 0 } {
+                bail!(
+                    WouldMove,
+                    "{name} needs a mode write, to turn {field} round"
+                );
+            }
+        }
+        let value = chips.value(output);
+        // A first config file names pins that its owner has set by hand, and takes them as they are.
+        let is_first_file = matches!(self.old.config.source, Source::Card(_));
+        let is_new = self.was[id].is_none() && !is_first_file;
+        let misplaced = is_new && line.initial.is_some_and(|i| i != value);
+        if line.output && misplaced {
+            bail!(
+                WouldMove,
+                "{name} would have to move to its initial value, since by the new file it is {}",
+                plant.config().line_target(id).show(value)
+            );
+        }
+        match line.output && value != 0 {
+            true => self.check_line_that_is_on(plant, id),
+            false => Ok(()),
+        }
+    }
+
+    fn check_line_that_is_on(&self, plant: &Plant, id: LineId) -> Result<()> {
+        let (line, view) = (&plant.config().lines[id], plant.view(self.now));
+        let before = Before {
+            line: self.was[id].map(|was| &self.old.config.lines[was]),
+            successors: &self.matching.lines,
+        };
+        let kept = plant.is_daemon() || plant.state.jobs.running_on(Output::Line(id)).is_some();
+        match (before.line.and_then(needs_process), needs_process(line)) {
+            (None, Some(_)) if !kept => return Err(could_turn_off(id, &view)),
+            (Some(_), None) if !kept => bail!(
+                WouldMove,
+                "{} was left on by a dead daemon, and would lose its rules",
+                line.name
+            ),
+            _ => {}
+        }
+        if line.heartbeat.is_some() && before.line.is_none_or(|old| old.heartbeat.is_none()) {
+            return Err(could_turn_off(id, &view));
+        }
+        // An input that the new config latches or frees reads differently from that moment on.
+        let changes_value = |other: LineId| {
+            let was_latched = self.was[other].and_then(|was| self.old.latched_value(was));
+            was_latched != plant.state.latched_value(other)
+        };
+        if conditions(line).any(|condition| changes_value(condition.line)) {
+            return Err(could_turn_off(id, &view));
+        }
+        rules::of(line).try_for_each(|rule| rule.carry_over(id, &before, &view))
+    }
+}

@@ -1,0 +1,67 @@
+//! What the rules that go by other lines' values have in common.
+
+use std::collections::HashSet;
+
+use super::logic::Before;
+use crate::config::LineId;
+use crate::config::rule::Condition;
+use crate::control::plant::inputs::Reading;
+use crate::control::plant::view::View;
+use crate::error::{Error, error};
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Verdict {
+    Holds,
+    /// Its input has not been sampled for its debounce time yet.
+    Undecided,
+    /// The line has another value, or none that can be trusted.
+    Fails,
+}
+
+pub(super) fn judge(condition: &Condition, view: &View<'_>) -> Verdict {
+    match view.reading(condition.line) {
+        Reading::Known(value) if value == condition.value => Verdict::Holds,
+        Reading::Settling => Verdict::Undecided,
+        Reading::Known(_) | Reading::Unstable | Reading::Unreadable => Verdict::Fails,
+    }
+}
+
+/// `NAME=VALUE`.
+pub(super) fn show(condition: &Condition, view: &View<'_>) -> String {
+    let other = view.config.line_target(condition.line);
+    format!("{}={}", other.label, other.show(condition.value))
+}
+
+/// Why `line` stays off under the rule with this `key`, whose condition fails.
+pub(super) fn refusal(line: LineId, key: &str, condition: &Condition, view: &View<'_>) -> Error {
+    let (name, other) = (view.name(line), view.config.line_target(condition.line));
+    let clear = format!("run `dio8255 clear {}`", other.label);
+    let (found, cure) = match view.reading(condition.line) {
+        Reading::Known(value) if view.state.latched_value(condition.line).is_some() => {
+            (format!("is latched {}", other.show(value)), clear.as_str())
+        }
+        Reading::Known(value) => (format!("is {}", other.show(value)), "wait for it"),
+        Reading::Settling | Reading::Unstable => ("does not settle".into(), "check its wiring"),
+        Reading::Unreadable if view.is_going_off(condition.line) => {
+            ("is going off".into(), "wait for it")
+        }
+        Reading::Unreadable => {
+            return view.why_unknown(condition.line).about(format_args!(
+                "{name} stays off, since it runs {key} {}, which cannot be read",
+                other.label
+            ));
+        }
+    };
+    let wanted = show(condition, view);
+    let other = other.label;
+    error!(OnlyWhile, "{name} stays off: it runs {key} {wanted}, and {other} {found}"; "{cure}")
+}
+
+/// Conditions of the old file, as the new file numbers their lines. One whose line has gone or been
+/// rewired is `None`.
+pub(super) fn carried(old: &[Condition], before: &Before<'_>) -> HashSet<Option<Condition>> {
+    let carried = old.iter().map(|&Condition { line, value }| {
+        before.successors[line].map(|line| Condition { line, value })
+    });
+    carried.collect()
+}

@@ -1,0 +1,171 @@
+//! What the chips cannot tell, and so the state file keeps.
+//!
+//! The record has frozen types of its own, so these are free to change. Other modules may read a
+//! plant's state, and build one to start a plant from, but only the plant changes its own.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::chips::Chips;
+use super::faults::Faults;
+use super::jobs::Jobs;
+use super::totals::Lifetime;
+use super::turn_offs::PendingOffs;
+use crate::config::{ById, Config, Drive, LineId, Output, WatchdogId};
+use crate::time::Moment;
+
+#[derive(Clone, Debug)]
+pub(crate) struct State {
+    /// The configuration that all ids here refer to.
+    pub config: Arc<Config>,
+    pub chips: Chips,
+    /// Writes that are under way or that the bus refused, one a port. Each may or may not be made.
+    pub in_flight: Vec<Drive>,
+    pub offs: PendingOffs,
+    pub jobs: Jobs,
+    /// The lines with rules that are on, and since when.
+    pub on_since: BTreeMap<LineId, Moment>,
+    /// When each line with rules last went off.
+    pub off_since: BTreeMap<LineId, Moment>,
+    /// The lines with `max_on` that are on, and were asked to turn on again meanwhile.
+    pub repeated: BTreeSet<LineId>,
+    /// The lines that `max_on` has ended and keeps off, each with the time of that end or of the
+    /// last request to turn it on.
+    pub lockouts: BTreeMap<LineId, Moment>,
+    pub watchdogs: ById<WatchdogId, WatchdogState>,
+    /// The edges of each counted line in this boot.
+    pub counts: BTreeMap<LineId, u64>,
+    /// The outputs whose own rule has tripped, and the inputs that are latched, until they are cleared.
+    pub trips: BTreeSet<LineId>,
+    /// The outputs of one pin that have been on in this boot.
+    pub usage: BTreeMap<LineId, Usage>,
+    pub lifetime: Lifetime,
+    pub faults: Faults,
+    /// Set while the machine is suspending: when to initialize the cards if no wake-up is reported.
+    pub resume_deadline: Option<Moment>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub(crate) struct Usage {
+    pub starts: u64,
+    /// Up to `on_since`, while the line is on.
+    pub on_time: Duration,
+    pub on_since: Option<Moment>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub(crate) struct WatchdogState {
+    /// The turn-on or the last feed, while any of its lines is on.
+    pub since: Option<Moment>,
+    pub tripped: bool,
+}
+
+impl State {
+    /// The state after a boot. Job numbers start from the time, so that none is used twice.
+    pub(crate) fn new(config: Arc<Config>, now: Moment) -> Self {
+        let counted = config.lines.entries().filter(|(_, l)| l.count.is_some());
+        Self {
+            chips: Chips::new(config.clone()),
+            in_flight: Vec::new(),
+            offs: PendingOffs::default(),
+            jobs: Jobs::new(now.nanos()),
+            on_since: BTreeMap::new(),
+            off_since: BTreeMap::new(),
+            repeated: BTreeSet::new(),
+            lockouts: BTreeMap::new(),
+            watchdogs: config.watchdogs.map(|_| WatchdogState::default()),
+            counts: counted.map(|(line, _)| (line, 0)).collect(),
+            trips: BTreeSet::new(),
+            usage: BTreeMap::new(),
+            lifetime: Lifetime::default(),
+            faults: Faults::default(),
+            resume_deadline: None,
+            config,
+        }
+    }
+
+    /// When a watchdog will trip, unless it is fed.
+    pub(crate) fn watchdog_deadline(&self, watchdog: WatchdogId) -> Option<Moment> {
+        let WatchdogState { since, tripped } = self.watchdogs[watchdog];
+        Some(since.filter(|_| !tripped)? + self.config.watchdogs[watchdog].timeout)
+    }
+
+    /// Counts a start or ends a time on, if a line has switched since the last call.
+    pub(super) fn meter(&mut self, line: LineId, now: Moment) {
+        let on = self.config.lines[line].is_metered() && self.chips.is_on(line);
+        if on || self.usage.contains_key(&line) {
+            let usage = self.usage.entry(line).or_default();
+            match (usage.on_since, on) {
+                (None, true) => {
+                    (usage.starts, usage.on_since) = (usage.starts.wrapping_add(1), Some(now))
+                }
+                (Some(since), false) => {
+                    (usage.on_time, usage.on_since) =
+                        (usage.on_time.saturating_add(now - since), None)
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// The watchdogs that run with none of their lines on, and when they will trip.
+    pub(super) fn watchdogs_between_pulses(&self) -> impl Iterator<Item = (WatchdogId, Moment)> {
+        self.config
+            .watchdogs
+            .entries()
+            .filter_map(|(id, watchdog)| {
+                let deadline = self.watchdog_deadline(id)?;
+                let mut lines = watchdog.lines.iter();
+                let is_on = lines.any(|line| self.on_since.contains_key(line));
+                (!is_on).then_some((id, deadline))
+            })
+    }
+
+    /// Starts the clock of each watchdog that has a line on or in a repeating pulse, and stops those
+    /// of the others.
+    pub(super) fn wind_watchdogs(&mut self, now: Moment) {
+        for (id, watchdog) in self.watchdogs.entries_mut() {
+            let mut lines = self.config.watchdogs[id].lines.iter();
+            let runs = lines.any(|&line| {
+                self.on_since.contains_key(&line)
+                    || self.jobs.repeating_on(Output::Line(line)).is_some()
+            });
+            watchdog.since = runs.then(|| watchdog.since.unwrap_or(now));
+        }
+    }
+}
+
+/// Any mutable access counts as a change, so no code has to remember to say so.
+pub(super) struct Tracked<T> {
+    value: T,
+    changed: bool,
+}
+
+impl<T> Tracked<T> {
+    pub(super) fn new(value: T) -> Self {
+        let changed = false;
+        Self { value, changed }
+    }
+
+    /// The value, if it has been changed since the last call.
+    pub(super) fn take_change(&mut self) -> Option<&T> {
+        std::mem::take(&mut self.changed).then_some(&self.value)
+    }
+}
+
+impl<T> Deref for Tracked<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+impl<T> DerefMut for Tracked<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        self.changed = true;
+        &mut self.value
+    }
+}

@@ -1,0 +1,339 @@
+//! Each line's counts, turn-ons and time on: since the boot, and over its lifetime.
+//!
+//! A line's counters start from zero at each boot. Its lifetime total adds what the totals file held
+//! for it. That file is loaded once a boot. From then on the state holds every total, and a save only
+//! writes them out. Before then nothing is saved and no persistent total is shown, so a file that
+//! cannot be read never passes for zero.
+//!
+//! A total is always moved, and never copied: it belongs to one line, or it is unclaimed.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::matching::Matching;
+use super::model::Plant;
+use super::state::State;
+use crate::config::{ById, Config, Field, Line, LineId};
+use crate::time::Moment;
+
+/// A pin's name, spelled the same however many cards and chips the config has.
+fn pin_name(config: &Config, pin: Field) -> String {
+    let chip = &config.chips[pin.chip()];
+    format!("{}:{}.{pin}", config.cards[chip.card].name, chip.index)
+}
+
+fn has_total(line: &Line) -> bool {
+    line.count.is_some() || line.is_metered()
+}
+
+/// Finds the line that each total belongs to. No line gets two.
+///
+/// A total that had a line goes to the line of the same name, or else to the line on the same pin.
+/// An unclaimed total then goes to the line of its name, if that line has none yet.
+fn find_owners(totals: &[NamedTotal], config: &Config) -> Vec<Option<LineId>> {
+    let mut owners = vec![None; totals.len()];
+    let mut taken: ById<LineId, bool> = config.lines.map(|_| false);
+    let mut pass = |candidate: &mut dyn FnMut(&NamedTotal) -> Option<LineId>| {
+        for (entry, owner) in totals.iter().zip(&mut owners).rev() {
+            if owner.is_none()
+                && let Some(line) = candidate(entry)
+                && entry.total.suits(&config.lines[line])
+                && !std::mem::replace(&mut taken[line], true)
+            {
+                *owner = Some(line);
+            }
+        }
+    };
+    pass(&mut |entry| entry.pin.as_ref().and(config.line_named(&entry.name)));
+    // Most changes rename nothing, and never need this index.
+    let mut by_pin = None;
+    pass(&mut |entry| {
+        let pin = entry.pin.as_ref()?;
+        let by_pin = by_pin.get_or_insert_with(|| lines_by_pin(config));
+        by_pin.get(pin).copied()
+    });
+    pass(&mut |entry| config.line_named(&entry.name));
+    owners
+}
+
+fn lines_by_pin(config: &Config) -> HashMap<String, LineId> {
+    let lines = config.lines.entries().filter(|(_, line)| has_total(line));
+    let lines = lines.map(|(id, line)| (pin_name(config, line.pins.first()), id));
+    lines.collect()
+}
+
+impl State {
+    /// What a line has counted in this boot. No preset changes it.
+    pub(crate) fn total_since_boot(&self, line: LineId, now: Moment) -> Total {
+        let usage = self.usage.get(&line).copied().unwrap_or_default();
+        let running = usage.on_since.map(|since| now - since).unwrap_or_default();
+        Total {
+            count: self.counts.get(&line).copied().unwrap_or(0),
+            starts: usage.starts,
+            on_time: usage.on_time.saturating_add(running),
+        }
+    }
+
+    /// A line's lifetime total; `None` while its saved total has not been loaded.
+    pub(crate) fn total(&self, line: LineId, now: Moment) -> Option<Total> {
+        (!self.awaits_saved_total(line)).then(|| self.total_so_far(line, now))
+    }
+
+    fn total_so_far(&self, line: LineId, now: Moment) -> Total {
+        let offset = self.lifetime.offsets.get(&line).copied();
+        let since_boot = self.total_since_boot(line, now);
+        since_boot.plus(offset.unwrap_or_default())
+    }
+
+    fn awaits_saved_total(&self, line: LineId) -> bool {
+        self.config.lines[line].persist && !self.lifetime.restored.contains(&line)
+    }
+
+    fn named_total(&self, line: LineId, pin: String, now: Moment) -> NamedTotal {
+        NamedTotal {
+            name: self.config.lines[line].name.clone(),
+            pin: Some(pin),
+            total: self.total_so_far(line, now),
+            is_partial: self.awaits_saved_total(line),
+        }
+    }
+
+    /// The totals of the lines that are saved, in order and without making a list of them.
+    pub(crate) fn persistent_totals(&self, now: Moment) -> impl Iterator<Item = Total> {
+        let lines = self.lifetime.restored.iter();
+        lines.map(move |&line| self.total_so_far(line, now))
+    }
+
+    /// All that the totals file should hold; `None` until it has been loaded.
+    pub(crate) fn totals_to_save(&self, now: Moment) -> Option<Totals> {
+        let of_lines = self.lifetime.restored.iter().map(|&line| {
+            let pin = pin_name(&self.config, self.config.lines[line].pins.first());
+            self.named_total(line, pin, now)
+        });
+        let all = self.lifetime.unclaimed.iter().cloned().chain(of_lines);
+        self.lifetime.is_loaded.then(|| all.collect())
+    }
+
+    /// Takes over the totals of the state that this one replaces.
+    pub(super) fn inherit_totals(&mut self, old: &Self, matching: &Matching, now: Moment) {
+        let config = self.config.clone();
+        let old_lines = old.config.lines.entries();
+        let old_lines = old_lines.filter(|(_, line)| has_total(line));
+        let (old_ids, totals): (Vec<LineId>, Totals) = old_lines
+            .map(|(id, line)| {
+                // Spelling a pin takes time, and only a line that has lost its name needs it. Its
+                // card may have a new name too.
+                let namesake = config.line_named(&line.name).map(|new| &config.lines[new]);
+                let stays = namesake.is_some_and(|new| has_total(new) && new.output == line.output);
+                let pin = matching.field(line.pins.first()).filter(|_| !stays);
+                let pin = pin.map(|pin| pin_name(&config, pin)).unwrap_or_default();
+                (id, old.named_total(id, pin, now))
+            })
+            .unzip();
+        self.lifetime.is_loaded = old.lifetime.is_loaded;
+        self.lifetime.unclaimed = old.lifetime.unclaimed.clone();
+        let owners = find_owners(&totals, &config);
+        for ((was, entry), owner) in old_ids.into_iter().zip(totals).zip(owners) {
+            match owner {
+                Some(line) => self.take_over_total(line, old, was),
+                None if entry.is_partial || old.lifetime.restored.contains(&was) => {
+                    self.lifetime.set_aside(entry);
+                }
+                None => {}
+            }
+        }
+        self.claim_totals();
+        config.lines.ids().for_each(|line| self.meter(line, now));
+    }
+
+    fn take_over_total(&mut self, line: LineId, old: &Self, was: LineId) {
+        if self.config.lines[line].output {
+            let usage = old.usage.get(&was);
+            self.usage.extend(usage.map(|&usage| (line, usage)));
+        } else {
+            let count = old.counts.get(&was);
+            self.counts.extend(count.map(|&count| (line, count)));
+        }
+        if let Some(&offset) = old.lifetime.offsets.get(&was) {
+            self.lifetime.add_offset(line, offset);
+        }
+        if old.lifetime.restored.contains(&was) {
+            self.lifetime.restored.insert(line);
+        }
+    }
+
+    /// Gives each line that awaits its saved total the unclaimed one of its name, if there is one.
+    fn claim_totals(&mut self) {
+        let config = self.config.clone();
+        let unclaimed = std::mem::take(&mut self.lifetime.unclaimed);
+        let owners = find_owners(&unclaimed, &config);
+        for (entry, owner) in unclaimed.into_iter().zip(owners) {
+            match owner.filter(|&line| self.awaits_saved_total(line)) {
+                Some(line) => {
+                    self.lifetime.add_offset(line, entry.total);
+                    if !entry.is_partial {
+                        self.lifetime.restored.insert(line);
+                    }
+                }
+                None => self.lifetime.unclaimed.push(entry),
+            }
+        }
+        if self.lifetime.is_loaded {
+            let persistent = config.lines.ids().filter(|&l| config.lines[l].persist);
+            self.lifetime.restored.extend(persistent);
+        }
+    }
+
+    fn load_totals(&mut self, saved: Totals) {
+        let config = self.config.clone();
+        let removed_in_this_boot = std::mem::take(&mut self.lifetime.unclaimed);
+        let owners = find_owners(&saved, &config);
+        for (entry, owner) in saved.into_iter().zip(owners) {
+            match owner {
+                // A preset has replaced this total, or release 0.2.0 has added it already.
+                Some(line) if self.lifetime.restored.contains(&line) => {}
+                Some(line) if config.lines[line].persist => {
+                    self.lifetime.add_offset(line, entry.total);
+                    self.lifetime.restored.insert(line);
+                }
+                _ => self.lifetime.set_aside(entry),
+            }
+        }
+        self.join_unclaimed(removed_in_this_boot);
+        self.lifetime.is_loaded = true;
+        self.claim_totals();
+    }
+
+    /// Joins the totals of lines that were removed before the file was loaded to the file's.
+    fn join_unclaimed(&mut self, removed: Totals) {
+        let key = |entry: &NamedTotal| (entry.name.clone(), entry.total.kinds().0);
+        let from_file = self.lifetime.unclaimed.iter().enumerate();
+        let mut places: HashMap<_, _> = from_file.map(|(at, entry)| (key(entry), at)).collect();
+        for mut entry in removed {
+            let is_partial = std::mem::take(&mut entry.is_partial);
+            match places.remove(&key(&entry)) {
+                Some(at) if is_partial => {
+                    let saved = &mut self.lifetime.unclaimed[at].total;
+                    *saved = saved.plus(entry.total);
+                }
+                Some(at) => self.lifetime.unclaimed[at] = entry,
+                None => self.lifetime.unclaimed.push(entry),
+            }
+        }
+    }
+}
+
+impl Plant {
+    /// Takes in what the totals file holds, unless that has been done in this boot.
+    pub(crate) fn load_totals(&mut self, saved: Totals) {
+        if !self.state.lifetime.is_loaded {
+            self.state.load_totals(saved);
+        }
+    }
+
+    /// Whether there is any total that belongs in the totals file.
+    pub(crate) fn keeps_totals(&self) -> bool {
+        let lifetime = &self.state.lifetime;
+        self.links.any_persistent || lifetime.is_loaded || !lifetime.unclaimed.is_empty()
+    }
+
+    /// Sets the lifetime count of a counted line. The preset replaces any saved count.
+    pub(crate) fn set_count(&mut self, line: LineId, count: u64) {
+        let since_boot = self.state.counts.get(&line).copied().unwrap_or(0);
+        let offset = self.state.lifetime.offsets.entry(line).or_default();
+        offset.count = count.wrapping_sub(since_boot);
+        if self.config().lines[line].persist {
+            self.state.lifetime.restored.insert(line);
+        }
+    }
+
+    /// Starts the on-time of lines that were found on, by a record that did not keep it.
+    pub(crate) fn time_lines_found_on(&mut self, now: Moment) {
+        let config = self.config().clone();
+        for (id, _) in config.lines.entries().filter(|(_, line)| line.is_metered()) {
+            let timed = self.state.usage.get(&id).and_then(|usage| usage.on_since);
+            if timed.is_none() && self.state.chips.is_on(id) {
+                self.state.usage.entry(id).or_default().on_since = Some(now);
+            }
+        }
+    }
+}
+
+/// An input's edges, or an output's starts and time on.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub(crate) struct Total {
+    pub count: u64,
+    pub starts: u64,
+    pub on_time: Duration,
+}
+
+impl Total {
+    /// The count wraps, because a preset can make a line's offset negative.
+    pub(super) fn plus(self, other: Self) -> Self {
+        Self {
+            count: self.count.wrapping_add(other.count),
+            starts: self.starts.saturating_add(other.starts),
+            on_time: self.on_time.saturating_add(other.on_time),
+        }
+    }
+
+    /// Whether a line can take this total. An input's count means nothing to an output, and an
+    /// output's starts mean nothing to an input.
+    pub(super) fn suits(self, line: &Line) -> bool {
+        let (of_input, of_output) = self.kinds();
+        match line.output {
+            true => line.is_metered() && (of_output || !of_input),
+            false => line.count.is_some() && (of_input || !of_output),
+        }
+    }
+
+    /// Whether it has an input's figures, and whether it has an output's.
+    pub(super) fn kinds(self) -> (bool, bool) {
+        (self.count != 0, self.starts != 0 || !self.on_time.is_zero())
+    }
+}
+
+/// A total, with the name of the line that has it or last had it.
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
+pub(crate) struct NamedTotal {
+    pub name: Arc<str>,
+    /// The line's pin, which identifies it after a rename. An unclaimed total has none.
+    pub pin: Option<String>,
+    pub total: Total,
+    /// Whether it still lacks what the totals file holds for it.
+    pub is_partial: bool,
+}
+
+/// What the totals file holds. Of several totals with one name, the latest comes last.
+pub(crate) type Totals = Vec<NamedTotal>;
+
+/// What turns the counters of this boot into lifetime totals.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Lifetime {
+    /// Whether the totals file has been loaded in this boot.
+    pub is_loaded: bool,
+    /// What is added to a line's counters: its total from earlier boots, or the effect of a preset.
+    pub offsets: BTreeMap<LineId, Total>,
+    /// The lines that have taken their saved totals. They are saved for the rest of the boot, even
+    /// if they lose `persist`.
+    pub restored: BTreeSet<LineId>,
+    /// The saved totals that no line has now.
+    pub unclaimed: Totals,
+}
+
+impl Lifetime {
+    pub(super) fn add_offset(&mut self, line: LineId, total: Total) {
+        if total != Total::default() {
+            let offset = self.offsets.entry(line).or_default();
+            *offset = offset.plus(total);
+        }
+    }
+
+    /// Keeps a total until a line of its name has `persist`.
+    pub(super) fn set_aside(&mut self, entry: NamedTotal) {
+        if entry.total != Total::default() {
+            self.unclaimed.push(NamedTotal { pin: None, ..entry });
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! Trips, lockouts and latched inputs: the conditions that last until they are cleared.
+
+use super::admission::rising_lines;
+use super::inputs::Reading;
+use super::jobs::Claim;
+use super::model::{Event, Plant, Tripper};
+use super::rule_index::conditions;
+use super::rules::contact::{self, Contact};
+use super::rules::logic::Trip;
+use super::rules::{self};
+use super::state::State;
+use super::view::View;
+use crate::config::{Config, Field, Line, LineId, PortId, rule};
+use crate::error::{Result, bail};
+use crate::time::Moment;
+
+impl Plant {
+    /// Latches a trip that a rule of this line has asked for.
+    pub(super) fn trip(&mut self, line: LineId, trip: Trip, now: Moment) {
+        match trip {
+            Trip::Watchdog(watchdog) => self.set_tripped(Tripper::Watchdog(watchdog), true),
+            Trip::Line => self.set_tripped(Tripper::Line(line), true),
+            Trip::Lockout => self.lock_out(line, now),
+        }
+    }
+
+    /// Clears a trip, and a line's lockout. It turns nothing on, and it feeds no watchdog.
+    pub(crate) fn clear_trip(&mut self, tripper: Tripper) {
+        self.set_tripped(tripper, false);
+        if let Tripper::Line(line) = tripper {
+            self.end_lockout(line);
+        }
+    }
+
+    pub(super) fn set_tripped(&mut self, tripper: Tripper, active: bool) {
+        let changed = match tripper {
+            Tripper::Line(line) if active => self.state.trips.insert(line),
+            Tripper::Line(line) => self.state.trips.remove(&line),
+            Tripper::Watchdog(id) => {
+                std::mem::replace(&mut self.state.watchdogs[id].tripped, active) != active
+            }
+        };
+        if changed {
+            self.events.push(Event::Trip { tripper, active });
+        }
+    }
+
+    /// Asks the rules that judge a line while it is off. There is nothing to write, only a trip.
+    pub(crate) fn trip_lines_that_are_off(&mut self, now: Moment) {
+        let (view, mut found) = (self.view(now), Vec::new());
+        for &line in self.links.always_judged.iter().filter(|&&l| !view.is_on(l)) {
+            let rules = rules::always_judging(&view.config.lines[line]);
+            let breaches = rules.filter_map(|rule| rule.must_be_off(line, &view));
+            found.extend(breaches.filter_map(|breach| Some((line, breach.trips?, breach.cause))));
+        }
+        for (line, trip, cause) in found {
+            self.trip(line, trip, now);
+            self.events.push(Event::TrippedWhileOff { line, cause });
+        }
+    }
+
+    /// When a line that is off will trip, if no input changes.
+    pub(super) fn next_trip_while_off(&self, view: &View<'_>) -> Option<Moment> {
+        let off = self.links.always_judged.iter().filter(|&&l| !view.is_on(l));
+        let deadlines = off.flat_map(|&line| {
+            let rules = rules::always_judging(&view.config.lines[line]);
+            rules.filter_map(move |rule| rule.deadline(line, view))
+        });
+        deadlines.min()
+    }
+
+    /// The ports of the feedback inputs whose time is up. Only a fresh sample can trip a line.
+    pub(crate) fn overdue_feedback_ports(&self, now: Moment) -> Vec<PortId> {
+        let (view, lines, mut ports) = (self.view(now), &self.config().lines, Vec::new());
+        for &line in &self.links.always_judged {
+            let rules = rules::always_judging(&lines[line]);
+            for feedback in rules.flat_map(|rule| rule.feedbacks()) {
+                if matches!(contact::judge(feedback, &view), Contact::Due(due) if due <= now) {
+                    ports.extend(lines[feedback.input].pins.ports());
+                }
+            }
+        }
+        ports
+    }
+}
+
+// A thermostat script with a stuck sensor repeats its turn-on, and would start a new `max_on` at once.
+
+impl State {
+    /// If a line is locked out, when that ends unless it is asked to turn on again.
+    pub(super) fn lockout_end(&self, line: LineId, now: Moment) -> Option<Moment> {
+        let end = *self.lockouts.get(&line)? + rule::max_on(&self.config.lines[line].rules)?;
+        (end > now).then_some(end)
+    }
+}
+
+impl Plant {
+    /// Notes that a request asks for lines to be on, whether or not it will be allowed.
+    pub(crate) fn note_turn_ons(&mut self, claims: &[Claim], now: Moment) {
+        for line in rising_lines(claims) {
+            if rule::max_on(&self.config().lines[line].rules).is_none() {
+                continue;
+            }
+            if self.state.lockout_end(line, now).is_some() {
+                self.state.lockouts.insert(line, now);
+            } else if self.state.chips.is_on(line) {
+                self.state.repeated.insert(line);
+            }
+        }
+    }
+
+    pub(super) fn lock_out(&mut self, line: LineId, now: Moment) {
+        self.state.repeated.remove(&line);
+        self.events.push(Event::LockedOut { line });
+        self.state.lockouts.insert(line, now);
+    }
+
+    /// Lets a line be turned on again.
+    pub(super) fn end_lockout(&mut self, line: LineId) {
+        if self.state.lockouts.contains_key(&line) {
+            self.state.lockouts.remove(&line);
+        }
+    }
+}
+
+// A latched input is one of the state's trips, so it is stored, announced and cleared like one.
+
+impl State {
+    /// The value that an input keeps, if it is latched.
+    pub(crate) fn latched_value(&self, line: LineId) -> Option<u32> {
+        let latch = self.config.lines[line].latch;
+        latch.filter(|_| self.trips.contains(&line))
+    }
+
+    /// An input's value, given its debounced reading. A latch does not hide a missing card.
+    pub(super) fn apply_latch(&self, line: LineId, reading: Reading) -> Reading {
+        match self.latched_value(line) {
+            Some(value) if reading != Reading::Unreadable => Reading::Known(value),
+            _ => reading,
+        }
+    }
+}
+
+impl Plant {
+    /// Latches the inputs of a port that have their latch value, both debounced and at the pin.
+    /// Asking the pin too lets a button be cleared as soon as it is released.
+    pub(super) fn latch_inputs(&mut self, port: PortId, now: Moment) {
+        if !self.links.any_latch {
+            return;
+        }
+        let config = self.config().clone();
+        for line in config.lines_on(Field::whole(port)) {
+            if let Some(value) = config.lines[line].latch
+                && self.inputs.at_pins(line) == Some(value)
+                && self.inputs.reading(line, now) == Reading::Known(value)
+                && self.state.latched_value(line).is_none()
+            {
+                self.inputs.note_latched(line);
+                self.set_tripped(Tripper::Line(line), true);
+            }
+        }
+    }
+
+    /// Lets an input follow its pin again. Its port must just have been sampled.
+    pub(crate) fn clear_latch(&mut self, line: LineId, now: Moment) -> Result<()> {
+        let Some(value) = self.state.latched_value(line) else {
+            return Ok(());
+        };
+        let target = self.config().line_target(line);
+        let name = &target.label;
+        match self.inputs.at_pins(line) {
+            Some(at_pin) if at_pin != value => {}
+            Some(_) => bail!(
+                Refused,
+                "{name} stays latched, since its input is still {}", target.show(value);
+                "release it or remove the cause, and clear it again"
+            ),
+            None => {
+                let what = format_args!("{name} stays latched, since it cannot be read");
+                return Err(self.view(now).why_unknown(line).about(what));
+            }
+        }
+        self.inputs.note_cleared(line, now);
+        self.changed_ports.extend(target.pins.ports());
+        self.set_tripped(Tripper::Line(line), false);
+        Ok(())
+    }
+}
+
+/// An input with `latch` that a rule of this line names. Only the service sees every press of it.
+pub(super) fn named_by_rules<'a>(config: &'a Config, line: &Line) -> Option<&'a Line> {
+    let mut named = conditions(line).map(|condition| &config.lines[condition.line]);
+    named.find(|other| other.latch.is_some())
+}
+
+/// Whether a line of a new config latches on what its predecessor did: the same value or, if
+/// `active_low` has changed, the same level.
+pub(super) fn latches_alike(old: &Line, new: &Line) -> bool {
+    let level = |line: &Line| line.latch.map(|value| (value != 0) != line.active_low);
+    new.latch.is_some() && (old.latch == new.latch || level(old) == level(new))
+}

@@ -1,0 +1,112 @@
+//! Turn-offs that have yet to read back, and the safe states.
+
+use std::collections::BTreeMap;
+
+use super::cause::Cause;
+use super::chips::{Chips, Stage};
+use super::model::Plant;
+use crate::config::{CardId, Drive, Field, Output};
+
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub(crate) struct PendingOff {
+    /// 0 for a line, unless its safe state is another value. For a pin, its level at rest.
+    pub value: u32,
+    pub cause: Cause,
+    /// Offs are made in the order in which they were added, so a pulse's lines end as they began.
+    rank: u64,
+}
+
+/// An output leaves this list only by reading back: as off, or as on for a later request. The list
+/// is in the record, so neither a crash nor a failing bus loses an off.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct PendingOffs {
+    by_output: BTreeMap<Output, PendingOff>,
+    added: u64,
+}
+
+impl PendingOffs {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.by_output.is_empty()
+    }
+
+    pub(super) fn get(&self, output: Output) -> Option<&PendingOff> {
+        self.by_output.get(&output)
+    }
+
+    pub(super) fn contains(&self, output: Output) -> bool {
+        self.by_output.contains_key(&output)
+    }
+
+    pub(crate) fn in_order(&self) -> Vec<(Output, &PendingOff)> {
+        let mut offs = Vec::from_iter(self.by_output.iter().map(|(&output, off)| (output, off)));
+        offs.sort_unstable_by_key(|(_, off)| off.rank);
+        offs
+    }
+
+    /// Says whether this is news. If it is not, the first cause stands.
+    pub(super) fn add(&mut self, output: Output, value: u32, cause: &Cause) -> bool {
+        let news = self.get(output).is_none_or(|off| off.value != value);
+        if news {
+            self.added += 1;
+            let (cause, rank) = (cause.clone(), self.added);
+            let off = PendingOff { value, cause, rank };
+            self.by_output.insert(output, off);
+        }
+        news
+    }
+
+    /// Adds an off by its pin levels, which mean the same under any names.
+    pub(crate) fn add_levels(&mut self, chips: &Chips, levels: Drive, cause: &Cause) {
+        for output in chips.config().outputs_on(levels.field) {
+            let so_far = self.get(output).map(|off| off.value);
+            let so_far = so_far.unwrap_or_else(|| chips.value(output));
+            let value = chips.config().value_after(output, so_far, levels);
+            self.add(output, value, cause);
+        }
+    }
+
+    pub(super) fn read_back(&mut self, output: Output) {
+        self.by_output.remove(&output);
+    }
+}
+
+impl Plant {
+    /// Ends every timed output, gives each line that has one its safe state, and returns the other
+    /// pins to rest. Lines that are there already are written too, in case the chip disagrees with
+    /// the record. A hold that keeps a line off goes on.
+    pub(crate) fn go_safe(&mut self, cause: &Cause) {
+        self.end_jobs(|_| true, cause);
+        self.retry_offs_now();
+        let config = self.config().clone();
+        for (id, line) in config.lines.entries() {
+            let beats_on = line.heartbeat.is_some() && self.keeps_heartbeats();
+            let fresh = self.state.chips.stage_of(Output::Line(id)) == Stage::Fresh;
+            if let Some(safe) = line.safe.filter(|_| !fresh && !beats_on) {
+                self.add_off(Output::Line(id), safe, cause);
+            }
+        }
+        self.return_pins_to_rest(|_| true, cause);
+    }
+
+    /// Gives the output pins without a line their resting levels, on the cards that `affected` picks.
+    pub(crate) fn return_pins_to_rest(&mut self, affected: impl Fn(CardId) -> bool, cause: &Cause) {
+        let config = self.config().clone();
+        for port in config
+            .ports()
+            .filter(|&port| affected(config.card_of(port)))
+        {
+            if self.state.chips.stage(port) == Stage::Fresh {
+                continue;
+            }
+            for output in config.outputs_on(Field::new(port, self.state.chips.output_pins(port))) {
+                let state = self.state();
+                if let Output::Pin(pin) = output
+                    && let Some(resting) = state.chips.resting_value(pin)
+                    && (state.chips.value(output) != resting || state.offs.contains(output))
+                {
+                    self.add_off(output, resting, cause);
+                }
+            }
+        }
+    }
+}

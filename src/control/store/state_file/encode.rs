@@ -1,0 +1,222 @@
+//! Converts the working state to the stored types.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::v3;
+use crate::config::{Config, Drive, Field, Id, LineId, Source};
+use crate::control::plant::{
+    Cause, Claim, Job, JobId, Kind, Owner, Phase, Stage, State, Total, Who,
+};
+use crate::time::{Moment, duration};
+
+pub(super) fn source(source: &Source) -> v3::Source {
+    match source {
+        Source::File(path) => v3::Source::File(path.clone()),
+        Source::Card(card) => v3::Source::Card(card.clone()),
+        Source::BuiltIn => v3::Source::BuiltIn,
+    }
+}
+
+pub(super) fn state(state: &State) -> v3::State {
+    let (config, chips) = (&state.config, &state.chips);
+    let each_chip = chips.each.iter().map(|chip| v3::Chip {
+        mode_word: chip.mode.word(),
+        mode_written: chip.mode_written.nanos(),
+        false_ibf: chip.false_ibf,
+    });
+    let offs = state.offs.in_order().into_iter().flat_map(|(output, off)| {
+        let drives = config.drives(output, off.value);
+        drives.map(|levels| (drive(levels), cause(&off.cause)))
+    });
+    let watchdogs = state.watchdogs.iter().map(|watchdog| v3::Watchdog {
+        since: watchdog.since.map(Moment::nanos),
+        tripped: watchdog.tripped,
+    });
+    let faults = state.faults.iter().map(|fault| v3::Mismatch {
+        wrong: field(fault.wrong),
+        read: fault.read,
+        floating: fault.floating,
+    });
+    let usage = state.usage.iter().map(|(line, usage)| v3::Usage {
+        line: line.index(),
+        starts: usage.starts,
+        on_time: usage.on_time.as_nanos().try_into().unwrap_or(u64::MAX),
+        on_since: usage.on_since.map(Moment::nanos),
+    });
+    let lifetime = &state.lifetime;
+    let offsets = lifetime.offsets.iter();
+    let offsets = offsets.map(|(line, &offset)| (line.index(), total(offset)));
+    let unclaimed = lifetime.unclaimed.iter().map(|entry| v3::Unclaimed {
+        name: entry.name.to_string(),
+        total: total(entry.total),
+        is_partial: entry.is_partial,
+    });
+    v3::State {
+        stages: chips.stages.iter().map(|&s| stage(s, config)).collect(),
+        chips: each_chip.collect(),
+        latches: chips.latches.to_vec(),
+        resting: chips.resting_levels().map(drive).collect(),
+        in_flight: state.in_flight.iter().copied().map(drive).collect(),
+        offs: offs.collect(),
+        jobs: Vec::from_iter(state.jobs.iter().map(|(id, j)| job(id, j, config))),
+        last_job: state.jobs.last_id,
+        on_since: times(&state.on_since),
+        off_since: times(&state.off_since),
+        repeated: lines(&state.repeated),
+        lockouts: times(&state.lockouts),
+        watchdogs: watchdogs.collect(),
+        trips: lines(&state.trips),
+        faults: faults.collect(),
+        resume_deadline: state.resume_deadline.map(Moment::nanos),
+        counts: state.counts.iter().map(|(l, &n)| (l.index(), n)).collect(),
+        usage: usage.collect(),
+        totals_loaded: lifetime.is_loaded,
+        offsets: offsets.collect(),
+        restored: lines(&lifetime.restored),
+        unclaimed: unclaimed.collect(),
+    }
+}
+
+fn total(total: Total) -> v3::Total {
+    v3::Total {
+        count: total.count,
+        starts: total.starts,
+        on_time_seconds: total.on_time.as_secs(),
+        on_time_nanos: total.on_time.subsec_nanos(),
+    }
+}
+
+fn lines(lines: &BTreeSet<LineId>) -> Vec<usize> {
+    lines.iter().map(|line| line.index()).collect()
+}
+
+fn times(times: &BTreeMap<LineId, Moment>) -> Vec<(usize, u64)> {
+    let entry = |(line, time): (&LineId, &Moment)| (line.index(), time.nanos());
+    times.iter().map(entry).collect()
+}
+
+fn stage(stage: Stage, config: &Config) -> v3::Stage {
+    match stage {
+        Stage::Fresh => v3::Stage::Fresh,
+        Stage::SettingUp { only } => v3::Stage::SettingUp {
+            only: only.map(|chip| config.chips[chip].index),
+        },
+        Stage::Ready => v3::Stage::Ready,
+    }
+}
+
+fn field(field: Field) -> v3::Field {
+    v3::Field {
+        port: field.port.index() as u16,
+        mask: field.mask,
+    }
+}
+
+pub(super) fn drive(drive: Drive) -> v3::Drive {
+    v3::Drive {
+        field: field(drive.field),
+        bits: drive.bits,
+    }
+}
+
+fn job(id: JobId, job: &Job, config: &Config) -> v3::Job {
+    let first_pins = |output| field(config.pins_of(output).first());
+    let dropped = job.dropped.iter();
+    let dropped = dropped.map(|(o, why)| (first_pins(*o), cause(why)));
+    v3::Job {
+        id,
+        moving_until: match job.owner {
+            Owner::Moving { until } => Some(until.nanos()),
+            Owner::ThisEngine | Owner::Gone => None,
+        },
+        who: who(&job.who),
+        kind: kind(job.kind),
+        phase: match &job.phase {
+            Phase::Starting { at } => v3::Phase::Starting {
+                at: at.map(Moment::nanos),
+            },
+            Phase::Running { until } => v3::Phase::Running {
+                until: until.map(Moment::nanos),
+            },
+            Phase::Resting { until } => v3::Phase::Resting {
+                until: until.nanos(),
+            },
+            Phase::Over { early } => v3::Phase::Over {
+                early: early.as_ref().map(cause),
+            },
+        },
+        claims: job.claims.iter().flat_map(|&c| claims(c, config)).collect(),
+        kept_off: job.kept_off.iter().copied().map(first_pins).collect(),
+        returns: job
+            .returns
+            .iter()
+            .flat_map(|&c| claims(c, config))
+            .collect(),
+        repeat: job.repeat.map(|repeat| v3::Repeat {
+            width: duration::nanos(repeat.width),
+            every: duration::nanos(repeat.every),
+            left: repeat.left,
+            due: repeat.due.map(Moment::nanos),
+        }),
+        is_detached: job.is_detached,
+        dropped: dropped.collect(),
+    }
+}
+
+/// One stored claim for each run of adjacent pins.
+fn claims(claim: Claim, config: &Config) -> impl Iterator<Item = v3::Claim> {
+    let [on, off] = [claim.on, claim.off].map(|value| config.drives(claim.output, value));
+    on.zip(off).map(|(on, off)| v3::Claim {
+        field: field(on.field),
+        on: on.bits,
+        off: off.bits,
+    })
+}
+
+fn who(&Who { uid, pid, .. }: &Who) -> v3::Who {
+    v3::Who { uid, pid }
+}
+
+fn kind(kind: Kind) -> v3::Kind {
+    match kind {
+        Kind::Set => v3::Kind::Set,
+        Kind::Pulse { width } => v3::Kind::Pulse {
+            width: duration::nanos(width),
+        },
+        Kind::Hold => v3::Kind::Hold,
+    }
+}
+
+fn cause(why: &Cause) -> v3::Cause {
+    match why {
+        Cause::Command(what, by) => v3::Cause::Command(kind(*what), who(by)),
+        Cause::PulseOver(by) => v3::Cause::PulseOver(who(by)),
+        Cause::Flash(by) => v3::Cause::Flash(who(by)),
+        Cause::Released(by) => v3::Cause::Released(who(by)),
+        Cause::LeaseOver(by) => v3::Cause::LeaseOver(who(by)),
+        Cause::Rule {
+            key,
+            about,
+            tripped,
+        } => v3::Cause::Rule {
+            key: key.to_string(),
+            about: about.as_deref().map(str::to_owned),
+            tripped: *tripped,
+            of_line: None,
+        },
+        Cause::AlongWith(line, why) => {
+            let mut stored = cause(why);
+            if let v3::Cause::Rule { of_line, .. } = &mut stored {
+                *of_line = Some(line.to_string());
+            }
+            stored
+        }
+        Cause::Safe(by) => v3::Cause::Safe(by.as_ref().map(who)),
+        Cause::Orphan => v3::Cause::Orphan,
+        Cause::Fault => v3::Cause::Fault,
+        Cause::Reinit(by) => v3::Cause::Reinit(who(by)),
+        Cause::SetUp => v3::Cause::SetUp,
+        Cause::NewFile => v3::Cause::NewFile,
+        Cause::Heartbeat => v3::Cause::Heartbeat,
+    }
+}

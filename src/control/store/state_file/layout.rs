@@ -1,0 +1,210 @@
+//! The byte layout of the state file.
+//!
+//! | Offset | Bytes | Holds, little-endian |
+//! |---|---|---|
+//! | 0 | 8 | `dio8255\n` |
+//! | 8 | 4 | format version |
+//! | 12 | 36 | the kernel's boot id |
+//! | 48 | 4 | CRC-32 of all before it. Up to here, every version is alike |
+//! | 52 | 4 | the size of a slot |
+//! | 56 | 8 | a counter; its lowest bit picks the current slot |
+//! | 64 | | a block with the source and text of the configuration, then two slots |
+//! | | | from format 3 on, the cells of `changes.rs` |
+//!
+//! A block or slot is a 4-byte length, a CRC-32, and that many bytes of postcard, padded to 8.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{changes, decode, encode, upgrade};
+use crate::config::Config;
+use crate::control::plant::{MAX_CLAIMS, MAX_JOBS, State};
+use crate::error::{Error, Result, bail, error};
+
+const MAGIC: &[u8; 8] = b"dio8255\n";
+pub(super) const BOOT_ID: std::ops::Range<usize> = 12..48;
+pub(super) const SLOT_SIZE: usize = 52;
+pub(super) const COUNTER: usize = 56;
+pub(super) const HEADER: usize = 64;
+
+pub(super) type BootId = [u8; 36];
+
+/// Reads some of a state file's bytes, from a mapping or from memory.
+pub(super) type Bytes<'a> = &'a dyn Fn(usize, usize) -> Option<Vec<u8>>;
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(super) enum Format {
+    V1 = 1,
+    V2 = 2,
+    V3 = 3,
+}
+
+/// The format of a new state file.
+pub(super) const NEWEST: Format = Format::V3;
+
+/// Where a state file's states are, and in which format.
+#[derive(Clone, Copy)]
+pub(super) struct Slots {
+    pub format: Format,
+    start: usize,
+    pub size: usize,
+}
+
+impl Slots {
+    pub(super) fn at(self, counter: u64) -> usize {
+        self.start + (counter & 1) as usize * self.size
+    }
+
+    /// Where the second slot ends, and the lines' last changes begin.
+    pub(super) fn end(self) -> usize {
+        self.start + 2 * self.size
+    }
+
+    /// The state in the slot that `counter` selects, if it is intact and matches the config.
+    pub(super) fn state(
+        self,
+        bytes: Bytes<'_>,
+        counter: u64,
+        config: &Arc<Config>,
+    ) -> Option<State> {
+        let at = self.at(counter);
+        let stored = match self.format {
+            Format::V1 => upgrade::format_1(block(bytes, at)?.0, config),
+            Format::V2 => upgrade::format_2(block(bytes, at)?.0, config),
+            Format::V3 => block(bytes, at)?.0,
+        };
+        decode::state(stored, config)
+    }
+}
+
+/// A state as a slot holds it.
+pub(super) fn encode_state(state: &State) -> Vec<u8> {
+    encode_block(&encode::state(state))
+}
+
+pub(super) fn damaged(path: &Path) -> Error {
+    error!(
+        Record,
+        "the state file {} is truncated or damaged, so the state of the outputs is unknown",
+        path.display();
+        "`dio8255 safe` applies the safe states, and `dio8255 reinit` initializes the cards again"
+    )
+}
+
+pub(super) fn word(bytes: &[u8], at: usize) -> usize {
+    let word = bytes[at..].first_chunk().copied().unwrap_or_default();
+    u32::from_le_bytes(word) as usize
+}
+
+pub(super) fn encode_block(value: &impl Serialize) -> Vec<u8> {
+    let mut head = Vec::with_capacity(256);
+    head.extend([0; 8]);
+    // With these types, postcard fails only for lack of room, and a `Vec` grows.
+    let mut block = postcard::to_extend(value, head).unwrap_or_else(|_| vec![0; 8]);
+    let (head, body) = block.split_at_mut(8);
+    head[..4].copy_from_slice(&(body.len() as u32).to_le_bytes());
+    head[4..].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
+    block.resize(block.len().next_multiple_of(8), 0);
+    block
+}
+
+/// A block's value, and where the block ends.
+pub(super) fn block<T: DeserializeOwned>(bytes: Bytes<'_>, at: usize) -> Option<(T, usize)> {
+    let head = bytes(at, 8)?;
+    let body = bytes(at + 8, word(&head, 0))?;
+    let value = (crc32fast::hash(&body) as usize == word(&head, 4)).then_some(&body)?;
+    let end = (at + 8 + body.len()).next_multiple_of(8);
+    Some((postcard::from_bytes(value).ok()?, end))
+}
+
+/// A whole new state file.
+pub(super) fn encode(state: &State, boot: &BootId) -> (Vec<u8>, Slots) {
+    let (config, format) = (&state.config, NEWEST);
+    // Leave room for the most jobs and claims allowed. A state that outgrows its slot is stored in
+    // a new file.
+    let ports = config.ports().count();
+    let roomy = 48 * MAX_JOBS + 5 * MAX_CLAIMS + 32 * config.watchdogs.len() + 1024 * ports;
+    let first = encode_state(state);
+    let size = roomy.max(2 * first.len());
+    let mut bytes = [&MAGIC[..], &(format as u32).to_le_bytes(), boot].concat();
+    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+    bytes.extend((size as u32).to_le_bytes());
+    bytes.extend(0u64.to_le_bytes());
+    bytes.extend(encode_block(&(
+        encode::source(&config.source),
+        &config.text,
+    )));
+    let start = bytes.len();
+    bytes.extend(first);
+    bytes.resize(start + 2 * size + changes::size(config), 0);
+    (
+        bytes,
+        Slots {
+            format,
+            start,
+            size,
+        },
+    )
+}
+
+/// Decodes the unchanging part of a state file of `length` bytes. Returns `None` if the file is
+/// from another boot.
+pub(super) fn decode_head(
+    bytes: Bytes<'_>,
+    length: usize,
+    boot: &BootId,
+    path: &Path,
+) -> Result<Option<(Config, Slots)>> {
+    let head = bytes(0, HEADER).ok_or_else(|| damaged(path))?;
+    let intact = crc32fast::hash(&head[..BOOT_ID.end]) as usize == word(&head, BOOT_ID.end);
+    if !head.starts_with(MAGIC) || !intact {
+        return Err(damaged(path));
+    } else if head[BOOT_ID] != *boot {
+        return Ok(None);
+    }
+    let format = match word(&head, MAGIC.len()) {
+        1 => Format::V1,
+        2 => Format::V2,
+        3 => Format::V3,
+        newer => bail!(
+            Record,
+            "the state file {} has format {newer}, from a newer release", path.display();
+            "use that release, or initialize the cards again with `dio8255 reinit`"
+        ),
+    };
+    let decode = || {
+        let ((source, text), start) = block(bytes, HEADER)?;
+        let size = word(&head, SLOT_SIZE);
+        let config = Config::parse_in_force(decode::source(source), text).ok()?;
+        let cells = match format {
+            Format::V1 | Format::V2 => 0,
+            Format::V3 => changes::size(&config),
+        };
+        let whole =
+            size.checked_mul(2)?.checked_add(start + cells)? == length && size.is_multiple_of(8);
+        Some((
+            whole.then_some(config)?,
+            Slots {
+                format,
+                start,
+                size,
+            },
+        ))
+    };
+    decode().map(Some).ok_or_else(|| damaged(path))
+}
+
+/// Decodes a state file in memory, as of the boot in which it was written.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn decode(file: &[u8]) -> Result<State> {
+    let path = Path::new("record");
+    let bytes = |at: usize, length| Some(file.get(at..at.checked_add(length)?)?.to_vec());
+    let boot = file.get(BOOT_ID).and_then(|id| id.try_into().ok());
+    let head = decode_head(&bytes, file.len(), &boot.unwrap_or([0; 36]), path)?;
+    let (config, slots) = head.ok_or_else(|| damaged(path))?;
+    let state = slots.state(&bytes, file[COUNTER].into(), &Arc::new(config));
+    state.ok_or_else(|| damaged(path))
+}
