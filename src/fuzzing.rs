@@ -4,11 +4,11 @@
 use serde_json::Value as Json;
 
 use crate::config::{self, Config, Line, Source};
-use crate::control::plant::{Duty, Plant};
+use crate::control::plant::{Plant, Role};
 use crate::control::store::state_file;
 use crate::mock;
 use crate::rpc::protocol::{Value, wire};
-use crate::time::{Moment, duration};
+use crate::time::{Timestamp, duration};
 
 /// A file that is accepted has lines that can be found by name, and no two on one pin.
 pub fn config(bytes: &[u8]) {
@@ -135,10 +135,10 @@ pub fn record(bytes: &[u8]) {
     file.extend((slot.len() as u32).to_le_bytes());
     file.extend([&[0; 8][..], &config, &slot, &slot].concat());
     if let Ok(state) = state_file::decode(&file) {
-        let mut plant = Plant::new(state, Duty::Daemon);
-        plant.next_deadline(Moment::ZERO);
+        let mut plant = Plant::new(state, Role::Service);
+        plant.next_deadline(Timestamp::ZERO);
         plant.end_leftovers(|_| false);
-        plant.next_action(Moment::ZERO);
+        plant.next_action(Timestamp::ZERO);
     }
 }
 

@@ -3,7 +3,7 @@
 use std::{fmt, rc::Rc, rc::Weak, time::Instant};
 
 use super::{
-    Function, Host, Ownership, Role,
+    CardUser, Function, Host, Ownership,
     irq::{self, CardIrq},
     pace::{Pacer, SystemClocks},
     route::Opened,
@@ -37,9 +37,9 @@ pub struct Device {
 
 impl Device {
     /// Checks that nothing else owns the card, and opens a backend. This touches no chip.
-    pub(crate) fn open(spec: &Spec, address: &Address, role: Role) -> Result<Self> {
+    pub(crate) fn open(spec: &Spec, address: &Address, user: CardUser) -> Result<Self> {
         let host = Host::real();
-        let opened = host.open(spec, address, role)?;
+        let opened = host.open(spec, address, user)?;
         Self::new(host, spec, opened)
     }
 

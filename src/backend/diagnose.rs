@@ -89,7 +89,7 @@ impl Host {
             },
         };
         let function = function.as_ref();
-        let route = self.planned_route(spec, function);
+        let route = self.planned_backend(spec, function);
         if route == Backend::Comedi {
             return vec![self.comedi(spec, address, served)];
         }
@@ -129,7 +129,7 @@ impl Host {
             }
             Err(cause) if cause.kind() != ErrorKind::Permission => Finding::failed(CHECK, &cause),
             Err(_) if served => Finding::ok(CHECK, "the daemon goes through Comedi"),
-            Err(cause) => Finding::failed("rights", &cause.with_cure(PERMISSION_FIX)),
+            Err(cause) => Finding::failed("rights", &cause.with_fix(PERMISSION_FIX)),
         }
     }
 

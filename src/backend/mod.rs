@@ -20,7 +20,7 @@ mod tests;
 mod watchdog;
 mod window;
 
-pub(crate) use card_user::Role;
+pub(crate) use card_user::CardUser;
 pub(crate) use comedi::{ComediCard, Node};
 pub use device::Device;
 pub(crate) use diagnose::{Finding, Verdict};

@@ -1,6 +1,6 @@
 //! Opens a card for a program that uses the library.
 
-use super::{Device, Host, Role};
+use super::{CardUser, Device, Host};
 use crate::{card::Spec, driver::Driver, error::Result};
 
 /// Opens a real card for this program alone: `pc-dio24@0x210`, `pci-dio24`, or
@@ -23,7 +23,7 @@ pub fn open(card: &str) -> Result<Driver<Device>> {
 impl Host {
     pub(super) fn open_for_program(self, spec: &Spec) -> Result<Driver<Device>> {
         let address = self.locate(&[(spec.model(), spec)]).remove(0)?;
-        let opened = self.open(spec, &address, Role::Direct)?;
+        let opened = self.open(spec, &address, CardUser::Direct)?;
         let ownership = self.take_claim(spec, &address, None)?;
         let mut device = Device::new(self, spec, opened)?;
         device.ownership = Some(ownership);

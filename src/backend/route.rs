@@ -3,7 +3,7 @@
 use std::{ffi::CString, fs::File, io, ops::RangeInclusive, rc::Rc};
 
 use super::{
-    Function, Host, Role,
+    CardUser, Function, Host,
     host::open_node,
     lockdown::{IOMMU_FIX, PCI_LOCKDOWN_FIX, lockdown_fix},
     pci::{Resource, Resources, VFIO_DRIVER},
@@ -27,7 +27,7 @@ pub(super) struct Opened {
 impl Host {
     /// The backend that a daemon should use, determined without opening anything. `function` is
     /// `None` for an ISA card.
-    pub(crate) fn planned_route(&self, spec: &Spec, function: Option<&Function>) -> Backend {
+    pub(crate) fn planned_backend(&self, spec: &Spec, function: Option<&Function>) -> Backend {
         match (spec.backend(), function) {
             (Backend::Auto, None) => Backend::Ioperm,
             (Backend::Auto, Some(f)) if f.is_bound_to(VFIO_DRIVER) => Backend::Vfio,
@@ -37,7 +37,7 @@ impl Host {
         }
     }
 
-    pub(super) fn open(&self, spec: &Spec, address: &Address, role: Role) -> Result<Opened> {
+    pub(super) fn open(&self, spec: &Spec, address: &Address, user: CardUser) -> Result<Opened> {
         if spec.backend() == Backend::Comedi {
             bail!(
                 Unsupported,
@@ -46,7 +46,7 @@ impl Host {
             );
         }
         match (address, spec.ports()) {
-            (Address::Pci(slot), _) => self.open_pci(spec, self.card_in(*slot, spec)?, role),
+            (Address::Pci(slot), _) => self.open_pci(spec, self.card_in(*slot, spec)?, user),
             (Address::Isa(_), Some(ports)) => {
                 self.check_ports(spec)?;
                 let fix = lockdown_fix(spec, None);
@@ -105,14 +105,14 @@ impl Host {
         bail!(Permission, "no backend can reach the card ({failures})"; "{fix}")
     }
 
-    fn open_pci(&self, spec: &Spec, function: Function, role: Role) -> Result<Opened> {
-        let planned = self.planned_route(spec, Some(&function));
+    fn open_pci(&self, spec: &Spec, function: Function, user: CardUser) -> Result<Opened> {
+        let planned = self.planned_backend(spec, Some(&function));
         self.require_usable_auto_backend(spec, &function)?;
         function.refuse_other_drivers(spec, planned)?;
         let resources = function.resources()?;
         let (bar, resource) = function.chip_bar(spec, &resources)?;
         if planned == Backend::Vfio {
-            let device = self.open_vfio(&function, role);
+            let device = self.open_vfio(&function, user);
             let device = Rc::new(device.map_err(|cause| self.as_lockdown_error(cause))?);
             let bridge = vfio_bridge(&device, bar, resources)?;
             let chips = flush_if_posted((bridge.open)(bar)?, resource, &function)?;
@@ -162,7 +162,7 @@ impl Host {
         }
     }
 
-    fn open_vfio(&self, function: &Function, role: Role) -> Result<vfio::Device> {
+    fn open_vfio(&self, function: &Function, user: CardUser) -> Result<vfio::Device> {
         let slot = function.slot;
         let Some(group) = function.iommu_group() else {
             bail!(Io, "VFIO needs an IOMMU, which {slot} lacks"; "{IOMMU_FIX}");
@@ -174,7 +174,7 @@ impl Host {
                 "run `sudo dio8255 prepare`, then start the daemon"
             );
         }
-        if role != Role::Daemon {
+        if user != CardUser::Service {
             bail!(
                 NeedsDaemon,
                 "only the daemon may use VFIO, since closing it resets the card";

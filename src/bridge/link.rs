@@ -5,7 +5,7 @@ use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use super::PATIENCE;
+use super::TIMEOUT;
 use crate::error::{Error, ErrorKind, Result, error};
 use crate::rpc::client::{Session, Socket};
 use crate::rpc::protocol::request::Hello;
@@ -126,7 +126,7 @@ impl Link {
         Ok(id)
     }
 
-    /// Makes the link close if the daemon stays silent for [`PATIENCE`] before it answers `id`.
+    /// Makes the link close if the daemon stays silent for [`TIMEOUT`] before it answers `id`.
     pub(super) fn expect_soon(&mut self, id: RequestId) {
         if self.unanswered.contains(&id) {
             self.urgent = Some((id, self.silence_deadline()));
@@ -136,7 +136,7 @@ impl Link {
     /// The earliest time at which silence can close the link.
     pub(super) fn silence_deadline(&self) -> Instant {
         let deadline = self.urgent.map(|(_, deadline)| deadline);
-        deadline.unwrap_or_else(|| Instant::now() + PATIENCE)
+        deadline.unwrap_or_else(|| Instant::now() + TIMEOUT)
     }
 
     /// Sends a request and waits for its result. Other events stay for [`Self::next_event`].
@@ -210,7 +210,7 @@ impl Link {
     }
 
     fn collect(&mut self, message: Incoming) {
-        self.urgent = self.urgent.map(|(id, _)| (id, Instant::now() + PATIENCE));
+        self.urgent = self.urgent.map(|(id, _)| (id, Instant::now() + TIMEOUT));
         self.events.push_back(match message {
             Incoming::Reply { id, outcome } => {
                 let id = RequestId {

@@ -14,7 +14,7 @@ mod turn_offs;
 use std::time::Duration;
 
 /// How long the daemon may stay silent before it counts as lost.
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A command that may be older than this turns nothing on: its sender has given up on it.
 const LATE: Duration = Duration::from_secs(3);

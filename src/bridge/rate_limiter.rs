@@ -3,14 +3,14 @@
 use std::time::{Duration, Instant};
 
 #[derive(Clone, Copy)]
-pub(super) struct Pace {
+pub(super) struct RateLimiter {
     spacing: Duration,
     burst: u32,
     /// The time that has been used up so far.
     booked: Option<Instant>,
 }
 
-impl Pace {
+impl RateLimiter {
     pub(super) const fn new(spacing: Duration, burst: u32) -> Self {
         Self {
             spacing,
@@ -36,7 +36,7 @@ pub(super) const SPACING: Duration = Duration::from_millis(20);
 
 /// A topic's pace.
 #[cfg(feature = "mqtt")]
-impl Default for Pace {
+impl Default for RateLimiter {
     fn default() -> Self {
         Self::new(SPACING, 200)
     }

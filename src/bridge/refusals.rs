@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::rate_limiter::Pace;
+use super::rate_limiter::RateLimiter;
 
-const PACE: Pace = Pace::new(Duration::from_secs(5), 30);
+const RATE: RateLimiter = RateLimiter::new(Duration::from_secs(5), 30);
 /// The least time between two equal lines, so that a peer which repeats itself does not use up
 /// the pace. It is also the least time between two counts.
 const REPEAT: Duration = Duration::from_secs(60);
@@ -20,7 +20,7 @@ pub(super) struct RefusalLog {
 }
 
 struct State {
-    pace: Pace,
+    limiter: RateLimiter,
     /// The lines that were logged lately, and when.
     recent: HashMap<String, Instant>,
     unlogged: u64,
@@ -30,7 +30,7 @@ struct State {
 impl RefusalLog {
     pub(super) fn new(label: &'static str) -> Self {
         let state = Mutex::new(State {
-            pace: PACE,
+            limiter: RATE,
             recent: HashMap::new(),
             unlogged: 0,
             last_count: None,
@@ -59,7 +59,7 @@ impl RefusalLog {
     fn admits(&self, line: &str, now: Instant) -> bool {
         let mut state = self.state();
         state.recent.retain(|_, logged| now < *logged + REPEAT);
-        let admitted = !state.recent.contains_key(line) && state.pace.allows(now);
+        let admitted = !state.recent.contains_key(line) && state.limiter.allows(now);
         match admitted {
             true => _ = state.recent.insert(line.to_owned(), now),
             false => state.unlogged += 1,

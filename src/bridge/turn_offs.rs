@@ -10,7 +10,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread;
 use std::time::Duration;
 
-use super::PATIENCE;
+use super::TIMEOUT;
 use super::link::{Event, Link, RequestId};
 use crate::error::{Error, Result, bail, error};
 use crate::rpc::protocol::{Access, Map, Request, Value};
@@ -120,7 +120,7 @@ impl TurnOffs {
     /// stays silent.
     pub(super) fn wait_for(&self, outcomes: &[Outcome]) -> Result<bool> {
         let any_open = |_: &mut State| outcomes.iter().any(|outcome| outcome.0.get().is_none());
-        let waited = (self.changed).wait_timeout_while(self.state(), PATIENCE, any_open);
+        let waited = (self.changed).wait_timeout_while(self.state(), TIMEOUT, any_open);
         let (_state, wait) = waited.unwrap_or_else(PoisonError::into_inner);
         if wait.timed_out() {
             bail!(

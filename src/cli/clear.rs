@@ -3,7 +3,7 @@
 use super::Options;
 use crate::error::Result;
 use crate::rpc::protocol::reply::Done;
-use crate::rpc::protocol::request::{self, Look};
+use crate::rpc::protocol::request::{self, StatusParams};
 use crate::rpc::protocol::{Access, method};
 
 /// Clear a latched input, a feedback or watchdog trip, or a max_on lockout
@@ -22,7 +22,9 @@ pub(super) struct Args {
 pub(super) fn run(Args { name }: Args, options: &Options) -> Result<u8> {
     let mut session = options.connect(Access::Write)?;
     let Done {} = session.call(method::Clear(request::Clear { name: name.clone() }))?;
-    let lines = session.call(method::Status(Look::WITHOUT_READING))?.lines;
+    let lines = session
+        .call(method::Status(StatusParams::WITHOUT_READING))?
+        .lines;
     let tripped = lines
         .into_iter()
         .find(|line| line.name == name && line.tripped);

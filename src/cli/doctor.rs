@@ -14,14 +14,14 @@ use super::{Options, output};
 use crate::backend::{Finding, Host, Verdict};
 use crate::card::{Model, Spec};
 use crate::config::DEFAULT_PATH;
-use crate::control::store::{Record, SERVICE_USER};
+use crate::control::store::{SERVICE_USER, StateFile};
 use crate::error::{Error, ErrorKind, Result};
 use crate::rpc::client::{Session, Socket};
 use crate::rpc::protocol::reply::Info;
 use crate::rpc::protocol::request::Nothing;
 use crate::rpc::protocol::{Access, method};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Find what stands between you and the cards, and say what cures it
 ///
@@ -64,7 +64,7 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
         .iter()
         .filter_map(|config| super::health_check::advice(options, config));
     general.extend(advice.map(|text| reported("config", &text).only_a_warning()));
-    let recorded = record(options);
+    let recorded = state_file(options);
     general.retain(|known| recorded.iter().all(|new| new.message != known.message));
     general.extend(recorded);
 
@@ -104,9 +104,9 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
 }
 
 /// The faults that the record holds.
-fn record(options: &Options) -> Vec<Finding> {
+fn state_file(options: &Options) -> Vec<Finding> {
     const CHECK: &str = "record";
-    let state = match options.dir().map(|dir| Record::peek(&dir)) {
+    let state = match options.dir().map(|dir| StateFile::peek(&dir)) {
         Ok(Ok(Some(state))) => state,
         Ok(Err(cause)) if cause.kind() == ErrorKind::Record => {
             return vec![Finding::failed(CHECK, &cause)];
@@ -156,7 +156,7 @@ fn daemon(path: &Path) -> (Vec<Finding>, bool) {
         Err(cause) => return (vec![Finding::failed(CHECK, &cause)], true),
     };
     let request = method::Info(Nothing {});
-    let findings = match Session::new(socket).call_within(request, Some(PATIENCE)) {
+    let findings = match Session::new(socket).call_within(request, Some(TIMEOUT)) {
         Ok(Info { faults, .. }) => {
             let answers = Finding::ok(CHECK, format!("the daemon answers at {shown}"));
             let faults = faults.iter().map(|f| Finding::failed("daemon", &f.error()));

@@ -5,12 +5,12 @@ use std::time::Duration;
 use nix::unistd::User;
 
 use super::logging::Printable;
-use super::options::PATIENCE;
+use super::options::TIMEOUT;
 use super::{Options, output, status};
 use crate::error::Result;
 use crate::rpc::protocol::explanation::{Change, Explanation};
 use crate::rpc::protocol::reply::{LineStatus, Status};
-use crate::rpc::protocol::request::{Look, Names};
+use crate::rpc::protocol::request::{Names, StatusParams};
 use crate::rpc::protocol::{Access, method};
 
 /// How long the command waits for debounced inputs. One that chatters would never settle.
@@ -18,12 +18,12 @@ const SETTLING_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) fn run(names: Vec<String>, options: &Options) -> Result<u8> {
     let mut session = options.connect(Access::Read)?;
-    let request = method::Status(Look {
+    let request = method::Status(StatusParams {
         read: None,
         names: Some(names),
         explain: true,
     });
-    let mut status = session.call_within(request.clone(), Some(PATIENCE))?;
+    let mut status = session.call_within(request.clone(), Some(TIMEOUT))?;
     let explanations = status.lines.iter().flat_map(|line| &line.explanation);
     let mut names = Vec::from_iter(explanations.flat_map(|it| it.unsettled.clone()));
     if !names.is_empty() {
@@ -32,7 +32,7 @@ pub(super) fn run(names: Vec<String>, options: &Options) -> Result<u8> {
         // `watch` answers once the inputs have settled, and keeps them sampled. If it fails, the
         // second status says what is wrong with them.
         let _ = session.call_within(method::Watch(Names { names }), Some(SETTLING_TIMEOUT));
-        status = session.call_within(request, Some(PATIENCE))?;
+        status = session.call_within(request, Some(TIMEOUT))?;
     }
     if options.json {
         return output::json(&status).map(|()| 0);

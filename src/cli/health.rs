@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::health_check::{Checkup, Verdict};
+use super::health_check::{HealthCheck, Verdict};
 use super::logging::Printable;
 use super::{Options, output};
 use crate::error::Result;
@@ -26,8 +26,8 @@ Exit status:
 pub(super) struct Args {}
 
 pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
-    let (verdict, problems) = match Checkup::make(options) {
-        Ok(checkup) => (checkup.verdict(), checkup.problems()),
+    let (verdict, problems) = match HealthCheck::make(options) {
+        Ok(health_check) => (health_check.verdict(), health_check.problems()),
         Err(error) => (
             Verdict::Unknown,
             vec![(Verdict::Unknown, error.to_string())],

@@ -5,17 +5,17 @@ use std::time::Duration;
 
 use super::options::Options;
 use crate::config::Config;
-use crate::control::engine::preview_by_record;
+use crate::control::engine::preview_by_state_file;
 use crate::error::{Error, ErrorKind, Result, error};
 use crate::rpc::client::{Session, Socket};
 use crate::rpc::protocol::reply::{CardStatus, Preview, Status};
-use crate::rpc::protocol::request::{Look, Nothing};
+use crate::rpc::protocol::request::{Nothing, StatusParams};
 use crate::rpc::protocol::{Access, method};
 use crate::sys::process::run_in_background;
 
 /// Together within the ten seconds that monitors commonly allow a plug-in.
-const PATIENCE: Duration = Duration::from_secs(5);
-const FILE_PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(5);
+const FILE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A monitoring plug-in's verdicts, with their exit statuses.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
@@ -26,7 +26,7 @@ pub(super) enum Verdict {
     Unknown = 3,
 }
 
-pub(super) enum Checkup {
+pub(super) enum HealthCheck {
     Up {
         status: Box<Status>,
         /// Whether the file has changed since it was put in force, or why that is not known.
@@ -36,11 +36,11 @@ pub(super) enum Checkup {
     Down(String),
 }
 
-impl Checkup {
+impl HealthCheck {
     /// Fails where the daemon's state cannot be known, as without permission.
     pub(super) fn make(options: &Options) -> Result<Self> {
         // Even connecting can wait for ever, once enough clients queue at a frozen daemon.
-        match within(PATIENCE, options, ask)? {
+        match within(TIMEOUT, options, ask)? {
             Some(Ok(status)) => Ok(Self::Up {
                 status: Box::new(status),
                 preview: preview(options),
@@ -51,7 +51,7 @@ impl Checkup {
             Some(Err(error)) => Err(error),
             None => Ok(Self::Down(format!(
                 "the daemon is frozen: it has not answered in {} s",
-                PATIENCE.as_secs()
+                TIMEOUT.as_secs()
             ))),
         }
     }
@@ -107,7 +107,7 @@ pub(super) fn preview(options: &Options) -> Result<Preview> {
         Session::new(socket).call(method::Preview(Nothing {}))
     };
     let too_slow = || Err(error!(Io, "reading the configuration takes too long"));
-    within(FILE_PATIENCE, options, ask)?.unwrap_or_else(too_slow)
+    within(FILE_TIMEOUT, options, ask)?.unwrap_or_else(too_slow)
 }
 
 /// What to tell the user of a config that differs from the active one. The daemon judges its own
@@ -117,31 +117,31 @@ pub(super) fn advice(options: &Options, config: &Arc<Config>) -> Option<String> 
         let socket = Socket::connect(&options.socket()?, Access::Read)?;
         Session::new(socket).call(method::Info(Nothing {}))
     };
-    if let Ok(Some(Ok(info))) = within(FILE_PATIENCE, options, ask)
+    if let Ok(Some(Ok(info))) = within(FILE_TIMEOUT, options, ask)
         && info.daemon.is_some()
         && info.config.as_deref() == config.file()
     {
         return preview(options).ok()?.advice;
     }
-    let preview = preview_by_record(&options.dir().ok()?, config).ok()??;
+    let preview = preview_by_state_file(&options.dir().ok()?, config).ok()??;
     preview.advice.filter(|_| preview.needs_reinit)
 }
 
 /// Does `work` on a thread. `None` if it is not done in time.
 fn within<T: Send + 'static>(
-    patience: Duration,
+    timeout: Duration,
     options: &Options,
     work: fn(&Options) -> T,
 ) -> Result<Option<T>> {
     let options = options.clone();
     let started = run_in_background("ask", move || work(&options), || ());
     let receiver = started.map_err(|cause| Error::io("start a thread", cause))?;
-    Ok(receiver.recv_timeout(patience).ok())
+    Ok(receiver.recv_timeout(timeout).ok())
 }
 
 fn ask(options: &Options) -> Result<Status> {
     let socket = Socket::connect(&options.socket()?, Access::Read)?;
-    let status = Session::new(socket).call(method::Status(Look::AT_PINS))?;
+    let status = Session::new(socket).call(method::Status(StatusParams::AT_PINS))?;
     if options.names_a_plant() {
         let info = &status.info;
         options

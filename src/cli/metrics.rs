@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use super::health_check::{Checkup, Verdict};
+use super::health_check::{HealthCheck, Verdict};
 use super::{Options, output};
 use crate::error::{Error, Result, bail};
 use crate::rpc::protocol::reply::{CardStatus, LineStatus, Status, StreamStatus};
@@ -30,14 +30,14 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         bail!(Usage, "metrics has no JSON form"; "use `dio8255 status --json`");
     }
     // Whatever fails, the old figures must not go on standing for a plant that is well.
-    let checkup = Checkup::make(options);
-    let text = compose(checkup.as_ref().ok());
+    let health_check = HealthCheck::make(options);
+    let text = compose(health_check.as_ref().ok());
     match &args.output {
         Some(path) => replace(path, &text)
             .map_err(|cause| Error::io(format_args!("write {}", path.display()), cause))?,
         None => output::bytes(text.as_bytes())?,
     }
-    checkup.map(|_| 0)
+    health_check.map(|_| 0)
 }
 
 fn replace(path: &Path, text: &str) -> io::Result<()> {
@@ -102,17 +102,17 @@ fn braces(labels: Labels<'_>) -> String {
     }
 }
 
-fn compose(checkup: Option<&Checkup>) -> String {
+fn compose(health_check: Option<&HealthCheck>) -> String {
     let mut page = Page::default();
-    let is_up = matches!(checkup, Some(Checkup::Up { .. }));
+    let is_up = matches!(health_check, Some(HealthCheck::Up { .. }));
     page.single("up", "Whether the daemon answers.", u8::from(is_up));
-    let verdict = checkup.map_or(Verdict::Unknown, Checkup::verdict);
+    let verdict = health_check.map_or(Verdict::Unknown, HealthCheck::verdict);
     page.single(
         "health",
         "0 well, 1 warning, 2 critical, 3 unknown.",
         verdict as u8,
     );
-    if let Some(Checkup::Up { status, preview }) = checkup {
+    if let Some(HealthCheck::Up { status, preview }) = health_check {
         let version = vec![("version", &*status.info.version)];
         page.family("info", "The daemon's version.", [(version, 1)]);
         if let Ok(preview) = preview {

@@ -9,14 +9,14 @@ use clap::builder::BoolishValueParser;
 use crate::card::Backend;
 use crate::cli::direct::Direct;
 use crate::config::{Config, DEFAULT_PATH};
-use crate::control::store::{self, Choice, Record, RunDir};
+use crate::control::store::{self, ConfigOptions, RunDir, StateFile};
 use crate::error::{Result, bail};
 use crate::rpc::client::{Session, Socket};
 use crate::rpc::protocol::request::Nothing;
 use crate::rpc::protocol::{Access, Map, Method, Reason, Value, Values, method};
 
 /// How long a daemon may take over what needs no waiting, before it counts as frozen.
-pub(super) const PATIENCE: Duration = Duration::from_secs(10);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = "Options for every command")]
@@ -50,8 +50,8 @@ pub(super) struct Options {
 }
 
 impl Options {
-    pub(super) fn choice(&self) -> Choice {
-        Choice {
+    pub(super) fn choice(&self) -> ConfigOptions {
+        ConfigOptions {
             file: self.config.clone(),
             card: self.card.clone(),
             backend: self.backend,
@@ -78,21 +78,21 @@ impl Options {
 
     /// Reads the file that the options name or, if they name none, the one in force.
     pub(super) fn load_config(&self) -> Result<Config> {
-        let in_force =
-            (!self.names_a_plant()).then(|| Record::config(&self.dir().ok()?).ok().flatten());
-        store::load(self.choice().source(in_force.flatten().as_ref())?)
+        let active =
+            (!self.names_a_plant()).then(|| StateFile::config(&self.dir().ok()?).ok().flatten());
+        store::load(self.choice().source(active.flatten().as_ref())?)
     }
 
     /// Goes through the daemon if one serves the run directory, and else to the cards.
     pub(super) fn connect(&self, access: Access) -> Result<Session> {
-        self.connect_as(self.choice(), true, access, PATIENCE)
+        self.connect_as(self.choice(), true, access, TIMEOUT)
     }
 
     /// With `strict`, a daemon that serves another plant than the options name is refused. `limit`
     /// is how long a daemon may take to accept the connection.
     pub(super) fn connect_as(
         &self,
-        choice: Choice,
+        choice: ConfigOptions,
         strict: bool,
         access: Access,
         limit: Duration,
@@ -106,7 +106,7 @@ impl Options {
         socket.set_reason(reason);
         let mut session: Session = Session::new(Box::new(socket));
         if strict && self.names_a_plant() {
-            let info = session.call_within(method::Info(Nothing {}), Some(PATIENCE))?;
+            let info = session.call_within(method::Info(Nothing {}), Some(TIMEOUT))?;
             choice.agree(info.config.as_deref(), &info.addresses)?;
         }
         Ok(session)

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::options::{PATIENCE, values};
+use super::options::{TIMEOUT, values};
 use super::{Options, output};
 use crate::error::{Result, bail};
 use crate::rpc::protocol::reply::{Counts, Readings, Timed};
@@ -89,10 +89,10 @@ pub(super) fn wait(args: Wait, options: &Options) -> Result<u8> {
         any: args.any,
         edge: args.edge,
     });
-    let patience = args.timeout.map(|timeout| timeout + PATIENCE);
+    let timeout = args.timeout.map(|timeout| timeout + TIMEOUT);
     let Timed { values, .. } = options
         .connect(Access::Read)?
-        .call_within(request, patience)?;
+        .call_within(request, timeout)?;
     if options.json || args.any {
         output::values(&values, options.json)?;
     }

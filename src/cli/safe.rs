@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::options::{Options, PATIENCE};
+use super::options::{Options, TIMEOUT};
 use super::output;
 use crate::control::store::Lock;
 use crate::error::{ErrorKind, Result};
@@ -37,7 +37,7 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
         if start.elapsed() >= SILENCE {
             kill_frozen_daemon(options).unwrap_or_else(|error| log::warn!("{error}"));
         }
-        outcome = ask(options, PATIENCE);
+        outcome = ask(options, TIMEOUT);
     }
     match outcome {
         // The file matters only where there is no record, and then no card has been set up.
@@ -61,9 +61,9 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
     }
 }
 
-fn ask(options: &Options, patience: Duration) -> Result<SafeStates> {
-    let mut session = options.connect_as(options.choice(), false, Access::Write, patience)?;
-    session.call_within(method::Safe(Nothing {}), Some(patience))
+fn ask(options: &Options, timeout: Duration) -> Result<SafeStates> {
+    let mut session = options.connect_as(options.choice(), false, Access::Write, timeout)?;
+    session.call_within(method::Safe(Nothing {}), Some(timeout))
 }
 
 /// A user who may not kill it has to wait for its supervisor, or for systemd's watchdog.

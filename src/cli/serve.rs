@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 
 use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
 
-use super::options::PATIENCE;
+use super::options::TIMEOUT;
 use super::{Options, check, output};
 use crate::daemon;
 use crate::error::{Error, Result, bail};
@@ -133,7 +133,7 @@ pub(super) fn reinit(Reinit { cards, force }: Reinit, options: &Options) -> Resu
     choice.take_over = force;
     let request = method::Reinit(request::Reinit { cards });
     options
-        .connect_as(choice, true, Access::Write, PATIENCE)?
+        .connect_as(choice, true, Access::Write, TIMEOUT)?
         .call(request)
         .map(|Done {}| 0)
 }

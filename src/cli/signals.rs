@@ -10,7 +10,7 @@ use nix::sys::signal::{SigSet, Signal, raise};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::write;
 
-use super::options::PATIENCE;
+use super::options::TIMEOUT;
 use crate::error::{Error, Result, error};
 use crate::rpc::client::Session;
 use crate::rpc::protocol::reply::Done;
@@ -91,8 +91,8 @@ impl Signals {
         session: &mut Session,
         method: M,
     ) -> Result<(Result<M::Reply>, Option<Wake>)> {
-        let ticket = session.start(method)?;
-        let wanted = ticket.id;
+        let call = session.start(method)?;
+        let wanted = call.id;
         loop {
             let (message, wake) = match session.receive(None, self.fd())? {
                 Some(message) => (Some(message), None),
@@ -101,7 +101,7 @@ impl Signals {
             if let Some(Incoming::Reply { id, outcome }) = message
                 && id == wanted
             {
-                return Ok((ticket.redeem(outcome), None));
+                return Ok((call.decode_reply(outcome), None));
             } else if wake.is_some() {
                 release(session)?;
                 let reply =
@@ -110,7 +110,7 @@ impl Signals {
                         _ => None,
                     });
                 let outcome = reply.unwrap_or_else(|| Err(error!(CutShort, "called off")));
-                return Ok((ticket.redeem(outcome), wake));
+                return Ok((call.decode_reply(outcome), wake));
             }
         }
     }
@@ -186,6 +186,6 @@ impl Wake {
 pub(super) fn release(session: &mut Session) -> Result<()> {
     let request = method::Release(Release::ALL);
     session
-        .call_within(request, Some(PATIENCE))
+        .call_within(request, Some(TIMEOUT))
         .map(|Done {}| ())
 }

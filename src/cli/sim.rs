@@ -182,7 +182,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
             options.choice(),
             false,
             Access::Write,
-            super::options::PATIENCE,
+            super::options::TIMEOUT,
         )
     };
     match args.action {

@@ -1,10 +1,10 @@
 //! `status`.
 
-use super::options::PATIENCE;
+use super::options::TIMEOUT;
 use super::{Options, output};
 use crate::error::Result;
 use crate::rpc::protocol::reply::{CardStatus, LineStatus, Status};
-use crate::rpc::protocol::request::Look;
+use crate::rpc::protocol::request::StatusParams;
 use crate::rpc::protocol::{Access, method};
 use crate::time::duration::Show;
 
@@ -32,7 +32,7 @@ pub(super) fn run(Args { names }: Args, options: &Options) -> Result<u8> {
     }
     let status = options
         .connect(Access::Read)?
-        .call_within(method::Status(Look::AT_PINS), Some(PATIENCE))?;
+        .call_within(method::Status(StatusParams::AT_PINS), Some(TIMEOUT))?;
     // With no daemon, this command has applied the file, or the refusal is among the faults.
     let preview = status
         .info

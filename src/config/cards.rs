@@ -25,7 +25,7 @@ impl Config {
                 let keys = spec.device().map_or("base or pci", |_| "device");
                 let message = format!("its address is also that of card {}", other.name);
                 let cure = format!("give each card its own {keys}");
-                return Err(table.error(key, message).with_cure(cure));
+                return Err(table.error(key, message).with_fix(cure));
             }
             let poll = table.duration("poll", SHORTEST_POLL)?;
             let verify = table.flag("verify")?.unwrap_or(true);
@@ -37,7 +37,7 @@ impl Config {
         }
         if self.cards.is_empty() {
             let cure = "add a [card.NAME] table, or run `dio8255 init`";
-            return Err(root.error("card", "the file has no card").with_cure(cure));
+            return Err(root.error("card", "the file has no card").with_fix(cure));
         }
         Ok(())
     }
@@ -90,7 +90,7 @@ impl Config {
             );
             return Err(table
                 .error("port", message)
-                .with_cure("use another back end"));
+                .with_fix("use another back end"));
         }
         if !card.spec.layout().has_handshakes() {
             let message = format!(
@@ -99,14 +99,14 @@ impl Config {
                 card.spec.model()
             );
             let cure = "if its chips are real 8255s without buffers, say so with real_chips = true";
-            return Err(table.error("port", message).with_cure(cure));
+            return Err(table.error("port", message).with_fix(cure));
         }
         if field.mask != 0xff || field.letter() == Port::C {
             return Err(table.error("port", "a stream takes the whole of port A or port B"));
         }
         if let Some(other) = self.streams.iter().find(|stream| stream.owns(field)) {
             let message = format!("stream {} has this port", other.name);
-            return Err(table.error("port", message).with_cure("use the other one"));
+            return Err(table.error("port", message).with_fix("use the other one"));
         }
         let mode = &mut self.chips[field.chip()].mode;
         let before = mode.handshake_pins();
@@ -121,7 +121,7 @@ impl Config {
             }
             (_, None) => {
                 let error = table.error("direction", "only port A can be bidirectional");
-                return Err(error.with_cure("write port = \"A\""));
+                return Err(error.with_fix("write port = \"A\""));
             }
         };
         Ok(Stream {
@@ -177,7 +177,7 @@ pub(super) fn card_keys(table: &Table<'_>) -> Result<Keys> {
     if let Ok(Some(bases)) = table.integers("base") {
         let bases = Vec::from_iter(bases.iter().map(|base| format!("{base:#x}"))).join(",");
         let cure = format!("write a list of bases as text, in hex: base = \"{bases}\"");
-        return Err(table.error("base", "base is a list").with_cure(cure));
+        return Err(table.error("base", "base is a list").with_fix(cure));
     }
     Ok(Keys {
         model: model.to_owned(),

@@ -34,7 +34,7 @@ impl Config {
             self.read_watchdog(&table)?;
         }
         for (line, table) in self.lines.ids().zip(lines) {
-            self.insist_on_off(line, table);
+            self.require_off(line, table);
         }
         self.find_dead_rules(lines, &interlocks);
         Ok(())
@@ -49,7 +49,7 @@ impl Config {
             let cause = format!("{} has latch, so it cannot follow {name}", input.name);
             let error = table.error("feedback", cause);
             return Err(
-                error.with_cure("remove latch; a feedback trip stays until it is cleared anyway")
+                error.with_fix("remove latch; a feedback trip stays until it is cleared anyway")
             );
         }
         let conditions = rules.iter().flat_map(|rule| match rule {
@@ -111,7 +111,7 @@ impl Config {
     }
 
     /// A line that a rule or the daemon looks after is off whenever nothing does.
-    fn insist_on_off(&mut self, line: LineId, table: &Table<'_>) {
+    fn require_off(&mut self, line: LineId, table: &Table<'_>) {
         let line = &mut self.lines[line];
         let named = ["max_on", "only_while"];
         let other_key = rule::KEYS

@@ -39,7 +39,7 @@ fn read_latch(table: &Table<'_>) -> Result<Option<u32>> {
         Some(Value::Text(text)) if text.trim().eq_ignore_ascii_case("off") => Ok(Some(0)),
         Some(_) => {
             let error = table.error("latch", "latch must name the value that the input keeps");
-            Err(error.with_cure("write latch = \"on\" or latch = \"off\", or remove the key"))
+            Err(error.with_fix("write latch = \"on\" or latch = \"off\", or remove the key"))
         }
     }
 }
@@ -53,7 +53,7 @@ impl Config {
             let line = self.read_line(table, &output_keys)?;
             if line.persist && line.count.is_none() && !line.is_metered() {
                 let error = table.error("persist", "this line has no total to keep");
-                return Err(error.with_cure(
+                return Err(error.with_fix(
                     "persist is for a counted input, or an output of one pin that is no heartbeat",
                 ));
             }
@@ -88,7 +88,7 @@ impl Config {
     fn read_line(&self, table: &Table<'_>, output_keys: &[&str]) -> Result<Line> {
         if PinName::parse(table.name).is_some() {
             let error = table.error("", "this name reads as a pin");
-            return Err(error.with_cure("name the line after what it is wired to"));
+            return Err(error.with_fix("name the line after what it is wired to"));
         }
         let pins = self.read_pins(table)?;
         let direction = table.choice("direction", &[("input", false), ("output", true)])?;
@@ -99,7 +99,7 @@ impl Config {
         };
         if let Some(key) = foreign.iter().find(|key| table.has(key)) {
             let error = table.error(key, format!("{key} is for {theirs} only"));
-            return Err(error.with_cure("remove it, or change direction"));
+            return Err(error.with_fix("remove it, or change direction"));
         }
         let target = Target {
             label: table.name.into(),
@@ -216,7 +216,7 @@ fn point_to_lists(name: &str, error: Error) -> Error {
     match error.cure().filter(|_| pins.contains([',', '-'])) {
         Some(cure) => {
             let cure = format!("{cure}. For several ports, give a list, as in {LIST}");
-            error.with_cure(cure)
+            error.with_fix(cure)
         }
         None => error,
     }
@@ -269,7 +269,7 @@ pub(super) fn read_encoding(table: &Table<'_>, pins: &Pins) -> Result<Encoding> 
         (Some(Encoding::Bcd), width) if width % 4 != 0 => {
             let message = format!("bcd takes four pins a digit, and this line has {width}");
             let error = table.error("encoding", message);
-            Err(error.with_cure("give it 4, 8, 12, 16, 20 or 24 pins"))
+            Err(error.with_fix("give it 4, 8, 12, 16, 20 or 24 pins"))
         }
         (encoding, _) => Ok(encoding.unwrap_or(Encoding::Binary)),
     }
@@ -297,7 +297,7 @@ impl Labels {
             let message = format!("{key} is for a line of several pins, or an input with count");
             return Err(table
                 .error(key, message)
-                .with_cure("remove it, or add count to an input"));
+                .with_fix("remove it, or add count to an input"));
         }
         let scale = table.number("scale")?;
         if scale.is_some_and(|scale| !SCALES.contains(&scale)) {

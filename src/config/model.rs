@@ -27,7 +27,7 @@ pub(crate) struct Config {
     pub warnings: Vec<Error>,
     /// An `only_while` that can never be met. It fails `check`, and is otherwise only a warning.
     pub dead_rule: Option<Error>,
-    /// Why the file is refused, though its meaning is clear. See [`Config::parse_in_force`].
+    /// Why the file is refused, though its meaning is clear. See [`Config::parse_active`].
     pub(super) refusal: Option<Error>,
     pub(super) by_name: HashMap<Arc<str>, LineId>,
     /// The line on each pin, by port and bit.

@@ -98,7 +98,7 @@ impl Config {
                 None => return Err(error),
             };
             let cure = format!("{}. {advice}", error.cure().unwrap_or_default());
-            return Err(error.with_cure(cure.replace("?. Or", "? Or")));
+            return Err(error.with_fix(cure.replace("?. Or", "? Or")));
         };
         Ok(Target {
             pins: self.locate(&pin)?.into(),
@@ -257,7 +257,7 @@ impl Config {
             names.clone(),
         );
         Err(match names.count() {
-            0 => error.with_cure("nothing in this configuration can trip"),
+            0 => error.with_fix("nothing in this configuration can trip"),
             _ => error,
         })
     }

@@ -11,13 +11,13 @@ use crate::error::{Error, Result};
 impl Config {
     /// Parses and checks the text of a file. Errors start with `file:line:`.
     pub(crate) fn parse(source: Source, text: String) -> Result<Self> {
-        let mut config = Self::parse_in_force(source, text)?;
+        let mut config = Self::parse_active(source, text)?;
         config.refusal.take().map_or(Ok(config), Err)
     }
 
     /// Parses a text that is in force already, perhaps by the leave of an earlier release. Relays
     /// may be on under it, so it fails only if its meaning is unclear.
-    pub(crate) fn parse_in_force(source: Source, text: String) -> Result<Self> {
+    pub(crate) fn parse_active(source: Source, text: String) -> Result<Self> {
         let mut config = Self {
             source: source.clone(),
             text: String::new(),

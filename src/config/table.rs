@@ -78,7 +78,7 @@ impl<'a> Document<'a> {
         };
         let line: String = line.chars().map(shown).collect();
         self.error(offset, format!("{} in `{line}`", cause.message()))
-            .with_cure(cure)
+            .with_fix(cure)
     }
 }
 
@@ -144,7 +144,7 @@ impl<'a> Table<'a> {
         };
         Err(self
             .error(key, format!("unknown key {key:?}"))
-            .with_cure(cure))
+            .with_fix(cure))
     }
 
     fn typed<T>(
@@ -192,7 +192,7 @@ impl<'a> Table<'a> {
                     format!("use up to {MAX_NAME} letters, digits, _ and -, with no - first");
                 return Err(group
                     .error(name, format!("{name:?} cannot be a name"))
-                    .with_cure(cure));
+                    .with_fix(cure));
             }
             tables.extend(group.table(name, &expected)?);
         }

@@ -141,7 +141,7 @@ fn a_check_that_refuses_a_file_lets_the_same_text_stay_in_force() {
         line("pump", "A0", "output")
     );
     assert!(Config::parse(Source::BuiltIn, text.clone()).is_err());
-    let config = Config::parse_in_force(Source::BuiltIn, text).unwrap();
+    let config = Config::parse_active(Source::BuiltIn, text).unwrap();
     assert_eq!(config.lines.first().unwrap().safe, Some(0));
 }
 
@@ -183,7 +183,7 @@ fn bits_without_0b_are_refused_in_every_key_but_stay_decimal_in_an_active_config
         assert!(message.contains("write 0b00000101"), "{message}");
     }
     let text = format!("{CARD}{lines}initial = '00000101'");
-    let active = Config::parse_in_force(Source::BuiltIn, text).unwrap();
+    let active = Config::parse_active(Source::BuiltIn, text).unwrap();
     assert_eq!(active.lines.get(1).unwrap().initial, Some(101));
 }
 

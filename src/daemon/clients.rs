@@ -14,8 +14,8 @@ use nix::sys::socket::sockopt::{PeerCredentials, SndBuf};
 use nix::sys::socket::{getsockopt, setsockopt};
 
 use super::connection::Connection;
-use super::connection_limits::{Place, Places, too_many_clients, too_many_readers};
-use super::fair_queue::Turns;
+use super::connection_limits::{ClientClass, ConnectionLimits, too_many_clients, too_many_readers};
+use super::fair_queue::FairQueue;
 use super::inbox::{self, Taken};
 use super::timekeeper::Timekeeper;
 use crate::control::engine::PeerId;
@@ -23,7 +23,7 @@ use crate::control::plant::Who;
 use crate::control::store::DaemonKind;
 use crate::rpc::protocol::Access;
 use crate::rpc::protocol::wire::{self, Id};
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 
 /// How long one client's requests may run before the others get a turn.
 const TURN: Duration = Duration::from_micros(200);
@@ -44,15 +44,15 @@ pub(super) struct Clients {
     epoll: Rc<Epoll>,
     /// Indexed by the engine's id for each client, which is also the client's label in `epoll`.
     connections: Vec<Option<Connection>>,
-    places: Places,
-    turns: Turns,
+    limits: ConnectionLimits,
+    queue: FairQueue,
     /// Clients whose turn ran out, and whose next request may be a turn-off.
     interrupted: BTreeSet<PeerId>,
     /// Clients whose slow request waits for a gap between timers, and when each may try again.
-    postponed: BTreeMap<PeerId, Moment>,
+    postponed: BTreeMap<PeerId, Timestamp>,
     /// For a temporary daemon, the clients that have just left. They wait to see whether it exits.
     pub leaving: Option<Vec<Connection>>,
-    pass_start: Moment,
+    pass_start: Timestamp,
     scratch: Vec<u8>,
 }
 
@@ -61,12 +61,12 @@ impl Clients {
         Self {
             epoll,
             connections: Vec::new(),
-            places: Places::new(),
-            turns: Turns::default(),
+            limits: ConnectionLimits::new(),
+            queue: FairQueue::default(),
             interrupted: BTreeSet::new(),
             postponed: BTreeMap::new(),
             leaving: (kind == DaemonKind::Temporary).then(Vec::new),
-            pass_start: Moment::ZERO,
+            pass_start: Timestamp::ZERO,
             scratch: vec![0; 16 * 1024],
         }
     }
@@ -83,35 +83,39 @@ impl Clients {
         let Ok(credentials) = getsockopt(&stream, PeerCredentials) else {
             return;
         };
-        let place = match access {
-            Access::Write if !must_leave && self.places.take(Place::Member) => Place::Member,
-            Access::Write => Place::Visitor,
-            Access::Read if !must_leave && self.places.take(Place::Reader) => Place::Reader,
+        let class = match access {
+            Access::Write if !must_leave && self.limits.take(ClientClass::Regular) => {
+                ClientClass::Regular
+            }
+            Access::Write => ClientClass::OverflowClient,
+            Access::Read if !must_leave && self.limits.take(ClientClass::Reader) => {
+                ClientClass::Reader
+            }
             Access::Read => {
                 let mut refusal = Vec::new();
                 wire::put_error(&mut refusal, &Id::Null, &too_many_readers());
-                return Connection::new(stream, Place::Reader).flush(&mut refusal);
+                return Connection::new(stream, ClientClass::Reader).flush(&mut refusal);
             }
         };
         let (uid, pid) = (credentials.uid(), credentials.pid().cast_unsigned());
         let peer = time.engine.peers.add(Who::new(uid, pid), access);
-        let client = Connection::new(stream, place);
+        let client = Connection::new(stream, class);
         let event = EpollEvent::new(client.interest, peer as u64);
         if let Err(cause) = self.epoll.add(&client.stream, event) {
             log::warn!("cannot accept a client: {cause}");
-            self.places.release(place, peer);
+            self.limits.release(class, peer);
             return time.engine.disconnect(peer);
         }
-        if place == Place::Visitor {
-            self.places.add_overflow(peer, pid, monotonic());
+        if class == ClientClass::OverflowClient {
+            self.limits.add_overflow(peer, pid, monotonic());
         }
         let count = self.connections.len().max(peer + 1);
         self.connections.resize_with(count, || None);
         self.connections[peer] = Some(client);
-        self.turns.open_account(peer);
+        self.queue.open_account(peer);
         // The client has probably sent its request already, and may even have disconnected.
         self.on_event(time, peer, EpollFlags::EPOLLIN);
-        if let Some(surplus) = self.places.surplus_overflow() {
+        if let Some(surplus) = self.limits.surplus_overflow() {
             self.disconnect_overflow(time, surplus);
         }
     }
@@ -121,20 +125,20 @@ impl Clients {
     }
 
     /// When the oldest overflow client must be disconnected.
-    fn next_overflow_deadline(&self) -> Option<Moment> {
-        self.places.oldest_overflow().map(|(_, until)| until)
+    fn next_overflow_deadline(&self) -> Option<Timestamp> {
+        self.limits.oldest_overflow().map(|(_, until)| until)
     }
 
     /// When [`Self::do_housekeeping`] next has work.
-    pub(super) fn next_housekeeping(&self) -> Option<Moment> {
+    pub(super) fn next_housekeeping(&self) -> Option<Timestamp> {
         let retries = self.postponed.values().copied();
         retries.chain(self.next_overflow_deadline()).min()
     }
 
-    pub(super) fn do_housekeeping(&mut self, time: &mut Timekeeper, now: Moment) {
+    pub(super) fn do_housekeeping(&mut self, time: &mut Timekeeper, now: Timestamp) {
         self.postponed.retain(|&peer, until| {
             if *until <= now {
-                self.turns.push(peer);
+                self.queue.push(peer);
             }
             *until > now
         });
@@ -150,7 +154,7 @@ impl Clients {
     /// Disconnects the oldest overflow client to free its descriptor. Returns whether there was
     /// one.
     pub(super) fn drop_oldest_overflow(&mut self, time: &mut Timekeeper) -> bool {
-        let oldest = self.places.oldest_overflow();
+        let oldest = self.limits.oldest_overflow();
         oldest
             .map(|(peer, _)| self.disconnect_overflow(time, peer))
             .is_some()
@@ -180,9 +184,9 @@ impl Clients {
         // Closing is not enough: a supervisor that is being started shares the descriptor, which
         // would keep it in the epoll set.
         let _ = self.epoll.delete(&client.stream);
-        self.places.release(client.place, peer);
+        self.limits.release(client.class, peer);
         if client.queued {
-            self.turns.remove(peer);
+            self.queue.remove(peer);
             self.postponed.remove(&peer);
         }
         time.engine.disconnect(peer);
@@ -203,7 +207,7 @@ impl Clients {
         }
     }
 
-    pub(super) fn begin_pass(&mut self, now: Moment) {
+    pub(super) fn begin_pass(&mut self, now: Timestamp) {
         self.pass_start = now;
     }
 
@@ -222,11 +226,11 @@ impl Clients {
         if client.gone && time.engine.peers.must_wait(peer) {
             // The client's last requests are waiting for the config file to be read, which can take
             // arbitrarily long.
-            time.engine.abandon_orders(peer);
+            time.engine.abandon_jobs(peer);
             time.engine.peers.write(peer, |_| ());
         } else if client.queued && client.has_unread_lines() {
             time.engine.peers.write(peer, |_| ());
-        } else if self.turns.is_empty() && now < self.pass_start + SLICE {
+        } else if self.queue.is_empty() && now < self.pass_start + SLICE {
             self.run(time, peer, Run::All);
         } else {
             self.run(time, peer, Run::Urgent);
@@ -235,7 +239,7 @@ impl Clients {
 
     /// Whether any client waits for a turn.
     pub(super) fn are_waiting(&self) -> bool {
-        !self.turns.is_empty()
+        !self.queue.is_empty()
     }
 
     /// Runs the turn-offs that have reached the front of a waiting client's queue.
@@ -259,7 +263,7 @@ impl Clients {
         let end = now + SLICE.max(now - self.pass_start);
         while self.are_waiting() {
             self.run_due_timers(time, monotonic());
-            if let Some(peer) = self.turns.pop()
+            if let Some(peer) = self.queue.pop()
                 && let Some(client) = &mut self.connections[peer]
             {
                 client.queued = false;
@@ -282,7 +286,9 @@ impl Clients {
         let mut now = monotonic();
         let start = now;
         let postponed = match which {
-            Run::All => client.pace.postponed_until(now, || time.engine.next_wake()),
+            Run::All => client
+                .slow_requests
+                .postponed_until(now, || time.engine.next_wake()),
             Run::Urgent => None,
         };
         let which = postponed.map_or(which, |_| Run::Urgent);
@@ -291,7 +297,7 @@ impl Clients {
             let Some(client) = &mut self.connections[peer] else {
                 break;
             };
-            client.pace.last_cost = now - before;
+            client.slow_requests.last_cost = now - before;
             if !client.has_unread_lines() {
                 break;
             } else if now - start > TURN {
@@ -300,7 +306,7 @@ impl Clients {
             }
             time.run_due(now);
         }
-        self.turns.charge(peer, now - start);
+        self.queue.charge(peer, now - start);
         if let (Some(until), Some(client)) = (postponed, &mut self.connections[peer])
             && client.has_unread_lines()
             && !std::mem::replace(&mut client.queued, true)
@@ -316,25 +322,27 @@ impl Clients {
         let Some(client) = &mut self.connections[peer] else {
             return false;
         };
-        let is_overflow = client.place == Place::Visitor;
+        let is_overflow = client.class == ClientClass::OverflowClient;
         match inbox::take(client, peer, &mut time.engine, which == Run::Urgent) {
             Taken::Nothing => return false,
             Taken::Handled => {}
-            Taken::Request(ticket, request) if is_overflow && !time.engine.is_urgent(&request) => {
+            Taken::Request(reply_to, request)
+                if is_overflow && !time.engine.is_urgent(&request) =>
+            {
                 // Keep the connection open during a batch, because the rest of it may be turn-offs.
-                let leaves = ticket.batch.is_none() && client.batch.is_none();
-                time.engine.refuse(ticket, &request, too_many_clients());
+                let leaves = reply_to.batch.is_none() && client.batch.is_none();
+                time.engine.refuse(reply_to, &request, too_many_clients());
                 if leaves {
                     self.flush_and_close(time, peer);
                 }
             }
-            Taken::Request(ticket, request) => time.handle(ticket, request),
+            Taken::Request(reply_to, request) => time.handle(reply_to, request),
         }
         true
     }
 
     /// Runs the timers that are due, and sends the resulting output to the clients.
-    fn run_due_timers(&mut self, time: &mut Timekeeper, now: Moment) {
+    fn run_due_timers(&mut self, time: &mut Timekeeper, now: Timestamp) {
         if time.run_due(now) {
             self.deliver(time);
         }
@@ -380,7 +388,7 @@ impl Clients {
         }
         let may_run = !engine.peers.must_wait(peer);
         if may_run && unread && !std::mem::replace(&mut client.queued, true) {
-            self.turns.push(peer);
+            self.queue.push(peer);
         }
         let mut interest = EpollFlags::empty();
         interest.set(EpollFlags::EPOLLIN, may_run && !unread && !client.finished);

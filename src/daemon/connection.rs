@@ -9,8 +9,8 @@ use nix::sys::epoll::EpollFlags;
 use nix::sys::socket::{MsgFlags, recv, send};
 use serde_json::value::RawValue;
 
-use super::connection_limits::Place;
-use super::slow_requests::Pace;
+use super::connection_limits::ClientClass;
+use super::slow_requests::SlowRequests;
 use crate::control::engine::BatchId;
 use crate::rpc::protocol::MAX_LINE;
 
@@ -31,10 +31,10 @@ pub(super) struct Connection {
     pub finished: bool,
     /// The client can receive no more.
     pub gone: bool,
-    pub place: Place,
+    pub class: ClientClass,
     /// The requests of a batch that have not run yet. They run before any further line is read.
     pub batch: Option<(BatchId, VecDeque<Box<RawValue>>)>,
-    pub pace: Pace,
+    pub slow_requests: SlowRequests,
     /// Whether the client is waiting for another turn to run lines that have already been read.
     pub queued: bool,
     pub interest: EpollFlags,
@@ -46,7 +46,7 @@ pub(super) enum Line<'a> {
 }
 
 impl Connection {
-    pub(super) fn new(stream: UnixStream, place: Place) -> Self {
+    pub(super) fn new(stream: UnixStream, class: ClientClass) -> Self {
         Self {
             stream,
             input: Vec::new(),
@@ -56,9 +56,9 @@ impl Connection {
             skipping: false,
             finished: false,
             gone: false,
-            place,
+            class,
             batch: None,
-            pace: Pace::default(),
+            slow_requests: SlowRequests::default(),
             queued: false,
             interest: EpollFlags::EPOLLIN,
         }
@@ -74,7 +74,7 @@ impl Connection {
         if self.finished || self.has_unread_lines() {
             return;
         }
-        self.pace.renew();
+        self.slow_requests.renew();
         self.input.drain(..self.taken);
         (self.taken, self.searched) = (0, self.input.len());
         if self.input.is_empty() && self.input.capacity() > KEEP {

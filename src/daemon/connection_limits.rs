@@ -11,7 +11,7 @@ use nix::sys::resource::{Resource, getrlimit};
 
 use crate::control::engine::PeerId;
 use crate::error::{Error, error};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 const MAX_CLIENTS: usize = 256;
 const MAX_OVERFLOW: usize = 256;
@@ -41,28 +41,28 @@ pub(super) fn too_many_readers() -> Error {
 }
 
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(super) enum Place {
-    Member,
-    Visitor,
+pub(super) enum ClientClass {
+    Regular,
+    OverflowClient,
     Reader,
 }
 
-struct Visitor {
+struct OverflowClient {
     peer: PeerId,
     pid: u32,
-    until: Moment,
+    until: Timestamp,
 }
 
-pub(super) struct Places {
+pub(super) struct ConnectionLimits {
     free_for_clients: usize,
     free_for_readers: usize,
     max_overflow: usize,
     /// Oldest first.
-    overflow_clients: VecDeque<Visitor>,
+    overflow_clients: VecDeque<OverflowClient>,
     overflow_by_pid: HashMap<u32, usize>,
 }
 
-impl Places {
+impl ConnectionLimits {
     /// Divides the process's free descriptors among the kinds of client.
     pub(super) fn new() -> Self {
         let limit = getrlimit(Resource::RLIMIT_NOFILE).ok();
@@ -74,37 +74,37 @@ impl Places {
     fn for_descriptors(free: usize) -> Self {
         let readers = (free / 8).min(MAX_READERS);
         let free = free - readers;
-        let members = (free - free / 8).clamp(1, MAX_CLIENTS);
+        let regular = (free - free / 8).clamp(1, MAX_CLIENTS);
         Self {
-            free_for_clients: members,
+            free_for_clients: regular,
             free_for_readers: readers,
-            max_overflow: free.saturating_sub(members).clamp(1, MAX_OVERFLOW),
+            max_overflow: free.saturating_sub(regular).clamp(1, MAX_OVERFLOW),
             overflow_clients: VecDeque::new(),
             overflow_by_pid: HashMap::new(),
         }
     }
 
     /// Takes a slot for a regular or a read-only client. Returns whether one was free.
-    pub(super) fn take(&mut self, place: Place) -> bool {
-        let free = match place {
-            Place::Reader => &mut self.free_for_readers,
-            Place::Member | Place::Visitor => &mut self.free_for_clients,
+    pub(super) fn take(&mut self, class: ClientClass) -> bool {
+        let free = match class {
+            ClientClass::Reader => &mut self.free_for_readers,
+            ClientClass::Regular | ClientClass::OverflowClient => &mut self.free_for_clients,
         };
         free.checked_sub(1).map(|left| *free = left).is_some()
     }
 
-    pub(super) fn release(&mut self, place: Place, peer: PeerId) {
-        match place {
-            Place::Member => self.free_for_clients += 1,
-            Place::Reader => self.free_for_readers += 1,
-            Place::Visitor => self.remove_overflow(peer),
+    pub(super) fn release(&mut self, class: ClientClass, peer: PeerId) {
+        match class {
+            ClientClass::Regular => self.free_for_clients += 1,
+            ClientClass::Reader => self.free_for_readers += 1,
+            ClientClass::OverflowClient => self.remove_overflow(peer),
         }
     }
 
-    pub(super) fn add_overflow(&mut self, peer: PeerId, pid: u32, now: Moment) {
+    pub(super) fn add_overflow(&mut self, peer: PeerId, pid: u32, now: Timestamp) {
         let until = now + OVERFLOW_TIMEOUT;
         self.overflow_clients
-            .push_back(Visitor { peer, pid, until });
+            .push_back(OverflowClient { peer, pid, until });
         *self.overflow_by_pid.entry(pid).or_default() += 1;
     }
 
@@ -113,7 +113,7 @@ impl Places {
             .overflow_clients
             .iter()
             .position(|other| other.peer == peer);
-        if let Some(Visitor { pid, .. }) =
+        if let Some(OverflowClient { pid, .. }) =
             index.and_then(|index| self.overflow_clients.remove(index))
             && let Some(count @ 2..) = self.overflow_by_pid.remove(&pid)
         {
@@ -122,7 +122,7 @@ impl Places {
     }
 
     /// The overflow client whose time is up first, and when.
-    pub(super) fn oldest_overflow(&self) -> Option<(PeerId, Moment)> {
+    pub(super) fn oldest_overflow(&self) -> Option<(PeerId, Timestamp)> {
         let oldest = self.overflow_clients.front()?;
         Some((oldest.peer, oldest.until))
     }
@@ -135,7 +135,9 @@ impl Places {
             return None;
         }
         let most = self.overflow_by_pid.values().max();
-        let has_most = |visitor: &&Visitor| self.overflow_by_pid.get(&visitor.pid) == most;
+        let has_most = |overflow_client: &&OverflowClient| {
+            self.overflow_by_pid.get(&overflow_client.pid) == most
+        };
         Some(self.overflow_clients.iter().find(has_most)?.peer)
     }
 }
@@ -146,22 +148,30 @@ mod tests {
 
     #[test]
     fn a_flood_of_connections_from_one_process_displaces_only_its_own() {
-        let mut places = Places::for_descriptors(27);
-        assert_eq!((0..99).filter(|_| places.take(Place::Reader)).count(), 3);
-        assert_eq!((0..99).filter(|_| places.take(Place::Member)).count(), 21);
-        places.add_overflow(0, 1000, Moment::ZERO);
+        let mut limits = ConnectionLimits::for_descriptors(27);
+        assert_eq!(
+            (0..99).filter(|_| limits.take(ClientClass::Reader)).count(),
+            3
+        );
+        assert_eq!(
+            (0..99)
+                .filter(|_| limits.take(ClientClass::Regular))
+                .count(),
+            21
+        );
+        limits.add_overflow(0, 1000, Timestamp::ZERO);
         let mut pushed_out = Vec::new();
         for peer in 1..=6 {
-            places.add_overflow(peer, 2000, Moment::ZERO);
-            if let Some(surplus) = places.surplus_overflow() {
-                places.release(Place::Visitor, surplus);
+            limits.add_overflow(peer, 2000, Timestamp::ZERO);
+            if let Some(surplus) = limits.surplus_overflow() {
+                limits.release(ClientClass::OverflowClient, surplus);
                 pushed_out.push(surplus);
             }
         }
         assert_eq!(pushed_out, [1, 2, 3, 4]);
         assert_eq!(
-            places.oldest_overflow(),
-            Some((0, Moment::ZERO + OVERFLOW_TIMEOUT))
+            limits.oldest_overflow(),
+            Some((0, Timestamp::ZERO + OVERFLOW_TIMEOUT))
         );
     }
 }

@@ -14,7 +14,7 @@ use crate::control::engine::PeerId;
 const INITIAL_CHARGE: Duration = Duration::from_micros(200);
 
 #[derive(Default)]
-pub(super) struct Turns {
+pub(super) struct FairQueue {
     /// The time that each client has used, indexed by its id.
     accounts: Vec<Duration>,
     /// The account of the client that got the latest turn, at the start of that turn.
@@ -24,7 +24,7 @@ pub(super) struct Turns {
     current: Option<PeerId>,
 }
 
-impl Turns {
+impl FairQueue {
     pub(super) fn open_account(&mut self, peer: PeerId) {
         let count = self.accounts.len().max(peer + 1);
         self.accounts.resize(count, Duration::ZERO);
@@ -64,11 +64,11 @@ mod tests {
 
     /// The order of `count` turns, for clients that always have another request and take these
     /// times.
-    fn serve(turns: &mut Turns, micros: &[u64], count: usize) -> Vec<PeerId> {
+    fn serve(queue: &mut FairQueue, micros: &[u64], count: usize) -> Vec<PeerId> {
         let mut next = || {
-            let peer = turns.pop().unwrap();
-            turns.charge(peer, Duration::from_micros(micros[peer]));
-            turns.push(peer);
+            let peer = queue.pop().unwrap();
+            queue.charge(peer, Duration::from_micros(micros[peer]));
+            queue.push(peer);
             peer
         };
         (0..count).map(|_| next()).collect()
@@ -76,14 +76,14 @@ mod tests {
 
     #[test]
     fn clients_get_equal_time_and_being_idle_earns_none() {
-        let (mut turns, micros) = (Turns::default(), [3000, 1000, 1000]);
-        (0..3).for_each(|peer| turns.open_account(peer));
-        (0..2).for_each(|peer| turns.push(peer));
-        assert_eq!(serve(&mut turns, &micros, 8), [0, 1, 1, 1, 0, 1, 1, 1]);
-        turns.push(2);
-        assert_eq!(serve(&mut turns, &micros, 6), [2, 0, 1, 2, 1, 2]);
-        turns.remove(1);
-        turns.remove(2);
-        assert_eq!(serve(&mut turns, &micros, 2), [0, 0]);
+        let (mut queue, micros) = (FairQueue::default(), [3000, 1000, 1000]);
+        (0..3).for_each(|peer| queue.open_account(peer));
+        (0..2).for_each(|peer| queue.push(peer));
+        assert_eq!(serve(&mut queue, &micros, 8), [0, 1, 1, 1, 0, 1, 1, 1]);
+        queue.push(2);
+        assert_eq!(serve(&mut queue, &micros, 6), [2, 0, 1, 2, 1, 2]);
+        queue.remove(1);
+        queue.remove(2);
+        assert_eq!(serve(&mut queue, &micros, 2), [0, 0]);
     }
 }

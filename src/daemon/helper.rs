@@ -12,7 +12,7 @@ use nix::sys::prctl;
 use nix::unistd::setsid;
 
 use crate::card::Backend;
-use crate::control::store::{Choice, DaemonKind, RunDir};
+use crate::control::store::{ConfigOptions, DaemonKind, RunDir};
 use crate::error::{Error, Result};
 use crate::sys::process::{catchable_signals, close_inherited};
 
@@ -41,7 +41,7 @@ pub(crate) struct Helper {
 }
 
 impl Helper {
-    pub(crate) fn temporary_daemon(dir: &RunDir, choice: &Choice) -> Self {
+    pub(crate) fn temporary_daemon(dir: &RunDir, choice: &ConfigOptions) -> Self {
         let absolute = choice.absolute_file().ok().flatten().map(PathBuf::from);
         Self {
             daemon: None,
@@ -55,7 +55,7 @@ impl Helper {
     }
 
     /// The command line for a supervisor of this process, which is a daemon of the given kind.
-    pub(super) fn supervisor(dir: &RunDir, choice: &Choice, kind: DaemonKind) -> Self {
+    pub(super) fn supervisor(dir: &RunDir, choice: &ConfigOptions, kind: DaemonKind) -> Self {
         Self {
             daemon: Some(std::process::id()),
             service: kind == DaemonKind::Service,
@@ -118,13 +118,13 @@ impl Helper {
         RunDir::locate(Some(&self.run_dir), self.mock)
     }
 
-    pub(super) fn choice(&self) -> Choice {
-        Choice {
+    pub(super) fn choice(&self) -> ConfigOptions {
+        ConfigOptions {
             file: self.config.clone(),
             card: self.card.clone(),
             backend: self.backend,
             mock: self.mock,
-            ..Choice::default()
+            ..ConfigOptions::default()
         }
     }
 }

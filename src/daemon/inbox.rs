@@ -1,8 +1,8 @@
 //! Turns a client's lines and batches into requests, one at a time.
 
 use super::connection::{Connection, Line};
-use super::connection_limits::Place;
-use crate::control::engine::{BatchId, Engine, PeerId, Ticket, may_be_urgent};
+use super::connection_limits::ClientClass;
+use crate::control::engine::{BatchId, Engine, PeerId, ReplyTo, may_be_urgent};
 use crate::error::{Error, ErrorKind};
 use crate::rpc::protocol::wire::{self, Id, Malformed};
 use crate::rpc::protocol::{MAX_LINE, Request};
@@ -12,7 +12,7 @@ pub(super) enum Taken {
     Nothing,
     /// A batch has been opened, or something malformed has been answered.
     Handled,
-    Request(Ticket, Request),
+    Request(ReplyTo, Request),
 }
 
 type Decoded = Result<wire::Decoded, Malformed>;
@@ -25,7 +25,7 @@ pub(super) fn take(
     only_urgent: bool,
 ) -> Taken {
     // An overflow client's ordinary requests are only refused, so they need not wait for a turn.
-    let is_overflow = client.place == Place::Visitor;
+    let is_overflow = client.class == ClientClass::OverflowClient;
     let decode = |text: &[u8], engine: &Engine| {
         let decoded = wire::decode_request(text);
         let can_wait = |(_, request, _): &wire::Decoded| !is_overflow && !engine.is_urgent(request);
@@ -39,7 +39,7 @@ pub(super) fn take(
         let batch = Some(*batch);
         requests.pop_front();
         client.batch.take_if(|(_, requests)| requests.is_empty());
-        return issue_ticket(decoded, peer, batch, engine);
+        return address_reply(decoded, peer, batch, engine);
     }
     let decoded = match client.next_line() {
         None => return Taken::Nothing,
@@ -56,7 +56,7 @@ pub(super) fn take(
         Some(Line::Whole(line)) => decode(line, engine),
     };
     match decoded {
-        Some(decoded) => issue_ticket(decoded, peer, None, engine),
+        Some(decoded) => address_reply(decoded, peer, None, engine),
         None => {
             client.put_back();
             Taken::Nothing
@@ -64,7 +64,7 @@ pub(super) fn take(
     }
 }
 
-fn issue_ticket(
+fn address_reply(
     decoded: Decoded,
     peer: PeerId,
     mut batch: Option<BatchId>,
@@ -77,7 +77,7 @@ fn issue_ticket(
                 engine.peers.answer(peer, batch.take(), |_| ());
             }
             Taken::Request(
-                Ticket {
+                ReplyTo {
                     peer,
                     id,
                     batch,

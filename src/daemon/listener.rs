@@ -15,7 +15,7 @@ use nix::unistd::Group;
 use crate::control::store::{DaemonKind, FileId, RunDir};
 use crate::error::{Error, Result, bail};
 use crate::rpc::protocol::{Access, READ_SOCKET, SOCKET};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 const READ_GROUP: &str = "dio8255-read";
 
@@ -24,7 +24,7 @@ const PAUSE: Duration = Duration::from_millis(100);
 
 /// A socket's path, and who may use it.
 #[derive(Clone)]
-pub(super) struct Door {
+pub(super) struct Endpoint {
     dir: RunDir,
     path: PathBuf,
     pub access: Access,
@@ -33,14 +33,14 @@ pub(super) struct Door {
     kind: DaemonKind,
 }
 
-impl Door {
+impl Endpoint {
     /// Lists the sockets of a daemon. A service has the main socket and the read-only one. This
     /// looks up a group, which can block for arbitrarily long.
     ///
     /// A temporary daemon has one socket with a different name, so that programs which need the
     /// service do not find it. As with the lock file, only its owner can open it.
     pub(super) fn all(dir: &RunDir, kind: DaemonKind) -> Vec<Self> {
-        let door = |name: &str, access, group| Self {
+        let endpoint = |name: &str, access, group| Self {
             dir: dir.clone(),
             path: dir.path().join(name),
             access,
@@ -48,19 +48,19 @@ impl Door {
             kind,
         };
         if kind == DaemonKind::Temporary {
-            return vec![door(RunDir::TEMPORARY_SOCKET, Access::Write, None)];
+            return vec![endpoint(RunDir::TEMPORARY_SOCKET, Access::Write, None)];
         }
         let readers = dir.is_default().then(|| Group::from_name(READ_GROUP).ok()?);
         let readers = readers.flatten().map(|group| group.gid.as_raw());
         vec![
-            door(SOCKET, Access::Write, None),
-            door(READ_SOCKET, Access::Read, readers),
+            endpoint(SOCKET, Access::Write, None),
+            endpoint(READ_SOCKET, Access::Read, readers),
         ]
     }
 }
 
 pub(super) struct Listener {
-    pub door: Door,
+    pub endpoint: Endpoint,
     socket: UnixListener,
     id: FileId,
     epoll: Rc<Epoll>,
@@ -68,7 +68,7 @@ pub(super) struct Listener {
     /// A reserved descriptor. It is closed when no others are free, so that a client can still be
     /// accepted and answered.
     spare: Option<File>,
-    paused_until: Option<Moment>,
+    paused_until: Option<Timestamp>,
 }
 
 pub(super) enum Accepted {
@@ -82,10 +82,10 @@ pub(super) enum Accepted {
 
 impl Listener {
     /// Starts listening. `epoll` reports `label` while a client is waiting to be accepted.
-    pub(super) fn new(door: Door, epoll: Rc<Epoll>, label: u64) -> Result<Self> {
-        let (socket, id) = bind(&door, &epoll, label)?;
+    pub(super) fn new(endpoint: Endpoint, epoll: Rc<Epoll>, label: u64) -> Result<Self> {
+        let (socket, id) = bind(&endpoint, &epoll, label)?;
         Ok(Self {
-            door,
+            endpoint,
             socket,
             id,
             epoll,
@@ -97,9 +97,9 @@ impl Listener {
 
     /// Recreates the socket if its file has been removed or replaced. Returns whether it did.
     pub(super) fn restore(&mut self) -> Result<bool> {
-        let lost = !self.id.is_at(&self.door.path);
+        let lost = !self.id.is_at(&self.endpoint.path);
         if lost {
-            (self.socket, self.id) = bind(&self.door, &self.epoll, self.label)?;
+            (self.socket, self.id) = bind(&self.endpoint, &self.epoll, self.label)?;
         }
         Ok(lost)
     }
@@ -122,16 +122,16 @@ impl Listener {
         }
     }
 
-    pub(super) fn pause(&mut self, now: Moment) {
+    pub(super) fn pause(&mut self, now: Timestamp) {
         self.paused_until = Some(now + PAUSE);
         self.set_interest(EpollFlags::empty());
     }
 
-    pub(super) fn paused_until(&self) -> Option<Moment> {
+    pub(super) fn paused_until(&self) -> Option<Timestamp> {
         self.paused_until
     }
 
-    pub(super) fn resume_if_due(&mut self, now: Moment) {
+    pub(super) fn resume_if_due(&mut self, now: Timestamp) {
         if self.paused_until.take_if(|until| *until <= now).is_some() {
             self.set_interest(EpollFlags::EPOLLIN);
         }
@@ -146,8 +146,8 @@ impl Listener {
 }
 
 /// The caller holds the daemon's lock, so a socket that is there already is stale.
-fn bind(door: &Door, epoll: &Epoll, label: u64) -> Result<(UnixListener, FileId)> {
-    let path = &door.path;
+fn bind(endpoint: &Endpoint, epoll: &Epoll, label: u64) -> Result<(UnixListener, FileId)> {
+    let path = &endpoint.path;
     let failed = |cause| Error::io(format_args!("listen on {}", path.display()), cause);
     match path.symlink_metadata() {
         Ok(found) if found.file_type().is_socket() => fs::remove_file(path).map_err(failed)?,
@@ -160,10 +160,10 @@ fn bind(door: &Door, epoll: &Epoll, label: u64) -> Result<(UnixListener, FileId)
         umask(before);
         bound
     };
-    let bound = match door.kind {
+    let bound = match endpoint.kind {
         DaemonKind::Service => bind_with_mode(path, 0o660),
         DaemonKind::Temporary => {
-            (door.dir).with_temporary_socket(|path| Ok(bind_with_mode(path, 0o600)))?
+            (endpoint.dir).with_temporary_socket(|path| Ok(bind_with_mode(path, 0o600)))?
         }
     };
     if bound
@@ -178,9 +178,9 @@ fn bind(door: &Door, epoll: &Epoll, label: u64) -> Result<(UnixListener, FileId)
     }
     let finish = |socket: UnixListener| {
         socket.set_nonblocking(true)?;
-        door.dir.hand_over(path)?;
-        if door.group.is_some()
-            && let Err(cause) = lchown(path, None, door.group)
+        endpoint.dir.hand_over(path)?;
+        if endpoint.group.is_some()
+            && let Err(cause) = lchown(path, None, endpoint.group)
         {
             log::warn!(
                 "the group {READ_GROUP} cannot use {}: {cause}; make the daemon's user a member",
@@ -195,7 +195,7 @@ fn bind(door: &Door, epoll: &Epoll, label: u64) -> Result<(UnixListener, FileId)
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        let path = &self.door.path;
+        let path = &self.endpoint.path;
         if self.id.is_at(path) {
             // A socket file that is left behind is only stale, which clients and the next daemon
             // both handle.

@@ -34,7 +34,7 @@ use sd_notify::NotifyState;
 use crate::config;
 use crate::control::engine::{FileUse, Opening};
 use crate::control::log_queue::{self, LogWriter};
-use crate::control::store::{Choice, DaemonKind, Lock, LogFile, RunDir};
+use crate::control::store::{ConfigOptions, DaemonKind, Lock, LogFile, RunDir};
 use crate::error::{Error, Result, error};
 use crate::rpc::protocol::internal::OPEN_ID;
 use crate::rpc::protocol::wire::{self, Id};
@@ -49,7 +49,7 @@ pub(crate) use init::split_if_process_1;
 /// `log_to_file` the log goes to the run directory, and not to standard error.
 pub(crate) fn serve(
     dir: &RunDir,
-    choice: &Choice,
+    choice: &ConfigOptions,
     log_to_file: bool,
     ready: impl FnOnce() -> Result<()>,
 ) -> Result<()> {

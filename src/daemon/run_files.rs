@@ -11,7 +11,7 @@ use crate::control::store::{Beacon, FileId, Lock, RunDir};
 use crate::error::Result;
 use crate::rpc::protocol::Access;
 use crate::sys::process::signal_changes;
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 
 /// How long to wait after a change, so that an `rm -r` can finish. The beacon makes commands wait
 /// meanwhile.
@@ -27,7 +27,7 @@ pub(super) struct RunFiles {
     lock: Rc<Lock>,
     /// The directory, which raises SIGIO while it is open.
     watched: Option<(File, FileId)>,
-    next_check: Option<Moment>,
+    next_check: Option<Timestamp>,
     failures: u32,
     _beacon: Option<Beacon>,
 }
@@ -59,7 +59,7 @@ impl RunFiles {
         }
     }
 
-    pub(super) fn next_check(&self) -> Option<Moment> {
+    pub(super) fn next_check(&self) -> Option<Timestamp> {
         self.next_check
     }
 
@@ -110,7 +110,7 @@ impl RunFiles {
         }
         for listener in listeners {
             if listener.restore()? {
-                match listener.door.access {
+                match listener.endpoint.access {
                     Access::Write => log::warn!("the socket was removed and has been recreated"),
                     Access::Read => {
                         log::warn!("the read-only socket was removed and has been recreated")

@@ -11,7 +11,7 @@ use sd_notify::NotifyState;
 
 use super::clients::Clients;
 use super::connection::Connection;
-use super::listener::{Accepted, Door, Listener};
+use super::listener::{Accepted, Endpoint, Listener};
 use super::run_files::RunFiles;
 use super::supervisor::Supervisor;
 use super::systemd::Systemd;
@@ -25,7 +25,7 @@ use crate::error::{Error, Result};
 use crate::rpc::protocol::internal::Message;
 use crate::rpc::protocol::{Access, wire};
 use crate::sys::process::catchable_signals;
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 
 // A client's epoll label is its id. Other labels count down from `u64::MAX`.
 const LISTENER: u64 = u64::MAX;
@@ -53,7 +53,7 @@ pub(super) enum Exit {
 /// The parts of a server that are slow to create, and so are created before the lock is taken.
 pub(super) struct Parts {
     pub kind: DaemonKind,
-    pub doors: Vec<Door>,
+    pub endpoints: Vec<Endpoint>,
     pub systemd: Systemd,
     pub supervisor: Supervisor,
 }
@@ -96,12 +96,12 @@ impl Server {
             .add(engine.interrupt_fd()?, input(INTERRUPTS))
             .map_err(failed)?;
         epoll.add(engine.file_fd()?, input(FILE)).map_err(failed)?;
-        engine.hold_waiting_starts();
+        engine.hold_delayed_turn_ons();
         let files = RunFiles::new(dir.clone(), lock);
         let mut listeners = Vec::new();
-        for door in parts.iter().flat_map(|parts| &parts.doors) {
-            let listen = |label| Listener::new(door.clone(), epoll.clone(), label);
-            match door.access {
+        for endpoint in parts.iter().flat_map(|parts| &parts.endpoints) {
+            let listen = |label| Listener::new(endpoint.clone(), epoll.clone(), label);
+            match endpoint.access {
                 Access::Write => listeners.push(listen(LISTENER)?),
                 // This socket's name is longer, so its path may be too long when the main socket's
                 // path still fits.
@@ -156,7 +156,7 @@ impl Server {
                 self.reloading = false;
                 self.time.systemd.notify(NotifyState::Ready);
             }
-            let turn_on_is_due = self.time.engine.has_held_start();
+            let turn_on_is_due = self.time.engine.has_held_turn_on();
             let count = self.wait(&mut buffer)?;
             let events = &buffer[..count];
             self.clients.begin_pass(monotonic());
@@ -186,7 +186,7 @@ impl Server {
             }
             self.clients.run_queued_turn_offs(&mut self.time);
             if turn_on_is_due {
-                self.time.engine.resume_starts();
+                self.time.engine.resume_turn_ons();
             }
             self.clients.give_turns(&mut self.time);
         }
@@ -231,7 +231,7 @@ impl Server {
         let scan_period = self.time.engine.scan_period();
         self.time.ticker.set(scan_period).map_err(failed)?;
         let has_work = overdue || self.clients.are_waiting();
-        let timeout = match has_work || self.time.engine.has_held_start() {
+        let timeout = match has_work || self.time.engine.has_held_turn_on() {
             true => EpollTimeout::ZERO,
             false => EpollTimeout::NONE,
         };
@@ -241,7 +241,7 @@ impl Server {
         }
     }
 
-    fn next_housekeeping(&self) -> Option<Moment> {
+    fn next_housekeeping(&self) -> Option<Timestamp> {
         let lifetime = self.time.lifetime.as_ref().and_then(Lifetime::next_check);
         let times = [
             self.clients.next_housekeeping(),
@@ -293,7 +293,7 @@ impl Server {
 }
 
 fn accept(listener: &mut Listener, clients: &mut Clients, time: &mut Timekeeper) {
-    let access = listener.door.access;
+    let access = listener.endpoint.access;
     for _ in 0..MAX_ACCEPTS {
         match listener.accept() {
             Accepted::Client(stream) => clients.admit(time, stream, access, false),

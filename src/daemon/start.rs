@@ -4,12 +4,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::helper::Helper;
-use super::listener::Door;
+use super::listener::Endpoint;
 use super::server::{Parts, Server};
 use super::supervisor::Supervisor;
 use super::systemd::Systemd;
 use crate::control::engine::{Engine, FileUse, Opening};
-use crate::control::store::{Choice, DaemonKind, Lock, RunDir};
+use crate::control::store::{ConfigOptions, DaemonKind, Lock, RunDir};
 use crate::error::{ErrorKind, Result, bail};
 use crate::rpc::client::{Session, Socket};
 use crate::rpc::protocol::internal::StepDown;
@@ -22,7 +22,7 @@ const STEP_DOWN_TIMEOUT: Duration = Duration::from_secs(5);
 pub(super) struct Start<'a> {
     pub kind: DaemonKind,
     pub dir: &'a RunDir,
-    pub choice: &'a Choice,
+    pub choice: &'a ConfigOptions,
     pub file: FileUse,
     pub lock: &'a Rc<Lock>,
 }
@@ -33,11 +33,11 @@ impl Start<'_> {
     pub(super) fn run(&self, opening: Opening) -> Result<Option<Server>> {
         // These steps can block for arbitrarily long, so do them before taking the lock that
         // commands wait for.
-        let (doors, systemd) = (Door::all(self.dir, self.kind), Systemd::new(self.kind)?);
+        let (endpoints, systemd) = (Endpoint::all(self.dir, self.kind), Systemd::new(self.kind)?);
         self.lock.wait_for_supervisor();
         let mut parts = Some(Parts {
             kind: self.kind,
-            doors,
+            endpoints,
             systemd,
             supervisor: Supervisor::start(Helper::supervisor(self.dir, self.choice, self.kind))?,
         });

@@ -8,7 +8,7 @@ use sd_notify::NotifyState;
 use crate::control::store::DaemonKind;
 use crate::error::{Error, Result};
 use crate::sys::process::{give_up_raw_io, spawn_helper};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// How many messages are queued while systemd is not reading. Further ones are dropped.
 const MAX_WAITING: usize = 64;
@@ -18,7 +18,7 @@ pub(super) struct Systemd {
     messages: Option<SyncSender<NotifyState<'static>>>,
     /// Half of the timeout of systemd's watchdog, if the unit has one.
     feed_period: Option<Duration>,
-    next_feed: Moment,
+    next_feed: Timestamp,
 }
 
 impl Systemd {
@@ -42,7 +42,7 @@ impl Systemd {
         Ok(Self {
             messages: listens.then_some(messages),
             feed_period: watchdog.map(|time| time / 2),
-            next_feed: Moment::ZERO,
+            next_feed: Timestamp::ZERO,
         })
     }
 
@@ -52,12 +52,12 @@ impl Systemd {
         }
     }
 
-    pub(super) fn next_feed(&self) -> Option<Moment> {
+    pub(super) fn next_feed(&self) -> Option<Timestamp> {
         self.feed_period.map(|_| self.next_feed)
     }
 
     /// Feeds systemd's watchdog, if that is due.
-    pub(super) fn feed(&mut self, now: Moment) {
+    pub(super) fn feed(&mut self, now: Timestamp) {
         if let Some(period) = self.feed_period.filter(|_| self.next_feed <= now) {
             self.next_feed = now + period;
             self.notify(NotifyState::Watchdog);

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use super::server::Exit;
-use crate::control::engine::{Engine, Ticket};
+use crate::control::engine::{Engine, ReplyTo};
 use crate::control::store::RunDir;
 use crate::error::error;
 use crate::rpc::protocol::internal::{Message, StepDown};
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 
 /// After a stop signal, the daemon waits this long before it asks its commands to start a
 /// successor. Commands that are being stopped along with it exit meanwhile, so they do not start
@@ -26,8 +26,8 @@ pub(super) struct Lifetime {
 
 /// The daemon has been told to stop, and goes on timing outputs until another takes them over.
 struct Stopping {
-    next_request: Moment,
-    deadline: Moment,
+    next_request: Timestamp,
+    deadline: Timestamp,
 }
 
 impl Lifetime {
@@ -47,16 +47,21 @@ impl Lifetime {
         });
     }
 
-    pub(super) fn on_step_down(&mut self, asked: &StepDown, ticket: &Ticket, engine: &mut Engine) {
+    pub(super) fn on_step_down(
+        &mut self,
+        asked: &StepDown,
+        reply_to: &ReplyTo,
+        engine: &mut Engine,
+    ) {
         if asked.for_service || self.stopping.is_some() {
             self.has_successor = true;
         } else {
             let refusal = error!(Owned, "a temporary daemon runs already");
-            engine.peers.fail(ticket, refusal);
+            engine.peers.fail(reply_to, refusal);
         }
     }
 
-    pub(super) fn next_check(&self) -> Option<Moment> {
+    pub(super) fn next_check(&self) -> Option<Timestamp> {
         let stopping = self.stopping.as_ref()?;
         Some(stopping.next_request.min(stopping.deadline))
     }

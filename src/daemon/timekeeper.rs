@@ -5,10 +5,10 @@ use super::supervisor::Supervisor;
 use super::systemd::Systemd;
 use super::temporary::Lifetime;
 use super::timers::Ticker;
-use crate::control::engine::{Engine, PeerId, Ticket};
+use crate::control::engine::{Engine, PeerId, ReplyTo};
 use crate::control::log_queue;
 use crate::rpc::protocol::Request;
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 
 pub(super) struct Timekeeper {
     pub engine: Engine,
@@ -22,7 +22,7 @@ pub(super) struct Timekeeper {
 
 impl Timekeeper {
     /// When [`Self::run_due`] next has work, apart from the scan.
-    pub(super) fn next_wake(&self) -> Option<Moment> {
+    pub(super) fn next_wake(&self) -> Option<Timestamp> {
         let feeds = [self.systemd.next_feed(), self.supervisor.next_feed()];
         feeds
             .into_iter()
@@ -33,7 +33,7 @@ impl Timekeeper {
 
     /// Runs the timers and the scan if they are due, and returns whether either was. All work for
     /// clients calls this between its steps.
-    pub(super) fn run_due(&mut self, now: Moment) -> bool {
+    pub(super) fn run_due(&mut self, now: Timestamp) -> bool {
         let timers_due = self.next_wake().is_some_and(|wake| wake <= now);
         if timers_due {
             self.run_timers(now);
@@ -45,7 +45,7 @@ impl Timekeeper {
         timers_due || scan_due
     }
 
-    pub(super) fn run_timers(&mut self, now: Moment) {
+    pub(super) fn run_timers(&mut self, now: Timestamp) {
         self.engine.tick();
         self.systemd.feed(now);
         self.inform_supervisor();
@@ -58,9 +58,9 @@ impl Timekeeper {
         }
     }
 
-    pub(super) fn handle(&mut self, ticket: Ticket, request: Request) {
+    pub(super) fn handle(&mut self, reply_to: ReplyTo, request: Request) {
         if let (Request::StepDown(asked), Some(lifetime)) = (&request, &mut self.lifetime) {
-            return lifetime.on_step_down(asked, &ticket, &mut self.engine);
+            return lifetime.on_step_down(asked, &reply_to, &mut self.engine);
         }
         self.engine
             .set_supervisor_trouble(self.supervisor.trouble());
@@ -69,9 +69,9 @@ impl Timekeeper {
         if self.engine.may_time_outputs(&request) {
             self.supervisor.feed(monotonic());
         }
-        let peer = ticket.peer;
+        let peer = reply_to.peer;
         self.forward_log(None);
-        self.engine.handle(ticket, request);
+        self.engine.handle(reply_to, request);
         self.forward_log(Some(peer));
     }
 

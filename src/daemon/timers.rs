@@ -6,14 +6,14 @@ use std::time::Duration;
 use nix::sys::time::TimeSpec;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 
 fn timer() -> nix::Result<TimerFd> {
     let flags = TimerFlags::TFD_NONBLOCK | TimerFlags::TFD_CLOEXEC;
     TimerFd::new(ClockId::CLOCK_MONOTONIC, flags)
 }
 
-fn time(at: Moment) -> TimeSpec {
+fn time(at: Timestamp) -> TimeSpec {
     // Zero would disarm a timer.
     Duration::from_nanos(at.nanos().max(1)).into()
 }
@@ -27,7 +27,7 @@ fn expirations(timer: &TimerFd) -> u64 {
 /// Fires once, at a time on the monotonic clock.
 pub(super) struct Alarm {
     pub fd: TimerFd,
-    at: Option<Moment>,
+    at: Option<Timestamp>,
 }
 
 impl Alarm {
@@ -38,7 +38,7 @@ impl Alarm {
     /// Sets the alarm. If it is already set to fire earlier than `at` and within a second, it is
     /// left to fire needlessly. That is cheaper than moving it each time a busy client switches a
     /// line.
-    pub(super) fn set(&mut self, at: Option<Moment>, now: Moment) -> nix::Result<()> {
+    pub(super) fn set(&mut self, at: Option<Timestamp>, now: Timestamp) -> nix::Result<()> {
         let absolute = TimerSetTimeFlags::TFD_TIMER_ABSTIME;
         let soon = self.at.filter(|&set| set <= now + Duration::from_secs(1));
         match at {
@@ -60,7 +60,7 @@ impl Alarm {
 pub(super) struct Ticker {
     pub fd: TimerFd,
     period: Option<Duration>,
-    next: Moment,
+    next: Timestamp,
 }
 
 impl Ticker {
@@ -68,7 +68,7 @@ impl Ticker {
         timer().map(|fd| Self {
             fd,
             period: None,
-            next: Moment::ZERO,
+            next: Timestamp::ZERO,
         })
     }
 
@@ -85,7 +85,7 @@ impl Ticker {
         }
     }
 
-    pub(super) fn next(&self) -> Option<Moment> {
+    pub(super) fn next(&self) -> Option<Timestamp> {
         self.period.map(|_| self.next)
     }
 

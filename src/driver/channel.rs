@@ -32,18 +32,18 @@ const SLOW_POLL: Duration = Duration::from_millis(500);
 const ALL_HIGH: u8 = 0xff;
 
 /// How a handle waits.
-pub(super) struct Patience<I: ?Sized> {
+pub(super) struct Waiting<I: ?Sized> {
     pub(super) timeout: Option<Duration>,
     pub(super) irq: Option<Box<I>>,
 }
 
-impl<I: ?Sized> Patience<I> {
+impl<I: ?Sized> Waiting<I> {
     pub(super) fn polling(timeout: Option<Duration>) -> Self {
         Self { timeout, irq: None }
     }
 
-    pub(super) fn with_irq<J: ?Sized>(self, irq: Box<J>) -> Patience<J> {
-        Patience {
+    pub(super) fn with_irq<J: ?Sized>(self, irq: Box<J>) -> Waiting<J> {
+        Waiting {
             timeout: self.timeout,
             irq: Some(irq),
         }
@@ -132,7 +132,7 @@ impl<B: PortIo> Channel<B> {
     /// Waits for one byte, then takes as many more as are ready.
     pub(super) fn read<I: Irq + ?Sized>(
         &mut self,
-        wait_options: &mut Patience<I>,
+        wait_options: &mut Waiting<I>,
         bytes: &mut [u8],
     ) -> Result<usize> {
         let Some((first, rest)) = bytes.split_first_mut() else {
@@ -149,7 +149,7 @@ impl<B: PortIo> Channel<B> {
     /// Waits for room for one byte, then puts as many more as the peripheral takes at once.
     pub(super) fn write<I: Irq + ?Sized>(
         &mut self,
-        wait_options: &mut Patience<I>,
+        wait_options: &mut Waiting<I>,
         bytes: &[u8],
     ) -> Result<usize> {
         let Some((&first, rest)) = bytes.split_first() else {
@@ -165,7 +165,7 @@ impl<B: PortIo> Channel<B> {
     /// Repeats `attempt` until it gives something, or the time is up.
     pub(super) fn wait<T, I: Irq + ?Sized>(
         &mut self,
-        wait_options: &mut Patience<I>,
+        wait_options: &mut Waiting<I>,
         mut attempt: impl FnMut(&mut Self) -> Result<Option<T>>,
     ) -> Result<T> {
         let mut start = None;

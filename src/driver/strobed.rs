@@ -4,7 +4,7 @@ use std::{fmt, io, time::Duration};
 
 use super::{
     SharedDriver,
-    channel::{Channel, Patience},
+    channel::{Channel, Waiting},
 };
 use crate::{
     chip::{Direction, Handshake, Port, Status},
@@ -20,7 +20,7 @@ use crate::{
 /// It owns the handshake's INTE, and takes a byte only once INTR shows that STB# is high again.
 pub struct StrobedInput<B: PortIo, I: ?Sized = dyn Irq + Send> {
     input: Channel<B>,
-    wait_options: Patience<I>,
+    wait_options: Waiting<I>,
 }
 
 /// A strobed output, as an [`io::Write`]. See [`SharedDriver`] for an example.
@@ -35,7 +35,7 @@ pub struct StrobedInput<B: PortIo, I: ?Sized = dyn Irq + Send> {
 /// reads gets that byte twice.
 pub struct StrobedOutput<B: PortIo, I: ?Sized = dyn Irq + Send> {
     output: Channel<B>,
-    wait_options: Patience<I>,
+    wait_options: Waiting<I>,
 }
 
 /// Port A in mode 2: a [`StrobedInput`] and a [`StrobedOutput`] in one.
@@ -59,7 +59,7 @@ pub struct StrobedOutput<B: PortIo, I: ?Sized = dyn Irq + Send> {
 pub struct Bidirectional<B: PortIo, I: ?Sized = dyn Irq + Send> {
     input: Channel<B>,
     output: Channel<B>,
-    wait_options: Patience<I>,
+    wait_options: Waiting<I>,
 }
 
 impl<B: PortIo> SharedDriver<B> {
@@ -68,7 +68,7 @@ impl<B: PortIo> SharedDriver<B> {
         let input = Channel::open(self, chip, handshake(port, Direction::Input)?)?;
         Ok(StrobedInput {
             input,
-            wait_options: Patience::polling(None),
+            wait_options: Waiting::polling(None),
         })
     }
 
@@ -77,7 +77,7 @@ impl<B: PortIo> SharedDriver<B> {
         let output = Channel::open(self, chip, handshake(port, Direction::Output)?)?;
         Ok(StrobedOutput {
             output,
-            wait_options: Patience::polling(None),
+            wait_options: Waiting::polling(None),
         })
     }
 
@@ -89,7 +89,7 @@ impl<B: PortIo> SharedDriver<B> {
         Ok(Bidirectional {
             input: Channel::open(self, chip, Handshake::AIn)?,
             output: Channel::open(self, chip, Handshake::AOut)?,
-            wait_options: Patience::polling(None),
+            wait_options: Waiting::polling(None),
         })
     }
 }

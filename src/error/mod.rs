@@ -145,7 +145,7 @@ impl Error {
     pub(crate) fn from_parts(kind: ErrorKind, message: &str, fix: Option<&str>) -> Self {
         let reason = fix.and_then(|fix| message.strip_suffix(fix)?.strip_suffix("; "));
         match reason.zip(fix) {
-            Some((reason, fix)) => Self::new(kind, reason).with_cure(fix),
+            Some((reason, fix)) => Self::new(kind, reason).with_fix(fix),
             None => Self::new(kind, message),
         }
     }
@@ -172,7 +172,7 @@ impl Error {
     }
 
     /// Gives the error a fix, in place of any that it had.
-    pub(crate) fn with_cure(mut self, cure: impl Into<String>) -> Self {
+    pub(crate) fn with_fix(mut self, cure: impl Into<String>) -> Self {
         self.0.cure = Some(cure.into());
         self
     }
@@ -212,11 +212,11 @@ impl Error {
         let error = match source.raw_os_error() {
             Some(libc::EACCES | libc::EPERM) => error
                 .with_kind(ErrorKind::Permission)
-                .with_cure("run as root, or start the daemon and join its group"),
+                .with_fix("run as root, or start the daemon and join its group"),
             Some(libc::ENOSPC | libc::EDQUOT | libc::EFBIG) => {
-                error.with_cure("free some space on that file system")
+                error.with_fix("free some space on that file system")
             }
-            Some(libc::EMFILE | libc::ENFILE) => error.with_cure("raise the limit on open files"),
+            Some(libc::EMFILE | libc::ENFILE) => error.with_fix("raise the limit on open files"),
             _ => error,
         };
         error.with_source(source)
@@ -268,7 +268,7 @@ macro_rules! error {
         $crate::error::Error::new($crate::error::ErrorKind::$kind, format!($($cause)+))
     };
     (@cause $kind:ident [$($cause:tt)+] ; $($cure:tt)+) => {
-        $crate::error::error!(@cause $kind [$($cause)+]).with_cure(format!($($cure)+))
+        $crate::error::error!(@cause $kind [$($cause)+]).with_fix(format!($($cure)+))
     };
     (@cause $kind:ident [$($cause:tt)*] $next:tt $($rest:tt)*) => {
         $crate::error::error!(@cause $kind [$($cause)* $next] $($rest)*)

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     error::{Result, bail, error},
-    time::Moment,
+    time::Timestamp,
 };
 
 // A card's entry: whether its slot is empty, its key's length, and the key.
@@ -164,9 +164,9 @@ impl World {
     }
 
     /// When the next edge arrives through a wire with a delay, on the mock's clock.
-    pub(crate) fn next_edge(&self) -> Option<Moment> {
+    pub(crate) fn next_edge(&self) -> Option<Timestamp> {
         let due = self.0.memory.peek(at::NEXT_EDGE);
-        (due != 0).then(|| Moment::from_nanos(due))
+        (due != 0).then(|| Timestamp::from_nanos(due))
     }
 
     /// Delivers the delayed edges that are due, so that they raise interrupts even if nothing reads

@@ -10,9 +10,9 @@ use nix::time::{ClockId, clock_gettime};
 /// A point on `CLOCK_MONOTONIC`, which all processes of one boot share and no change of the date
 /// moves. Sums and differences stop at the ends of the clock, so none can overflow.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
-pub(crate) struct Moment(u64);
+pub(crate) struct Timestamp(u64);
 
-impl Moment {
+impl Timestamp {
     /// The start of the clock: earlier than anything that happens.
     pub(crate) const ZERO: Self = Self(0);
 
@@ -26,10 +26,10 @@ impl Moment {
 }
 
 /// The time on the machine's own clock.
-pub(crate) fn monotonic() -> Moment {
+pub(crate) fn monotonic() -> Timestamp {
     // Reading this clock cannot fail on Linux.
     let now = clock_gettime(ClockId::CLOCK_MONOTONIC);
-    Moment::ZERO + now.map_or(Duration::ZERO, Duration::from)
+    Timestamp::ZERO + now.map_or(Duration::ZERO, Duration::from)
 }
 
 /// A time of day in RFC 3339 form and UTC, as events carry it.
@@ -42,7 +42,7 @@ fn nanos(span: Duration) -> u64 {
     span.as_nanos().try_into().unwrap_or(u64::MAX)
 }
 
-impl Add<Duration> for Moment {
+impl Add<Duration> for Timestamp {
     type Output = Self;
 
     fn add(self, span: Duration) -> Self {
@@ -50,7 +50,7 @@ impl Add<Duration> for Moment {
     }
 }
 
-impl Sub<Duration> for Moment {
+impl Sub<Duration> for Timestamp {
     type Output = Self;
 
     fn sub(self, span: Duration) -> Self {
@@ -59,7 +59,7 @@ impl Sub<Duration> for Moment {
 }
 
 /// The time since `earlier`, or zero if that is later.
-impl Sub for Moment {
+impl Sub for Timestamp {
     type Output = Duration;
 
     fn sub(self, earlier: Self) -> Duration {
@@ -73,10 +73,10 @@ mod tests {
 
     #[test]
     fn arithmetic_stops_at_the_ends_of_the_clock() {
-        let (early, late) = (Moment::from_nanos(5), Moment::from_nanos(12));
+        let (early, late) = (Timestamp::from_nanos(5), Timestamp::from_nanos(12));
         assert_eq!(late - early, Duration::from_nanos(7));
         assert_eq!(early - late, Duration::ZERO);
-        assert_eq!(early - Duration::from_secs(1), Moment::ZERO);
+        assert_eq!(early - Duration::from_secs(1), Timestamp::ZERO);
         assert_eq!((late + Duration::MAX).nanos(), u64::MAX);
     }
 }

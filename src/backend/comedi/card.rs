@@ -2,7 +2,7 @@
 
 use super::{connection::Connection, node::CHANNELS};
 use crate::{
-    backend::card_user::Role,
+    backend::card_user::CardUser,
     card::{Address, Bus, Spec},
     chip::{Mode, Port},
     error::{Result, bail},
@@ -23,9 +23,9 @@ pub(crate) struct ComediCard {
 
 impl ComediCard {
     /// Opens the card. No pin moves, either now or when it is dropped.
-    pub(crate) fn open(spec: &Spec, address: &Address, role: Role) -> Result<Self> {
+    pub(crate) fn open(spec: &Spec, address: &Address, user: CardUser) -> Result<Self> {
         Ok(Self {
-            connection: Connection::open(spec, address, role)?,
+            connection: Connection::open(spec, address, user)?,
             is_8255: spec.entry().bus != Bus::Comedi,
         })
     }

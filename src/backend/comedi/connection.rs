@@ -11,7 +11,7 @@ use std::{
 
 use super::node::Survey;
 use crate::{
-    backend::{card_user::Role, host::Host},
+    backend::{card_user::CardUser, host::Host},
     card::{Address, Spec},
     error::{Error, ErrorKind, Result},
     sys::process::{set_priority, spawn_helper},
@@ -28,7 +28,7 @@ const SEARCH_INTERVAL: Duration = Duration::from_millis(100);
 struct Target {
     spec: Spec,
     address: Address,
-    role: Role,
+    user: CardUser,
 }
 
 pub(super) struct Connection {
@@ -45,7 +45,7 @@ impl Target {
         let survey = || Host::real().survey_comedi(&self.spec, &self.address);
         let mut found = survey()?;
         for _ in 0..LOCK_TRIES {
-            if !found.locked || self.role != Role::Direct {
+            if !found.locked || self.user != CardUser::Direct {
                 break;
             }
             thread::sleep(LOCK_RETRY);
@@ -54,7 +54,7 @@ impl Target {
         if found.locked {
             return Err(found.node.in_use());
         }
-        if self.role == Role::Daemon {
+        if self.user == CardUser::Service {
             for &subdevice in &found.subdevices {
                 let locked = found.device.lock(subdevice);
                 locked.map_err(|cause| found.node.call_failed(cause))?;
@@ -65,11 +65,11 @@ impl Target {
 }
 
 impl Connection {
-    pub(super) fn open(spec: &Spec, address: &Address, role: Role) -> Result<Self> {
+    pub(super) fn open(spec: &Spec, address: &Address, user: CardUser) -> Result<Self> {
         let target = Target {
             spec: spec.clone(),
             address: address.clone(),
-            role,
+            user,
         };
         Ok(Self {
             node: Ok(target.open()?),
@@ -82,10 +82,10 @@ impl Connection {
     /// The open node. If the card is gone, a daemon gets the last error at once and does not wait
     /// for the search.
     pub(super) fn node(&mut self) -> Result<&Survey> {
-        match self.target.role {
+        match self.target.user {
             _ if self.node.is_ok() => {}
-            Role::Direct => self.node = self.target.open(),
-            Role::Daemon | Role::TemporaryDaemon => self.search_in_background(),
+            CardUser::Direct => self.node = self.target.open(),
+            CardUser::Service | CardUser::TemporaryDaemon => self.search_in_background(),
         }
         self.node.as_ref().map_err(Error::clone)
     }

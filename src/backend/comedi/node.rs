@@ -76,7 +76,7 @@ impl Node {
                  its own"
             ),
             _ => Error::io(format_args!("attach {board} to {}", self.name), cause)
-                .with_cure("`sudo dmesg` may say why"),
+                .with_fix("`sudo dmesg` may say why"),
         })
     }
 

@@ -68,7 +68,7 @@ fn a_card_that_comedi_lacks_or_has_elsewhere_is_not_opened() {
     assert_fails(survey(&pci, SLOT), Io, &["dio8255 prepare"]);
     assert_fails(survey(&isa, "0x210"), Io, &["0x210", "dio8255 prepare"]);
     assert_fails(
-        machine.open_as(&pci, Role::Direct),
+        machine.open_as(&pci, CardUser::Direct),
         Unsupported,
         &["registers"],
     );

@@ -77,7 +77,7 @@ fn a_described_card_must_not_be_a_listed_card_or_part_of_the_pc() {
             (keys.pci, keys.bar) = (Some(SLOT.into()), Some(bar));
             (keys.chips, keys.force) = (Some(chips), force);
         });
-        machine.open_as(&spec, Role::Direct)
+        machine.open_as(&spec, CardUser::Direct)
     };
     let machine = Machine::new();
     machine.plug(SLOT, PCI_DIO24);

@@ -16,7 +16,7 @@ use std::{
 
 use tempfile::TempDir;
 
-use super::{Device, Host, Role};
+use super::{CardUser, Device, Host};
 use crate::{
     card::{Keys, Spec},
     error::{ErrorKind, Result},
@@ -111,14 +111,14 @@ impl Machine {
         symlink(group, self.path(sysfs(slot, "iommu_group"))).unwrap();
     }
 
-    fn open_as(&self, spec: &Spec, role: Role) -> Result<Device> {
+    fn open_as(&self, spec: &Spec, user: CardUser) -> Result<Device> {
         let address = self.host.locate(&[("rack", spec)]).remove(0)?;
-        let opened = self.host.open(spec, &address, role)?;
+        let opened = self.host.open(spec, &address, user)?;
         Device::new(self.host.clone(), spec, opened)
     }
 
     fn open(&self, card: &str) -> Result<Device> {
-        self.open_as(&spec(card), Role::Direct)
+        self.open_as(&spec(card), CardUser::Direct)
     }
 }
 

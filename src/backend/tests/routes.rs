@@ -61,7 +61,9 @@ fn each_route_moves_one_byte_at_its_place_and_none_outside_the_window() {
         let machine = with_dev_port();
         machine.plug(SLOT, PCI_DIO24);
         machine.plug("0000:04:00.0", NI);
-        let mut device = machine.open_as(&by(card, backend), Role::Direct).unwrap();
+        let mut device = machine
+            .open_as(&by(card, backend), CardUser::Direct)
+            .unwrap();
         assert_eq!(device.route(), route);
         assert_eq!(written(&machine, file), [], "{card}: opening wrote");
 
@@ -91,7 +93,7 @@ fn when_no_route_works_the_error_says_why_each_failed() {
 
 #[test]
 fn a_chosen_backend_does_not_fall_back() {
-    let opened = with_dev_port().open_as(&by("pc-dio24@0x210", Backend::Ioperm), Role::Direct);
+    let opened = with_dev_port().open_as(&by("pc-dio24@0x210", Backend::Ioperm), CardUser::Direct);
     assert_fails(opened, Permission, &["ioperm"]);
 }
 
@@ -99,7 +101,7 @@ fn a_chosen_backend_does_not_fall_back() {
 fn port_routes_refuse_a_memory_bar() {
     let machine = with_dev_port();
     machine.plug(SLOT, NI);
-    let opened = machine.open_as(&by("ni-pci-dio-96", Backend::Devport), Role::Direct);
+    let opened = machine.open_as(&by("ni-pci-dio-96", Backend::Devport), CardUser::Direct);
     assert_fails(opened, Usage, &["memory", "sysfs"]);
 }
 
@@ -115,7 +117,7 @@ fn lockdown_is_named_even_where_a_read_would_work() {
         &[level, "Secure Boot"],
     );
     assert_fails(machine.open("pci-dio24"), Lockdown, &[level, "IOMMU"]);
-    let chosen = machine.open_as(&by("pci-dio24", Backend::Sysfs), Role::Daemon);
+    let chosen = machine.open_as(&by("pci-dio24", Backend::Sysfs), CardUser::Service);
     assert_fails(chosen, Lockdown, &[level, "VFIO"]);
 }
 
@@ -135,13 +137,13 @@ fn vfio_needs_an_iommu_its_driver_and_the_daemon() {
     machine.plug(SLOT, PCI_DIO24);
     let vfio = by("pci-dio24", Backend::Vfio);
     assert_fails(
-        machine.open_as(&vfio, Role::Daemon),
+        machine.open_as(&vfio, CardUser::Service),
         Io,
         &["intel_iommu=on"],
     );
     machine.join_iommu_group(SLOT);
     assert_fails(
-        machine.open_as(&vfio, Role::Daemon),
+        machine.open_as(&vfio, CardUser::Service),
         Io,
         &["vfio-pci", "prepare"],
     );
@@ -149,7 +151,7 @@ fn vfio_needs_an_iommu_its_driver_and_the_daemon() {
     assert_fails(machine.open("pci-dio24"), NeedsDaemon, &["resets", "serve"]);
     let sysfs = by("pci-dio24", Backend::Sysfs);
     assert_fails(
-        machine.open_as(&sysfs, Role::Daemon),
+        machine.open_as(&sysfs, CardUser::Service),
         Owned,
         &["vfio-pci owns"],
     );
@@ -193,7 +195,7 @@ fn ports_that_the_kernel_has_given_out_are_refused() {
         let spec = described("cio-dio48", |k| {
             (k.base, k.force) = (Some(base.into()), force)
         });
-        machine.open_as(&spec, Role::Direct)
+        machine.open_as(&spec, CardUser::Direct)
     };
     assert!(open("0x214", false).is_ok());
     assert_fails(open("0x21c", false), Owned, &["SoundBlaster", "force"]);

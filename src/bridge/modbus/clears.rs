@@ -15,7 +15,7 @@ use crate::bridge::link::Link;
 use crate::error::{Result, bail};
 use crate::rpc::protocol::method;
 use crate::rpc::protocol::request::{Clear, Watchdog, WatchdogAction};
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 
 /// How many coils all hosts together may have at 1.
 const MAX_RAISED: usize = 1 << 16;
@@ -66,7 +66,7 @@ impl Clears {
         mapped: &mut MappedLink<'_>,
         host: IpAddr,
         query: &Query,
-        expires: Moment,
+        expires: Timestamp,
     ) -> Result<()> {
         let current = mapped.look_at(query);
         let newest = current.clone().ok().or_else(|| mapped.daemon.last_map());
@@ -91,7 +91,7 @@ fn is_tripped(entry: &Entry) -> bool {
     entry.reading == Some(1)
 }
 
-fn clear(link: &mut Link, map: &Map, coil: &Entry, rose: bool, expires: Moment) -> Result<()> {
+fn clear(link: &mut Link, map: &Map, coil: &Entry, rose: bool, expires: Timestamp) -> Result<()> {
     let (name, address) = (coil.name.clone(), coil.address);
     if !rose {
         bail!(

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::frame::{Query, Table};
 use crate::error::{Error, Result, bail, error};
 use crate::rpc::protocol::reply::{LineStatus, Status};
-use crate::rpc::protocol::request::Look;
+use crate::rpc::protocol::request::StatusParams;
 use crate::rpc::protocol::{Value, Values};
 
 /// From one card's first address to the next one's.
@@ -221,7 +221,7 @@ impl Map {
     }
 
     /// The least `status` from which a query can be answered.
-    pub(super) fn look(&self, query: &Query) -> Look {
+    pub(super) fn look(&self, query: &Query) -> StatusParams {
         let touched = self.touched(query);
         let lines = touched.iter().filter(|entry| !entry.is_watchdog());
         let mut names: Vec<String> = lines.map(|entry| entry.name.clone()).collect();
@@ -231,7 +231,7 @@ impl Map {
             let inputs = self.inputs.range((first - PAIRS) / 2..=(last - PAIRS) / 2);
             names.extend(inputs.map(|(_, (name, _))| name.clone()));
         }
-        Look {
+        StatusParams {
             explain: false,
             read: Some(touched.iter().any(|entry| entry.holds == Holds::Value)),
             names: Some(names),

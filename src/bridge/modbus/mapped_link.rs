@@ -12,7 +12,7 @@ use crate::bridge::link::Link;
 use crate::bridge::turn_offs::{Outcome, TurnOffs};
 use crate::error::{ErrorKind, Result, error};
 use crate::rpc::protocol::reply::{Info, Status};
-use crate::rpc::protocol::request::Look;
+use crate::rpc::protocol::request::StatusParams;
 use crate::rpc::protocol::{Access, READ_SOCKET, method};
 
 /// How often a request is tried if reloads keep overtaking it.
@@ -68,7 +68,7 @@ impl Daemon {
         let socket = self.socket.with_file_name(READ_SOCKET);
         let mut link = Link::new(&socket, Access::Read, "modbus");
         link.open()?;
-        self.store_map(&link.call(method::Status(Look::WITHOUT_READING))?);
+        self.store_map(&link.call(method::Status(StatusParams::WITHOUT_READING))?);
         Ok(())
     }
 
@@ -169,7 +169,10 @@ impl<'a> MappedLink<'a> {
         if let Some(map) = self.current_map() {
             return Ok(map);
         }
-        match self.link.call(method::Status(Look::WITHOUT_READING)) {
+        match self
+            .link
+            .call(method::Status(StatusParams::WITHOUT_READING))
+        {
             Ok(status) => {
                 let map = self.daemon.store_map(&status);
                 self.map = Some((Arc::clone(&map), self.link.generation()));

@@ -21,7 +21,7 @@ use crate::bridge::refusals::RefusalLog;
 use crate::error::{Error, ErrorKind, Result};
 use crate::rpc::protocol::request::{Release, Watchdog, WatchdogAction};
 use crate::rpc::protocol::{Access, method};
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 
 /// How long a master may pause within a frame, or leave its responses unread.
 const STALL: Duration = Duration::from_secs(5);
@@ -56,13 +56,13 @@ struct Master<'a> {
     input: Vec<u8>,
     owed: VecDeque<Owed>,
     /// No byte that is still unread came before this.
-    quiet: Moment,
+    quiet: Timestamp,
     /// Once the master takes no more responses: how many of its writes may still run in full.
     last_writes: Option<usize>,
 }
 
 /// Serves a connection to its end. It was made after `quiet`.
-pub(super) fn serve(peer: &Peer, server: &Server, quiet: Moment) {
+pub(super) fn serve(peer: &Peer, server: &Server, quiet: Timestamp) {
     let access = match peer.allowed {
         true => server.settings.access(),
         false => Access::Read,

@@ -20,9 +20,9 @@ use super::Trouble;
 use super::link::Link;
 use super::refusals::RefusalLog;
 use crate::error::{Error, Result, bail, error};
-use crate::rpc::protocol::request::Look;
+use crate::rpc::protocol::request::StatusParams;
 use crate::rpc::protocol::{Access, method};
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 pub(crate) use allow::Prefix;
 use mapped_link::{Daemon, MappedLink};
 use master::Server;
@@ -93,7 +93,7 @@ fn start_master(
     server: &'static Server,
     stream: TcpStream,
     mut address: SocketAddr,
-    quiet: Moment,
+    quiet: Timestamp,
 ) -> io::Result<()> {
     address.set_ip(address.ip().to_canonical());
     let allowed = server.settings.allows(address.ip());
@@ -132,7 +132,7 @@ fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
 /// Says at the start what would otherwise show only as exceptions.
 fn check_plant(settings: &Settings) -> Result<()> {
     let mut link = Link::new(&settings.socket, Access::Read, "modbus");
-    let request = method::Status(Look::WITHOUT_READING);
+    let request = method::Status(StatusParams::WITHOUT_READING);
     let status = match link.open().and_then(|_| link.call(request)) {
         Ok(status) => status,
         Err(error) => {

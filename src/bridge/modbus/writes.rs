@@ -12,7 +12,7 @@ use crate::bridge::link::RequestId;
 use crate::error::{Error, ErrorKind, Result, bail};
 use crate::rpc::protocol::method;
 use crate::rpc::protocol::request::{Nothing, Set};
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 
 /// After this long without a reply, the daemon is asked whether it is there. If so, the write waits
 /// for a dead time or a debounce.
@@ -29,7 +29,7 @@ pub(super) enum Progress {
 pub(super) fn write(
     mapped: &mut MappedLink<'_>,
     query: &Query,
-    expires: Moment,
+    expires: Timestamp,
     any_waits: bool,
 ) -> Result<Progress> {
     let mut outcome = set(mapped, query, expires, any_waits);
@@ -59,7 +59,7 @@ pub(super) fn write(
 fn set(
     mapped: &mut MappedLink<'_>,
     query: &Query,
-    expires: Moment,
+    expires: Timestamp,
     any_waits: bool,
 ) -> Result<Progress> {
     let map = mapped.map()?;

@@ -165,7 +165,7 @@ impl Dispatch {
 
     /// Gives overdue turn-offs to their own queue. Each keeps its place in the order too, and is repeated
     /// until that is reached, since an earlier start may yet run.
-    pub(super) fn hurry_offs(&mut self) {
+    pub(super) fn hurry_turn_offs(&mut self) {
         let now = Instant::now();
         for (line, (_, due)) in self.offs.iter_mut().filter(|(_, off)| off.1 <= now) {
             self.turn_offs.add(line.clone());

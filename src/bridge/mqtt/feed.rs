@@ -6,7 +6,7 @@ use crate::bridge::link::{Link, RequestId};
 use crate::error::Result;
 use crate::rpc::protocol::method;
 use crate::rpc::protocol::reply::{Counts, Readings};
-use crate::rpc::protocol::request::{Count, Look, Names};
+use crate::rpc::protocol::request::{Count, Names, StatusParams};
 use crate::rpc::protocol::wire::Body;
 
 /// The unanswered request of each kind, on one connection.
@@ -25,7 +25,7 @@ impl Feed {
         if self.status.is_some() {
             return Ok(());
         }
-        let id = link.send(method::Status(Look::AT_PINS))?;
+        let id = link.send(method::Status(StatusParams::AT_PINS))?;
         link.expect_soon(id);
         self.status = Some(id);
         if !std::mem::replace(&mut self.is_watching, true) {

@@ -10,7 +10,7 @@ use super::outbox::Outbox;
 use super::outline::Outline;
 use super::session::Publisher;
 use super::topics::{OFFLINE, ONLINE, Topics, payload};
-use crate::bridge::rate_limiter::Pace;
+use crate::bridge::rate_limiter::RateLimiter;
 use crate::error::Error;
 use crate::rpc::protocol::reply::{Fault, LineStatus, Status};
 use crate::rpc::protocol::{Map, Value};
@@ -54,8 +54,8 @@ pub(super) struct Mirror {
     /// Retained topics of an earlier run, which may name lines that are gone.
     found: HashSet<String>,
     /// Paces each line's log entries during an outage.
-    logged: HashMap<String, Pace>,
-    refusals: Pace,
+    logged: HashMap<String, RateLimiter>,
+    refusals: RateLimiter,
     lost: u64,
     loss_report_due: Instant,
     alive_due: Instant,
@@ -70,7 +70,7 @@ impl Mirror {
             outline: None,
             found: HashSet::new(),
             logged: HashMap::new(),
-            refusals: Pace::default(),
+            refusals: RateLimiter::default(),
             lost: 0,
             loss_report_due: Instant::now(),
             alive_due: Instant::now(),
@@ -183,8 +183,8 @@ impl Mirror {
         self.flush();
         self.lost += u64::from(self.outbox.put(&topic, &state));
         if self.broker.is_none() {
-            let pace = self.logged.entry(name.to_owned()).or_default();
-            if pace.allows(Instant::now()) {
+            let limiter = self.logged.entry(name.to_owned()).or_default();
+            if limiter.allows(Instant::now()) {
                 log::info!("{name}={value} while the broker is away");
             }
         }

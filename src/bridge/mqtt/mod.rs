@@ -103,7 +103,7 @@ pub(crate) fn run(
         if let Err(error) = bridge.ask_daemon() {
             bridge.lose_daemon(&error);
         }
-        bridge.dispatch.hurry_offs();
+        bridge.dispatch.hurry_turn_offs();
         for (name, error) in bridge.dispatch.take_refusals() {
             bridge.refuse(&name, &error);
         }
@@ -117,7 +117,7 @@ impl Bridge {
         let due = self.counts_due.unwrap_or(self.heartbeat_due);
         let mut timeout = due.saturating_duration_since(Instant::now());
         if self.mirror.is_behind() || self.dispatch.is_busy() {
-            timeout = timeout.min(pace::SPACING);
+            timeout = timeout.min(rate_limiter::SPACING);
         }
         if !self.link.is_open() {
             let mut fds = [PollFd::new(inbox.as_fd(), PollFlags::POLLIN)];

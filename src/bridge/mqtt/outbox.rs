@@ -6,13 +6,13 @@
 use std::collections::HashMap;
 use std::time::Instant;
 
-use crate::bridge::rate_limiter::Pace;
+use crate::bridge::rate_limiter::RateLimiter;
 
 #[derive(Default)]
 struct Slot {
     payload: String,
     unsent: bool,
-    pace: Pace,
+    limiter: RateLimiter,
 }
 
 #[derive(Default)]
@@ -71,7 +71,7 @@ impl Outbox {
             let Some(slot) = self.slots.get_mut(topic) else {
                 return false;
             };
-            if room && slot.pace.allows(now) {
+            if room && slot.limiter.allows(now) {
                 room = send(topic, &slot.payload);
                 slot.unsent = !room;
             }

@@ -6,10 +6,10 @@ use clap::builder::BoolishValueParser;
 
 use crate::bridge::modbus::map::Map;
 use crate::bridge::modbus::{self, Prefix, Settings};
-use crate::cli::options::PATIENCE;
+use crate::cli::options::TIMEOUT;
 use crate::cli::{Options, output};
 use crate::error::{Result, bail};
-use crate::rpc::protocol::request::Look;
+use crate::rpc::protocol::request::StatusParams;
 use crate::rpc::protocol::{Access, method};
 
 const PORT: u16 = 502;
@@ -88,9 +88,9 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
 }
 
 fn print_map(options: &Options) -> Result<()> {
-    let request = method::Status(Look::WITHOUT_READING);
+    let request = method::Status(StatusParams::WITHOUT_READING);
     let mut session = options.connect(Access::Read)?;
-    let map = Map::new(&session.call_within(request, Some(PATIENCE))?);
+    let map = Map::new(&session.call_within(request, Some(TIMEOUT))?);
     let entries = map.entries();
     if options.json {
         return entries.iter().try_for_each(output::json);

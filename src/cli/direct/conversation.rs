@@ -10,7 +10,7 @@ use crate::rpc::protocol::reply::Readings;
 use crate::rpc::protocol::request::Names;
 use crate::rpc::protocol::wire::Body;
 use crate::rpc::protocol::{Event, Incoming, Notice, Request, Value};
-use crate::time::{Moment, monotonic, time_of_day};
+use crate::time::{Timestamp, monotonic, time_of_day};
 
 /// The ids of requests that the caller did not make start here. Its own count from 1.
 pub(super) const FIRST_OWN_ID: u64 = 1 << 52;
@@ -28,7 +28,7 @@ struct Subscription {
 #[derive(Default)]
 pub(super) struct Conversation {
     /// By id, each with the time at which it was made.
-    unanswered: BTreeMap<u64, (Request, Moment)>,
+    unanswered: BTreeMap<u64, (Request, Timestamp)>,
     subscription: Option<Subscription>,
     holds: bool,
     own_requests: u64,
@@ -109,7 +109,7 @@ impl Conversation {
     /// All that a new engine must be sent, in order.
     pub(super) fn to_send(&self) -> Vec<(u64, Request)> {
         let now = monotonic();
-        let again = |(&id, (request, made)): (&u64, &(Request, Moment))| {
+        let again = |(&id, (request, made)): (&u64, &(Request, Timestamp))| {
             let mut request = request.clone();
             if self.engines > 1
                 && let Request::Wait(wait) = &mut request

@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::process::Child;
 use std::time::Duration;
 
-use crate::control::store::{Choice, DaemonKind, RunDir};
+use crate::control::store::{ConfigOptions, DaemonKind, RunDir};
 use crate::daemon::Helper;
 use crate::error::{Error, ErrorKind, Result, bail};
 use crate::rpc::client::Socket;
@@ -51,14 +51,14 @@ pub(super) struct Link {
 impl Link {
     /// Starts a temporary daemon with these options. This connection is its first client, so it
     /// cannot find itself idle and exit before the command has reached it.
-    pub(super) fn start_daemon(dir: &RunDir, choice: &Choice) -> Result<(Self, Child)> {
+    pub(super) fn start_daemon(dir: &RunDir, choice: &ConfigOptions) -> Result<(Self, Child)> {
         let start = || {
             let (ours, theirs) = UnixStream::pair()?;
             let mut command = Helper::temporary_daemon(dir, choice).command();
             std::io::Result::Ok((ours, command.stdout(OwnedFd::from(theirs)).spawn()?))
         };
         let (stream, child) = start().map_err(|cause| {
-            Error::io("start a temporary daemon for this command", cause).with_cure(
+            Error::io("start a temporary daemon for this command", cause).with_fix(
                 "check the limits on processes, open files and memory, and that /proc is mounted",
             )
         })?;
@@ -97,7 +97,7 @@ impl Link {
     /// A service goes by its own options, so it is refused if they do not agree with `choice`.
     pub(super) fn wait_until_open(
         &mut self,
-        choice: Option<&Choice>,
+        choice: Option<&ConfigOptions>,
         limit: Duration,
     ) -> Result<Option<Opened>> {
         let Some(body) = self.first_reply(limit)? else {

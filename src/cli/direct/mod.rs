@@ -12,13 +12,13 @@ use std::process::Child;
 use std::time::Duration;
 
 use crate::control::engine::{self, FileUse};
-use crate::control::store::{Choice, DaemonKind, Lock, RunDir};
+use crate::control::store::{ConfigOptions, DaemonKind, Lock, RunDir};
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::rpc::client::identity;
 use crate::rpc::protocol::internal::{Message, Open};
 use crate::rpc::protocol::request::{Nothing, Release};
 use crate::rpc::protocol::{Incoming, Reason, Request, Service};
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 use conversation::{Conversation, FIRST_OWN_ID};
 use link::{Link, Received};
 
@@ -41,7 +41,7 @@ const MAX_LOSSES: u32 = 3;
 
 pub(crate) struct Direct {
     dir: RunDir,
-    choice: Choice,
+    choice: ConfigOptions,
     reason: Option<Reason>,
     lock: Lock,
     conversation: Conversation,
@@ -50,13 +50,13 @@ pub(crate) struct Direct {
     next_daemon: Option<Link>,
     /// The daemons that this command has started, until they are reaped.
     children: Vec<Child>,
-    next_ping: Option<Moment>,
+    next_ping: Option<Timestamp>,
     unanswered_pings: u32,
     losses: u32,
 }
 
 impl Direct {
-    pub(crate) fn open(dir: RunDir, choice: Choice, reason: Option<Reason>) -> Result<Self> {
+    pub(crate) fn open(dir: RunDir, choice: ConfigOptions, reason: Option<Reason>) -> Result<Self> {
         let lock = Lock::open(&dir).or_else(|denied| {
             // A missing or bad file is the more likely mistake, and the more useful thing to say.
             if !dir.path().exists() {
@@ -163,7 +163,7 @@ impl Direct {
     }
 
     /// Makes one attempt to reach a running daemon, and says whether it has the requests now.
-    fn connect(&mut self, kind: DaemonKind, start: Moment) -> Result<bool> {
+    fn connect(&mut self, kind: DaemonKind, start: Timestamp) -> Result<bool> {
         let hurry = self.awaits_turn_off();
         let limit = if hurry { TURN_OFF_TIMEOUT } else { TIMEOUT };
         let options = Open {
@@ -279,7 +279,7 @@ impl Direct {
     }
 
     /// Pings a temporary daemon while it times an output or owes a write, if that is due.
-    fn ping(&mut self, now: Moment) -> Result<()> {
+    fn ping(&mut self, now: Timestamp) -> Result<()> {
         let mut writes = self.conversation.unanswered().filter(|r| !r.only_reads());
         let is_needed = writes.next().is_some() || self.conversation.has_timed_outputs();
         drop(writes);

@@ -14,9 +14,9 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use crate::error::Result;
-use crate::rpc::client::{Session, Ticket};
+use crate::rpc::client::{PendingCall, Session};
 use crate::rpc::protocol::reply::{Done, Status};
-use crate::rpc::protocol::request::{Look, Names, Nothing, Release};
+use crate::rpc::protocol::request::{Names, Nothing, Release, StatusParams};
 use crate::rpc::protocol::wire::Body;
 use crate::rpc::protocol::{Incoming, Notice, Request, method};
 use state::{Command, Focus, Shared, State};
@@ -31,7 +31,7 @@ const SILENT: &str = "the daemon does not answer";
 
 /// Why a request was sent.
 enum Purpose {
-    Status(Ticket<Status>),
+    Status(PendingCall<Status>),
     Watch,
     /// A key's command, with what to show once it is done.
     Command(String),
@@ -53,7 +53,10 @@ struct Panel {
 pub(crate) fn run(connect: impl FnOnce() -> Result<Session>, pulse: Duration) -> Result<()> {
     terminal::check()?;
     let mut session = connect()?;
-    let status = session.call_within(method::Status(Look::AT_PINS), Some(5 * RESPONSE_TIMEOUT))?;
+    let status = session.call_within(
+        method::Status(StatusParams::AT_PINS),
+        Some(5 * RESPONSE_TIMEOUT),
+    )?;
     let state = Shared(Arc::new(Mutex::new(State::new(status, pulse))));
     let terminal = Terminal::open(&state)?;
     // A log line would tear the screen, and could block behind it.
@@ -125,8 +128,8 @@ impl Panel {
             self.refresh_due = now + REFRESH;
             if self.asked.is_none() {
                 self.asked = Some(now);
-                let ticket = self.session.start(method::Status(Look::AT_PINS))?;
-                self.pending.insert(ticket.id, Purpose::Status(ticket));
+                let call = self.session.start(method::Status(StatusParams::AT_PINS))?;
+                self.pending.insert(call.id, Purpose::Status(call));
             }
         }
         Ok(())
@@ -156,9 +159,9 @@ impl Panel {
 
     fn on_reply(&mut self, id: u64, outcome: Result<Body>) -> Result<()> {
         match (self.pending.remove(&id), outcome) {
-            (Some(Purpose::Status(ticket)), outcome) => {
+            (Some(Purpose::Status(call)), outcome) => {
                 self.asked = None;
-                return self.show(ticket.redeem(outcome)?);
+                return self.show(call.decode_reply(outcome)?);
             }
             // A faulty card can make the subscription fail. The status shows the fault, and the
             // subscription is then retried.

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::access::Grantee;
-use super::{binding, is_set_up};
+use super::{binding, is_initialized};
 use crate::backend::{Function, Host, Node, Ownership};
 use crate::card::{Address, Backend, Model, Spec};
 use crate::error::{Result, bail, error};
@@ -84,7 +84,7 @@ pub(super) fn resume(host: &Host, run_dir: &Path) -> Result<()> {
             continue;
         };
         let (spec, address) = (Spec::parse(model.key)?, Address::Pci(function.slot));
-        if is_set_up(&spec, &address) && Ownership::check(&spec, &address, run_dir).is_ok() {
+        if is_initialized(&spec, &address) && Ownership::check(&spec, &address, run_dir).is_ok() {
             let node = rebind(host, &spec, &function);
             outcome = outcome.and(node.and_then(|node| grantee.grant(&node.path)));
         }

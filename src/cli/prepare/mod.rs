@@ -171,13 +171,13 @@ fn load_isa_interrupts(host: &Host, cards: &[Card<'_>]) {
 }
 
 /// To a stranger, a card that has been initialized is taken.
-fn is_set_up(spec: &Spec, address: &Address) -> bool {
+fn is_initialized(spec: &Spec, address: &Address) -> bool {
     Ownership::check(spec, address, Path::new("/")).is_err()
 }
 
 impl Card<'_> {
     fn uses_vfio(&self, host: &Host) -> bool {
-        host.planned_route(self.spec, self.function.as_ref()) == Backend::Vfio
+        host.planned_backend(self.spec, self.function.as_ref()) == Backend::Vfio
     }
 
     fn uses_comedi(&self) -> bool {
@@ -218,7 +218,7 @@ impl Card<'_> {
             (_, true) => "Comedi",
             _ => return Ok(()),
         };
-        if !force && is_set_up(self.spec, &self.address) {
+        if !force && is_initialized(self.spec, &self.address) {
             bail!(
                 WouldMove,
                 "binding it to {driver} would drop its outputs";

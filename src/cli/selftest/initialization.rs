@@ -1,15 +1,20 @@
 //! Marks a card as uninitialized in the state file.
 
 use crate::config::Card;
-use crate::control::plant::{Duty, Plant};
-use crate::control::platform::Site;
-use crate::control::store::{Record, RunDir};
+use crate::control::plant::{Plant, Role};
+use crate::control::platform::Platform;
+use crate::control::store::{RunDir, StateFile};
 use crate::error::{Result, bail};
 
 /// Call this under the lock, before the first write to the card. The state file may hold an older
 /// config, so the card is looked up in it by address.
-pub(super) fn forget(dir: &RunDir, site: &dyn Site, card: &Card, address: &str) -> Result<()> {
-    let Some((mut record, state)) = Record::open(dir)? else {
+pub(super) fn forget(
+    dir: &RunDir,
+    platform: &dyn Platform,
+    card: &Card,
+    address: &str,
+) -> Result<()> {
+    let Some((mut state_file, state)) = StateFile::open(dir)? else {
         return Ok(());
     };
     // Refuse a pulse or hold on any card, because it could not end on time while the test holds the
@@ -22,14 +27,14 @@ pub(super) fn forget(dir: &RunDir, site: &dyn Site, card: &Card, address: &str) 
         bail!(Busy, "a pulse or hold is running"; "let it end, or run `dio8255 safe`");
     }
     let config = state.config.clone();
-    let mut plant = Plant::new(state, Duty::Reader);
-    for ((id, other), at) in config.cards.entries().zip(site.identify(&config)) {
+    let mut plant = Plant::new(state, Role::Reader);
+    for ((id, other), at) in config.cards.entries().zip(platform.identify(&config)) {
         if at.is_ok_and(|at| at == address) || other.spec.conflicts_with(&card.spec) {
-            plant.forget_set_up(id, site.now());
+            plant.forget_initialization(id, platform.now());
         }
     }
-    if !record.store(plant.state()) {
-        Record::create(dir, plant.state())?;
+    if !state_file.store(plant.state()) {
+        StateFile::create(dir, plant.state())?;
     }
     Ok(())
 }

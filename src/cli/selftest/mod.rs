@@ -14,11 +14,11 @@ mod response;
 #[cfg(test)]
 mod tests;
 
-use crate::backend::Role;
+use crate::backend::CardUser;
 use crate::card::{Model, Spec};
 use crate::config::{Card, CardId, Config, Id};
 use crate::control::platform;
-use crate::control::store::{self, Choice, DaemonKind, Lock, Record, RunDir};
+use crate::control::store::{self, ConfigOptions, DaemonKind, Lock, RunDir, StateFile};
 use crate::error::{Error, Result, bail, error};
 use crate::rpc::client::Socket;
 use crate::rpc::protocol::Access;
@@ -30,7 +30,7 @@ pub(crate) use report::Report;
 /// config file, or else a model as `--card` takes it.
 pub(crate) fn run(
     dir: &RunDir,
-    choice: &Choice,
+    choice: &ConfigOptions,
     name: Option<&str>,
     plugs: &[Plug],
 ) -> Result<Report> {
@@ -57,13 +57,13 @@ pub(crate) fn run(
                 ),
                 None => {}
             }
-            let site = platform::open(dir, choice.backend)?;
-            let address = site.identify(&config).swap_remove(index.index())?;
+            let platform = platform::open(dir, choice.backend)?;
+            let address = platform.identify(&config).swap_remove(index.index())?;
             // Open the card in the daemon's role, which allows VFIO. The reset that VFIO causes is
             // harmless here.
-            let mut ports = site.open(card, &address, Role::Daemon)?;
+            let mut ports = platform.open(card, &address, CardUser::Service)?;
             ports.prepare()?;
-            initialization::forget(dir, &*site, card, &address)?;
+            initialization::forget(dir, &*platform, card, &address)?;
             let readings = probe::run(&mut *ports, card.spec.layout())?;
             let checks = diagnose::checks(&readings, plugs);
             Ok(Report::new(
@@ -86,10 +86,14 @@ fn daemon_has_the_card() -> Error {
 }
 
 /// Loads the config file as it is now, and finds the card to test.
-fn choose_card(dir: &RunDir, choice: &Choice, name: Option<&str>) -> Result<(Config, CardId)> {
-    let running = Record::peek(dir)?.filter(|state| !state.chips.all_fresh());
+fn choose_card(
+    dir: &RunDir,
+    choice: &ConfigOptions,
+    name: Option<&str>,
+) -> Result<(Config, CardId)> {
+    let running = StateFile::peek(dir)?.filter(|state| !state.chips.all_fresh());
     let active = running.as_ref().map(|state| &*state.config);
-    let load = |choice: &Choice| store::load(choice.source(active)?);
+    let load = |choice: &ConfigOptions| store::load(choice.source(active)?);
     let is_model = |name: &str| name.contains('@') || Model::all().any(|m| m.answers_to(name));
     let model = match name {
         Some(name) => {
@@ -104,7 +108,7 @@ fn choose_card(dir: &RunDir, choice: &Choice, name: Option<&str>) -> Result<(Con
         None => choice.card.clone(),
     };
     let wanted = model.as_deref().map(Spec::parse).transpose()?;
-    let config = load(&Choice {
+    let config = load(&ConfigOptions {
         card: model,
         ..choice.clone()
     })?;

@@ -8,7 +8,7 @@ use crate::config::PinName;
 use crate::error::Result;
 use crate::rpc::client::Session;
 use crate::rpc::protocol::reply::Status;
-use crate::rpc::protocol::request::Look;
+use crate::rpc::protocol::request::StatusParams;
 use crate::rpc::protocol::{Notice, Value, Values, method};
 
 /// How late the scan that ends a debounce time may be.
@@ -21,7 +21,7 @@ pub(super) struct Waveform {
 }
 
 pub(super) fn layout(session: &mut Session) -> Result<Status> {
-    session.call(method::Status(Look::AT_PINS))
+    session.call(method::Status(StatusParams::AT_PINS))
 }
 
 fn number(value: &Value) -> u32 {

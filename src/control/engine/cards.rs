@@ -9,13 +9,13 @@ use std::time::Duration;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
 use super::interrupts::Interrupt;
-use crate::backend::Role;
+use crate::backend::CardUser;
 use crate::chip::Bit;
 use crate::config::{ById, Card, CardId, ChipId, Config, Drive, Field, Id, PortId};
 use crate::control::plant::{Matching, Stage, State};
-use crate::control::platform::{Ports, Site};
+use crate::control::platform::{Platform, Ports};
 use crate::error::{Error, ErrorKind, Result, error};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// The longest poll of a card that should have an interrupt, and has none.
 const POLL_WITHOUT_INTERRUPT: Duration = Duration::from_millis(10);
@@ -36,8 +36,8 @@ struct Slot {
 }
 
 pub(super) struct Cards {
-    site: Box<dyn Site>,
-    role: Role,
+    platform: Box<dyn Platform>,
+    user: CardUser,
     config: Arc<Config>,
     slots: ById<CardId, Slot>,
     addresses: OnceCell<Vec<Result<String>>>,
@@ -72,10 +72,10 @@ fn cannot_wait(cause: nix::Error) -> Error {
 }
 
 impl Cards {
-    pub(super) fn new(site: Box<dyn Site>, config: Arc<Config>, role: Role) -> Self {
+    pub(super) fn new(platform: Box<dyn Platform>, config: Arc<Config>, user: CardUser) -> Self {
         Self {
-            site,
-            role,
+            platform,
+            user,
             slots: config.cards.map(|_| Slot::default()),
             config,
             addresses: OnceCell::new(),
@@ -84,18 +84,18 @@ impl Cards {
         }
     }
 
-    pub(super) fn site(&self) -> &dyn Site {
-        &*self.site
+    pub(super) fn platform(&self) -> &dyn Platform {
+        &*self.platform
     }
 
     /// Lets a direct command open even the routes that are otherwise for the daemon alone.
-    pub(super) fn allow_every_route(&mut self) {
-        self.role = Role::Daemon;
+    pub(super) fn allow_every_backend(&mut self) {
+        self.user = CardUser::Service;
     }
 
     fn addresses(&self) -> &[Result<String>] {
         self.addresses
-            .get_or_init(|| self.site.identify(&self.config))
+            .get_or_init(|| self.platform.identify(&self.config))
     }
 
     pub(super) fn address(&self, card: CardId) -> Result<&str> {
@@ -104,16 +104,16 @@ impl Cards {
     }
 
     pub(super) fn matching(&self, new: Arc<Config>) -> Matching {
-        let found = self.site.identify(&new);
+        let found = self.platform.identify(&new);
         match_cards(self.config.clone(), self.addresses(), new, &found)
     }
 
     /// Opens and closes the cards that a new configuration adds, to see that they can be.
     pub(super) fn try_new_cards(&self, matching: &Matching) -> Result<()> {
-        let addresses = self.site.identify(&matching.new);
+        let addresses = self.platform.identify(&matching.new);
         for ((id, card), address) in matching.new.cards.entries().zip(addresses) {
             if !matching.cards.contains(&Some(id)) {
-                let opened = self.site.open(card, &address?, self.role);
+                let opened = self.platform.open(card, &address?, self.user);
                 opened.map_err(|cause| new_card_refusal(card, cause))?;
             }
         }
@@ -137,7 +137,9 @@ impl Cards {
                 }
                 None => {
                     drop(slot);
-                    let released = self.address(old).and_then(|at| self.site.release(card, at));
+                    let released = self
+                        .address(old)
+                        .and_then(|at| self.platform.release(card, at));
                     released.unwrap_or_else(|error| log::debug!("{error}"));
                 }
             }
@@ -155,7 +157,7 @@ impl Cards {
     pub(super) fn restore_claims(&self, state: &State) -> Result<()> {
         let cards = self.config.cards.entries();
         let mut set_up = cards.filter(|&(id, _)| state.chips.stages[id] != Stage::Fresh);
-        set_up.try_for_each(|(id, card)| self.site.restore_claim(card, self.address(id)?))
+        set_up.try_for_each(|(id, card)| self.platform.restore_claim(card, self.address(id)?))
     }
 
     /// Opens a card, unless it is open. No pin moves.
@@ -164,7 +166,7 @@ impl Cards {
             Some(ports) => ports,
             None => {
                 let card = &self.config.cards[id];
-                let opened = self.site.open(card, self.address(id)?, self.role);
+                let opened = self.platform.open(card, self.address(id)?, self.user);
                 opened.map_err(|error| error.about(format_args!("card {}", card.name)))?
             }
         };
@@ -362,7 +364,7 @@ impl Cards {
 
     /// Notes what serving a card's interrupt brought, and masks it if it is in a storm.
     pub(super) fn interrupt_served(&mut self, card: CardId, found_news: bool, moved_bytes: bool) {
-        let (now, interrupt) = (self.site.now(), &mut self.slots[card].interrupt);
+        let (now, interrupt) = (self.platform.now(), &mut self.slots[card].interrupt);
         if interrupt.begins_storm(now, found_news, moved_bytes) {
             let storm = error!(
                 Hardware,
@@ -375,12 +377,12 @@ impl Cards {
         }
     }
 
-    pub(super) fn next_storm_end(&self) -> Option<Moment> {
+    pub(super) fn next_storm_end(&self) -> Option<Timestamp> {
         let interrupts = self.slots.iter().map(|slot| &slot.interrupt);
         interrupts.filter_map(Interrupt::storm_end).min()
     }
 
-    pub(super) fn end_storms(&mut self, now: Moment) {
+    pub(super) fn end_storms(&mut self, now: Timestamp) {
         for (card, slot) in self.slots.entries_mut() {
             if slot.interrupt.end_storm(now) {
                 self.news.push((card, None));
@@ -393,7 +395,7 @@ impl Cards {
 fn new_card_refusal(card: &Card, cause: Error) -> Error {
     let refusal = cause.about(format_args!("card {}", card.name));
     match refusal.kind() {
-        ErrorKind::Permission => refusal.with_cure(
+        ErrorKind::Permission => refusal.with_fix(
             "the service gets the rights to a new PCI card from `sudo systemctl reload dio8255`, \
              and to an ISA card from a restart",
         ),

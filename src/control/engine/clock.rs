@@ -9,7 +9,7 @@ use super::router::Engine;
 use crate::config::{ById, CardId, Config, PortId};
 use crate::control::plant::Matching;
 use crate::error::Result;
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 
 impl Engine {
     /// How often [`Self::scan`] should be called; `None` while no input is needed.
@@ -32,24 +32,24 @@ impl Engine {
         let due = |card, poll| self.schedule.take_scan(card, poll, (period, periods), now);
         let ports = self.controller.needed_ports(due);
         self.controller.sense(&ports);
-        self.settle_on_news();
+        self.flush_on_change();
         if self.schedule.take_read_back(now) {
             self.controller.verify_all();
-            self.settle_on_news();
+            self.flush_on_change();
         }
     }
 
-    fn settle_on_news(&mut self) {
+    fn flush_on_change(&mut self) {
         if self.controller.plant.has_news() || self.controller.cards.has_news() {
-            self.settle();
+            self.flush_writes();
         }
     }
 
     /// The next time at which a timer, a debounce or a timeout is due.
-    pub(super) fn next_timer(&self) -> Option<Moment> {
+    pub(super) fn next_timer(&self) -> Option<Timestamp> {
         let plant = self.schedule.plant_deadline;
         let resume = self.controller.state().resume_deadline;
-        let resume = resume.filter(|_| self.is_daemon());
+        let resume = resume.filter(|_| self.is_service());
         let timers = [
             plant,
             resume,
@@ -60,7 +60,7 @@ impl Engine {
     }
 
     /// When [`Self::tick`] is next due, on the machine's own monotonic clock.
-    pub(crate) fn next_wake(&self) -> Option<Moment> {
+    pub(crate) fn next_wake(&self) -> Option<Timestamp> {
         let (plant, cards) = (&self.controller.plant, &self.controller.cards);
         // A quick scan does the read-back on its way.
         let scans_often = self
@@ -72,16 +72,19 @@ impl Engine {
             plant.next_beat(),
             cards.next_storm_end(),
             self.controller.saver.next_save(),
-            cards.site().world().and_then(|world| world.next_edge()),
+            cards.platform().world().and_then(|world| world.next_edge()),
             self.streams.next_poll(),
             self.refusals.next_summary(),
             self.schedule.next_read_back().filter(|_| !scans_often),
         ];
-        let ahead = cards.site().world().map_or(0, |world| world.offset_ns());
+        let ahead = cards
+            .platform()
+            .world()
+            .map_or(0, |world| world.offset_ns());
         let due = due.into_iter().flatten();
         let due = due.map(|due| due - Duration::from_nanos(ahead));
         let on_real_clock = [
-            self.errands.deadline(),
+            self.loader.deadline(),
             self.commands.deadline(),
             self.leases.next_check(),
             plant.next_move_deadline(),
@@ -97,8 +100,8 @@ impl Engine {
         self.sample_settled_lines(now);
         self.end_jobs_of_lost_clients();
         // Timers come before the chores, which can take a while on a slow bus.
-        self.settle();
-        if self.is_daemon() {
+        self.flush_writes();
+        if self.is_service() {
             self.resume_if_overdue();
         }
         if self.schedule.take_read_back(now) {
@@ -114,21 +117,21 @@ impl Engine {
             peers,
         );
         if controller.saver.next_save().is_some_and(|due| due <= now) {
-            let done = self.errands.done().ok().cloned();
+            let done = self.loader.done().ok().cloned();
             controller.store();
             controller.saver.start(&mut controller.plant, now, done);
         }
         let (saver, plant) = (&mut controller.saver, &mut controller.plant);
         saver.notice_stuck_save(plant, monotonic());
         let mut file_deadlines = self
-            .errands
+            .loader
             .deadline()
             .into_iter()
             .chain(self.commands.deadline());
         if file_deadlines.any(|at| at <= monotonic()) {
             self.serve_file();
         }
-        self.settle();
+        self.flush_writes();
     }
 
     /// Ends the holds whose leases have run out, and the moving jobs whose commands have not come.
@@ -145,8 +148,8 @@ impl Engine {
     }
 
     /// On the mock, an edge at the end of a wire with a delay must interrupt when it is due.
-    fn let_delayed_edges_arrive(&self, now: Moment) {
-        if let Some(world) = self.controller.cards.site().world()
+    fn let_delayed_edges_arrive(&self, now: Timestamp) {
+        if let Some(world) = self.controller.cards.platform().world()
             && world.next_edge().is_some_and(|due| due <= now)
         {
             // The next bus cycle reports a mock that is damaged.
@@ -155,7 +158,7 @@ impl Engine {
     }
 
     /// Reads the lines whose debounce or feedback time is over, which may be between two scans.
-    fn sample_settled_lines(&mut self, now: Moment) {
+    fn sample_settled_lines(&mut self, now: Timestamp) {
         let plant = &self.controller.plant;
         let due = plant.inputs().settling(now).filter(|&(_, at)| at <= now);
         let ports = due.flat_map(|(line, _)| plant.config().lines[line].pins.ports());
@@ -184,7 +187,7 @@ impl Engine {
             controller
                 .cards
                 .interrupt_served(card, found_news, moved_bytes);
-            self.settle();
+            self.flush_writes();
         }
     }
 }
@@ -206,21 +209,21 @@ pub(super) struct Tally {
 
 #[derive(Clone)]
 struct Scans {
-    next: Moment,
+    next: Timestamp,
     missed: u64,
     /// A tally for each step, with its start. Oldest first.
-    recent: VecDeque<(Moment, Tally)>,
+    recent: VecDeque<(Timestamp, Tally)>,
 }
 
 const NO_SCANS: Scans = Scans {
-    next: Moment::ZERO,
+    next: Timestamp::ZERO,
     missed: 0,
     recent: VecDeque::new(),
 };
 
 impl Scans {
     /// Books a scan, and those that were missed before it.
-    fn book(&mut self, missed: u64, now: Moment) {
+    fn book(&mut self, missed: u64, now: Timestamp) {
         self.missed += missed;
         if self
             .recent
@@ -240,10 +243,10 @@ impl Scans {
 pub(super) struct Schedule {
     scans: ById<CardId, Scans>,
     /// The period of the read-back, and when it is next due.
-    read_back: Option<(Duration, Moment)>,
+    read_back: Option<(Duration, Timestamp)>,
     /// These two are worked out each time that the plant settles. That takes a look at every line
     /// that is on and every port that is scanned, and the loop asks between any two steps.
-    pub plant_deadline: Option<Moment>,
+    pub plant_deadline: Option<Timestamp>,
     pub scan_period: Option<Duration>,
 }
 
@@ -277,7 +280,7 @@ impl Schedule {
     }
 
     /// The scans of the last five minutes.
-    pub(super) fn recent_scans(&self, card: CardId, now: Moment) -> Tally {
+    pub(super) fn recent_scans(&self, card: CardId, now: Timestamp) -> Tally {
         let steps = self.scans[card].recent.iter();
         let steps = steps.filter(|&&(start, _)| now - start < RECENT);
         steps.fold(Tally::default(), |sum, (_, step)| Tally {
@@ -293,7 +296,7 @@ impl Schedule {
         card: CardId,
         poll: Duration,
         (period, periods): (Duration, u64),
-        now: Moment,
+        now: Timestamp,
     ) -> bool {
         let scans = &mut self.scans[card];
         if poll > period && now + period / 2 < scans.next.min(now + poll) {
@@ -313,7 +316,7 @@ impl Schedule {
         true
     }
 
-    pub(super) fn set_read_back(&mut self, period: Option<Duration>, now: Moment) {
+    pub(super) fn set_read_back(&mut self, period: Option<Duration>, now: Timestamp) {
         if period != self.read_back.map(|(period, _)| period) {
             let due = self.next_read_back();
             self.read_back = period.map(|period| {
@@ -323,12 +326,12 @@ impl Schedule {
         }
     }
 
-    pub(super) fn next_read_back(&self) -> Option<Moment> {
+    pub(super) fn next_read_back(&self) -> Option<Timestamp> {
         self.read_back.map(|(_, due)| due)
     }
 
     /// Says whether the read-back is due, and books it.
-    pub(super) fn take_read_back(&mut self, now: Moment) -> bool {
+    pub(super) fn take_read_back(&mut self, now: Timestamp) -> bool {
         let due = self.read_back.as_mut().filter(|(_, due)| *due <= now);
         due.map(|(period, due)| *due = now + *period).is_some()
     }

@@ -8,39 +8,39 @@ use std::collections::BTreeMap;
 use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
-use super::config_loader::{self, FileReading, Question};
-use super::opening::{FileUse, Opening, QUICKLY};
-use super::peers::{PeerId, Ticket};
+use super::config_loader::{self, FileReading, LoadRequest};
+use super::opening::{FileUse, Opening, TURN_OFF_FILE_TIMEOUT};
+use super::peers::{PeerId, ReplyTo};
 use super::router::Engine;
-use super::state_store::Standing;
+use super::state_store::ConfigStatus;
 use super::writes::only_turns_off;
-use crate::control::plant::{Duty, Plant, Who};
-use crate::control::store::{Choice, DaemonKind, Lock, Record, RunDir};
+use crate::control::plant::{Plant, Role, Who};
+use crate::control::store::{ConfigOptions, DaemonKind, Lock, RunDir, StateFile};
 use crate::error::{Result, bail};
 use crate::rpc::protocol::internal::{Message, OPEN_ID, Open, Opened};
 use crate::rpc::protocol::request::Identify;
 use crate::rpc::protocol::wire::Id;
 use crate::rpc::protocol::{Access, Reason, Request};
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 
 /// The client that has started this engine.
 const FIRST: PeerId = 0;
 
 /// What one command's options have come to.
 struct Command {
-    choice: Choice,
+    choice: ConfigOptions,
     file: Option<FileReading>,
-    standing: Standing,
+    config_status: ConfigStatus,
     has_written: bool,
 }
 
 /// A command that waits for a temporary daemon to read its config file.
 struct Arrival {
-    ticket: Ticket,
-    choice: Choice,
+    reply_to: ReplyTo,
+    choice: ConfigOptions,
     reading: Receiver<FileReading>,
     /// On the machine's own clock.
-    deadline: Moment,
+    deadline: Timestamp,
 }
 
 #[derive(Default)]
@@ -50,13 +50,14 @@ pub(super) struct Commands {
 }
 
 impl Commands {
-    pub(super) fn deadline(&self) -> Option<Moment> {
+    pub(super) fn deadline(&self) -> Option<Timestamp> {
         self.arrivals.iter().map(|arrival| arrival.deadline).min()
     }
 
     pub(super) fn disconnect(&mut self, peer: PeerId) {
         self.open.remove(&peer);
-        self.arrivals.retain(|arrival| arrival.ticket.peer != peer);
+        self.arrivals
+            .retain(|arrival| arrival.reply_to.peer != peer);
     }
 }
 
@@ -64,7 +65,7 @@ impl Commands {
 /// `is_turn_off` says whether a frozen holder of the lock may be killed.
 pub(crate) fn run_alone<T>(
     dir: &RunDir,
-    choice: &Choice,
+    choice: &ConfigOptions,
     file: FileUse,
     lock: &Lock,
     is_turn_off: impl Fn() -> bool,
@@ -100,8 +101,8 @@ pub(crate) fn is_turn_off(dir: &RunDir, request: &Request) -> bool {
     match request {
         Request::Safe(_) | Request::Release(_) => true,
         Request::Set(_) | Request::Toggle(_) | Request::Bsr(_) => {
-            let state = Record::peek(dir).ok().flatten();
-            state.is_some_and(|state| only_turns_off(&Plant::new(state, Duty::Reader), request))
+            let state = StateFile::peek(dir).ok().flatten();
+            state.is_some_and(|state| only_turns_off(&Plant::new(state, Role::Reader), request))
         }
         _ => false,
     }
@@ -123,9 +124,9 @@ impl Engine {
         }
         let opened = self.open_command(peer, self.choice.clone(), self.file.clone());
         for (id, request) in requests {
-            let mut ticket = Ticket::new(peer, Id::Number(id));
-            ticket.reason = reason.filter(|_| request.is_users_change()).cloned();
-            self.handle(ticket, request);
+            let mut reply_to = ReplyTo::new(peer, Id::Number(id));
+            reply_to.reason = reason.filter(|_| request.is_users_change()).cloned();
+            self.handle(reply_to, request);
         }
         if self.owes_reply(peer) {
             self.hand_over();
@@ -139,36 +140,37 @@ impl Engine {
     pub(crate) fn open_first_command(&mut self) {
         if self.peers.ids().any(|peer| peer == FIRST) {
             let opened = self.open_command(FIRST, self.choice.clone(), self.file.clone());
-            let ticket = Ticket::new(FIRST, Id::Number(OPEN_ID));
-            self.peers.reply(&ticket, Ok(opened));
-            self.settle();
+            let reply_to = ReplyTo::new(FIRST, Id::Number(OPEN_ID));
+            self.peers.reply(&reply_to, Ok(opened));
+            self.flush_writes();
         }
     }
 
     /// Starts to read the config file of any later command.
-    pub(super) fn begin_open(&mut self, ticket: &Ticket, params: &Open) -> Result<()> {
+    pub(super) fn begin_open(&mut self, reply_to: &ReplyTo, params: &Open) -> Result<()> {
         if self.kind != Some(DaemonKind::Temporary) {
             bail!(Usage, "this method is for temporary daemons only");
         }
-        let choice = Choice {
+        let choice = ConfigOptions {
             file: params.file.clone().map(Into::into),
             card: params.card.clone(),
             take_over: params.take_over,
             ..self.choice.clone()
         };
-        let (controller, wake) = (&self.controller, self.errands.done()?.clone());
-        let mut question = Question::new(&choice, controller.ledger.dir(), controller.state());
+        let (controller, wake) = (&self.controller, self.loader.done()?.clone());
+        let mut load_request =
+            LoadRequest::new(&choice, controller.state_store.dir(), controller.state());
         // Another config must not replace one that commands are using, even before any write.
-        question.running |= !self.commands.open.is_empty();
+        load_request.running |= !self.commands.open.is_empty();
         let timeout: Duration = if params.hurry {
-            QUICKLY
+            TURN_OFF_FILE_TIMEOUT
         } else {
-            config_loader::PATIENCE
+            config_loader::TIMEOUT
         };
         self.commands.arrivals.push(Arrival {
-            ticket: ticket.clone(),
+            reply_to: reply_to.clone(),
             choice,
-            reading: question.read_on_a_thread(true, move || _ = wake.write(1))?,
+            reading: load_request.read_on_a_thread(true, move || _ = wake.write(1))?,
             deadline: monotonic() + timeout,
         });
         Ok(())
@@ -186,8 +188,8 @@ impl Engine {
                     continue;
                 }
             };
-            let opened = self.open_command(arrival.ticket.peer, arrival.choice, Some(file));
-            self.peers.reply(&arrival.ticket, Ok(opened));
+            let opened = self.open_command(arrival.reply_to.peer, arrival.choice, Some(file));
+            self.peers.reply(&arrival.reply_to, Ok(opened));
             self.make_due_writes();
         }
     }
@@ -197,27 +199,29 @@ impl Engine {
     pub(super) fn open_command(
         &mut self,
         peer: PeerId,
-        choice: Choice,
+        choice: ConfigOptions,
         file: Option<FileReading>,
     ) -> Opened {
-        let mut standing = Standing::InForce;
+        let mut config_status = ConfigStatus::Active;
         if let Some(file) = file.clone()
-            && let Err(why) = file.config.and_then(|config| self.take_up(config, None))
+            && let Err(why) = file
+                .config
+                .and_then(|config| self.apply_config(config, None))
         {
-            standing = match file.same_source {
-                true => Standing::Outdated(why),
-                false => Standing::OtherPlant(why),
+            config_status = match file.same_source {
+                true => ConfigStatus::Outdated(why),
+                false => ConfigStatus::OtherCards(why),
             };
         }
         self.restore_totals(file.clone());
         let opened = Opened {
-            objection: standing.objection().map(ToString::to_string),
+            objection: config_status.objection().map(ToString::to_string),
             monotonic_ns: self.controller.now().nanos(),
         };
         let command = Command {
             choice,
             file,
-            standing,
+            config_status,
             has_written: false,
         };
         self.commands.open.insert(peer, command);
@@ -229,10 +233,10 @@ impl Engine {
         if let Some(command) = self.commands.open.get_mut(&peer) {
             command.has_written |= !request.only_reads();
             (self.choice, self.file) = (command.choice.clone(), command.file.clone());
-            if !self.controller.ledger.is_unreadable() {
+            if !self.controller.state_store.is_unreadable() {
                 self.controller
-                    .ledger
-                    .set_standing(command.standing.clone());
+                    .state_store
+                    .set_config_status(command.config_status.clone());
             }
         }
     }

@@ -10,19 +10,19 @@ use std::time::Duration;
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use super::peers::{PeerId, Ticket};
+use super::peers::{PeerId, ReplyTo};
 use super::preview::Trial;
 use crate::config::{Card, Config, Source};
 use crate::control::plant::{State, Totals, Who};
-use crate::control::store::{self, Choice, Draft, RunDir, TotalsFile};
+use crate::control::store::{self, ConfigOptions, Draft, RunDir, TotalsFile};
 use crate::error::{Error, ErrorKind, Result, error};
 use crate::rpc::protocol::reply::Preview;
 use crate::sys::process::run_in_background;
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 
 /// How long a request waits for the file, and how long an error waits for a hint from it.
-pub(super) const PATIENCE: Duration = Duration::from_secs(10);
-const HINT_PATIENCE: Duration = Duration::from_millis(250);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
+const HINT_TIMEOUT: Duration = Duration::from_millis(250);
 /// The most threads that may be stuck in a read.
 const MAX_READERS: usize = 4;
 
@@ -44,13 +44,13 @@ pub(super) struct FileReading {
 }
 
 /// All that reading the file needs, so that it can go to another thread.
-pub(super) struct Question {
-    choice: Choice,
+pub(super) struct LoadRequest {
+    choice: ConfigOptions,
     /// `None` once the saved totals have been loaded.
     totals: Option<TotalsFile>,
     /// Set if the reading is to serve a preview.
     pub trial: Option<Trial>,
-    in_force: Arc<Config>,
+    active: Arc<Config>,
     /// Whether a card is set up. Until one is, any other plant may take this one's place.
     pub running: bool,
     /// Whether the reading thread also waits until the cards can be opened without blocking.
@@ -59,12 +59,12 @@ pub(super) struct Question {
     pub draft_in: Option<RunDir>,
 }
 
-impl Question {
-    pub(super) fn new(choice: &Choice, dir: &RunDir, state: &State) -> Self {
+impl LoadRequest {
+    pub(super) fn new(choice: &ConfigOptions, dir: &RunDir, state: &State) -> Self {
         Self {
             choice: choice.clone(),
             totals: (!state.lifetime.is_loaded).then(|| TotalsFile::of(dir)),
-            in_force: state.config.clone(),
+            active: state.config.clone(),
             running: !state.chips.all_fresh(),
             trial: None,
             draft_in: None,
@@ -74,33 +74,33 @@ impl Question {
 
     /// Unless it is to `parse`, only `edited` tells anything.
     pub(super) fn read(&self, parse: bool) -> FileReading {
-        let in_force = &self.in_force;
-        let source = self.choice.source(self.running.then_some(in_force));
-        let same_source = source.as_ref() == Ok(&in_force.source);
+        let active = &self.active;
+        let source = self.choice.source(self.running.then_some(active));
+        let same_source = source.as_ref() == Ok(&active.source);
         let text = source.and_then(|source| Ok((store::read_again(&source)?, source)));
-        let edited = same_source && text.as_ref().is_ok_and(|(text, _)| *text != in_force.text);
+        let edited = same_source && text.as_ref().is_ok_and(|(text, _)| *text != active.text);
         let config = text.and_then(|(text, source)| match parse && (edited || !same_source) {
             true => Config::parse(source, text).map(Arc::new),
-            false => Ok(in_force.clone()),
+            false => Ok(active.clone()),
         });
-        let persists = in_force.persists() || config.as_ref().is_ok_and(|new| new.persists());
+        let persists = active.persists() || config.as_ref().is_ok_and(|new| new.persists());
         let totals = self.totals.as_ref().filter(|_| parse && persists);
         FileReading {
             totals: totals.map(TotalsFile::load),
             preview: self.trial.as_ref().map(|trial| trial.run(&config, edited)),
-            same_source: same_source || self.running && is_first_file(in_force, &config),
+            same_source: same_source || self.running && is_first_file(active, &config),
             config,
             edited,
             draft: None,
         }
     }
 
-    /// Like [`Self::read`], but it gives up after `patience`.
-    pub(super) fn read_within(mut self, patience: Duration) -> FileReading {
+    /// Like [`Self::read`], but it gives up after `timeout`.
+    pub(super) fn read_within(mut self, timeout: Duration) -> FileReading {
         self.waits_for_cards = false;
-        let source = self.in_force.source.clone();
+        let source = self.active.source.clone();
         let reading = self.read_on_a_thread(true, || ()).ok();
-        let reading = reading.and_then(|reading| reading.recv_timeout(patience).ok());
+        let reading = reading.and_then(|reading| reading.recv_timeout(timeout).ok());
         reading.unwrap_or_else(|| FileReading::too_slow(&source))
     }
 
@@ -126,9 +126,9 @@ impl Question {
 }
 
 impl FileReading {
-    pub(super) fn unchanged(in_force: Arc<Config>) -> Self {
+    pub(super) fn unchanged(active: Arc<Config>) -> Self {
         Self {
-            config: Ok(in_force),
+            config: Ok(active),
             same_source: true,
             edited: false,
             totals: None,
@@ -158,17 +158,17 @@ fn too_slow(source: &Source) -> Error {
 }
 
 /// Whether a file follows `--card`, and has that card or cannot be told not to.
-fn is_first_file(in_force: &Config, file: &Result<Arc<Config>>) -> bool {
+fn is_first_file(active: &Config, file: &Result<Arc<Config>>) -> bool {
     let has_card = |new: &Config| {
         let is_same = |old: &Card, new: &Card| {
             old.spec.conflicts_with(&new.spec)
                 || old.spec.model() == new.spec.model()
                     && (old.spec.address().is_none() || new.spec.address().is_none())
         };
-        let mut old = in_force.cards.iter();
+        let mut old = active.cards.iter();
         old.all(|old| new.cards.iter().any(|new| is_same(old, new)))
     };
-    matches!(in_force.source, Source::Card(_))
+    matches!(active.source, Source::Card(_))
         && match file {
             Ok(new) => has_card(new),
             Err(error) => error.kind() == ErrorKind::Config,
@@ -189,25 +189,25 @@ pub(super) enum Task {
     Hint(Error),
 }
 
-pub(super) struct Errand {
+pub(super) struct PendingLoad {
     pub task: Task,
     /// `None` for a signal, and once the client has gone.
-    pub ticket: Option<Ticket>,
+    pub reply_to: Option<ReplyTo>,
     /// When to stop waiting, on the machine's own clock.
-    deadline: Moment,
+    deadline: Timestamp,
 }
 
 /// The daemon's errands. One reading serves all that came before it began.
 #[derive(Default)]
-pub(super) struct Errands {
+pub(super) struct ConfigLoader {
     /// Readable when a reading is done. Each thread holds it, which tells how many there are.
     done: Option<Arc<EventFd>>,
     reading: Option<Receiver<FileReading>>,
-    served_by_reading: Vec<Errand>,
-    waiting: Vec<Errand>,
+    served_by_reading: Vec<PendingLoad>,
+    waiting: Vec<PendingLoad>,
 }
 
-impl Errands {
+impl ConfigLoader {
     /// Readable when [`Self::take_ready`] has something. It stays the same for the engine's life.
     pub(super) fn fd(&mut self) -> Result<BorrowedFd<'_>> {
         Ok(self.done()?.as_fd())
@@ -225,24 +225,24 @@ impl Errands {
         Ok(self.done.insert(done))
     }
 
-    fn all(&self) -> impl Iterator<Item = &Errand> {
+    fn all(&self) -> impl Iterator<Item = &PendingLoad> {
         self.served_by_reading.iter().chain(&self.waiting)
     }
 
-    pub(super) fn add(&mut self, task: Task, ticket: Option<Ticket>) {
-        let patience = match task {
-            Task::Hint(_) => HINT_PATIENCE,
-            _ => PATIENCE,
+    pub(super) fn add(&mut self, task: Task, reply_to: Option<ReplyTo>) {
+        let timeout = match task {
+            Task::Hint(_) => HINT_TIMEOUT,
+            _ => TIMEOUT,
         };
-        self.waiting.push(Errand {
+        self.waiting.push(PendingLoad {
             task,
-            ticket,
-            deadline: monotonic() + patience,
+            reply_to,
+            deadline: monotonic() + timeout,
         });
     }
 
-    pub(super) fn deadline(&self) -> Option<Moment> {
-        self.all().map(|errand| errand.deadline).min()
+    pub(super) fn deadline(&self) -> Option<Timestamp> {
+        self.all().map(|load| load.deadline).min()
     }
 
     /// Whether a reload waits for a reading that has not begun.
@@ -254,29 +254,28 @@ impl Errands {
 
     /// Whether the next reading can begin, and is to serve a preview.
     pub(super) fn starts_preview(&self) -> bool {
-        let mut tasks = self.waiting.iter().map(|errand| &errand.task);
+        let mut tasks = self.waiting.iter().map(|load| &load.task);
         self.reading.is_none() && tasks.any(|task| matches!(task, Task::Preview))
     }
 
     pub(super) fn has_reload(&self) -> bool {
-        self.all()
-            .any(|errand| matches!(errand.task, Task::Reload(_)))
+        self.all().any(|load| matches!(load.task, Task::Reload(_)))
     }
 
     pub(super) fn owes_reply(&self, peer: PeerId) -> bool {
-        let mut tickets = self.all().filter_map(|errand| errand.ticket.as_ref());
-        tickets.any(|ticket| ticket.peer == peer)
+        let mut addresses = self.all().filter_map(|load| load.reply_to.as_ref());
+        addresses.any(|reply_to| reply_to.peer == peer)
     }
 
     /// The client's errands are still done, but nobody hears how they went.
     pub(super) fn disconnect(&mut self, peer: PeerId) {
-        for errand in self.served_by_reading.iter_mut().chain(&mut self.waiting) {
-            errand.ticket.take_if(|ticket| ticket.peer == peer);
+        for load in self.served_by_reading.iter_mut().chain(&mut self.waiting) {
+            load.reply_to.take_if(|reply_to| reply_to.peer == peer);
         }
     }
 
     /// The errands whose reading is done or has taken too long, each with what it found.
-    pub(super) fn take_ready(&mut self, source: &Source) -> Vec<(Errand, FileReading)> {
+    pub(super) fn take_ready(&mut self, source: &Source) -> Vec<(PendingLoad, FileReading)> {
         // It is read only to clear it, and fails if no reading is done.
         let _ = self.done.as_ref().map(|done| done.read());
         let mut ready = Vec::new();
@@ -288,9 +287,9 @@ impl Errands {
             );
         }
         let now = monotonic();
-        for errands in [&mut self.served_by_reading, &mut self.waiting] {
-            let late = errands.extract_if(.., |errand| errand.deadline <= now);
-            ready.extend(late.map(|errand| (errand, FileReading::too_slow(source))));
+        for loader in [&mut self.served_by_reading, &mut self.waiting] {
+            let late = loader.extract_if(.., |load| load.deadline <= now);
+            ready.extend(late.map(|load| (load, FileReading::too_slow(source))));
         }
         self.reading.take_if(|_| self.served_by_reading.is_empty());
         ready
@@ -298,25 +297,25 @@ impl Errands {
 
     /// Starts a reading for the errands that wait, unless one is under way. If it cannot, returns
     /// them with the reason.
-    pub(super) fn start(&mut self, question: Question) -> Vec<(Errand, FileReading)> {
+    pub(super) fn start(&mut self, load_request: LoadRequest) -> Vec<(PendingLoad, FileReading)> {
         if self.reading.is_some() || self.waiting.is_empty() {
             return Vec::new();
         }
-        let errands = std::mem::take(&mut self.waiting);
-        let parse = errands.iter().any(|e| !matches!(e.task, Task::Hint(_)));
+        let loader = std::mem::take(&mut self.waiting);
+        let parse = loader.iter().any(|e| !matches!(e.task, Task::Hint(_)));
         let started = self.done().cloned().and_then(|done| {
             // Two of the holders are this function and `self`.
             if Arc::strong_count(&done) - 2 >= MAX_READERS {
-                return Err(too_slow(&question.in_force.source));
+                return Err(too_slow(&load_request.active.source));
             }
             // A write fails only if the count is full, and then the event is readable already.
-            question.read_on_a_thread(parse, move || _ = done.write(1))
+            load_request.read_on_a_thread(parse, move || _ = done.write(1))
         });
         match started {
-            Ok(reading) => (self.reading, self.served_by_reading) = (Some(reading), errands),
+            Ok(reading) => (self.reading, self.served_by_reading) = (Some(reading), loader),
             Err(error) => {
-                let failed = |errand| (errand, FileReading::failed(error.clone()));
-                return errands.into_iter().map(failed).collect();
+                let failed = |load| (load, FileReading::failed(error.clone()));
+                return loader.into_iter().map(failed).collect();
             }
         }
         Vec::new()

@@ -6,21 +6,21 @@ use std::time::{Duration, SystemTime};
 
 use super::cards::Cards;
 use super::saver::Saver;
-use super::state_store::Ledger;
+use super::state_store::StateStore;
 use crate::config::{CardId, Config, Field, LineId, Pins, PortId};
-use crate::control::plant::{Batch, Duty, Mismatch, Plant, Stage, State, Step};
+use crate::control::plant::{Batch, Mismatch, Plant, Role, Stage, State, Step};
 use crate::error::{Error, Result, bail};
 use crate::rpc::protocol::reply::Stamp;
-use crate::time::{Moment, time_of_day};
+use crate::time::{Timestamp, time_of_day};
 
 pub(super) struct Controller {
     pub plant: Plant,
     pub cards: Cards,
-    pub ledger: Ledger,
+    pub state_store: StateStore,
     pub saver: Saver,
     /// When the configuration was put in force, by the machine's own clock. It tells one
     /// configuration from the next, across restarts too.
-    pub configured: Moment,
+    pub configured: Timestamp,
     /// Why this daemon has no supervisor, if it has none.
     pub supervisor_trouble: Option<Error>,
 }
@@ -37,8 +37,8 @@ pub(super) fn first_error(failures: impl IntoIterator<Item = Failure>) -> Result
 }
 
 impl Controller {
-    pub(super) fn now(&self) -> Moment {
-        self.cards.site().now()
+    pub(super) fn now(&self) -> Timestamp {
+        self.cards.platform().now()
     }
 
     pub(super) fn config(&self) -> &Arc<Config> {
@@ -51,15 +51,15 @@ impl Controller {
 
     /// Stores the state if it has changed.
     pub(super) fn store(&mut self) {
-        if self.ledger.has_old_format() {
+        if self.state_store.has_old_format() {
             // Only a command that writes replaces the record of an earlier release.
-            if self.plant.duty() == Duty::Reader {
+            if self.plant.role() == Role::Reader {
                 return;
             }
             self.plant.time_lines_found_on(self.now());
         }
         if let Some(state) = self.plant.take_changed_state() {
-            self.ledger.store(state);
+            self.state_store.store(state);
         }
     }
 
@@ -68,7 +68,7 @@ impl Controller {
     pub(super) fn save_totals(&mut self) {
         self.saver.wait(&mut self.plant);
         let is_loaded = |plant: &Plant| plant.state().lifetime.is_loaded;
-        if self.plant.is_daemon() {
+        if self.plant.is_service() {
             if !is_loaded(&self.plant) {
                 // The file may have been repaired since the last try to load it.
                 let now = self.now();
@@ -76,7 +76,7 @@ impl Controller {
             }
             self.store();
         }
-        if is_loaded(&self.plant) && self.ledger.has_record() {
+        if is_loaded(&self.plant) && self.state_store.has_state_file() {
             let now = self.now();
             self.saver.save_and_wait(&mut self.plant, now);
         }
@@ -144,7 +144,7 @@ impl Controller {
         ports: &[PortId],
         reads: &mut [Result<u8>],
         all_ones: &mut [bool],
-        now: Moment,
+        now: Timestamp,
     ) {
         let pins = self.config().lines[line].pins.clone();
         // `widen` has seen to it that each of the line's ports has a place.
@@ -171,8 +171,8 @@ impl Controller {
         self.sense(ports).into_iter().try_for_each(|r| r.map(drop))
     }
 
-    fn read(&mut self, port: PortId, now: Moment) -> Result<u8> {
-        self.insist_on_open_gates(port)?;
+    fn read(&mut self, port: PortId, now: Timestamp) -> Result<u8> {
+        self.require_open_gates(port)?;
         let read = self.cards.read(port);
         self.cards.note_access(port, read.as_ref().err());
         read.inspect(|&byte| {
@@ -182,7 +182,7 @@ impl Controller {
     }
 
     /// Opening a card's gates could drop outputs that another program left on, so no read does it.
-    fn insist_on_open_gates(&self, port: PortId) -> Result<()> {
+    fn require_open_gates(&self, port: PortId) -> Result<()> {
         let card = &self.config().cards[self.config().card_of(port)];
         if self.state().chips.stage(port) == Stage::Fresh && card.spec.layout().has_gates() {
             bail!(
@@ -195,7 +195,7 @@ impl Controller {
     }
 
     /// Reads a low output of each card whose ports have all read `all_ones`, as an empty slot does.
-    fn ask_silent_cards(&mut self, ports: &[PortId], all_ones: &[bool], now: Moment) {
+    fn ask_silent_cards(&mut self, ports: &[PortId], all_ones: &[bool], now: Timestamp) {
         let mut silent = BTreeMap::new();
         for (&port, &all_ones) in ports.iter().zip(all_ones) {
             let is_unasked = all_ones && !self.casts_new_doubt(port);
@@ -211,7 +211,7 @@ impl Controller {
     }
 
     /// All ones is also what an empty slot reads. Before inputs count as such, ask an output.
-    fn may_be_there(&mut self, port: PortId, now: Moment) -> bool {
+    fn may_be_there(&mut self, port: PortId, now: Timestamp) -> bool {
         let State { faults, chips, .. } = self.state();
         if self.casts_new_doubt(port)
             && let Some(witness) = faults.witness(chips, self.config().card_of(port))
@@ -257,7 +257,7 @@ impl Controller {
     /// `bsr` is a pin that is to be written by the chip's bit set/reset command.
     pub(super) fn write(&mut self, mut batch: Batch, bsr: Option<Field>) -> Vec<Failure> {
         self.store();
-        let (mut outcomes, mut failures, mut now) = (Vec::new(), Vec::new(), Moment::ZERO);
+        let (mut outcomes, mut failures, mut now) = (Vec::new(), Vec::new(), Timestamp::ZERO);
         for step in &mut batch.steps {
             let outcome;
             (outcome, now) = self.write_step(step, bsr);
@@ -274,7 +274,7 @@ impl Controller {
     }
 
     /// Returns how it went, and the time just after the write.
-    fn write_step(&mut self, step: &Step, bsr: Option<Field>) -> (Result<()>, Moment) {
+    fn write_step(&mut self, step: &Step, bsr: Option<Field>) -> (Result<()>, Timestamp) {
         let port = step.drive.field.port;
         if step.read_first {
             self.look_for_card(port);
@@ -319,15 +319,15 @@ impl Controller {
     }
 
     /// Finds out what became of writes that a killed process left in flight.
-    pub(super) fn settle_writes_in_flight(&mut self) {
+    pub(super) fn recover_in_flight(&mut self) {
         let now = self.now();
         let read = |port| self.cards.read(port).ok();
-        self.plant.settle_writes_in_flight(read, now);
+        self.plant.recover_in_flight(read, now);
     }
 
     /// A moment of the past on both clocks. On the mock, `sim advance` has moved both on.
-    pub(super) fn stamp(&self, time: Moment) -> Stamp {
-        let ahead = self.cards.site().world().map_or(0, |w| w.offset_ns());
+    pub(super) fn stamp(&self, time: Timestamp) -> Stamp {
+        let ahead = self.cards.platform().world().map_or(0, |w| w.offset_ns());
         let ago = self.now() - time;
         Stamp {
             time: time_of_day(SystemTime::now() + Duration::from_nanos(ahead) - ago),

@@ -63,7 +63,7 @@ impl Counters {
     ) -> Result<Counts> {
         let config = controller.config().clone();
         let (shown, presets) = look_up(&config, params)?;
-        if !controller.plant.is_daemon() {
+        if !controller.plant.is_service() {
             bail!(NeedsDaemon, "only the daemon counts edges"; "start `dio8255 serve`");
         }
         let (mut counts, mut missed_scans) = (Vec::new(), 0);

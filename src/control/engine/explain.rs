@@ -26,7 +26,7 @@ impl Controller {
             cause: cause.to_string(),
         };
         let name = &self.plant.config().lines[line].name;
-        self.ledger.note_change(name, change);
+        self.state_store.note_change(name, change);
     }
 }
 
@@ -47,7 +47,7 @@ pub(super) fn explain(controller: &Controller, id: LineId) -> Explanation {
     if line.output {
         outlook = controller.plant.outlook(id, now);
         let card = config.card_of(line.pins.first().port);
-        let outdated = controller.ledger.insist_on_file().err();
+        let outdated = controller.state_store.require_current_config().err();
         outlook.refusals.extend(
             outdated
                 .into_iter()
@@ -66,7 +66,7 @@ pub(super) fn explain(controller: &Controller, id: LineId) -> Explanation {
         uid: change.uid,
     };
     let name = |&line: &LineId| config.lines[line].name.to_string();
-    let changes = controller.ledger.last_changes(&line.name);
+    let changes = controller.state_store.last_changes(&line.name);
     Explanation {
         rules: rules(config, id),
         refusals: outlook.refusals.iter().map(refusal).collect(),

@@ -3,7 +3,7 @@
 use super::controller::Controller;
 use super::router::Engine;
 use crate::config::{CardId, LineId};
-use crate::control::plant::{Stage, Tripper, Who};
+use crate::control::plant::{Stage, TripSource, Who};
 use crate::error::{Error, Result, error};
 use crate::rpc::protocol::reply::{Done, Fault};
 
@@ -16,7 +16,7 @@ pub(super) fn of_card(controller: &Controller, card: CardId) -> Vec<Error> {
     let troubles = [cards.last_error(card), cards.interrupt(card).trouble()];
     faults.extend(troubles.into_iter().flatten().cloned());
     faults.extend(cards.lost_modes(card).cloned());
-    if let Stage::SettingUp { .. } = controller.stage(card) {
+    if let Stage::Initializing { .. } = controller.stage(card) {
         faults.push(error!(
             Hardware,
             "the initialization of card {} was interrupted, so its outputs may be low",
@@ -34,21 +34,21 @@ pub(super) fn all(controller: &Controller) -> Vec<Fault> {
         let of_card = of_card(controller, id).into_iter();
         faults.extend(of_card.map(|error| Fault::new(Some(card.name.clone()), &error)));
     }
-    let offs = controller.state().offs.in_order().into_iter();
-    let offs = offs.map(|(output, off)| {
+    let turn_offs = controller.state().turn_offs.in_order().into_iter();
+    let turn_offs = turn_offs.map(|(output, off)| {
         error!(
             Hardware,
             "{} is not known to be off ({})", config.output_target(output).label, off.cause;
             "the daemon, `dio8255 safe` or any write tries again"
         )
     });
-    let outdated = controller.ledger.insist_on_file().err();
+    let outdated = controller.state_store.require_current_config().err();
     let files = outdated
         .iter()
         .chain(controller.saver.trouble())
         .chain(&controller.supervisor_trouble);
     let suspended = controller.plant.require_awake().err();
-    let others = offs.chain(files.chain(&suspended).cloned());
+    let others = turn_offs.chain(files.chain(&suspended).cloned());
     faults.extend(others.map(|error| Fault::new(None, &error)));
     faults
 }
@@ -61,14 +61,14 @@ impl Engine {
         if let Some(line) = line {
             match self.config().lines[line].latch {
                 Some(_) => self.clear_latch(line)?,
-                None => self.controller.plant.clear_trip(Tripper::Line(line)),
+                None => self.controller.plant.clear_trip(TripSource::Line(line)),
             }
             log::info!("line {name} cleared, for {who}");
         }
         if let Some(watchdog) = watchdog {
             self.controller
                 .plant
-                .clear_trip(Tripper::Watchdog(watchdog));
+                .clear_trip(TripSource::Watchdog(watchdog));
             log::info!("watchdog {name} cleared, for {who}");
         }
         Ok(Done {})

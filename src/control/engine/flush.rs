@@ -3,18 +3,18 @@
 use super::clock::{READ_BACK_WHILE_ON, READ_BACK_WHILE_WATCHED};
 use super::controller::Failure;
 use super::faults;
-use super::peers::Ticket;
+use super::peers::ReplyTo;
 use super::router::Engine;
 use crate::config::{CardId, Output};
-use crate::control::plant::{Action, Cause, Duty, Event, Resuming, Tripper};
+use crate::control::plant::{Action, Cause, Event, Resuming, Role, TripSource};
 use crate::error::{Error, ErrorKind};
 use crate::rpc::protocol::request::WatchdogAction;
 use crate::rpc::protocol::{Notice, Request};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 impl Engine {
     /// Makes every write that is due, tells the clients, and stores the state.
-    pub(super) fn settle(&mut self) -> Vec<Failure> {
+    pub(super) fn flush_writes(&mut self) -> Vec<Failure> {
         let failures = self.make_due_writes();
         self.controller.store();
         failures
@@ -22,7 +22,7 @@ impl Engine {
 
     pub(super) fn make_due_writes(&mut self) -> Vec<Failure> {
         let (mut failures, mut scanned) = (Vec::new(), None);
-        if self.controller.plant.duty() != Duty::Reader && self.controller.state().jobs.len() > 0 {
+        if self.controller.plant.role() != Role::Reader && self.controller.state().jobs.len() > 0 {
             let now = self.controller.now();
             self.controller.plant.queue_repeated_pulses(now);
         }
@@ -47,36 +47,38 @@ impl Engine {
         failures
     }
 
-    /// From now on, a start that has waited goes ahead only in [`Self::resume_starts`].
-    pub(crate) fn hold_waiting_starts(&mut self) {
+    /// From now on, a start that has waited goes ahead only in [`Self::resume_turn_ons`].
+    pub(crate) fn hold_delayed_turn_ons(&mut self) {
         self.controller.plant.set_resuming(Resuming::HELD);
     }
 
-    pub(crate) fn has_held_start(&self) -> bool {
-        self.controller.plant.has_held_start()
+    pub(crate) fn has_held_turn_on(&self) -> bool {
+        self.controller.plant.has_held_turn_on()
     }
 
-    /// To be called once every off and hang-up that came before [`Self::has_held_start`] is in.
-    pub(crate) fn resume_starts(&mut self) {
+    /// To be called once every off and hang-up that came before [`Self::has_held_turn_on`] is in.
+    pub(crate) fn resume_turn_ons(&mut self) {
         self.controller.plant.set_resuming(Resuming::AtOnce);
-        self.settle();
-        self.hold_waiting_starts();
+        self.flush_writes();
+        self.hold_delayed_turn_ons();
     }
 
     pub(super) fn act(&mut self, action: Action) -> Vec<Failure> {
         let controller = &mut self.controller;
         let (job, outcome) = match action {
             Action::Write(batch) => {
-                let bsr = batch.job.and_then(|job| self.orders.bsr_pin(job));
+                let bsr = batch.job.and_then(|job| self.pending_replies.bsr_pin(job));
                 return controller.write(batch, bsr);
             }
             Action::FinishReinit { port } => {
                 let card = controller.config().card_of(port);
-                let set_up = controller.plan(card).and_then(|()| controller.set_up(card));
+                let set_up = controller
+                    .plan(card)
+                    .and_then(|()| controller.initialize(card));
                 return Vec::from_iter(set_up.err().map(|error| Failure { port, error }));
             }
             Action::Read { job, ports } => (job, controller.sense_or_fail(&ports)),
-            Action::SetUp { job } => (job, controller.set_up_all()),
+            Action::Initialize { job } => (job, controller.initialize_all()),
         };
         outcome.unwrap_or_else(|error| controller.plant.refuse(job, error));
         Vec::new()
@@ -103,9 +105,9 @@ impl Engine {
 
     /// Derives from the state what is scanned, read back and let through, so that none of it goes
     /// on for a client or a job that has gone.
-    fn plan_chores(&mut self, now: Moment) {
+    fn plan_chores(&mut self, now: Timestamp) {
         self.update_needs();
-        let writes = self.controller.plant.duty() != Duty::Reader;
+        let writes = self.controller.plant.role() != Role::Reader;
         if writes && self.kind.is_some() && self.controller.plant.keeps_totals() {
             self.controller.saver.plan(&self.controller.plant, now);
         }
@@ -115,7 +117,7 @@ impl Engine {
         let period = if !needed.is_empty() || self.is_watched() {
             Some(READ_BACK_WHILE_WATCHED)
         } else {
-            (plant.is_daemon() && plant.has_anything_on()).then_some(READ_BACK_WHILE_ON)
+            (plant.is_service() && plant.has_anything_on()).then_some(READ_BACK_WHILE_ON)
         };
         let reads_back = |_: &_| config.ports().any(|p| plant.state().chips.verified(p) != 0);
         self.schedule.set_read_back(period.filter(reads_back), now);
@@ -137,7 +139,7 @@ impl Engine {
         let config = self.controller.config().clone();
         let mut faults = self.controller.cards.take_news();
         for event in self.controller.plant.take_events() {
-            let (orders, peers) = (&mut self.orders, &mut self.peers);
+            let (pending_replies, peers) = (&mut self.pending_replies, &mut self.peers);
             match event {
                 Event::Switched {
                     output,
@@ -161,30 +163,31 @@ impl Engine {
                 ),
                 Event::Trip { tripper, active } => self.announce_trip(tripper, active),
                 Event::Started { job, at } => {
-                    orders.note_time(job, || self.controller.stamp(at));
-                    if orders.is_to_detach(job) {
+                    pending_replies.note_time(job, || self.controller.stamp(at));
+                    if pending_replies.is_to_detach(job) {
                         self.controller.plant.detach(job);
                     }
-                    orders.started(job, peers);
+                    pending_replies.started(job, peers);
                 }
                 Event::PulseNews { text, failed: true } => log::warn!("{text}"),
                 Event::PulseNews { text, .. } => log::info!("{text}"),
                 Event::Dropped { job, output, cause } => {
                     let name = config.output_target(output).label;
-                    orders.dropped(job, &name, &cause.to_string(), peers);
+                    pending_replies.dropped(job, &name, &cause.to_string(), peers);
                 }
                 Event::Finished { job, outcome } => {
                     let plant = &self.controller.plant;
-                    let outcome = outcome.map_err(|e| orders.name_turn_offs(job, e, plant));
+                    let outcome =
+                        outcome.map_err(|e| pending_replies.name_turn_offs(job, e, plant));
                     if let Err(error) = &outcome
-                        && let Some((peer, request)) = orders.unanswered(job)
+                        && let Some((peer, request)) = pending_replies.unanswered(job)
                         // The log has the off that cut a running pulse short.
-                        && !(error.kind() == ErrorKind::CutShort && orders.has_started(job))
+                        && !(error.kind() == ErrorKind::CutShort && pending_replies.has_started(job))
                     {
                         self.log_refusal(request, peer, error);
                     }
                     self.leases.remove(job);
-                    self.orders.finished(job, outcome, &mut self.peers);
+                    self.pending_replies.finished(job, outcome, &mut self.peers);
                 }
                 Event::Fault { fault, active } => {
                     let card = config.card_of(fault.wrong.port);
@@ -207,7 +210,7 @@ impl Engine {
 
     fn level_of(&self, cause: &Cause) -> log::Level {
         let alarming = matches!(cause, Cause::Rule { tripped: true, .. } | Cause::Orphan);
-        match alarming && self.is_daemon() {
+        match alarming && self.is_service() {
             true => log::Level::Warn,
             false if matches!(cause, Cause::Flash(_)) => log::Level::Trace,
             false => log::Level::Info,
@@ -223,28 +226,30 @@ impl Engine {
     }
 
     /// Logs a request that has a reason, if no other line of the log would show that reason.
-    pub(super) fn log_reason(&self, ticket: &Ticket, request: &Request) {
+    pub(super) fn log_reason(&self, reply_to: &ReplyTo, request: &Request) {
         use Request as R;
         let is_unlogged = match request {
             R::Release(_) | R::Send(_) | R::Recv(_) | R::SimDrive(_) | R::SimAdvance(_) => true,
             R::Watchdog(watchdog) => watchdog.action == WatchdogAction::Feed,
             _ => false,
         };
-        if is_unlogged && ticket.reason.is_some() {
-            log::info!("{}, for {}", request.summary(), self.peers.who(ticket));
+        if is_unlogged && reply_to.reason.is_some() {
+            log::info!("{}, for {}", request.summary(), self.peers.who(reply_to));
         }
     }
 
     /// Tells the listeners that a trip began or was cleared. The log has an output's trip with its
     /// turn-off, so only a latched input is logged here.
-    fn announce_trip(&mut self, tripper: Tripper, active: bool) {
+    fn announce_trip(&mut self, tripper: TripSource, active: bool) {
         let config = self.config();
         let (name, kind) = match tripper {
-            Tripper::Line(id) if config.lines[id].output => (&*config.lines[id].name, "feedback"),
-            Tripper::Line(id) => (&*config.lines[id].name, "latch"),
-            Tripper::Watchdog(id) => (&*config.watchdogs[id].name, "watchdog"),
+            TripSource::Line(id) if config.lines[id].output => {
+                (&*config.lines[id].name, "feedback")
+            }
+            TripSource::Line(id) => (&*config.lines[id].name, "latch"),
+            TripSource::Watchdog(id) => (&*config.watchdogs[id].name, "watchdog"),
         };
-        if active && kind == "latch" && self.is_daemon() {
+        if active && kind == "latch" && self.is_service() {
             log::warn!("{name} is latched until `dio8255 clear {name}`");
         }
         let (name, kind) = (name.to_owned(), kind.to_owned());
@@ -263,7 +268,7 @@ impl Engine {
             Some(fault) => (log::Level::Error, fault.to_string()),
             None => (log::Level::Info, format!("card {card}: a fault has ended")),
         };
-        if self.is_daemon() {
+        if self.is_service() {
             log::log!(level, "{message}");
         }
         let notice = Notice::Fault {

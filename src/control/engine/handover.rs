@@ -8,8 +8,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::peers::Ticket;
-use super::pending_replies::Order;
+use super::peers::ReplyTo;
+use super::pending_replies::PendingReply;
 use super::router::Engine;
 use super::streams::Asked;
 use super::write_request::Style;
@@ -24,8 +24,8 @@ use crate::time::monotonic;
 /// A moving job whose command has not reached the next daemon by then counts as abandoned.
 const MOVING_TIME: Duration = Duration::from_secs(2);
 
-fn number(ticket: &Ticket) -> Option<u64> {
-    match ticket.id {
+fn number(reply_to: &ReplyTo) -> Option<u64> {
+    match reply_to.id {
         Id::Number(id) => Some(id),
         _ => None,
     }
@@ -39,21 +39,21 @@ impl Engine {
         for job in self.controller.plant.own_jobs() {
             self.controller.plant.let_move(job, until);
         }
-        for (job, order) in self.orders.take_all() {
+        for (job, pending) in self.pending_replies.take_all() {
             let request = Reattach::Job {
                 job,
-                values: order.values,
-                stamp: order.stamp,
+                values: pending.values,
+                stamp: pending.stamp,
                 lease: self.leases.remove(job).map(Span),
-                answered: order.ticket.is_none(),
+                answered: pending.reply_to.is_none(),
             };
-            let id = order.ticket.as_ref().and_then(number);
-            let unfinished = by_peer.entry(order.peer).or_default();
+            let id = pending.reply_to.as_ref().and_then(number);
+            let unfinished = by_peer.entry(pending.peer).or_default();
             unfinished.push(Unfinished { id, request });
         }
         let waits = self.reads.hand_over(self.controller.now());
-        for (ticket, request) in waits.chain(self.streams.hand_over(&mut self.peers)) {
-            let (id, unfinished) = (number(&ticket), by_peer.entry(ticket.peer).or_default());
+        for (reply_to, request) in waits.chain(self.streams.hand_over(&mut self.peers)) {
+            let (id, unfinished) = (number(&reply_to), by_peer.entry(reply_to.peer).or_default());
             unfinished.push(Unfinished { id, request });
         }
         self.controller.store();
@@ -68,12 +68,12 @@ impl Engine {
     }
 
     /// Carries on with a request that an earlier engine began.
-    pub(super) fn reattach(&mut self, ticket: &Ticket, request: &Reattach) -> Result<()> {
+    pub(super) fn reattach(&mut self, reply_to: &ReplyTo, request: &Reattach) -> Result<()> {
         let (job, values, stamp, lease, answered) = match request {
             Reattach::Send { request, done } => {
-                return self.transfer(ticket, &Asked::send(request).after(*done));
+                return self.transfer(reply_to, &Asked::send(request).after(*done));
             }
-            Reattach::Wait { request, armed } => return self.wait(ticket, request, armed),
+            Reattach::Wait { request, armed } => return self.wait(reply_to, request, armed),
             Reattach::Job {
                 job,
                 values,
@@ -82,10 +82,13 @@ impl Engine {
                 answered,
             } => (*job, values.clone(), stamp, *lease, *answered),
         };
-        if self.orders.has(job) {
+        if self.pending_replies.has(job) {
             bail!(Usage, "job {job} belongs to another client");
         }
-        let kind = self.controller.plant.take_over(job, self.peers.who(ticket));
+        let kind = self
+            .controller
+            .plant
+            .take_over(job, self.peers.who(reply_to));
         let style = match kind {
             Some(Kind::Set) => Style::Set,
             Some(Kind::Pulse { width }) => Style::Pulse {
@@ -94,25 +97,27 @@ impl Engine {
             },
             Some(Kind::Hold) | None => Style::Hold,
         };
-        let mut order = Order::new(ticket, style, values);
-        order.stamp.clone_from(stamp);
+        let mut pending = PendingReply::new(reply_to, style, values);
+        pending.stamp.clone_from(stamp);
         if answered {
-            order.ticket = None;
-            self.peers.reply(ticket, Ok(Done {}));
+            pending.reply_to = None;
+            self.peers.reply(reply_to, Ok(Done {}));
         }
-        self.orders.add(job, order);
+        self.pending_replies.add(job, pending);
         if kind.is_none() {
             let too_late = error!(
                 CutShort,
                 "it was ended early, since this command did not reach the next daemon in time"
             );
-            self.orders.finished(job, Err(too_late), &mut self.peers);
+            self.pending_replies
+                .finished(job, Err(too_late), &mut self.peers);
             return Ok(());
         }
         if let Some(Span(length)) = lease {
-            self.leases.add(job, ticket.peer, length, monotonic());
+            self.leases.add(job, reply_to.peer, length, monotonic());
         }
-        self.orders.review(&self.controller.plant, &mut self.peers);
+        self.pending_replies
+            .review(&self.controller.plant, &mut self.peers);
         Ok(())
     }
 }

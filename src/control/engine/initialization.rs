@@ -24,7 +24,7 @@ impl Controller {
                 self.plan_from(card, |_, _| Ok(0xff))
             }
             Stage::Fresh => self.plan_from(card, Cards::read),
-            Stage::SettingUp { .. } | Stage::Ready => Ok(()),
+            Stage::Initializing { .. } | Stage::Ready => Ok(()),
         }
     }
 
@@ -54,14 +54,14 @@ impl Controller {
     }
 
     /// Sets up a planned card, or finishes a set-up that was interrupted.
-    pub(super) fn set_up(&mut self, card: CardId) -> Result<()> {
+    pub(super) fn initialize(&mut self, card: CardId) -> Result<()> {
         let only = match self.stage(card) {
             Stage::Ready => return Ok(()),
-            Stage::SettingUp { only } => only,
+            Stage::Initializing { only } => only,
             Stage::Fresh => None,
         };
         // The record comes first: it is what makes the card's claim stand.
-        self.ledger.begin(self.plant.state())?;
+        self.state_store.begin(self.plant.state())?;
         self.cards.on_card(card, |ports| ports.prepare())?;
         if self.stage(card) == Stage::Fresh && self.has_gates(card) {
             self.open_gates_and_plan(card)?;
@@ -69,10 +69,10 @@ impl Controller {
         self.write_modes(card, only)
     }
 
-    pub(super) fn set_up_all(&mut self) -> Result<()> {
+    pub(super) fn initialize_all(&mut self) -> Result<()> {
         let mut cards = self.config().cards.ids();
         cards.clone().try_for_each(|card| self.plan(card))?;
-        cards.try_for_each(|card| self.set_up(card))
+        cards.try_for_each(|card| self.initialize(card))
     }
 
     /// Writes the modes of a card's chips, or of `only` one, each followed at once by its outputs.
@@ -86,10 +86,10 @@ impl Controller {
             self.set_answered(card, false);
         }
         let probe = self.port_to_probe(card).filter(|_| only.is_none());
-        let chips = self.plant.begin_set_up(card, only, self.now());
+        let chips = self.plant.begin_initialization(card, only, self.now());
         self.store();
         // Being preempted after the mode write would stretch the glitch from cycles to milliseconds.
-        let boost = (!self.ledger.dir().mock).then(Boost::new);
+        let boost = (!self.state_store.dir().mock).then(Boost::new);
         let mut probed = None;
         let written = chips.iter().try_for_each(|&chip| {
             probed = probed.or(self.configure(chip, probe)?);
@@ -102,7 +102,7 @@ impl Controller {
             let _ = self.restore_outputs(card);
             return written;
         }
-        self.plant.end_set_up(card, self.now());
+        self.plant.end_initialization(card, self.now());
         let answered = probe
             .zip(probed)
             .map(|(port, read)| self.judge_probe(port, read));
@@ -136,7 +136,7 @@ impl Controller {
     pub(super) fn end_glitches(&mut self) -> Result<()> {
         let mut outcome = Ok(());
         for card in self.config().cards.ids() {
-            if let Stage::SettingUp { .. } = self.stage(card) {
+            if let Stage::Initializing { .. } = self.stage(card) {
                 outcome = outcome.and(self.restore_outputs(card));
             }
         }

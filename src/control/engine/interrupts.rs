@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::error::{Error, Result};
 use crate::hal::Irq;
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// A storm is this many interrupts in a row that find nothing new, within [`WINDOW`], or
 /// [`FLOOD`] that move no stream byte.
@@ -23,8 +23,8 @@ pub(super) struct Interrupt {
     count: u64,
     /// Why the card is only polled, though the file asks for its interrupt.
     trouble: Option<Error>,
-    storm_end: Option<Moment>,
-    window_start: Option<Moment>,
+    storm_end: Option<Timestamp>,
+    window_start: Option<Timestamp>,
     idle_run: u32,
     in_window: u32,
 }
@@ -55,7 +55,7 @@ impl Interrupt {
         self.trouble.as_ref()
     }
 
-    pub(super) fn storm_end(&self) -> Option<Moment> {
+    pub(super) fn storm_end(&self) -> Option<Timestamp> {
         self.storm_end
     }
 
@@ -92,7 +92,7 @@ impl Interrupt {
     /// Counts one interrupt that has been served, and says whether a storm begins with it.
     pub(super) fn begins_storm(
         &mut self,
-        now: Moment,
+        now: Timestamp,
         found_news: bool,
         moved_bytes: bool,
     ) -> bool {
@@ -104,13 +104,13 @@ impl Interrupt {
         self.works() && (self.idle_run > IDLE_RUN || self.in_window > FLOOD)
     }
 
-    pub(super) fn mask_storm(&mut self, trouble: Error, now: Moment) -> Result<()> {
+    pub(super) fn mask_storm(&mut self, trouble: Error, now: Timestamp) -> Result<()> {
         (self.storm_end, self.trouble) = (Some(now + STORM_PAUSE), Some(trouble));
         self.irq.as_mut().map_or(Ok(()), |irq| irq.mask())
     }
 
     /// Says whether a storm's pause has just ended.
-    pub(super) fn end_storm(&mut self, now: Moment) -> bool {
+    pub(super) fn end_storm(&mut self, now: Timestamp) -> bool {
         let ended = self.storm_end.take_if(|end| *end <= now).is_some();
         if ended {
             self.trouble = None;

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::peers::PeerId;
 use crate::control::plant::JobId;
 use crate::error::{Result, bail};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 const QUARTERS: u32 = 4;
 /// A shorter lease would end on an ordinary delay in scheduling.
@@ -21,7 +21,7 @@ struct Lease {
     length: Duration,
     quarters_used: u32,
     /// When the next quarter is over, on the machine's own clock.
-    next_check: Moment,
+    next_check: Timestamp,
 }
 
 #[derive(Default)]
@@ -35,7 +35,7 @@ pub(super) fn check_length(length: Duration) -> Result<()> {
 }
 
 impl Leases {
-    pub(super) fn add(&mut self, job: JobId, peer: PeerId, length: Duration, now: Moment) {
+    pub(super) fn add(&mut self, job: JobId, peer: PeerId, length: Duration, now: Timestamp) {
         let lease = Lease {
             peer,
             length,
@@ -51,13 +51,13 @@ impl Leases {
     }
 
     /// Starts each of a client's leases afresh.
-    pub(super) fn renew(&mut self, peer: PeerId, now: Moment) {
+    pub(super) fn renew(&mut self, peer: PeerId, now: Timestamp) {
         for lease in self.0.values_mut().filter(|lease| lease.peer == peer) {
             (lease.quarters_used, lease.next_check) = (0, now + lease.length / QUARTERS);
         }
     }
 
-    pub(super) fn next_check(&self) -> Option<Moment> {
+    pub(super) fn next_check(&self) -> Option<Timestamp> {
         self.0.values().map(|lease| lease.next_check).min()
     }
 
@@ -65,7 +65,7 @@ impl Leases {
     /// `is_unheard`, because the daemon is holding its requests back, does not run.
     pub(super) fn take_expired(
         &mut self,
-        now: Moment,
+        now: Timestamp,
         is_unheard: impl Fn(PeerId) -> bool,
     ) -> Vec<JobId> {
         let mut expired = Vec::new();
@@ -85,8 +85,8 @@ impl Leases {
 mod tests {
     use super::*;
 
-    fn at(millis: u64) -> Moment {
-        Moment::ZERO + Duration::from_millis(millis)
+    fn at(millis: u64) -> Timestamp {
+        Timestamp::ZERO + Duration::from_millis(millis)
     }
 
     fn lease_of_a_second() -> Leases {
@@ -96,7 +96,7 @@ mod tests {
     }
 
     /// When the lease ends, if the daemon wakes on time from now on.
-    fn end(leases: &mut Leases) -> Moment {
+    fn end(leases: &mut Leases) -> Timestamp {
         loop {
             let now = leases.next_check().unwrap();
             if leases.take_expired(now, |_| false) == [7] {

@@ -8,10 +8,10 @@ use super::controller::{Controller, Failure, first_error};
 use super::opening::Opening;
 use super::router::Engine;
 use super::saver::Saver;
-use crate::backend::Role;
+use crate::backend::CardUser;
 use crate::config::{Drive, Field, Output};
-use crate::control::plant::{Cause, Duty, Plant, Stage, State, Who};
-use crate::control::platform::{self, Site};
+use crate::control::plant::{Cause, Plant, Role, Stage, State, Who};
+use crate::control::platform::{self, Platform};
 use crate::control::store::DaemonKind;
 use crate::error::{ErrorKind, Result, bail};
 use crate::rpc::protocol::reply::{Done, SafeStates};
@@ -23,31 +23,31 @@ impl Engine {
     /// `None` if another process has changed the record's configuration since `opening` was read.
     /// Then let go of the lock, and read it again.
     pub(crate) fn open(opening: Opening, kind: Option<DaemonKind>) -> Result<Option<Self>> {
-        let site = platform::open(&opening.dir, opening.choice.backend)?;
-        Self::on_site(site, opening, kind)
+        let platform = platform::open(&opening.dir, opening.choice.backend)?;
+        Self::on_site(platform, opening, kind)
     }
 
     pub(super) fn on_site(
-        site: Box<dyn Site>,
+        platform: Box<dyn Platform>,
         opening: Opening,
         kind: Option<DaemonKind>,
     ) -> Result<Option<Self>> {
         let choice = opening.choice.clone();
-        let Some(start) = opening.finish(site.now())? else {
+        let Some(start) = opening.finish(platform.now())? else {
             return Ok(None);
         };
         let config = start.state.config.clone();
         // A temporary daemon has the rights of a command, and uses the backends as one does.
-        let (duty, role) = match kind {
-            Some(DaemonKind::Service) => (Duty::Daemon, Role::Daemon),
-            Some(DaemonKind::Temporary) => (Duty::Reader, Role::TemporaryDaemon),
-            None => (Duty::Reader, Role::Direct),
+        let (role, user) = match kind {
+            Some(DaemonKind::Service) => (Role::Service, CardUser::Service),
+            Some(DaemonKind::Temporary) => (Role::Reader, CardUser::TemporaryDaemon),
+            None => (Role::Reader, CardUser::Direct),
         };
-        let now = site.now();
-        let plant = Plant::new(start.state, duty);
+        let now = platform.now();
+        let plant = Plant::new(start.state, role);
         Ok(Some(Self {
             peers: Default::default(),
-            orders: Default::default(),
+            pending_replies: Default::default(),
             counters: Default::default(),
             reads: Default::default(),
             watches: Default::default(),
@@ -55,10 +55,10 @@ impl Engine {
             refusals: Default::default(),
             schedule: Schedule::new(&config),
             controller: Controller {
-                cards: Cards::new(site, config, role),
-                saver: Saver::new(start.ledger.dir(), &plant, now),
+                cards: Cards::new(platform, config, user),
+                saver: Saver::new(start.state_store.dir(), &plant, now),
                 plant,
-                ledger: start.ledger,
+                state_store: start.state_store,
                 configured: monotonic(),
                 supervisor_trouble: None,
             },
@@ -66,7 +66,7 @@ impl Engine {
             commands: Default::default(),
             kind,
             choice,
-            errands: Default::default(),
+            loader: Default::default(),
             file: start.reading,
         }))
     }
@@ -75,16 +75,17 @@ impl Engine {
     pub(super) fn forget(&mut self) {
         let state = State::new(self.controller.config().clone(), self.controller.now());
         self.controller.plant.replace_state(state);
-        self.orders.review(&self.controller.plant, &mut self.peers);
+        self.pending_replies
+            .review(&self.controller.plant, &mut self.peers);
     }
 
     /// Takes the cards on. An engine for commands writes nothing until one of them asks, unless it
     /// is a temporary daemon that finds jobs to keep time for.
     pub(crate) fn start(&mut self) -> Result<()> {
-        if self.is_daemon() {
+        if self.is_service() {
             return self.start_service();
         }
-        self.controller.settle_writes_in_flight();
+        self.controller.recover_in_flight();
         if self.kind.is_some() && self.has_moving_jobs() {
             self.controller.plant.adopt_detached_pulses(monotonic());
             // A turn-off that fails is retried, and is no reason not to start.
@@ -97,14 +98,14 @@ impl Engine {
     /// need it. The outputs of moving jobs stay on.
     fn start_service(&mut self) -> Result<()> {
         let controller = &mut self.controller;
-        controller.ledger.insist_on_plant()?;
-        controller.settle_writes_in_flight();
+        controller.state_store.require_same_cards()?;
+        controller.recover_in_flight();
         controller.end_glitches()?;
         controller.plant.end_abandoned_jobs(monotonic());
         controller.plant.end_abandoned_lines();
-        self.settle();
+        self.flush_writes();
         if let Some(file) = self.file.take() {
-            self.take_up(file.config.clone()?, None)?;
+            self.apply_config(file.config.clone()?, None)?;
             self.restore_totals(Some(file));
         }
         let controller = &mut self.controller;
@@ -116,7 +117,7 @@ impl Engine {
                 controller.adopt(card)?;
             }
         }
-        controller.set_up_all()?;
+        controller.initialize_all()?;
         controller.cards.open_interrupts();
         controller.verify_all();
         if let Some(dead_rule) = &controller.config().dead_rule {
@@ -124,27 +125,27 @@ impl Engine {
         }
         controller.plant.start_heartbeats();
         controller.plant.adopt_detached_pulses(monotonic());
-        self.settle();
+        self.flush_writes();
         Ok(())
     }
 
     /// For a daemon that stops: a service applies the safe states, and a temporary daemon ends only
     /// its timed outputs. It fails if an output is not known to be off.
     pub(crate) fn stop(&mut self) -> Result<()> {
-        match self.controller.plant.duty() {
-            Duty::Reader => return Ok(()),
-            Duty::Writer => {
+        match self.controller.plant.role() {
+            Role::Reader => return Ok(()),
+            Role::Writer => {
                 self.controller.plant.end_jobs(|_| true, &Cause::Safe(None));
-                self.controller.plant.retry_offs_now();
-                return first_error(self.settle());
+                self.controller.plant.retry_turn_offs_now();
+                return first_error(self.flush_writes());
             }
-            Duty::Daemon => {}
+            Role::Service => {}
         }
         self.refusals.sum_up();
         self.controller.plant.stop_heartbeats();
         let mut outcome = self.safe(None).map(drop);
         // A script removes a mock's directory as it stops the daemon, and the cards go with it.
-        if !self.controller.ledger.dir().mock {
+        if !self.controller.state_store.dir().mock {
             outcome = outcome.and(self.restore_files());
         }
         outcome
@@ -162,7 +163,7 @@ impl Engine {
     /// claims on its cards.
     pub(crate) fn restore_files(&mut self) -> Result<()> {
         let state = self.controller.plant.state();
-        self.controller.ledger.restore(state)?;
+        self.controller.state_store.restore(state)?;
         self.controller.cards.restore_claims(state)
     }
 
@@ -183,12 +184,12 @@ impl Engine {
     /// Ends every timed output, and takes the safe states. `who` is `None` as the daemon stops.
     pub(super) fn safe(&mut self, who: Option<Who>) -> Result<SafeStates> {
         // VFIO is otherwise for the daemon alone, but a relay that is on comes first.
-        self.controller.cards.allow_every_route();
+        self.controller.cards.allow_every_backend();
         self.controller.saver.save_soon();
         let glitches = self.controller.end_glitches();
         self.controller.plant.go_safe(&Cause::Safe(who));
         let mut failures = self.begin_write()?;
-        failures.extend(self.settle());
+        failures.extend(self.flush_writes());
         let unrecorded = force_safe_states(&mut self.controller);
         failures.retain(|failure| !self.is_excused(failure));
         glitches.and(unrecorded).and(first_error(failures))?;
@@ -205,7 +206,7 @@ impl Engine {
             .controller
             .cards
             .if_open(self.config().card_of(failure.port));
-        let just_reset = !self.is_daemon() && card.is_some_and(|card| card.resets_on_open());
+        let just_reset = !self.is_service() && card.is_some_and(|card| card.resets_on_open());
         just_reset && failure.error.kind() == ErrorKind::ReadBack
     }
 }
@@ -263,7 +264,7 @@ pub(super) fn force_safe_states(controller: &mut Controller) -> Result<()> {
             line.encode(safe).for_each(|d| d.merge_into(&mut drives));
         }
     }
-    if controller.ledger.is_unreadable() {
+    if controller.state_store.is_unreadable() {
         log::warn!(
             "the state file is unreadable, so only lines with a safe state are switched, and pins without a line are unchanged; run `dio8255 reinit` next"
         );
@@ -279,7 +280,7 @@ pub(super) fn lines_left_on(controller: &mut Controller) -> Vec<String> {
         if !line.output || line.safe == Some(0) {
             continue;
         }
-        let on = match controller.ledger.is_unreadable() {
+        let on = match controller.state_store.is_unreadable() {
             false => controller.state().chips.is_on(id),
             // A line that cannot be read may be on.
             true => line.encode(0).any(|off| {
@@ -296,7 +297,7 @@ fn force(controller: &mut Controller, drive: Drive) -> Result<()> {
     let (config, port) = (controller.config().clone(), drive.field.port);
     let (card, lost) = (
         &config.cards[config.card_of(port)],
-        controller.ledger.is_unreadable(),
+        controller.state_store.is_unreadable(),
     );
     let (now, Controller { plant, cards, .. }) = (controller.now(), controller);
     let read = cards.read(port)?;

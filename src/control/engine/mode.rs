@@ -85,7 +85,7 @@ impl Asked {
             .map(|&c| (c, controller.state().chips.mode(c)));
         let before: BTreeMap<_, _> = before.collect();
         plan_for_fresh_cards(controller, &self.modes);
-        let set_up = controller.set_up_all();
+        let set_up = controller.initialize_all();
         set_up.inspect_err(|_| plan_for_fresh_cards(controller, &before))?;
         for (&chip, &mode) in &self.modes {
             if mode != before[&chip] {

@@ -4,16 +4,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::config_loader::{FileReading, Question};
-use super::state_store::{Ledger, Standing};
+use super::config_loader::{FileReading, LoadRequest};
+use super::state_store::{ConfigStatus, StateStore};
 use crate::config::Config;
 use crate::control::plant::{State, Totals};
-use crate::control::store::{self, Choice, Record, RecordStamp, RunDir, TotalsFile};
+use crate::control::store::{self, ConfigOptions, RunDir, StateFile, StateFileStamp, TotalsFile};
 use crate::error::{Error, ErrorKind, Result, error};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// The longest that a turn-off waits for the file.
-pub(super) const QUICKLY: Duration = Duration::from_millis(750);
+pub(super) const TURN_OFF_FILE_TIMEOUT: Duration = Duration::from_millis(750);
 
 /// Whether to look for changes to the file. Without a record it is always read.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -26,21 +26,21 @@ pub(crate) enum FileUse {
 
 pub(crate) struct Opening {
     pub(super) dir: RunDir,
-    pub(super) choice: Choice,
+    pub(super) choice: ConfigOptions,
     /// What was at the record's path beforehand.
-    stamp: Option<RecordStamp>,
+    stamp: Option<StateFileStamp>,
     found: Result<Found>,
 }
 
 enum Found {
-    Record(Record, Box<State>, Option<FileReading>),
+    StateFile(StateFile, Box<State>, Option<FileReading>),
     /// The file and the saved totals, with the reason if there is a record that cannot be read.
     File(Arc<Config>, Option<Result<Totals>>, Option<Error>),
 }
 
 /// What an engine starts from.
 pub(super) struct Start {
-    pub ledger: Ledger,
+    pub state_store: StateStore,
     pub state: State,
     /// `None` if the file was not looked at.
     pub reading: Option<FileReading>,
@@ -51,11 +51,11 @@ impl Opening {
     /// may turn out to have the cards.
     ///
     /// [`Engine::open`]: super::router::Engine::open
-    pub(crate) fn read(dir: &RunDir, choice: &Choice, file: FileUse) -> Self {
+    pub(crate) fn read(dir: &RunDir, choice: &ConfigOptions, file: FileUse) -> Self {
         Self {
             dir: dir.clone(),
             choice: choice.clone(),
-            stamp: Record::stamp(dir),
+            stamp: StateFile::stamp(dir),
             found: find(dir, choice, file),
         }
     }
@@ -64,7 +64,7 @@ impl Opening {
     pub(crate) fn needs_raw_io(&self) -> bool {
         let needs = |config: &Arc<Config>| config.cards.iter().any(|c| c.spec.needs_raw_io());
         match &self.found {
-            Ok(Found::Record(_, state, file)) => {
+            Ok(Found::StateFile(_, state, file)) => {
                 needs(&state.config) || file.iter().flat_map(|file| &file.config).any(needs)
             }
             Ok(Found::File(config, ..)) => needs(config),
@@ -73,50 +73,61 @@ impl Opening {
     }
 
     /// Catches up under the lock. `None` if another process has made what was read out of date.
-    pub(super) fn finish(self, now: Moment) -> Result<Option<Start>> {
-        let start = |record, standing, state: State, reading| Start {
-            ledger: Ledger::new(self.dir.clone(), record, state.config.clone(), standing),
+    pub(super) fn finish(self, now: Timestamp) -> Result<Option<Start>> {
+        let start = |state_file, config_status, state: State, reading| Start {
+            state_store: StateStore::new(
+                self.dir.clone(),
+                state_file,
+                state.config.clone(),
+                config_status,
+            ),
             state,
             reading,
         };
         match self.found {
-            Ok(Found::Record(record, ..)) if !record.is_current() => Ok(None),
-            Ok(Found::Record(mut record, state, reading)) => {
+            Ok(Found::StateFile(state_file, ..)) if !state_file.is_current() => Ok(None),
+            Ok(Found::StateFile(mut state_file, state, reading)) => {
                 let mut state = *state;
-                if record.has_news() {
+                if state_file.has_news() {
                     let was_fresh = state.chips.all_fresh();
-                    match record.state(&state.config) {
+                    match state_file.state(&state.config) {
                         Ok(new) if new.chips.all_fresh() == was_fresh => state = new,
                         _ => return Ok(None),
                     }
                 }
-                Ok(Some(start(Some(record), Standing::InForce, state, reading)))
+                Ok(Some(start(
+                    Some(state_file),
+                    ConfigStatus::Active,
+                    state,
+                    reading,
+                )))
             }
-            _ if Record::stamp(&self.dir) != self.stamp => Ok(None),
+            _ if StateFile::stamp(&self.dir) != self.stamp => Ok(None),
             Ok(Found::File(config, totals, unreadable)) => {
-                let standing = unreadable.map_or(Standing::InForce, Standing::Unreadable);
+                let config_status =
+                    unreadable.map_or(ConfigStatus::Active, ConfigStatus::Unreadable);
                 let reading = FileReading {
                     totals,
                     ..FileReading::unchanged(config.clone())
                 };
                 let state = State::new(config, now);
-                Ok(Some(start(None, standing, state, Some(reading))))
+                Ok(Some(start(None, config_status, state, Some(reading))))
             }
             Err(error) => Err(error),
         }
     }
 }
 
-fn find(dir: &RunDir, choice: &Choice, file: FileUse) -> Result<Found> {
-    let unreadable = match Record::open(dir) {
-        Ok(Some((record, state))) => {
-            let question = Question::new(choice, dir, &state);
+fn find(dir: &RunDir, choice: &ConfigOptions, file: FileUse) -> Result<Found> {
+    let unreadable = match StateFile::open(dir) {
+        Ok(Some((state_file, state))) => {
+            let load_request = LoadRequest::new(choice, dir, &state);
             let reading = match file {
-                FileUse::Read => Some(question.read(true)),
-                FileUse::ReadIfQuick => Some(question.read_within(QUICKLY)),
+                FileUse::Read => Some(load_request.read(true)),
+                FileUse::ReadIfQuick => Some(load_request.read_within(TURN_OFF_FILE_TIMEOUT)),
                 FileUse::Ignore => None,
             };
-            return Ok(Found::Record(record, state.into(), reading));
+            return Ok(Found::StateFile(state_file, state.into(), reading));
         }
         Ok(None) => None,
         Err(error) if error.kind() == ErrorKind::Record => Some(error),
@@ -130,9 +141,9 @@ fn find(dir: &RunDir, choice: &Choice, file: FileUse) -> Result<Found> {
             Ok(Found::File(Arc::new(config), totals, unreadable))
         }
         (Err(bad), None) => Err(bad),
-        (Err(bad), Some(record)) => {
-            let cure = record.cure().unwrap_or_default();
-            Err(error!(Record, "{}", record.reason(); "{cure}. Both need the file, but: {bad}"))
+        (Err(bad), Some(state_file)) => {
+            let cure = state_file.cure().unwrap_or_default();
+            Err(error!(Record, "{}", state_file.reason(); "{cure}. Both need the file, but: {bad}"))
         }
     }
 }

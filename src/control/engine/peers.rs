@@ -24,7 +24,7 @@ pub(crate) type PeerId = usize;
 
 /// Where a request's reply goes, and why the client made it.
 #[derive(Clone, Debug)]
-pub(crate) struct Ticket {
+pub(crate) struct ReplyTo {
     pub peer: PeerId,
     pub id: Id,
     /// The batch whose answer this one is to be part of.
@@ -32,7 +32,7 @@ pub(crate) struct Ticket {
     pub reason: Option<Reason>,
 }
 
-impl Ticket {
+impl ReplyTo {
     pub(crate) fn new(peer: PeerId, id: Id) -> Self {
         Self {
             peer,
@@ -87,11 +87,11 @@ impl Peers {
     }
 
     /// Who has made a request, and why.
-    pub(super) fn who(&self, ticket: &Ticket) -> Who {
-        let reason = ticket.reason.clone();
+    pub(super) fn who(&self, reply_to: &ReplyTo) -> Who {
+        let reason = reply_to.reason.clone();
         Who {
             reason,
-            ..self.identity(ticket.peer)
+            ..self.identity(reply_to.peer)
         }
     }
 
@@ -173,7 +173,7 @@ impl Peers {
     }
 
     /// Fails if a client's batches may not grow.
-    pub(super) fn insist_on_room_in_batches(&self, id: PeerId) -> Result<()> {
+    pub(super) fn require_room_in_batches(&self, id: PeerId) -> Result<()> {
         let peer = self.slots[id].as_ref();
         if peer.is_some_and(|peer| peer.batches.held_bytes() > MAX_HELD) {
             bail!(
@@ -201,15 +201,15 @@ impl Peers {
         }
     }
 
-    pub(super) fn reply(&mut self, ticket: &Ticket, outcome: Result<impl Serialize>) {
-        self.answer(ticket.peer, ticket.batch, |out| match &outcome {
-            Ok(result) => wire::put_result(out, &ticket.id, result),
-            Err(error) => wire::put_error(out, &ticket.id, error),
+    pub(super) fn reply(&mut self, reply_to: &ReplyTo, outcome: Result<impl Serialize>) {
+        self.answer(reply_to.peer, reply_to.batch, |out| match &outcome {
+            Ok(result) => wire::put_result(out, &reply_to.id, result),
+            Err(error) => wire::put_error(out, &reply_to.id, error),
         });
     }
 
-    pub(crate) fn fail(&mut self, ticket: &Ticket, error: Error) {
-        self.reply(ticket, Err::<(), _>(error));
+    pub(crate) fn fail(&mut self, reply_to: &ReplyTo, error: Error) {
+        self.reply(reply_to, Err::<(), _>(error));
     }
 
     pub(super) fn notify(&mut self, id: PeerId, notice: &impl Serialize) {

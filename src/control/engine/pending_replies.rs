@@ -4,7 +4,7 @@ use std::borrow::Borrow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::peers::{PeerId, Peers, Ticket};
+use super::peers::{PeerId, Peers, ReplyTo};
 use super::write_request::Style;
 use crate::config::Field;
 use crate::control::plant::{JobId, Plant};
@@ -13,10 +13,10 @@ use crate::rpc::protocol::reply::{Held, Stamp, Timed};
 use crate::rpc::protocol::{Notice, Values, summary};
 
 /// A client's interest in one job.
-pub(super) struct Order {
+pub(super) struct PendingReply {
     pub peer: PeerId,
     /// `None` once it is answered, which a hold is when it starts.
-    pub ticket: Option<Ticket>,
+    pub reply_to: Option<ReplyTo>,
     pub style: Style,
     /// What the reply shows.
     pub values: Values,
@@ -31,11 +31,11 @@ pub(super) struct Order {
     has_started: bool,
 }
 
-impl Order {
-    pub(super) fn new(ticket: &Ticket, style: Style, values: Values) -> Self {
+impl PendingReply {
+    pub(super) fn new(reply_to: &ReplyTo, style: Style, values: Values) -> Self {
         Self {
-            peer: ticket.peer,
-            ticket: Some(ticket.clone()),
+            peer: reply_to.peer,
+            reply_to: Some(reply_to.clone()),
             style,
             values,
             trouble: None,
@@ -52,53 +52,56 @@ impl Order {
 }
 
 #[derive(Default)]
-pub(super) struct Orders(BTreeMap<JobId, Order>);
+pub(super) struct PendingReplies(BTreeMap<JobId, PendingReply>);
 
-impl Orders {
-    pub(super) fn add(&mut self, job: JobId, order: Order) {
-        self.0.insert(job, order);
+impl PendingReplies {
+    pub(super) fn add(&mut self, job: JobId, pending: PendingReply) {
+        self.0.insert(job, pending);
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (JobId, &Order)> {
-        self.0.iter().map(|(&job, order)| (job, order))
+    pub(super) fn iter(&self) -> impl Iterator<Item = (JobId, &PendingReply)> {
+        self.0.iter().map(|(&job, pending)| (job, pending))
     }
 
     pub(super) fn has(&self, job: JobId) -> bool {
         self.0.contains_key(&job)
     }
 
-    pub(super) fn take_all(&mut self) -> BTreeMap<JobId, Order> {
+    pub(super) fn take_all(&mut self) -> BTreeMap<JobId, PendingReply> {
         std::mem::take(&mut self.0)
     }
 
-    pub(super) fn of(&self, peer: PeerId) -> impl Iterator<Item = (JobId, &Order)> {
-        self.iter().filter(move |(_, order)| order.peer == peer)
+    pub(super) fn of(&self, peer: PeerId) -> impl Iterator<Item = (JobId, &PendingReply)> {
+        self.iter().filter(move |(_, pending)| pending.peer == peer)
     }
 
     pub(super) fn owes_reply(&self, peer: PeerId) -> bool {
-        self.of(peer).any(|(_, order)| order.ticket.is_some())
+        self.of(peer).any(|(_, pending)| pending.reply_to.is_some())
     }
 
     /// The client that waits for a job's answer, and its request in the words of a command.
     pub(super) fn unanswered(&self, job: JobId) -> Option<(PeerId, String)> {
-        let order = self.0.get(&job).filter(|order| order.ticket.is_some())?;
-        let request = match order.style {
-            Style::Pulse { .. } => summary::of_names("pulse", order.names()),
-            style => summary::of_values(style.kind().name(), &order.values),
+        let pending = self
+            .0
+            .get(&job)
+            .filter(|pending| pending.reply_to.is_some())?;
+        let request = match pending.style {
+            Style::Pulse { .. } => summary::of_names("pulse", pending.names()),
+            style => summary::of_values(style.kind().name(), &pending.values),
         };
-        Some((order.peer, request))
+        Some((pending.peer, request))
     }
 
     /// Adds to the error of a job that never started which of its turn-offs were made.
     pub(super) fn name_turn_offs(&self, job: JobId, error: Error, plant: &Plant) -> Error {
-        match self.0.get(&job).filter(|order| !order.has_started) {
-            Some(order) => with_turn_offs(error, &order.turned_off, plant),
+        match self.0.get(&job).filter(|pending| !pending.has_started) {
+            Some(pending) => with_turn_offs(error, &pending.turned_off, plant),
             None => error,
         }
     }
 
     pub(super) fn has_started(&self, job: JobId) -> bool {
-        self.0.get(&job).is_some_and(|order| order.has_started)
+        self.0.get(&job).is_some_and(|pending| pending.has_started)
     }
 
     /// The pin that a job is to write by bit set/reset, if it is a `bsr`.
@@ -111,32 +114,34 @@ impl Orders {
 
     /// Whether a job is a pulse that is to be detached as it starts.
     pub(super) fn is_to_detach(&self, job: JobId) -> bool {
-        let order = self.0.get(&job).filter(|order| !order.has_started);
-        order.is_some_and(|order| matches!(order.style, Style::Pulse { detach: true, .. }))
+        let pending = self.0.get(&job).filter(|pending| !pending.has_started);
+        pending.is_some_and(|pending| matches!(pending.style, Style::Pulse { detach: true, .. }))
     }
 
     /// Keeps the time of a job's first write, for its reply.
     pub(super) fn note_time(&mut self, job: JobId, stamp: impl FnOnce() -> Stamp) {
-        if let Some(order) = self.0.get_mut(&job) {
-            order.stamp.get_or_insert_with(stamp);
+        if let Some(pending) = self.0.get_mut(&job) {
+            pending.stamp.get_or_insert_with(stamp);
         }
     }
 
     /// A hold, and a detached pulse, are answered when they start.
     pub(super) fn started(&mut self, job: JobId, peers: &mut Peers) {
-        let Some(order) = self.0.get_mut(&job) else {
+        let Some(pending) = self.0.get_mut(&job) else {
             return;
         };
-        order.has_started = true;
-        if matches!(order.style, Style::Hold | Style::Pulse { detach: true, .. })
-            && let Some(ticket) = order.ticket.take()
+        pending.has_started = true;
+        if matches!(
+            pending.style,
+            Style::Hold | Style::Pulse { detach: true, .. }
+        ) && let Some(reply_to) = pending.reply_to.take()
         {
-            let (values, turned_off) = (order.values.clone(), order.turned_off.clone());
-            match order.style {
-                Style::Hold => peers.reply(&ticket, Ok(Held { values, turned_off })),
+            let (values, turned_off) = (pending.values.clone(), pending.turned_off.clone());
+            match pending.style {
+                Style::Hold => peers.reply(&reply_to, Ok(Held { values, turned_off })),
                 _ => {
-                    let stamp = order.stamp.clone();
-                    peers.reply(&ticket, Ok(Timed { values, stamp }));
+                    let stamp = pending.stamp.clone();
+                    peers.reply(&reply_to, Ok(Timed { values, stamp }));
                 }
             }
         }
@@ -144,28 +149,31 @@ impl Orders {
 
     /// Tells a hold's client that it has lost one of its lines.
     pub(super) fn dropped(&self, job: JobId, name: &str, cause: &str, peers: &mut Peers) {
-        if let Some(order) = self.0.get(&job) {
-            let message = match order.held_off.iter().any(|line| **line == *name) {
+        if let Some(pending) = self.0.get(&job) {
+            let message = match pending.held_off.iter().any(|line| **line == *name) {
                 true => format!("{name} is no longer held off ({cause})"),
                 false => format!("{name} was turned off early ({cause})"),
             };
             let names = vec![name.to_owned()];
-            peers.notify(order.peer, &Notice::Ended { names, message });
+            peers.notify(pending.peer, &Notice::Ended { names, message });
         }
     }
 
     pub(super) fn finished(&mut self, job: JobId, outcome: Result<()>, peers: &mut Peers) {
-        let Some(mut order) = self.0.remove(&job) else {
+        let Some(mut pending) = self.0.remove(&job) else {
             return;
         };
-        match (&order.ticket, order.trouble.take().map_or(outcome, Err)) {
-            (Some(ticket), outcome) => {
-                let (values, stamp) = (order.values, order.stamp);
-                peers.reply(ticket, outcome.map(|()| Timed { values, stamp }));
+        match (
+            &pending.reply_to,
+            pending.trouble.take().map_or(outcome, Err),
+        ) {
+            (Some(reply_to), outcome) => {
+                let (values, stamp) = (pending.values, pending.stamp);
+                peers.reply(reply_to, outcome.map(|()| Timed { values, stamp }));
             }
-            (None, Err(error)) if order.style == Style::Hold => {
-                let (names, message) = (order.names(), error.to_string());
-                peers.notify(order.peer, &Notice::Ended { names, message });
+            (None, Err(error)) if pending.style == Style::Hold => {
+                let (names, message) = (pending.names(), error.to_string());
+                peers.notify(pending.peer, &Notice::Ended { names, message });
             }
             (None, _) => {}
         }
@@ -184,18 +192,19 @@ impl Orders {
 
     /// A client's holds, pulses and waiting starts. A detached pulse is not its own.
     pub(super) fn releasable(&self, peer: PeerId) -> Vec<JobId> {
-        let own = |order: &Order| order.ticket.is_some() || order.style == Style::Hold;
-        let jobs = self.of(peer).filter(|(_, order)| own(order));
+        let own =
+            |pending: &PendingReply| pending.reply_to.is_some() || pending.style == Style::Hold;
+        let jobs = self.of(peer).filter(|(_, pending)| own(pending));
         jobs.map(|(job, _)| job).collect()
     }
 
     /// Forgets a client, and ends what depends on it.
     pub(super) fn disconnect(&mut self, peer: PeerId, plant: &mut Plant) {
-        self.0.retain(|&id, order| {
-            if order.peer == peer {
+        self.0.retain(|&id, pending| {
+            if pending.peer == peer {
                 plant.lose_client(id);
             }
-            order.peer != peer
+            pending.peer != peer
         });
     }
 }

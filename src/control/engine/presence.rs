@@ -79,14 +79,14 @@ impl Controller {
     pub(super) fn set_answered(&mut self, card: CardId, answered: bool) {
         self.cards.set_answered(card, answered);
         if let Ok(address) = self.cards.address(card) {
-            self.ledger.dir().set_answered(address, answered);
+            self.state_store.dir().set_answered(address, answered);
         }
     }
 
     /// Whether a card has answered since its set-up, and no fault says that it has gone since.
     pub(super) fn has_answered(&self, card: CardId) -> bool {
         let (config, faults) = (self.config(), &self.state().faults);
-        let noted = |address| self.ledger.dir().has_answered(address);
+        let noted = |address| self.state_store.dir().has_answered(address);
         let mut ports = config.cards[card].ports();
         self.stage(card) == Stage::Ready
             && !ports.any(|port| faults.floating(config, port).is_some())

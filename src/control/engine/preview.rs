@@ -8,12 +8,12 @@ use std::sync::Arc;
 use super::cards::match_cards;
 use super::router::Engine;
 use crate::config::{Config, Line, Output, Source};
-use crate::control::plant::{Duty, Matching, Plant, Snapshot, Stage};
+use crate::control::plant::{Matching, Plant, Role, Snapshot, Stage};
 use crate::control::platform;
-use crate::control::store::{Record, RunDir};
+use crate::control::store::{RunDir, StateFile};
 use crate::error::{Error, Result, error};
 use crate::rpc::protocol::reply::Preview;
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// How many outputs a message names.
 const MAX_NAMED: usize = 12;
@@ -22,7 +22,7 @@ const MAX_NAMED: usize = 12;
 pub(super) struct Trial {
     pub plant: Snapshot,
     pub dir: RunDir,
-    pub now: Moment,
+    pub now: Timestamp,
 }
 
 impl Trial {
@@ -46,18 +46,18 @@ impl Trial {
 
 /// Judges any config by the state file, with no engine. `None` if no card of it has been used in
 /// this boot.
-pub(crate) fn preview_by_record(dir: &RunDir, new: &Arc<Config>) -> Result<Option<Preview>> {
-    let Some(state) = Record::peek(dir)? else {
+pub(crate) fn preview_by_state_file(dir: &RunDir, new: &Arc<Config>) -> Result<Option<Preview>> {
+    let Some(state) = StateFile::peek(dir)? else {
         return Ok(None);
     };
     if new.text == state.config.text {
         return Ok(Some(unchanged()));
     }
-    let duty = match dir.socket().exists() {
-        true => Duty::Daemon,
-        false => Duty::Reader,
+    let role = match dir.socket().exists() {
+        true => Role::Service,
+        false => Role::Reader,
     };
-    let plant = Plant::new(state, duty);
+    let plant = Plant::new(state, role);
     let matching = matching(&plant, new, dir)?;
     let shares_a_card = matching.cards.iter().any(Option::is_some);
     let is_related = shares_a_card || new.source == plant.config().source;
@@ -95,7 +95,7 @@ fn changed(advice: String) -> Preview {
     }
 }
 
-fn judge(plant: &Plant, matching: &Matching, now: Moment) -> Preview {
+fn judge(plant: &Plant, matching: &Matching, now: Timestamp) -> Preview {
     let Err(cause) = plant.migrate(matching, &matching.cards.map(|_| false), now) else {
         let advice = "the config file has changed, and is not active yet; run `dio8255 reload`, \
                       which moves no pin";

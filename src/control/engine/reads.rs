@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::controller::Controller;
-use super::peers::{PeerId, Peers, Ticket};
+use super::peers::{PeerId, Peers, ReplyTo};
 use super::waits::Wait;
 use super::watches::{Demand, ports_of};
 use crate::config::{Config, Encoding, Field, PortId, Target};
@@ -13,7 +13,7 @@ use crate::error::{Error, Result, bail, error};
 use crate::rpc::protocol::Values;
 use crate::rpc::protocol::internal::Reattach;
 use crate::rpc::protocol::reply::{Readings, Timed, Verdict};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// The most reads that one client may have waiting, and the most names in all that wait on one
 /// socket.
@@ -21,7 +21,7 @@ const MAX_READS: usize = 64;
 const MAX_NAMES: usize = 1 << 16;
 
 /// How long `watch` waits for debounced lines to settle, before it starts from their levels.
-const WATCH_PATIENCE: Duration = Duration::from_millis(100);
+const WATCH_TIMEOUT: Duration = Duration::from_millis(100);
 
 pub(super) enum Goal {
     Get,
@@ -69,9 +69,9 @@ impl Query {
 
 /// A query that waits for a debounce time or a value.
 pub(super) struct Read {
-    pub ticket: Ticket,
+    pub reply_to: ReplyTo,
     pub query: Query,
-    pub deadline: Option<Moment>,
+    pub deadline: Option<Timestamp>,
     ports: Vec<PortId>,
     /// Whether it has not been looked at yet.
     new: bool,
@@ -104,19 +104,19 @@ impl Reads {
         &self.demand
     }
 
-    pub(super) fn deadline(&self) -> Option<Moment> {
+    pub(super) fn deadline(&self) -> Option<Timestamp> {
         self.iter().filter_map(|read| read.deadline).min()
     }
 
     pub(super) fn owes_reply(&self, peer: PeerId) -> bool {
-        self.iter().any(|read| read.ticket.peer == peer)
+        self.iter().any(|read| read.reply_to.peer == peer)
     }
 
     /// Reads the query's ports. A `get` with nothing to wait for is answered now, and the rest by
     /// [`Self::answer`].
     pub(super) fn begin(
         &mut self,
-        ticket: &Ticket,
+        reply_to: &ReplyTo,
         mut query: Query,
         controller: &mut Controller,
         peers: &mut Peers,
@@ -124,28 +124,28 @@ impl Reads {
         let filtered = |target| controller.plant.is_filtered(target);
         let at_once = matches!(query.goal, Goal::Get) && !query.targets.iter().any(filtered);
         if !at_once {
-            self.check_room(ticket.peer, query.targets.len(), peers)?;
+            self.check_room(reply_to.peer, query.targets.len(), peers)?;
             let pins = query.targets.iter().flat_map(|t| t.pins.fields());
             controller.plant.sample_also(&pins.collect::<Vec<_>>());
         }
         read_ports(controller, &query.targets)?;
         let now = controller.now();
         if at_once {
-            return try_answer(ticket, &mut query, false, controller, peers).map(drop);
+            return try_answer(reply_to, &mut query, false, controller, peers).map(drop);
         }
         let deadline = match &query.goal {
             Goal::Get | Goal::Test(_) => None,
-            Goal::Watch => Some(now + WATCH_PATIENCE),
+            Goal::Watch => Some(now + WATCH_TIMEOUT),
             Goal::Wait(wait) => wait.deadline(&controller.plant, &query.targets, now),
         };
-        self.add(ticket.clone(), query, deadline);
+        self.add(reply_to.clone(), query, deadline);
         Ok(())
     }
 
-    fn add(&mut self, ticket: Ticket, query: Query, deadline: Option<Moment>) {
+    fn add(&mut self, reply_to: ReplyTo, query: Query, deadline: Option<Timestamp>) {
         self.demand.add(&query.targets);
         self.waiting.push(Read {
-            ticket,
+            reply_to,
             ports: ports_of(&query.targets),
             query,
             deadline,
@@ -154,8 +154,11 @@ impl Reads {
     }
 
     fn check_room(&self, peer: PeerId, more_names: usize, peers: &Peers) -> Result<()> {
-        let own = self.iter().filter(|read| read.ticket.peer == peer).count();
-        let same_socket = |read: &&Read| peers.access(read.ticket.peer) == peers.access(peer);
+        let own = self
+            .iter()
+            .filter(|read| read.reply_to.peer == peer)
+            .count();
+        let same_socket = |read: &&Read| peers.access(read.reply_to.peer) == peers.access(peer);
         let names: usize = self
             .iter()
             .filter(same_socket)
@@ -191,8 +194,8 @@ impl Reads {
                 let first = try_watch(read, late, controller, peers);
                 return first.map(|first| first_values.push(first)).is_some();
             }
-            let answered = try_answer(&read.ticket, &mut read.query, late, controller, peers);
-            answered.map_err(|e| peers.fail(&read.ticket, e)) != Ok(false)
+            let answered = try_answer(&read.reply_to, &mut read.query, late, controller, peers);
+            answered.map_err(|e| peers.fail(&read.reply_to, e)) != Ok(false)
         });
         let over: Vec<Read> = over.collect();
         over.iter()
@@ -201,7 +204,7 @@ impl Reads {
             .into_iter()
             .filter(|r| matches!(r.query.goal, Goal::Watch));
         let subscriptions = watches.zip(first_values).map(|(read, first)| Subscription {
-            peer: read.ticket.peer,
+            peer: read.reply_to.peer,
             query: read.query,
             first,
         });
@@ -209,19 +212,22 @@ impl Reads {
     }
 
     /// The waits that the next daemon must be told more about than their first request said.
-    pub(super) fn hand_over(&self, now: Moment) -> impl Iterator<Item = (Ticket, Reattach)> {
+    pub(super) fn hand_over(&self, now: Timestamp) -> impl Iterator<Item = (ReplyTo, Reattach)> {
         self.iter().filter_map(move |read| {
             let Goal::Wait(wait) = &read.query.goal else {
                 return None;
             };
             let time_left = read.deadline.map(|deadline| deadline - now);
             let (request, armed) = wait.progress(&read.query.targets, time_left)?;
-            Some((read.ticket.clone(), Reattach::Wait { request, armed }))
+            Some((read.reply_to.clone(), Reattach::Wait { request, armed }))
         })
     }
 
     pub(super) fn disconnect(&mut self, peer: PeerId) {
-        for read in self.waiting.extract_if(.., |read| read.ticket.peer == peer) {
+        for read in self
+            .waiting
+            .extract_if(.., |read| read.reply_to.peer == peer)
+        {
             self.demand.remove(&read.query.targets);
         }
     }
@@ -240,9 +246,9 @@ impl Reads {
                     if let Goal::Wait(wait) = &mut read.query.goal {
                         wait.start_again();
                     }
-                    self.add(read.ticket, read.query, read.deadline);
+                    self.add(read.reply_to, read.query, read.deadline);
                 }
-                Err(error) => peers.fail(&read.ticket, error),
+                Err(error) => peers.fail(&read.reply_to, error),
             }
         }
     }
@@ -287,7 +293,7 @@ fn why_unreadable(controller: &Controller, target: &Target) -> Error {
 
 /// Says whether it has replied. `late` is whether the query's time has run out.
 fn try_answer(
-    ticket: &Ticket,
+    reply_to: &ReplyTo,
     query: &mut Query,
     late: bool,
     controller: &Controller,
@@ -307,7 +313,7 @@ fn try_answer(
         return match wait.result(targets) {
             Some((values, edge)) if late || !wait.awaits_first_value(plant, targets, now) => {
                 let stamp = Some(controller.stamp(edge));
-                peers.reply(ticket, Ok(Timed { values, stamp }));
+                peers.reply(reply_to, Ok(Timed { values, stamp }));
                 Ok(true)
             }
             _ if late => Err(wait.timeout_error(targets)),
@@ -321,9 +327,9 @@ fn try_answer(
     match &query.goal {
         Goal::Test(wanted) => {
             let holds = found == *wanted;
-            peers.reply(ticket, Ok(Verdict { holds, values }));
+            peers.reply(reply_to, Ok(Verdict { holds, values }));
         }
-        _ => peers.reply(ticket, Ok(Readings { values })),
+        _ => peers.reply(reply_to, Ok(Readings { values })),
     }
     Ok(true)
 }
@@ -347,6 +353,6 @@ fn try_watch(
     let pairs = targets.iter().zip(&first);
     let values = pairs.filter_map(|(target, &value)| Some(target.entry(value?)));
     let values = values.collect();
-    peers.reply(&read.ticket, Ok(Readings { values }));
+    peers.reply(&read.reply_to, Ok(Readings { values }));
     Some(first)
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::control::plant::Who;
 use crate::error::{Error, ErrorKind};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// Within this time a refusal is logged once, however often it is repeated.
 const PERIOD: Duration = Duration::from_secs(60);
@@ -25,7 +25,7 @@ struct Refusal {
 #[derive(Default)]
 pub(super) struct Refusals {
     /// `None` between periods.
-    period_end: Option<Moment>,
+    period_end: Option<Timestamp>,
     logged: Vec<Refusal>,
     /// How many of this period were left out, and the last of them.
     left_out: Option<(u64, Refusal)>,
@@ -33,7 +33,7 @@ pub(super) struct Refusals {
 
 impl Refusals {
     /// `request` is in the words of a command.
-    pub(super) fn log(&mut self, request: String, who: Who, error: &Error, now: Moment) {
+    pub(super) fn log(&mut self, request: String, who: Who, error: &Error, now: Timestamp) {
         self.sum_up_if_due(now);
         self.period_end.get_or_insert(now + PERIOD);
         let reason = error.reason().chars().take(MAX_REASON).collect();
@@ -73,11 +73,11 @@ impl Refusals {
     }
 
     /// When the log must be told how many were left out.
-    pub(super) fn next_summary(&self) -> Option<Moment> {
+    pub(super) fn next_summary(&self) -> Option<Timestamp> {
         self.period_end.filter(|_| self.left_out.is_some())
     }
 
-    pub(super) fn sum_up_if_due(&mut self, now: Moment) {
+    pub(super) fn sum_up_if_due(&mut self, now: Timestamp) {
         if self.period_end.is_some_and(|end| end <= now) {
             self.sum_up();
         }
@@ -112,7 +112,7 @@ mod tests {
                 client,
                 ..Who::new(uid, 1)
             };
-            refusals.log("set".into(), who, &Error::new(kind, "no"), Moment::ZERO);
+            refusals.log("set".into(), who, &Error::new(kind, "no"), Timestamp::ZERO);
             refusals.logged.len()
         };
         let flood = (0..100).map(|name| log(1000, name, ErrorKind::Permission));

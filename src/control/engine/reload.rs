@@ -3,11 +3,11 @@
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
-use super::config_loader::{Errand, FileReading, Question, Task};
-use super::peers::Ticket;
+use super::config_loader::{FileReading, LoadRequest, PendingLoad, Task};
+use super::peers::ReplyTo;
 use super::preview::{Trial, refusal};
 use super::router::Engine;
-use super::state_store::Standing;
+use super::state_store::ConfigStatus;
 use crate::config::{ById, CardId, Config, LineId};
 use crate::control::plant::{Cause, Matching, Plant, Who};
 use crate::control::store::Draft;
@@ -20,52 +20,53 @@ impl Engine {
     /// Starts to take up the file as it is now. If it is bad or refused, the log says so, and the
     /// old one stays in force.
     pub(crate) fn begin_reload(&mut self) {
-        if !self.errands.awaits_reload() {
+        if !self.loader.awaits_reload() {
             self.with_file(Task::Reload(None), None);
         }
     }
 
     pub(crate) fn is_reloading(&self) -> bool {
-        self.errands.has_reload()
+        self.loader.has_reload()
     }
 
     /// Readable when [`Self::serve_file`] has work. It stays the same for the engine's life.
     pub(crate) fn file_fd(&mut self) -> Result<BorrowedFd<'_>> {
-        self.errands.fd()
+        self.loader.fd()
     }
 
     /// Does a task once the file has been read, which is done already for a command. A client's
     /// later requests wait for it, since they may use the new names.
-    pub(super) fn with_file(&mut self, task: Task, ticket: Option<Ticket>) {
-        if !self.is_daemon() {
-            let in_force = self.controller.config().clone();
-            let file = self
-                .file
-                .clone()
-                .unwrap_or(FileReading::unchanged(in_force));
-            return self.run_task(task, ticket, file);
+    pub(super) fn with_file(&mut self, task: Task, reply_to: Option<ReplyTo>) {
+        if !self.is_service() {
+            let active = self.controller.config().clone();
+            let file = self.file.clone().unwrap_or(FileReading::unchanged(active));
+            return self.run_task(task, reply_to, file);
         }
         // A hint changes no name, and a turn-off may be right behind the mistyped request.
-        if let Some(ticket) = ticket.as_ref().filter(|_| !matches!(task, Task::Hint(_))) {
-            self.peers.set_paused(ticket.peer, true);
+        if let Some(reply_to) = reply_to.as_ref().filter(|_| !matches!(task, Task::Hint(_))) {
+            self.peers.set_paused(reply_to.peer, true);
         }
-        self.errands.add(task, ticket);
+        self.loader.add(task, reply_to);
         self.start_reading();
     }
 
     /// Does the daemon's tasks for which the file has been read.
     pub(crate) fn serve_file(&mut self) {
-        let ready = self.errands.take_ready(&self.controller.config().source);
-        self.run_errands(ready);
+        let ready = self.loader.take_ready(&self.controller.config().source);
+        self.run_loads(ready);
         self.finish_opens();
         self.start_reading();
         self.controller.saver.collect(&mut self.controller.plant);
-        self.settle();
+        self.flush_writes();
     }
 
-    pub(super) fn question(&self) -> Question {
+    pub(super) fn load_request(&self) -> LoadRequest {
         let controller = &self.controller;
-        Question::new(&self.choice, controller.ledger.dir(), controller.state())
+        LoadRequest::new(
+            &self.choice,
+            controller.state_store.dir(),
+            controller.state(),
+        )
     }
 
     /// Gives the lines with `persist` the saved totals that were read along with the file.
@@ -79,49 +80,49 @@ impl Engine {
     fn trial(&self) -> Trial {
         Trial {
             plant: self.controller.plant.snapshot(),
-            dir: self.controller.ledger.dir().clone(),
+            dir: self.controller.state_store.dir().clone(),
             now: self.controller.now(),
         }
     }
 
     fn start_reading(&mut self) {
-        let mut question = self.question();
-        question.trial = self.errands.starts_preview().then(|| self.trial());
-        let dir = self.controller.ledger.dir();
-        question.draft_in = self.errands.awaits_reload().then(|| dir.clone());
-        let failed = self.errands.start(question);
-        self.run_errands(failed);
+        let mut load_request = self.load_request();
+        load_request.trial = self.loader.starts_preview().then(|| self.trial());
+        let dir = self.controller.state_store.dir();
+        load_request.draft_in = self.loader.awaits_reload().then(|| dir.clone());
+        let failed = self.loader.start(load_request);
+        self.run_loads(failed);
     }
 
-    fn run_errands(&mut self, errands: Vec<(Errand, FileReading)>) {
-        for (errand, file) in errands {
-            if let Some(ticket) = errand
-                .ticket
+    fn run_loads(&mut self, loader: Vec<(PendingLoad, FileReading)>) {
+        for (load, file) in loader {
+            if let Some(reply_to) = load
+                .reply_to
                 .as_ref()
-                .filter(|_| !matches!(errand.task, Task::Hint(_)))
+                .filter(|_| !matches!(load.task, Task::Hint(_)))
             {
-                self.peers.set_paused(ticket.peer, false);
+                self.peers.set_paused(reply_to.peer, false);
             }
-            self.run_task(errand.task, errand.ticket, file);
+            self.run_task(load.task, load.reply_to, file);
             // Each may take a while, and many can have waited for one reading.
             self.make_due_writes();
         }
     }
 
-    fn run_task(&mut self, task: Task, ticket: Option<Ticket>, file: FileReading) {
+    fn run_task(&mut self, task: Task, reply_to: Option<ReplyTo>, file: FileReading) {
         let warnings = |config: &Config| Warnings {
             warnings: config.warnings.iter().map(Error::to_string).collect(),
         };
         match task {
             Task::Check => {
                 let checked = |c: Arc<Config>| c.dead_rule.clone().map_or(Ok(warnings(&c)), Err);
-                self.conclude(ticket, file.config.and_then(checked));
+                self.conclude(reply_to, file.config.and_then(checked));
             }
             Task::Preview => {
                 // A command has read its file beforehand, and a failed reading needs no work.
                 let here = || self.trial().run(&file.config, file.edited);
                 let preview = file.preview.unwrap_or_else(here);
-                self.conclude(ticket, preview);
+                self.conclude(reply_to, preview);
             }
             Task::Reload(who) => {
                 let outcome = self
@@ -133,7 +134,7 @@ impl Engine {
                     (Err(error), Some(who)) => self.log_refusal_to(who, "reload".into(), error),
                     (Err(error), None) => log::error!("reload: {error}"),
                 }
-                self.conclude(ticket, outcome);
+                self.conclude(reply_to, outcome);
             }
             Task::Reinit { cards, who } => {
                 let outcome = file
@@ -144,46 +145,47 @@ impl Engine {
                 if let Err(error) = &outcome {
                     self.log_refusal_to(who, summary::of_names("reinit", cards), error);
                 }
-                self.conclude(ticket, outcome);
+                self.conclude(reply_to, outcome);
             }
             Task::Hint(error) => {
                 let error = self.hint_at_file(error, &file);
-                ticket.inspect(|ticket| self.peers.fail(ticket, error));
+                reply_to.inspect(|reply_to| self.peers.fail(reply_to, error));
             }
         }
     }
 
     /// Replies, unless a signal asked or the client has gone.
-    fn conclude(&mut self, ticket: Option<Ticket>, outcome: Result<impl serde::Serialize>) {
-        if let Some(ticket) = ticket {
-            self.peers.reply(&ticket, outcome);
+    fn conclude(&mut self, reply_to: Option<ReplyTo>, outcome: Result<impl serde::Serialize>) {
+        if let Some(reply_to) = reply_to {
+            self.peers.reply(&reply_to, outcome);
         }
     }
 
     /// Says so if a name may be unknown only because another file is in force than the user expects.
     fn hint_at_file(&self, error: Error, file: &FileReading) -> Error {
         let source = &self.config().source;
-        let hint = if self.is_daemon() && file.edited {
+        let hint = if self.is_service() && file.edited {
             "the file has changed; `dio8255 reload` takes it up".to_owned()
-        } else if !self.is_daemon() && self.config().file().is_some() && self.choice.is_built_in() {
+        } else if !self.is_service() && self.config().file().is_some() && self.choice.is_built_in()
+        {
             format!("{source} is in force; `dio8255 sim reboot` brings the built-in plant back")
         } else {
             return error;
         };
         match error.cure().map(|cure| format!("{cure} ({hint})")) {
-            Some(cure) => error.with_cure(cure),
+            Some(cure) => error.with_fix(cure),
             None => error.reworded(|cause| format!("{cause} ({hint})")),
         }
     }
 
     /// A direct command has tried to take the file up already, as it began.
     fn reload(&mut self, file: FileReading, who: Option<&Who>) -> Result<()> {
-        self.controller.ledger.insist_on_file()?;
-        if self.is_daemon() {
-            self.take_up(file.config?, file.draft)?;
-            let set_up = self.controller.set_up_all();
+        self.controller.state_store.require_current_config()?;
+        if self.is_service() {
+            self.apply_config(file.config?, file.draft)?;
+            let set_up = self.controller.initialize_all();
             self.controller.cards.open_interrupts();
-            self.settle();
+            self.flush_writes();
             set_up?;
             let asker = who.map_or_else(|| "SIGHUP".to_owned(), Who::to_string);
             log::info!("{} is in force (reload, for {asker})", self.config().source);
@@ -192,11 +194,15 @@ impl Engine {
     }
 
     /// Puts a configuration in force, unless it is already, or that could move a pin.
-    pub(super) fn take_up(&mut self, config: Arc<Config>, draft: Option<Arc<Draft>>) -> Result<()> {
+    pub(super) fn apply_config(
+        &mut self,
+        config: Arc<Config>,
+        draft: Option<Arc<Draft>>,
+    ) -> Result<()> {
         if config.is_same_file(self.config()) {
             return Ok(());
         }
-        let (daemon, controller) = (self.is_daemon(), &mut self.controller);
+        let (daemon, controller) = (self.is_service(), &mut self.controller);
         let matching = controller.cards.matching(config);
         if daemon {
             // A new card that cannot be opened should refuse the file, not half take it up.
@@ -212,12 +218,12 @@ impl Engine {
                 let refusal = refusal(&controller.plant, &matching, &cause);
                 // The service would allow turn-ons by these names, without their rules.
                 if !daemon && let Some(names) = self.names_of_first_file(&matching) {
-                    self.take_up_names(names);
+                    self.apply_names(names);
                 }
                 return Err(refusal);
             }
         };
-        let old_file = (controller.ledger).replace_by(draft.as_deref(), plant.state())?;
+        let old_file = (controller.state_store).replace_by(draft.as_deref(), plant.state())?;
         let old_plant = self.install(plant, &matching, |_| !daemon);
         self.report_adopted_lines(&matching);
         if daemon {
@@ -228,12 +234,12 @@ impl Engine {
     }
 
     /// If even the names cannot be applied, the pins keep their own.
-    fn take_up_names(&mut self, names: Arc<Config>) {
+    fn apply_names(&mut self, names: Arc<Config>) {
         let controller = &mut self.controller;
         let matching = controller.cards.matching(names);
         let (renewed, now) = (matching.cards.map(|_| false), controller.now());
         if let Ok(plant) = controller.plant.migrate(&matching, &renewed, now)
-            && controller.ledger.replace(plant.state()).is_ok()
+            && controller.state_store.replace(plant.state()).is_ok()
         {
             self.install(plant, &matching, |_| true);
         }
@@ -283,7 +289,7 @@ impl Engine {
         controller.end_glitches()?;
         self.end_outputs_for_reinit(&matching, &renewed, who.clone())?;
         let (daemon, now, controller) = (
-            self.is_daemon(),
+            self.is_service(),
             self.controller.now(),
             &mut self.controller,
         );
@@ -291,16 +297,22 @@ impl Engine {
         if names.is_empty() {
             plant.set_resume_deadline(None);
         }
-        if controller.ledger.is_unreadable() {
+        if controller.state_store.is_unreadable() {
             plant.assume_all_were_on(now);
         }
-        controller.ledger.replace(plant.state())?;
-        controller.ledger.set_standing(Standing::InForce);
+        controller.state_store.replace(plant.state())?;
+        controller
+            .state_store
+            .set_config_status(ConfigStatus::Active);
         self.install(plant, &matching, |card| !daemon || renewed[card]);
         log::info!("reinit, for {who}");
         let (controller, mut outcome) = (&mut self.controller, Ok(()));
         for card in matching.new.cards.ids().filter(|&card| chosen(card)) {
-            outcome = outcome.and(controller.plan(card).and_then(|()| controller.set_up(card)));
+            outcome = outcome.and(
+                controller
+                    .plan(card)
+                    .and_then(|()| controller.initialize(card)),
+            );
         }
         if daemon {
             controller.cards.open_interrupts();
@@ -336,8 +348,8 @@ impl Engine {
             |card| renewed[card] && matching.cards[card].is_none(),
             &cause,
         );
-        plant.retry_offs_now();
-        self.settle();
+        plant.retry_turn_offs_now();
+        self.flush_writes();
         Ok(())
     }
 }

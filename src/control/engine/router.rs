@@ -4,23 +4,23 @@ use std::collections::BTreeSet;
 
 use super::clock::Schedule;
 use super::commands::Commands;
-use super::config_loader::{Errands, FileReading, Task};
+use super::config_loader::{ConfigLoader, FileReading, Task};
 use super::controller::{Controller, Failure, first_error};
 use super::counts::Counters;
 use super::leases::Leases;
-use super::peers::{PeerId, Peers, Ticket};
-use super::pending_replies::Orders;
+use super::peers::{PeerId, Peers, ReplyTo};
+use super::pending_replies::PendingReplies;
 use super::reads::{Goal, Query, Reads};
 use super::refusals::Refusals;
 use super::sim::Sim;
 use super::streams::{Asked, Streams};
 use super::waits::Wait;
 use super::watches::Watches;
-use super::write_request::{Style, Wish};
+use super::write_request::{Style, WriteRequest};
 use super::{mode, status};
 use crate::config::Config;
-use crate::control::plant::{Duty, JobId, Plant, Tripper, Who};
-use crate::control::store::{Choice, DaemonKind};
+use crate::control::plant::{JobId, Plant, Role, TripSource, Who};
+use crate::control::store::{ConfigOptions, DaemonKind};
 use crate::error::{Error, ErrorKind, Result, bail};
 use crate::rpc::protocol::reply::{Done, Info, Modes};
 use crate::rpc::protocol::request::{self, Release, WatchdogAction};
@@ -30,7 +30,7 @@ use crate::time::monotonic;
 pub(crate) struct Engine {
     pub peers: Peers,
     pub(super) controller: Controller,
-    pub(super) orders: Orders,
+    pub(super) pending_replies: PendingReplies,
     pub(super) counters: Counters,
     pub(super) reads: Reads,
     pub(super) watches: Watches,
@@ -42,9 +42,9 @@ pub(crate) struct Engine {
     /// `None` if it runs in a command's own process.
     pub(super) kind: Option<DaemonKind>,
     /// The service's options, or those of the command whose request is being run.
-    pub(super) choice: Choice,
+    pub(super) choice: ConfigOptions,
     /// The daemon's requests that wait for the file, and what was read of it for that command.
-    pub(super) errands: Errands,
+    pub(super) loader: ConfigLoader,
     pub(super) file: Option<FileReading>,
 }
 
@@ -53,47 +53,47 @@ impl Engine {
         self.controller.config()
     }
 
-    pub(super) fn is_daemon(&self) -> bool {
-        self.controller.plant.is_daemon()
+    pub(super) fn is_service(&self) -> bool {
+        self.controller.plant.is_service()
     }
 
     /// Starts a request. Its reply goes to the client's output, now or later.
-    pub(crate) fn handle(&mut self, ticket: Ticket, request: Request) {
-        self.use_options_of(ticket.peer, &request);
-        let admitted = self.admit(&ticket, &request);
-        if let Err(error) = admitted.and_then(|()| self.route(&ticket, &request)) {
-            self.refuse(ticket, &request, error);
+    pub(crate) fn handle(&mut self, reply_to: ReplyTo, request: Request) {
+        self.use_options_of(reply_to.peer, &request);
+        let admitted = self.admit(&reply_to, &request);
+        if let Err(error) = admitted.and_then(|()| self.route(&reply_to, &request)) {
+            self.refuse(reply_to, &request, error);
         }
         self.make_due_writes();
         // The daemon leaves this to `output`, so that pipelined requests share one store.
-        if !self.is_daemon() {
+        if !self.is_service() {
             self.controller.store();
         }
     }
 
     /// Checks that this client may make this request.
-    fn admit(&self, ticket: &Ticket, request: &Request) -> Result<()> {
-        if self.peers.access(ticket.peer) == Access::Read && !request.only_reads() {
+    fn admit(&self, reply_to: &ReplyTo, request: &Request) -> Result<()> {
+        if self.peers.access(reply_to.peer) == Access::Read && !request.only_reads() {
             bail!(
                 Permission,
                 "{READ_SOCKET} serves only what changes nothing";
                 "use {SOCKET}, which under the service needs the group dio8255"
             );
         }
-        match ticket.batch.is_some() && !self.is_urgent(request) {
-            true => self.peers.insist_on_room_in_batches(ticket.peer),
+        match reply_to.batch.is_some() && !self.is_urgent(request) {
+            true => self.peers.require_room_in_batches(reply_to.peer),
             false => Ok(()),
         }
     }
 
     /// Answers a request with an error, and logs it if it was to change something.
-    pub(crate) fn refuse(&mut self, ticket: Ticket, request: &Request, error: Error) {
+    pub(crate) fn refuse(&mut self, reply_to: ReplyTo, request: &Request, error: Error) {
         if !request.only_reads() {
-            self.log_refusal_to(self.peers.who(&ticket), request.summary(), &error);
+            self.log_refusal_to(self.peers.who(&reply_to), request.summary(), &error);
         }
         match error.kind() {
-            ErrorKind::Name => self.with_file(Task::Hint(error), Some(ticket)),
-            _ => self.peers.fail(&ticket, error),
+            ErrorKind::Name => self.with_file(Task::Hint(error), Some(reply_to)),
+            _ => self.peers.fail(&reply_to, error),
         }
     }
 
@@ -103,13 +103,13 @@ impl Engine {
 
     /// A direct command's log is its standard error, where its user reads the error anyway.
     pub(super) fn log_refusal_to(&mut self, who: Who, request: String, error: &Error) {
-        if self.is_daemon() {
+        if self.is_service() {
             self.refusals
                 .log(request, who, error, self.controller.now());
         }
     }
 
-    fn route(&mut self, ticket: &Ticket, request: &Request) -> Result<()> {
+    fn route(&mut self, reply_to: &ReplyTo, request: &Request) -> Result<()> {
         use Request as R;
         // None of these goes by a name of the config.
         let is_own_job = matches!(
@@ -122,18 +122,18 @@ impl Engine {
                 R::Open(_) | R::Identify(_) | R::Safe(_) | R::Reinit(_) | R::SimReboot(_)
             )
         {
-            self.controller.ledger.insist_on_plant()?;
+            self.controller.state_store.require_same_cards()?;
         }
         // Any process may reboot the mock, at any time.
-        let boot = self.controller.cards.site().boot();
+        let boot = self.controller.cards.platform().boot();
         self.controller.plant.set_boot(boot);
-        let (plant, who) = (&self.controller.plant, self.peers.who(ticket));
+        let (plant, who) = (&self.controller.plant, self.peers.who(reply_to));
         let config = plant.config();
         // These have a result at once; the rest reply by themselves when they are over.
         macro_rules! reply {
             ($result:expr) => {{
                 let result = $result;
-                self.peers.reply(ticket, Ok(result));
+                self.peers.reply(reply_to, Ok(result));
             }};
         }
         match request {
@@ -143,34 +143,34 @@ impl Engine {
             {
                 bail!(Timeout, "the configuration has changed"; "ask `status` again")
             }
-            R::Set(p) => self.drive(ticket, request, Wish::set(plant, p))?,
-            R::Hold(p) => self.drive(ticket, request, Wish::hold(plant, p))?,
-            R::Toggle(p) => self.drive(ticket, request, Wish::toggle(plant, p))?,
-            R::Bsr(p) => self.drive(ticket, request, Wish::bsr(plant, p))?,
-            R::Pulse(p) => self.drive(ticket, request, Wish::pulse(plant, p))?,
+            R::Set(p) => self.drive(reply_to, request, WriteRequest::set(plant, p))?,
+            R::Hold(p) => self.drive(reply_to, request, WriteRequest::hold(plant, p))?,
+            R::Toggle(p) => self.drive(reply_to, request, WriteRequest::toggle(plant, p))?,
+            R::Bsr(p) => self.drive(reply_to, request, WriteRequest::bsr(plant, p))?,
+            R::Pulse(p) => self.drive(reply_to, request, WriteRequest::pulse(plant, p))?,
             R::Renew(_) => {
-                self.leases.renew(ticket.peer, monotonic());
+                self.leases.renew(reply_to.peer, monotonic());
                 reply!(Done {});
             }
-            R::Open(p) => self.begin_open(ticket, p)?,
-            R::Reattach(p) => self.reattach(ticket, p)?,
+            R::Open(p) => self.begin_open(reply_to, p)?,
+            R::Reattach(p) => self.reattach(reply_to, p)?,
             R::StepDown(_) => bail!(Owned, "a service makes way for no other daemon"),
-            R::Get(p) => self.read(ticket, Query::of_names(config, Goal::Get, &p.names)?)?,
-            R::Watch(p) => self.read(ticket, Query::of_names(config, Goal::Watch, &p.names)?)?,
-            R::Test(p) => self.read(ticket, Query::of_values(config, &p.values, Goal::Test)?)?,
-            R::Wait(p) => self.wait(ticket, p, &[])?,
-            R::Send(p) => self.transfer(ticket, &Asked::send(p))?,
-            R::Recv(p) => self.transfer(ticket, &Asked::recv(p))?,
-            R::Check(_) => self.with_file(Task::Check, Some(ticket.clone())),
-            R::Preview(_) => self.with_file(Task::Preview, Some(ticket.clone())),
-            R::Reload(_) => self.with_file(Task::Reload(Some(who)), Some(ticket.clone())),
+            R::Get(p) => self.read(reply_to, Query::of_names(config, Goal::Get, &p.names)?)?,
+            R::Watch(p) => self.read(reply_to, Query::of_names(config, Goal::Watch, &p.names)?)?,
+            R::Test(p) => self.read(reply_to, Query::of_values(config, &p.values, Goal::Test)?)?,
+            R::Wait(p) => self.wait(reply_to, p, &[])?,
+            R::Send(p) => self.transfer(reply_to, &Asked::send(p))?,
+            R::Recv(p) => self.transfer(reply_to, &Asked::recv(p))?,
+            R::Check(_) => self.with_file(Task::Check, Some(reply_to.clone())),
+            R::Preview(_) => self.with_file(Task::Preview, Some(reply_to.clone())),
+            R::Reload(_) => self.with_file(Task::Reload(Some(who)), Some(reply_to.clone())),
             R::Reinit(p) => {
                 let cards = p.cards.clone();
-                self.with_file(Task::Reinit { cards, who }, Some(ticket.clone()));
+                self.with_file(Task::Reinit { cards, who }, Some(reply_to.clone()));
             }
             R::Release(p) => reply!(match &p.names {
-                Some(names) => self.release_lines(ticket.peer, names)?,
-                None => self.release(ticket.peer)?,
+                Some(names) => self.release_lines(reply_to.peer, names)?,
+                None => self.release(reply_to.peer)?,
             }),
             R::Clear(p) => reply!(self.clear(&p.name, &who)?),
             R::Safe(_) => reply!(self.safe(Some(who))?),
@@ -183,9 +183,9 @@ impl Engine {
             }
             R::Mode(p) => reply!(self.mode(p, &who)?),
             R::Info(_) => reply!(status::info(&self.controller)),
-            R::Hello(p) => reply!(self.hello(ticket.peer, p)?),
+            R::Hello(p) => reply!(self.hello(reply_to.peer, p)?),
             R::Identify(p) => {
-                self.peers.identify(ticket.peer, p);
+                self.peers.identify(reply_to.peer, p);
                 reply!(Done {});
             }
             R::Status(p) => {
@@ -198,7 +198,7 @@ impl Engine {
             R::SimAdvance(p) => reply!(self.advance(p.duration.0)?),
             R::SimReboot(_) => reply!(self.reboot(&who)?),
         }
-        self.log_reason(ticket, request);
+        self.log_reason(reply_to, request);
         Ok(())
     }
 
@@ -206,7 +206,7 @@ impl Engine {
     /// Returns those of its own writes that failed, which are not the request's.
     pub(super) fn begin_write(&mut self) -> Result<Vec<Failure>> {
         let plant = &mut self.controller.plant;
-        if !plant.is_daemon() {
+        if !plant.is_service() {
             plant.begin_writing();
             plant.end_abandoned_jobs(monotonic());
             plant.end_abandoned_lines();
@@ -217,39 +217,39 @@ impl Engine {
         })
     }
 
-    fn read(&mut self, ticket: &Ticket, query: Query) -> Result<()> {
+    fn read(&mut self, reply_to: &ReplyTo, query: Query) -> Result<()> {
         let (controller, peers) = (&mut self.controller, &mut self.peers);
-        self.reads.begin(ticket, query, controller, peers)
+        self.reads.begin(reply_to, query, controller, peers)
     }
 
     /// `armed` is what an earlier daemon has seen of a wait for edges.
     pub(super) fn wait(
         &mut self,
-        ticket: &Ticket,
+        reply_to: &ReplyTo,
         params: &request::Wait,
         armed: &[usize],
     ) -> Result<()> {
         let goal = |wanted| Goal::Wait(Wait::new(params, wanted, armed));
         self.read(
-            ticket,
+            reply_to,
             Query::of_values(self.config(), &params.values, goal)?,
         )
     }
 
-    pub(super) fn transfer(&mut self, ticket: &Ticket, asked: &Asked<'_>) -> Result<()> {
+    pub(super) fn transfer(&mut self, reply_to: &ReplyTo, asked: &Asked<'_>) -> Result<()> {
         self.config().handshake(asked.stream, asked.direction)?;
-        self.controller.ledger.insist_on_file()?;
-        self.streams.reserve(ticket.peer, asked)?;
+        self.controller.state_store.require_current_config()?;
+        self.streams.reserve(reply_to.peer, asked)?;
         self.begin_write()?;
-        self.controller.set_up_all()?;
+        self.controller.initialize_all()?;
         let (controller, peers) = (&mut self.controller, &mut self.peers);
-        self.streams.begin(ticket, asked, controller, peers)
+        self.streams.begin(reply_to, asked, controller, peers)
     }
 
     fn mode(&mut self, params: &request::Mode, who: &Who) -> Result<Modes> {
         let asked = mode::Asked::new(self.controller.state(), params)?;
         if asked.changes_any() {
-            self.controller.ledger.insist_on_file()?;
+            self.controller.state_store.require_current_config()?;
             self.begin_write()?;
             asked.carry_out(&mut self.controller, who)?;
         }
@@ -272,7 +272,7 @@ impl Engine {
         match params.action {
             WatchdogAction::Feed => plant.feed_watchdog(watchdog, now)?,
             WatchdogAction::Clear => {
-                plant.clear_trip(Tripper::Watchdog(watchdog));
+                plant.clear_trip(TripSource::Watchdog(watchdog));
                 log::info!("watchdog {} cleared, for {who}", params.name);
             }
         }
@@ -284,7 +284,7 @@ impl Engine {
         self.begin_write()?;
         let (controller, peers) = (&mut self.controller, &mut self.peers);
         self.streams.release(peer, controller, peers);
-        self.let_go(self.orders.releasable(peer), Plant::release)
+        self.let_go(self.pending_replies.releasable(peer), Plant::release)
     }
 
     /// Ends a client's holds of some lines.
@@ -294,7 +294,10 @@ impl Engine {
             let pins = config.target(name)?.pins;
             outputs.extend(pins.fields().flat_map(|field| config.outputs_on(field)));
         }
-        let holds = self.orders.of(peer).filter(|(_, o)| o.style == Style::Hold);
+        let holds = self
+            .pending_replies
+            .of(peer)
+            .filter(|(_, o)| o.style == Style::Hold);
         self.let_go(holds.map(|(job, _)| job).collect(), |plant, job| {
             plant.release_some(job, |output| outputs.contains(&output));
         })
@@ -309,33 +312,34 @@ impl Engine {
             }
             release(plant, id);
         }
-        let failures = self.settle().into_iter();
+        let failures = self.flush_writes().into_iter();
         first_error(failures.filter(|failure| ports.contains(&failure.port))).map(|()| Done {})
     }
 
     /// Forgets a client, and ends what depends on it.
     pub(crate) fn disconnect(&mut self, peer: PeerId) {
         let (controller, peers) = (&mut self.controller, &mut self.peers);
-        self.orders.disconnect(peer, &mut controller.plant);
+        self.pending_replies.disconnect(peer, &mut controller.plant);
         self.streams.disconnect(peer, controller, peers);
         self.reads.disconnect(peer);
         self.watches.disconnect(peer);
-        self.errands.disconnect(peer);
+        self.loader.disconnect(peer);
         self.commands.disconnect(peer);
         self.peers.remove(peer);
-        self.settle();
+        self.flush_writes();
     }
 
     /// Ends the holds and waiting starts of a client that has hung up, but cannot be forgotten yet.
-    pub(crate) fn abandon_orders(&mut self, peer: PeerId) {
-        self.orders.disconnect(peer, &mut self.controller.plant);
-        self.settle();
+    pub(crate) fn abandon_jobs(&mut self, peer: PeerId) {
+        self.pending_replies
+            .disconnect(peer, &mut self.controller.plant);
+        self.flush_writes();
     }
 
     /// The bytes that wait for a client. The caller removes what it has sent. The state is stored
     /// first, so no client hears of a write that a kill could lose.
     pub(crate) fn output(&mut self, peer: PeerId) -> Option<&mut Vec<u8>> {
-        if self.is_daemon() {
+        if self.is_service() {
             self.controller.store();
         }
         self.peers.output(peer)
@@ -349,16 +353,16 @@ impl Engine {
 
     /// Whether a client has a request that is not answered yet.
     pub(crate) fn owes_reply(&self, peer: PeerId) -> bool {
-        self.orders.owes_reply(peer)
+        self.pending_replies.owes_reply(peer)
             || self.reads.owes_reply(peer)
             || self.streams.owes_reply(peer)
-            || self.errands.owes_reply(peer)
+            || self.loader.owes_reply(peer)
     }
 
     /// Whether a temporary daemon that has no client must stay: for a turn-off that is not confirmed,
     /// or for a moving job.
     pub(crate) fn has_outputs_to_end(&self) -> bool {
-        let writes = self.controller.plant.duty() != Duty::Reader;
+        let writes = self.controller.plant.role() != Role::Reader;
         writes && (self.times_outputs() || self.has_moving_jobs())
     }
 

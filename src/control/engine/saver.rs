@@ -10,10 +10,10 @@ use std::time::Duration;
 use nix::sys::eventfd::EventFd;
 
 use crate::control::plant::{Plant, Total, Totals};
-use crate::control::store::{Record, RunDir, TotalsFile};
+use crate::control::store::{RunDir, StateFile, TotalsFile};
 use crate::error::{Error, Result, error};
 use crate::sys::process::run_in_background;
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 
 /// A power cut loses at most this much.
 const INTERVAL: Duration = Duration::from_secs(60);
@@ -31,7 +31,7 @@ enum Done {
 struct Running {
     outcome: Receiver<Result<Done>>,
     /// When it will count as stuck, on the machine's own clock; `None` once it does.
-    deadline: Option<Moment>,
+    deadline: Option<Timestamp>,
 }
 
 pub(super) struct Saver {
@@ -39,9 +39,9 @@ pub(super) struct Saver {
     file: TotalsFile,
     /// The lines' totals as they were last given to the file; `None` if it must be written anyway.
     saved: Option<Vec<Total>>,
-    last_save: Option<Moment>,
+    last_save: Option<Timestamp>,
     /// When the next save is due, if there is anything to save.
-    due: Option<Moment>,
+    due: Option<Timestamp>,
     running: Option<Running>,
     /// Why the file cannot be read or written.
     trouble: Option<Error>,
@@ -49,15 +49,15 @@ pub(super) struct Saver {
 
 impl Saver {
     /// Takes the plant's totals for saved, since the engine before this one saved them as it ended.
-    pub(super) fn new(dir: &RunDir, plant: &Plant, now: Moment) -> Self {
-        let saved = plant.state().persistent_totals(Moment::ZERO).collect();
+    pub(super) fn new(dir: &RunDir, plant: &Plant, now: Timestamp) -> Self {
+        let saved = plant.state().persistent_totals(Timestamp::ZERO).collect();
         Self {
             dir: dir.clone(),
             file: TotalsFile::of(dir),
             // A daemon that was killed has not, so a daemon always begins with a save.
-            saved: (!plant.is_daemon()).then_some(saved),
+            saved: (!plant.is_service()).then_some(saved),
             // A temporary daemon may well be gone before a save is worth making.
-            last_save: (!plant.is_daemon()).then_some(now),
+            last_save: (!plant.is_service()).then_some(now),
             due: None,
             running: None,
             trouble: None,
@@ -89,7 +89,7 @@ impl Saver {
         });
         let trouble = outcome.err().filter(|_| plant.keeps_totals());
         if let Some(new) = trouble.as_ref().filter(|_| trouble != self.trouble) {
-            match plant.is_daemon() {
+            match plant.is_service() {
                 true => log::error!("{new}"),
                 false => log::warn!("{new}"),
             }
@@ -108,7 +108,7 @@ impl Saver {
         self.save_soon();
     }
 
-    fn has_unsaved(&self, plant: &Plant, at: Moment) -> bool {
+    fn has_unsaved(&self, plant: &Plant, at: Timestamp) -> bool {
         let is_current = |saved: &Vec<Total>| {
             let totals = plant.state().persistent_totals(at);
             totals.eq(saved.iter().copied())
@@ -118,23 +118,23 @@ impl Saver {
     }
 
     /// Plans the daemon's next save, if the totals have changed, or will with time, or the last failed.
-    pub(super) fn plan(&mut self, plant: &Plant, now: Moment) {
+    pub(super) fn plan(&mut self, plant: &Plant, now: Timestamp) {
         if self.due.is_none() && self.has_unsaved(plant, now + INTERVAL) {
             self.due = Some(self.last_save.map_or(now, |last| last + INTERVAL));
         }
     }
 
-    pub(super) fn next_save(&self) -> Option<Moment> {
+    pub(super) fn next_save(&self) -> Option<Timestamp> {
         self.due.filter(|_| self.running.is_none())
     }
 
     /// When [`Self::notice_stuck_save`] is due, on the machine's own clock.
-    pub(super) fn deadline(&self) -> Option<Moment> {
+    pub(super) fn deadline(&self) -> Option<Timestamp> {
         self.running.as_ref()?.deadline
     }
 
     /// Makes a fault of a save that takes too long. The fault ends when the save does.
-    pub(super) fn notice_stuck_save(&mut self, plant: &mut Plant, real_time: Moment) {
+    pub(super) fn notice_stuck_save(&mut self, plant: &mut Plant, real_time: Timestamp) {
         if let Some(running) = &mut self.running
             && running.deadline.take_if(|at| *at <= real_time).is_some()
         {
@@ -157,19 +157,19 @@ impl Saver {
     ///
     /// The record must be up to date. If it did not say that the file has been loaded, the next
     /// process would add the saved totals to counters that are already part of them.
-    pub(super) fn start(&mut self, plant: &mut Plant, now: Moment, wake: Option<Arc<EventFd>>) {
+    pub(super) fn start(&mut self, plant: &mut Plant, now: Timestamp, wake: Option<Arc<EventFd>>) {
         self.saved = Some(plant.state().persistent_totals(now).collect());
         (self.due, self.last_save) = (None, Some(now));
-        let (file, dir, is_daemon) = (self.file.clone(), self.dir.clone(), plant.is_daemon());
+        let (file, dir, is_service) = (self.file.clone(), self.dir.clone(), plant.is_service());
         let totals = plant.state().totals_to_save(now);
         self.run(plant, wake, move || {
             let Some(totals) = totals else {
                 return file.load().map(Done::Loaded);
             };
-            let latest = || match is_daemon {
+            let latest = || match is_service {
                 true => Ok(Some(totals.clone())),
                 // A command has let go of the lock by now, and another may have gone further.
-                false => Ok(Record::peek(&dir)?.and_then(|state| state.totals_to_save(now))),
+                false => Ok(StateFile::peek(&dir)?.and_then(|state| state.totals_to_save(now))),
             };
             file.save(latest).map(|()| Done::Saved)
         });
@@ -212,10 +212,14 @@ impl Saver {
     }
 
     /// Like [`Self::start`], if anything is unsaved, and waits for the outcome.
-    pub(super) fn save_and_wait(&mut self, plant: &mut Plant, now: Moment) {
+    pub(super) fn save_and_wait(&mut self, plant: &mut Plant, now: Timestamp) {
         // A command saves only what it has changed. At the start of the clock, a line that merely
         // stays on has gained no time.
-        let at = if plant.is_daemon() { now } else { Moment::ZERO };
+        let at = if plant.is_service() {
+            now
+        } else {
+            Timestamp::ZERO
+        };
         if self.has_unsaved(plant, at) {
             self.start(plant, now, None);
             self.wait(plant);
@@ -227,17 +231,17 @@ impl Saver {
 mod tests {
     use super::*;
     use crate::config::{Config, Source};
-    use crate::control::plant::{Duty, State};
+    use crate::control::plant::{Role, State};
 
     #[test]
     fn a_save_that_is_stuck_is_a_fault_until_it_ends() {
         let text = "card.rack = { model = 'pc-dio24', base = 0x210 }\n\
                     line.water = { pin = 'B0', direction = 'input', count = 'rising' }";
         let config = Arc::new(Config::parse(Source::BuiltIn, text.to_owned()).unwrap());
-        let mut plant = Plant::new(State::new(config, Moment::ZERO), Duty::Daemon);
+        let mut plant = Plant::new(State::new(config, Timestamp::ZERO), Role::Service);
         let folder = tempfile::tempdir().unwrap();
         let dir = RunDir::locate(Some(&folder.path().join("run")), true).unwrap();
-        let mut saver = Saver::new(&dir, &plant, Moment::ZERO);
+        let mut saver = Saver::new(&dir, &plant, Timestamp::ZERO);
         let (unblock, disk) = std::sync::mpsc::channel();
         saver.run(&mut plant, None, move || Ok(disk.recv().unwrap()));
 

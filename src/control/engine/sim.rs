@@ -13,7 +13,7 @@ use crate::chip::{Direction, Handshake};
 use crate::config::{ChipId, Config, Drive, Field, Target};
 use crate::control::plant::{Resuming, Who};
 use crate::control::platform::{mock_card, mock_key};
-use crate::control::store::{self, Choice, Record, RunDir};
+use crate::control::store::{self, ConfigOptions, RunDir, StateFile};
 use crate::error::{ErrorKind, Result, bail};
 use crate::mock::{Coupling, MockCard, World};
 use crate::rpc::protocol::reply::{Done, Readings};
@@ -27,12 +27,12 @@ pub(crate) struct Sim {
 
 impl Sim {
     /// Opens the mock, with the configuration in force or else the one that the options name.
-    pub(crate) fn open(dir: &RunDir, choice: &Choice) -> Result<Self> {
-        let in_force = match Record::config(dir) {
+    pub(crate) fn open(dir: &RunDir, choice: &ConfigOptions) -> Result<Self> {
+        let active = match StateFile::config(dir) {
             Err(error) if error.kind() == ErrorKind::Record => None,
             other => other?,
         };
-        let config = match in_force {
+        let config = match active {
             Some(config) => config,
             None => store::load(choice.source(None)?)?,
         };
@@ -45,7 +45,7 @@ impl Sim {
 
     /// The mock that an engine drives.
     pub(super) fn of(controller: &Controller) -> Result<Self> {
-        match controller.cards.site().world() {
+        match controller.cards.platform().world() {
             Some(world) => Ok(Self {
                 world: world.clone(),
                 config: controller.config().clone(),
@@ -249,7 +249,7 @@ impl Engine {
     fn drive_for(&mut self, values: &Values, duration: Duration) -> Result<Done> {
         let sim = Sim::of(&self.controller)?;
         let levels = sim.input_levels(values)?;
-        if !self.is_daemon() {
+        if !self.is_service() {
             bail!(
                 NeedsDaemon,
                 "only a daemon can see a level that ends within one command";
@@ -282,7 +282,7 @@ impl Engine {
             self.scan_cards(|_, poll| poll <= PROMPT_POLL.max(by));
             self.tick();
             self.scan_cards(|_, poll| poll <= PROMPT_POLL.max(by));
-            self.settle();
+            self.flush_writes();
             if left.is_zero() {
                 return Ok(Done {});
             }
@@ -309,11 +309,11 @@ impl Engine {
         controller.store();
         controller.saver.save_soon();
         controller.save_totals();
-        controller.ledger.void()?;
+        controller.state_store.void()?;
         self.forget();
         self.controller.saver.load_now(&mut self.controller.plant);
-        if self.is_daemon() {
-            self.controller.set_up_all()?;
+        if self.is_service() {
+            self.controller.initialize_all()?;
         }
         Ok(Done {})
     }

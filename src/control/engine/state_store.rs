@@ -5,22 +5,22 @@ use std::sync::Arc;
 use crate::config::Config;
 use crate::control::plant::State;
 use crate::control::store::state_file::Change;
-use crate::control::store::{Draft, Record, RunDir};
+use crate::control::store::{Draft, RunDir, StateFile};
 use crate::error::{Error, Result};
 
 #[derive(Clone)]
-pub(super) enum Standing {
+pub(super) enum ConfigStatus {
     /// Every request may run.
-    InForce,
+    Active,
     /// The file has changed, and cannot be taken up. Reads and offs go on by the old one.
     Outdated(Error),
     /// The options name another plant. Only `safe` and `reinit` may run.
-    OtherPlant(Error),
+    OtherCards(Error),
     /// There is a record, but it cannot be read. Only `safe` and `reinit` may run.
     Unreadable(Error),
 }
 
-impl Standing {
+impl ConfigStatus {
     /// Why a changed config file was not applied.
     pub(super) fn objection(&self) -> Option<&Error> {
         match self {
@@ -30,27 +30,27 @@ impl Standing {
     }
 }
 
-pub(super) struct Ledger {
+pub(super) struct StateStore {
     dir: RunDir,
     /// `None` until the first write of this boot.
-    record: Option<Record>,
-    /// The config in `record`, by which its lines are numbered.
+    state_file: Option<StateFile>,
+    /// The config in `state_file`, by which its lines are numbered.
     config: Arc<Config>,
-    standing: Standing,
+    config_status: ConfigStatus,
 }
 
-impl Ledger {
+impl StateStore {
     pub(super) fn new(
         dir: RunDir,
-        record: Option<Record>,
+        state_file: Option<StateFile>,
         config: Arc<Config>,
-        standing: Standing,
+        config_status: ConfigStatus,
     ) -> Self {
         Self {
             dir,
-            record,
+            state_file,
             config,
-            standing,
+            config_status,
         }
     }
 
@@ -58,42 +58,44 @@ impl Ledger {
         &self.dir
     }
 
-    pub(super) fn has_record(&self) -> bool {
-        self.record.is_some()
+    pub(super) fn has_state_file(&self) -> bool {
+        self.state_file.is_some()
     }
 
     pub(super) fn has_old_format(&self) -> bool {
-        self.record.as_ref().is_some_and(Record::has_old_format)
+        self.state_file
+            .as_ref()
+            .is_some_and(StateFile::has_old_format)
     }
 
-    pub(super) fn set_standing(&mut self, standing: Standing) {
-        self.standing = standing;
+    pub(super) fn set_config_status(&mut self, config_status: ConfigStatus) {
+        self.config_status = config_status;
     }
 
     /// Refuses a request other than `safe` and `reinit`, if only those may run.
-    pub(super) fn insist_on_plant(&self) -> Result<()> {
-        match &self.standing {
-            Standing::OtherPlant(why) | Standing::Unreadable(why) => Err(why.clone()),
-            Standing::InForce | Standing::Outdated(_) => Ok(()),
+    pub(super) fn require_same_cards(&self) -> Result<()> {
+        match &self.config_status {
+            ConfigStatus::OtherCards(why) | ConfigStatus::Unreadable(why) => Err(why.clone()),
+            ConfigStatus::Active | ConfigStatus::Outdated(_) => Ok(()),
         }
     }
 
     /// Refuses a request that must not run by an outdated file.
-    pub(super) fn insist_on_file(&self) -> Result<()> {
-        match &self.standing {
-            Standing::Outdated(why) => Err(why.clone()),
+    pub(super) fn require_current_config(&self) -> Result<()> {
+        match &self.config_status {
+            ConfigStatus::Outdated(why) => Err(why.clone()),
             _ => Ok(()),
         }
     }
 
     pub(super) fn is_unreadable(&self) -> bool {
-        matches!(self.standing, Standing::Unreadable(_))
+        matches!(self.config_status, ConfigStatus::Unreadable(_))
     }
 
     /// Stores a state, in a new file if the present one has an old format or was damaged. Outputs must
     /// still go off if that fails, so a failure is only logged.
     pub(super) fn store(&mut self, state: &State) {
-        if self.record.as_mut().is_some_and(|r| !r.store(state)) {
+        if self.state_file.as_mut().is_some_and(|r| !r.store(state)) {
             self.replace(state).unwrap_or_else(|e| log::error!("{e}"));
         }
     }
@@ -101,14 +103,14 @@ impl Ledger {
     /// Keeps a line's change. It goes by the name, since during a reload the plant and the state file
     /// have different configs for a moment.
     pub(super) fn note_change(&self, name: &str, change: Change) {
-        if let (Some(record), Some(line)) = (&self.record, self.config.line_named(name)) {
-            record.note_change(line, change);
+        if let (Some(state_file), Some(line)) = (&self.state_file, self.config.line_named(name)) {
+            state_file.note_change(line, change);
         }
     }
 
     pub(super) fn last_changes(&self, name: &str) -> Vec<Change> {
-        let found = self.record.as_ref().zip(self.config.line_named(name));
-        found.map_or_else(Vec::new, |(record, line)| record.last_changes(line))
+        let found = self.state_file.as_ref().zip(self.config.line_named(name));
+        found.map_or_else(Vec::new, |(state_file, line)| state_file.last_changes(line))
     }
 
     /// Writes a new record. If that fails, the old one stands.
@@ -121,21 +123,21 @@ impl Ledger {
         &mut self,
         draft: Option<&Draft>,
         state: &State,
-    ) -> Result<Option<Record>> {
+    ) -> Result<Option<StateFile>> {
         let drafted = draft.and_then(|draft| draft.finish(&self.dir, state));
-        let record = drafted.map_or_else(|| Record::create(&self.dir, state), Ok)?;
+        let state_file = drafted.map_or_else(|| StateFile::create(&self.dir, state), Ok)?;
         for (id, line) in state.config.lines.entries().filter(|(_, line)| line.output) {
             for change in self.last_changes(&line.name) {
-                record.note_change(id, change);
+                state_file.note_change(id, change);
             }
         }
         self.config = state.config.clone();
-        Ok(self.record.replace(record))
+        Ok(self.state_file.replace(state_file))
     }
 
     /// Creates the record, if this boot has none yet.
     pub(super) fn begin(&mut self, state: &State) -> Result<()> {
-        match self.record {
+        match self.state_file {
             Some(_) => Ok(()),
             None => self.replace(state),
         }
@@ -143,7 +145,7 @@ impl Ledger {
 
     /// Writes the record again if it has been removed, replaced or cut short.
     pub(super) fn restore(&mut self, state: &State) -> Result<()> {
-        match self.record.as_ref().is_some_and(|r| !r.is_current()) {
+        match self.state_file.as_ref().is_some_and(|r| !r.is_current()) {
             true => self.replace(state),
             false => Ok(()),
         }
@@ -151,8 +153,8 @@ impl Ledger {
 
     /// Removes the record, as a boot does.
     pub(super) fn void(&mut self) -> Result<()> {
-        Record::remove(&self.dir)?;
-        (self.record, self.standing) = (None, Standing::InForce);
+        StateFile::remove(&self.dir)?;
+        (self.state_file, self.config_status) = (None, ConfigStatus::Active);
         Ok(())
     }
 }

@@ -14,13 +14,13 @@ use crate::rpc::protocol::reply::{
     CardStatus, ChipStatus, Info, LineStatus, PortStatus, Run, Status, StreamStatus, Timer,
     WatchdogStatus,
 };
-use crate::rpc::protocol::request::Look;
-use crate::time::Moment;
+use crate::rpc::protocol::request::StatusParams;
+use crate::time::Timestamp;
 
 /// What each port reads; `None` for a stream's port, or one that cannot be read.
 type Levels = ById<PortId, Option<u8>>;
 
-fn millis(until: Moment, now: Moment) -> u64 {
+fn millis(until: Timestamp, now: Timestamp) -> u64 {
     (until - now).as_nanos().div_ceil(1_000_000) as u64
 }
 
@@ -28,10 +28,10 @@ pub(super) fn info(controller: &Controller) -> Info {
     let config = controller.config();
     Info {
         version: env!("CARGO_PKG_VERSION").to_owned(),
-        daemon: controller.plant.is_daemon().then(std::process::id),
-        mock: controller.ledger.dir().mock,
+        daemon: controller.plant.is_service().then(std::process::id),
+        mock: controller.state_store.dir().mock,
         config: config.file().map(str::to_owned),
-        revision: (controller.plant.is_daemon()).then_some(controller.configured.nanos()),
+        revision: (controller.plant.is_service()).then_some(controller.configured.nanos()),
         addresses: config.cards.iter().map(|card| card.label()).collect(),
         monotonic_ns: controller.now().nanos(),
         faults: faults::all(controller),
@@ -40,7 +40,7 @@ pub(super) fn info(controller: &Controller) -> Info {
 
 /// Reads each port that is asked for once, unless a stream owns it, and writes nothing.
 pub(super) fn status(
-    look: &Look,
+    look: &StatusParams,
     controller: &mut Controller,
     schedule: &Schedule,
     streams: &Streams,
@@ -75,7 +75,7 @@ pub(super) fn status(
 }
 
 /// The lines to list, and the ports to read.
-fn asked_for(config: &Config, look: &Look) -> Result<(Vec<LineId>, Vec<PortId>)> {
+fn asked_for(config: &Config, look: &StatusParams) -> Result<(Vec<LineId>, Vec<PortId>)> {
     let Some(names) = &look.names else {
         return Ok((config.lines.ids().collect(), config.ports().collect()));
     };
@@ -128,7 +128,7 @@ fn card(controller: &Controller, id: CardId, levels: &Levels, schedule: &Schedul
     CardStatus {
         name: card.name.clone(),
         model: card.spec.model().to_owned(),
-        address: match controller.ledger.dir().mock {
+        address: match controller.state_store.dir().mock {
             true => card.spec.address().map(|address| address.to_string()),
             false => cards.address(id).ok().map(str::to_owned),
         },
@@ -145,7 +145,7 @@ fn card(controller: &Controller, id: CardId, levels: &Levels, schedule: &Schedul
     }
 }
 
-fn line(controller: &Controller, id: LineId, levels: &Levels, now: Moment) -> LineStatus {
+fn line(controller: &Controller, id: LineId, levels: &Levels, now: Timestamp) -> LineStatus {
     let (config, plant) = (controller.config(), &controller.plant);
     let (line, target) = (&config.lines[id], config.line_target(id));
     let (first, readable) = (
@@ -230,7 +230,7 @@ fn runs(config: &Config, pins: &Pins) -> Vec<Run> {
     runs.collect()
 }
 
-fn timers(controller: &Controller, now: Moment) -> Vec<Timer> {
+fn timers(controller: &Controller, now: Timestamp) -> Vec<Timer> {
     let name = |output| controller.config().output_target(output).label.to_string();
     let timers = controller.plant.timers(now, crate::time::monotonic());
     let timers = timers.into_iter().map(|timer| Timer {
@@ -242,7 +242,7 @@ fn timers(controller: &Controller, now: Moment) -> Vec<Timer> {
     timers.collect()
 }
 
-fn watchdogs(controller: &Controller, now: Moment) -> Vec<WatchdogStatus> {
+fn watchdogs(controller: &Controller, now: Timestamp) -> Vec<WatchdogStatus> {
     let (config, state) = (controller.config(), controller.state());
     let name = |&line: &LineId| config.lines[line].name.to_string();
     let watchdogs = config

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::controller::Controller;
-use super::peers::{PeerId, Peers, Ticket};
+use super::peers::{PeerId, Peers, ReplyTo};
 use super::transfer::{Pause, Transfer};
 use crate::chip::{Direction, Handshake};
 use crate::config::{CardId, ChipId, Config};
@@ -15,7 +15,7 @@ use crate::error::{Result, bail};
 use crate::rpc::protocol::internal::Reattach;
 use crate::rpc::protocol::reply::{Received, Sent};
 use crate::rpc::protocol::{Bytes, MAX_CHUNK, Span, request};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// The poll behind an interrupt, in case an edge is lost.
 const SLOW_POLL: Duration = Duration::from_secs(1);
@@ -92,16 +92,16 @@ impl Streams {
     }
 
     /// When the next transfer times out.
-    pub(super) fn deadline(&self) -> Option<Moment> {
+    pub(super) fn deadline(&self) -> Option<Timestamp> {
         self.iter().filter_map(Transfer::deadline).min()
     }
 
-    pub(super) fn next_poll(&self) -> Option<Moment> {
+    pub(super) fn next_poll(&self) -> Option<Timestamp> {
         self.iter().map(|transfer| transfer.next_poll).min()
     }
 
     pub(super) fn owes_reply(&self, peer: PeerId) -> bool {
-        self.iter().any(|transfer| transfer.ticket.peer == peer)
+        self.iter().any(|transfer| transfer.reply_to.peer == peer)
     }
 
     pub(super) fn uses(&self, config: &Config, card: CardId) -> bool {
@@ -123,7 +123,7 @@ impl Streams {
     /// Starts a transfer on a stream that is reserved, and whose card is set up.
     pub(super) fn begin(
         &mut self,
-        ticket: &Ticket,
+        reply_to: &ReplyTo,
         asked: &Asked<'_>,
         controller: &mut Controller,
         peers: &mut Peers,
@@ -141,7 +141,7 @@ impl Streams {
             controller.cards.open_interrupt(card);
         }
         self.transfers.push(Transfer {
-            ticket: ticket.clone(),
+            reply_to: reply_to.clone(),
             stream: asked.stream.to_owned(),
             chip,
             handshake,
@@ -261,21 +261,21 @@ impl Streams {
             &mut totals.received
         }) += done;
         match outcome {
-            Ok(()) if sends => peers.reply(&transfer.ticket, Ok(Sent { sent: done })),
+            Ok(()) if sends => peers.reply(&transfer.reply_to, Ok(Sent { sent: done })),
             Err(error) if sends || done == 0 => {
-                peers.fail(&transfer.ticket, error.with_transferred(done));
+                peers.fail(&transfer.reply_to, error.with_transferred(done));
             }
             // Bytes that were taken are delivered. An error that lasts meets the next request.
             _ => {
                 let data = Bytes(transfer.data);
-                peers.reply(&transfer.ticket, Ok(Received { data }));
+                peers.reply(&transfer.reply_to, Ok(Received { data }));
             }
         }
     }
 
     /// Ends a client's transfers. A reader still gets the bytes that have left the chip.
     pub(super) fn release(&mut self, peer: PeerId, controller: &mut Controller, peers: &mut Peers) {
-        while let Some(index) = self.transfers.iter().position(|t| t.ticket.peer == peer) {
+        while let Some(index) = self.transfers.iter().position(|t| t.reply_to.peer == peer) {
             let transfer = self.transfers.remove(index);
             let error = transfer.cut_short("its client");
             self.end(transfer, Err(error), controller, peers);
@@ -284,7 +284,7 @@ impl Streams {
 
     /// Ends every transfer, for a daemon that makes way for another. A reader gets the bytes that
     /// have left the chip. It returns how each `send` is to go on.
-    pub(super) fn hand_over(&mut self, peers: &mut Peers) -> Vec<(Ticket, Reattach)> {
+    pub(super) fn hand_over(&mut self, peers: &mut Peers) -> Vec<(ReplyTo, Reattach)> {
         let mut unfinished = Vec::new();
         for transfer in std::mem::take(&mut self.transfers) {
             if transfer.sends() {
@@ -295,7 +295,7 @@ impl Streams {
                     data: Bytes(transfer.data),
                     timeout: transfer.timeout.map(Span),
                 };
-                unfinished.push((transfer.ticket, Reattach::Send { request, done }));
+                unfinished.push((transfer.reply_to, Reattach::Send { request, done }));
             } else if transfer.done > 0 {
                 self.answer(transfer, Ok(()), peers);
             }
@@ -311,7 +311,10 @@ impl Streams {
         peers: &mut Peers,
     ) {
         self.users.retain(|_, user| *user != peer);
-        for transfer in self.iter().filter(|transfer| transfer.ticket.peer == peer) {
+        for transfer in self
+            .iter()
+            .filter(|transfer| transfer.reply_to.peer == peer)
+        {
             let (name, done) = (&transfer.stream, transfer.done);
             if transfer.sends() {
                 let unsent = transfer.wanted - done;

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use super::peers::Ticket;
+use super::peers::ReplyTo;
 use crate::chip::{Direction, Handshake};
 use crate::config::ChipId;
 use crate::driver::Driver;
 use crate::error::{Error, Result, error};
 use crate::hal::PortIo;
 use crate::time::duration::Show;
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 
 /// How long one transfer may keep the engine from its timers and other clients.
 const BURST: Duration = Duration::from_micros(100);
@@ -19,13 +19,13 @@ const SPIN: Duration = Duration::from_micros(20);
 const BATCH: Duration = Duration::from_millis(10);
 
 pub(super) struct Transfer {
-    pub ticket: Ticket,
+    pub reply_to: ReplyTo,
     pub stream: String,
     pub chip: ChipId,
     pub handshake: Handshake,
     /// When the chip last had a mode write. Another empties its latch, which looks like an
     /// acknowledge.
-    pub mode_written: Moment,
+    pub mode_written: Timestamp,
     /// What to send, or what has been received.
     pub data: Vec<u8>,
     /// How many bytes to move, and how many have been acknowledged or received.
@@ -34,9 +34,9 @@ pub(super) struct Transfer {
     /// Whether `data[done]` is in the chip, waiting for its acknowledge.
     pub latched: bool,
     pub timeout: Option<Duration>,
-    pub last_progress: Moment,
-    pub first_byte: Option<Moment>,
-    pub next_poll: Moment,
+    pub last_progress: Timestamp,
+    pub first_byte: Option<Timestamp>,
+    pub next_poll: Timestamp,
     /// Whether it sleeps until the chip raises INTR.
     pub armed: bool,
     /// Whether the slow poll found work, which shows that INTR does not reach the interrupt.
@@ -53,7 +53,7 @@ pub(super) enum Pause {
 }
 
 impl Transfer {
-    pub(super) fn deadline(&self) -> Option<Moment> {
+    pub(super) fn deadline(&self) -> Option<Timestamp> {
         Some(self.last_progress + self.timeout?)
     }
 

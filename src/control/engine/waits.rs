@@ -6,7 +6,7 @@ use crate::config::Target;
 use crate::control::plant::{Plant, Reading};
 use crate::error::{Error, error};
 use crate::rpc::protocol::{Span, Values, request};
-use crate::time::Moment;
+use crate::time::Timestamp;
 use crate::time::duration::Show;
 
 pub(super) struct Wait {
@@ -22,7 +22,7 @@ struct Condition {
     /// Whether the wanted value would count. A wait for an edge must first see another value.
     armed: bool,
     /// When the target took the wanted value; `None` unless the condition is met.
-    met_at: Option<Moment>,
+    met_at: Option<Timestamp>,
 }
 
 impl Wait {
@@ -47,8 +47,8 @@ impl Wait {
         &self,
         plant: &Plant,
         targets: &[Target],
-        now: Moment,
-    ) -> Option<Moment> {
+        now: Timestamp,
+    ) -> Option<Timestamp> {
         let pairs = self.conditions.iter().zip(targets);
         let times = pairs.map(|(condition, target)| condition.time_to_confirm(plant, target, now));
         let times: Vec<_> = times.collect();
@@ -63,7 +63,7 @@ impl Wait {
         plant: &Plant,
         targets: &[Target],
         values: &[Option<u32>],
-        now: Moment,
+        now: Timestamp,
     ) {
         for ((condition, target), &value) in self.conditions.iter_mut().zip(targets).zip(values) {
             if value != Some(condition.wanted) {
@@ -76,7 +76,7 @@ impl Wait {
     }
 
     /// Once the wait is over, the values that ended it and the time of the edge that did.
-    pub(super) fn result(&self, targets: &[Target]) -> Option<(Values, Moment)> {
+    pub(super) fn result(&self, targets: &[Target]) -> Option<(Values, Timestamp)> {
         let times = self.conditions.iter().map(|condition| condition.met_at);
         let time = match self.any {
             true => times.flatten().min()?,
@@ -94,7 +94,7 @@ impl Wait {
         &self,
         plant: &Plant,
         targets: &[Target],
-        now: Moment,
+        now: Timestamp,
     ) -> bool {
         self.conditions
             .iter()
@@ -155,7 +155,7 @@ impl Wait {
 
 impl Condition {
     /// How long it takes to be sure that this is met, if the pins say so now.
-    fn time_to_confirm(&self, plant: &Plant, target: &Target, now: Moment) -> Option<Duration> {
+    fn time_to_confirm(&self, plant: &Plant, target: &Target, now: Timestamp) -> Option<Duration> {
         let (reading, time) = match plant.reading(target, now) {
             Reading::Settling => {
                 let line = &plant.config().lines[target.line?];

@@ -9,7 +9,7 @@ use crate::control::plant::{Claim, Kind, Plant, Repeat, Stage};
 use crate::error::{Error, Result, bail, error};
 use crate::rpc::protocol::request::Pulse;
 use crate::rpc::protocol::{Request, Span, Value, Values, request};
-use crate::time::Moment;
+use crate::time::Timestamp;
 use crate::time::duration::Show;
 
 /// The command that asked, as far as it matters once its job is queued.
@@ -42,12 +42,12 @@ enum Level {
     Pulsed,
 }
 
-pub(super) struct Wish {
+pub(super) struct WriteRequest {
     pub style: Style,
     pub targets: Vec<Target>,
     levels: Vec<Level>,
     /// After this time on the machine's own clock, it turns nothing on.
-    expires: Option<Moment>,
+    expires: Option<Timestamp>,
     pub lease: Option<Duration>,
     pub repeat: Option<Repeat>,
 }
@@ -112,10 +112,10 @@ pub(super) fn lines_on_with_bad_value(plant: &Plant, request: &Request) -> Vec<S
     names.collect()
 }
 
-impl Wish {
+impl WriteRequest {
     pub(super) fn set(plant: &Plant, params: &request::Set) -> Result<Self> {
         Ok(Self {
-            expires: params.expires_ns.map(Moment::from_nanos),
+            expires: params.expires_ns.map(Timestamp::from_nanos),
             ..Self::assign(plant, Style::Set, &params.values)?
         })
     }
@@ -153,7 +153,7 @@ impl Wish {
         }
         let level = |target: &Target| match plant.state().chips.stage(target.pins.first().port) {
             Stage::Fresh => Level::Inverted,
-            Stage::SettingUp { .. } | Stage::Ready => Level::Value(inverted(plant, target)),
+            Stage::Initializing { .. } | Stage::Ready => Level::Value(inverted(plant, target)),
         };
         Ok(Self {
             style: Style::Set,
@@ -161,7 +161,7 @@ impl Wish {
             targets,
             lease: None,
             repeat: None,
-            expires: params.expires_ns.map(Moment::from_nanos),
+            expires: params.expires_ns.map(Timestamp::from_nanos),
         })
     }
 
@@ -194,7 +194,7 @@ impl Wish {
             levels.extend(values.into_iter().map(Level::Value));
         }
         let repeat = schedule(params)?;
-        if detach && !plant.is_daemon() {
+        if detach && !plant.is_service() {
             bail!(
                 NeedsDaemon,
                 "only the daemon can end a detached pulse";
@@ -207,7 +207,7 @@ impl Wish {
             repeat,
             targets,
             lease: None,
-            expires: params.expires_ns.map(Moment::from_nanos),
+            expires: params.expires_ns.map(Timestamp::from_nanos),
         })
     }
 
@@ -248,7 +248,7 @@ impl Wish {
     }
 
     /// Refuses a start that its client has given up on, as after a freeze of the daemon.
-    pub(super) fn insist_on_time(&self, clock: impl FnOnce() -> Moment) -> Result<()> {
+    pub(super) fn require_not_expired(&self, clock: impl FnOnce() -> Timestamp) -> Result<()> {
         if self.expires.is_some_and(|expires| expires < clock()) {
             bail!(Timeout, "the request was held up until it had expired"; "send it again");
         }
@@ -256,7 +256,7 @@ impl Wish {
     }
 
     /// Whether these claims of the wish only turn things off, which nothing may refuse.
-    pub(super) fn is_only_off(&self, claims: &[Claim]) -> bool {
+    pub(super) fn only_turns_off(&self, claims: &[Claim]) -> bool {
         self.style.kind() == Kind::Set && claims.iter().all(|claim| claim.is_off())
     }
 }

@@ -2,10 +2,12 @@
 //! even if the rest is refused.
 
 use super::controller::{Controller, first_error};
-use super::peers::Ticket;
-use super::pending_replies::{Order, with_note, with_turn_offs};
+use super::peers::ReplyTo;
+use super::pending_replies::{PendingReply, with_note, with_turn_offs};
 use super::router::Engine;
-use super::write_request::{Style, Wish, lines_on_with_bad_value, missing_return, valid_levels};
+use super::write_request::{
+    Style, WriteRequest, lines_on_with_bad_value, missing_return, valid_levels,
+};
 use crate::config::{CardId, PortId};
 use crate::control::plant::{Cause, Claim, Kind, Plant, Stage, needs_process};
 use crate::error::{Error, ErrorKind, Result};
@@ -13,72 +15,75 @@ use crate::rpc::protocol::Request;
 use crate::time::monotonic;
 
 impl Engine {
-    /// `wish` is the `request` with its names looked up.
+    /// `write` is the `request` with its names looked up.
     pub(super) fn drive(
         &mut self,
-        ticket: &Ticket,
+        reply_to: &ReplyTo,
         request: &Request,
-        wish: Result<Wish>,
+        write: Result<WriteRequest>,
     ) -> Result<()> {
-        let Err(error) = wish.and_then(|wish| self.submit(ticket, &wish)) else {
+        let Err(error) = write.and_then(|write| self.submit(reply_to, &write)) else {
             return Ok(());
         };
         let plant = &self.controller.plant;
-        let offs = plant.turn_offs(&valid_levels(plant, request));
+        let turn_offs = plant.turn_offs(&valid_levels(plant, request));
         if error.kind().exit_code() == ErrorKind::Usage.exit_code() {
             // A mistyped request may not mean what it says, so it moves nothing.
-            let mut lines = plant.lines_to_turn_off(&offs);
+            let mut lines = plant.lines_to_turn_off(&turn_offs);
             lines.extend(lines_on_with_bad_value(plant, request));
             return Err(with_note(error, "still on", &lines));
-        } else if offs.is_empty() {
+        } else if turn_offs.is_empty() {
             return Err(error);
         }
         let kind = match request {
             Request::Hold(_) => Kind::Hold,
             _ => Kind::Set,
         };
-        let cause = Cause::Command(kind, self.peers.who(ticket));
-        Err(self.turn_off_despite(error, offs, &cause))
+        let cause = Cause::Command(kind, self.peers.who(reply_to));
+        Err(self.turn_off_despite(error, turn_offs, &cause))
     }
 
     /// Checks a request whole, sets the cards up if it is the first, and hands it to the plant.
-    fn submit(&mut self, ticket: &Ticket, wish: &Wish) -> Result<()> {
-        self.controller.plant.check_targets(&wish.targets)?;
-        let ports = Vec::from_iter(wish.targets.iter().map(|target| target.pins.first().port));
+    fn submit(&mut self, reply_to: &ReplyTo, write: &WriteRequest) -> Result<()> {
+        self.controller.plant.check_targets(&write.targets)?;
+        let ports = Vec::from_iter(write.targets.iter().map(|target| target.pins.first().port));
         let preflight = Preflight::begin(&mut self.controller, &ports);
         self.begin_write()?;
-        let (mut claims, values) = wish.resolve(&self.controller.plant)?;
+        let (mut claims, values) = write.resolve(&self.controller.plant)?;
         // With no daemon, nothing else would end a suspend whose wake-up was never reported.
         if claims.iter().any(|claim| !claim.is_off()) && self.resume_if_overdue() {
-            return self.submit(ticket, wish);
+            return self.submit(reply_to, write);
         }
-        let (kind, mut order) = (wish.style.kind(), Order::new(ticket, wish.style, values));
+        let (kind, mut pending) = (
+            write.style.kind(),
+            PendingReply::new(reply_to, write.style, values),
+        );
         let now = self.controller.now();
         self.controller.plant.note_turn_ons(&claims, now);
-        if wish.is_only_off(&claims) {
-            order.trouble = preflight.clear_offs(&mut self.controller, &mut claims);
+        if write.only_turns_off(&claims) {
+            pending.trouble = preflight.prepare_turn_offs(&mut self.controller, &mut claims);
         } else {
-            wish.insist_on_time(monotonic)?;
+            write.require_not_expired(monotonic)?;
             let plant = &self.controller.plant;
-            let is_detached = matches!(wish.style, Style::Pulse { detach: true, .. });
+            let is_detached = matches!(write.style, Style::Pulse { detach: true, .. });
             let is_renewed = |job| is_detached && plant.is_renewed_by(job, &claims);
             let held = self
-                .orders
-                .of(ticket.peer)
+                .pending_replies
+                .of(reply_to.peer)
                 .filter(|&(job, _)| !is_renewed(job))
                 .count();
             if matches!(kind, Kind::Pulse { .. }) {
-                order.trouble = missing_return(plant, &claims);
+                pending.trouble = missing_return(plant, &claims);
             }
-            preflight.clear_start(&mut self.controller, kind, &claims, held)?;
-            order.turned_off = self.controller.plant.lines_to_turn_off(&claims);
+            preflight.prepare_turn_ons(&mut self.controller, kind, &claims, held)?;
+            pending.turned_off = self.controller.plant.lines_to_turn_off(&claims);
         }
-        if let Some(trouble) = order.trouble.take_if(|_| claims.is_empty()) {
+        if let Some(trouble) = pending.trouble.take_if(|_| claims.is_empty()) {
             return Err(trouble);
         }
-        let who = self.peers.who(ticket);
+        let who = self.peers.who(reply_to);
         let job = self.controller.plant.submit(kind, claims, who);
-        if let Some(repeat) = wish.repeat {
+        if let Some(repeat) = write.repeat {
             self.controller.plant.repeat(job, repeat);
         }
         let plant = &self.controller.plant;
@@ -89,28 +94,33 @@ impl Engine {
             .into_iter()
             .flat_map(|job| &job.kept_off);
         let name = |&output| plant.config().output_target(output).label;
-        order.held_off = kept_off.map(name).collect();
-        self.orders.add(job, order);
-        if let Some(lease) = wish.lease {
-            self.leases.add(job, ticket.peer, lease, monotonic());
+        pending.held_off = kept_off.map(name).collect();
+        self.pending_replies.add(job, pending);
+        if let Some(lease) = write.lease {
+            self.leases.add(job, reply_to.peer, lease, monotonic());
         }
         Ok(())
     }
 
     /// Makes the turn-offs of a refused request, and returns its error. A turn-off that fails
     /// matters more than the refusal.
-    fn turn_off_despite(&mut self, refusal: Error, mut offs: Vec<Claim>, cause: &Cause) -> Error {
+    fn turn_off_despite(
+        &mut self,
+        refusal: Error,
+        mut turn_offs: Vec<Claim>,
+        cause: &Cause,
+    ) -> Error {
         let config = self.controller.config().clone();
-        let pins = offs.iter().map(|off| config.pins_of(off.output));
+        let pins = turn_offs.iter().map(|off| config.pins_of(off.output));
         let ports = Vec::from_iter(pins.flat_map(|pins| Vec::from_iter(pins.ports())));
         let preflight = Preflight::begin(&mut self.controller, &ports);
         if let Err(error) = self.begin_write() {
-            let lines = self.controller.plant.lines_to_turn_off(&offs);
+            let lines = self.controller.plant.lines_to_turn_off(&turn_offs);
             return with_note(error, "still on", &lines);
         }
-        let trouble = preflight.clear_offs(&mut self.controller, &mut offs);
-        let lines = self.controller.plant.lines_to_turn_off(&offs);
-        self.controller.plant.add_offs_of(&offs, cause);
+        let trouble = preflight.prepare_turn_offs(&mut self.controller, &mut turn_offs);
+        let lines = self.controller.plant.lines_to_turn_off(&turn_offs);
+        self.controller.plant.add_turn_offs_of(&turn_offs, cause);
         let failures = self.make_due_writes().into_iter();
         let failure = first_error(failures.filter(|failure| ports.contains(&failure.port)));
         let error = failure.err().or(trouble).unwrap_or(refusal);
@@ -156,19 +166,19 @@ impl Preflight {
 
     /// For claims that only turn outputs off. Neither a bad file nor trouble with one card may keep
     /// a line on another on, so this leaves out the claims that cannot be made, and returns why.
-    pub(super) fn clear_offs(
+    pub(super) fn prepare_turn_offs(
         mut self,
         controller: &mut Controller,
         claims: &mut Vec<Claim>,
     ) -> Option<Error> {
-        self.on_named(|card| controller.set_up(card));
+        self.on_named(|card| controller.initialize(card));
         let chips = &controller.state().chips;
         claims.retain(|claim| chips.stage_of(claim.output) != Stage::Fresh);
         self.trouble
     }
 
     /// For any other claims, of a client that has `held` jobs.
-    pub(super) fn clear_start(
+    pub(super) fn prepare_turn_ons(
         self,
         controller: &mut Controller,
         kind: Kind,
@@ -176,7 +186,7 @@ impl Preflight {
         held: usize,
     ) -> Result<()> {
         let config = controller.config().clone();
-        controller.ledger.insist_on_file()?;
+        controller.state_store.require_current_config()?;
         self.trouble.map_or(Ok(()), Err)?;
         let mut lines = claims
             .iter()
@@ -197,18 +207,18 @@ impl Preflight {
         controller.plant.trip_lines_that_are_off(now);
         if controller.plant.admit(kind, claims, held, now)? {
             let mut cards = self.named.into_iter().chain(self.others);
-            cards.try_for_each(|card| controller.set_up(card))?;
+            cards.try_for_each(|card| controller.initialize(card))?;
         } else {
             // The turn-ons may yet be refused, so only the turn-offs, which are made at once, get
             // their cards initialized. The job waits in the state file, where a turn-off finds it.
             for off in claims.iter().filter(|claim| claim.is_off()) {
-                controller.set_up(config.card_of(config.pins_of(off.output).first().port))?;
+                controller.initialize(config.card_of(config.pins_of(off.output).first().port))?;
             }
-            controller.ledger.begin(controller.plant.state())?;
+            controller.state_store.begin(controller.plant.state())?;
         }
         match timed {
             // If the daemon dies, only the record tells what must then go off.
-            true => controller.ledger.restore(controller.plant.state()),
+            true => controller.state_store.restore(controller.plant.state()),
             false => Ok(()),
         }
     }
@@ -250,12 +260,16 @@ pub(crate) fn may_be_urgent(line: &[u8]) -> bool {
 
 /// Whether a request only turns outputs off.
 pub(super) fn only_turns_off(plant: &Plant, request: &Request) -> bool {
-    let only_off = |wish: Wish| wish.resolve(plant).is_ok_and(|(c, _)| wish.is_only_off(&c));
+    let only_off = |write: WriteRequest| {
+        write
+            .resolve(plant)
+            .is_ok_and(|(c, _)| write.only_turns_off(&c))
+    };
     match request {
         Request::Safe(_) | Request::Release(_) => true,
-        Request::Set(p) => Wish::set(plant, p).is_ok_and(only_off),
-        Request::Toggle(p) => Wish::toggle(plant, p).is_ok_and(only_off),
-        Request::Bsr(p) => Wish::bsr(plant, p).is_ok_and(only_off),
+        Request::Set(p) => WriteRequest::set(plant, p).is_ok_and(only_off),
+        Request::Toggle(p) => WriteRequest::toggle(plant, p).is_ok_and(only_off),
+        Request::Bsr(p) => WriteRequest::bsr(plant, p).is_ok_and(only_off),
         _ => false,
     }
 }

@@ -9,10 +9,10 @@ use super::model::{Event, Plant};
 use super::rule_index::needs_process;
 use super::rules::logic::Readiness;
 use super::sequence::{self, Change, Step};
-use super::view::Duty;
+use super::view::Role;
 use crate::config::{Output, PortId};
 use crate::error::{Error, error};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 #[derive(Debug)]
 pub(crate) enum Action {
@@ -27,7 +27,7 @@ pub(crate) enum Action {
         port: PortId,
     },
     /// Set the cards up for a start that its inputs now allow, or else [`Plant::refuse`] it.
-    SetUp {
+    Initialize {
         job: JobId,
     },
 }
@@ -50,7 +50,7 @@ pub(crate) struct Batch {
 }
 
 /// The phase of a job whose outputs come on now.
-pub(super) fn running(kind: Kind, now: Moment) -> Phase {
+pub(super) fn running(kind: Kind, now: Timestamp) -> Phase {
     match kind {
         Kind::Set => Phase::Starting { at: None },
         Kind::Hold => Phase::Running { until: None },
@@ -62,21 +62,21 @@ pub(super) fn running(kind: Kind, now: Moment) -> Phase {
 
 impl Plant {
     /// The next thing to do, or `None` when nothing is left to do now.
-    pub(crate) fn next_action(&mut self, now: Moment) -> Option<Action> {
-        if self.duty == Duty::Reader {
+    pub(crate) fn next_action(&mut self, now: Timestamp) -> Option<Action> {
+        if self.role == Role::Reader {
             return None;
         }
         self.retries.retain(|_, retry| *retry > now);
-        self.derive_offs_beside(&[], now, Self::offs_to_try);
-        let mut changes = self.offs_to_try();
-        if changes.is_empty() && !self.links.heartbeats.is_empty() {
+        self.derive_turn_offs_beside(&[], now, Self::turn_offs_to_try);
+        let mut changes = self.turn_offs_to_try();
+        if changes.is_empty() && !self.rule_index.heartbeats.is_empty() {
             self.end_stopped_heartbeats();
-            changes = [self.offs_to_try(), self.beat(now)].concat();
+            changes = [self.turn_offs_to_try(), self.beat(now)].concat();
         }
         if !changes.is_empty() {
             return Some(Action::Write(self.batch(changes)));
         }
-        if let Some(port) = self.off_awaiting_set_up() {
+        if let Some(port) = self.turn_off_awaiting_initialization() {
             self.retry_later(port, now);
             return Some(Action::FinishReinit { port });
         }
@@ -87,7 +87,7 @@ impl Plant {
         let action = starts.into_iter().find_map(|id| self.move_on(id, now));
         if action.is_none() {
             // A start that was just refused has left its turn-offs, which come before its reply.
-            if !self.offs_to_try().is_empty() {
+            if !self.turn_offs_to_try().is_empty() {
                 return self.next_action(now);
             }
             self.freshly_read = None;
@@ -97,26 +97,31 @@ impl Plant {
     }
 
     /// The pending offs that are not waiting for a retry, or for their card's set-up.
-    fn offs_to_try(&self) -> Vec<Change> {
+    fn turn_offs_to_try(&self) -> Vec<Change> {
         let (config, chips) = (self.config(), &self.state.chips);
-        let due = self.state.offs.in_order().into_iter().filter(|&(o, _)| {
-            let pins = config.pins_of(o);
-            chips.stage_of(o) != Stage::Fresh
-                && !pins.ports().any(|p| self.retries.contains_key(&p))
-        });
+        let due = self
+            .state
+            .turn_offs
+            .in_order()
+            .into_iter()
+            .filter(|&(o, _)| {
+                let pins = config.pins_of(o);
+                chips.stage_of(o) != Stage::Fresh
+                    && !pins.ports().any(|p| self.retries.contains_key(&p))
+            });
         let changes = due.map(|(o, off)| Change::off(chips, o, off.value, off.cause.clone()));
         changes.collect()
     }
 
     /// A port that is due a retry, but cannot be written until its card is set up.
-    fn off_awaiting_set_up(&self) -> Option<PortId> {
-        let offs = self.state.offs.in_order().into_iter();
-        let mut ports = offs.map(|(output, _)| self.config().pins_of(output).first().port);
+    fn turn_off_awaiting_initialization(&self) -> Option<PortId> {
+        let turn_offs = self.state.turn_offs.in_order().into_iter();
+        let mut ports = turn_offs.map(|(output, _)| self.config().pins_of(output).first().port);
         ports.find(|&p| self.state.chips.stage(p) == Stage::Fresh && !self.retries.contains_key(&p))
     }
 
     fn batch(&mut self, changes: Vec<Change>) -> Batch {
-        let mut steps = sequence::steps(self.state(), &self.links, changes);
+        let mut steps = sequence::steps(self.state(), &self.rule_index, changes);
         let mut in_flight = self.refused_writes.clone();
         let mut latches = self.state.chips.latches.clone();
         for step in &mut steps {
@@ -140,20 +145,20 @@ impl Plant {
     fn needs_read_first(&self, step: &Step, latch: u8) -> bool {
         let (state, port) = (self.state(), step.drive.field.port);
         let verified = state.chips.verified(port);
-        let mut offs = step.changes.iter().filter(|change| change.is_off);
+        let mut turn_offs = step.changes.iter().filter(|change| change.is_off);
         // A chip that was reset reads as its pins are pulled, which is to off. Once the lines of a
         // daemon that has died are off too, no pin could show the reset to the next daemon.
         let ends_unattended = |off: &Change| {
             matches!(off.cause, Cause::Safe(_) | Cause::Orphan) && off.before != off.after
         };
-        if verified != 0 && offs.clone().any(ends_unattended) {
+        if verified != 0 && turn_offs.clone().any(ends_unattended) {
             return true;
         } else if verified == 0 || verified & !latch != 0 {
             return false;
         }
         let floating = state.faults.floating(&state.config, port).is_some();
-        offs.any(|off| match floating {
-            true => state.offs.contains(off.output),
+        turn_offs.any(|off| match floating {
+            true => state.turn_offs.contains(off.output),
             false => off.before != off.after && self.was_timed(off),
         })
     }
@@ -172,7 +177,7 @@ impl Plant {
     }
 
     /// Moves a start on, if it can move.
-    fn move_on(&mut self, id: JobId, now: Moment) -> Option<Action> {
+    fn move_on(&mut self, id: JobId, now: Timestamp) -> Option<Action> {
         let job = self.state.jobs.get(id).filter(|job| job.is_starting())?;
         let mut verdict = self.check_rules(job.kind, &job.claims, now);
         if verdict == Ok(Readiness::Now) {
@@ -190,10 +195,10 @@ impl Plant {
                 self.wait(id, None);
                 self.write_claims(id, false, now)
             }
-            Ok(_) if lacks_card => Some(Action::SetUp { job: id }),
+            Ok(_) if lacks_card => Some(Action::Initialize { job: id }),
             Ok(Readiness::Now) if has_waited && self.resuming.holds_back() => None,
             Ok(Readiness::Now) => self.read_then_start(id, now),
-            Ok(Readiness::AfterOffs) => self.write_claims(id, false, now),
+            Ok(Readiness::AfterTurnOffs) => self.write_claims(id, false, now),
             Ok(Readiness::At(at)) => {
                 self.wait(id, Some(at));
                 self.write_claims(id, false, now)
@@ -201,7 +206,7 @@ impl Plant {
         }
     }
 
-    fn wait(&mut self, id: JobId, at: Option<Moment>) {
+    fn wait(&mut self, id: JobId, at: Option<Timestamp>) {
         let phase = Phase::Starting { at };
         if self.state.jobs.get(id).is_some_and(|j| j.phase != phase) {
             self.state.jobs.update(id, |job| job.phase = phase);
@@ -209,7 +214,7 @@ impl Plant {
     }
 
     /// A pin may have stuck while the start waited, so what its rules go by is read once more.
-    fn read_then_start(&mut self, id: JobId, now: Moment) -> Option<Action> {
+    fn read_then_start(&mut self, id: JobId, now: Timestamp) -> Option<Action> {
         if self.freshly_read.replace(id) != Some(id) {
             let ports = self.ports_relied_on(&self.state.jobs.get(id)?.claims);
             if !ports.is_empty() {
@@ -220,7 +225,7 @@ impl Plant {
     }
 
     /// The batch for a job's offs and, if it `starts`, its other claims too.
-    fn write_claims(&mut self, id: JobId, starts: bool, now: Moment) -> Option<Action> {
+    fn write_claims(&mut self, id: JobId, starts: bool, now: Timestamp) -> Option<Action> {
         let job = self.state.jobs.get(id)?;
         let (kind, cause) = (job.kind, job.cause());
         let mut claims = job.claims.clone();
@@ -234,8 +239,8 @@ impl Plant {
                 job.phase = running(kind, now);
             }
         });
-        self.add_offs_of(&claims, &cause);
-        self.derive_offs_beside(&claims, now, |plant| plant.changes_for(&claims, &cause));
+        self.add_turn_offs_of(&claims, &cause);
+        self.derive_turn_offs_beside(&claims, now, |plant| plant.changes_for(&claims, &cause));
         // A hold that loses a line before it has begun is called off whole, as any other start is.
         if let Some((_, why)) = self.state.jobs.get(id)?.dropped.first().cloned() {
             self.end_job(id, Some(&why), &why);
@@ -258,34 +263,34 @@ impl Plant {
 
     /// Derives what must go off if these claims are made. That includes a line which would be left
     /// without an alternative for a moment, by the order that the `changes` must have.
-    fn derive_offs_beside(
+    fn derive_turn_offs_beside(
         &mut self,
         claims: &[Claim],
-        now: Moment,
+        now: Timestamp,
         changes: impl Fn(&Self) -> Vec<Change>,
     ) {
-        self.derive_offs(claims, now);
-        while !self.links.with_alternatives.is_empty() {
+        self.derive_turn_offs(claims, now);
+        while !self.rule_index.with_alternatives.is_empty() {
             let view = self.view_with(claims, now);
-            let mut gaps = sequence::left_in_a_gap(&view, &self.links, &changes(self));
-            gaps.retain(|&(line, _)| !self.state.offs.contains(Output::Line(line)));
+            let mut gaps = sequence::left_in_a_gap(&view, &self.rule_index, &changes(self));
+            gaps.retain(|&(line, _)| !self.state.turn_offs.contains(Output::Line(line)));
             if gaps.is_empty() {
                 break;
             }
             for (line, cause) in gaps {
                 self.end_lines(&[line], &cause);
             }
-            self.derive_offs(claims, now);
+            self.derive_turn_offs(claims, now);
         }
     }
 
     /// A request's own offs are pending like any other, so they outlive a crash and a failed write.
-    pub(crate) fn add_offs_of(&mut self, claims: &[Claim], cause: &Cause) {
-        let mut offs = Vec::new();
+    pub(crate) fn add_turn_offs_of(&mut self, claims: &[Claim], cause: &Cause) {
+        let mut turn_offs = Vec::new();
         for claim in claims {
             self.retry_at_once(claim.output);
             if claim.is_off() {
-                offs.push((claim.output, cause.clone()));
+                turn_offs.push((claim.output, cause.clone()));
                 if let (Some(line), Cause::Command(Kind::Set | Kind::Hold, _)) =
                     (claim.output.line(), cause)
                 {
@@ -293,10 +298,10 @@ impl Plant {
                 }
             }
             if claim.is_off() && self.state.chips.value(claim.output) != claim.off {
-                self.add_off(claim.output, claim.off, cause);
+                self.add_turn_off(claim.output, claim.off, cause);
             }
         }
-        self.take_from_jobs(&offs);
+        self.take_from_jobs(&turn_offs);
     }
 
     /// A job's claims, with all pending offs of other outputs.
@@ -306,7 +311,7 @@ impl Plant {
             true => Change::off(chips, claim.output, claim.off, cause.clone()),
             false => Change::on(chips, claim.output, claim.on, cause.clone()),
         });
-        let mut others = self.offs_to_try();
+        let mut others = self.turn_offs_to_try();
         if !others.is_empty() {
             let claimed: BTreeSet<Output> = claims.iter().map(|claim| claim.output).collect();
             others.retain(|change| !claimed.contains(&change.output));

@@ -13,7 +13,7 @@ use super::trips;
 use super::view::View;
 use crate::config::{LineId, Output};
 use crate::error::{Error, ErrorKind, Result, bail, error};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// The most pulses, holds and waiting starts of one client.
 const CLIENT_JOBS: usize = 64;
@@ -45,7 +45,7 @@ impl Plant {
         kind: Kind,
         claims: &[Claim],
         held: usize,
-        now: Moment,
+        now: Timestamp,
     ) -> Result<bool> {
         self.check_other_jobs(kind, claims)?;
         let readiness = self.check_rules(kind, claims, now)?;
@@ -83,7 +83,7 @@ impl Plant {
     }
 
     /// Begins a suspend or, with `None`, ends it.
-    pub(crate) fn set_resume_deadline(&mut self, deadline: Option<Moment>) {
+    pub(crate) fn set_resume_deadline(&mut self, deadline: Option<Timestamp>) {
         self.state.resume_deadline = deadline;
     }
 
@@ -165,7 +165,7 @@ impl Plant {
         &self,
         kind: Kind,
         claims: &[Claim],
-        now: Moment,
+        now: Timestamp,
     ) -> Result<Readiness> {
         if claims.iter().any(|claim| !claim.is_off()) {
             self.require_awake()?;
@@ -176,12 +176,12 @@ impl Plant {
             return Ok(Readiness::Now);
         };
         let mut view = self.view_with(claims, now);
-        if self.links.go_by_outputs {
+        if self.rule_index.go_by_outputs {
             // The request's own changes may bring down a line that one of its starts depends on.
             let changed = view.planned.keys();
-            let affected = changed.flat_map(|&line| &self.links.dependents[line]);
+            let affected = changed.flat_map(|&line| &self.rule_index.dependents[line]);
             let affected = affected.copied().collect();
-            breaches(&mut view, &self.links, affected);
+            breaches(&mut view, &self.rule_index, affected);
         }
         let mut readiness = Readiness::Now;
         for line in [first].into_iter().chain(ruled) {
@@ -193,7 +193,7 @@ impl Plant {
     fn check_line(&self, id: LineId, kind: Kind, view: &View<'_>) -> Result<Readiness> {
         let line = &view.config.lines[id];
         let (mut readiness, mut refusals) = (Readiness::Now, Vec::new());
-        if !self.is_daemon()
+        if !self.is_service()
             && let Some(input) = trips::named_by_rules(view.config, line)
         {
             refusals.push(error!(
@@ -202,7 +202,7 @@ impl Plant {
                 "start the service, or `dio8255 serve`"
             ));
         } else if let Some(rule) =
-            needs_process(line).filter(|_| kind == Kind::Set && !self.is_daemon())
+            needs_process(line).filter(|_| kind == Kind::Set && !self.is_service())
         {
             refusals.push(error!(
                 NeedsDaemon,
@@ -226,7 +226,7 @@ impl Plant {
 
     /// Whether turning these claims on depends on an input.
     pub(super) fn goes_by_inputs(&self, claims: &[Claim]) -> bool {
-        self.links.go_by_inputs
+        self.rule_index.go_by_inputs
             && rising_lines(claims).any(|line| input_pins(self.config(), line).next().is_some())
     }
 }
@@ -237,7 +237,7 @@ pub(crate) struct Outlook {
     /// Every refusal. A request is told only the first.
     pub refusals: Vec<Error>,
     /// The end of a dead time that the turn-on would wait out.
-    pub not_before: Option<Moment>,
+    pub not_before: Option<Timestamp>,
     /// The inputs of its rules that have not been sampled for their debounce time yet.
     pub unsettled: Vec<LineId>,
 }
@@ -255,7 +255,7 @@ impl Claim {
 
 impl Plant {
     /// The caller has read the ports that [`Plant::prepare_to_judge`] names.
-    pub(crate) fn outlook(&self, id: LineId, now: Moment) -> Outlook {
+    pub(crate) fn outlook(&self, id: LineId, now: Timestamp) -> Outlook {
         let (config, claims) = (self.config(), [Claim::turn_on(id)]);
         let mut outlook = Outlook::default();
         let by_rules = self.check_rules(Kind::Set, &claims, now).err();

@@ -79,7 +79,7 @@ pub(crate) enum Cause {
     /// A write failed, or its pin reads on while it should be off.
     Fault,
     Reinit(Who),
-    SetUp,
+    Initialize,
     NewFile,
     Heartbeat,
 }
@@ -152,7 +152,7 @@ impl fmt::Display for Cause {
             Self::Orphan => f.write_str("the process that timed it is gone"),
             Self::Fault => f.write_str("a write failed"),
             Self::Reinit(who) => write!(f, "command reinit, for {who}"),
-            Self::SetUp => f.write_str("initial state"),
+            Self::Initialize => f.write_str("initial state"),
             Self::NewFile => f.write_str("the file changed before the card was set up"),
             Self::Heartbeat => f.write_str("the heartbeat"),
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::chip::Mode;
 use crate::config::{ById, CardId, ChipId, Config, Drive, Field, LineId, Output, PortId};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// How far a card's set-up has come in this boot.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -12,7 +12,7 @@ pub(crate) enum Stage {
     Fresh,
     /// The mode may have been written, and the output ports not yet: on every chip of the card, or
     /// by a change of mode on `only` one.
-    SettingUp {
+    Initializing {
         only: Option<ChipId>,
     },
     Ready,
@@ -23,7 +23,7 @@ pub(crate) struct ChipState {
     /// The mode that the chip has, or will have once it is set up.
     pub mode: Mode,
     /// When it last had a mode write, which ends its transfers.
-    pub mode_written: Moment,
+    pub mode_written: Timestamp,
     /// The IBF pins that the last mode write left high, for a byte that no peripheral sent.
     pub false_ibf: u8,
 }
@@ -48,7 +48,7 @@ impl Chips {
             stages: config.cards.map(|_| Stage::Fresh),
             each: config.chips.map(|chip| ChipState {
                 mode: chip.mode,
-                mode_written: Moment::ZERO,
+                mode_written: Timestamp::ZERO,
                 false_ibf: 0,
             }),
             latches: config.for_each_port(0),
@@ -87,7 +87,7 @@ impl Chips {
     pub(crate) fn driven(&self, port: PortId) -> u8 {
         match self.stage(port) {
             Stage::Ready => self.output_pins(port),
-            Stage::Fresh | Stage::SettingUp { .. } => 0,
+            Stage::Fresh | Stage::Initializing { .. } => 0,
         }
     }
 

@@ -15,7 +15,7 @@ impl Plant {
             for field in target.pins.fields() {
                 self.check_direction(target, field)?;
             }
-            let mut heartbeats = self.links.heartbeats.iter();
+            let mut heartbeats = self.rule_index.heartbeats.iter();
             if let Some(&line) = heartbeats.find(|&&l| self.config().lines[l].pins == target.pins) {
                 return Err(self.heartbeat_refusal(line));
             }
@@ -122,8 +122,8 @@ impl Plant {
 
     /// The names of the lines that these claims turn off, and that are on now.
     pub(crate) fn lines_to_turn_off(&self, claims: &[Claim]) -> Vec<String> {
-        let offs = claims.iter().filter(|claim| claim.is_off());
-        let lines = offs.filter_map(|claim| claim.output.line());
+        let turn_offs = claims.iter().filter(|claim| claim.is_off());
+        let lines = turn_offs.filter_map(|claim| claim.output.line());
         let on = lines.filter(|&line| self.state.chips.is_on(line));
         on.map(|line| self.config().lines[line].name.to_string())
             .collect()
@@ -132,7 +132,7 @@ impl Plant {
     /// Whether the line of this name is off, and has read back so.
     pub(crate) fn is_confirmed_off(&self, name: &str) -> bool {
         self.config().line_named(name).is_some_and(|line| {
-            !self.state.chips.is_on(line) && !self.state.offs.contains(Output::Line(line))
+            !self.state.chips.is_on(line) && !self.state.turn_offs.contains(Output::Line(line))
         })
     }
 

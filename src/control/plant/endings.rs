@@ -9,12 +9,12 @@ use super::cause::{Cause, Kind};
 use super::chips::Stage;
 use super::jobs::{Claim, Job, JobId, Owner, Phase};
 use super::model::Plant;
-use super::rule_index::{Links, needs_process};
+use super::rule_index::{RuleIndex, needs_process};
 use super::rules::{self, logic::Breach, logic::Trip};
 use super::view::View;
 use crate::config::{CardId, LineId, Output, PortId, WatchdogId};
 use crate::error::{Result, bail};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// How long to wait before writing an off again that did not read back.
 const RETRY: Duration = Duration::from_millis(100);
@@ -23,7 +23,7 @@ const RETRY: Duration = Duration::from_millis(100);
 /// to the view's plan, and the lines that depend on it become suspects in turn.
 pub(super) fn breaches(
     view: &mut View<'_>,
-    links: &Links,
+    rule_index: &RuleIndex,
     mut suspects: Vec<LineId>,
 ) -> Vec<(LineId, Breach)> {
     let (mut found, mut next) = (Vec::new(), 0);
@@ -37,7 +37,7 @@ pub(super) fn breaches(
         found.extend(broken.map(|breach| (line, breach)));
         if found.len() > known {
             view.planned.insert(line, 0);
-            suspects.extend(&links.dependents[line]);
+            suspects.extend(&rule_index.dependents[line]);
         }
     }
     found
@@ -45,7 +45,7 @@ pub(super) fn breaches(
 
 impl Plant {
     /// A view in which these claims are about to be written.
-    pub(super) fn view_with(&self, claims: &[Claim], now: Moment) -> View<'_> {
+    pub(super) fn view_with(&self, claims: &[Claim], now: Timestamp) -> View<'_> {
         let mut view = self.view(now);
         let lines = claims.iter().filter_map(|c| Some((c.output.line()?, c.on)));
         view.planned.extend(lines);
@@ -54,7 +54,7 @@ impl Plant {
 
     /// Derives from the state all that must be off now, given that `planned` is about to be
     /// written. It runs before every write, so no path can leave an ending out.
-    pub(super) fn derive_offs(&mut self, planned: &[Claim], now: Moment) {
+    pub(super) fn derive_turn_offs(&mut self, planned: &[Claim], now: Timestamp) {
         // Pulses go first: one that is exactly `max_on` long ends as planned.
         self.end_pulses(now);
         self.trip_watchdogs_between_pulses(now);
@@ -64,7 +64,7 @@ impl Plant {
         while self.end_lines_in_breach(planned, now) {}
     }
 
-    fn end_pulses(&mut self, now: Moment) {
+    fn end_pulses(&mut self, now: Timestamp) {
         let is_due =
             |job: &Job| matches!(job.phase, Phase::Running { until: Some(end) } if end <= now);
         for id in self.state.jobs.select(is_due) {
@@ -73,7 +73,7 @@ impl Plant {
     }
 
     /// A watchdog also runs between the pulses of a repeating pulse, when no line may be on to ask it.
-    fn trip_watchdogs_between_pulses(&mut self, now: Moment) {
+    fn trip_watchdogs_between_pulses(&mut self, now: Timestamp) {
         if self.state.watchdogs_between_pulses().next().is_none() {
             return;
         }
@@ -103,23 +103,23 @@ impl Plant {
                 && state.faults.stuck_on(&state.chips, line).is_some()
         });
         for line in on.collect::<Vec<_>>() {
-            self.add_off(Output::Line(line), 0, &Cause::Fault);
+            self.add_turn_off(Output::Line(line), 0, &Cause::Fault);
         }
     }
 
     /// Says whether it found any that were not on their way off already.
-    fn end_lines_in_breach(&mut self, planned: &[Claim], now: Moment) -> bool {
+    fn end_lines_in_breach(&mut self, planned: &[Claim], now: Timestamp) -> bool {
         if self.state.on_since.is_empty() {
             return false;
         }
         let on = self.state.on_since.keys().copied().collect();
-        let found = breaches(&mut self.view_with(planned, now), &self.links, on);
+        let found = breaches(&mut self.view_with(planned, now), &self.rule_index, on);
         let mut lines = Vec::new();
         for (line, Breach { cause, trips }) in found {
             if let Some(trip) = trips {
                 self.trip(line, trip, now);
             }
-            if self.add_off(Output::Line(line), 0, &cause) {
+            if self.add_turn_off(Output::Line(line), 0, &cause) {
                 lines.push((Output::Line(line), cause));
             }
         }
@@ -129,21 +129,21 @@ impl Plant {
 
     /// Notes that an output must go to this value, and says whether that is news. It is then tried
     /// at once, even on a port whose last off failed.
-    pub(super) fn add_off(&mut self, output: Output, value: u32, cause: &Cause) -> bool {
-        let known = self.state.offs.get(output).map(|off| off.value) == Some(value);
+    pub(super) fn add_turn_off(&mut self, output: Output, value: u32, cause: &Cause) -> bool {
+        let known = self.state.turn_offs.get(output).map(|off| off.value) == Some(value);
         if !known {
-            self.state.offs.add(output, value, cause);
+            self.state.turn_offs.add(output, value, cause);
             self.retry_at_once(output);
         }
         !known
     }
 
-    pub(super) fn retry_later(&mut self, port: PortId, now: Moment) {
+    pub(super) fn retry_later(&mut self, port: PortId, now: Timestamp) {
         self.retries.insert(port, now + RETRY);
     }
 
     /// Has every pending off tried again at once.
-    pub(crate) fn retry_offs_now(&mut self) {
+    pub(crate) fn retry_turn_offs_now(&mut self) {
         self.retries.clear();
     }
 
@@ -160,20 +160,21 @@ impl Plant {
             return;
         };
         let on: Vec<Claim> = job.live_claims().filter(|_| job.is_running()).collect();
-        let is_set_up = |claim: &Claim| self.state.chips.stage_of(claim.output) != Stage::Fresh;
-        let offs = job.claims.iter().copied().filter(|claim| claim.is_off());
-        let offs: Vec<Claim> = offs.filter(is_set_up).collect();
+        let is_initialized =
+            |claim: &Claim| self.state.chips.stage_of(claim.output) != Stage::Fresh;
+        let turn_offs = job.claims.iter().copied().filter(|claim| claim.is_off());
+        let turn_offs: Vec<Claim> = turn_offs.filter(is_initialized).collect();
         let (early, asked) = (early.cloned(), job.cause());
         let jobs = &mut self.state.jobs;
         jobs.update(id, |job| job.phase = Phase::Over { early });
         self.end_unless_shared(on, cause);
-        self.add_offs_of(&offs, &asked);
+        self.add_turn_offs_of(&turn_offs, &asked);
     }
 
     pub(super) fn end_unless_shared(&mut self, claims: Vec<Claim>, cause: &Cause) {
         for claim in claims {
             if self.state.jobs.running_on(claim.output).is_none() {
-                self.add_off(claim.output, claim.off, cause);
+                self.add_turn_off(claim.output, claim.off, cause);
             }
         }
     }
@@ -213,7 +214,7 @@ impl Plant {
             job.dropped.extend(dropped);
         });
         for (claim, cause) in lost {
-            self.add_off(claim.output, claim.off, cause);
+            self.add_turn_off(claim.output, claim.off, cause);
         }
     }
 
@@ -233,7 +234,7 @@ impl Plant {
         let mut outputs = Vec::new();
         for &line in lines {
             if self.state.chips.is_on(line) {
-                self.add_off(Output::Line(line), 0, cause);
+                self.add_turn_off(Output::Line(line), 0, cause);
             }
             outputs.push((Output::Line(line), cause.clone()));
         }
@@ -298,7 +299,7 @@ impl Plant {
     }
 
     /// Ends the jobs that no client will come for. `real_time` is the machine's own clock.
-    pub(crate) fn end_abandoned_jobs(&mut self, real_time: Moment) {
+    pub(crate) fn end_abandoned_jobs(&mut self, real_time: Timestamp) {
         for id in self.state.jobs.select(|job| job.is_abandoned(real_time)) {
             self.end_job(id, Some(&Cause::Orphan), &Cause::Orphan);
             if let Some(job) = self.state.jobs.remove(id)
@@ -320,7 +321,7 @@ impl Plant {
     }
 
     /// Leaves a job for the next engine, which its client must reach by `until`.
-    pub(crate) fn let_move(&mut self, id: JobId, until: Moment) {
+    pub(crate) fn let_move(&mut self, id: JobId, until: Timestamp) {
         let jobs = &mut self.state.jobs;
         jobs.update(id, |job| job.owner = Owner::Moving { until });
     }
@@ -331,7 +332,7 @@ impl Plant {
     }
 
     /// When the first of the moving jobs will count as abandoned, on the machine's own clock.
-    pub(crate) fn next_move_deadline(&self) -> Option<Moment> {
+    pub(crate) fn next_move_deadline(&self) -> Option<Timestamp> {
         let deadlines = self
             .state
             .jobs
@@ -354,7 +355,7 @@ impl Plant {
         Some(kind)
     }
 
-    pub(crate) fn feed_watchdog(&mut self, watchdog: WatchdogId, now: Moment) -> Result<()> {
+    pub(crate) fn feed_watchdog(&mut self, watchdog: WatchdogId, now: Timestamp) -> Result<()> {
         let name = &self.config().watchdogs[watchdog].name;
         if self.state.watchdogs[watchdog].tripped {
             bail!(

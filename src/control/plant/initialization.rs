@@ -7,13 +7,13 @@ use super::state::State;
 use crate::chip::{Handshake, Mode};
 use crate::config::{CardId, ChipId, Drive, Field, Output, PortId};
 use crate::error::{Result, bail};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 impl Plant {
     /// Plans a port's first levels from those that it reads. Lines take `initial`, and pins without
     /// a line that were driven earlier in this boot go back to where they rested. Any other output
     /// whose off is pending does not keep the level that it should have left.
-    pub(crate) fn plan_port(&mut self, port: PortId, resting: u8, now: Moment) {
+    pub(crate) fn plan_port(&mut self, port: PortId, resting: u8, now: Timestamp) {
         let config = self.config().clone();
         let outputs = Field::new(port, self.state.chips.output_pins(port));
         let mut byte = resting;
@@ -22,9 +22,9 @@ impl Plant {
                 Output::Line(line) => config.lines[line].initial,
                 Output::Pin(pin) => self.state.chips.resting_value(pin),
             };
-            let pending = self.state.offs.get(output).map(|off| off.value);
+            let pending = self.state.turn_offs.get(output).map(|off| off.value);
             if let (Some(initial), Some(_)) = (initial, pending) {
-                self.add_off(output, initial, &Cause::SetUp);
+                self.add_turn_off(output, initial, &Cause::Initialize);
             }
             let drives = initial.or(pending).map(|v| config.drives(output, v));
             for drive in drives
@@ -61,14 +61,14 @@ impl Plant {
 
     /// Marks a card, or `only` one of its chips, as about to get a mode write, and returns the
     /// chips. The caller stores the state before the first.
-    pub(crate) fn begin_set_up(
+    pub(crate) fn begin_initialization(
         &mut self,
         card: CardId,
         only: Option<ChipId>,
-        now: Moment,
+        now: Timestamp,
     ) -> Vec<ChipId> {
         let chips = only.map_or_else(|| self.config().cards[card].chips.clone(), |c| vec![c]);
-        self.state.chips.stages[card] = Stage::SettingUp { only };
+        self.state.chips.stages[card] = Stage::Initializing { only };
         for &chip in &chips {
             self.state.chips.each[chip].mode_written = now;
             for port in chip.ports() {
@@ -79,11 +79,11 @@ impl Plant {
     }
 
     /// Books a finished set-up, or a finished change of mode.
-    pub(crate) fn end_set_up(&mut self, card: CardId, now: Moment) {
+    pub(crate) fn end_initialization(&mut self, card: CardId, now: Timestamp) {
         let stage = std::mem::replace(&mut self.state.chips.stages[card], Stage::Ready);
         let config = self.config().clone();
         self.changed_ports.extend(config.cards[card].ports());
-        if stage != (Stage::SettingUp { only: None }) {
+        if stage != (Stage::Initializing { only: None }) {
             return;
         }
         for port in config.cards[card].ports() {
@@ -95,12 +95,12 @@ impl Plant {
                 continue;
             }
             self.state.meter(id, now);
-            let (output, cause) = (Output::Line(id), Cause::SetUp);
+            let (output, cause) = (Output::Line(id), Cause::Initialize);
             let value = self.state.chips.value(output);
             if value != 0 {
                 self.end_holds_off(output, &cause);
             }
-            if self.on_before_set_up.remove(&id) || value != 0 {
+            if self.on_before_initialization.remove(&id) || value != 0 {
                 self.events.push(Event::Switched {
                     output,
                     value,
@@ -111,7 +111,7 @@ impl Plant {
     }
 
     /// Books that a card's chips were reset, which has ended all their outputs.
-    pub(crate) fn card_was_reset(&mut self, card: CardId, now: Moment) {
+    pub(crate) fn card_was_reset(&mut self, card: CardId, now: Timestamp) {
         let config = self.config().clone();
         self.end_jobs(|other| other == card, &Cause::Fault);
         for port in config.cards[card].ports() {
@@ -120,7 +120,7 @@ impl Plant {
                 for off in line.iter().filter(|l| l.output).flat_map(|l| l.encode(0)) {
                     self.latch_and_book(off, &Cause::Fault, now);
                 }
-                self.state.offs.read_back(output);
+                self.state.turn_offs.read_back(output);
             }
         }
         self.state.wind_watchdogs(now);
@@ -128,7 +128,7 @@ impl Plant {
     }
 
     /// Books that a card is as after a boot: reset, with the file's directions, and no fault.
-    pub(crate) fn forget_set_up(&mut self, card: CardId, now: Moment) {
+    pub(crate) fn forget_initialization(&mut self, card: CardId, now: Timestamp) {
         let config = self.config().clone();
         self.card_was_reset(card, now);
         for &chip in &config.cards[card].chips {
@@ -145,7 +145,7 @@ impl Plant {
     }
 
     /// Starts the time off of every line with rules now, for when nothing tells what was on.
-    pub(crate) fn assume_all_were_on(&mut self, now: Moment) {
+    pub(crate) fn assume_all_were_on(&mut self, now: Timestamp) {
         let config = self.config().clone();
         let ruled = config.lines.entries().filter(|(_, line)| line.has_rules());
         self.state.off_since.extend(ruled.map(|(id, _)| (id, now)));
@@ -204,7 +204,8 @@ fn check_turning(state: &State, pins: Field) -> Result<()> {
         );
     }
     let mut outputs = config.outputs_on(pins);
-    if outputs.any(|pin| state.jobs.claiming(pin).next().is_some() || state.offs.contains(pin)) {
+    if outputs.any(|pin| state.jobs.claiming(pin).next().is_some() || state.turn_offs.contains(pin))
+    {
         bail!(Busy, "a pulse or hold has pins of that port"; "end it first");
     }
     Ok(())

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::config::{ById, Config, Edge, Encoding, Field, LineId, Pins, PortId};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// A line that has had no stable level for this long, and five debounce times, never will.
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What is known of a value.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -57,7 +57,7 @@ struct Port {
     needed: u8,
     /// The last sample; `None` if it could not be read or trusted.
     sample: Option<u8>,
-    sampled_at: Option<Moment>,
+    sampled_at: Option<Timestamp>,
     /// Whether the filters of all needed pins have seen `sample`.
     current: bool,
 }
@@ -67,14 +67,14 @@ struct Port {
 struct Filter {
     stable: Option<u32>,
     /// When the pins took the stable value. A later bounce that changes nothing does not move it.
-    stable_since: Moment,
+    stable_since: Timestamp,
     /// For a line with `latch`, the edge that latched it or the time at which it was cleared.
-    latch_changed: Option<Moment>,
+    latch_changed: Option<Timestamp>,
     /// The value at the pins, and since when.
     candidate: u32,
-    since: Moment,
+    since: Timestamp,
     /// When to stop waiting for a first stable level.
-    give_up: Moment,
+    give_up: Timestamp,
 }
 
 impl Inputs {
@@ -203,7 +203,7 @@ impl Inputs {
     }
 
     /// Keeps a sample, and says whether [`Self::filter`] has anything to do with it.
-    pub(super) fn keep_sample(&mut self, id: PortId, sample: Option<u8>, now: Moment) -> bool {
+    pub(super) fn keep_sample(&mut self, id: PortId, sample: Option<u8>, now: Timestamp) -> bool {
         let port = &mut self.ports[id];
         let changed = port.sample != sample || !port.current;
         (port.sample, port.current) = (sample, true);
@@ -213,7 +213,7 @@ impl Inputs {
     }
 
     /// Debounces the needed lines of a port by the samples kept, and returns their edges.
-    pub(super) fn filter(&mut self, port: PortId, now: Moment) -> Vec<(LineId, Edge)> {
+    pub(super) fn filter(&mut self, port: PortId, now: Timestamp) -> Vec<(LineId, Edge)> {
         let config = self.config.clone();
         let lines = config.lines_on(Field::new(port, self.ports[port].needed));
         let inputs = lines.filter(|&line| !config.lines[line].output);
@@ -221,7 +221,7 @@ impl Inputs {
         edges.collect()
     }
 
-    fn filter_line(&mut self, id: LineId, now: Moment) -> Option<Edge> {
+    fn filter_line(&mut self, id: LineId, now: Timestamp) -> Option<Edge> {
         let line = &self.config.lines[id];
         self.settling.remove(&id);
         if line.pins.ports().any(|p| self.ports[p].sample.is_none()) {
@@ -235,7 +235,7 @@ impl Inputs {
             latch_changed: None,
             candidate: value,
             since: now,
-            give_up: now + line.debounce * 5 + PATIENCE,
+            give_up: now + line.debounce * 5 + TIMEOUT,
         });
         if filter.candidate != value {
             (filter.candidate, filter.since) = (value, now);
@@ -257,7 +257,7 @@ impl Inputs {
     }
 
     /// A needed input line's debounced value.
-    pub(super) fn reading(&self, line: LineId, now: Moment) -> Reading {
+    pub(super) fn reading(&self, line: LineId, now: Timestamp) -> Reading {
         let sampled = |field: Field| {
             let port = self.ports[field.port];
             port.current && port.needed & field.mask != 0
@@ -275,7 +275,7 @@ impl Inputs {
 
     /// When a line took the value that it reads. `None` if that was before it was sampled, and it
     /// has been latched since.
-    pub(super) fn stable_since(&self, line: LineId, is_latched: bool) -> Option<Moment> {
+    pub(super) fn stable_since(&self, line: LineId, is_latched: bool) -> Option<Timestamp> {
         let filter = self.filters[line]?;
         match is_latched {
             true => filter.latch_changed,
@@ -291,7 +291,7 @@ impl Inputs {
         }
     }
 
-    pub(super) fn note_cleared(&mut self, line: LineId, now: Moment) {
+    pub(super) fn note_cleared(&mut self, line: LineId, now: Timestamp) {
         if let Some(filter) = &mut self.filters[line] {
             filter.latch_changed = Some(now);
         }
@@ -303,13 +303,13 @@ impl Inputs {
     }
 
     /// Whether all of a line's ports have been sampled at this time or later.
-    pub(super) fn sampled_since(&self, line: LineId, time: Moment) -> bool {
+    pub(super) fn sampled_since(&self, line: LineId, time: Timestamp) -> bool {
         let mut ports = self.config.lines[line].pins.ports();
         ports.all(|port| self.ports[port].sampled_at >= Some(time))
     }
 
     /// The lines with a level that is not yet taken, and when each needs its next sample.
-    pub(crate) fn settling(&self, now: Moment) -> impl Iterator<Item = (LineId, Moment)> {
+    pub(crate) fn settling(&self, now: Timestamp) -> impl Iterator<Item = (LineId, Timestamp)> {
         self.settling.iter().filter_map(move |&line| {
             let filter = self.filters[line]?;
             let taken = filter.since + self.config.lines[line].debounce;

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::cause::{Cause, Kind, Who};
 use super::pulses::Repeat;
 use crate::config::Output;
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// Who waits for a job to end.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -14,7 +14,7 @@ pub(crate) enum Owner {
     ThisEngine,
     /// A command on its way from an earlier engine. It has until this time, on the machine's own
     /// clock, to arrive.
-    Moving { until: Moment },
+    Moving { until: Timestamp },
     /// Nobody, since the engine that ran the job has died.
     Gone,
 }
@@ -43,14 +43,14 @@ pub(crate) struct Job {
 pub(crate) enum Phase {
     /// Waits for a debounced input to settle, or for a dead time to end `at` this time.
     Starting {
-        at: Option<Moment>,
+        at: Option<Timestamp>,
     },
     Running {
-        until: Option<Moment>,
+        until: Option<Timestamp>,
     },
     /// Waits between two pulses of a repeating pulse.
     Resting {
-        until: Moment,
+        until: Timestamp,
     },
     /// Waits for its client to learn how it ended. `None` is as planned.
     Over {
@@ -79,7 +79,7 @@ impl Job {
     }
 
     /// `real_time` is the machine's own clock.
-    pub(crate) fn is_abandoned(&self, real_time: Moment) -> bool {
+    pub(crate) fn is_abandoned(&self, real_time: Timestamp) -> bool {
         match self.owner {
             Owner::ThisEngine => false,
             Owner::Moving { until } => until <= real_time,

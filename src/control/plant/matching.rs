@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::inputs::Inputs;
 use super::model::Plant;
 use super::state::State;
-use super::view::{Boot, Duty};
+use super::view::{Boot, Role};
 use crate::config::{ById, CardId, Config, Field, LineId, Output};
 
 pub(crate) struct Matching {
@@ -72,13 +72,13 @@ impl Matching {
 pub(crate) struct Snapshot {
     state: State,
     inputs: Inputs,
-    duty: Duty,
+    role: Role,
     boot: Boot,
 }
 
 impl Snapshot {
     pub(crate) fn to_plant(&self) -> Plant {
-        let mut plant = Plant::new(self.state.clone(), self.duty);
+        let mut plant = Plant::new(self.state.clone(), self.role);
         (plant.inputs, plant.boot) = (self.inputs.clone(), self.boot);
         plant
     }
@@ -89,7 +89,7 @@ impl Plant {
         Snapshot {
             state: self.state().clone(),
             inputs: self.inputs.clone(),
-            duty: self.duty,
+            role: self.role,
             boot: self.boot,
         }
     }

@@ -15,7 +15,7 @@ use super::state::State;
 use super::trips::latches_alike;
 use crate::config::{ById, CardId, Field, LineId, Output, Source, rule};
 use crate::error::{Result, bail};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 struct Migration<'a> {
     old: &'a State,
@@ -24,7 +24,7 @@ struct Migration<'a> {
     renewed: &'a ById<CardId, bool>,
     /// For each new line, the old line that was wired the same way.
     was: ById<LineId, Option<LineId>>,
-    now: Moment,
+    now: Timestamp,
 }
 
 impl Plant {
@@ -34,7 +34,7 @@ impl Plant {
         &self,
         matching: &Matching,
         renewed: &ById<CardId, bool>,
-        now: Moment,
+        now: Timestamp,
     ) -> Result<Self> {
         let migration = Migration {
             old: &self.state,
@@ -48,14 +48,14 @@ impl Plant {
         migration.carry_cards(&mut state)?;
         migration.check_old_lines()?;
         migration.carry_resting_levels(&mut state);
-        migration.carry_offs_and_faults(&mut state);
+        migration.carry_turn_offs_and_faults(&mut state);
         migration.carry_trips(&mut state);
         migration.carry_lockouts(&mut state);
         migration.carry_clocks(&mut state);
         state.inherit_totals(&self.state, matching, now);
         migration.carry_watchdogs(&mut state);
         let carried_jobs = migration.carry_jobs(&mut state);
-        let mut plant = Self::new(state, self.duty);
+        let mut plant = Self::new(state, self.role);
         plant.inputs.inherit(&self.inputs, &migration.was);
         plant.failures.clone_from(&self.failures);
         (plant.boot, plant.resuming) = (self.boot, self.resuming);
@@ -74,7 +74,7 @@ impl Plant {
             let line = &matching.old.lines[old];
             let was_on = line.output && line.heartbeat.is_none() && self.state.chips.is_on(old);
             if was_on && !migration.goes_on(Output::Line(old)) {
-                plant.on_before_set_up.insert(new);
+                plant.on_before_initialization.insert(new);
             }
         }
         Ok(plant)
@@ -106,7 +106,7 @@ impl Migration<'_> {
             };
             let new_chip = |old| config.cards[new].chips[self.old.config.chips[old].index];
             state.chips.stages[new] = match self.old.chips.stages[id] {
-                Stage::SettingUp { only } => Stage::SettingUp {
+                Stage::Initializing { only } => Stage::Initializing {
                     only: only.map(new_chip),
                 },
                 stage => stage,
@@ -158,9 +158,9 @@ impl Migration<'_> {
     fn carry_resting_levels(&self, state: &mut State) {
         let (config, chips) = (&self.old.config, &self.old.chips);
         let outputs = config.lines.iter().filter(|line| line.output);
-        let offs = outputs.flat_map(|line| line.encode(0));
-        let offs = offs.filter(|off| chips.stage(off.field.port) != Stage::Fresh);
-        for levels in chips.resting_levels().chain(offs) {
+        let turn_offs = outputs.flat_map(|line| line.encode(0));
+        let turn_offs = turn_offs.filter(|off| chips.stage(off.field.port) != Stage::Fresh);
+        for levels in chips.resting_levels().chain(turn_offs) {
             if let Some(pins) = self.matching.field(levels.field) {
                 state.chips.set_resting(pins.at(levels.bits));
             }
@@ -168,9 +168,9 @@ impl Migration<'_> {
     }
 
     /// Pending offs go by their pins, and outlast even a set-up: the card may be out of its slot.
-    fn carry_offs_and_faults(&self, state: &mut State) {
+    fn carry_turn_offs_and_faults(&self, state: &mut State) {
         let config = &self.matching.new;
-        let pending = self.old.offs.in_order().into_iter();
+        let pending = self.old.turn_offs.in_order().into_iter();
         let pending = pending.map(|(output, off)| (output, off.value, &off.cause));
         // A heartbeat that the new file lacks must not be left on.
         let stopped = self.old.config.lines.entries().filter(|&(id, line)| {
@@ -189,7 +189,7 @@ impl Migration<'_> {
                     && (self.goes_on(output) || !rewired)
                 {
                     let levels = pins.at(drive.bits);
-                    state.offs.add_levels(&state.chips, levels, cause);
+                    state.turn_offs.add_levels(&state.chips, levels, cause);
                 }
             }
         }
@@ -256,7 +256,7 @@ impl Migration<'_> {
         }
         for (id, line) in config.lines.entries().filter(|(_, line)| line.has_rules()) {
             let ruled = self.was[id].filter(|&was| self.old.config.lines[was].has_rules());
-            let time = |times: &BTreeMap<LineId, Moment>| times.get(&ruled?).copied();
+            let time = |times: &BTreeMap<LineId, Timestamp>| times.get(&ruled?).copied();
             let unknown = ruled.is_none() && was_running[config.card_of(line.pins.first().port)];
             // A set-up is about to end a line whose off could not be made.
             let cut = time(&self.old.on_since).is_some() && !state.chips.is_on(id);
@@ -395,7 +395,7 @@ impl Migration<'_> {
             line: self.was[id].map(|was| &self.old.config.lines[was]),
             successors: &self.matching.lines,
         };
-        let kept = plant.is_daemon() || plant.state.jobs.running_on(Output::Line(id)).is_some();
+        let kept = plant.is_service() || plant.state.jobs.running_on(Output::Line(id)).is_some();
         match (before.line.and_then(needs_process), needs_process(line)) {
             (None, Some(_)) if !kept => return Err(could_turn_off(id, &view)),
             (Some(_), None) if !kept => bail!(

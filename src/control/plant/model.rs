@@ -7,16 +7,16 @@ use super::cause::Cause;
 use super::faults::Mismatch;
 use super::inputs::Inputs;
 use super::jobs::{JobId, Resuming};
-use super::rule_index::{Links, needs_process};
+use super::rule_index::{RuleIndex, needs_process};
 use super::state::{State, Tracked};
-use super::view::{Boot, Duty, View};
+use super::view::{Boot, Role, View};
 use crate::config::{Config, Drive, LineId, Output, PortId, WatchdogId};
 use crate::error::{Error, Result};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// What can trip.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Tripper {
+pub(crate) enum TripSource {
     /// An output by a rule of its own, or an input by its `latch`.
     Line(LineId),
     Watchdog(WatchdogId),
@@ -31,13 +31,13 @@ pub(crate) enum Event {
         cause: Cause,
     },
     /// A trip has begun, or been cleared.
-    Trip { tripper: Tripper, active: bool },
+    Trip { tripper: TripSource, active: bool },
     /// A rule has tripped a line that had no write to make.
     TrippedWhileOff { line: LineId, cause: Cause },
     /// `max_on` has ended a line whose turn-on was repeated, and keeps it off.
     LockedOut { line: LineId },
     /// A job has written its outputs, `at` this time.
-    Started { job: JobId, at: Moment },
+    Started { job: JobId, at: Timestamp },
     /// For the log: a repeating pulse has begun or ended, or a pulse to off has lost its return.
     /// `failed` says that something went wrong of which no client hears.
     PulseNews { text: String, failed: bool },
@@ -55,13 +55,13 @@ pub(crate) enum Event {
 
 pub(crate) struct Plant {
     pub(super) state: Tracked<State>,
-    pub(super) links: Links,
+    pub(super) rule_index: RuleIndex,
     pub(super) inputs: Inputs,
-    pub(super) duty: Duty,
+    pub(super) role: Role,
     pub(super) boot: Boot,
     pub(super) resuming: Resuming,
     /// The ports with an off that did not read back, and when to write it again.
-    pub(super) retries: BTreeMap<PortId, Moment>,
+    pub(super) retries: BTreeMap<PortId, Timestamp>,
     /// Writes that the bus refused, one a port, until that port has been written. Each may have been
     /// made all the same.
     pub(super) refused_writes: Vec<Drive>,
@@ -70,21 +70,21 @@ pub(crate) struct Plant {
     /// The start for which the lines that its rules go by have just been read.
     pub(super) freshly_read: Option<JobId>,
     /// When each heartbeat is next inverted; `None` unless a daemon has started, and goes on.
-    pub(super) next_beats: Option<BTreeMap<LineId, Moment>>,
+    pub(super) next_beats: Option<BTreeMap<LineId, Timestamp>>,
     /// The lines that were on when `reinit` took their card, until it is set up again.
-    pub(super) on_before_set_up: BTreeSet<LineId>,
+    pub(super) on_before_initialization: BTreeSet<LineId>,
     pub(super) events: Vec<Event>,
     /// The ports on which a reading may have changed since the caller last asked.
     pub(super) changed_ports: BTreeSet<PortId>,
 }
 
 impl Plant {
-    pub(crate) fn new(state: State, duty: Duty) -> Self {
+    pub(crate) fn new(state: State, role: Role) -> Self {
         Self {
-            links: Links::new(&state.config),
+            rule_index: RuleIndex::new(&state.config),
             inputs: Inputs::new(state.config.clone()),
             state: Tracked::new(state),
-            duty,
+            role,
             boot: Boot::REAL,
             resuming: Resuming::AtOnce,
             retries: BTreeMap::new(),
@@ -92,7 +92,7 @@ impl Plant {
             failures: BTreeMap::new(),
             freshly_read: None,
             next_beats: None,
-            on_before_set_up: BTreeSet::new(),
+            on_before_initialization: BTreeSet::new(),
             events: Vec::new(),
             changed_ports: BTreeSet::new(),
         }
@@ -110,15 +110,15 @@ impl Plant {
         &self.inputs
     }
 
-    pub(crate) fn duty(&self) -> Duty {
-        self.duty
+    pub(crate) fn role(&self) -> Role {
+        self.role
     }
 
-    pub(crate) fn is_daemon(&self) -> bool {
-        self.duty == Duty::Daemon
+    pub(crate) fn is_service(&self) -> bool {
+        self.role == Role::Service
     }
 
-    pub(super) fn view(&self, now: Moment) -> View<'_> {
+    pub(super) fn view(&self, now: Timestamp) -> View<'_> {
         View {
             config: &self.state.config,
             state: &self.state,
@@ -131,8 +131,8 @@ impl Plant {
 
     /// Lets an engine that has only read so far write from now on.
     pub(crate) fn begin_writing(&mut self) {
-        if self.duty == Duty::Reader {
-            self.duty = Duty::Writer;
+        if self.role == Role::Reader {
+            self.role = Role::Writer;
         }
     }
 
@@ -178,7 +178,7 @@ impl Plant {
     }
 
     /// Whether a start is held that its rules would allow.
-    pub(crate) fn has_held_start(&self) -> bool {
+    pub(crate) fn has_held_turn_on(&self) -> bool {
         self.resuming == Resuming::Held { due: true }
     }
 
@@ -189,18 +189,18 @@ impl Plant {
             .jobs
             .iter()
             .any(|(_, job)| !job.claims.is_empty() || !job.returns.is_empty())
-            || !state.offs.is_empty()
+            || !state.turn_offs.is_empty()
             || on.any(|&line| needs_process(&state.config.lines[line]).is_some())
     }
 
     pub(crate) fn has_rules(&self) -> bool {
-        self.links.any_rules
+        self.rule_index.any_rules
     }
 
     /// Whether any line is on, or has a heartbeat.
     pub(crate) fn has_anything_on(&self) -> bool {
-        let (chips, mut all_off) = (&self.state.chips, self.links.all_off.iter());
-        !self.links.heartbeats.is_empty()
+        let (chips, mut all_off) = (&self.state.chips, self.rule_index.all_off.iter());
+        !self.rule_index.heartbeats.is_empty()
             || all_off.any(|&off| chips.changed_by(off).mask & chips.driven(off.field.port) != 0)
     }
 }

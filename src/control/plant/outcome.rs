@@ -9,11 +9,11 @@ use super::model::{Event, Plant};
 use super::sequence::Step;
 use crate::config::{Drive, Output, PortId};
 use crate::error::{Error, ErrorKind, Result};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 impl Plant {
     /// Books a write that reached its port. `now` is after the write.
-    pub(crate) fn wrote(&mut self, step: &Step, now: Moment) {
+    pub(crate) fn wrote(&mut self, step: &Step, now: Timestamp) {
         let port = step.drive.field.port;
         self.refused_writes.retain(|write| write.field.port != port);
         self.latch(step.drive);
@@ -23,7 +23,7 @@ impl Plant {
     }
 
     /// Books a write that the bus refused, and so may or may not have reached its port.
-    pub(crate) fn write_failed(&mut self, step: &Step, now: Moment) {
+    pub(crate) fn write_failed(&mut self, step: &Step, now: Timestamp) {
         // The writes before this one may have switched a line of several ports already.
         for change in &step.changes {
             self.switched(change.output, change.before, &change.cause, now);
@@ -39,7 +39,7 @@ impl Plant {
     }
 
     /// Ends a batch. `outcomes` has how each step went that was tried, its read-back included.
-    pub(crate) fn finish(&mut self, batch: Batch, outcomes: &[Result<()>], now: Moment) {
+    pub(crate) fn finish(&mut self, batch: Batch, outcomes: &[Result<()>], now: Timestamp) {
         self.state.in_flight = self.refused_writes.clone();
         // A line of several ports may have been left with only some of them written.
         for change in batch.steps[outcomes.len()..]
@@ -49,7 +49,7 @@ impl Plant {
             self.switched(change.output, change.before, &Cause::Fault, now);
         }
         self.state.wind_watchdogs(now);
-        self.confirm_offs(&batch, outcomes, now);
+        self.confirm_turn_offs(&batch, outcomes, now);
         let mut errors = outcomes.iter().filter_map(|outcome| outcome.as_ref().err());
         match (batch.job, errors.next()) {
             (Some(id), Some(error)) => self.undo(id, &batch, error),
@@ -62,7 +62,7 @@ impl Plant {
     }
 
     /// Strikes out the pending offs that have read back. The rest are tried again.
-    fn confirm_offs(&mut self, batch: &Batch, outcomes: &[Result<()>], now: Moment) {
+    fn confirm_turn_offs(&mut self, batch: &Batch, outcomes: &[Result<()>], now: Timestamp) {
         let tried = || batch.steps.iter().zip(outcomes);
         let bus_failed = |error: &Error| error.kind() != ErrorKind::ReadBack;
         let failed = tried()
@@ -71,7 +71,7 @@ impl Plant {
         failed.iter().for_each(|&port| self.retry_later(port, now));
         for change in tried().flat_map(|(step, _)| &step.changes) {
             let state = self.state();
-            let Some(off) = state.offs.get(change.output).filter(|_| change.is_off) else {
+            let Some(off) = state.turn_offs.get(change.output).filter(|_| change.is_off) else {
                 continue;
             };
             let pins = state.config.pins_of(change.output);
@@ -82,15 +82,15 @@ impl Plant {
                 && state.faults.contradiction(&state.chips, &pins).is_none()
                 && floating.is_none();
             match seen {
-                true => self.state.offs.read_back(change.output),
+                true => self.state.turn_offs.read_back(change.output),
                 false => pins.ports().for_each(|port| self.retry_later(port, now)),
             }
         }
     }
 
-    fn started(&mut self, id: JobId, claims: &[Claim], now: Moment) {
+    fn started(&mut self, id: JobId, claims: &[Claim], now: Timestamp) {
         for claim in claims.iter().filter(|claim| !claim.is_off()) {
-            self.state.offs.read_back(claim.output);
+            self.state.turn_offs.read_back(claim.output);
         }
         let has_returned = self.state.jobs.get(id).is_some_and(Job::is_returning);
         if has_returned && self.rest(id, now) {
@@ -126,7 +126,7 @@ impl Plant {
             if in_doubt && claim.output.line().is_some()
                 || self.state.chips.value(claim.output) != claim.off
             {
-                self.add_off(claim.output, claim.off, &Cause::Fault);
+                self.add_turn_off(claim.output, claim.off, &Cause::Fault);
             }
             self.retry_at_once(claim.output);
         }
@@ -150,10 +150,10 @@ impl Plant {
     }
 
     /// Settles the writes that a dead process left in flight. `read` gives what a port reads now.
-    pub(crate) fn settle_writes_in_flight(
+    pub(crate) fn recover_in_flight(
         &mut self,
         mut read: impl FnMut(PortId) -> Option<u8>,
-        now: Moment,
+        now: Timestamp,
     ) {
         if self.state.in_flight.is_empty() {
             return;
@@ -175,14 +175,14 @@ impl Plant {
 
     /// Takes the careful view of a write whose fate is unknown: a line that it would change counts
     /// as on and must go off, and a pin without a line must go back to its old level.
-    fn assume_the_worst(&mut self, drive: Drive, now: Moment) {
+    fn assume_the_worst(&mut self, drive: Drive, now: Timestamp) {
         let config = self.config().clone();
         for output in config.outputs_on(self.state.chips.changed_by(drive)) {
             let before = self.state.chips.value(output);
             let after = config.value_after(output, before, drive);
-            if !self.state.offs.contains(output) {
+            if !self.state.turn_offs.contains(output) {
                 let off = output.line().map_or(before, |_| 0);
-                self.add_off(output, off, &Cause::Fault);
+                self.add_turn_off(output, off, &Cause::Fault);
             }
             if output.line().is_some() && after != 0 {
                 for levels in config.drives(output, after) {
@@ -203,7 +203,7 @@ impl Plant {
     }
 
     /// Changes a latch for a reason other than a write of ours.
-    pub(super) fn latch_and_book(&mut self, drive: Drive, cause: &Cause, now: Moment) {
+    pub(super) fn latch_and_book(&mut self, drive: Drive, cause: &Cause, now: Timestamp) {
         let chips = &self.state.chips;
         let outputs = self.config().outputs_on(chips.changed_by(drive));
         let before: Vec<_> = outputs.map(|o| (o, chips.value(o))).collect();
@@ -214,7 +214,7 @@ impl Plant {
     }
 
     /// If an output's latch differs from what it was `before`, sets its clocks and tells the log.
-    fn switched(&mut self, output: Output, before: u32, cause: &Cause, now: Moment) {
+    fn switched(&mut self, output: Output, before: u32, cause: &Cause, now: Timestamp) {
         let value = self.state.chips.value(output);
         let line = output.line().map(|id| (id, &self.config().lines[id]));
         if value == before || line.is_some_and(|(_, line)| line.heartbeat.is_some()) {

@@ -9,7 +9,7 @@ use super::jobs::{Claim, Job, JobId, Owner, Phase};
 use super::model::{Event, Plant};
 use crate::config::Output;
 use crate::error::Result;
-use crate::time::Moment;
+use crate::time::Timestamp;
 use crate::time::duration::Show;
 
 /// The outputs and values of a pulse, whatever the order in which they were named.
@@ -37,11 +37,12 @@ impl Plant {
                 return Some(pending);
             }
             let on = state.chips.value(output);
-            let is_ending = state.jobs.running_on(output).is_some() || state.offs.contains(output);
+            let is_ending =
+                state.jobs.running_on(output).is_some() || state.turn_offs.contains(output);
             (on != 0 && !is_ending).then_some(Claim { output, on, off: 0 })
         };
-        let offs = claims.iter().filter(|claim| claim.is_off());
-        let lines = offs
+        let turn_offs = claims.iter().filter(|claim| claim.is_off());
+        let lines = turn_offs
             .map(|claim| claim.output)
             .filter(|o| o.line().is_some());
         lines.filter_map(return_of).collect()
@@ -54,7 +55,7 @@ impl Plant {
 
     /// Counts a pulse of a repeating job. The first sets the schedule, and replaces any earlier
     /// repeating pulse of the same outputs.
-    pub(super) fn count_repeated_pulse(&mut self, id: JobId, now: Moment) {
+    pub(super) fn count_repeated_pulse(&mut self, id: JobId, now: Timestamp) {
         let Some(job) = self.state.jobs.get(id).filter(|job| job.is_running()) else {
             return;
         };
@@ -81,7 +82,7 @@ impl Plant {
     }
 
     /// Ends the pulse of a job whose time is up, and arranges what follows.
-    pub(super) fn end_pulse(&mut self, id: JobId, now: Moment) {
+    pub(super) fn end_pulse(&mut self, id: JobId, now: Timestamp) {
         let jobs = &self.state.jobs;
         let Some(job) = jobs.get(id) else {
             return;
@@ -109,13 +110,13 @@ impl Plant {
         let jobs = &mut self.state.jobs;
         jobs.update(id, |job| job.phase = Phase::Starting { at: None });
         on.retain(|claim| jobs.running_on(claim.output).is_none());
-        let offs = on.iter().map(|&claim| Claim {
+        let turn_offs = on.iter().map(|&claim| Claim {
             on: claim.off,
             ..claim
         });
         jobs.update(id, |job| {
             job.kind = Kind::Set;
-            job.claims = offs.chain(returns.iter().copied()).collect();
+            job.claims = turn_offs.chain(returns.iter().copied()).collect();
             job.kept_off.clear();
             job.returns = returns;
         });
@@ -125,7 +126,7 @@ impl Plant {
     }
 
     /// Lets a repeating job wait for its next pulse, and says whether there is one.
-    pub(super) fn rest(&mut self, id: JobId, now: Moment) -> bool {
+    pub(super) fn rest(&mut self, id: JobId, now: Timestamp) -> bool {
         let Some(mut repeat) = self.state.jobs.get(id).and_then(|job| job.repeat) else {
             return false;
         };
@@ -146,7 +147,7 @@ impl Plant {
 
     /// Queues the next pulse of each repeating job that is due. This is no part of
     /// [`Plant::next_action`], so that its caller gets to its clients however fast pulses repeat.
-    pub(crate) fn queue_repeated_pulses(&mut self, now: Moment) {
+    pub(crate) fn queue_repeated_pulses(&mut self, now: Timestamp) {
         let is_due = |job: &Job| matches!(job.phase, Phase::Resting { until } if until <= now);
         for id in self.state.jobs.select(is_due) {
             self.state.jobs.update(id, |job| {
@@ -197,7 +198,7 @@ impl Plant {
     pub(crate) fn lose_client(&mut self, id: JobId) {
         match self.state.jobs.get(id) {
             Some(job) if job.is_detached => {}
-            Some(job) if job.is_running() && job.kind != Kind::Hold && self.is_daemon() => {
+            Some(job) if job.is_running() && job.kind != Kind::Hold && self.is_service() => {
                 self.finish_unattended(id);
             }
             _ => self.release(id),
@@ -247,7 +248,7 @@ impl Plant {
 
     /// Takes on the detached pulses that an earlier daemon has just handed over. `real_time` is the
     /// machine's own clock.
-    pub(crate) fn adopt_detached_pulses(&mut self, real_time: Moment) {
+    pub(crate) fn adopt_detached_pulses(&mut self, real_time: Timestamp) {
         let is_waiting = |job: &Job| job.is_detached && !job.is_abandoned(real_time);
         for id in self.state.jobs.select(is_waiting) {
             self.state
@@ -257,7 +258,7 @@ impl Plant {
     }
 
     /// Takes on the pulses to off whose commands have died on their way to this daemon.
-    pub(crate) fn adopt_abandoned_returns(&mut self, real_time: Moment) {
+    pub(crate) fn adopt_abandoned_returns(&mut self, real_time: Timestamp) {
         let is_lost = |job: &Job| job.owner != Owner::Gone && job.is_abandoned(real_time);
         for id in self
             .state
@@ -315,7 +316,7 @@ pub(crate) struct Repeat {
     /// How many pulses are still to start; `None` for no end.
     pub left: Option<u64>,
     /// When the present or the coming pulse is due by the schedule, once the first has started.
-    pub due: Option<Moment>,
+    pub due: Option<Timestamp>,
 }
 
 impl Repeat {
@@ -325,7 +326,7 @@ impl Repeat {
 
     /// Notes a pulse that has started `now`. All later ones are timed from the first, so that
     /// delays do not add up.
-    pub(super) fn count_pulse(&mut self, now: Moment) {
+    pub(super) fn count_pulse(&mut self, now: Timestamp) {
         self.due.get_or_insert(now);
         self.left = self.left.map(|left| left.saturating_sub(1));
     }
@@ -339,7 +340,7 @@ impl Repeat {
     ///
     /// A schedule that has fallen behind catches up by shorter gaps, but no gap is less than half of
     /// its usual length. So a relay never chatters after a stall.
-    pub(super) fn schedule_next(&mut self, now: Moment) -> Option<Moment> {
+    pub(super) fn schedule_next(&mut self, now: Timestamp) -> Option<Timestamp> {
         let mut due = self.due.filter(|_| self.left != Some(0))? + self.every;
         let earliest = now + self.every.saturating_sub(self.width) / 2;
         let behind = earliest - due;
@@ -353,7 +354,7 @@ impl Repeat {
     }
 
     /// When the last pulse is due to end. `is_in_pulse` says whether one runs now.
-    pub(super) fn end(self, is_in_pulse: bool) -> Option<Moment> {
+    pub(super) fn end(self, is_in_pulse: bool) -> Option<Timestamp> {
         let periods = self.left?.saturating_sub(u64::from(!is_in_pulse));
         let periods = u32::try_from(periods).unwrap_or(u32::MAX);
         Some(self.due? + self.every.saturating_mul(periods) + self.width)
@@ -364,8 +365,8 @@ impl Repeat {
 mod tests {
     use super::*;
 
-    fn at(millis: u64) -> Moment {
-        Moment::ZERO + Duration::from_millis(millis)
+    fn at(millis: u64) -> Timestamp {
+        Timestamp::ZERO + Duration::from_millis(millis)
     }
 
     /// 400 ms in every second, from the time 0.

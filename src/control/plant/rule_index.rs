@@ -6,7 +6,7 @@ use super::rules::{self, logic::Logic};
 use crate::config::rule::Condition;
 use crate::config::{ById, Config, Drive, Field, Line, LineId, PortId};
 
-pub(super) struct Links {
+pub(super) struct RuleIndex {
     /// For each line, the lines with a condition on it.
     pub dependents: ById<LineId, Vec<LineId>>,
     pub any_rules: bool,
@@ -29,9 +29,9 @@ pub(super) struct Links {
     pub all_off: Vec<Drive>,
 }
 
-impl Links {
+impl RuleIndex {
     pub(super) fn new(config: &Config) -> Self {
-        let mut links = Self {
+        let mut rule_index = Self {
             dependents: config.lines.map(|_| Vec::new()),
             any_rules: false,
             go_by_inputs: false,
@@ -47,38 +47,38 @@ impl Links {
         };
         for (id, line) in config.lines.entries() {
             for condition in conditions(line) {
-                links.dependents[condition.line].push(id);
-                links.go_by_outputs |= config.lines[condition.line].output;
-                links.go_by_inputs |= !config.lines[condition.line].output;
+                rule_index.dependents[condition.line].push(id);
+                rule_index.go_by_outputs |= config.lines[condition.line].output;
+                rule_index.go_by_inputs |= !config.lines[condition.line].output;
             }
             for feedback in rules::always_judging(line).flat_map(|rule| rule.feedbacks()) {
                 let input = &config.lines[feedback.input];
-                links.always_scanned.extend(input.pins.fields());
-                links.go_by_inputs = true;
+                rule_index.always_scanned.extend(input.pins.fields());
+                rule_index.go_by_inputs = true;
             }
             if rules::always_judging(line).next().is_some() {
-                links.always_judged.push(id);
+                rule_index.always_judged.push(id);
             }
-            links.any_rules |= line.has_rules();
+            rule_index.any_rules |= line.has_rules();
             if rules::of(line).any(|rule| rule.key_of_alternatives().is_some()) {
-                links.with_alternatives.insert(id);
+                rule_index.with_alternatives.insert(id);
             }
             if line.count.is_some() {
-                links.counted.extend(line.pins.fields());
+                rule_index.counted.extend(line.pins.fields());
             }
             if line.latch.is_some() {
-                links.any_latch = true;
-                links.always_scanned.extend(line.pins.fields());
+                rule_index.any_latch = true;
+                rule_index.always_scanned.extend(line.pins.fields());
             }
-            links.any_persistent |= line.persist;
+            rule_index.any_persistent |= line.persist;
             if line.heartbeat.is_some() {
-                links.heartbeats.push(id);
+                rule_index.heartbeats.push(id);
             }
             for off in line.encode(0).filter(|_| line.output) {
-                off.merge_into(&mut links.all_off);
+                off.merge_into(&mut rule_index.all_off);
             }
         }
-        links
+        rule_index
     }
 }
 

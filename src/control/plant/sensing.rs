@@ -6,13 +6,13 @@ use super::inputs::Reading;
 use super::jobs::{Claim, Owner};
 use super::model::{Event, Plant};
 use super::rule_index;
-use super::view::Duty;
+use super::view::Role;
 use crate::config::{ById, Edge, Field, LineId, PortId, Target};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 impl Plant {
     /// Keeps the faults up to date with a byte read from a port.
-    pub(crate) fn observe(&mut self, port: PortId, read: u8, now: Moment) {
+    pub(crate) fn observe(&mut self, port: PortId, read: u8, now: Timestamp) {
         let state = self.state();
         // A pin that a refused write would have changed is right at either level.
         let mut refused = self.refused_writes.iter().map(|write| write.field);
@@ -32,7 +32,7 @@ impl Plant {
     }
 
     /// Books that a port read all ones while a mode write held its outputs low.
-    pub(crate) fn found_no_card(&mut self, port: PortId, now: Moment) {
+    pub(crate) fn found_no_card(&mut self, port: PortId, now: Timestamp) {
         let fault = Mismatch {
             wrong: Field::new(port, self.state.chips.output_pins(port)),
             read: 0xff,
@@ -41,7 +41,7 @@ impl Plant {
         self.set_fault(port, Some(fault), now);
     }
 
-    pub(super) fn set_fault(&mut self, port: PortId, new: Option<Mismatch>, now: Moment) {
+    pub(super) fn set_fault(&mut self, port: PortId, new: Option<Mismatch>, now: Timestamp) {
         let old = self.state.faults.on(Field::whole(port));
         if old == new {
             return;
@@ -62,12 +62,12 @@ impl Plant {
     }
 
     /// The lines with rules on these pins that are on in `read` have been off only since now.
-    pub(super) fn was_on_until(&mut self, pins: Field, read: u8, now: Moment) {
+    pub(super) fn was_on_until(&mut self, pins: Field, read: u8, now: Timestamp) {
         let config = self.config().clone();
         for id in config.lines_on(pins) {
             let line = &config.lines[id];
-            let mut offs = line.encode(0).filter(|off| off.field.port == pins.port);
-            if line.has_rules() && offs.any(|off| off.onto(read) != read) {
+            let mut turn_offs = line.encode(0).filter(|off| off.field.port == pins.port);
+            if line.has_rules() && turn_offs.any(|off| off.onto(read) != read) {
                 self.state.off_since.insert(id, now);
             }
         }
@@ -77,22 +77,22 @@ impl Plant {
     pub(crate) fn minds_inputs(&self) -> bool {
         let is_sampling = !self.inputs.needed_ports().is_empty();
         is_sampling
-            || self.links.go_by_inputs
-            || self.links.any_latch
-            || !self.links.counted.is_empty()
+            || self.rule_index.go_by_inputs
+            || self.rule_index.any_latch
+            || !self.rule_index.counted.is_empty()
     }
 
     /// Sets the pins to sample: those that clients have `asked` for, and those that the rules and
     /// the counts need.
     pub(crate) fn sample_only(&mut self, mut asked: ById<PortId, u8>) {
-        let (config, daemon) = (self.config(), self.is_daemon());
+        let (config, daemon) = (self.config(), self.is_service());
         let mut add = |field: Field| asked[field.port] |= field.mask;
-        if self.links.go_by_inputs {
+        if self.rule_index.go_by_inputs {
             let jobs = self.state.jobs.iter().map(|(_, job)| job);
             let kept = jobs.filter(|job| job.owner != Owner::Gone);
             let claimed = kept.flat_map(|job| rising_lines(&job.claims));
-            let writes = self.duty != Duty::Reader;
-            let minded = |line: &LineId| writes && self.links.with_alternatives.contains(line);
+            let writes = self.role != Role::Reader;
+            let minded = |line: &LineId| writes && self.rule_index.with_alternatives.contains(line);
             let on = self.state.on_since.keys().copied();
             let on = on.filter(|line| daemon || minded(line));
             for line in claimed.chain(on) {
@@ -100,8 +100,12 @@ impl Plant {
             }
         }
         if daemon {
-            self.links.always_scanned.iter().copied().for_each(&mut add);
-            self.links.counted.iter().copied().for_each(add);
+            self.rule_index
+                .always_scanned
+                .iter()
+                .copied()
+                .for_each(&mut add);
+            self.rule_index.counted.iter().copied().for_each(add);
         }
         self.sample_inputs_among(asked);
     }
@@ -147,7 +151,7 @@ impl Plant {
     }
 
     /// Takes samples of ports that were read together; `None` for one that cannot be trusted.
-    pub(crate) fn sample(&mut self, samples: &[(PortId, Option<u8>)], now: Moment) {
+    pub(crate) fn sample(&mut self, samples: &[(PortId, Option<u8>)], now: Timestamp) {
         let news = samples
             .iter()
             .filter(|s| self.inputs.keep_sample(s.0, s.1, now));
@@ -155,7 +159,7 @@ impl Plant {
             self.changed_ports.insert(port);
             for (line, edge) in self.inputs.filter(port, now) {
                 let counted = self.config().lines[line].count;
-                if self.is_daemon() && (counted == Some(edge) || counted == Some(Edge::Both)) {
+                if self.is_service() && (counted == Some(edge) || counted == Some(Edge::Both)) {
                     let count = self.state.counts.entry(line).or_default();
                     *count = count.wrapping_add(1);
                 }
@@ -172,7 +176,7 @@ impl Plant {
     }
 
     /// A target's value: outputs from the latch, inputs from the last sample, debounced and latched.
-    pub(crate) fn reading(&self, target: &Target, now: Moment) -> Reading {
+    pub(crate) fn reading(&self, target: &Target, now: Timestamp) -> Reading {
         match target.line {
             Some(line) if self.is_filtered(target) => {
                 self.state.apply_latch(line, self.inputs.reading(line, now))
@@ -182,7 +186,7 @@ impl Plant {
     }
 
     /// For a debounced or latching line, the time of the edge that gave it its present value.
-    pub(crate) fn stable_since(&self, target: &Target) -> Option<Moment> {
+    pub(crate) fn stable_since(&self, target: &Target) -> Option<Timestamp> {
         let line = target.line.filter(|_| self.is_filtered(target))?;
         let is_latched = self.state.latched_value(line).is_some();
         self.inputs.stable_since(line, is_latched)
@@ -194,7 +198,7 @@ impl Plant {
     }
 
     /// A target's value for a watcher, to whom a heartbeat is always off.
-    pub(crate) fn watched(&self, target: &Target, now: Moment) -> Reading {
+    pub(crate) fn watched(&self, target: &Target, now: Timestamp) -> Reading {
         match self.is_filtered(target) {
             true => self.reading(target, now),
             false => self.reading_with(target, |port| self.latch_without_heartbeats(port)),

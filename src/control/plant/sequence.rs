@@ -9,7 +9,7 @@ use std::mem::discriminant;
 use super::cause::Cause;
 use super::chips::Chips;
 use super::inputs::Reading;
-use super::rule_index::Links;
+use super::rule_index::RuleIndex;
 use super::rules;
 use super::state::State;
 use super::view::View;
@@ -77,12 +77,12 @@ struct Pair {
     reason: Reason,
 }
 
-pub(super) fn steps(state: &State, links: &Links, changes: Vec<Change>) -> Vec<Step> {
-    if !links.go_by_outputs {
+pub(super) fn steps(state: &State, rule_index: &RuleIndex, changes: Vec<Change>) -> Vec<Step> {
+    if !rule_index.go_by_outputs {
         return pack(&state.config, changes);
     }
     let mut waves: BTreeMap<usize, Vec<Change>> = BTreeMap::new();
-    let depths = depths(changes.len(), pairs(state, links, &changes));
+    let depths = depths(changes.len(), pairs(state, rule_index, &changes));
     for (change, depth) in changes.into_iter().zip(depths) {
         waves.entry(depth).or_default().push(change);
     }
@@ -94,10 +94,10 @@ pub(super) fn steps(state: &State, links: &Links, changes: Vec<Change>) -> Vec<S
 /// go before the new one can come. Each has the cause for which it must go off.
 pub(super) fn left_in_a_gap(
     view: &View<'_>,
-    links: &Links,
+    rule_index: &RuleIndex,
     changes: &[Change],
 ) -> Vec<(LineId, Cause)> {
-    let pairs = pairs(view.state, links, changes);
+    let pairs = pairs(view.state, rule_index, changes);
     let depths = depths(changes.len(), pairs.clone());
     let mut bridged: BTreeMap<LineId, bool> = BTreeMap::new();
     for pair in pairs {
@@ -123,11 +123,11 @@ pub(super) fn left_in_a_gap(
     gaps
 }
 
-fn pairs(state: &State, links: &Links, changes: &[Change]) -> Vec<Pair> {
+fn pairs(state: &State, rule_index: &RuleIndex, changes: &[Change]) -> Vec<Pair> {
     let places = changes.iter().enumerate();
     let places = places.filter_map(|(place, change)| Some((change.output.line()?, place)));
     let places: BTreeMap<LineId, usize> = places.collect();
-    let dependents = places.keys().flat_map(|&line| &links.dependents[line]);
+    let dependents = places.keys().flat_map(|&line| &rule_index.dependents[line]);
     let mut pairs = Vec::new();
     for &line in dependents.collect::<BTreeSet<_>>() {
         let own = places.get(&line).copied();

@@ -12,9 +12,9 @@ use super::chips::Chips;
 use super::faults::Faults;
 use super::jobs::Jobs;
 use super::totals::Lifetime;
-use super::turn_offs::PendingOffs;
+use super::turn_offs::PendingTurnOffs;
 use crate::config::{ById, Config, Drive, LineId, Output, WatchdogId};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 #[derive(Clone, Debug)]
 pub(crate) struct State {
@@ -23,17 +23,17 @@ pub(crate) struct State {
     pub chips: Chips,
     /// Writes that are under way or that the bus refused, one a port. Each may or may not be made.
     pub in_flight: Vec<Drive>,
-    pub offs: PendingOffs,
+    pub turn_offs: PendingTurnOffs,
     pub jobs: Jobs,
     /// The lines with rules that are on, and since when.
-    pub on_since: BTreeMap<LineId, Moment>,
+    pub on_since: BTreeMap<LineId, Timestamp>,
     /// When each line with rules last went off.
-    pub off_since: BTreeMap<LineId, Moment>,
+    pub off_since: BTreeMap<LineId, Timestamp>,
     /// The lines with `max_on` that are on, and were asked to turn on again meanwhile.
     pub repeated: BTreeSet<LineId>,
     /// The lines that `max_on` has ended and keeps off, each with the time of that end or of the
     /// last request to turn it on.
-    pub lockouts: BTreeMap<LineId, Moment>,
+    pub lockouts: BTreeMap<LineId, Timestamp>,
     pub watchdogs: ById<WatchdogId, WatchdogState>,
     /// The edges of each counted line in this boot.
     pub counts: BTreeMap<LineId, u64>,
@@ -44,7 +44,7 @@ pub(crate) struct State {
     pub lifetime: Lifetime,
     pub faults: Faults,
     /// Set while the machine is suspending: when to initialize the cards if no wake-up is reported.
-    pub resume_deadline: Option<Moment>,
+    pub resume_deadline: Option<Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
@@ -52,24 +52,24 @@ pub(crate) struct Usage {
     pub starts: u64,
     /// Up to `on_since`, while the line is on.
     pub on_time: Duration,
-    pub on_since: Option<Moment>,
+    pub on_since: Option<Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub(crate) struct WatchdogState {
     /// The turn-on or the last feed, while any of its lines is on.
-    pub since: Option<Moment>,
+    pub since: Option<Timestamp>,
     pub tripped: bool,
 }
 
 impl State {
     /// The state after a boot. Job numbers start from the time, so that none is used twice.
-    pub(crate) fn new(config: Arc<Config>, now: Moment) -> Self {
+    pub(crate) fn new(config: Arc<Config>, now: Timestamp) -> Self {
         let counted = config.lines.entries().filter(|(_, l)| l.count.is_some());
         Self {
             chips: Chips::new(config.clone()),
             in_flight: Vec::new(),
-            offs: PendingOffs::default(),
+            turn_offs: PendingTurnOffs::default(),
             jobs: Jobs::new(now.nanos()),
             on_since: BTreeMap::new(),
             off_since: BTreeMap::new(),
@@ -87,13 +87,13 @@ impl State {
     }
 
     /// When a watchdog will trip, unless it is fed.
-    pub(crate) fn watchdog_deadline(&self, watchdog: WatchdogId) -> Option<Moment> {
+    pub(crate) fn watchdog_deadline(&self, watchdog: WatchdogId) -> Option<Timestamp> {
         let WatchdogState { since, tripped } = self.watchdogs[watchdog];
         Some(since.filter(|_| !tripped)? + self.config.watchdogs[watchdog].timeout)
     }
 
     /// Counts a start or ends a time on, if a line has switched since the last call.
-    pub(super) fn meter(&mut self, line: LineId, now: Moment) {
+    pub(super) fn meter(&mut self, line: LineId, now: Timestamp) {
         let on = self.config.lines[line].is_metered() && self.chips.is_on(line);
         if on || self.usage.contains_key(&line) {
             let usage = self.usage.entry(line).or_default();
@@ -111,7 +111,7 @@ impl State {
     }
 
     /// The watchdogs that run with none of their lines on, and when they will trip.
-    pub(super) fn watchdogs_between_pulses(&self) -> impl Iterator<Item = (WatchdogId, Moment)> {
+    pub(super) fn watchdogs_between_pulses(&self) -> impl Iterator<Item = (WatchdogId, Timestamp)> {
         self.config
             .watchdogs
             .entries()
@@ -125,7 +125,7 @@ impl State {
 
     /// Starts the clock of each watchdog that has a line on or in a repeating pulse, and stops those
     /// of the others.
-    pub(super) fn wind_watchdogs(&mut self, now: Moment) {
+    pub(super) fn wind_watchdogs(&mut self, now: Timestamp) {
         for (id, watchdog) in self.watchdogs.entries_mut() {
             let mut lines = self.config.watchdogs[id].lines.iter();
             let runs = lines.any(|&line| {

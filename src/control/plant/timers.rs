@@ -8,23 +8,23 @@ use super::rule_index::needs_process;
 use super::rules::logic::Timing;
 use super::rules::{self};
 use super::sequence::Change;
-use super::view::{Duty, View};
+use super::view::{Role, View};
 use crate::config::{LineId, Output, PortId};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 pub(crate) struct Timer {
     pub kind: &'static str,
     pub outputs: Vec<Output>,
-    pub until: Option<Moment>,
+    pub until: Option<Timestamp>,
     /// Whether the process that should end it has died.
     pub orphaned: bool,
 }
 
 impl Plant {
     /// When a pulse, a rule, a start or a debounce is next due, if no input changes.
-    pub(crate) fn next_deadline(&self, now: Moment) -> Option<Moment> {
+    pub(crate) fn next_deadline(&self, now: Timestamp) -> Option<Timestamp> {
         let debounces = self.inputs.settling(now).map(|(_, at)| at);
-        if self.duty == Duty::Reader {
+        if self.role == Role::Reader {
             return debounces.min();
         }
         let jobs = self
@@ -33,7 +33,7 @@ impl Plant {
             .iter()
             .filter_map(|(_, job)| match job.phase {
                 Phase::Starting { at } if job.is_ours() => {
-                    at.filter(|&at| at > now || !self.has_held_start())
+                    at.filter(|&at| at > now || !self.has_held_turn_on())
                 }
                 Phase::Running { until } => until,
                 Phase::Resting { until } => Some(until),
@@ -41,7 +41,7 @@ impl Plant {
             });
         let view = &self.view(now);
         let on = self.state.on_since.keys().copied();
-        let on = on.filter(|&line| !self.state.offs.contains(Output::Line(line)));
+        let on = on.filter(|&line| !self.state.turn_offs.contains(Output::Line(line)));
         let limits = on.flat_map(|line| {
             rules::of(&view.config.lines[line]).filter_map(move |rule| rule.deadline(line, view))
         });
@@ -52,12 +52,12 @@ impl Plant {
     }
 
     /// When an off that did not read back is next written again.
-    pub(crate) fn next_retry(&self) -> Option<Moment> {
+    pub(crate) fn next_retry(&self) -> Option<Timestamp> {
         self.retries.values().copied().min()
     }
 
     /// The jobs, and then the rules' timers of lines that are on, and of those that went off.
-    pub(crate) fn timers(&self, now: Moment, real_time: Moment) -> Vec<Timer> {
+    pub(crate) fn timers(&self, now: Timestamp, real_time: Timestamp) -> Vec<Timer> {
         let lives = |job: &Job| !job.is_abandoned(real_time);
         let mut timers = Vec::new();
         for (_, job) in self.state.jobs.iter() {
@@ -100,7 +100,7 @@ impl Plant {
         for line in lines {
             let output = Output::Line(line);
             let mut jobs = self.state.jobs.claiming(output);
-            let kept = self.is_daemon() || jobs.any(|(_, job, _)| lives(job));
+            let kept = self.is_service() || jobs.any(|(_, job, _)| lives(job));
             let is_timed = view.is_on(line) && needs_process(&view.config.lines[line]).is_some();
             timers.extend(timings(line, &view).into_iter().map(|timing| Timer {
                 kind: timing.kind,
@@ -146,38 +146,39 @@ impl Plant {
     }
 
     /// Whether every output that must be off has been seen to be.
-    fn all_offs_hold(&self) -> bool {
+    fn all_turn_offs_hold(&self) -> bool {
         let (state, faults) = (self.state(), &self.state.faults);
         let mut faulty = faults.iter().flat_map(|f| state.config.lines_on(f.wrong));
-        state.offs.is_empty() && !faulty.any(|line| faults.stuck_on(&state.chips, line).is_some())
+        state.turn_offs.is_empty()
+            && !faulty.any(|line| faults.stuck_on(&state.chips, line).is_some())
     }
 
     /// The heartbeats that may beat now, and when each is next due.
-    fn beating(&self) -> impl Iterator<Item = (LineId, Moment)> {
-        let lines = &self.links.heartbeats;
-        let runs = !lines.is_empty() && self.keeps_heartbeats() && self.all_offs_hold();
+    fn beating(&self) -> impl Iterator<Item = (LineId, Timestamp)> {
+        let lines = &self.rule_index.heartbeats;
+        let runs = !lines.is_empty() && self.keeps_heartbeats() && self.all_turn_offs_hold();
         let lines = lines.iter().filter(move |_| runs);
         lines.filter_map(|&line| {
             let due = self.next_beats.as_ref()?.get(&line).copied();
             let ready = self.state.chips.stage_of(Output::Line(line)) == Stage::Ready;
-            ready.then_some((line, due.unwrap_or(Moment::ZERO)))
+            ready.then_some((line, due.unwrap_or(Timestamp::ZERO)))
         })
     }
 
-    pub(crate) fn next_beat(&self) -> Option<Moment> {
+    pub(crate) fn next_beat(&self) -> Option<Timestamp> {
         self.beating().map(|(_, due)| due).min()
     }
 
     /// Ends each heartbeat that is on and may not beat. The other offs have been tried by now.
     pub(super) fn end_stopped_heartbeats(&mut self) {
         if self.next_beat().is_none() {
-            let lines = self.links.heartbeats.clone();
+            let lines = self.rule_index.heartbeats.clone();
             self.end_lines(&lines, &Cause::Heartbeat);
         }
     }
 
     /// The inversions that are due.
-    pub(super) fn beat(&mut self, now: Moment) -> Vec<Change> {
+    pub(super) fn beat(&mut self, now: Timestamp) -> Vec<Change> {
         let due: Vec<_> = self.beating().filter(|&(_, due)| due <= now).collect();
         let mut changes = Vec::new();
         for (line, due) in due {
@@ -196,9 +197,9 @@ impl Plant {
 
     /// A port's latch with its heartbeats shown as off, for those who should not hear of them.
     pub(crate) fn latch_without_heartbeats(&self, port: PortId) -> u8 {
-        let (lines, heartbeats) = (&self.config().lines, self.links.heartbeats.iter());
-        let offs = heartbeats.flat_map(|&line| lines[line].encode(0));
-        let here = offs.filter(|off| off.field.port == port);
+        let (lines, heartbeats) = (&self.config().lines, self.rule_index.heartbeats.iter());
+        let turn_offs = heartbeats.flat_map(|&line| lines[line].encode(0));
+        let here = turn_offs.filter(|off| off.field.port == port);
         here.fold(self.state.chips.latches[port], |byte, off| off.onto(byte))
     }
 }

@@ -15,7 +15,7 @@ use super::matching::Matching;
 use super::model::Plant;
 use super::state::State;
 use crate::config::{ById, Config, Field, Line, LineId};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// A pin's name, spelled the same however many cards and chips the config has.
 fn pin_name(config: &Config, pin: Field) -> String {
@@ -65,7 +65,7 @@ fn lines_by_pin(config: &Config) -> HashMap<String, LineId> {
 
 impl State {
     /// What a line has counted in this boot. No preset changes it.
-    pub(crate) fn total_since_boot(&self, line: LineId, now: Moment) -> Total {
+    pub(crate) fn total_since_boot(&self, line: LineId, now: Timestamp) -> Total {
         let usage = self.usage.get(&line).copied().unwrap_or_default();
         let running = usage.on_since.map(|since| now - since).unwrap_or_default();
         Total {
@@ -76,11 +76,11 @@ impl State {
     }
 
     /// A line's lifetime total; `None` while its saved total has not been loaded.
-    pub(crate) fn total(&self, line: LineId, now: Moment) -> Option<Total> {
+    pub(crate) fn total(&self, line: LineId, now: Timestamp) -> Option<Total> {
         (!self.awaits_saved_total(line)).then(|| self.total_so_far(line, now))
     }
 
-    fn total_so_far(&self, line: LineId, now: Moment) -> Total {
+    fn total_so_far(&self, line: LineId, now: Timestamp) -> Total {
         let offset = self.lifetime.offsets.get(&line).copied();
         let since_boot = self.total_since_boot(line, now);
         since_boot.plus(offset.unwrap_or_default())
@@ -90,7 +90,7 @@ impl State {
         self.config.lines[line].persist && !self.lifetime.restored.contains(&line)
     }
 
-    fn named_total(&self, line: LineId, pin: String, now: Moment) -> NamedTotal {
+    fn named_total(&self, line: LineId, pin: String, now: Timestamp) -> NamedTotal {
         NamedTotal {
             name: self.config.lines[line].name.clone(),
             pin: Some(pin),
@@ -100,13 +100,13 @@ impl State {
     }
 
     /// The totals of the lines that are saved, in order and without making a list of them.
-    pub(crate) fn persistent_totals(&self, now: Moment) -> impl Iterator<Item = Total> {
+    pub(crate) fn persistent_totals(&self, now: Timestamp) -> impl Iterator<Item = Total> {
         let lines = self.lifetime.restored.iter();
         lines.map(move |&line| self.total_so_far(line, now))
     }
 
     /// All that the totals file should hold; `None` until it has been loaded.
-    pub(crate) fn totals_to_save(&self, now: Moment) -> Option<Totals> {
+    pub(crate) fn totals_to_save(&self, now: Timestamp) -> Option<Totals> {
         let of_lines = self.lifetime.restored.iter().map(|&line| {
             let pin = pin_name(&self.config, self.config.lines[line].pins.first());
             self.named_total(line, pin, now)
@@ -116,7 +116,7 @@ impl State {
     }
 
     /// Takes over the totals of the state that this one replaces.
-    pub(super) fn inherit_totals(&mut self, old: &Self, matching: &Matching, now: Moment) {
+    pub(super) fn inherit_totals(&mut self, old: &Self, matching: &Matching, now: Timestamp) {
         let config = self.config.clone();
         let old_lines = old.config.lines.entries();
         let old_lines = old_lines.filter(|(_, line)| has_total(line));
@@ -235,7 +235,7 @@ impl Plant {
     /// Whether there is any total that belongs in the totals file.
     pub(crate) fn keeps_totals(&self) -> bool {
         let lifetime = &self.state.lifetime;
-        self.links.any_persistent || lifetime.is_loaded || !lifetime.unclaimed.is_empty()
+        self.rule_index.any_persistent || lifetime.is_loaded || !lifetime.unclaimed.is_empty()
     }
 
     /// Sets the lifetime count of a counted line. The preset replaces any saved count.
@@ -249,7 +249,7 @@ impl Plant {
     }
 
     /// Starts the on-time of lines that were found on, by a record that did not keep it.
-    pub(crate) fn time_lines_found_on(&mut self, now: Moment) {
+    pub(crate) fn time_lines_found_on(&mut self, now: Timestamp) {
         let config = self.config().clone();
         for (id, _) in config.lines.entries().filter(|(_, line)| line.is_metered()) {
             let timed = self.state.usage.get(&id).and_then(|usage| usage.on_since);

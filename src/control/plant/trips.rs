@@ -3,7 +3,7 @@
 use super::admission::rising_lines;
 use super::inputs::Reading;
 use super::jobs::Claim;
-use super::model::{Event, Plant, Tripper};
+use super::model::{Event, Plant, TripSource};
 use super::rule_index::conditions;
 use super::rules::contact::{self, Contact};
 use super::rules::logic::Trip;
@@ -12,31 +12,31 @@ use super::state::State;
 use super::view::View;
 use crate::config::{Config, Field, Line, LineId, PortId, rule};
 use crate::error::{Result, bail};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 impl Plant {
     /// Latches a trip that a rule of this line has asked for.
-    pub(super) fn trip(&mut self, line: LineId, trip: Trip, now: Moment) {
+    pub(super) fn trip(&mut self, line: LineId, trip: Trip, now: Timestamp) {
         match trip {
-            Trip::Watchdog(watchdog) => self.set_tripped(Tripper::Watchdog(watchdog), true),
-            Trip::Line => self.set_tripped(Tripper::Line(line), true),
+            Trip::Watchdog(watchdog) => self.set_tripped(TripSource::Watchdog(watchdog), true),
+            Trip::Line => self.set_tripped(TripSource::Line(line), true),
             Trip::Lockout => self.lock_out(line, now),
         }
     }
 
     /// Clears a trip, and a line's lockout. It turns nothing on, and it feeds no watchdog.
-    pub(crate) fn clear_trip(&mut self, tripper: Tripper) {
+    pub(crate) fn clear_trip(&mut self, tripper: TripSource) {
         self.set_tripped(tripper, false);
-        if let Tripper::Line(line) = tripper {
+        if let TripSource::Line(line) = tripper {
             self.end_lockout(line);
         }
     }
 
-    pub(super) fn set_tripped(&mut self, tripper: Tripper, active: bool) {
+    pub(super) fn set_tripped(&mut self, tripper: TripSource, active: bool) {
         let changed = match tripper {
-            Tripper::Line(line) if active => self.state.trips.insert(line),
-            Tripper::Line(line) => self.state.trips.remove(&line),
-            Tripper::Watchdog(id) => {
+            TripSource::Line(line) if active => self.state.trips.insert(line),
+            TripSource::Line(line) => self.state.trips.remove(&line),
+            TripSource::Watchdog(id) => {
                 std::mem::replace(&mut self.state.watchdogs[id].tripped, active) != active
             }
         };
@@ -46,9 +46,14 @@ impl Plant {
     }
 
     /// Asks the rules that judge a line while it is off. There is nothing to write, only a trip.
-    pub(crate) fn trip_lines_that_are_off(&mut self, now: Moment) {
+    pub(crate) fn trip_lines_that_are_off(&mut self, now: Timestamp) {
         let (view, mut found) = (self.view(now), Vec::new());
-        for &line in self.links.always_judged.iter().filter(|&&l| !view.is_on(l)) {
+        for &line in self
+            .rule_index
+            .always_judged
+            .iter()
+            .filter(|&&l| !view.is_on(l))
+        {
             let rules = rules::always_judging(&view.config.lines[line]);
             let breaches = rules.filter_map(|rule| rule.must_be_off(line, &view));
             found.extend(breaches.filter_map(|breach| Some((line, breach.trips?, breach.cause))));
@@ -60,8 +65,12 @@ impl Plant {
     }
 
     /// When a line that is off will trip, if no input changes.
-    pub(super) fn next_trip_while_off(&self, view: &View<'_>) -> Option<Moment> {
-        let off = self.links.always_judged.iter().filter(|&&l| !view.is_on(l));
+    pub(super) fn next_trip_while_off(&self, view: &View<'_>) -> Option<Timestamp> {
+        let off = self
+            .rule_index
+            .always_judged
+            .iter()
+            .filter(|&&l| !view.is_on(l));
         let deadlines = off.flat_map(|&line| {
             let rules = rules::always_judging(&view.config.lines[line]);
             rules.filter_map(move |rule| rule.deadline(line, view))
@@ -70,9 +79,9 @@ impl Plant {
     }
 
     /// The ports of the feedback inputs whose time is up. Only a fresh sample can trip a line.
-    pub(crate) fn overdue_feedback_ports(&self, now: Moment) -> Vec<PortId> {
+    pub(crate) fn overdue_feedback_ports(&self, now: Timestamp) -> Vec<PortId> {
         let (view, lines, mut ports) = (self.view(now), &self.config().lines, Vec::new());
-        for &line in &self.links.always_judged {
+        for &line in &self.rule_index.always_judged {
             let rules = rules::always_judging(&lines[line]);
             for feedback in rules.flat_map(|rule| rule.feedbacks()) {
                 if matches!(contact::judge(feedback, &view), Contact::Due(due) if due <= now) {
@@ -88,7 +97,7 @@ impl Plant {
 
 impl State {
     /// If a line is locked out, when that ends unless it is asked to turn on again.
-    pub(super) fn lockout_end(&self, line: LineId, now: Moment) -> Option<Moment> {
+    pub(super) fn lockout_end(&self, line: LineId, now: Timestamp) -> Option<Timestamp> {
         let end = *self.lockouts.get(&line)? + rule::max_on(&self.config.lines[line].rules)?;
         (end > now).then_some(end)
     }
@@ -96,7 +105,7 @@ impl State {
 
 impl Plant {
     /// Notes that a request asks for lines to be on, whether or not it will be allowed.
-    pub(crate) fn note_turn_ons(&mut self, claims: &[Claim], now: Moment) {
+    pub(crate) fn note_turn_ons(&mut self, claims: &[Claim], now: Timestamp) {
         for line in rising_lines(claims) {
             if rule::max_on(&self.config().lines[line].rules).is_none() {
                 continue;
@@ -109,7 +118,7 @@ impl Plant {
         }
     }
 
-    pub(super) fn lock_out(&mut self, line: LineId, now: Moment) {
+    pub(super) fn lock_out(&mut self, line: LineId, now: Timestamp) {
         self.state.repeated.remove(&line);
         self.events.push(Event::LockedOut { line });
         self.state.lockouts.insert(line, now);
@@ -144,8 +153,8 @@ impl State {
 impl Plant {
     /// Latches the inputs of a port that have their latch value, both debounced and at the pin.
     /// Asking the pin too lets a button be cleared as soon as it is released.
-    pub(super) fn latch_inputs(&mut self, port: PortId, now: Moment) {
-        if !self.links.any_latch {
+    pub(super) fn latch_inputs(&mut self, port: PortId, now: Timestamp) {
+        if !self.rule_index.any_latch {
             return;
         }
         let config = self.config().clone();
@@ -156,13 +165,13 @@ impl Plant {
                 && self.state.latched_value(line).is_none()
             {
                 self.inputs.note_latched(line);
-                self.set_tripped(Tripper::Line(line), true);
+                self.set_tripped(TripSource::Line(line), true);
             }
         }
     }
 
     /// Lets an input follow its pin again. Its port must just have been sampled.
-    pub(crate) fn clear_latch(&mut self, line: LineId, now: Moment) -> Result<()> {
+    pub(crate) fn clear_latch(&mut self, line: LineId, now: Timestamp) -> Result<()> {
         let Some(value) = self.state.latched_value(line) else {
             return Ok(());
         };
@@ -182,7 +191,7 @@ impl Plant {
         }
         self.inputs.note_cleared(line, now);
         self.changed_ports.extend(target.pins.ports());
-        self.set_tripped(Tripper::Line(line), false);
+        self.set_tripped(TripSource::Line(line), false);
         Ok(())
     }
 }

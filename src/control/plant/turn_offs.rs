@@ -8,7 +8,7 @@ use super::model::Plant;
 use crate::config::{CardId, Drive, Field, Output};
 
 #[derive(Clone, Debug, Eq, PartialEq)]
-pub(crate) struct PendingOff {
+pub(crate) struct PendingTurnOff {
     /// 0 for a line, unless its safe state is another value. For a pin, its level at rest.
     pub value: u32,
     pub cause: Cause,
@@ -19,17 +19,17 @@ pub(crate) struct PendingOff {
 /// An output leaves this list only by reading back: as off, or as on for a later request. The list
 /// is in the record, so neither a crash nor a failing bus loses an off.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct PendingOffs {
-    by_output: BTreeMap<Output, PendingOff>,
+pub(crate) struct PendingTurnOffs {
+    by_output: BTreeMap<Output, PendingTurnOff>,
     added: u64,
 }
 
-impl PendingOffs {
+impl PendingTurnOffs {
     pub(crate) fn is_empty(&self) -> bool {
         self.by_output.is_empty()
     }
 
-    pub(super) fn get(&self, output: Output) -> Option<&PendingOff> {
+    pub(super) fn get(&self, output: Output) -> Option<&PendingTurnOff> {
         self.by_output.get(&output)
     }
 
@@ -37,10 +37,11 @@ impl PendingOffs {
         self.by_output.contains_key(&output)
     }
 
-    pub(crate) fn in_order(&self) -> Vec<(Output, &PendingOff)> {
-        let mut offs = Vec::from_iter(self.by_output.iter().map(|(&output, off)| (output, off)));
-        offs.sort_unstable_by_key(|(_, off)| off.rank);
-        offs
+    pub(crate) fn in_order(&self) -> Vec<(Output, &PendingTurnOff)> {
+        let mut turn_offs =
+            Vec::from_iter(self.by_output.iter().map(|(&output, off)| (output, off)));
+        turn_offs.sort_unstable_by_key(|(_, off)| off.rank);
+        turn_offs
     }
 
     /// Says whether this is news. If it is not, the first cause stands.
@@ -49,7 +50,7 @@ impl PendingOffs {
         if news {
             self.added += 1;
             let (cause, rank) = (cause.clone(), self.added);
-            let off = PendingOff { value, cause, rank };
+            let off = PendingTurnOff { value, cause, rank };
             self.by_output.insert(output, off);
         }
         news
@@ -76,13 +77,13 @@ impl Plant {
     /// the record. A hold that keeps a line off goes on.
     pub(crate) fn go_safe(&mut self, cause: &Cause) {
         self.end_jobs(|_| true, cause);
-        self.retry_offs_now();
+        self.retry_turn_offs_now();
         let config = self.config().clone();
         for (id, line) in config.lines.entries() {
             let beats_on = line.heartbeat.is_some() && self.keeps_heartbeats();
             let fresh = self.state.chips.stage_of(Output::Line(id)) == Stage::Fresh;
             if let Some(safe) = line.safe.filter(|_| !fresh && !beats_on) {
-                self.add_off(Output::Line(id), safe, cause);
+                self.add_turn_off(Output::Line(id), safe, cause);
             }
         }
         self.return_pins_to_rest(|_| true, cause);
@@ -102,9 +103,9 @@ impl Plant {
                 let state = self.state();
                 if let Output::Pin(pin) = output
                     && let Some(resting) = state.chips.resting_value(pin)
-                    && (state.chips.value(output) != resting || state.offs.contains(output))
+                    && (state.chips.value(output) != resting || state.turn_offs.contains(output))
                 {
-                    self.add_off(output, resting, cause);
+                    self.add_turn_off(output, resting, cause);
                 }
             }
         }

@@ -6,24 +6,24 @@ use super::inputs::{Inputs, Reading};
 use super::state::State;
 use crate::config::{Config, Encoding, LineId, Output};
 use crate::error::{Error, error};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// What this process may do with the outputs.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) enum Duty {
+pub(crate) enum Role {
     /// It serves commands, and none has asked for a write. It moves no pin, whatever is due.
     Reader,
     /// It serves commands, and runs only as long as they do. So it keeps a rule that needs a timer
     /// only for a pulse or a hold.
     Writer,
     /// The service, which keeps every rule.
-    Daemon,
+    Service,
 }
 
 /// The machine's last boot. Nothing is known of the time before.
 #[derive(Clone, Copy)]
 pub(crate) struct Boot {
-    pub at: Moment,
+    pub at: Timestamp,
     /// Whether a load that ran until then may still be running down.
     pub motors_may_turn: bool,
 }
@@ -31,7 +31,7 @@ pub(crate) struct Boot {
 impl Boot {
     /// That of a real machine, whose clock starts with it.
     pub(crate) const REAL: Self = Self {
-        at: Moment::ZERO,
+        at: Timestamp::ZERO,
         motors_may_turn: true,
     };
 }
@@ -41,7 +41,7 @@ pub(super) struct View<'a> {
     pub config: &'a Config,
     pub state: &'a State,
     pub inputs: &'a Inputs,
-    pub now: Moment,
+    pub now: Timestamp,
     pub boot: Boot,
     /// The values that output lines are about to get.
     pub planned: BTreeMap<LineId, u32>,
@@ -58,12 +58,12 @@ impl View<'_> {
     }
 
     /// Since when a line with rules has been on; `None` while it is off.
-    pub(super) fn on_since(&self, line: LineId) -> Option<Moment> {
+    pub(super) fn on_since(&self, line: LineId) -> Option<Timestamp> {
         self.state.on_since.get(&line).copied()
     }
 
     /// When a line with rules last went off; `None` if it has not been on.
-    pub(super) fn off_since(&self, line: LineId) -> Option<Moment> {
+    pub(super) fn off_since(&self, line: LineId) -> Option<Timestamp> {
         self.state.off_since.get(&line).copied()
     }
 
@@ -75,7 +75,8 @@ impl View<'_> {
                 .apply_latch(id, self.inputs.reading(id, self.now))
         } else if let Some(&value) = self.planned.get(&id) {
             Reading::Known(value)
-        } else if self.state.offs.contains(output) || self.state.faults.on_any(&line.pins).is_some()
+        } else if self.state.turn_offs.contains(output)
+            || self.state.faults.on_any(&line.pins).is_some()
         {
             Reading::Unreadable
         } else {
@@ -85,7 +86,8 @@ impl View<'_> {
 
     /// Whether a line's off is yet to be written, and no fault is known that could hinder it.
     pub(super) fn is_going_off(&self, line: LineId) -> bool {
-        self.state.offs.contains(Output::Line(line)) && self.state.faults.iter().next().is_none()
+        self.state.turn_offs.contains(Output::Line(line))
+            && self.state.faults.iter().next().is_none()
     }
 
     /// Why a line's value is not known.

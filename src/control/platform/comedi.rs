@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::traits::Ports;
-use crate::backend::{ComediCard, Host, Ownership, Role};
+use crate::backend::{CardUser, ComediCard, Host, Ownership};
 use crate::card::{Address, Backend, Spec};
 use crate::chip::{Bit, Level, Mode, Port};
 use crate::config::Config;
@@ -22,9 +22,14 @@ pub(super) struct Comedi {
 }
 
 impl Comedi {
-    pub(super) fn open(spec: Spec, address: Address, role: Role, run_dir: &Path) -> Result<Self> {
+    pub(super) fn open(
+        spec: Spec,
+        address: Address,
+        user: CardUser,
+        run_dir: &Path,
+    ) -> Result<Self> {
         Ok(Self {
-            card: ComediCard::open(&spec, &address, role)?,
+            card: ComediCard::open(&spec, &address, user)?,
             chips: vec![None; spec.layout().chips()],
             spec,
             address,
@@ -33,7 +38,7 @@ impl Comedi {
         })
     }
 
-    fn set_up(
+    fn initialize(
         &mut self,
         chip: usize,
         mode: Mode,
@@ -96,7 +101,7 @@ impl Ports for Comedi {
     }
 
     fn configure(&mut self, chip: usize, mode: Mode, outputs: [u8; 3]) -> Result<()> {
-        self.set_up(chip, mode, outputs, None).map(drop)
+        self.initialize(chip, mode, outputs, None).map(drop)
     }
 
     fn configure_and_read(
@@ -106,7 +111,7 @@ impl Ports for Comedi {
         outputs: [u8; 3],
         port: Port,
     ) -> Result<Option<u8>> {
-        self.set_up(chip, mode, outputs, Some(port))
+        self.initialize(chip, mode, outputs, Some(port))
     }
 
     fn has_lost_mode(&mut self, chip: usize, mode: Mode) -> Result<bool> {

@@ -1,17 +1,17 @@
-//! The cards in this machine, as a [`Site`].
+//! The cards in this machine, as a [`Platform`].
 
 use std::path::PathBuf;
 
 use super::comedi::Comedi;
-use super::traits::{Ports, Site};
-use crate::backend::{Device, Host, Ownership, Role};
+use super::traits::{Platform, Ports};
+use crate::backend::{CardUser, Device, Host, Ownership};
 use crate::card::{Address, Backend, Spec};
 use crate::chip::Port;
 use crate::config::{Card, Config};
 use crate::driver::Driver;
 use crate::error::Result;
 use crate::hal::{Irq, PortIo};
-use crate::time::{Moment, monotonic};
+use crate::time::{Timestamp, monotonic};
 
 pub(super) struct Machine {
     pub run_dir: PathBuf,
@@ -26,8 +26,8 @@ struct Hardware {
     ownership: Option<Ownership>,
 }
 
-impl Site for Machine {
-    fn now(&self) -> Moment {
+impl Platform for Machine {
+    fn now(&self) -> Timestamp {
         monotonic()
     }
 
@@ -37,7 +37,7 @@ impl Site for Machine {
         found.map(|address| Ok(address?.to_string())).collect()
     }
 
-    fn open(&self, card: &Card, address: &str, role: Role) -> Result<Box<dyn Ports>> {
+    fn open(&self, card: &Card, address: &str, user: CardUser) -> Result<Box<dyn Ports>> {
         let spec = match self.backend {
             Some(backend) => card.spec.with_backend(backend)?,
             None => card.spec.clone(),
@@ -45,9 +45,9 @@ impl Site for Machine {
         let address: Address = address.parse()?;
         Ownership::check(&spec, &address, &self.run_dir)?;
         if spec.backend() == Backend::Comedi {
-            return Ok(Box::new(Comedi::open(spec, address, role, &self.run_dir)?));
+            return Ok(Box::new(Comedi::open(spec, address, user, &self.run_dir)?));
         }
-        let device = Device::open(&spec, &address, role)?;
+        let device = Device::open(&spec, &address, user)?;
         Ok(Box::new(Hardware {
             driver: Driver::new(device, card.spec.layout().clone()),
             spec,

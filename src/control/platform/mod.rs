@@ -13,11 +13,11 @@ use crate::mock::World;
 
 pub(crate) use comedi::wait_for_comedi;
 pub(crate) use simulated::{mock_card, mock_key};
-pub(crate) use traits::{Ports, Site};
+pub(crate) use traits::{Platform, Ports};
 
 /// Opens the real or mock cards of a run directory. `backend` overrides each card's backend in the
 /// config file.
-pub(crate) fn open(dir: &RunDir, backend: Option<Backend>) -> Result<Box<dyn Site>> {
+pub(crate) fn open(dir: &RunDir, backend: Option<Backend>) -> Result<Box<dyn Platform>> {
     if dir.mock {
         return Ok(Box::new(World::open(dir.path())?));
     }

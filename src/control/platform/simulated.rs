@@ -1,7 +1,7 @@
-//! The mock as a [`Site`].
+//! The mock as a [`Platform`].
 
-use super::traits::{Ports, Site};
-use crate::backend::Role;
+use super::traits::{Platform, Ports};
+use crate::backend::CardUser;
 use crate::chip::Port;
 use crate::config::{Card, Config};
 use crate::control::plant::Boot;
@@ -9,7 +9,7 @@ use crate::driver::Driver;
 use crate::error::Result;
 use crate::hal::{Irq, PortIo};
 use crate::mock::{MockCard, World};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// A card's key in the mock: its address, or its model if the config leaves the address to be
 /// detected.
@@ -22,14 +22,14 @@ pub(crate) fn mock_card(world: &World, card: &Card) -> Result<MockCard> {
     world.card(&mock_key(card), card.spec.layout().chips())
 }
 
-impl Site for World {
-    fn now(&self) -> Moment {
-        Moment::from_nanos(self.now_ns())
+impl Platform for World {
+    fn now(&self) -> Timestamp {
+        Timestamp::from_nanos(self.now_ns())
     }
 
     fn boot(&self) -> Boot {
         Boot {
-            at: Moment::from_nanos(self.booted_ns()),
+            at: Timestamp::from_nanos(self.booted_ns()),
             // Users' tests start with a new mock or `sim reboot`, and expect no dead time then.
             motors_may_turn: false,
         }
@@ -39,7 +39,7 @@ impl Site for World {
         config.cards.iter().map(|card| Ok(mock_key(card))).collect()
     }
 
-    fn open(&self, card: &Card, _: &str, _: Role) -> Result<Box<dyn Ports>> {
+    fn open(&self, card: &Card, _: &str, _: CardUser) -> Result<Box<dyn Ports>> {
         let layout = card.spec.layout().flattened();
         Ok(Box::new(Driver::new(mock_card(self, card)?, layout)))
     }

@@ -1,6 +1,6 @@
 //! What the engine needs from the machine or the mock, and from one open card.
 
-use crate::backend::Role;
+use crate::backend::CardUser;
 use crate::chip::{Bit, Level, Mode, Port};
 use crate::config::{Card, Config};
 use crate::control::plant::Boot;
@@ -8,11 +8,11 @@ use crate::driver::Driver;
 use crate::error::Result;
 use crate::hal::{Irq, PortIo};
 use crate::mock::World;
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// Where the cards are, and the clock that goes with them.
-pub(crate) trait Site {
-    fn now(&self) -> Moment;
+pub(crate) trait Platform {
+    fn now(&self) -> Timestamp;
 
     /// The machine's last boot, on the clock of [`Self::now`].
     fn boot(&self) -> Boot {
@@ -23,7 +23,7 @@ pub(crate) trait Site {
     fn identify(&self, config: &Config) -> Vec<Result<String>>;
 
     /// Opens a card. No pin moves.
-    fn open(&self, card: &Card, address: &str, role: Role) -> Result<Box<dyn Ports>>;
+    fn open(&self, card: &Card, address: &str, user: CardUser) -> Result<Box<dyn Ports>>;
 
     /// Claims an initialized card again, if its claim has been removed.
     fn restore_claim(&self, _card: &Card, _address: &str) -> Result<()> {

@@ -12,6 +12,6 @@ mod totals;
 pub(crate) use lock::{Beacon, DaemonKind, Lock};
 pub(crate) use log_file::LogFile;
 pub(crate) use run_dir::{FileId, RunDir, SERVICE_USER};
-pub(crate) use source::{Choice, load, read_again};
-pub(crate) use state_file::{Draft, Record, RecordStamp};
+pub(crate) use source::{ConfigOptions, load, read_again};
+pub(crate) use state_file::{Draft, StateFile, StateFileStamp};
 pub(crate) use totals::TotalsFile;

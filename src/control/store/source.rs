@@ -20,7 +20,7 @@ const PIPE_TIMEOUT_MS: u16 = 500;
 
 /// What the options say about the configuration.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Choice {
+pub(crate) struct ConfigOptions {
     pub file: Option<PathBuf>,
     pub card: Option<String>,
     pub backend: Option<Backend>,
@@ -29,7 +29,7 @@ pub(crate) struct Choice {
     pub take_over: bool,
 }
 
-impl Choice {
+impl ConfigOptions {
     /// The file that the options name, by the path that the state file would store.
     pub(crate) fn named_file(&self) -> Result<Option<Source>> {
         let Some(path) = self.file.as_deref().filter(|p| *p != Path::new(NO_FILE)) else {

@@ -208,7 +208,7 @@ impl TotalsFile {
             cause,
         );
         match error.kind() {
-            ErrorKind::Permission => error.with_cure(
+            ErrorKind::Permission => error.with_fix(
                 "give this user access to that directory and file, or set persist = false on each \
                  counted \
                  input and each other line that has it",
@@ -324,7 +324,7 @@ fn decode(bytes: &[u8], path: &Path) -> Result<Totals, Unreadable> {
         Version { format } => {
             let newer =
                 format!("the totals in {path:?} have format {format}, from another release");
-            let newer = Error::new(ErrorKind::Record, newer).with_cure("use that release");
+            let newer = Error::new(ErrorKind::Record, newer).with_fix("use that release");
             return Err(Unreadable::Other(newer));
         }
     };

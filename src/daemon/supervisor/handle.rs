@@ -15,7 +15,7 @@ use super::{EXPIRY_PERIOD, FEED_PERIOD, FIRST_EXPIRY};
 use crate::daemon::helper::Helper;
 use crate::error::{Error, Result, error};
 use crate::sys::process::spawn_helper;
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// How many attempts to start a supervisor must fail in a row before the daemon counts as having
 /// none.
@@ -32,8 +32,8 @@ pub(crate) struct Supervisor {
     starter: JoinHandle<()>,
     timer: TimerFd,
     /// `None` while the timer does not run.
-    next_feed: Option<Moment>,
-    next_ping: Moment,
+    next_feed: Option<Timestamp>,
+    next_ping: Timestamp,
 }
 
 /// What the event loop shares with the starter thread. Neither blocks while it holds the mutex.
@@ -75,7 +75,7 @@ impl Supervisor {
                 starter,
                 timer,
                 next_feed: None,
-                next_ping: Moment::ZERO,
+                next_ping: Timestamp::ZERO,
             })
         };
         start().map_err(|cause| Error::io("start the supervisor", cause))
@@ -88,7 +88,7 @@ impl Supervisor {
 
     /// Sends a heartbeat. The next one is due by [`Self::next_feed`]. Call this before a timed
     /// output turns on. It never blocks.
-    pub(crate) fn feed(&mut self, now: Moment) {
+    pub(crate) fn feed(&mut self, now: Timestamp) {
         if self.next_feed.is_none_or(|next| next <= now) {
             self.next_feed = Some(now + FEED_PERIOD);
             let expiration = Expiration::IntervalDelayed(FIRST_EXPIRY.into(), EXPIRY_PERIOD.into());
@@ -101,7 +101,7 @@ impl Supervisor {
         }
     }
 
-    pub(crate) fn next_feed(&self) -> Option<Moment> {
+    pub(crate) fn next_feed(&self) -> Option<Timestamp> {
         self.next_feed
     }
 

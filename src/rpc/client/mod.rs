@@ -18,9 +18,9 @@ use crate::rpc::protocol::{
 };
 
 pub use pulse::Pulse;
-pub(crate) use session::Session;
 #[cfg(feature = "panel")]
-pub(crate) use session::Ticket;
+pub(crate) use session::PendingCall;
+pub(crate) use session::Session;
 pub(crate) use socket::{Socket, wait_for_input};
 pub use wait::{WaitOptions, WaitOutcome};
 

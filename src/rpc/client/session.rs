@@ -14,15 +14,15 @@ use crate::rpc::protocol::{Incoming, Method, Service};
 
 /// Stands for a request that was sent, and knows the type of its reply.
 #[derive(Debug)]
-pub(crate) struct Ticket<R> {
+pub(crate) struct PendingCall<R> {
     /// The id that the reply will carry.
     pub id: u64,
     reply: PhantomData<R>,
 }
 
-impl<R: DeserializeOwned> Ticket<R> {
+impl<R: DeserializeOwned> PendingCall<R> {
     /// Decodes the outcome that came with this ticket's id.
-    pub(crate) fn redeem(self, outcome: Result<Body>) -> Result<R> {
+    pub(crate) fn decode_reply(self, outcome: Result<Body>) -> Result<R> {
         outcome?.parse()
     }
 }
@@ -45,25 +45,25 @@ impl<S: Service> Session<S> {
         }
     }
 
-    fn next_ticket<R>(&mut self) -> Ticket<R> {
+    fn next_call<R>(&mut self) -> PendingCall<R> {
         self.last_id += 1;
-        Ticket {
+        PendingCall {
             id: self.last_id,
             reply: PhantomData,
         }
     }
 
     /// Starts a request without waiting.
-    pub(crate) fn start<M: Method>(&mut self, method: M) -> Result<Ticket<M::Reply>> {
-        let ticket = self.next_ticket();
-        self.service.send(ticket.id, &method.into())?;
-        Ok(ticket)
+    pub(crate) fn start<M: Method>(&mut self, method: M) -> Result<PendingCall<M::Reply>> {
+        let call = self.next_call();
+        self.service.send(call.id, &method.into())?;
+        Ok(call)
     }
 
     /// Starts a request of which only success or failure matters, and returns its id.
     #[cfg(any(feature = "panel", feature = "modbus", feature = "mqtt"))]
     pub(crate) fn send(&mut self, request: &crate::rpc::protocol::Request) -> Result<u64> {
-        let Ticket::<()> { id, .. } = self.next_ticket();
+        let PendingCall::<()> { id, .. } = self.next_call();
         self.service.send(id, request).map(|()| id)
     }
 
@@ -101,28 +101,28 @@ impl<S: Service> Session<S> {
         self.call_within(method, None)
     }
 
-    /// Like [`Self::call`], but takes a daemon that is silent for `patience` as lost.
+    /// Like [`Self::call`], but takes a daemon that is silent for `timeout` as lost.
     pub(crate) fn call_within<M: Method>(
         &mut self,
         method: M,
-        patience: Option<Duration>,
+        timeout: Option<Duration>,
     ) -> Result<M::Reply> {
-        let ticket = self.start(method)?;
-        self.result(ticket, patience)
+        let call = self.start(method)?;
+        self.result(call, timeout)
     }
 
     /// Waits for the result of a request that was sent.
     fn result<R: DeserializeOwned>(
         &mut self,
-        ticket: Ticket<R>,
-        patience: Option<Duration>,
+        call: PendingCall<R>,
+        timeout: Option<Duration>,
     ) -> Result<R> {
-        let deadline = patience.and_then(|patience| Instant::now().checked_add(patience));
+        let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         loop {
             let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
             match self.service.receive(left, None)? {
-                Some(Incoming::Reply { id, outcome }) if id == ticket.id => {
-                    return ticket.redeem(outcome);
+                Some(Incoming::Reply { id, outcome }) if id == call.id => {
+                    return call.decode_reply(outcome);
                 }
                 Some(other) => self.deferred.push(other),
                 None if left == Some(Duration::ZERO) => bail!(
@@ -147,8 +147,8 @@ impl Session<Socket> {
         method: &str,
         params: &serde_json::Value,
     ) -> Result<serde_json::Value> {
-        let ticket = self.next_ticket();
-        self.service.send_by_name(ticket.id, method, params)?;
-        self.result(ticket, None)
+        let call = self.next_call();
+        self.service.send_by_name(call.id, method, params)?;
+        self.result(call, None)
     }
 }

@@ -73,7 +73,7 @@ methods! {
     "test" => Test(Assign) -> Verdict,
     "mode" => Mode(Mode) -> Modes,
     "bsr" => Bsr(Bsr) -> Timed,
-    "status" => Status(Look) -> Status,
+    "status" => Status(StatusParams) -> Status,
     "info" => Info(Nothing) -> Info,
     /// Like `info`, and says how to treat this connection.
     "hello" => Hello(Hello) -> Info,
@@ -179,7 +179,7 @@ parameters! {
         #[serde(default, skip_serializing_if = "Option::is_none")]
         names: Option<Vec<String>>,
     }
-    Look {
+    StatusParams {
         /// `false` reads no port, and so gives no levels or values.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         read: Option<bool>,
@@ -371,7 +371,7 @@ impl Release {
     pub(crate) const ALL: Self = Self { names: None };
 }
 
-impl Look {
+impl StatusParams {
     pub(crate) const AT_PINS: Self = Self {
         read: None,
         explain: false,

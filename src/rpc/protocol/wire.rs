@@ -261,7 +261,7 @@ impl From<Failure> for Error {
         let mut error = Self::from_parts(kind, &failure.message, failure.data.fix.as_deref());
         let lacks_field = failure.message.starts_with("bad params: unknown field");
         if failure.code == i64::from(METHOD_NOT_FOUND) || lacks_field {
-            error = Self::new(kind, failure.message).with_cure(concat!(
+            error = Self::new(kind, failure.message).with_fix(concat!(
                 "if the daemon is older than this program (",
                 env!("CARGO_PKG_VERSION"),
                 "), restart the daemon, as with `sudo systemctl restart dio8255`"

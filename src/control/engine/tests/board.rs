@@ -5,14 +5,14 @@ use std::panic::resume_unwind;
 use std::rc::Rc;
 
 use super::{MS, SPINNING, plan};
-use crate::backend::Role;
+use crate::backend::CardUser;
 use crate::chip::Port;
 use crate::config::{Card, Config};
-use crate::control::platform::{Ports, Site};
+use crate::control::platform::{Platform, Ports};
 use crate::driver::Driver;
 use crate::error::{Result, bail};
 use crate::hal::{Irq, PortIo};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Mishap {
@@ -255,16 +255,16 @@ impl Ports for Driver<Bus> {
     }
 }
 
-impl Site for Bus {
-    fn now(&self) -> Moment {
-        Moment::from_nanos(self.0.borrow().now)
+impl Platform for Bus {
+    fn now(&self) -> Timestamp {
+        Timestamp::from_nanos(self.0.borrow().now)
     }
 
     fn identify(&self, config: &Config) -> Vec<Result<String>> {
         config.cards.iter().map(|card| Ok(card.label())).collect()
     }
 
-    fn open(&self, card: &Card, _: &str, _: Role) -> Result<Box<dyn Ports>> {
+    fn open(&self, card: &Card, _: &str, _: CardUser) -> Result<Box<dyn Ports>> {
         self.call()?;
         Ok(Box::new(Driver::new(
             self.clone(),

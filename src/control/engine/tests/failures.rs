@@ -6,8 +6,8 @@ use serde_json::json;
 
 use super::{MS, Machine, Mishap};
 use crate::config::{Config, Source};
-use crate::control::plant::{Duty, Plant, Stage, State};
-use crate::time::Moment;
+use crate::control::plant::{Plant, Role, Stage, State};
+use crate::time::Timestamp;
 
 /// All active-low, so every line is off when ports A and C read 0xff.
 const PLANT: &str = r#"
@@ -159,12 +159,12 @@ fn a_change_of_mode_under_way_is_recorded_for_its_own_chip_alone() {
         config.card_named("rack").unwrap(),
         Vec::from_iter(config.chips.ids()),
     );
-    let (only, at) = (Some(chips[1]), Moment::from_nanos);
-    let mut plant = Plant::new(State::new(config, at(0)), Duty::Daemon);
-    assert_eq!(plant.begin_set_up(card, None, at(1)), chips[0..2]);
-    assert_eq!(plant.begin_set_up(card, only, at(2)), chips[1..2]);
+    let (only, at) = (Some(chips[1]), Timestamp::from_nanos);
+    let mut plant = Plant::new(State::new(config, at(0)), Role::Service);
+    assert_eq!(plant.begin_initialization(card, None, at(1)), chips[0..2]);
+    assert_eq!(plant.begin_initialization(card, only, at(2)), chips[1..2]);
     let chips = &plant.state().chips;
-    assert_eq!(*chips.stages, [Stage::SettingUp { only }]);
+    assert_eq!(*chips.stages, [Stage::Initializing { only }]);
     assert_eq!(*chips.each.map(|chip| chip.mode_written), [at(1), at(2)]);
 }
 

@@ -16,15 +16,15 @@ use std::rc::Rc;
 use nix::poll::{PollFd, PollFlags, poll};
 use serde_json::Value;
 
-use super::{Engine, FileUse, Opening, Ticket};
+use super::{Engine, FileUse, Opening, ReplyTo};
 use crate::control::plant::Who;
-use crate::control::platform::Site;
-use crate::control::store::{Choice, DaemonKind, RunDir};
+use crate::control::platform::Platform;
+use crate::control::store::{ConfigOptions, DaemonKind, RunDir};
 use crate::error::Result;
 use crate::rpc::protocol::internal::{Message, Unfinished};
 use crate::rpc::protocol::wire::Id;
 use crate::rpc::protocol::{Access, Request};
-use crate::time::Moment;
+use crate::time::Timestamp;
 use board::{Board, Bus, Killed, Mishap};
 
 const MS: u64 = 1_000_000;
@@ -114,23 +114,23 @@ impl Machine {
     }
 
     fn served(&self) -> bool {
-        self.engine.as_ref().is_some_and(Engine::is_daemon)
+        self.engine.as_ref().is_some_and(Engine::is_service)
     }
 
     /// Starts an engine: a daemon's, or with `None` a command's own.
     fn spawn(&mut self, kind: Option<DaemonKind>) -> Result<()> {
-        let choice = Choice {
+        let choice = ConfigOptions {
             file: Some(self.file.clone()),
-            ..Choice::default()
+            ..ConfigOptions::default()
         };
-        let site = Box::new(self.bus.clone());
+        let platform = Box::new(self.bus.clone());
         let opening = Opening::read(&self.dir, &choice, FileUse::Read);
-        self.engine = Engine::on_site(site, opening, kind).unwrap();
+        self.engine = Engine::on_site(platform, opening, kind).unwrap();
         let mut outcome = Ok(());
         self.run(|engine| {
             engine.peers.add(WHO, Access::Write);
             if kind.is_some() {
-                engine.hold_waiting_starts();
+                engine.hold_delayed_turn_ons();
             }
             outcome = engine.start();
         });
@@ -145,13 +145,13 @@ impl Machine {
         };
         let outcome = catch_unwind(AssertUnwindSafe(|| {
             work(engine);
-            while engine.errands.deadline().is_some() {
+            while engine.loader.deadline().is_some() {
                 let mut done = [PollFd::new(engine.file_fd().unwrap(), PollFlags::POLLIN)];
                 assert_eq!(poll(&mut done, 10_000_u16), Ok(1));
                 engine.serve_file();
             }
-            if engine.has_held_start() {
-                engine.resume_starts();
+            if engine.has_held_turn_on() {
+                engine.resume_turn_ons();
             }
         }));
         match outcome {
@@ -182,8 +182,8 @@ impl Machine {
         self.run(Engine::hand_over);
         self.spawn(Some(kind))?;
         for Unfinished { id, request } in std::mem::take(&mut self.unfinished) {
-            let ticket = Ticket::new(0, id.map_or(Id::Absent, Id::Number));
-            self.run(|engine| engine.handle(ticket, Request::Reattach(request)));
+            let reply_to = ReplyTo::new(0, id.map_or(Id::Absent, Id::Number));
+            self.run(|engine| engine.handle(reply_to, Request::Reattach(request)));
         }
         Ok(())
     }
@@ -205,13 +205,13 @@ impl Machine {
             let waits = matches!(method, "pulse" | "hold");
             self.spawn(waits.then_some(DaemonKind::Temporary)).unwrap();
         }
-        let ticket = Ticket::new(0, Id::Number(self.last_id));
+        let reply_to = ReplyTo::new(0, Id::Number(self.last_id));
         self.run(|engine| {
-            if !engine.is_daemon() {
-                let file = engine.question().read(true);
+            if !engine.is_service() {
+                let file = engine.load_request().read(true);
                 engine.open_command(0, engine.choice.clone(), Some(file));
             }
-            engine.handle(ticket, request);
+            engine.handle(reply_to, request);
         });
         let must_wait = |engine: &Engine| engine.kind.is_none() && engine.owes_reply(0);
         if self.engine.as_ref().is_some_and(must_wait) {
@@ -227,7 +227,7 @@ impl Machine {
             None => true,
             Some(DaemonKind::Temporary) => {
                 !engine.owes_reply(0)
-                    && engine.orders.of(0).count() == 0
+                    && engine.pending_replies.of(0).count() == 0
                     && !engine.has_outputs_to_end()
             }
             Some(DaemonKind::Service) => false,
@@ -253,7 +253,7 @@ impl Machine {
                 .scan_period()
                 .map(crate::time::duration::nanos)
                 .map(|period| (now / period + 1) * period);
-            [engine.next_wake().map(Moment::nanos), scan]
+            [engine.next_wake().map(Timestamp::nanos), scan]
         });
         let next = wakes.flatten().fold(end, u64::min);
         self.instant_steps = if next <= now {

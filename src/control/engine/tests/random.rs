@@ -7,8 +7,8 @@ use serde_json::{Map, Value, json};
 
 use super::oracle::{Leave, Oracle};
 use super::plan::{CONTACTOR, DIAL, INPUTS, OUTPUTS, Plan, SPARE, dial, level};
-use super::{CARD, Diary, MS, Machine, Mishap, Site, seeds};
-use crate::control::store::Record;
+use super::{CARD, Diary, MS, Machine, Mishap, Platform, seeds};
+use crate::control::store::StateFile;
 
 /// Every pin of the output ports that has no line.
 const UNNAMED: [(usize, u8); 6] = [(0, 4), (0, 6), (0, 7), (2, 2), (2, 3), (2, 6)];
@@ -23,7 +23,7 @@ struct Run {
     /// The pins before the first set-up.
     resting: [u8; 3],
     /// How many lines a refused request has turned off.
-    refused_offs: usize,
+    refused_turn_offs: usize,
     pulses: Vec<pulses::Pending>,
     completed: pulses::Completed,
     /// How often an input was found latched after its pin had gone back.
@@ -56,7 +56,7 @@ impl Run {
             file,
             mode_writes: 1,
             resting,
-            refused_offs: 0,
+            refused_turn_offs: 0,
             pulses: Vec::new(),
             completed: Default::default(),
             remembered: 0,
@@ -72,9 +72,9 @@ impl Run {
 
     fn follow_file(&mut self, now: u64) {
         if self.file != self.oracle.plan {
-            let in_force = Record::config(&self.machine.dir).unwrap().unwrap().text;
-            let in_force = self.machine.board().rename_ports(&in_force);
-            if in_force == format!("{CARD}{}", self.file.text()) {
+            let active = StateFile::config(&self.machine.dir).unwrap().unwrap().text;
+            let active = self.machine.board().rename_ports(&active);
+            if active == format!("{CARD}{}", self.file.text()) {
                 self.oracle.replan(self.file.clone(), now);
             }
         }
@@ -205,7 +205,7 @@ impl Run {
             } else if code.is_some() {
                 let is_on = self.oracle.plan.is_on(line, self.oracle.pins);
                 assert!(!is_on, "out{line} is on after a request to turn it off");
-                self.refused_offs += usize::from(was_on && code == Some(3));
+                self.refused_turn_offs += usize::from(was_on && code == Some(3));
                 let holds = method == "hold" && code == Some(0) && self.machine.served();
                 self.oracle.held_off.extend(holds.then_some(line));
             }
@@ -531,7 +531,7 @@ impl Run {
 
 #[test]
 fn no_command_crash_or_reload_breaks_a_rule_at_the_pins() {
-    let (mut switched_on, mut refused_offs, mut asked_in_lockout) = (0, 0, 0);
+    let (mut switched_on, mut refused_turn_offs, mut asked_in_lockout) = (0, 0, 0);
     let mut pulses = [0; 3];
     let mut remembered = 0;
     for seed in seeds() {
@@ -539,7 +539,7 @@ fn no_command_crash_or_reload_breaks_a_rule_at_the_pins() {
         (0..150).for_each(|_| run.act());
         run.pass(500 * MS);
         switched_on += run.oracle.switched_on;
-        refused_offs += run.refused_offs;
+        refused_turn_offs += run.refused_turn_offs;
         let pulses::Completed {
             values,
             returns,
@@ -555,7 +555,7 @@ fn no_command_crash_or_reload_breaks_a_rule_at_the_pins() {
     assert!(pulses.iter().all(|&count| count > enough), "{pulses:?}");
     assert!(remembered > enough, "{remembered} presses were remembered");
     assert!(
-        refused_offs > enough && asked_in_lockout > enough,
-        "{refused_offs}, {asked_in_lockout}"
+        refused_turn_offs > enough && asked_in_lockout > enough,
+        "{refused_turn_offs}, {asked_in_lockout}"
     );
 }

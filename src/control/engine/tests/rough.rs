@@ -22,7 +22,7 @@ struct Run {
     /// Whether only pulses have had the dial on.
     dial_is_timed: bool,
     /// Whether the last `reinit` failed. An off may then fail with no card set up to take it.
-    half_set_up: bool,
+    half_initialized: bool,
     /// The inputs that have been seen to latch, and have not been cleared since.
     latched: [bool; INPUTS],
     pins: [u8; 3],
@@ -61,7 +61,7 @@ impl Run {
             witnessed,
             should_be_off: [true; OUTPUTS.len()],
             dial_is_timed: true,
-            half_set_up: false,
+            half_initialized: false,
             latched: [false; INPUTS],
             pins,
             left_on: 0,
@@ -141,16 +141,16 @@ impl Run {
             _ => json!({ "values": values }),
         };
         let code = self.request(method, params);
-        let only_offs = method == "set" && wishes.iter().all(|&(_, on)| !on);
-        self.require(!only_offs || code != Some(3), || {
+        let only_turn_offs = method == "set" && wishes.iter().all(|&(_, on)| !on);
+        self.require(!only_turn_offs || code != Some(3), || {
             "an off was refused".into()
         });
         for (line, on) in wishes {
             if on && method != "pulse" && matches!(code, None | Some(0)) {
                 self.should_be_off[line] = false;
-            } else if (only_offs || !on && code == Some(3))
+            } else if (only_turn_offs || !on && code == Some(3))
                 && self.witnessed
-                && (code == Some(0) || code.is_some() && !self.half_set_up)
+                && (code == Some(0) || code.is_some() && !self.half_initialized)
             {
                 self.should_be_off[line] = true;
             }
@@ -346,7 +346,7 @@ impl Run {
                 self.machine.engine.take();
             }
             93..96 => {
-                self.half_set_up = self.request("reinit", json!({})) != Some(0);
+                self.half_initialized = self.request("reinit", json!({})) != Some(0);
             }
             96..97 => drop(self.request("safe", json!({}))),
             97..98 if self.machine.served() => drop(self.request("release", json!({}))),

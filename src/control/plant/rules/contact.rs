@@ -5,13 +5,13 @@ use crate::config::rule::Feedback;
 use crate::control::plant::chips::Stage;
 use crate::control::plant::inputs::Reading;
 use crate::control::plant::view::View;
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(in crate::control::plant) enum Contact {
     Agrees,
     /// It does not agree yet, and has until then. A time that has passed asks for a fresh sample.
-    Due(Moment),
+    Due(Timestamp),
     /// It is not sampled, or may agree once its debounce time is over.
     Undecided,
     /// It has had its time, and has the other value, no stable one, or none that can be read.
@@ -50,7 +50,7 @@ pub(super) fn not_off(feedback: &Feedback, view: &View<'_>) -> String {
 }
 
 /// When the output last changed. Until its card is set up a pin floats, and may be at either level.
-fn last_change(feedback: &Feedback, view: &View<'_>) -> Moment {
+fn last_change(feedback: &Feedback, view: &View<'_>) -> Timestamp {
     let (line, chips) = (feedback.output, &view.state.chips);
     if chips.stage_of(Output::Line(line)) != Stage::Ready {
         return view.now;

@@ -8,7 +8,7 @@ use crate::config::rule::{self, Feedback};
 use crate::control::plant::cause::{Cause, Kind};
 use crate::control::plant::view::View;
 use crate::error::{Result, bail};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 const KEY: &str = "feedback";
 
@@ -62,7 +62,7 @@ impl Logic for Feedback {
         }
     }
 
-    fn deadline(&self, _: LineId, view: &View<'_>) -> Option<Moment> {
+    fn deadline(&self, _: LineId, view: &View<'_>) -> Option<Timestamp> {
         match verdict(self, view)? {
             Contact::Due(due) => Some(due),
             Contact::Late => Some(view.now),

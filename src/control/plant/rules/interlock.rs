@@ -10,7 +10,7 @@ use crate::control::plant::cause::{Cause, Kind};
 use crate::control::plant::inputs::Reading;
 use crate::control::plant::view::View;
 use crate::error::{Result, bail};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 impl Logic for Interlock {
     fn needs_process(&self) -> Option<&'static str> {
@@ -93,7 +93,11 @@ impl Logic for Interlock {
 }
 
 /// When the dead time ends that began as a line went off, if it still runs.
-fn dead_time_end(rule: &Interlock, off_since: Option<Moment>, view: &View<'_>) -> Option<Moment> {
+fn dead_time_end(
+    rule: &Interlock,
+    off_since: Option<Timestamp>,
+    view: &View<'_>,
+) -> Option<Timestamp> {
     Some(off_since? + rule.dead_time).filter(|&end| end > view.now)
 }
 
@@ -112,7 +116,7 @@ fn admit_beside(
             "interlock {rule} allows one line on, so {name} and {other} both stay as they are";
             "ask for one of them"
         ),
-        (Some(0), true) => return Ok(Readiness::AfterOffs),
+        (Some(0), true) => return Ok(Readiness::AfterTurnOffs),
         (None, true) => "is on",
         (None, false) if claims.any(|(_, job, _)| !job.is_running()) => "is about to start",
         (_, false) => return check_really_off(partner, view).map(|()| Readiness::Now),
@@ -165,7 +169,7 @@ fn await_open_contact(
 fn check_really_off(line: LineId, view: &View<'_>) -> Result<()> {
     let (state, port) = (view.state, view.config.lines[line].pins.first().port);
     let stuck = state.faults.stuck_on(&state.chips, line).is_some();
-    let unconfirmed = state.offs.contains(Output::Line(line));
+    let unconfirmed = state.turn_offs.contains(Output::Line(line));
     if stuck || unconfirmed || state.faults.seems_gone(&state.chips, port) {
         let why = view.why_unknown(line);
         return Err(why.about(format_args!("{} may be on", view.name(line))));

@@ -9,7 +9,7 @@ use crate::config::{ById, Line, LineId, WatchdogId};
 use crate::control::plant::cause::{Cause, Kind};
 use crate::control::plant::view::View;
 use crate::error::{Error, Result, error};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// One rule of one `line`. It only judges: the plant keeps the clocks, makes and retries the
 /// writes, and stores the state.
@@ -61,7 +61,7 @@ pub(in crate::control::plant) trait Logic {
     }
 
     /// When [`Self::must_be_off`] will say so if nothing else happens.
-    fn deadline(&self, _line: LineId, _view: &View<'_>) -> Option<Moment> {
+    fn deadline(&self, _line: LineId, _view: &View<'_>) -> Option<Timestamp> {
         None
     }
 
@@ -77,9 +77,9 @@ pub(in crate::control::plant) trait Logic {
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub(in crate::control::plant) enum Readiness {
     Now,
-    At(Moment),
+    At(Timestamp),
     /// Once the request's own offs have been made.
-    AfterOffs,
+    AfterTurnOffs,
     /// Unknown until a debounced input has settled.
     Sampling,
 }
@@ -127,7 +127,7 @@ pub(in crate::control::plant) fn could_turn_off(line: LineId, view: &View<'_>) -
 pub(in crate::control::plant) struct Timing {
     pub kind: &'static str,
     /// `None` if it has no end of its own. Such an entry shows only if the line has no other.
-    pub until: Option<Moment>,
+    pub until: Option<Timestamp>,
 }
 
 impl Timing {

@@ -7,7 +7,7 @@ use crate::config::rule::MaxOn;
 use crate::control::plant::cause::{Cause, Kind};
 use crate::control::plant::view::View;
 use crate::error::{Result, bail};
-use crate::time::Moment;
+use crate::time::Timestamp;
 use crate::time::duration::Show;
 
 const KEY: &str = "max_on";
@@ -42,7 +42,7 @@ impl Logic for MaxOn {
         })
     }
 
-    fn deadline(&self, line: LineId, view: &View<'_>) -> Option<Moment> {
+    fn deadline(&self, line: LineId, view: &View<'_>) -> Option<Timestamp> {
         Some(view.on_since(line)? + self.limit)
     }
 

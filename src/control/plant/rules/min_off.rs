@@ -7,7 +7,7 @@ use crate::control::plant::cause::Kind;
 use crate::control::plant::chips::Stage;
 use crate::control::plant::view::View;
 use crate::error::{Result, bail};
-use crate::time::Moment;
+use crate::time::Timestamp;
 use crate::time::duration::{Show, rounded_up};
 
 const KEY: &str = "min_off";
@@ -54,11 +54,11 @@ impl Logic for MinOff {
 }
 
 /// When the line's rest ends, if it is resting.
-fn rest_end(rule: &MinOff, line: LineId, view: &View<'_>) -> Option<Moment> {
+fn rest_end(rule: &MinOff, line: LineId, view: &View<'_>) -> Option<Timestamp> {
     let since = match view.is_on(line) {
         false => view.off_since(line).unwrap_or(view.boot.at),
         // An off that the bus refused may have been made all the same.
-        true if view.state.offs.contains(Output::Line(line)) => view.now,
+        true if view.state.turn_offs.contains(Output::Line(line)) => view.now,
         true => return None,
     };
     Some(since + rule.rest).filter(|&end| end > view.now)

@@ -41,7 +41,7 @@ impl Logic for OnlyWhileAny {
     fn must_be_off(&self, _: LineId, view: &View<'_>) -> Option<Breach> {
         let changing = self.conditions.iter().any(|condition| {
             view.planned.contains_key(&condition.line)
-                || view.state.offs.contains(Output::Line(condition.line))
+                || view.state.turn_offs.contains(Output::Line(condition.line))
         });
         let may_hold = |condition: &Condition| match judge(condition, view) {
             Verdict::Holds => true,

@@ -6,7 +6,7 @@ use crate::config::{LineId, WatchdogId};
 use crate::control::plant::cause::{Cause, Kind};
 use crate::control::plant::view::View;
 use crate::error::{Result, bail};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 const KEY: &str = "watchdog";
 
@@ -35,7 +35,7 @@ impl Logic for WatchdogId {
         })
     }
 
-    fn deadline(&self, _: LineId, view: &View<'_>) -> Option<Moment> {
+    fn deadline(&self, _: LineId, view: &View<'_>) -> Option<Timestamp> {
         view.state.watchdog_deadline(*self)
     }
 

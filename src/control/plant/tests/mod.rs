@@ -6,15 +6,15 @@ mod turn_offs;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Action, Batch, Duty, Event, Kind, Matching, Mismatch, Plant, State, Tripper, Who};
+use super::{Action, Batch, Event, Kind, Matching, Mismatch, Plant, Role, State, TripSource, Who};
 use crate::config::{ById, Config, Drive, Field, Output, PortId, Source};
 use crate::error::Result;
-use crate::time::Moment;
+use crate::time::Timestamp;
 use crate::time::duration::Show;
 
 pub(super) struct Bench {
     pub plant: Plant,
-    now: Moment,
+    now: Timestamp,
     /// The chip's latches, and the levels that the outside gives the other pins.
     latches: ById<PortId, u8>,
     outside: ById<PortId, u8>,
@@ -35,12 +35,12 @@ fn config(lines: &str) -> Arc<Config> {
 impl Bench {
     /// A daemon's plant, with every input pulled up.
     pub(super) fn new(lines: &str) -> Self {
-        let (config, now) = (config(lines), Moment::ZERO + Duration::from_secs(1000));
-        let mut plant = Plant::new(State::new(config.clone(), now), Duty::Daemon);
+        let (config, now) = (config(lines), Timestamp::ZERO + Duration::from_secs(1000));
+        let mut plant = Plant::new(State::new(config.clone(), now), Role::Service);
         let card = config.card_named("rack").unwrap();
         config.ports().for_each(|p| plant.plan_port(p, 0xff, now));
-        plant.begin_set_up(card, None, now);
-        plant.end_set_up(card, now);
+        plant.begin_initialization(card, None, now);
+        plant.end_initialization(card, now);
         plant.start_heartbeats();
         let mut bench = Self {
             latches: plant.state().chips.latches.clone(),
@@ -105,10 +105,10 @@ impl Bench {
     pub(super) fn clear(&mut self, name: &str) {
         let config = self.plant.config();
         match config.line_named(name) {
-            Some(line) => self.plant.clear_trip(Tripper::Line(line)),
+            Some(line) => self.plant.clear_trip(TripSource::Line(line)),
             None => self
                 .plant
-                .clear_trip(Tripper::Watchdog(config.watchdog_named(name).unwrap())),
+                .clear_trip(TripSource::Watchdog(config.watchdog_named(name).unwrap())),
         }
         self.settle();
     }
@@ -161,7 +161,7 @@ impl Bench {
                 plant.next_retry(),
                 plant.next_beat(),
             ];
-            let next = due.into_iter().flatten().fold(end, Moment::min);
+            let next = due.into_iter().flatten().fold(end, Timestamp::min);
             self.now = next.max(self.now + Duration::from_nanos(1));
             for port in plant.inputs().needed_ports().to_vec() {
                 self.read(port);
@@ -188,7 +188,7 @@ impl Bench {
 
     /// The timers of `status`: `max_on pump 40ms`.
     pub(super) fn timers(&self) -> Vec<String> {
-        let timers = self.plant.timers(self.now, Moment::ZERO).into_iter();
+        let timers = self.plant.timers(self.now, Timestamp::ZERO).into_iter();
         let shown = timers.map(|timer| {
             let left = timer.until.map(|at| format!(" {}", Show(at - self.now)));
             let name = self.name(timer.outputs[0]);

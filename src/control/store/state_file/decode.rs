@@ -12,7 +12,7 @@ use crate::control::plant::{
     Cause, ChipState, Claim, Job, Kind, Lifetime, Mismatch, NamedTotal, Owner, Phase, Repeat,
     Stage, State, Total, Usage, WatchdogState, Who,
 };
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 pub(super) fn source(stored: v3::Source) -> Source {
     match stored {
@@ -23,7 +23,7 @@ pub(super) fn source(stored: v3::Source) -> Source {
 }
 
 pub(super) fn state(stored: v3::State, config: &Arc<Config>) -> Option<State> {
-    let mut state = State::new(config.clone(), Moment::ZERO);
+    let mut state = State::new(config.clone(), Timestamp::ZERO);
     let stages = stored.stages.iter().enumerate();
     let stages = stages.map(|(card, stored)| stage(stored, config.cards.get(card)?));
     fill(&mut state.chips.stages, stages)?;
@@ -37,7 +37,7 @@ pub(super) fn state(stored: v3::State, config: &Arc<Config>) -> Option<State> {
     }
     let watchdogs = stored.watchdogs.iter().map(|watchdog| {
         Some(WatchdogState {
-            since: watchdog.since.map(Moment::from_nanos),
+            since: watchdog.since.map(Timestamp::from_nanos),
             tripped: watchdog.tripped,
         })
     });
@@ -47,9 +47,11 @@ pub(super) fn state(stored: v3::State, config: &Arc<Config>) -> Option<State> {
     }
     for (levels, why) in stored.offs {
         let levels = drive(&levels, config)?;
-        state.offs.add_levels(&state.chips, levels, &cause(why));
+        state
+            .turn_offs
+            .add_levels(&state.chips, levels, &cause(why));
     }
-    state.resume_deadline = stored.resume_deadline.map(Moment::from_nanos);
+    state.resume_deadline = stored.resume_deadline.map(Timestamp::from_nanos);
     state.jobs.last_id = stored.last_job;
     for stored in stored.jobs {
         state.jobs.insert(stored.id, job(stored, config)?);
@@ -66,7 +68,7 @@ pub(super) fn state(stored: v3::State, config: &Arc<Config>) -> Option<State> {
         let usage = Usage {
             starts: stored.starts,
             on_time: Duration::from_nanos(stored.on_time),
-            on_since: stored.on_since.map(Moment::from_nanos),
+            on_since: stored.on_since.map(Timestamp::from_nanos),
         };
         state
             .usage
@@ -97,7 +99,7 @@ pub(super) fn state(stored: v3::State, config: &Arc<Config>) -> Option<State> {
     for (id, line) in config.lines.entries() {
         if line.has_rules() && state.chips.is_on(id) {
             let since = on_since.get(&id).copied().unwrap_or(0);
-            state.on_since.insert(id, Moment::from_nanos(since));
+            state.on_since.insert(id, Timestamp::from_nanos(since));
         }
     }
     Some(state)
@@ -122,9 +124,9 @@ fn lines(stored: &[usize], config: &Config) -> Option<BTreeSet<LineId>> {
     stored.iter().map(|&l| config.lines.checked_id(l)).collect()
 }
 
-fn times(stored: &[(usize, u64)], config: &Config) -> Option<BTreeMap<LineId, Moment>> {
+fn times(stored: &[(usize, u64)], config: &Config) -> Option<BTreeMap<LineId, Timestamp>> {
     let nanos = by_line(stored, config)?.into_iter();
-    Some(nanos.map(|(l, t)| (l, Moment::from_nanos(t))).collect())
+    Some(nanos.map(|(l, t)| (l, Timestamp::from_nanos(t))).collect())
 }
 
 fn by_line(stored: &[(usize, u64)], config: &Config) -> Option<BTreeMap<LineId, u64>> {
@@ -135,8 +137,8 @@ fn by_line(stored: &[(usize, u64)], config: &Config) -> Option<BTreeMap<LineId, 
 fn stage(stored: &v3::Stage, card: &Card) -> Option<Stage> {
     Some(match *stored {
         v3::Stage::Fresh => Stage::Fresh,
-        v3::Stage::SettingUp { only: None } => Stage::SettingUp { only: None },
-        v3::Stage::SettingUp { only: Some(chip) } => Stage::SettingUp {
+        v3::Stage::Initializing { only: None } => Stage::Initializing { only: None },
+        v3::Stage::Initializing { only: Some(chip) } => Stage::Initializing {
             only: Some(*card.chips.get(chip)?),
         },
         v3::Stage::Ready => Stage::Ready,
@@ -146,7 +148,7 @@ fn stage(stored: &v3::Stage, card: &Card) -> Option<Stage> {
 fn chip(stored: &v3::Chip) -> Option<ChipState> {
     Some(ChipState {
         mode: Mode::from_word(stored.mode_word)?,
-        mode_written: Moment::from_nanos(stored.mode_written),
+        mode_written: Timestamp::from_nanos(stored.mode_written),
         false_ibf: stored.false_ibf,
     })
 }
@@ -164,9 +166,9 @@ fn job(stored: v3::Job, config: &Config) -> Option<Job> {
     let output_on = |pins: &v3::Field| config.outputs_on(field(pins, config)?).next();
     let dropped = stored.dropped.into_iter();
     let dropped = dropped.map(|(pins, why)| Some((output_on(&pins)?, cause(why))));
-    let time = |nanos: Option<u64>| nanos.map(Moment::from_nanos);
+    let time = |nanos: Option<u64>| nanos.map(Timestamp::from_nanos);
     Some(Job {
-        owner: (stored.moving_until.map(Moment::from_nanos))
+        owner: (stored.moving_until.map(Timestamp::from_nanos))
             .map_or(Owner::Gone, |until| Owner::Moving { until }),
         who: who(stored.who),
         kind: kind(stored.kind),
@@ -174,7 +176,7 @@ fn job(stored: v3::Job, config: &Config) -> Option<Job> {
             v3::Phase::Starting { at } => Phase::Starting { at: time(at) },
             v3::Phase::Running { until } => Phase::Running { until: time(until) },
             v3::Phase::Resting { until } => Phase::Resting {
-                until: Moment::from_nanos(until),
+                until: Timestamp::from_nanos(until),
             },
             v3::Phase::Over { early } => Phase::Over {
                 early: early.map(cause),
@@ -241,7 +243,7 @@ fn cause(stored: v3::Cause) -> Cause {
         v3::Cause::Orphan => Cause::Orphan,
         v3::Cause::Fault => Cause::Fault,
         v3::Cause::Reinit(by) => Cause::Reinit(who(by)),
-        v3::Cause::SetUp => Cause::SetUp,
+        v3::Cause::Initialize => Cause::Initialize,
         v3::Cause::NewFile => Cause::NewFile,
         v3::Cause::Heartbeat => Cause::Heartbeat,
         v3::Cause::Rule {

@@ -7,7 +7,7 @@ use crate::config::{Config, Drive, Field, Id, LineId, Source};
 use crate::control::plant::{
     Cause, Claim, Job, JobId, Kind, Owner, Phase, Stage, State, Total, Who,
 };
-use crate::time::{Moment, duration};
+use crate::time::{Timestamp, duration};
 
 pub(super) fn source(source: &Source) -> v3::Source {
     match source {
@@ -24,12 +24,16 @@ pub(super) fn state(state: &State) -> v3::State {
         mode_written: chip.mode_written.nanos(),
         false_ibf: chip.false_ibf,
     });
-    let offs = state.offs.in_order().into_iter().flat_map(|(output, off)| {
-        let drives = config.drives(output, off.value);
-        drives.map(|levels| (drive(levels), cause(&off.cause)))
-    });
+    let offs = state
+        .turn_offs
+        .in_order()
+        .into_iter()
+        .flat_map(|(output, off)| {
+            let drives = config.drives(output, off.value);
+            drives.map(|levels| (drive(levels), cause(&off.cause)))
+        });
     let watchdogs = state.watchdogs.iter().map(|watchdog| v3::Watchdog {
-        since: watchdog.since.map(Moment::nanos),
+        since: watchdog.since.map(Timestamp::nanos),
         tripped: watchdog.tripped,
     });
     let faults = state.faults.iter().map(|fault| v3::Mismatch {
@@ -41,7 +45,7 @@ pub(super) fn state(state: &State) -> v3::State {
         line: line.index(),
         starts: usage.starts,
         on_time: usage.on_time.as_nanos().try_into().unwrap_or(u64::MAX),
-        on_since: usage.on_since.map(Moment::nanos),
+        on_since: usage.on_since.map(Timestamp::nanos),
     });
     let lifetime = &state.lifetime;
     let offsets = lifetime.offsets.iter();
@@ -67,7 +71,7 @@ pub(super) fn state(state: &State) -> v3::State {
         watchdogs: watchdogs.collect(),
         trips: lines(&state.trips),
         faults: faults.collect(),
-        resume_deadline: state.resume_deadline.map(Moment::nanos),
+        resume_deadline: state.resume_deadline.map(Timestamp::nanos),
         counts: state.counts.iter().map(|(l, &n)| (l.index(), n)).collect(),
         usage: usage.collect(),
         totals_loaded: lifetime.is_loaded,
@@ -90,15 +94,15 @@ fn lines(lines: &BTreeSet<LineId>) -> Vec<usize> {
     lines.iter().map(|line| line.index()).collect()
 }
 
-fn times(times: &BTreeMap<LineId, Moment>) -> Vec<(usize, u64)> {
-    let entry = |(line, time): (&LineId, &Moment)| (line.index(), time.nanos());
+fn times(times: &BTreeMap<LineId, Timestamp>) -> Vec<(usize, u64)> {
+    let entry = |(line, time): (&LineId, &Timestamp)| (line.index(), time.nanos());
     times.iter().map(entry).collect()
 }
 
 fn stage(stage: Stage, config: &Config) -> v3::Stage {
     match stage {
         Stage::Fresh => v3::Stage::Fresh,
-        Stage::SettingUp { only } => v3::Stage::SettingUp {
+        Stage::Initializing { only } => v3::Stage::Initializing {
             only: only.map(|chip| config.chips[chip].index),
         },
         Stage::Ready => v3::Stage::Ready,
@@ -133,10 +137,10 @@ fn job(id: JobId, job: &Job, config: &Config) -> v3::Job {
         kind: kind(job.kind),
         phase: match &job.phase {
             Phase::Starting { at } => v3::Phase::Starting {
-                at: at.map(Moment::nanos),
+                at: at.map(Timestamp::nanos),
             },
             Phase::Running { until } => v3::Phase::Running {
-                until: until.map(Moment::nanos),
+                until: until.map(Timestamp::nanos),
             },
             Phase::Resting { until } => v3::Phase::Resting {
                 until: until.nanos(),
@@ -156,7 +160,7 @@ fn job(id: JobId, job: &Job, config: &Config) -> v3::Job {
             width: duration::nanos(repeat.width),
             every: duration::nanos(repeat.every),
             left: repeat.left,
-            due: repeat.due.map(Moment::nanos),
+            due: repeat.due.map(Timestamp::nanos),
         }),
         is_detached: job.is_detached,
         dropped: dropped.collect(),
@@ -215,7 +219,7 @@ fn cause(why: &Cause) -> v3::Cause {
         Cause::Orphan => v3::Cause::Orphan,
         Cause::Fault => v3::Cause::Fault,
         Cause::Reinit(by) => v3::Cause::Reinit(who(by)),
-        Cause::SetUp => v3::Cause::SetUp,
+        Cause::Initialize => v3::Cause::Initialize,
         Cause::NewFile => v3::Cause::NewFile,
         Cause::Heartbeat => v3::Cause::Heartbeat,
     }

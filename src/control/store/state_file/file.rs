@@ -17,7 +17,7 @@ use crate::control::plant::State;
 use crate::control::store::run_dir::{PRIVATE, RunDir};
 use crate::error::{Error, Result};
 use crate::sys::{self, SharedFile};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 pub(super) const NAME: &str = "record";
 const DRAFT: &str = "record.new";
@@ -25,7 +25,7 @@ const MAX_SIZE: u64 = 64 << 20;
 /// How many times a reader without the lock retries while writers keep changing the state.
 const READ_TRIES: usize = 1000;
 
-pub(crate) struct Record {
+pub(crate) struct StateFile {
     map: SharedFile,
     path: PathBuf,
     inode: u64,
@@ -44,9 +44,9 @@ pub(crate) struct Draft {
 }
 
 impl Draft {
-    /// `None` if it cannot be made. [`Record::create`] then does all the work, and reports errors.
+    /// `None` if it cannot be made. [`StateFile::create`] then does all the work, and reports errors.
     pub(crate) fn new(dir: &RunDir, config: &Arc<Config>) -> Option<Self> {
-        let state = State::new(config.clone(), Moment::ZERO);
+        let state = State::new(config.clone(), Timestamp::ZERO);
         let (bytes, slots) = layout::encode(&state, &boot_id().ok()?);
         let mut options = OpenOptions::new();
         options.read(true).write(true).custom_flags(libc::O_TMPFILE);
@@ -65,15 +65,15 @@ impl Draft {
 
     /// Stores the state, and makes this the state file. Returns `None` if the old state file stays
     /// in place.
-    pub(crate) fn finish(&self, dir: &RunDir, state: &State) -> Option<Record> {
+    pub(crate) fn finish(&self, dir: &RunDir, state: &State) -> Option<StateFile> {
         let found = self.file.metadata().ok()?;
         if !Arc::ptr_eq(&self.config, &state.config) || found.nlink() != 0 {
             return None;
         }
         let (path, draft) = (dir.path().join(NAME), dir.path().join(DRAFT));
         let map = SharedFile::map(&self.file, self.size, true).ok()?;
-        let mut record = Record::new(map, path.clone(), found.ino(), self.slots);
-        record.store(state).then_some(())?;
+        let mut state_file = StateFile::new(map, path.clone(), found.ino(), self.slots);
+        state_file.store(state).then_some(())?;
         let nameless = PathBuf::from(format!("/proc/self/fd/{}", self.file.as_raw_fd()));
         linkat(
             AT_FDCWD,
@@ -83,28 +83,28 @@ impl Draft {
             AtFlags::AT_SYMLINK_FOLLOW,
         )
         .ok()?;
-        fs::rename(draft, path).ok().map(|()| record)
+        fs::rename(draft, path).ok().map(|()| state_file)
     }
 }
 
 /// Distinguishes a state file from any later one at the same path, by its inode and ctime.
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(crate) struct RecordStamp(u64, i64, i64);
+pub(crate) struct StateFileStamp(u64, i64, i64);
 
-impl Record {
+impl StateFile {
     /// Opens this boot's state file, if there is one, and reads its state.
     pub(crate) fn open(dir: &RunDir) -> Result<Option<(Self, State)>> {
-        let Some((mut record, config)) = Self::open_head(dir)? else {
+        let Some((mut state_file, config)) = Self::open_head(dir)? else {
             return Ok(None);
         };
-        let state = record.state(&config)?;
-        Ok(Some((record, state)))
+        let state = state_file.state(&config)?;
+        Ok(Some((state_file, state)))
     }
 
     /// Opens this boot's state file, if there is one, and parses its configuration.
     pub(crate) fn open_head(dir: &RunDir) -> Result<Option<(Self, Arc<Config>)>> {
         let found = Self::map(dir, true)?;
-        Ok(found.map(|(record, config)| (record, Arc::new(config))))
+        Ok(found.map(|(state_file, config)| (state_file, Arc::new(config))))
     }
 
     /// The active config. This needs neither the lock nor write permission.
@@ -115,13 +115,17 @@ impl Record {
     /// Like [`Self::config`], with the state too.
     pub(crate) fn peek(dir: &RunDir) -> Result<Option<State>> {
         let found = Self::map(dir, false)?;
-        let state = found.map(|(mut record, config)| record.state(&Arc::new(config)));
+        let state = found.map(|(mut state_file, config)| state_file.state(&Arc::new(config)));
         state.transpose()
     }
 
-    pub(crate) fn stamp(dir: &RunDir) -> Option<RecordStamp> {
+    pub(crate) fn stamp(dir: &RunDir) -> Option<StateFileStamp> {
         let found = dir.path().join(NAME).symlink_metadata().ok()?;
-        Some(RecordStamp(found.ino(), found.ctime(), found.ctime_nsec()))
+        Some(StateFileStamp(
+            found.ino(),
+            found.ctime(),
+            found.ctime_nsec(),
+        ))
     }
 
     fn map(dir: &RunDir, writable: bool) -> Result<Option<(Self, Config)>> {

@@ -178,7 +178,7 @@ pub(super) fn decode_head(
     let decode = || {
         let ((source, text), start) = block(bytes, HEADER)?;
         let size = word(&head, SLOT_SIZE);
-        let config = Config::parse_in_force(decode::source(source), text).ok()?;
+        let config = Config::parse_active(decode::source(source), text).ok()?;
         let cells = match format {
             Format::V1 | Format::V2 => 0,
             Format::V3 => changes::size(&config),

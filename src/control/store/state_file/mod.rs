@@ -21,6 +21,6 @@ mod v2;
 mod v3;
 
 pub(crate) use changes::Change;
-pub(crate) use file::{Draft, Record, RecordStamp};
+pub(crate) use file::{Draft, StateFile, StateFileStamp};
 #[cfg(fuzzing)]
 pub(crate) use layout::decode;

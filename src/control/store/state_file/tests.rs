@@ -2,7 +2,7 @@ use std::fs;
 
 use serde::de::DeserializeOwned;
 
-use super::file::{NAME, Record, boot_id};
+use super::file::{NAME, StateFile, boot_id};
 use super::layout::{BOOT_ID, COUNTER, HEADER, SLOT_SIZE, block, decode, word};
 use super::v3::{self, Kind, Phase, Stage};
 use super::{encode, upgrade};
@@ -10,7 +10,7 @@ use crate::config::{Config, Field, Id, Output, Source};
 use crate::control::plant::State;
 use crate::control::store::RunDir;
 use crate::error::{ErrorKind, Result};
-use crate::time::Moment;
+use crate::time::Timestamp;
 
 /// Written by a daemon of release 0.1.0 on the mock, which was then killed.
 const V1: &[u8] = include_bytes!("../../../../tests/data/v1/record");
@@ -32,7 +32,7 @@ fn open(edit: impl FnOnce(&mut Vec<u8>)) -> Result<Option<State>> {
     }
     dir.create().unwrap();
     fs::write(dir.path().join(NAME), bytes).unwrap();
-    Ok(Record::open(&dir)?.map(|(_, state)| state))
+    Ok(StateFile::open(&dir)?.map(|(_, state)| state))
 }
 
 #[test]
@@ -106,8 +106,8 @@ fn a_record_opens_though_its_file_would_be_refused_today() {
     let text = "card.rack = { model = 'pc-dio24', base = 0x210 }
         line.pump = { pin = 'A0', direction = 'output', max_on = '1s', initial = 'keep' }";
     assert!(Config::parse(Source::BuiltIn, text.into()).is_err());
-    let config = Config::parse_in_force(Source::BuiltIn, text.into()).unwrap();
-    let (bytes, _) = super::layout::encode(&State::new(config.into(), Moment::ZERO), &[0; 36]);
+    let config = Config::parse_active(Source::BuiltIn, text.into()).unwrap();
+    let (bytes, _) = super::layout::encode(&State::new(config.into(), Timestamp::ZERO), &[0; 36]);
     assert_eq!(decode(&bytes).unwrap().config.text, text);
 }
 
@@ -175,7 +175,7 @@ fn the_config_and_record_of_format_2_open_whole() {
     assert_eq!((pump.starts, pump.on_time.as_secs() / 60), (2, 120));
     assert!(state.usage[&line("bed2")].starts == 1 && state.off_since.contains_key(&line("bed1")));
     // The pump's pin is stuck on. 987 in BCD has its two low digits on port B of chip 1.
-    let offs = state.offs.in_order();
+    let offs = state.turn_offs.in_order();
     assert_eq!(offs[0].0.line(), Some(line("pump")));
     assert!(
         offs[0]

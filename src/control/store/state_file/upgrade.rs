@@ -130,7 +130,7 @@ fn cause_1(old: v1::Cause) -> v3::Cause {
         v1::Cause::Orphan => v3::Cause::Orphan,
         v1::Cause::Fault => v3::Cause::Fault,
         v1::Cause::Reinit(by) => v3::Cause::Reinit(by),
-        v1::Cause::SetUp => v3::Cause::SetUp,
+        v1::Cause::Initialize => v3::Cause::Initialize,
         v1::Cause::NewFile => v3::Cause::NewFile,
     }
 }

@@ -34,7 +34,7 @@ stored! {
     pub(super) enum Stage {
         Fresh,
         /// `only` is a chip's number on its card.
-        SettingUp { only: Option<usize> },
+        Initializing { only: Option<usize> },
         Ready,
     }
 
@@ -129,7 +129,7 @@ only_read! {
         Orphan,
         Fault,
         Reinit(Who),
-        SetUp,
+        Initialize,
         NewFile,
     }
 }

@@ -125,7 +125,7 @@ stored! {
         Orphan,
         Fault,
         Reinit(Who),
-        SetUp,
+        Initialize,
         NewFile,
         Heartbeat,
         LeaseOver(Who),

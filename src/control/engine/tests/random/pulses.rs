@@ -5,7 +5,7 @@ use serde_json::json;
 use super::Run;
 use crate::control::engine::tests::MS;
 use crate::control::engine::tests::plan::{OUTPUTS, dial};
-use crate::control::platform::Site;
+use crate::control::platform::Platform;
 
 /// A pulse that has no reply yet.
 pub(super) struct Pending {
