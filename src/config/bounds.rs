@@ -1,8 +1,9 @@
-//! Refuses a file whose shape would cost the TOML parser far more memory than its size.
+//! Refuses a config file whose structure would make the TOML parser use far more memory than the
+//! file's size.
 //!
-//! The parser spends a kilobyte on each table, and two bytes of text can make one. So the text's
-//! tokens are counted first, in a pass that keeps almost nothing. No usable file comes near these
-//! limits, and every other mistake is left to the parser.
+//! The parser uses a kilobyte for each table, and two bytes of text can create a table. So the
+//! tokens are counted first, in a pass that stores almost nothing. No usable file comes near these
+//! limits. Every other mistake is left for the parser to report.
 
 use std::collections::HashSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -13,9 +14,10 @@ use crate::error::{Error, Result, bail};
 
 /// The deepest key, `line.NAME.only_while.NAME`, has four levels.
 const MAX_DEPTH: usize = 8;
-/// Tables and lists. The most lines, 3,072, need six each, and the most interlocks and watchdogs two.
+/// The limit on tables and lists together. Each of up to 3,072 lines needs six, and each interlock
+/// or watchdog needs two.
 const MAX_TABLES: usize = 24_000;
-/// More than there can be lines.
+/// The limit on the items of one list. It is more than the largest possible number of lines.
 const MAX_ITEMS: usize = 4096;
 
 /// A path of keys.
@@ -51,6 +53,7 @@ enum Reading {
     Value,
 }
 
+/// Counts the tables and lists of a text, and tracks how deeply they are nested.
 #[derive(Default)]
 struct Census {
     reading: Reading,
@@ -94,7 +97,7 @@ impl Census {
             (Atom | BasicString | LiteralString, Reading::Key | Reading::Header) => {
                 self.path = self.path.join(text.trim_matches(['"', '\'']));
             }
-            // The parser reads on after a mistake, and may then take this for part of a key.
+            // The parser continues after a mistake, and may then treat this dot as part of a key.
             (Dot, Reading::Value) => self.others += 1,
             (Dot, _) => _ = self.named.insert(self.path.hash),
             (Equals, _) => self.reading = Reading::Value,
@@ -128,21 +131,22 @@ impl Census {
     }
 
     fn judge(&self) -> Result<()> {
-        const CURE: &str = "is it the right file?";
-        // Words with no `=` and no dot between them are no path, and the parser says so better.
+        const FIX: &str = "is it the right file?";
+        // Words with no `=` or dot between them are not a path, and the parser has a better message
+        // for them.
         let depth = match self.reading {
             Reading::Value => self.path.depth.max(self.open.len()),
             Reading::Key | Reading::Header => self.open.len(),
         };
         if depth > MAX_DEPTH {
-            bail!(Config, "tables and lists are nested more than {MAX_DEPTH} deep"; "{CURE}");
+            bail!(Config, "tables and lists are nested more than {MAX_DEPTH} deep"; "{FIX}");
         }
         if self.named.len() + self.others > MAX_TABLES {
-            bail!(Config, "the file has more than {MAX_TABLES} tables and lists"; "{CURE}");
+            bail!(Config, "the file has more than {MAX_TABLES} tables and lists"; "{FIX}");
         }
         let list = (self.open.last()).filter(|open| open.end == TokenKind::RightSquareBracket);
         if list.is_some_and(|list| list.items > MAX_ITEMS) {
-            bail!(Config, "a list has more than {MAX_ITEMS} items"; "{CURE}");
+            bail!(Config, "a list has more than {MAX_ITEMS} items"; "{FIX}");
         }
         Ok(())
     }
@@ -182,7 +186,7 @@ mod tests {
     }
 
     #[test]
-    fn the_largest_plant_passes_in_every_spelling() {
+    fn the_largest_config_passes_in_every_toml_style() {
         let keys = [
             "pin=['A0']",
             "scale=0.5",

@@ -13,6 +13,24 @@ const SHORTEST_POLL: Duration = Duration::from_micros(50);
 const MAX_CARDS: usize = 64;
 const MAX_CHIPS: usize = 128;
 
+pub(super) const CARD_KEYS: &[&str] = &[
+    "model",
+    "base",
+    "pci",
+    "backend",
+    "device",
+    "verify",
+    "poll",
+    "irq",
+    "force",
+    "chips",
+    "offsets",
+    "stride",
+    "bar",
+    "real_chips",
+    "tristate",
+];
+
 impl Config {
     pub(super) fn read_cards(&mut self, root: &Table<'_>) -> Result<()> {
         for table in root.named("card")? {
@@ -24,8 +42,8 @@ impl Config {
                 let key = key.unwrap_or("base");
                 let keys = spec.device().map_or("base or pci", |_| "device");
                 let message = format!("its address is also that of card {}", other.name);
-                let cure = format!("give each card its own {keys}");
-                return Err(table.error(key, message).with_fix(cure));
+                let fix = format!("give each card its own {keys}");
+                return Err(table.error(key, message).with_fix(fix));
             }
             let poll = table.duration("poll", SHORTEST_POLL)?;
             let verify = table.flag("verify")?.unwrap_or(true);
@@ -36,8 +54,8 @@ impl Config {
             }
         }
         if self.cards.is_empty() {
-            let cure = "add a [card.NAME] table, or run `dio8255 init`";
-            return Err(root.error("card", "the file has no card").with_fix(cure));
+            let fix = "add a [card.NAME] table, or run `dio8255 init`";
+            return Err(root.error("card", "the file has no card").with_fix(fix));
         }
         Ok(())
     }
@@ -88,9 +106,7 @@ impl Config {
                 "Comedi has mode 0 only, so card {} cannot have a stream",
                 card.name
             );
-            return Err(table
-                .error("port", message)
-                .with_fix("use another back end"));
+            return Err(table.error("port", message).with_fix("use another backend"));
         }
         if !card.spec.layout().has_handshakes() {
             let message = format!(
@@ -98,8 +114,8 @@ impl Config {
                 card.name,
                 card.spec.model()
             );
-            let cure = "if its chips are real 8255s without buffers, say so with real_chips = true";
-            return Err(table.error("port", message).with_fix(cure));
+            let fix = "if its chips are real 8255s without buffers, say so with real_chips = true";
+            return Err(table.error("port", message).with_fix(fix));
         }
         if field.mask != 0xff || field.letter() == Port::C {
             return Err(table.error("port", "a stream takes the whole of port A or port B"));
@@ -149,25 +165,7 @@ impl Config {
     }
 }
 
-pub(super) const CARD_KEYS: &[&str] = &[
-    "model",
-    "base",
-    "pci",
-    "backend",
-    "device",
-    "verify",
-    "poll",
-    "irq",
-    "force",
-    "chips",
-    "offsets",
-    "stride",
-    "bar",
-    "real_chips",
-    "tristate",
-];
-
-/// The keys that say which card it is, and how to reach it.
+/// Reads the keys that say which card it is, and how to reach it.
 pub(super) fn card_keys(table: &Table<'_>) -> Result<Keys> {
     let model = table.require("model", "\"pc-dio24\"", table.text("model")?)?;
     let irq = match table.flag("irq") {
@@ -176,8 +174,8 @@ pub(super) fn card_keys(table: &Table<'_>) -> Result<Keys> {
     };
     if let Ok(Some(bases)) = table.integers("base") {
         let bases = Vec::from_iter(bases.iter().map(|base| format!("{base:#x}"))).join(",");
-        let cure = format!("write a list of bases as text, in hex: base = \"{bases}\"");
-        return Err(table.error("base", "base is a list").with_fix(cure));
+        let fix = format!("write a list of bases as text, in hex: base = \"{bases}\"");
+        return Err(table.error("base", "base is a list").with_fix(fix));
     }
     Ok(Keys {
         model: model.to_owned(),

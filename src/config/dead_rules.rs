@@ -1,7 +1,7 @@
 //! Finds rules that can never be met, so that their line could never run.
 //!
-//! Each check passes over the conditions a fixed number of times. Deciding every case would take a
-//! search, so a contradiction that is spread over many lines may go unseen.
+//! Each check passes over the conditions a fixed number of times. Deciding every case would need a
+//! search, so a contradiction that is spread over many lines may be missed.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -28,7 +28,8 @@ struct Finding {
 }
 
 impl Config {
-    /// `tables` are the lines' tables, in order.
+    /// Warns about or refuses the rules that can never be met. `tables` are the lines' tables, in
+    /// order.
     pub(super) fn find_dead_rules(&mut self, tables: &[Table<'_>], interlocks: &[Arc<Interlock>]) {
         let needs = Needs::new(self, interlocks);
         let tolerated = needs.cycle_of_all().or_else(|| needs.conflict_of_all());
@@ -38,7 +39,7 @@ impl Config {
             let table: &Table<'_> = &tables[Id::index(line)];
             table.locate(key, why)
         };
-        // Release 0.1.0 took any `only_while`, and its files must still open.
+        // Release 0.1.0 accepted any `only_while`, and its config files must still load.
         self.dead_rule = tolerated.map(locate);
         self.warnings.extend(self.dead_rule.clone());
         if let Some(finding) = refused {
@@ -47,7 +48,7 @@ impl Config {
     }
 }
 
-/// A set of interlocks, by their places in the file. It has at most 16 words.
+/// A bit set of interlocks, indexed by their order in the config file. It has at most 16 words.
 #[derive(Clone, Default)]
 struct Groups(Vec<u64>);
 
@@ -77,7 +78,7 @@ struct Needs<'a> {
     /// The conditions of `only_while`, and those of `only_while_any` if the line has that key.
     all: ById<LineId, &'a [Condition]>,
     any: ById<LineId, Option<&'a [Condition]>>,
-    /// Whether `only_while` alone leaves the line a way to start.
+    /// Whether the line can ever turn on, considering only `only_while`.
     starts: ById<LineId, bool>,
     /// The interlocks of the line, and those of the outputs that it needs on, at any depth.
     own_groups: ById<LineId, Groups>,
@@ -134,8 +135,9 @@ impl<'a> Needs<'a> {
         on.map(|condition| condition.line)
     }
 
-    /// The lines that can be started one after another, from all off. `conditions` gives those of
-    /// a line that must all hold, and those of which one must.
+    /// The lines that can be turned on one after another, starting with all lines off. `conditions`
+    /// returns two lists for a line: the conditions that must all be met, and those of which one
+    /// must be met.
     fn starting_order(
         &self,
         conditions: impl Fn(LineId) -> (&'a [Condition], Option<&'a [Condition]>),
@@ -178,7 +180,8 @@ impl<'a> Needs<'a> {
         self.cycle(&self.starts)
     }
 
-    /// It leaves out the lines that `only_while` alone keeps from starting.
+    /// Finds a cycle that involves `only_while_any`. It ignores the lines that `only_while` alone
+    /// keeps off.
     fn cycle_of_any(&self) -> Option<Finding> {
         let mut starts = self.starts.map(|_| false);
         let conditions = |line| match self.starts[line] {
@@ -191,7 +194,8 @@ impl<'a> Needs<'a> {
         self.cycle(&starts)
     }
 
-    /// Each line that cannot start waits for another such line, so following them leads round.
+    /// Finds a cycle among the lines that cannot turn on. Each of them waits for another such line,
+    /// so following the dependencies must lead to a cycle.
     fn cycle(&self, starts: &ById<LineId, bool>) -> Option<Finding> {
         let mut line = starts.find(|starts| !starts)?;
         let (mut way, mut places) = (Vec::new(), starts.map(|_| None));
@@ -266,7 +270,7 @@ impl<'a> Needs<'a> {
             let (any, name) = (any?, self.name(line));
             let required: HashSet<LineId> = self.all[line].iter().map(|c| c.line).collect();
             let contact = rule::feedback(&self.config.lines[line].rules).map(|f| f.input);
-            // The rule that keeps a condition from holding while the line is on.
+            // The rule that keeps a condition from being met while the line is on.
             let obstacle = |c: &Condition| {
                 let needs_line_off = (c.line, Condition { line, value: 0 });
                 if required.contains(&c.line) && !every.contains(&(line, *c)) {
@@ -376,7 +380,7 @@ mod tests {
     }
 
     #[test]
-    fn a_dead_only_while_is_noted_and_the_file_still_opens() {
+    fn an_impossible_only_while_is_a_warning_and_the_file_still_loads() {
         for (rules, interlocked, words) in [
             (
                 ["all.q=1", "all.r=1", "all.q=1", ""],
@@ -397,7 +401,7 @@ mod tests {
     }
 
     #[test]
-    fn a_dead_rule_with_a_later_key_refuses_the_file() {
+    fn an_impossible_only_while_any_or_feedback_is_refused() {
         let from = |input| format!("feedback = {{ line = '{input}', within = '1s' }}");
         let x = &from("x");
         for (rules, interlocked, words) in [

@@ -1,17 +1,18 @@
-//! How a line's bits stand for a number. Only what users give and see is converted: rules, the
-//! record and the debounce all work on the bits.
+//! How a line's bits represent a number. Only the values that users give and see are converted.
+//! Rules, the state file and debouncing all work on the bits.
 
+/// The `encoding` key of a line.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Encoding {
     Binary,
-    /// Four bits a decimal digit.
+    /// Binary-coded decimal, with four bits per digit.
     Bcd,
 }
 
 impl Encoding {
     pub(crate) const ALL: [Self; 2] = [Self::Binary, Self::Bcd];
 
-    /// As the file and `status` spell it.
+    /// The name used in the config file and in `status`.
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Binary => "binary",

@@ -11,11 +11,12 @@ use super::table::Table;
 use crate::error::{Result, bail, error};
 
 const MAX_GROUPS: usize = 1024;
-/// A relay takes milliseconds to open, and its arc longer to go out.
+/// A relay takes milliseconds to open, and its arc takes longer to go out.
 const DEFAULT_DEAD_TIME: Duration = Duration::from_millis(100);
 
 impl Config {
-    /// `lines` are the lines' tables, in order. Rules name other lines, so all are read by now.
+    /// Reads all rules. `lines` are the lines' tables, in order. Rules refer to other lines, so
+    /// every line must have been read already.
     pub(super) fn read_rules(&mut self, root: &Table<'_>, lines: &[Table<'_>]) -> Result<()> {
         for (line, table) in self.lines.ids().zip(lines) {
             let lookup = |name: &str| match self.known_line(name)? {
@@ -110,7 +111,8 @@ impl Config {
         Ok(())
     }
 
-    /// A line that a rule or the daemon looks after is off whenever nothing does.
+    /// Requires a line with rules or a heartbeat to have `initial` and `safe` off, so that it is
+    /// off whenever no process is looking after it.
     fn require_off(&mut self, line: LineId, table: &Table<'_>) {
         let line = &mut self.lines[line];
         let named = ["max_on", "only_while"];
@@ -143,7 +145,7 @@ impl Config {
         match &self.lines[line] {
             beating if beating.heartbeat.is_some() => bail!(
                 Config,
-                "{} is a heartbeat, which no rule can go by", beating.name; "name another line"
+                "{} is a heartbeat, so no rule can depend on it", beating.name; "name another line"
             ),
             _ => Ok(line),
         }
@@ -163,7 +165,7 @@ impl Config {
         let lines: Result<Vec<_>> = names.into_iter().map(member).collect();
         match lines.map_err(|cause| table.locate("lines", cause))? {
             lines if lines.len() >= least => Ok(lines),
-            _ => Err(table.error("lines", format!("lines needs at least {least} of them"))),
+            _ => Err(table.error("lines", format!("lines must list at least {least}"))),
         }
     }
 

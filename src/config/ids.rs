@@ -1,14 +1,14 @@
-//! A type for each kind of index, so that a port cannot be taken for a chip, a card or a line.
+//! A type for each kind of index, so that a port cannot be mistaken for a chip, a card or a line.
 //!
-//! Chips are numbered through all cards in the file's order, and ports through all chips. An id is
-//! valid only for the configuration that it came from.
+//! Chips are numbered across all cards in the order of the config file, and ports across all chips.
+//! An id is valid only for the config that it came from.
 
 use std::marker::PhantomData;
 use std::ops::{Deref, Index, IndexMut};
 
 use crate::chip::Port;
 
-/// A position in a [`ById`]. The file's limits keep every one below 65,536.
+/// A position in a [`ById`]. The limits on a config file keep every position below 65,536.
 pub(crate) trait Id: Copy {
     fn from_index(index: usize) -> Self;
 
@@ -34,11 +34,11 @@ macro_rules! ids {
 }
 
 ids! {
-    /// A card of the plant.
+    /// A `[card]` table.
     CardId,
-    /// A chip of the plant, whichever card has it.
+    /// A chip, on any card.
     ChipId,
-    /// A port of the plant, whichever chip has it.
+    /// A port, on any chip.
     PortId,
     /// A `[line]` table.
     LineId,

@@ -19,9 +19,17 @@ const COMMON_KEYS: &[&str] = &["pin", "direction", "active_low", "encoding", "pe
 const OUTPUT_KEYS: &[&str] = &["initial", "safe", "heartbeat"];
 const INPUT_KEYS: &[&str] = &["debounce", "count", "latch"];
 
+/// The keys of a `[line]` table that [`Labels::read`] takes.
+pub(super) const LABEL_KEYS: &[&str] = &["description", "device_class", "unit", "scale"];
+
+const SCALES: RangeInclusive<f64> = 1e-9..=1e9;
+
 const SHORTEST_HEARTBEAT: Duration = Duration::from_millis(1);
 
-/// What Home Assistant may show a line as.
+/// An example of a list of pins, for error messages.
+const LIST: &str = r#"["A", "B0-B3"]"#;
+
+/// The kinds of Home Assistant entity that can represent a line.
 fn entities(line: &Line) -> &'static [Entity] {
     match (line.pins.width(), line.output, line.count) {
         (2.., ..) => &[Entity::Number],
@@ -31,7 +39,8 @@ fn entities(line: &Line) -> &'static [Entity] {
     }
 }
 
-/// Only "on" and "off" will do, since `false` could mean "do not latch" as well as "latch when off".
+/// Accepts only "on" and "off", because `false` could mean either "do not latch" or "latch when
+/// off".
 fn read_latch(table: &Table<'_>) -> Result<Option<u32>> {
     match table.value("latch")? {
         None => Ok(None),
@@ -54,7 +63,7 @@ impl Config {
             if line.persist && line.count.is_none() && !line.is_metered() {
                 let error = table.error("persist", "this line has no total to keep");
                 return Err(error.with_fix(
-                    "persist is for a counted input, or an output of one pin that is no heartbeat",
+                    "persist is for a counted input, or an output of one pin that is not a heartbeat",
                 ));
             }
             for field in line.pins.fields() {
@@ -84,7 +93,7 @@ impl Config {
         Ok(())
     }
 
-    /// A line, so far without its rules.
+    /// Reads a line. Its rules are added later.
     fn read_line(&self, table: &Table<'_>, output_keys: &[&str]) -> Result<Line> {
         if PinName::parse(table.name).is_some() {
             let error = table.error("", "this name reads as a pin");
@@ -208,15 +217,14 @@ impl Config {
     }
 }
 
-const LIST: &str = r#"["A", "B0-B3"]"#;
-
-/// Text such as `A,B0` or `B1-C3` is a try at a line of several ports.
-fn point_to_lists(name: &str, error: Error) -> Error {
+/// Suggests a list of pins. Text such as `A,B0` or `B1-C3` is probably an attempt at a line that
+/// spans several ports.
+fn suggest_pin_list(name: &str, error: Error) -> Error {
     let pins = name.rsplit(':').next().unwrap_or(name);
     match error.cure().filter(|_| pins.contains([',', '-'])) {
-        Some(cure) => {
-            let cure = format!("{cure}. For several ports, give a list, as in {LIST}");
-            error.with_fix(cure)
+        Some(fix) => {
+            let fix = format!("{fix}. For several ports, give a list, as in {LIST}");
+            error.with_fix(fix)
         }
         None => error,
     }
@@ -237,7 +245,7 @@ impl Config {
         for name in names {
             let run = self
                 .pins(name)
-                .map_err(|error| point_to_lists(name, error))?;
+                .map_err(|error| suggest_pin_list(name, error))?;
             let card = |run: &Field| &self.cards[self.card_of(run.port)].name;
             if let Some(first) = runs.first().filter(|first| card(first) != card(&run)) {
                 bail!(
@@ -275,11 +283,7 @@ pub(super) fn read_encoding(table: &Table<'_>, pins: &Pins) -> Result<Encoding> 
     }
 }
 
-/// The keys of a `[line]` table that [`Labels::read`] takes.
-pub(super) const LABEL_KEYS: &[&str] = &["description", "device_class", "unit", "scale"];
-
-const SCALES: RangeInclusive<f64> = 1e-9..=1e9;
-
+/// The keys of a line that describe it to people and to Home Assistant.
 #[derive(Debug)]
 pub(crate) struct Labels {
     pub description: Option<String>,
@@ -312,7 +316,8 @@ impl Labels {
         })
     }
 
-    /// Says why Home Assistant will not be given the class, if none of the line's entities takes it.
+    /// Warns that `device_class` will not be sent to Home Assistant, if none of the line's entities
+    /// accepts it.
     pub(super) fn warning(&self, entities: &[Entity]) -> Option<Error> {
         let (class, unit) = (self.device_class.as_deref()?, self.unit.as_deref());
         if entities.iter().any(|entity| entity.takes(class, unit)) {
@@ -320,7 +325,7 @@ impl Labels {
         }
         let known: Vec<_> = entities.iter().flat_map(|e| e.classes()).collect();
         let units = entities.iter().find_map(|entity| entity.units(class));
-        let cure = match (units, nearest(class, known.iter().copied())) {
+        let fix = match (units, nearest(class, known.iter().copied())) {
             (Some(""), _) => "remove its unit".to_owned(),
             (Some(units), _) => {
                 let units = units.trim_end_matches(',').replace(',', ", ");
@@ -330,7 +335,7 @@ impl Labels {
             (None, None) => format!("such a line takes {}", known.join(", ")),
         };
         Some(error!(Config,
-            "Home Assistant is not given device_class {class:?}, which does not suit it"; "{cure}"
+            "Home Assistant is not given device_class {class:?}, which does not suit the line"; "{fix}"
         ))
     }
 }

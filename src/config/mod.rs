@@ -1,4 +1,4 @@
-//! The configuration: text in, checked settings out.
+//! Parses and checks the text of a config file, and looks up the names in it.
 
 mod bounds;
 mod cards;

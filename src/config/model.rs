@@ -14,6 +14,7 @@ use crate::card::Spec;
 use crate::chip::{Handshake, Mode, Port};
 use crate::error::Error;
 
+/// A parsed and checked config: the cards, lines, rules and streams.
 #[derive(Debug)]
 pub(crate) struct Config {
     pub source: Source,
@@ -27,13 +28,15 @@ pub(crate) struct Config {
     pub warnings: Vec<Error>,
     /// An `only_while` that can never be met. It fails `check`, and is otherwise only a warning.
     pub dead_rule: Option<Error>,
-    /// Why the file is refused, though its meaning is clear. See [`Config::parse_active`].
+    /// Why the config would be refused as a new file, although its meaning is clear. See
+    /// [`Config::parse_active`].
     pub(super) refusal: Option<Error>,
     pub(super) by_name: HashMap<Arc<str>, LineId>,
     /// The line on each pin, by port and bit.
     pub(super) owners: ById<PortId, [Option<LineId>; 8]>,
 }
 
+/// A `[card]` table.
 #[derive(Debug)]
 pub(crate) struct Card {
     pub name: String,
@@ -57,6 +60,7 @@ impl Card {
     }
 }
 
+/// One 8255 on a card.
 #[derive(Debug)]
 pub(crate) struct Chip {
     pub card: CardId,
@@ -66,6 +70,7 @@ pub(crate) struct Chip {
     pub mode: Mode,
 }
 
+/// A `[line]` table: a named input or output on one or more pins.
 #[derive(Debug)]
 pub(crate) struct Line {
     pub name: Arc<str>,
@@ -74,7 +79,7 @@ pub(crate) struct Line {
     pub active_low: bool,
     pub encoding: Encoding,
     pub labels: Labels,
-    /// `None` keeps the level at which the pins rest.
+    /// The value after initialization. `None` keeps the level at which the pins rest.
     pub initial: Option<u32>,
     pub safe: Option<u32>,
     pub rules: Vec<Rule>,
@@ -82,9 +87,9 @@ pub(crate) struct Line {
     pub heartbeat: Option<Duration>,
     pub debounce: Duration,
     pub count: Option<Edge>,
-    /// The value that an input keeps, once it has had it, until it is cleared.
+    /// Once the input has had this value, it keeps it until it is cleared.
     pub latch: Option<u32>,
-    /// Whether its count, or its starts and on-time, outlive a boot.
+    /// Whether its count, or its turn-ons and on-time, survive a reboot.
     pub persist: bool,
 }
 
@@ -108,7 +113,7 @@ impl Line {
         }
     }
 
-    /// Whether its starts and its time on are counted.
+    /// Whether its turn-ons and on-time are counted.
     pub(crate) fn is_metered(&self) -> bool {
         self.output && self.pins.width() == 1 && self.heartbeat.is_none()
     }
@@ -118,6 +123,7 @@ impl Line {
     }
 }
 
+/// The direction of a change of an input's value.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Edge {
     Rising,
@@ -125,8 +131,8 @@ pub(crate) enum Edge {
     Both,
 }
 
-/// The least that the plant switches: a whole line, or one pin that has no line. Every request is
-/// split into these, which is why a rule holds however its pin is named.
+/// The smallest unit that can be switched: a whole line, or one pin that has no line. Every request
+/// is split into outputs, so a rule applies however the request names the pin.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub(crate) enum Output {
     /// Its value is logical, and 0 is off.
@@ -144,6 +150,7 @@ impl Output {
     }
 }
 
+/// A `[watchdog]` table: lines that turn off unless a client feeds the watchdog in time.
 #[derive(Debug)]
 pub(crate) struct Watchdog {
     pub name: String,
@@ -151,6 +158,7 @@ pub(crate) struct Watchdog {
     pub timeout: Duration,
 }
 
+/// A `[stream]` table: a port that transfers bytes with the handshakes of mode 1 or 2.
 #[derive(Debug)]
 pub(crate) struct Stream {
     pub name: String,
@@ -178,7 +186,7 @@ pub(crate) struct Daemon {
 }
 
 impl Config {
-    /// The file's path, if it is from one.
+    /// The path of the config file, if the config came from a file.
     pub(crate) fn file(&self) -> Option<&str> {
         match &self.source {
             Source::File(path) => Some(path),

@@ -17,17 +17,17 @@ use crate::rpc::protocol::Values;
 const PIN_FORMS: &str = "A0, rack:1.C7, a port A, B or C, a half CL or CU, \
                          or a rising run within one port such as C0-C3";
 
-/// The error for a `name` that no thing of some `kind` has.
+/// The error for an unknown `name` of a line, card or other `kind` of item.
 fn unknown<'a>(kind: &str, name: &str, known: impl Iterator<Item = &'a str> + Clone) -> Error {
     let some: Vec<_> = known.clone().take(9).collect();
-    let cure = match (nearest(name, known), some.len()) {
+    let fix = match (nearest(name, known), some.len()) {
         (Some(near), _) => format!("did you mean {near:?}?"),
         (None, 0) => format!("the configuration has no [{kind}.NAME] table"),
         (None, 9) => "`dio8255 status` lists the names".to_owned(),
         (None, _) => format!("the names are {}", some.join(", ")),
     };
     let name: String = name.chars().take(80).collect();
-    error!(Name, "there is no {kind} {name:?}"; "{cure}")
+    error!(Name, "there is no {kind} {name:?}"; "{fix}")
 }
 
 impl Config {
@@ -40,7 +40,7 @@ impl Config {
         }
     }
 
-    /// Pins under the shortest name that is clear in this plant.
+    /// A target for some pins, with the shortest name that is unambiguous in this config.
     pub(crate) fn pin_target(&self, field: Field) -> Target {
         Target {
             label: format!("{}{field}", self.prefix(field.chip())).into(),
@@ -57,7 +57,7 @@ impl Config {
         }
     }
 
-    /// What a chip's pins need before them: nothing, `1.`, `rack:` or `rack:1.`.
+    /// The prefix that the names of a chip's pins need: nothing, `1.`, `rack:` or `rack:1.`.
     pub(crate) fn prefix(&self, chip: ChipId) -> String {
         let chip = &self.chips[chip];
         let card = &self.cards[chip.card];
@@ -71,7 +71,7 @@ impl Config {
         prefix
     }
 
-    /// Looks up a line, and no pins.
+    /// Looks up a line by name. Pin names are not accepted.
     pub(crate) fn known_line(&self, name: &str) -> Result<LineId> {
         self.line_named(name).ok_or_else(|| self.no_line(name))
     }
@@ -97,8 +97,8 @@ impl Config {
                 }
                 None => return Err(error),
             };
-            let cure = format!("{}. {advice}", error.cure().unwrap_or_default());
-            return Err(error.with_fix(cure.replace("?. Or", "? Or")));
+            let fix = format!("{}. {advice}", error.cure().unwrap_or_default());
+            return Err(error.with_fix(fix.replace("?. Or", "? Or")));
         };
         Ok(Target {
             pins: self.locate(&pin)?.into(),
@@ -108,7 +108,8 @@ impl Config {
         })
     }
 
-    /// Pins as another maker spells them. What may be a mistyped name must not switch a whole port.
+    /// Parses pins as another manufacturer spells them. Text that resembles the name of a line or
+    /// stream is rejected, so that a typo cannot switch a whole port.
     fn other_spelling<'a>(&self, text: &'a str) -> Option<PinName<'a>> {
         let pins = other_spellings::parse(text)?;
         let lines = self.lines.iter().map(|line| &*line.name);
@@ -130,7 +131,7 @@ impl Config {
         }
     }
 
-    /// Like [`Self::target`], without the search for a near name that an error takes.
+    /// Like [`Self::target`], but skips the search for a similar name that an error message needs.
     pub(crate) fn try_target(&self, name: &str) -> Option<Target> {
         let known = self.line_named(name).is_some() || PinName::parse(name).is_some();
         known.then(|| self.target(name).ok())?
@@ -190,13 +191,13 @@ impl Config {
         }
     }
 
-    /// Looks up pins, and no line.
+    /// Looks up pins. Line names are not accepted.
     pub(crate) fn pins(&self, text: &str) -> Result<Field> {
         let word = text.trim();
         let Some(pin) = PinName::parse(word).or_else(|| other_spellings::parse(word)) else {
             let usual = || format!("write it like {PIN_FORMS}");
-            let cure = other_spellings::hint(word).unwrap_or_else(usual);
-            bail!(Name, "{text:?} is not a pin"; "{cure}");
+            let fix = other_spellings::hint(word).unwrap_or_else(usual);
+            bail!(Name, "{text:?} is not a pin"; "{fix}");
         };
         self.locate(&pin)
     }
@@ -236,7 +237,8 @@ impl Config {
         watchdog.ok_or_else(|| unknown("watchdog", name, names))
     }
 
-    /// The line with feedback or `max_on` and the watchdog that have this name: one, or both.
+    /// Looks up what can be cleared under this name: a line with `feedback`, `max_on` or `latch`, a
+    /// watchdog, or both.
     pub(crate) fn trips_named(&self, name: &str) -> Result<(Option<LineId>, Option<WatchdogId>)> {
         let can_trip = |line: &Line| {
             rule::feedback(&line.rules).is_some()

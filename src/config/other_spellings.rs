@@ -1,8 +1,9 @@
-//! Other makers' words for ports and pins.
+//! Other manufacturers' names for ports and pins.
 //!
-//! Those that name the port by its letter mean one thing, and are taken. Those that use a number do
-//! not, since makers count from different places, so they only earn a hint. None of them is reserved
-//! as [`PinName::parse`]'s spellings are: a line may have such a name.
+//! A name that gives the port by its letter is unambiguous, and is accepted. A name that uses a
+//! number is ambiguous, because manufacturers count from different places, so it only gets a hint.
+//! Unlike the spellings of [`PinName::parse`], none of these is reserved: a line may have such a
+//! name.
 
 use super::pin_name::PinName;
 use crate::chip::Port;
@@ -13,12 +14,13 @@ const ORDINALS: [&str; 8] = [
 ];
 const UPPER_HALF: [&str; 4] = ["H", "HI", "HIGH", "UPPER"];
 const LOWER_HALF: [&str; 3] = ["LO", "LOW", "LOWER"];
-/// What may stand before a number that counts through all of a card's pins.
+/// The words that may come before a number that counts through all of a card's pins.
 const CHANNEL: [&str; 10] = [
     "", "CH", "CHAN", "CHANNEL", "BIT", "LINE", "D", "DIO", "IO", "MODULE",
 ];
 
-/// The pins that another maker's spelling can only mean, with our `[CARD:][CHIP.]` before it.
+/// Parses another manufacturer's spelling, if it is unambiguous. It may follow our `[CARD:][CHIP.]`
+/// prefix.
 pub(super) fn parse(text: &str) -> Option<PinName<'_>> {
     let (card, rest) = split_card(text);
     let numbered = rest.split_once('.');
@@ -37,13 +39,14 @@ pub(super) fn parse(text: &str) -> Option<PinName<'_>> {
     Some(PinName { card, chip, ..pins })
 }
 
-/// Whether `text` could be a slip for this name of the user's, and so must not be taken for pins.
+/// Whether `text` could be a typo for a name that the user has defined, and so must not be read as
+/// pins.
 pub(super) fn resembles(text: &str, name: &str) -> bool {
     let (text, name) = (squeeze(text), squeeze(name));
     text.len().abs_diff(name.len()) <= 1 && strsim::osa_distance(&text, &name) <= 1
 }
 
-/// Our spelling of what `text` most likely means, as advice.
+/// A hint that gives our spelling of what `text` most likely means.
 pub(super) fn hint(text: &str) -> Option<String> {
     if let Some(pins) = parse(text).or_else(|| run_in_any_order(text)) {
         return Some(format!("for the pins, write {pins}"));
@@ -74,7 +77,7 @@ fn split_card(text: &str) -> (Option<&str>, &str) {
         .map_or((None, text), |(card, rest)| (Some(card), rest))
 }
 
-/// In capitals, and without what only separates words.
+/// Converts text to upper case, and removes the characters that only separate words.
 fn squeeze(text: &str) -> String {
     let kept = text.chars().take(80).filter(|c| !" _./[]".contains(*c));
     kept.collect::<String>().to_ascii_uppercase()
@@ -85,7 +88,7 @@ fn number(text: &str) -> Option<usize> {
     text.parse().ok().filter(|_| plain)
 }
 
-/// `PORTA`, `PORTABIT3`, `PCH` or `CLOW`, squeezed.
+/// Parses a name such as `PORTA`, `PORTABIT3`, `PCH` or `CLOW`, after [`squeeze`].
 fn lettered(words: &str) -> Option<PinName<'static>> {
     let words = words.replace("PORT-", "P").replace("PORT", "P");
     let words = words.strip_prefix('P').unwrap_or(&words);
@@ -134,7 +137,7 @@ fn nth_port(index: usize, bit: Option<usize>) -> PinName<'static> {
     }
 }
 
-/// What must be so for a guess to be right, and the guess.
+/// The assumption that a guess depends on, and the guessed pins.
 type Guess = (&'static str, PinName<'static>);
 
 /// `8`, `CH8` or `DIO8`. A bare number could also be a pin of the connector.
@@ -189,7 +192,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_spelling_with_the_ports_letter_is_taken() {
+    fn a_spelling_with_the_port_letter_is_accepted() {
         for (theirs, ours) in [
             ("CH", "CU"),
             ("pch", "CU"),
@@ -220,7 +223,7 @@ mod tests {
     }
 
     #[test]
-    fn a_spelling_with_two_readings_is_only_answered_with_ours() {
+    fn an_ambiguous_spelling_only_gets_a_hint() {
         for (theirs, ours) in [
             ("8", "B0"),
             ("CH0", "A0"),
@@ -246,7 +249,7 @@ mod tests {
     }
 
     #[test]
-    fn other_words_are_no_pins() {
+    fn other_words_are_not_pins() {
         for text in [
             "",
             "port",

@@ -8,6 +8,37 @@ use super::table::Document;
 use crate::card::Spec;
 use crate::error::{Error, Result};
 
+/// The file that is read when none is named.
+pub(crate) const DEFAULT_PATH: &str = "/etc/dio8255/config.toml";
+
+/// The keys of a line that say how to read it, and those that say what its safe state is.
+const READING_KEYS: &[&str] = &["pin", "active_low", "encoding"];
+const OUTPUT_KEYS: &[&str] = &["initial", "safe"];
+
+/// Where a config comes from.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub(crate) enum Source {
+    /// A file, by its absolute path.
+    File(String),
+    /// `--card MODEL@ADDRESS`.
+    Card(String),
+    /// The mock's built-in config.
+    BuiltIn,
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::File(path) => path.chars().try_for_each(|c| match c.is_control() {
+                true => c.escape_debug().fmt(f),
+                false => c.fmt(f),
+            }),
+            Self::Card(card) => write!(f, "--card {}", card.escape_debug()),
+            Self::BuiltIn => f.write_str("the built-in plant"),
+        }
+    }
+}
+
 impl Config {
     /// Parses and checks the text of a file. Errors start with `file:line:`.
     pub(crate) fn parse(source: Source, text: String) -> Result<Self> {
@@ -15,8 +46,8 @@ impl Config {
         config.refusal.take().map_or(Ok(config), Err)
     }
 
-    /// Parses a text that is in force already, perhaps by the leave of an earlier release. Relays
-    /// may be on under it, so it fails only if its meaning is unclear.
+    /// Parses the text of the active config, which an earlier and less strict release may have
+    /// accepted. Relays may be on under it, so this fails only if the text's meaning is unclear.
     pub(crate) fn parse_active(source: Source, text: String) -> Result<Self> {
         let mut config = Self {
             source: source.clone(),
@@ -52,13 +83,14 @@ impl Config {
         Ok(config)
     }
 
-    /// Refuses the file for the future, and goes on reading it. Every check that is stricter than
-    /// an earlier release's must end here, or it would make a live record unreadable.
+    /// Marks the text as unacceptable for a new config, but lets parsing continue. Every check that
+    /// is stricter than in an earlier release must use this. Otherwise the active config in an
+    /// existing state file would become unreadable.
     pub(super) fn refuse(&mut self, why: Error) {
         self.refusal.get_or_insert(why);
     }
 
-    /// The text of the plant that the mock has when there is no file.
+    /// The text of the config that the mock uses when there is no config file.
     pub(crate) fn built_in_text() -> String {
         let mut text = String::from("[card.rack]\nmodel = \"pc-dio24\"\nbase = 0x210\n");
         for (name, port, direction) in [("relay", 'A', "output"), ("in", 'B', "input")] {
@@ -72,41 +104,10 @@ impl Config {
         }
         text
     }
-}
 
-/// The file that is read when none is named.
-pub(crate) const DEFAULT_PATH: &str = "/etc/dio8255/config.toml";
-
-#[derive(Clone, Debug, Eq, PartialEq)]
-pub(crate) enum Source {
-    /// A file, by its absolute path.
-    File(String),
-    /// `--card MODEL@ADDRESS`.
-    Card(String),
-    /// The mock's built-in plant.
-    BuiltIn,
-}
-
-impl fmt::Display for Source {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::File(path) => path.chars().try_for_each(|c| match c.is_control() {
-                true => c.escape_debug().fmt(f),
-                false => c.fmt(f),
-            }),
-            Self::Card(card) => write!(f, "--card {}", card.escape_debug()),
-            Self::BuiltIn => f.write_str("the built-in plant"),
-        }
-    }
-}
-
-/// The keys of a line that say how to read it, and those that say what its safe state is.
-const READING_KEYS: &[&str] = &["pin", "active_low", "encoding"];
-const OUTPUT_KEYS: &[&str] = &["initial", "safe"];
-
-impl Config {
-    /// This config with no rules, streams or totals, and with the directions that the pins have now.
-    /// `is_output` gives a line's present direction, or `None` to leave the line out.
+    /// A copy of this config with no rules, streams or totals, and with the directions that the
+    /// pins have now. `is_output` gives a line's present direction, or `None` to leave the line
+    /// out.
     ///
     /// The result has the same source and a text of its own, so the file still counts as changed.
     pub(crate) fn names_only(&self, is_output: impl Fn(&Line) -> Option<bool>) -> Result<Self> {

@@ -10,7 +10,7 @@ use crate::chip::{Direction, Mode, ModeA, ModeB, Port};
 /// The most pins that a line has.
 pub(super) const MAX_WIDTH: u8 = 24;
 
-/// Some pins of one port of the plant.
+/// Some pins of one port.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub(crate) struct Field {
     pub port: PortId,
@@ -109,13 +109,14 @@ impl Drive {
         byte & !self.field.mask | self.bits
     }
 
-    /// Takes in another drive of the same port, which wins where both have a pin.
+    /// Merges in another drive of the same port. The other drive wins where both have a pin.
     pub(crate) fn absorb(&mut self, other: Self) {
         self.field.mask |= other.field.mask;
         self.bits = other.onto(self.bits);
     }
 
-    /// Adds this drive to a list that has one entry a port. It wins over what is there.
+    /// Adds this drive to a list that has one entry per port. It overrides the levels already in
+    /// the list.
     pub(crate) fn merge_into(self, drives: &mut Vec<Self>) {
         match drives.iter_mut().rfind(|d| d.field.port == self.field.port) {
             Some(drive) => drive.absorb(self),
@@ -129,7 +130,8 @@ impl Drive {
 pub(crate) struct Pins(Arc<[Field]>);
 
 impl Pins {
-    /// `None` if there is no run. They are on one card, share no pin, and are not too many.
+    /// Returns `None` if there is no run. The caller has checked that the runs are on one card,
+    /// share no pin, and have at most [`MAX_WIDTH`] pins.
     pub(super) fn of_runs(runs: Vec<Field>) -> Option<Self> {
         (!runs.is_empty()).then(|| Self(runs.into()))
     }
@@ -185,7 +187,7 @@ impl Pins {
         })
     }
 
-    /// The same runs on other ports, if `moved` finds each a place.
+    /// The same runs on other ports, or `None` if `moved` returns `None` for any of them.
     pub(crate) fn moved(&self, moved: impl FnMut(Field) -> Option<Field>) -> Option<Self> {
         self.fields().map(moved).collect::<Option<_>>().map(Self)
     }

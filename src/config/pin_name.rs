@@ -11,7 +11,8 @@ pub(crate) struct PinName<'a> {
     pub chip: Option<usize>,
     pub port: Port,
     pub mask: u8,
-    /// Written as a port or a half, which is shown in hex.
+    /// Whether the pins were written as a whole port or a half of port C. Their value is then shown
+    /// in hex.
     pub whole: bool,
 }
 

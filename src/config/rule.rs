@@ -1,6 +1,6 @@
-//! Every rule that an output can have: its settings, and its key in the file.
+//! Every rule that an output can have, with its settings and its key in the config file.
 //!
-//! What each rule does is in the file of its name under `plant/rules`.
+//! Each rule is implemented in the file of the same name in `control/plant/rules`.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,6 +22,7 @@ pub(super) const KEYS: &[&str] = &[
     "feedback",
 ];
 
+/// One rule of an output line.
 #[derive(Debug)]
 pub(crate) enum Rule {
     MaxOn(MaxOn),
@@ -33,21 +34,25 @@ pub(crate) enum Rule {
     Watchdog(WatchdogId),
 }
 
+/// The longest time that a line may stay on.
 #[derive(Debug)]
 pub(crate) struct MaxOn {
     pub limit: Duration,
 }
 
+/// The minimum off time: how long a line must stay off before it turns on again.
 #[derive(Debug)]
 pub(crate) struct MinOff {
     pub rest: Duration,
 }
 
+/// Conditions that must all be met while a line is on.
 #[derive(Debug)]
 pub(crate) struct OnlyWhile {
     pub conditions: Vec<Condition>,
 }
 
+/// Conditions of which at least one must be met while a line is on.
 #[derive(Debug)]
 pub(crate) struct OnlyWhileAny {
     pub conditions: Vec<Condition>,
@@ -67,7 +72,7 @@ pub(crate) struct Interlock {
     pub name: String,
     pub lines: Vec<LineId>,
     pub dead_time: Duration,
-    /// Of those of its lines that have one.
+    /// The feedback rules of the interlock's lines.
     pub feedbacks: Vec<Feedback>,
 }
 

@@ -16,6 +16,7 @@ use crate::time::duration;
 const MAX_NAME: usize = 64;
 const MAX_MESSAGE: usize = 1000;
 
+/// A parsed TOML text, with the source and text that error messages need.
 pub(super) struct Document<'a> {
     source: &'a Source,
     text: &'a str,
@@ -71,14 +72,14 @@ impl<'a> Document<'a> {
         let offset = cause.span().map_or(0, |span| span.start);
         let line = self.text.lines().nth(self.line_number(offset) - 1);
         let line: String = line.unwrap_or("").trim_ascii().chars().take(80).collect();
-        let cure = syntax_fix(&line, cause.message());
+        let fix = syntax_fix(&line, cause.message());
         let shown = |c: char| match c.is_ascii_graphic() || c == ' ' || c.is_alphanumeric() {
             true => c.to_string(),
             false => c.escape_debug().to_string(),
         };
         let line: String = line.chars().map(shown).collect();
         self.error(offset, format!("{} in `{line}`", cause.message()))
-            .with_fix(cure)
+            .with_fix(fix)
     }
 }
 
@@ -104,7 +105,7 @@ impl<'a> Table<'a> {
         self.document.error(offset, format!("{title}{message}"))
     }
 
-    /// Makes `error` one of the configuration, at a key's line. It keeps its cure.
+    /// Converts `error` to a config error at a key's line. It keeps its suggested fix.
     pub(super) fn locate(&self, key: &str, error: Error) -> Error {
         let located = error.reworded(|cause| self.error(key, cause).to_string());
         located.with_kind(ErrorKind::Config)
@@ -116,7 +117,7 @@ impl<'a> Table<'a> {
         refusal.get_or_init(|| self.locate(key, error));
     }
 
-    /// In the file's order.
+    /// The table's keys, in the order in which they were written.
     pub(super) fn keys(&self) -> impl Iterator<Item = &'a str> + use<'a> {
         let mut keys: Vec<_> = self.entries.keys().collect();
         keys.sort_unstable_by_key(|key| key.span().start);
@@ -138,13 +139,13 @@ impl<'a> Table<'a> {
         let Some(key) = self.keys().find(|key| !known.contains(key)) else {
             return Ok(());
         };
-        let cure = match nearest(key, known.iter().copied()) {
+        let fix = match nearest(key, known.iter().copied()) {
             Some(near) => format!("did you mean {near:?}?"),
             None => format!("the keys here are {}", known.join(", ")),
         };
         Err(self
             .error(key, format!("unknown key {key:?}"))
-            .with_fix(cure))
+            .with_fix(fix))
     }
 
     fn typed<T>(
@@ -188,11 +189,10 @@ impl<'a> Table<'a> {
             let plain = |c: char| c.is_alphanumeric() || c == '_' || c == '-';
             let fits = (1..=MAX_NAME).contains(&name.len()) && !name.starts_with('-');
             if !fits || !name.chars().all(plain) {
-                let cure =
-                    format!("use up to {MAX_NAME} letters, digits, _ and -, with no - first");
+                let fix = format!("use up to {MAX_NAME} letters, digits, _ and -, with no - first");
                 return Err(group
                     .error(name, format!("{name:?} cannot be a name"))
-                    .with_fix(cure));
+                    .with_fix(fix));
             }
             tables.extend(group.table(name, &expected)?);
         }
@@ -226,7 +226,7 @@ impl<'a> Table<'a> {
         })
     }
 
-    /// A list of texts, of which a single one may stand alone.
+    /// A list of strings, or a single string without brackets.
     pub(super) fn text_or_texts(
         &self,
         key: &str,
@@ -314,7 +314,8 @@ impl<T> fmt::Display for Words<'_, T> {
     }
 }
 
-/// A message may quote the file, whose keys and texts can be as long as all of it.
+/// Truncates a message. It may quote a key or string, which can be as long as the whole config
+/// file.
 fn shortened(mut message: String) -> String {
     if let Some((end, _)) = message.char_indices().nth(MAX_MESSAGE) {
         message.replace_range(end.., "…");

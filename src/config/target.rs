@@ -19,7 +19,8 @@ pub(crate) struct Target {
 }
 
 impl Target {
-    /// The wire's form of a value. One that is not [readable](Self::is_readable) is for the log.
+    /// A value as the protocol sends it. A value that is not [readable](Self::is_readable) becomes
+    /// hex text, which is meant for the log.
     pub(crate) fn show(&self, value: u32) -> Value {
         match (self.line, self.encoding.number(value)) {
             (Some(_), _) if self.pins.width() == 1 => Value::Bool(value != 0),
@@ -104,7 +105,7 @@ impl Target {
                 Value,
                 "{name} cannot be {given}: a pin is high or low (1 or 0), since a relay is often \
                  on when its pin is low";
-                "name a line in the file to use on and off"
+                "name a line in the config file to use on and off"
             ),
         }
     }

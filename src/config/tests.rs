@@ -51,7 +51,7 @@ fn directions_follow_from_lines_and_streams() {
 }
 
 #[test]
-fn errors_carry_file_line_and_cure() {
+fn errors_carry_file_line_and_fix() {
     let pump = line("pump", "A0", "output");
     for (text, expected) in [
         (
@@ -101,7 +101,7 @@ fn errors_carry_file_line_and_cure() {
 }
 
 #[test]
-fn a_ruled_line_is_safe_off_without_saying_so() {
+fn a_line_with_rules_has_safe_off_by_default() {
     let config = parse(&(line("pump", "A0", "output") + "max_on = \"1s\"")).unwrap();
     assert_eq!(config.lines.first().unwrap().safe, Some(0));
 }
@@ -135,7 +135,7 @@ fn files_from_other_systems_decode_to_the_same_text() {
 }
 
 #[test]
-fn a_check_that_refuses_a_file_lets_the_same_text_stay_in_force() {
+fn a_text_that_is_refused_as_a_new_config_still_parses_as_the_active_one() {
     let text = format!(
         "{CARD}{}max_on = '1s'\nsafe = 'on'",
         line("pump", "A0", "output")
@@ -157,7 +157,7 @@ fn a_heartbeat_is_one_pin_that_no_rule_touches() {
         (alive.replace("50ms", "0ms"), "at least 1ms"),
         (
             format!("{alive}{pump}only_while = {{ alive = 'on' }}"),
-            "no rule can go by",
+            "no rule can depend on it",
         ),
         (
             format!("{alive}{pump}[interlock.x]\nlines = ['alive', 'pump']"),

@@ -1,4 +1,4 @@
-//! Decides what the caller must do next. Offs come first, then heartbeats, then starts.
+//! Decides what the caller must do next. Turn-offs come first, then heartbeats, then turn-ons.
 
 use std::collections::BTreeSet;
 
@@ -14,38 +14,42 @@ use crate::config::{Output, PortId};
 use crate::error::{Error, error};
 use crate::time::Timestamp;
 
+/// I/O that the caller must do for the plant, which does none itself.
 #[derive(Debug)]
 pub(crate) enum Action {
     Write(Batch),
-    /// Read these ports for a start that has waited. If that fails, [`Plant::refuse`] it.
+    /// Read these ports for a turn-on that has waited. If the read fails, call [`Plant::refuse`].
     Read {
         job: JobId,
         ports: Vec<PortId>,
     },
-    /// Set up the card with this port, which a failed `reinit` has left with an off pending.
+    /// Initialize the card that has this port. A failed `reinit` has left it with a pending
+    /// turn-off.
     FinishReinit {
         port: PortId,
     },
-    /// Set the cards up for a start that its inputs now allow, or else [`Plant::refuse`] it.
+    /// Initialize the cards for a turn-on that its inputs allow. If that fails, call
+    /// [`Plant::refuse`].
     Initialize {
         job: JobId,
     },
 }
 
-/// Writes to make now.
+/// A list of port writes that the caller must make now.
 ///
-/// The caller stores the state, which has these writes as in flight. It makes each step in turn,
-/// reports it by [`Plant::wrote`] or [`Plant::write_failed`], reads its port back, and
-/// calls [`Plant::was_read_back`]. It ends with [`Plant::finish`].
+/// The caller first saves the state, which lists these writes as in flight. For each step, it
+/// writes the port, reports the result with [`Plant::wrote`] or [`Plant::write_failed`], reads the
+/// port back, and calls [`Plant::was_read_back`]. At the end it calls [`Plant::finish`].
 #[derive(Debug)]
 pub(crate) struct Batch {
     pub steps: Vec<Step>,
-    /// The job that asked, if one did. Its batch ends at the first step that goes wrong, while one
-    /// without a job goes on, since every off that can be made must be.
+    /// The job that asked for these writes, if any. A job's batch stops at the first step that
+    /// fails. A batch without a job continues, because every turn-off that is possible must be
+    /// made.
     pub job: Option<JobId>,
     /// The job's claims that these writes are for.
     pub(super) claims: Vec<Claim>,
-    /// Whether the job starts with this batch, and does not only make its offs before a wait.
+    /// Whether this batch starts the job. If not, it only makes the job's turn-offs before a wait.
     pub(super) starts: bool,
 }
 
@@ -84,9 +88,10 @@ impl Plant {
             .state
             .jobs
             .select(|job| job.is_starting() && job.is_ours());
-        let action = starts.into_iter().find_map(|id| self.move_on(id, now));
+        let action = starts.into_iter().find_map(|id| self.advance_job(id, now));
         if action.is_none() {
-            // A start that was just refused has left its turn-offs, which come before its reply.
+            // A turn-on that was just refused has left turn-offs, which are written before its
+            // reply.
             if !self.turn_offs_to_try().is_empty() {
                 return self.next_action(now);
             }
@@ -96,7 +101,7 @@ impl Plant {
         action
     }
 
-    /// The pending offs that are not waiting for a retry, or for their card's set-up.
+    /// The pending turn-offs that are not waiting for a retry or for their card's initialization.
     fn turn_offs_to_try(&self) -> Vec<Change> {
         let (config, chips) = (self.config(), &self.state.chips);
         let due = self
@@ -113,7 +118,8 @@ impl Plant {
         changes.collect()
     }
 
-    /// A port that is due a retry, but cannot be written until its card is set up.
+    /// A port whose turn-off is due for a retry, but cannot be written until its card is
+    /// initialized.
     fn turn_off_awaiting_initialization(&self) -> Option<PortId> {
         let turn_offs = self.state.turn_offs.in_order().into_iter();
         let mut ports = turn_offs.map(|(output, _)| self.config().pins_of(output).first().port);
@@ -139,15 +145,18 @@ impl Plant {
         }
     }
 
-    /// An empty slot reads all ones, and so does a port that this step leaves at `latch` with no
-    /// output low. If the step ends a timed output, only a look before it shows that a card is there
-    /// to take it. Otherwise the card could come back with its relay on, and the timer gone.
+    /// Whether the port must be read before this step, to prove that the card is present.
+    ///
+    /// An empty slot reads all ones. If the step leaves the port at a `latch` with no output low, a
+    /// working card reads all ones too, so the read-back proves nothing. That matters when the step
+    /// ends a timed output: a missing card could come back with its relay on and no timer left.
     fn needs_read_first(&self, step: &Step, latch: u8) -> bool {
         let (state, port) = (self.state(), step.drive.field.port);
         let verified = state.chips.verified(port);
         let mut turn_offs = step.changes.iter().filter(|change| change.is_off);
-        // A chip that was reset reads as its pins are pulled, which is to off. Once the lines of a
-        // daemon that has died are off too, no pin could show the reset to the next daemon.
+        // A chip that was reset reads the levels that its pins are pulled to, which are the off
+        // levels. Once a dead daemon's lines are turned off too, no pin could reveal the reset to
+        // the next daemon.
         let ends_unattended = |off: &Change| {
             matches!(off.cause, Cause::Safe(_) | Cause::Orphan) && off.before != off.after
         };
@@ -166,7 +175,7 @@ impl Plant {
     fn was_timed(&self, off: &Change) -> bool {
         let line = off.output.line().map(|line| &self.config().lines[line]);
         match off.cause {
-            // After a failed write the latch may say on for a pin that never was.
+            // After a failed write, the latch may say on for a pin that was never on.
             Cause::Fault | Cause::Heartbeat => false,
             Cause::Command(..) => {
                 let mut jobs = self.state.jobs.iter().map(|(_, job)| job);
@@ -176,15 +185,15 @@ impl Plant {
         }
     }
 
-    /// Moves a start on, if it can move.
-    fn move_on(&mut self, id: JobId, now: Timestamp) -> Option<Action> {
+    /// Takes the next step for a job that is waiting to start, if its rules allow one.
+    fn advance_job(&mut self, id: JobId, now: Timestamp) -> Option<Action> {
         let job = self.state.jobs.get(id).filter(|job| job.is_starting())?;
         let mut verdict = self.check_rules(job.kind, &job.claims, now);
         if verdict == Ok(Readiness::Now) {
             verdict = self.check_other_jobs(job.kind, &job.claims).and(verdict);
         }
         let mut stages = self.state.chips.stages.iter();
-        let lacks_card = self.goes_by_inputs(&job.claims) && stages.any(|&s| s != Stage::Ready);
+        let lacks_card = self.needs_inputs(&job.claims) && stages.any(|&s| s != Stage::Ready);
         let has_waited = self.freshly_read != Some(id);
         match verdict {
             Err(refusal) => {
@@ -213,7 +222,8 @@ impl Plant {
         }
     }
 
-    /// A pin may have stuck while the start waited, so what its rules go by is read once more.
+    /// A pin may have stuck while the turn-on waited, so the ports that its rules depend on are
+    /// read again first.
     fn read_then_start(&mut self, id: JobId, now: Timestamp) -> Option<Action> {
         if self.freshly_read.replace(id) != Some(id) {
             let ports = self.ports_relied_on(&self.state.jobs.get(id)?.claims);
@@ -224,7 +234,7 @@ impl Plant {
         self.write_claims(id, true, now)
     }
 
-    /// The batch for a job's offs and, if it `starts`, its other claims too.
+    /// Builds the batch for a job's turn-offs and, if `starts` is set, for its turn-ons too.
     fn write_claims(&mut self, id: JobId, starts: bool, now: Timestamp) -> Option<Action> {
         let job = self.state.jobs.get(id)?;
         let (kind, cause) = (job.kind, job.cause());
@@ -241,11 +251,13 @@ impl Plant {
         });
         self.add_turn_offs_of(&claims, &cause);
         self.derive_turn_offs_beside(&claims, now, |plant| plant.changes_for(&claims, &cause));
-        // A hold that loses a line before it has begun is called off whole, as any other start is.
+        // A hold that loses a line before it has begun is cancelled entirely, like any other
+        // turn-on.
         if let Some((_, why)) = self.state.jobs.get(id)?.dropped.first().cloned() {
             self.end_job(id, Some(&why), &why);
         }
-        // The job's offs may have ended a pulse that had a line on which its starts depend.
+        // The job's turn-offs may have ended a pulse, and with it a line that the job's turn-ons
+        // need.
         let job = self.state.jobs.get(id)?;
         let verdict = self.check_rules(kind, &claims, now).map(drop);
         if job.is_over() || (starts && verdict.is_err()) {
@@ -261,8 +273,9 @@ impl Plant {
         }))
     }
 
-    /// Derives what must go off if these claims are made. That includes a line which would be left
-    /// without an alternative for a moment, by the order that the `changes` must have.
+    /// Works out what must turn off if these claims are written. That includes a line with
+    /// `only_while_any` that would briefly have no condition met, because of the order in which the
+    /// `changes` must be written.
     fn derive_turn_offs_beside(
         &mut self,
         claims: &[Claim],
@@ -272,7 +285,8 @@ impl Plant {
         self.derive_turn_offs(claims, now);
         while !self.rule_index.with_alternatives.is_empty() {
             let view = self.view_with(claims, now);
-            let mut gaps = sequence::left_in_a_gap(&view, &self.rule_index, &changes(self));
+            let mut gaps =
+                sequence::lines_left_without_alternative(&view, &self.rule_index, &changes(self));
             gaps.retain(|&(line, _)| !self.state.turn_offs.contains(Output::Line(line)));
             if gaps.is_empty() {
                 break;
@@ -284,7 +298,8 @@ impl Plant {
         }
     }
 
-    /// A request's own offs are pending like any other, so they outlive a crash and a failed write.
+    /// Adds a request's own turn-offs to the pending ones, so that they survive a crash or a failed
+    /// write.
     pub(crate) fn add_turn_offs_of(&mut self, claims: &[Claim], cause: &Cause) {
         let mut turn_offs = Vec::new();
         for claim in claims {
@@ -304,7 +319,7 @@ impl Plant {
         self.take_from_jobs(&turn_offs);
     }
 
-    /// A job's claims, with all pending offs of other outputs.
+    /// The changes for a job's claims, plus the pending turn-offs of all other outputs.
     fn changes_for(&self, claims: &[Claim], cause: &Cause) -> Vec<Change> {
         let chips = &self.state.chips;
         let own = claims.iter().map(|claim| match claim.is_off() {
@@ -325,7 +340,8 @@ impl Plant {
         self.failures.entry(id).or_insert(error);
     }
 
-    /// Tells of our jobs that are over, or have lost an output, and forgets the former.
+    /// Emits events for this engine's jobs that have ended or lost an output, and removes those
+    /// that have ended.
     fn report_jobs(&mut self) {
         let has_news = |job: &Job| job.is_over() || !job.dropped.is_empty();
         let jobs = &self.state.jobs;

@@ -7,23 +7,24 @@ use super::inputs::Reading;
 use super::jobs::{Claim, Job, JobId, Owner, Phase};
 use super::model::Plant;
 use super::rule_index::{input_pins, needs_process};
+use super::rules;
 use super::rules::logic::Readiness;
-use super::rules::{self};
 use super::trips;
 use super::view::View;
 use crate::config::{LineId, Output};
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::time::Timestamp;
 
-/// The most pulses, holds and waiting starts of one client.
+/// The limit on pulses, holds and waiting turn-ons for one client.
 const CLIENT_JOBS: usize = 64;
-/// The most of all clients, and the most lines in them. Half of each is kept for clients that have
-/// none yet, so that a few greedy ones cannot shut the rest out.
+/// The limits on jobs, and on the lines in them, for all clients together. Half of each is reserved
+/// for clients that have no job yet, so that a few greedy clients cannot shut out the rest.
 pub(crate) const MAX_JOBS: usize = 1024;
 pub(crate) const MAX_CLAIMS: usize = 8192;
 
-/// When several rules refuse a start, these are told first, since waiting cures none of them.
-const TOLD_FIRST: [ErrorKind; 5] = [
+/// When several rules refuse a turn-on, these errors are reported first, because waiting does not
+/// fix them.
+const REPORTED_FIRST: [ErrorKind; 5] = [
     ErrorKind::Watchdog,
     ErrorKind::Feedback,
     ErrorKind::MaxOn,
@@ -38,8 +39,8 @@ pub(super) fn rising_lines(claims: &[Claim]) -> impl Iterator<Item = LineId> {
 }
 
 impl Plant {
-    /// Checks a request of a client that has `held` jobs, and changes nothing. Says whether the
-    /// verdict is final, which it is not while a debounced input is settling.
+    /// Checks a request from a client that already has `held` jobs, and changes nothing. Returns
+    /// whether the answer is final. It is not final while a debounced input is still settling.
     pub(crate) fn admit(
         &self,
         kind: Kind,
@@ -60,7 +61,7 @@ impl Plant {
     pub(crate) fn submit(&mut self, kind: Kind, claims: Vec<Claim>, who: Who) -> JobId {
         let held_off = |claim: &&Claim| kind != Kind::Set && claim.is_off();
         let kept_off = claims.iter().filter(held_off).map(|claim| claim.output);
-        // Nothing says which level of a pin without a line is off.
+        // A pin without a line has no defined off level, so it cannot be kept off.
         let kept_off = kept_off.filter(|output| output.line().is_some()).collect();
         let returns = match kind {
             Kind::Pulse { .. } => self.returns_after(&claims),
@@ -82,7 +83,7 @@ impl Plant {
         id
     }
 
-    /// Begins a suspend or, with `None`, ends it.
+    /// Marks the start of a system suspend or, with `None`, its end.
     pub(crate) fn set_resume_deadline(&mut self, deadline: Option<Timestamp>) {
         self.state.resume_deadline = deadline;
     }
@@ -111,7 +112,7 @@ impl Plant {
         {
             bail!(
                 Limit,
-                "too many pulses, holds and waiting starts ({CLIENT_JOBS} a client; {MAX_JOBS} in \
+                "too many pulses, holds and waiting turn-ons ({CLIENT_JOBS} per client; {MAX_JOBS} in \
                  all, on {MAX_CLAIMS} lines)";
                 "wait for some to end"
             );
@@ -119,8 +120,9 @@ impl Plant {
         Ok(())
     }
 
-    /// Pulses and holds may share an output that they give the same value. A `set` may not take it
-    /// from one, or their end would undo it. Nothing may turn on a line that is held off.
+    /// Checks a request against the other jobs. Pulses and holds may share an output if they give
+    /// it the same value. A `set` may not take an output from a pulse or hold, whose end would undo
+    /// the `set`. Nothing may turn on a line that is held off.
     pub(super) fn check_other_jobs(&self, kind: Kind, claims: &[Claim]) -> Result<()> {
         for claim in claims.iter().filter(|claim| !claim.is_off()) {
             let name = || self.config().output_target(claim.output).label;
@@ -128,8 +130,8 @@ impl Plant {
                 bail!(Busy, "{} is held off by {}", name(), job.who; "wait for that {} to end", job.kind.name());
             }
             let repeating = self.state.jobs.repeating_on(claim.output);
-            // Between two pulses to on, a `set` would be undone by the next. Between two pulses to off,
-            // the next would undo the end of a pulse or hold.
+            // If the repeating pulse turns the output on, its next pulse would undo a `set`. If it
+            // turns the output off, its next pulse would undo the end of a pulse or hold.
             if let Some(job) = repeating.filter(|job| (kind == Kind::Set) == job.returns.is_empty())
             {
                 bail!(
@@ -160,7 +162,7 @@ impl Plant {
         Ok(())
     }
 
-    /// Asks every rule of every line that the claims turn on.
+    /// Checks every rule of every line that the claims turn on.
     pub(super) fn check_rules(
         &self,
         kind: Kind,
@@ -176,8 +178,8 @@ impl Plant {
             return Ok(Readiness::Now);
         };
         let mut view = self.view_with(claims, now);
-        if self.rule_index.go_by_outputs {
-            // The request's own changes may bring down a line that one of its starts depends on.
+        if self.rule_index.depends_on_outputs {
+            // The request's own changes may force off a line that one of its turn-ons depends on.
             let changed = view.planned.keys();
             let affected = changed.flat_map(|&line| &self.rule_index.dependents[line]);
             let affected = affected.copied().collect();
@@ -206,7 +208,7 @@ impl Plant {
         {
             refusals.push(error!(
                 NeedsDaemon,
-                "{} has {rule}, which only a running daemon can keep", line.name;
+                "{} has {rule}, which only a running daemon can enforce", line.name;
                 "start `dio8255 serve`, or use `pulse` or `hold`"
             ));
         }
@@ -217,24 +219,26 @@ impl Plant {
             }
         }
         let rank = |refusal: &Error| {
-            let place = TOLD_FIRST.iter().position(|&kind| kind == refusal.kind());
-            place.unwrap_or(TOLD_FIRST.len())
+            let place = REPORTED_FIRST
+                .iter()
+                .position(|&kind| kind == refusal.kind());
+            place.unwrap_or(REPORTED_FIRST.len())
         };
         let first = refusals.into_iter().min_by_key(rank);
         first.map_or(Ok(readiness), Err)
     }
 
     /// Whether turning these claims on depends on an input.
-    pub(super) fn goes_by_inputs(&self, claims: &[Claim]) -> bool {
-        self.rule_index.go_by_inputs
+    pub(super) fn needs_inputs(&self, claims: &[Claim]) -> bool {
+        self.rule_index.depends_on_inputs
             && rising_lines(claims).any(|line| input_pins(self.config(), line).next().is_some())
     }
 }
 
-/// What `set` would meet if it turned one line on now.
+/// The obstacles that a `set` would meet if it turned one line on now.
 #[derive(Default)]
 pub(crate) struct Outlook {
-    /// Every refusal. A request is told only the first.
+    /// Every reason for refusal. A real request gets only the first.
     pub refusals: Vec<Error>,
     /// The end of a dead time that the turn-on would wait out.
     pub not_before: Option<Timestamp>,
@@ -254,7 +258,8 @@ impl Claim {
 }
 
 impl Plant {
-    /// The caller has read the ports that [`Plant::prepare_to_judge`] names.
+    /// Lists the obstacles to turning a line on. The caller must first read the ports that
+    /// [`Plant::prepare_to_judge`] returns.
     pub(crate) fn outlook(&self, id: LineId, now: Timestamp) -> Outlook {
         let (config, claims) = (self.config(), [Claim::turn_on(id)]);
         let mut outlook = Outlook::default();

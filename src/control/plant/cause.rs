@@ -1,4 +1,4 @@
-//! Why an output switched, as the log and the errors tell it.
+//! Why an output switched, as shown in the log and in error messages.
 
 use std::fmt;
 use std::sync::Arc;
@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use crate::rpc::protocol::Reason;
 
-/// The process that asked. The kernel vouches for its uid and pid, and the state keeps only those.
-/// The rest is the client's own word.
+/// The process that made a request. The uid and pid come from the kernel, and only they are saved
+/// in the state file. The client supplies the other fields, which are not verified.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub(crate) struct Who {
     pub uid: u32,
     pub pid: u32,
-    /// What it calls itself, or whom it speaks for.
+    /// The name that the client gives for itself, or for the user on whose behalf it acts.
     pub client: Option<Arc<str>>,
     /// Its program, parent and unit, already quoted for the log.
     pub origin: Option<Arc<str>>,
@@ -31,7 +31,7 @@ impl Who {
     }
 }
 
-/// How long a request has its outputs on.
+/// The kind of a request, which decides how long its outputs stay on.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Kind {
     /// Until something else switches them.
@@ -39,7 +39,7 @@ pub(crate) enum Kind {
     Pulse {
         width: Duration,
     },
-    /// Until its client lets go.
+    /// Until its client releases them.
     Hold,
 }
 
@@ -53,6 +53,7 @@ impl Kind {
     }
 }
 
+/// The reason why an output switched or a job ended.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub(crate) enum Cause {
     Command(Kind, Who),
@@ -62,19 +63,20 @@ pub(crate) enum Cause {
     Released(Who),
     /// The client of a hold has stopped renewing its lease.
     LeaseOver(Who),
-    /// A rule of the line, by its key in the file.
+    /// One of the line's rules, identified by its key in the config file.
     Rule {
         key: Arc<str>,
-        /// The other line, or the table, that the rule went by.
+        /// The other line, or the interlock or watchdog, that triggered the rule.
         about: Option<Arc<str>>,
         /// Whether the line stays off until someone clears the rule.
         tripped: bool,
     },
-    /// A rule of another line ended the pulse that had both.
+    /// A rule of the named line ended a pulse that included both lines.
     AlongWith(Arc<str>, Box<Cause>),
-    /// `None` when the daemon stops.
+    /// The safe state was applied, by a client's command or (`None`) because the daemon is
+    /// stopping.
     Safe(Option<Who>),
-    /// The process that timed it has died.
+    /// The process that was timing the output has died.
     Orphan,
     /// A write failed, or its pin reads on while it should be off.
     Fault,
@@ -153,7 +155,7 @@ impl fmt::Display for Cause {
             Self::Fault => f.write_str("a write failed"),
             Self::Reinit(who) => write!(f, "command reinit, for {who}"),
             Self::Initialize => f.write_str("initial state"),
-            Self::NewFile => f.write_str("the file changed before the card was set up"),
+            Self::NewFile => f.write_str("the config file changed before the card was initialized"),
             Self::Heartbeat => f.write_str("the heartbeat"),
         }
     }

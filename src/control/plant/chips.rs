@@ -1,4 +1,5 @@
-//! What has been written to the chips, which they cannot all tell: modes and output latches.
+//! The modes and output latches written to the chips. They are tracked here because the chips
+//! cannot report all of them.
 
 use std::sync::Arc;
 
@@ -6,38 +7,41 @@ use crate::chip::Mode;
 use crate::config::{ById, CardId, ChipId, Config, Drive, Field, LineId, Output, PortId};
 use crate::time::Timestamp;
 
-/// How far a card's set-up has come in this boot.
+/// How far a card's initialization has come in this boot.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Stage {
+    /// The card has not been initialized.
     Fresh,
-    /// The mode may have been written, and the output ports not yet: on every chip of the card, or
-    /// by a change of mode on `only` one.
+    /// The mode may have been written, but the output ports have not. This applies to every chip of
+    /// the card or, during a mode change, to `only` one chip.
     Initializing {
         only: Option<ChipId>,
     },
     Ready,
 }
 
+/// What is known about one chip's mode.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) struct ChipState {
-    /// The mode that the chip has, or will have once it is set up.
+    /// The mode that the chip has, or will have once it is initialized.
     pub mode: Mode,
-    /// When it last had a mode write, which ends its transfers.
+    /// When the mode was last written. A mode write ends the chip's transfers.
     pub mode_written: Timestamp,
     /// The IBF pins that the last mode write left high, for a byte that no peripheral sent.
     pub false_ibf: u8,
 }
 
+/// The software copy of every chip's mode and output latches.
 #[derive(Clone, Debug)]
 pub(crate) struct Chips {
     config: Arc<Config>,
     pub stages: ById<CardId, Stage>,
     pub each: ById<ChipId, ChipState>,
-    /// The byte last written to each port, or planned for its set-up.
+    /// The byte last written to each port, or planned for its initialization.
     pub latches: ById<PortId, u8>,
-    /// For each pin that has been an output in this boot, the level to which it returns while it
-    /// has no line. That is where it rested before it was first driven or, if it has had a line
-    /// since, that line's off level.
+    /// The resting level of each pin that has been an output in this boot: the level that it
+    /// returns to while it has no line. This is the level that it had before it was first driven
+    /// or, if it has had a line since, that line's off level.
     resting: ById<PortId, Drive>,
 }
 
@@ -78,7 +82,7 @@ impl Chips {
         self.stages.iter().all(|stage| *stage == Stage::Fresh)
     }
 
-    /// The pins of a port that are outputs, or will be once the chip is set up.
+    /// The pins of a port that are outputs, or will be once the chip is initialized.
     pub(crate) fn output_pins(&self, port: PortId) -> u8 {
         self.mode(port.chip()).outputs(port.letter())
     }
@@ -99,7 +103,8 @@ impl Chips {
         }
     }
 
-    /// The outputs of a port that should read low, which those of an empty slot cannot.
+    /// The outputs of a port that should read low. They prove that a card is present, because an
+    /// empty slot reads high.
     pub(crate) fn low_outputs(&self, port: PortId) -> Field {
         Field::new(port, self.verified(port) & !self.latches[port])
     }
@@ -109,7 +114,7 @@ impl Chips {
         self.config.value_of(output, |port| self.latches[port])
     }
 
-    /// Whether an output line is on in the latches of a card that is set up.
+    /// Whether an output line is on, according to the latches of an initialized card.
     pub(crate) fn is_on(&self, line: LineId) -> bool {
         let output = Output::Line(line);
         self.value(output) != 0 && self.stage_of(output) != Stage::Fresh
@@ -142,8 +147,8 @@ impl Chips {
         self.resting[levels.field.port].absorb(levels);
     }
 
-    /// Notes where the pins of a port rest that are about to be driven for the first time. Their
-    /// latch has been planned from what they read.
+    /// Saves the resting levels of a port's pins that are about to be driven for the first time.
+    /// The levels are taken from the latch, which was planned from what the pins read.
     pub(super) fn note_resting(&mut self, port: PortId) {
         let new = self.output_pins(port) & !self.resting[port].field.mask;
         self.set_resting(Field::new(port, new).at(self.latches[port]));

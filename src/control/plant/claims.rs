@@ -1,4 +1,4 @@
-//! Turns what a request names into claims on whole outputs.
+//! Converts the lines and pins that a request names into claims on whole outputs.
 
 use std::collections::BTreeSet;
 
@@ -62,7 +62,7 @@ impl Plant {
             bail!(
                 Input,
                 "{name} is an input, so it cannot be written";
-                "read it with `get`, or change its direction in the file"
+                "read it with `get`, or change its direction in the config file"
             );
         }
         let group = match group.mask {
@@ -73,7 +73,7 @@ impl Plant {
         bail!(
             Input,
             "{name} is an input";
-            "make it an output with a line in the file, or with `dio8255 mode {}{group}=out`",
+            "make it an output with a line in the config file, or with `dio8255 mode {}{group}=out`",
             config.prefix(field.chip())
         )
     }
@@ -97,7 +97,8 @@ impl Plant {
 
     /// Splits pin levels into claims, a port at a time in the order in which they are named.
     ///
-    /// Turning a whole port off is never refused, so a heartbeat on it is then left to the daemon.
+    /// Turning a whole port off is never refused. A heartbeat line on that port is skipped, and the
+    /// daemon keeps driving it.
     pub(crate) fn claims(&self, levels: &[Drive]) -> Result<Vec<Claim>> {
         let mut claims = self.split(levels);
         let mut heartbeats = claims.extract_if(.., |claim| self.is_heartbeat(claim.output));
@@ -109,7 +110,7 @@ impl Plant {
         }
     }
 
-    /// The claims of these levels that turn a line off, or end the pulse or hold of a pin.
+    /// The claims for these levels that turn a line off, or that end a pin's pulse or hold.
     pub(crate) fn turn_offs(&self, levels: &[Drive]) -> Vec<Claim> {
         let ends = |output| match output {
             Output::Line(_) => !self.is_heartbeat(output),
@@ -129,7 +130,7 @@ impl Plant {
             .collect()
     }
 
-    /// Whether the line of this name is off, and has read back so.
+    /// Whether the named line is off, and a read-back has confirmed it.
     pub(crate) fn is_confirmed_off(&self, name: &str) -> bool {
         self.config().line_named(name).is_some_and(|line| {
             !self.state.chips.is_on(line) && !self.state.turn_offs.contains(Output::Line(line))
@@ -162,7 +163,8 @@ impl Plant {
         outputs.map(claim).collect()
     }
 
-    /// A target's value during a pulse: a line is on, and a pin leaves the level at which it rests.
+    /// A target's value during a pulse: on for a line, and the opposite of the resting level for a
+    /// pin.
     pub(crate) fn pulse_value(&self, target: &Target) -> Result<u32> {
         let config = self.config();
         match config.outputs_on(target.pins.first()).next() {

@@ -1,6 +1,7 @@
 //! Everything that turns an output off: timers, rules and dead clients.
 //!
-//! Nothing here writes. Each ending becomes a pending off, which stays until it has read back.
+//! Nothing here writes to a port. Each ending becomes a pending turn-off, which stays pending until
+//! a read-back confirms it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -16,11 +17,11 @@ use crate::config::{CardId, LineId, Output, PortId, WatchdogId};
 use crate::error::{Result, bail};
 use crate::time::Timestamp;
 
-/// How long to wait before writing an off again that did not read back.
+/// How long to wait before retrying a turn-off that its read-back did not confirm.
 const RETRY: Duration = Duration::from_millis(100);
 
-/// Asks the rules of the `suspects` that are on whether they must be off. Each that must is added
-/// to the view's plan, and the lines that depend on it become suspects in turn.
+/// Finds the lines among `suspects` that are on, but that a rule requires to be off. Each one is
+/// added to the view's planned changes, and the lines that depend on it are then checked too.
 pub(super) fn breaches(
     view: &mut View<'_>,
     rule_index: &RuleIndex,
@@ -52,8 +53,8 @@ impl Plant {
         view
     }
 
-    /// Derives from the state all that must be off now, given that `planned` is about to be
-    /// written. It runs before every write, so no path can leave an ending out.
+    /// Works out from the state everything that must be off now, given that `planned` is about to
+    /// be written. This runs before every write, so no code path can miss a turn-off.
     pub(super) fn derive_turn_offs(&mut self, planned: &[Claim], now: Timestamp) {
         // Pulses go first: one that is exactly `max_on` long ends as planned.
         self.end_pulses(now);
@@ -72,13 +73,14 @@ impl Plant {
         }
     }
 
-    /// A watchdog also runs between the pulses of a repeating pulse, when no line may be on to ask it.
+    /// A line's watchdog keeps running between the pulses of a repeating pulse. None of its lines
+    /// may be on then, so the check of the lines that are on would miss it.
     fn trip_watchdogs_between_pulses(&mut self, now: Timestamp) {
         if self.state.watchdogs_between_pulses().next().is_none() {
             return;
         }
         // The repeating pulse may have ended without a write.
-        self.state.wind_watchdogs(now);
+        self.state.update_watchdog_timers(now);
         let starved = self
             .state
             .watchdogs_between_pulses()
@@ -93,7 +95,8 @@ impl Plant {
         }
     }
 
-    /// A card that was out of its slot comes back with the levels that it had.
+    /// Turns off the lines with rules that read on but should be off. A card that was out of its
+    /// slot comes back with the levels that it had.
     fn end_lines_that_read_on(&mut self) {
         let state = self.state();
         let faults = state.faults.iter().filter(|fault| fault.read != 0xff);
@@ -107,7 +110,8 @@ impl Plant {
         }
     }
 
-    /// Says whether it found any that were not on their way off already.
+    /// Turns off the lines that break a rule. Returns whether any of them had no turn-off pending
+    /// yet.
     fn end_lines_in_breach(&mut self, planned: &[Claim], now: Timestamp) -> bool {
         if self.state.on_since.is_empty() {
             return false;
@@ -127,8 +131,8 @@ impl Plant {
         !lines.is_empty()
     }
 
-    /// Notes that an output must go to this value, and says whether that is news. It is then tried
-    /// at once, even on a port whose last off failed.
+    /// Adds a pending turn-off to this value, and returns whether it is new. A new turn-off is
+    /// tried at once, even on a port whose last turn-off failed.
     pub(super) fn add_turn_off(&mut self, output: Output, value: u32, cause: &Cause) -> bool {
         let known = self.state.turn_offs.get(output).map(|off| off.value) == Some(value);
         if !known {
@@ -142,7 +146,7 @@ impl Plant {
         self.retries.insert(port, now + RETRY);
     }
 
-    /// Has every pending off tried again at once.
+    /// Makes every pending turn-off due for a retry at once.
     pub(crate) fn retry_turn_offs_now(&mut self) {
         self.retries.clear();
     }
@@ -153,8 +157,8 @@ impl Plant {
         }
     }
 
-    /// Ends a job. Its outputs go off for `cause`, except those that another job still has.
-    /// If it has not started yet, its turn-offs are made all the same.
+    /// Ends a job. Its outputs turn off for `cause`, except those that another job still keeps on.
+    /// If the job has not started yet, the turn-offs that it asked for are still made.
     pub(super) fn end_job(&mut self, id: JobId, early: Option<&Cause>, cause: &Cause) {
         let Some(job) = self.state.jobs.get(id).filter(|job| !job.is_over()) else {
             return;
@@ -179,8 +183,9 @@ impl Plant {
         }
     }
 
-    /// Takes outputs away from every job that would have them on. A hold goes on with its others.
-    /// A pulse or a start ends whole, so that no pump runs on against a closed valve.
+    /// Takes outputs away from every job that has them on or is about to. A hold continues with its
+    /// other outputs. A pulse or a waiting turn-on ends entirely, so that no pump keeps running
+    /// against a closed valve.
     pub(super) fn take_from_jobs(&mut self, outputs: &[(Output, Cause)]) {
         let mut losses: BTreeMap<JobId, Vec<(Claim, &Cause)>> = BTreeMap::new();
         for (output, cause) in outputs {
@@ -218,8 +223,8 @@ impl Plant {
         }
     }
 
-    /// Tells the holds that keep an output off that it has come on. Only its safe state or its
-    /// initial value can do that.
+    /// Notifies the holds that keep an output off that it has turned on. Only the output's safe
+    /// state or initial value can cause that.
     pub(super) fn end_holds_off(&mut self, output: Output, cause: &Cause) {
         for id in Vec::from_iter(self.state.jobs.keeping_off(output).map(|(id, _)| id)) {
             self.state.jobs.update(id, |job| {
@@ -241,7 +246,7 @@ impl Plant {
         self.take_from_jobs(&outputs);
     }
 
-    /// Ends every job with an output on one of the cards that `affected` picks.
+    /// Ends every job that has an output on a card for which `affected` returns true.
     pub(crate) fn end_jobs(&mut self, affected: impl Fn(CardId) -> bool, cause: &Cause) {
         let config = self.config();
         let jobs = self
@@ -271,7 +276,8 @@ impl Plant {
         }
     }
 
-    /// Lets go of the outputs of a hold that `chosen` picks. One that has not started ends whole.
+    /// Releases the outputs of a hold for which `chosen` returns true. A hold that has not started
+    /// ends entirely.
     pub(crate) fn release_some(&mut self, id: JobId, chosen: impl Fn(Output) -> bool) {
         let Some(job) = self.state.jobs.get(id) else {
             return;
@@ -298,7 +304,7 @@ impl Plant {
         }
     }
 
-    /// Ends the jobs that no client will come for. `real_time` is the machine's own clock.
+    /// Ends the jobs that no client will take over. `real_time` is the machine's own clock.
     pub(crate) fn end_abandoned_jobs(&mut self, real_time: Timestamp) {
         for id in self.state.jobs.select(|job| job.is_abandoned(real_time)) {
             self.end_job(id, Some(&Cause::Orphan), &Cause::Orphan);
@@ -310,7 +316,7 @@ impl Plant {
         }
     }
 
-    /// Ends the lines whose rules a dead service was keeping.
+    /// Turns off the lines whose rules were being enforced by a service that has died.
     pub(crate) fn end_abandoned_lines(&mut self) {
         let state = self.state();
         let unkept = state.on_since.keys().copied().filter(|&line| {
@@ -320,7 +326,7 @@ impl Plant {
         self.end_lines(&unkept.collect::<Vec<_>>(), &Cause::Orphan);
     }
 
-    /// Leaves a job for the next engine, which its client must reach by `until`.
+    /// Leaves a job for the next engine to take over. Its client must reach that engine by `until`.
     pub(crate) fn let_move(&mut self, id: JobId, until: Timestamp) {
         let jobs = &mut self.state.jobs;
         jobs.update(id, |job| job.owner = Owner::Moving { until });
@@ -344,9 +350,9 @@ impl Plant {
         deadlines.min()
     }
 
-    /// Takes on a moving job whose client has arrived, and returns its kind.
+    /// Takes over a moving job whose client has reconnected, and returns the job's kind.
     ///
-    /// The state file keeps only a job's uid and pid, so `who` brings the rest back.
+    /// The state file keeps only a job's uid and pid, so `who` supplies the other fields again.
     pub(crate) fn take_over(&mut self, id: JobId, who: super::Who) -> Option<Kind> {
         let job = self.state.jobs.get(id)?;
         let kind = matches!(job.owner, Owner::Moving { .. }).then_some(job.kind)?;

@@ -1,4 +1,4 @@
-//! Outputs that read otherwise than they were written.
+//! Faults: outputs that do not read back as they were written.
 
 use std::collections::BTreeMap;
 
@@ -12,8 +12,8 @@ pub(crate) struct Mismatch {
     pub wrong: Field,
     /// The byte that the port last read.
     pub read: u8,
-    /// Whether it may be an empty slot or a chip that was reset, and not only stuck pins. Nothing
-    /// drives the bus or the pins then, and they float high.
+    /// Whether the cause may be an empty slot or a chip that was reset, rather than just stuck
+    /// pins. In those cases nothing drives the bus or the pins, so they float high.
     pub floating: bool,
 }
 
@@ -39,7 +39,8 @@ impl Mismatch {
             }
         });
         let (name, label, pins) = (&card.name, card.label(), Vec::from_iter(pins).join(", "));
-        let what = format!("card {name} ({label}) has a fault: {pins}, against what was written");
+        let what =
+            format!("card {name} ({label}) has a fault: {pins}, which is not what was written");
         match self.floating {
             true => error!(
                 ReadBack,
@@ -55,7 +56,7 @@ impl Mismatch {
     }
 }
 
-/// The faults that stand, at most one a port.
+/// The active faults, at most one per port.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Faults(BTreeMap<PortId, Mismatch>);
 
@@ -100,8 +101,8 @@ impl Faults {
         fault.filter(|_| !chips.is_on(line))
     }
 
-    /// The fault that makes a byte of ones from this port mean "no card". A card is pulled or reset
-    /// as a whole, so it may be on any of the card's ports.
+    /// The fault that suggests that all ones from this port means "no card". A card is removed or
+    /// reset as a whole, so the fault may be on any of the card's ports.
     pub(crate) fn floating(&self, config: &Config, port: PortId) -> Option<Mismatch> {
         let card = config.card_of(port);
         self.floating_on(config, card).next()
@@ -122,10 +123,10 @@ impl Faults {
         floating.filter(move |fault| config.card_of(fault.wrong.port) == card)
     }
 
-    /// A port's fault once it has read this byte.
+    /// A port's fault, updated with a byte just read from it.
     ///
-    /// A pin's fault stands until that pin reads the other level: one that would not go low proves
-    /// nothing by reading high, and neither does any other pin.
+    /// A pin's fault lasts until that same pin reads the other level. A pin that would not go low
+    /// proves nothing by reading high, and no other pin can clear its fault.
     pub(super) fn after_reading(&self, chips: &Chips, port: PortId, read: u8) -> Option<Mismatch> {
         let old = self.on(Field::whole(port));
         let unproven = old.map_or(0, |old| old.wrong.mask & !(read ^ old.read));
@@ -138,7 +139,8 @@ impl Faults {
         })
     }
 
-    /// A port of a card with an output that should read low, and so can show that the card is there.
+    /// Finds a port that can prove that a card is present, because it has an output that should
+    /// read low.
     pub(crate) fn witness(&self, chips: &Chips, card: CardId) -> Option<PortId> {
         let ports = chips.config().cards[card].ports();
         let lows = ports.map(|port| chips.low_outputs(port));

@@ -10,9 +10,10 @@ use crate::error::{Result, bail};
 use crate::time::Timestamp;
 
 impl Plant {
-    /// Plans a port's first levels from those that it reads. Lines take `initial`, and pins without
-    /// a line that were driven earlier in this boot go back to where they rested. Any other output
-    /// whose off is pending does not keep the level that it should have left.
+    /// Plans a port's first levels, starting from the `resting` levels that it reads. Lines take
+    /// their `initial` value. Pins without a line that were driven earlier in this boot return to
+    /// their resting levels. Any other output with a pending turn-off takes the value of that
+    /// turn-off.
     pub(crate) fn plan_port(&mut self, port: PortId, resting: u8, now: Timestamp) {
         let config = self.config().clone();
         let outputs = Field::new(port, self.state.chips.output_pins(port));
@@ -35,14 +36,15 @@ impl Plant {
                 byte = drive.onto(byte);
             }
         }
-        // A port of all ones is only pulled up. Any other was driven, and its motor may run.
+        // A port that reads all ones is only pulled up. Any other port was being driven, so a motor
+        // on it may be running.
         if resting != 0xff {
             self.was_on_until(outputs, resting, now);
         }
         self.state.chips.latches[port] = byte;
     }
 
-    /// Takes levels that were found at some pins for their latch.
+    /// Copies the levels that were found at some pins into their latch.
     pub(crate) fn keep_levels(&mut self, levels: Drive) {
         self.state.chips.latch(levels);
     }
@@ -60,7 +62,7 @@ impl Plant {
     }
 
     /// Marks a card, or `only` one of its chips, as about to get a mode write, and returns the
-    /// chips. The caller stores the state before the first.
+    /// affected chips. The caller must save the state before the first mode write.
     pub(crate) fn begin_initialization(
         &mut self,
         card: CardId,
@@ -78,7 +80,7 @@ impl Plant {
         chips
     }
 
-    /// Books a finished set-up, or a finished change of mode.
+    /// Updates the state after an initialization or a mode change has finished.
     pub(crate) fn end_initialization(&mut self, card: CardId, now: Timestamp) {
         let stage = std::mem::replace(&mut self.state.chips.stages[card], Stage::Ready);
         let config = self.config().clone();
@@ -110,7 +112,7 @@ impl Plant {
         }
     }
 
-    /// Books that a card's chips were reset, which has ended all their outputs.
+    /// Updates the state after a card's chips were reset, which has turned off all their outputs.
     pub(crate) fn card_was_reset(&mut self, card: CardId, now: Timestamp) {
         let config = self.config().clone();
         self.end_jobs(|other| other == card, &Cause::Fault);
@@ -118,16 +120,16 @@ impl Plant {
             for output in config.outputs_on(Field::whole(port)) {
                 let line = output.line().map(|line| &config.lines[line]);
                 for off in line.iter().filter(|l| l.output).flat_map(|l| l.encode(0)) {
-                    self.latch_and_book(off, &Cause::Fault, now);
+                    self.latch_external_change(off, &Cause::Fault, now);
                 }
                 self.state.turn_offs.read_back(output);
             }
         }
-        self.state.wind_watchdogs(now);
+        self.state.update_watchdog_timers(now);
         self.state.chips.stages[card] = Stage::Fresh;
     }
 
-    /// Books that a card is as after a boot: reset, with the file's directions, and no fault.
+    /// Returns a card to its state after a boot: reset, with the config's directions and no fault.
     pub(crate) fn forget_initialization(&mut self, card: CardId, now: Timestamp) {
         let config = self.config().clone();
         self.card_was_reset(card, now);
@@ -144,7 +146,8 @@ impl Plant {
         }
     }
 
-    /// Starts the time off of every line with rules now, for when nothing tells what was on.
+    /// Treats every line with rules as having just turned off. This is for when it is unknown which
+    /// lines were on.
     pub(crate) fn assume_all_were_on(&mut self, now: Timestamp) {
         let config = self.config().clone();
         let ruled = config.lines.entries().filter(|(_, line)| line.has_rules());
@@ -156,18 +159,19 @@ pub(super) fn same_handshakes(one: Mode, other: Mode) -> bool {
     Handshake::ALL.iter().all(|&h| one.has(h) == other.has(h))
 }
 
-/// Checks that the file leaves a change of mode open, and that its dip may be risked.
+/// Checks that the config allows a mode change, and that it is acceptable for the mode write to
+/// drive the outputs low briefly.
 pub(crate) fn check_mode(state: &State, chip: ChipId, mode: Mode, force: bool) -> Result<()> {
     check_card(state, chip, mode)?;
     let present = state.chips.mode(chip);
     for port in chip.ports() {
         let turning = mode.outputs(port.letter()) ^ present.outputs(port.letter());
-        check_turning(state, Field::new(port, turning))?;
+        check_direction_change(state, Field::new(port, turning))?;
     }
     let fresh = state.chips.stages[state.config.chips[chip].card] == Stage::Fresh;
     match mode == present || fresh {
         true => Ok(()),
-        false => check_dip(state, chip, force),
+        false => check_glitch(state, chip, force),
     }
 }
 
@@ -177,9 +181,9 @@ fn check_card(state: &State, chip: ChipId, mode: Mode) -> Result<()> {
     if !same_handshakes(mode, present) {
         bail!(
             Stream,
-            "modes 1 and 2 follow from the file's [stream] tables, and `mode` sets mode 0 \
-             directions only";
-            "change the file, then run `dio8255 reinit`"
+            "modes 1 and 2 are set by the config file's [stream] tables, and `mode` sets \
+             mode 0 directions only";
+            "change the config file, then run `dio8255 reinit`"
         );
     } else if layout.inputs_only() && mode != present {
         bail!(Unsupported, "card {} has inputs only", card.name);
@@ -194,13 +198,13 @@ fn check_card(state: &State, chip: ChipId, mode: Mode) -> Result<()> {
 }
 
 /// Checks pins that would change direction.
-fn check_turning(state: &State, pins: Field) -> Result<()> {
+fn check_direction_change(state: &State, pins: Field) -> Result<()> {
     let config = &state.config;
     if let Some(line) = config.lines_on(pins).next() {
         bail!(
             Refused,
-            "the line {} in {} fixes that direction", config.lines[line].name, config.source;
-            "change the file, then run `dio8255 reinit`"
+            "the line {} in {} determines that direction", config.lines[line].name, config.source;
+            "change the config file, then run `dio8255 reinit`"
         );
     }
     let mut outputs = config.outputs_on(pins);
@@ -211,29 +215,30 @@ fn check_turning(state: &State, pins: Field) -> Result<()> {
     Ok(())
 }
 
-/// A mode write drives every output of its chip low, until its port is written again.
-fn check_dip(state: &State, chip: ChipId, force: bool) -> Result<()> {
+/// Checks that the outputs may glitch. A mode write drives every output of its chip low until the
+/// output's port is written again.
+fn check_glitch(state: &State, chip: ChipId, force: bool) -> Result<()> {
     let (config, chips) = (&state.config, &state.chips);
-    let mut dips = !chips.mode(chip).is_basic();
+    let mut glitches = !chips.mode(chip).is_basic();
     for port in chip.ports() {
         let high = Field::new(port, chips.output_pins(port) & chips.latches[port]);
         let mut lines = config.lines_on(high).map(|line| &config.lines[line]);
         if let Some(line) = lines.find(|line| line.has_rules()) {
             bail!(
                 Refused,
-                "a mode write would dip {}, against its rules, so even --force cannot do it",
+                "a mode write would briefly drive {} low, which its rules forbid even with --force",
                 line.name;
-                "give the port a line in the file, then run `dio8255 reinit`"
+                "give the port a line in the config file, then run `dio8255 reinit`"
             );
         }
-        dips |= high.mask != 0;
+        glitches |= high.mask != 0;
     }
-    if dips && !force {
+    if glitches && !force {
         bail!(
             WouldMove,
             "a mode write drives every high output of the chip low for a few bus cycles, and \
              resets its handshakes";
-            "if the loads can bear that, add --force"
+            "if the loads can tolerate that, add --force"
         );
     }
     Ok(())

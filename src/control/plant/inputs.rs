@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::config::{ById, Config, Edge, Encoding, Field, LineId, Pins, PortId};
 use crate::time::Timestamp;
 
-/// A line that has had no stable level for this long, and five debounce times, never will.
+/// A line counts as unstable if it has had no stable level for this long plus five debounce times.
 const TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What is known of a value.
@@ -22,7 +22,8 @@ pub(crate) enum Reading {
 }
 
 impl Reading {
-    /// What some bits are known to be, which is nothing if they stand for no number.
+    /// The reading for some bits. It is `Unreadable` if they are not a valid number in this
+    /// encoding.
     pub(crate) fn of(value: u32, encoding: Encoding) -> Self {
         match encoding.number(value) {
             Some(_) => Self::Known(value),
@@ -38,17 +39,18 @@ impl Reading {
     }
 }
 
+/// Tracks which pins are sampled, their latest samples, and the debounce state of each input line.
 #[derive(Clone)]
 pub(crate) struct Inputs {
     config: Arc<Config>,
     ports: ById<PortId, Port>,
-    /// The ports with pins that something needs, in order.
+    /// The ports that have pins to sample, in order.
     needed: Vec<PortId>,
     /// For each port, its input lines that have pins on other ports too.
     wide: ById<PortId, Vec<LineId>>,
     /// `None` until a needed line has a sample.
     filters: ById<LineId, Option<Filter>>,
-    /// The lines with a level that is not yet taken for their value.
+    /// The lines whose level has not yet lasted for their debounce time.
     settling: BTreeSet<LineId>,
 }
 
@@ -95,21 +97,22 @@ impl Inputs {
         }
     }
 
-    /// Keeps the debounced values over a change of configuration, given each new line's old id.
+    /// Carries the debounced values over to a new config. `was` gives each new line's old id.
     pub(super) fn inherit(&mut self, old: &Self, was: &ById<LineId, Option<LineId>>) {
         for (line, was) in was.entries() {
             self.filters[line] = was.and_then(|was| old.filters[was]);
             let pins = self.config.lines[line].pins.fields();
             for field in pins.filter(|_| self.filters[line].is_some()) {
-                // As a needed line, it loses the value if it turns out that nothing needs it.
+                // Mark the line as needed, so that `need` drops its value if nothing turns out to
+                // use it.
                 self.ports[field.port].needed |= field.mask;
             }
         }
         self.list_needed();
     }
 
-    /// Sets the pins to sample. A line that is not sampled forgets its value, so that a stale one
-    /// is never used. A line of several ports is sampled whole or not at all.
+    /// Sets the pins to sample. A line that is not sampled forgets its value, so that a stale value
+    /// is never used. A line that spans several ports is sampled completely or not at all.
     pub(super) fn need(&mut self, mut pins: ById<PortId, u8>) {
         for &line in self.wide.iter().flatten() {
             let fields = self.config.lines[line].pins.fields();
@@ -151,8 +154,8 @@ impl Inputs {
         &self.needed
     }
 
-    /// Adds the ports that must be read with these, so that no line has samples of two ages. Returns
-    /// the lines of several ports that are then read whole.
+    /// Adds the ports that must be read together with these, so that no line mixes old and new
+    /// samples. Returns the multi-port lines that are then read completely.
     pub(crate) fn widen(&self, ports: &mut Vec<PortId>) -> BTreeSet<LineId> {
         let (mut whole, mut next) = (BTreeSet::new(), 0);
         while let Some(&port) = ports.get(next) {
@@ -187,14 +190,15 @@ impl Inputs {
         self.ports[port].needed != 0 && !self.ports[port].current
     }
 
-    /// Whether a port is needed, and this byte would tell something new of it.
+    /// Whether a port is needed, and this byte would be its first sample or differ from the last
+    /// one.
     pub(crate) fn would_be_news(&self, port: PortId, byte: u8) -> bool {
         let port = self.ports[port];
         port.needed != 0 && (!port.current || port.sample != Some(byte))
     }
 
-    /// Makes a port's next sample count as news.
-    pub(super) fn distrust(&mut self, port: PortId) {
+    /// Makes a port's next sample count as a change, even if it equals the last one.
+    pub(super) fn mark_stale(&mut self, port: PortId) {
         self.ports[port].current = false;
     }
 
@@ -202,7 +206,7 @@ impl Inputs {
         self.ports[port].sample
     }
 
-    /// Keeps a sample, and says whether [`Self::filter`] has anything to do with it.
+    /// Stores a sample, and returns whether [`Self::filter`] must be called for it.
     pub(super) fn keep_sample(&mut self, id: PortId, sample: Option<u8>, now: Timestamp) -> bool {
         let port = &mut self.ports[id];
         let changed = port.sample != sample || !port.current;
@@ -212,7 +216,7 @@ impl Inputs {
         changed || !self.settling.is_empty() && lines.any(|line| self.settling.contains(&line))
     }
 
-    /// Debounces the needed lines of a port by the samples kept, and returns their edges.
+    /// Debounces the needed lines of a port with the stored samples, and returns their edges.
     pub(super) fn filter(&mut self, port: PortId, now: Timestamp) -> Vec<(LineId, Edge)> {
         let config = self.config.clone();
         let lines = config.lines_on(Field::new(port, self.ports[port].needed));
@@ -273,8 +277,8 @@ impl Inputs {
         }
     }
 
-    /// When a line took the value that it reads. `None` if that was before it was sampled, and it
-    /// has been latched since.
+    /// When a line changed to the value that it reads. `None` if the line is latched, and was
+    /// latched before sampling began.
     pub(super) fn stable_since(&self, line: LineId, is_latched: bool) -> Option<Timestamp> {
         let filter = self.filters[line]?;
         match is_latched {
@@ -308,7 +312,7 @@ impl Inputs {
         ports.all(|port| self.ports[port].sampled_at >= Some(time))
     }
 
-    /// The lines with a level that is not yet taken, and when each needs its next sample.
+    /// The lines that are still being debounced, and when each needs its next sample.
     pub(crate) fn settling(&self, now: Timestamp) -> impl Iterator<Item = (LineId, Timestamp)> {
         self.settling.iter().filter_map(move |&line| {
             let filter = self.filters[line]?;

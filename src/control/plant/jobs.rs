@@ -1,4 +1,4 @@
-//! Jobs: requests to drive outputs, from when they are accepted until their clients know the result.
+//! Jobs: requests to drive outputs, from their acceptance until their clients have the result.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,8 +12,8 @@ use crate::time::Timestamp;
 pub(crate) enum Owner {
     /// A client of this engine.
     ThisEngine,
-    /// A command on its way from an earlier engine. It has until this time, on the machine's own
-    /// clock, to arrive.
+    /// A command that is reconnecting after an earlier engine handed over. It must arrive by this
+    /// time, on the machine's own clock.
     Moving { until: Timestamp },
     /// Nobody, since the engine that ran the job has died.
     Gone,
@@ -21,6 +21,7 @@ pub(crate) enum Owner {
 
 pub(crate) type JobId = u64;
 
+/// An accepted `set`, pulse or hold, with the outputs that it drives and how far it has come.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Job {
     pub owner: Owner,
@@ -35,10 +36,12 @@ pub(crate) struct Job {
     pub repeat: Option<Repeat>,
     /// Whether this is a pulse that goes on with no client waiting for its end.
     pub is_detached: bool,
-    /// Outputs of a hold that were turned off early, until its client has been told.
+    /// The outputs of a hold that were turned off early. They stay here until its client is
+    /// notified.
     pub dropped: Vec<(Output, Cause)>,
 }
 
+/// Where a job is in its life cycle.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Phase {
     /// Waits for a debounced input to settle, or for a dead time to end `at` this time.
@@ -52,7 +55,7 @@ pub(crate) enum Phase {
     Resting {
         until: Timestamp,
     },
-    /// Waits for its client to learn how it ended. `None` is as planned.
+    /// Has ended, and waits to be reported to its client. `early` is `None` if it ended as planned.
     Over {
         early: Option<Cause>,
     },
@@ -63,7 +66,7 @@ pub(crate) enum Phase {
 pub(crate) struct Claim {
     pub output: Output,
     pub on: u32,
-    /// 0 for a line, and for a pin without one the level that it had before.
+    /// For a line, this is 0. For a pin without a line, it is the level that the pin had before.
     pub off: u32,
 }
 
@@ -78,7 +81,7 @@ impl Job {
         self.owner == Owner::ThisEngine
     }
 
-    /// `real_time` is the machine's own clock.
+    /// Whether no client will take this job over. `real_time` is the machine's own clock.
     pub(crate) fn is_abandoned(&self, real_time: Timestamp) -> bool {
         match self.owner {
             Owner::ThisEngine => false,
@@ -114,7 +117,7 @@ impl Job {
         self.kind == Kind::Set && !self.returns.is_empty()
     }
 
-    /// The outputs that it switches on, or will bring back, each once.
+    /// The outputs that the job turns on, or will turn back on, without duplicates.
     pub(super) fn outputs(&self) -> Vec<Output> {
         let mut seen = BTreeSet::new();
         let outputs = self
@@ -125,7 +128,7 @@ impl Job {
         outputs.filter(|&output| seen.insert(output)).collect()
     }
 
-    /// Why it writes what it writes next.
+    /// The cause to log for the job's next write.
     pub(super) fn cause(&self) -> Cause {
         let who = self.who.clone();
         match self.repeat.filter(|repeat| repeat.has_begun()) {
@@ -152,13 +155,13 @@ impl Job {
     }
 }
 
-/// The jobs, in the order in which they came.
+/// All jobs in order of arrival, with indexes by output.
 #[derive(Clone, Debug)]
 pub(crate) struct Jobs {
     by_id: BTreeMap<JobId, Job>,
     /// Every live claim, so that finding those on an output takes no search through all jobs.
     by_output: BTreeMap<(Output, JobId), Claim>,
-    /// Likewise, every output that is kept off, and every line that is to come back on.
+    /// Similar indexes of the outputs that are kept off, and of the lines that will turn back on.
     kept_off: BTreeSet<(Output, JobId)>,
     returns: BTreeMap<(Output, JobId), Claim>,
     pub last_id: JobId,
@@ -263,21 +266,24 @@ impl Jobs {
     }
 }
 
-// A daemon that was frozen or busy can find a dead time over, while the off or the hang-up that
-// cancels the start still lies unread in a socket. So it looks at its clients once more first.
-
+/// When a turn-on that has waited may go ahead.
+///
+/// A daemon that was stalled or busy can find that a dead time is over, while the turn-off or
+/// disconnect that cancels the turn-on is still unread in a socket. So the daemon holds such
+/// turn-ons back until it has polled its clients once more.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Resuming {
     /// As soon as its rules allow.
     AtOnce,
-    /// Not until this is `AtOnce` again. `due` says whether one waits only for that.
+    /// Not until the setting is `AtOnce` again. `due` says whether a turn-on is waiting only for
+    /// that.
     Held { due: bool },
 }
 
 impl Resuming {
     pub(crate) const HELD: Self = Self::Held { due: false };
 
-    /// Says whether a start that its rules now allow must wait, and notes that it is due.
+    /// Returns whether a turn-on that its rules allow must still wait. If so, marks it as due.
     pub(super) fn holds_back(&mut self) -> bool {
         if let Self::Held { due } = self {
             *due = true;

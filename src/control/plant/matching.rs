@@ -8,6 +8,7 @@ use super::state::State;
 use super::view::{Boot, Role};
 use crate::config::{ById, CardId, Config, Field, LineId, Output};
 
+/// Maps the cards and lines of an old config to those of a new one.
 pub(crate) struct Matching {
     pub old: Arc<Config>,
     pub new: Arc<Config>,
@@ -50,7 +51,7 @@ impl Matching {
         Some(Field::new(chip.port(field.letter()), field.mask))
     }
 
-    /// What the new file has on an output's first pin, however it is wired.
+    /// The output that the new config has on an old output's first pin, however it is wired.
     pub(super) fn in_place_of(&self, output: Output) -> Option<Output> {
         let field = self.field(self.old.pins_of(output).first())?;
         self.new.outputs_on(field).next()
@@ -68,7 +69,8 @@ impl Matching {
     }
 }
 
-/// All that [`Plant::migrate`] goes by. It is quick to make, and can go to another thread.
+/// A copy of everything that [`Plant::migrate`] needs. It is cheap to make, and can be sent to
+/// another thread.
 pub(crate) struct Snapshot {
     state: State,
     inputs: Inputs,

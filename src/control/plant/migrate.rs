@@ -1,4 +1,4 @@
-//! Carries the state over to a changed configuration, if that moves no pin.
+//! Carries the state over to a new config, provided that no pin has to change.
 
 use std::collections::BTreeMap;
 
@@ -17,10 +17,11 @@ use crate::config::{ById, CardId, Field, LineId, Output, Source, rule};
 use crate::error::{Result, bail};
 use crate::time::Timestamp;
 
+/// The inputs of one call of [`Plant::migrate`].
 struct Migration<'a> {
     old: &'a State,
     matching: &'a Matching,
-    /// For each old card, whether it is about to be set up afresh.
+    /// For each old card, whether it is about to be initialized again.
     renewed: &'a ById<CardId, bool>,
     /// For each new line, the old line that was wired the same way.
     was: ById<LineId, Option<LineId>>,
@@ -28,8 +29,8 @@ struct Migration<'a> {
 }
 
 impl Plant {
-    /// The plant under a new configuration. The old cards marked in `renewed` start afresh, so
-    /// nothing about them is refused; their jobs must have ended.
+    /// Builds the plant for a new config. The old cards marked in `renewed` will be initialized
+    /// again, so no change to them is refused. Their jobs must already have ended.
     pub(crate) fn migrate(
         &self,
         matching: &Matching,
@@ -73,7 +74,7 @@ impl Plant {
             }
             let line = &matching.old.lines[old];
             let was_on = line.output && line.heartbeat.is_none() && self.state.chips.is_on(old);
-            if was_on && !migration.goes_on(Output::Line(old)) {
+            if was_on && !migration.stays_initialized(Output::Line(old)) {
                 plant.on_before_initialization.insert(new);
             }
         }
@@ -82,25 +83,25 @@ impl Plant {
 }
 
 impl Migration<'_> {
-    /// Whether an old card is set up, and stays so.
-    fn card_goes_on(&self, card: CardId) -> bool {
+    /// Whether an old card is initialized, and will not be initialized again.
+    fn card_stays_initialized(&self, card: CardId) -> bool {
         !self.renewed[card] && self.old.chips.stages[card] != Stage::Fresh
     }
 
-    fn goes_on(&self, output: Output) -> bool {
+    fn stays_initialized(&self, output: Output) -> bool {
         let config = &self.old.config;
-        self.card_goes_on(config.card_of(config.pins_of(output).first().port))
+        self.card_stays_initialized(config.card_of(config.pins_of(output).first().port))
     }
 
     fn carry_cards(&self, state: &mut State) -> Result<()> {
         let cards = self.old.config.cards.entries();
-        for (id, card) in cards.filter(|&(id, _)| self.card_goes_on(id)) {
+        for (id, card) in cards.filter(|&(id, _)| self.card_stays_initialized(id)) {
             let config = &self.matching.new;
             let same = |&new: &CardId| config.cards[new].spec.layout() == card.spec.layout();
             let Some(new) = self.matching.cards[id].filter(same) else {
                 bail!(
                     WouldMove,
-                    "card {} is set up, and would go or change",
+                    "card {} is initialized, and would be removed or changed",
                     card.name
                 );
             };
@@ -116,7 +117,7 @@ impl Migration<'_> {
                 if !same_handshakes(config.chips[chip].mode, self.old.chips.mode(old)) {
                     bail!(
                         WouldMove,
-                        "the streams of card {} need a mode write",
+                        "the streams of card {} need the chip to be initialized again",
                         card.name
                     );
                 }
@@ -129,12 +130,12 @@ impl Migration<'_> {
         Ok(())
     }
 
-    /// A line that is on must stay as it is wired, or leave its pins to lines that can see them.
+    /// A line that is on must keep its wiring, or else all its pins must belong to other lines.
     fn check_old_lines(&self) -> Result<()> {
         let (old, new) = (&self.old.config, &self.matching.new);
         for (id, line) in old.lines.entries() {
             let on = line.output && self.old.chips.is_on(id) && line.heartbeat.is_none();
-            if !on || !self.goes_on(Output::Line(id)) {
+            if !on || !self.stays_initialized(Output::Line(id)) {
                 continue;
             }
             // A pin without a line would stay on where `status` and `safe` do not look.
@@ -146,15 +147,15 @@ impl Migration<'_> {
             if lost || new.line_named(&line.name).is_some_and(|n| Some(n) != twin) {
                 bail!(
                     WouldMove,
-                    "{} is on, and would go or be rewired", line.name; "turn it off first"
+                    "{} is on, and would be removed or rewired", line.name; "turn it off first"
                 );
             }
         }
         Ok(())
     }
 
-    /// Resting levels outlast a set-up. The pins of a line rest at its off level from now on, so that
-    /// removing the line can never make `safe` turn its load on.
+    /// Resting levels survive an initialization. The off level of a line becomes the resting level
+    /// of its pins, so that removing the line can never make `safe` turn its load on.
     fn carry_resting_levels(&self, state: &mut State) {
         let (config, chips) = (&self.old.config, &self.old.chips);
         let outputs = config.lines.iter().filter(|line| line.output);
@@ -167,12 +168,13 @@ impl Migration<'_> {
         }
     }
 
-    /// Pending offs go by their pins, and outlast even a set-up: the card may be out of its slot.
+    /// Pending turn-offs are carried over by their pins. They even survive an initialization,
+    /// because the card may be out of its slot.
     fn carry_turn_offs_and_faults(&self, state: &mut State) {
         let config = &self.matching.new;
         let pending = self.old.turn_offs.in_order().into_iter();
         let pending = pending.map(|(output, off)| (output, off.value, &off.cause));
-        // A heartbeat that the new file lacks must not be left on.
+        // A heartbeat that is not in the new config must not be left on.
         let stopped = self.old.config.lines.entries().filter(|&(id, line)| {
             let beats = |new: LineId| config.lines[new].heartbeat.is_some();
             line.heartbeat.is_some() && !self.matching.lines[id].is_some_and(beats)
@@ -186,7 +188,7 @@ impl Migration<'_> {
             for drive in self.old.config.drives(output, value) {
                 let is_output = |pins: &Field| pins.mask & !state.chips.output_pins(pins.port) == 0;
                 if let Some(pins) = self.matching.field(drive.field).filter(is_output)
-                    && (self.goes_on(output) || !rewired)
+                    && (self.stays_initialized(output) || !rewired)
                 {
                     let levels = pins.at(drive.bits);
                     state.turn_offs.add_levels(&state.chips, levels, cause);
@@ -210,8 +212,8 @@ impl Migration<'_> {
         named.into_iter().chain(self.matching.lines[old])
     }
 
-    /// A trip stays with the line of its name and with that of its wiring, if they can still trip
-    /// or latch in the same way.
+    /// A trip passes to the new line with the same name and to the one with the same wiring, if
+    /// they can still trip or latch in the same way.
     fn carry_trips(&self, state: &mut State) {
         for &old in &self.old.trips {
             let was = &self.old.config.lines[old];
@@ -225,7 +227,7 @@ impl Migration<'_> {
         }
     }
 
-    /// So does a lockout, if they still have `max_on`.
+    /// A lockout passes to the new lines with the same name or wiring, if they still have `max_on`.
     fn carry_lockouts(&self, state: &mut State) {
         let is_limited =
             |&line: &LineId| rule::max_on(&self.matching.new.lines[line].rules).is_some();
@@ -245,7 +247,8 @@ impl Migration<'_> {
         state.repeated.extend(on);
     }
 
-    /// A line that had no rules had no clocks either, so it may have switched just now.
+    /// Carries over the on and off times. They are not tracked for a line without rules, so a line
+    /// that gains rules is assumed to have just switched.
     fn carry_clocks(&self, state: &mut State) {
         let config = &self.matching.new;
         let mut was_running = config.cards.map(|_| false);
@@ -258,7 +261,7 @@ impl Migration<'_> {
             let ruled = self.was[id].filter(|&was| self.old.config.lines[was].has_rules());
             let time = |times: &BTreeMap<LineId, Timestamp>| times.get(&ruled?).copied();
             let unknown = ruled.is_none() && was_running[config.card_of(line.pins.first().port)];
-            // A set-up is about to end a line whose off could not be made.
+            // Initialization is about to turn off a line whose turn-off could not be written.
             let cut = time(&self.old.on_since).is_some() && !state.chips.is_on(id);
             let off_since = (unknown || cut).then_some(self.now);
             if let Some(since) = off_since.or(time(&self.old.off_since)) {
@@ -272,7 +275,8 @@ impl Migration<'_> {
         }
     }
 
-    /// A watchdog's trip goes by name. One that is renamed is known by its lines.
+    /// The state of a line's watchdog is carried over by name. A renamed watchdog is recognized by
+    /// its lines.
     fn carry_watchdogs(&self, state: &mut State) {
         let (old, new) = (&self.old.config, &self.matching.new);
         let names = old.watchdogs.entries().map(|(id, dog)| (&*dog.name, id));
@@ -289,7 +293,7 @@ impl Migration<'_> {
                 state.watchdogs[id] = self.old.watchdogs[was];
             }
         }
-        state.wind_watchdogs(self.now);
+        state.update_watchdog_timers(self.now);
     }
 
     fn carry_jobs(&self, state: &mut State) -> Result<()> {
@@ -304,7 +308,7 @@ impl Migration<'_> {
     }
 
     fn carry_job(&self, job: &mut Job) -> Result<()> {
-        if job.is_starting() && job.claims.iter().any(|c| !self.goes_on(c.output)) {
+        if job.is_starting() && job.claims.iter().any(|c| !self.stays_initialized(c.output)) {
             let early = Some(Cause::NewFile);
             job.phase = Phase::Over { early };
         }
@@ -317,7 +321,7 @@ impl Migration<'_> {
                 None if job.is_over() => {}
                 None => bail!(
                     WouldMove,
-                    "{} is held off, and would go or be rewired",
+                    "{} is held off, and would be removed or rewired",
                     self.old.config.output_target(output).label;
                     "wait for that {} to end", job.kind.name()
                 ),
@@ -332,10 +336,11 @@ impl Migration<'_> {
         let mut carried = Vec::new();
         for &claim in claims {
             if job.is_over() {
-                // It keeps its outputs only so that its client is told which they were.
+                // A finished job keeps its outputs only so that the reply to its client can name
+                // them.
                 let output = self.matching.in_place_of(claim.output);
                 carried.extend(output.map(|output| Claim { output, ..claim }));
-            } else if self.goes_on(claim.output) {
+            } else if self.stays_initialized(claim.output) {
                 carried.push(self.carry_claim(claim)?);
             }
         }
@@ -355,7 +360,7 @@ impl Migration<'_> {
         }
     }
 
-    /// Checks a line of the new file against what its card is doing.
+    /// Checks a line of the new config against the present state of its card.
     fn check_new_line(&self, plant: &Plant, id: LineId) -> Result<()> {
         let (line, chips) = (&plant.config().lines[id], &plant.state.chips);
         let (name, output) = (&line.name, Output::Line(id));
@@ -367,19 +372,22 @@ impl Migration<'_> {
             if outputs != if line.output { field.mask } else { 0 } {
                 bail!(
                     WouldMove,
-                    "{name} needs a mode write, to turn {field} round"
+                    "{name} changes the direction of {field}, which needs the chip to be \
+                     initialized again"
                 );
             }
         }
         let value = chips.value(output);
-        // A first config file names pins that its owner has set by hand, and takes them as they are.
+        // A first config file gives names to pins that the user has already set by hand, so their
+        // levels are accepted as they are.
         let is_first_file = matches!(self.old.config.source, Source::Card(_));
         let is_new = self.was[id].is_none() && !is_first_file;
         let misplaced = is_new && line.initial.is_some_and(|i| i != value);
         if line.output && misplaced {
             bail!(
                 WouldMove,
-                "{name} would have to move to its initial value, since by the new file it is {}",
+                "{name} would count as {} under the new config, and would have to switch to its \
+                 initial value",
                 plant.config().line_target(id).show(value)
             );
         }
@@ -408,7 +416,7 @@ impl Migration<'_> {
         if line.heartbeat.is_some() && before.line.is_none_or(|old| old.heartbeat.is_none()) {
             return Err(could_turn_off(id, &view));
         }
-        // An input that the new config latches or frees reads differently from that moment on.
+        // If the new config latches or unlatches an input, the input's value changes at once.
         let changes_value = |other: LineId| {
             let was_latched = self.was[other].and_then(|was| self.old.latched_value(was));
             was_latched != plant.state.latched_value(other)

@@ -1,5 +1,5 @@
-//! The rules on lines. The plant does no I/O and reads no clock: requests, samples and the time go
-//! in, and [`Action`]s come out, whose outcome the caller reports back.
+//! Enforces the rules on lines. [`Plant`] does no I/O and reads no clock. The caller passes in
+//! requests, samples and the time, gets [`Action`]s back, and reports how each action went.
 
 mod actions;
 mod admission;

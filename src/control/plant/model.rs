@@ -1,4 +1,4 @@
-//! [`Plant`]: owns the state. The files beside this one each give it one part of its behaviour.
+//! [`Plant`], which owns the state. Each of the other files here adds one part of its behaviour.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -17,12 +17,12 @@ use crate::time::Timestamp;
 /// What can trip.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum TripSource {
-    /// An output by a rule of its own, or an input by its `latch`.
+    /// An output that one of its own rules trips, or an input that its `latch` trips.
     Line(LineId),
     Watchdog(WatchdogId),
 }
 
-/// Something that the caller should log, or tell a client.
+/// Something that the caller should log, or report to a client.
 #[derive(Debug)]
 pub(crate) enum Event {
     Switched {
@@ -32,14 +32,14 @@ pub(crate) enum Event {
     },
     /// A trip has begun, or been cleared.
     Trip { tripper: TripSource, active: bool },
-    /// A rule has tripped a line that had no write to make.
+    /// A rule has tripped a line that was already off, so nothing was written.
     TrippedWhileOff { line: LineId, cause: Cause },
     /// `max_on` has ended a line whose turn-on was repeated, and keeps it off.
     LockedOut { line: LineId },
     /// A job has written its outputs, `at` this time.
     Started { job: JobId, at: Timestamp },
-    /// For the log: a repeating pulse has begun or ended, or a pulse to off has lost its return.
-    /// `failed` says that something went wrong of which no client hears.
+    /// A log message: a repeating pulse has begun or ended, or a pulse to off will not turn its
+    /// lines back on. `failed` marks a failure that is not reported to any client.
     PulseNews { text: String, failed: bool },
     /// One output of a hold was turned off early, or turned on while it was held off.
     Dropped {
@@ -53,6 +53,8 @@ pub(crate) enum Event {
     Fault { fault: Mismatch, active: bool },
 }
 
+/// The state machine for all cards and lines of one config. It accepts or refuses requests, tracks
+/// timers and faults, and decides which port writes to make and in what order.
 pub(crate) struct Plant {
     pub(super) state: Tracked<State>,
     pub(super) rule_index: RuleIndex,
@@ -60,18 +62,20 @@ pub(crate) struct Plant {
     pub(super) role: Role,
     pub(super) boot: Boot,
     pub(super) resuming: Resuming,
-    /// The ports with an off that did not read back, and when to write it again.
+    /// The ports with a turn-off that its read-back did not confirm, and when to retry each.
     pub(super) retries: BTreeMap<PortId, Timestamp>,
-    /// Writes that the bus refused, one a port, until that port has been written. Each may have been
-    /// made all the same.
+    /// Writes that failed with a bus error, one per port, kept until that port is written
+    /// successfully. Each may have reached the chip despite the error.
     pub(super) refused_writes: Vec<Drive>,
-    /// The errors that our jobs will end with.
+    /// The errors that this engine's jobs will end with.
     pub(super) failures: BTreeMap<JobId, Error>,
-    /// The start for which the lines that its rules go by have just been read.
+    /// The waiting job for which the lines that its rules depend on have just been read.
     pub(super) freshly_read: Option<JobId>,
-    /// When each heartbeat is next inverted; `None` unless a daemon has started, and goes on.
+    /// When each heartbeat is next inverted. `None` before the daemon has started, and once it is
+    /// stopping.
     pub(super) next_beats: Option<BTreeMap<LineId, Timestamp>>,
-    /// The lines that were on when `reinit` took their card, until it is set up again.
+    /// The lines that were on when `reinit` began on their card. They stay here until the card is
+    /// initialized again.
     pub(super) on_before_initialization: BTreeSet<LineId>,
     pub(super) events: Vec<Event>,
     /// The ports on which a reading may have changed since the caller last asked.
@@ -136,12 +140,12 @@ impl Plant {
         }
     }
 
-    /// Says when the machine booted, if not at the start of the clock.
+    /// Sets when the machine booted, for when that was not at the clock's zero.
     pub(crate) fn set_boot(&mut self, boot: Boot) {
         self.boot = boot;
     }
 
-    /// Takes another state of the same configuration, as after the mock's reboot.
+    /// Replaces the state with another for the same config, as after a simulated reboot.
     pub(crate) fn replace_state(&mut self, state: State) {
         self.mark_all_changed();
         self.failures.retain(|&id, _| state.jobs.get(id).is_some());
@@ -149,7 +153,7 @@ impl Plant {
         self.state = Tracked::new(state);
     }
 
-    /// Has the clients look at every port again.
+    /// Marks every port as changed, so that clients check each one again.
     pub(crate) fn mark_all_changed(&mut self) {
         self.changed_ports.extend(self.state.config.ports());
     }
@@ -172,17 +176,17 @@ impl Plant {
         !self.events.is_empty() || !self.changed_ports.is_empty()
     }
 
-    /// Returns the setting that it replaces.
+    /// Sets when waiting turn-ons may go ahead, and returns the previous setting.
     pub(crate) fn set_resuming(&mut self, resuming: Resuming) -> Resuming {
         std::mem::replace(&mut self.resuming, resuming)
     }
 
-    /// Whether a start is held that its rules would allow.
+    /// Whether a turn-on that its rules allow is being held back. See [`Resuming`].
     pub(crate) fn has_held_turn_on(&self) -> bool {
         self.resuming == Resuming::Held { due: true }
     }
 
-    /// Whether any output is timed or about to be, or must be off and is not known to be.
+    /// Whether any output is timed or about to be, or has a turn-off that is not yet confirmed.
     pub(crate) fn times_outputs(&self) -> bool {
         let (state, mut on) = (self.state(), self.state.on_since.keys());
         state

@@ -1,4 +1,4 @@
-//! Books what became of the writes.
+//! Updates the state with the results of writes.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,7 +12,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::time::Timestamp;
 
 impl Plant {
-    /// Books a write that reached its port. `now` is after the write.
+    /// Reports a write that reached its port. `now` is a time after the write.
     pub(crate) fn wrote(&mut self, step: &Step, now: Timestamp) {
         let port = step.drive.field.port;
         self.refused_writes.retain(|write| write.field.port != port);
@@ -22,7 +22,7 @@ impl Plant {
         }
     }
 
-    /// Books a write that the bus refused, and so may or may not have reached its port.
+    /// Reports a write that failed with a bus error. It may or may not have reached its port.
     pub(crate) fn write_failed(&mut self, step: &Step, now: Timestamp) {
         // The writes before this one may have switched a line of several ports already.
         for change in &step.changes {
@@ -31,14 +31,15 @@ impl Plant {
         self.assume_the_worst(step.drive, now);
     }
 
-    /// Books that a write's port has been read back. A card that answers at a later step may have
-    /// come back only then.
+    /// Reports that a step's port has been read back. Whether the card seemed missing is noted for
+    /// each step, because a card that answers at a later step may have come back only then.
     pub(crate) fn was_read_back(&self, step: &mut Step) {
         let (state, port) = (self.state(), step.drive.field.port);
         step.in_doubt = state.faults.floating(&state.config, port).is_some();
     }
 
-    /// Ends a batch. `outcomes` has how each step went that was tried, its read-back included.
+    /// Ends a batch. `outcomes` has the result of each step that was tried, including its
+    /// read-back.
     pub(crate) fn finish(&mut self, batch: Batch, outcomes: &[Result<()>], now: Timestamp) {
         self.state.in_flight = self.refused_writes.clone();
         // A line of several ports may have been left with only some of them written.
@@ -48,7 +49,7 @@ impl Plant {
         {
             self.switched(change.output, change.before, &Cause::Fault, now);
         }
-        self.state.wind_watchdogs(now);
+        self.state.update_watchdog_timers(now);
         self.confirm_turn_offs(&batch, outcomes, now);
         let mut errors = outcomes.iter().filter_map(|outcome| outcome.as_ref().err());
         match (batch.job, errors.next()) {
@@ -57,11 +58,12 @@ impl Plant {
             _ => {}
         }
         if outcomes.iter().any(Result::is_err) {
-            self.tell_ended_jobs(&batch, outcomes);
+            self.fail_ended_jobs(&batch, outcomes);
         }
     }
 
-    /// Strikes out the pending offs that have read back. The rest are tried again.
+    /// Removes the pending turn-offs that a read-back has confirmed, and schedules a retry of the
+    /// rest.
     fn confirm_turn_offs(&mut self, batch: &Batch, outcomes: &[Result<()>], now: Timestamp) {
         let tried = || batch.steps.iter().zip(outcomes);
         let bus_failed = |error: &Error| error.kind() != ErrorKind::ReadBack;
@@ -120,8 +122,8 @@ impl Plant {
         let outputs = claims.iter().map(|claim| (claim.output, Cause::Fault));
         self.take_from_jobs(&outputs.collect::<Vec<_>>());
         for claim in claims {
-            // A line that was asked to be off may be on whatever its latch says. So may one of
-            // several ports, whose latch passed through 0 on the way to another value.
+            // A line that was asked to turn off may be on, whatever its latch says. The same is
+            // true of a multi-port line whose latch passed through 0 on the way to another value.
             let in_doubt = claim.is_off() || were_on.contains(&claim.output);
             if in_doubt && claim.output.line().is_some()
                 || self.state.chips.value(claim.output) != claim.off
@@ -132,8 +134,9 @@ impl Plant {
         }
     }
 
-    /// A pulse or hold whose own end went wrong gets that error, and does not repeat.
-    fn tell_ended_jobs(&mut self, batch: &Batch, outcomes: &[Result<()>]) {
+    /// If the turn-off at the end of a pulse or hold failed, the job gets that error and does not
+    /// repeat.
+    fn fail_ended_jobs(&mut self, batch: &Batch, outcomes: &[Result<()>]) {
         let mut errors: BTreeMap<Output, &Error> = BTreeMap::new();
         for (step, outcome) in batch.steps.iter().zip(outcomes) {
             if let Err(error) = outcome {
@@ -149,7 +152,7 @@ impl Plant {
         }
     }
 
-    /// Settles the writes that a dead process left in flight. `read` gives what a port reads now.
+    /// Finds out what became of the writes that a dead process left in flight. `read` reads a port.
     pub(crate) fn recover_in_flight(
         &mut self,
         mut read: impl FnMut(PortId) -> Option<u8>,
@@ -165,16 +168,16 @@ impl Plant {
             let others = chips.verified(port) & !changing.mask;
             let byte = (chips.verified(port) != 0).then(|| read(port)).flatten();
             match byte.filter(|byte| (byte ^ chips.latches[port]) & others == 0) {
-                Some(byte) => self.latch_and_book(changing.at(byte), &Cause::Orphan, now),
+                Some(byte) => self.latch_external_change(changing.at(byte), &Cause::Orphan, now),
                 None => self.assume_the_worst(drive, now),
             }
         }
         self.state.in_flight = self.refused_writes.clone();
-        self.state.wind_watchdogs(now);
+        self.state.update_watchdog_timers(now);
     }
 
-    /// Takes the careful view of a write whose fate is unknown: a line that it would change counts
-    /// as on and must go off, and a pin without a line must go back to its old level.
+    /// Handles a write that may or may not have happened. A line that it would change counts as on,
+    /// and must be turned off. A pin without a line must return to its old level.
     fn assume_the_worst(&mut self, drive: Drive, now: Timestamp) {
         let config = self.config().clone();
         for output in config.outputs_on(self.state.chips.changed_by(drive)) {
@@ -202,8 +205,9 @@ impl Plant {
         self.changed_ports.insert(drive.field.port);
     }
 
-    /// Changes a latch for a reason other than a write of ours.
-    pub(super) fn latch_and_book(&mut self, drive: Drive, cause: &Cause, now: Timestamp) {
+    /// Changes a latch for a reason other than a write by this process, and notes each output that
+    /// switched.
+    pub(super) fn latch_external_change(&mut self, drive: Drive, cause: &Cause, now: Timestamp) {
         let chips = &self.state.chips;
         let outputs = self.config().outputs_on(chips.changed_by(drive));
         let before: Vec<_> = outputs.map(|o| (o, chips.value(o))).collect();
@@ -213,7 +217,7 @@ impl Plant {
         }
     }
 
-    /// If an output's latch differs from what it was `before`, sets its clocks and tells the log.
+    /// If an output's value differs from `before`, updates its on and off times and emits an event.
     fn switched(&mut self, output: Output, before: u32, cause: &Cause, now: Timestamp) {
         let value = self.state.chips.value(output);
         let line = output.line().map(|id| (id, &self.config().lines[id]));

@@ -12,6 +12,10 @@ use crate::error::Result;
 use crate::time::Timestamp;
 use crate::time::duration::Show;
 
+/// A pulse is skipped, not made up for, if it is late by more than this and by more than a whole
+/// period.
+const MAX_CATCH_UP: Duration = Duration::from_millis(100);
+
 /// The outputs and values of a pulse, whatever the order in which they were named.
 type Pattern = BTreeSet<(Output, u32)>;
 
@@ -28,8 +32,9 @@ fn pattern_of_job(job: &Job) -> Pattern {
 }
 
 impl Plant {
-    /// The values to which the lines that a pulse turns off are to return. A line that is on only
-    /// for another pulse or a hold has none, since nothing would end it afterwards.
+    /// The values that the lines turned off by a pulse return to at its end. A line that is on only
+    /// because of another pulse or a hold does not return, because nothing would turn it off
+    /// afterwards.
     pub(crate) fn returns_after(&self, claims: &[Claim]) -> Vec<Claim> {
         let state = self.state();
         let return_of = |output: Output| {
@@ -104,8 +109,8 @@ impl Plant {
         }
     }
 
-    /// Turns a pulse into the `set` that undoes it, so that nothing returns unless what the pulse
-    /// had `on` has gone off.
+    /// Converts a pulse into the `set` that undoes it. As a result, no line turns back on unless
+    /// the outputs that the pulse had `on` have turned off.
     fn begin_return(&mut self, id: JobId, mut on: Vec<Claim>, returns: Vec<Claim>) {
         let jobs = &mut self.state.jobs;
         jobs.update(id, |job| job.phase = Phase::Starting { at: None });
@@ -125,7 +130,7 @@ impl Plant {
         }
     }
 
-    /// Lets a repeating job wait for its next pulse, and says whether there is one.
+    /// Makes a repeating job wait for its next pulse, and returns whether there is one.
     pub(super) fn rest(&mut self, id: JobId, now: Timestamp) -> bool {
         let Some(mut repeat) = self.state.jobs.get(id).and_then(|job| job.repeat) else {
             return false;
@@ -145,8 +150,9 @@ impl Plant {
         true
     }
 
-    /// Queues the next pulse of each repeating job that is due. This is no part of
-    /// [`Plant::next_action`], so that its caller gets to its clients however fast pulses repeat.
+    /// Queues the next pulse of each repeating job that is due. This is separate from
+    /// [`Plant::next_action`], so that the caller has time to serve its clients however fast pulses
+    /// repeat.
     pub(crate) fn queue_repeated_pulses(&mut self, now: Timestamp) {
         let is_due = |job: &Job| matches!(job.phase, Phase::Resting { until } if until <= now);
         for id in self.state.jobs.select(is_due) {
@@ -163,8 +169,8 @@ impl Plant {
         }
     }
 
-    /// Cancels the return of a line that goes off for another reason than a pulse to off. The whole
-    /// pulse ends, so that no pump comes back against a valve that stays closed.
+    /// Cancels the return of a line that is turned off by anything other than a pulse to off. The
+    /// whole pulse ends, so that no pump restarts against a valve that stays closed.
     pub(super) fn cancel_returns(&mut self, output: Output, cause: &Cause) {
         if matches!(
             cause,
@@ -177,8 +183,9 @@ impl Plant {
         }
     }
 
-    /// Releases a pulse whose lines are still to come back. What it has on goes off now, but the
-    /// return stays on time, since a power cycle that is too short resets nothing.
+    /// Releases a pulse whose lines have yet to turn back on. The outputs that it has on turn off
+    /// now. The return keeps its scheduled time, because a power cycle that is too short resets
+    /// nothing.
     pub(super) fn release_until_return(&mut self, id: JobId, cause: &Cause) {
         let mut on = Vec::new();
         self.state.jobs.update(id, |job| {
@@ -212,8 +219,9 @@ impl Plant {
         self.detach(id);
     }
 
-    /// Notes that nobody waits for a pulse's end. If it renews another such pulse, only the one that
-    /// ends later is kept, so renewals use up no limit.
+    /// Marks a pulse as having no client waiting for its end. If it renews an identical detached
+    /// pulse, only the one that ends later is kept, so renewals do not count towards the job
+    /// limits.
     pub(crate) fn detach(&mut self, id: JobId) {
         self.state.jobs.update(id, |job| job.is_detached = true);
         let jobs = &self.state.jobs;
@@ -246,8 +254,8 @@ impl Plant {
         job.is_some_and(|job| pattern_of_job(job) == pattern_of_claims(claims))
     }
 
-    /// Takes on the detached pulses that an earlier daemon has just handed over. `real_time` is the
-    /// machine's own clock.
+    /// Takes over the detached pulses that an earlier daemon has just handed over. `real_time` is
+    /// the machine's own clock.
     pub(crate) fn adopt_detached_pulses(&mut self, real_time: Timestamp) {
         let is_waiting = |job: &Job| job.is_detached && !job.is_abandoned(real_time);
         for id in self.state.jobs.select(is_waiting) {
@@ -257,7 +265,7 @@ impl Plant {
         }
     }
 
-    /// Takes on the pulses to off whose commands have died on their way to this daemon.
+    /// Takes over the pulses to off whose commands died before they could reconnect to this daemon.
     pub(crate) fn adopt_abandoned_returns(&mut self, real_time: Timestamp) {
         let is_lost = |job: &Job| job.owner != Owner::Gone && job.is_abandoned(real_time);
         for id in self
@@ -272,7 +280,8 @@ impl Plant {
         }
     }
 
-    /// Tells the log how a repeating pulse or a pulse to off has ended, which may move no pin.
+    /// Logs how a repeating pulse or a pulse to off has ended. Such an end may change no pin, and
+    /// would otherwise not be logged.
     pub(super) fn report_end_of_pulse(&mut self, job: &Job, outcome: &Result<()>) {
         let has_repeated = job.repeat.is_some_and(Repeat::has_begun);
         if !has_repeated && job.returns.is_empty() {
@@ -285,9 +294,11 @@ impl Plant {
             Err(why) if has_repeated => {
                 format!("{names}: the repeating pulse of {who} has ended: {why}")
             }
-            Err(why) => format!("{names}: no return after the pulse to off of {who}: {why}"),
+            Err(why) => {
+                format!("{names}: not turned back on after the pulse to off of {who}: {why}")
+            }
         };
-        // A repeating pulse that is set off has ended in the usual way.
+        // Turning the line off with a command is the normal way to end a repeating pulse.
         let is_set_off = matches!(
             job.phase,
             Phase::Over {
@@ -305,13 +316,11 @@ impl Plant {
     }
 }
 
-/// A pulse that is later than this, and later than a whole period, is skipped and not caught up.
-const MAX_CATCH_UP: Duration = Duration::from_millis(100);
-
+/// The schedule of a repeating pulse.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) struct Repeat {
     pub width: Duration,
-    /// From the start of one pulse to that of the next. It is longer than `width`.
+    /// The period, from the start of one pulse to the start of the next. It is longer than `width`.
     pub every: Duration,
     /// How many pulses are still to start; `None` for no end.
     pub left: Option<u64>,
@@ -336,10 +345,11 @@ impl Repeat {
         self.left = Some(0);
     }
 
-    /// Moves on from a pulse that ends `now`, and says when the next starts, if there is one.
+    /// Advances the schedule after a pulse that ends `now`. Returns when the next pulse starts, if
+    /// there is one.
     ///
-    /// A schedule that has fallen behind catches up by shorter gaps, but no gap is less than half of
-    /// its usual length. So a relay never chatters after a stall.
+    /// A schedule that has fallen behind catches up with shorter gaps. No gap is less than half of
+    /// its usual length, so a relay never chatters after a stall.
     pub(super) fn schedule_next(&mut self, now: Timestamp) -> Option<Timestamp> {
         let mut due = self.due.filter(|_| self.left != Some(0))? + self.every;
         let earliest = now + self.every.saturating_sub(self.width) / 2;
@@ -369,7 +379,7 @@ mod tests {
         Timestamp::ZERO + Duration::from_millis(millis)
     }
 
-    /// 400 ms in every second, from the time 0.
+    /// A pulse of 400 ms every second, whose first pulse started at time 0.
     fn begun(left: Option<u64>) -> Repeat {
         let (width, every) = (Duration::from_millis(400), Duration::from_secs(1));
         let mut repeat = Repeat {
@@ -402,7 +412,7 @@ mod tests {
     }
 
     #[test]
-    fn a_count_ends_it() {
+    fn a_repeating_pulse_ends_after_its_count() {
         let mut repeat = begun(Some(2));
         assert_eq!(repeat.end(true), Some(at(1400)));
         assert_eq!(repeat.schedule_next(at(400)), Some(at(1000)));

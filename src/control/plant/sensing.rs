@@ -1,4 +1,4 @@
-//! Takes in what the ports read: faults of outputs, and the values and counts of inputs.
+//! Processes the bytes read from ports, to find output faults and the values and counts of inputs.
 
 use super::admission::rising_lines;
 use super::faults::Mismatch;
@@ -14,7 +14,7 @@ impl Plant {
     /// Keeps the faults up to date with a byte read from a port.
     pub(crate) fn observe(&mut self, port: PortId, read: u8, now: Timestamp) {
         let state = self.state();
-        // A pin that a refused write would have changed is right at either level.
+        // A pin that a failed write would have changed may be at either level without being faulty.
         let mut refused = self.refused_writes.iter().map(|write| write.field);
         let unsure = refused.find(|pins| pins.port == port);
         let seen = unsure.map_or(read, |pins| pins.at(state.chips.latches[port]).onto(read));
@@ -31,7 +31,8 @@ impl Plant {
         }
     }
 
-    /// Books that a port read all ones while a mode write held its outputs low.
+    /// Reports that a port read all ones right after a mode write, when its outputs should have
+    /// been low.
     pub(crate) fn found_no_card(&mut self, port: PortId, now: Timestamp) {
         let fault = Mismatch {
             wrong: Field::new(port, self.state.chips.output_pins(port)),
@@ -52,8 +53,8 @@ impl Plant {
         }
         self.changed_ports.insert(port);
         if let Some(old) = old {
-            let cured = old.wrong.mask & !new.map_or(0, |new| new.wrong.mask);
-            self.was_on_until(Field::new(port, cured), old.read, now);
+            let recovered = old.wrong.mask & !new.map_or(0, |new| new.wrong.mask);
+            self.was_on_until(Field::new(port, recovered), old.read, now);
         }
         if let Some(fault) = old.xor(new) {
             let active = new.is_some();
@@ -61,7 +62,8 @@ impl Plant {
         }
     }
 
-    /// The lines with rules on these pins that are on in `read` have been off only since now.
+    /// Restarts the off time of the lines with rules that use these pins and are on in the byte
+    /// `read`.
     pub(super) fn was_on_until(&mut self, pins: Field, read: u8, now: Timestamp) {
         let config = self.config().clone();
         for id in config.lines_on(pins) {
@@ -77,7 +79,7 @@ impl Plant {
     pub(crate) fn minds_inputs(&self) -> bool {
         let is_sampling = !self.inputs.needed_ports().is_empty();
         is_sampling
-            || self.rule_index.go_by_inputs
+            || self.rule_index.depends_on_inputs
             || self.rule_index.any_latch
             || !self.rule_index.counted.is_empty()
     }
@@ -87,14 +89,15 @@ impl Plant {
     pub(crate) fn sample_only(&mut self, mut asked: ById<PortId, u8>) {
         let (config, daemon) = (self.config(), self.is_service());
         let mut add = |field: Field| asked[field.port] |= field.mask;
-        if self.rule_index.go_by_inputs {
+        if self.rule_index.depends_on_inputs {
             let jobs = self.state.jobs.iter().map(|(_, job)| job);
             let kept = jobs.filter(|job| job.owner != Owner::Gone);
             let claimed = kept.flat_map(|job| rising_lines(&job.claims));
             let writes = self.role != Role::Reader;
-            let minded = |line: &LineId| writes && self.rule_index.with_alternatives.contains(line);
+            let must_sample =
+                |line: &LineId| writes && self.rule_index.with_alternatives.contains(line);
             let on = self.state.on_since.keys().copied();
-            let on = on.filter(|line| daemon || minded(line));
+            let on = on.filter(|line| daemon || must_sample(line));
             for line in claimed.chain(on) {
                 rule_index::input_pins(config, line).for_each(&mut add);
             }
@@ -111,12 +114,13 @@ impl Plant {
     }
 
     /// Adds pins to those that are sampled, until the next [`Self::sample_only`]. The next sample
-    /// of their ports counts as news, so all ones is checked against an output.
+    /// of their ports counts as a change, so a reading of all ones is checked against an output to
+    /// see whether the card is present.
     pub(crate) fn sample_also(&mut self, pins: &[Field]) {
         let mut needed = self.inputs.needed_pins();
         for field in pins {
             needed[field.port] |= field.mask;
-            self.inputs.distrust(field.port);
+            self.inputs.mark_stale(field.port);
         }
         self.sample_inputs_among(needed);
     }
@@ -128,9 +132,10 @@ impl Plant {
         self.inputs.need(pins);
     }
 
-    /// Readies the plant to judge a start, and returns the ports that must be read for it.
+    /// Prepares to check the rules of a turn-on, and returns the ports that the caller must read
+    /// first.
     pub(crate) fn prepare_to_judge(&mut self, claims: &[Claim]) -> Vec<PortId> {
-        if self.goes_by_inputs(claims) {
+        if self.needs_inputs(claims) {
             let inputs =
                 rising_lines(claims).flat_map(|l| rule_index::input_pins(self.config(), l));
             self.sample_also(&inputs.collect::<Vec<_>>());
@@ -138,7 +143,8 @@ impl Plant {
         self.ports_relied_on(claims)
     }
 
-    /// The ports of the lines that the rules of these claims go by, if reading them tells anything.
+    /// The ports of the lines that the rules of these claims depend on. A port is left out if it
+    /// has neither verified outputs nor sampled inputs.
     pub(super) fn ports_relied_on(&self, claims: &[Claim]) -> Vec<PortId> {
         let ports =
             rising_lines(claims).flat_map(|l| rule_index::ports_relied_on(self.config(), l));
@@ -168,14 +174,15 @@ impl Plant {
         }
     }
 
-    /// Whether a target is an input line whose value goes by more than the last sample, since it
-    /// has `debounce` or `latch`.
+    /// Whether a target is an input line with `debounce` or `latch`, whose value depends on more
+    /// than the last sample.
     pub(crate) fn is_filtered(&self, target: &Target) -> bool {
         let line = target.line.map(|line| &self.config().lines[line]);
         line.is_some_and(|line| !line.debounce.is_zero() || line.latch.is_some())
     }
 
-    /// A target's value: outputs from the latch, inputs from the last sample, debounced and latched.
+    /// A target's value. Outputs come from the latch. Inputs come from the last sample, after
+    /// debouncing and latching.
     pub(crate) fn reading(&self, target: &Target, now: Timestamp) -> Reading {
         match target.line {
             Some(line) if self.is_filtered(target) => {
@@ -192,12 +199,12 @@ impl Plant {
         self.inputs.stable_since(line, is_latched)
     }
 
-    /// A target's value by the last sample alone.
+    /// A target's value from the last sample alone, without debouncing or latching.
     pub(crate) fn undebounced(&self, target: &Target) -> Reading {
         self.reading_with(target, |port| self.state.chips.latches[port])
     }
 
-    /// A target's value for a watcher, to whom a heartbeat is always off.
+    /// A target's value for a watching client, which always sees a heartbeat as off.
     pub(crate) fn watched(&self, target: &Target, now: Timestamp) -> Reading {
         match self.is_filtered(target) {
             true => self.reading(target, now),

@@ -22,7 +22,7 @@ pub(super) struct Change {
     pub output: Output,
     pub before: u32,
     pub after: u32,
-    /// Whether it ends the output, and is not a request to have it on.
+    /// Whether this is a turn-off rather than a turn-on.
     pub is_off: bool,
     pub cause: Cause,
 }
@@ -52,7 +52,7 @@ pub(crate) struct Step {
     pub drive: Drive,
     /// Whether the port is to be read before the write, as well as after it.
     pub read_first: bool,
-    /// Whether it was in doubt, as its port read back, that the card was there.
+    /// Whether the card seemed to be missing when this step's port was read back.
     pub(super) in_doubt: bool,
     /// The changes that this write completes.
     pub(super) changes: Vec<Change>,
@@ -69,7 +69,7 @@ enum Reason {
     Need,
 }
 
-/// Two changes, by their places, that must be made one after the other.
+/// Two changes, identified by their indexes, that must be made one after the other.
 #[derive(Clone, Copy)]
 struct Pair {
     first: usize,
@@ -78,7 +78,7 @@ struct Pair {
 }
 
 pub(super) fn steps(state: &State, rule_index: &RuleIndex, changes: Vec<Change>) -> Vec<Step> {
-    if !rule_index.go_by_outputs {
+    if !rule_index.depends_on_outputs {
         return pack(&state.config, changes);
     }
     let mut waves: BTreeMap<usize, Vec<Change>> = BTreeMap::new();
@@ -90,9 +90,10 @@ pub(super) fn steps(state: &State, rule_index: &RuleIndex, changes: Vec<Change>)
     waves.flat_map(|wave| pack(&state.config, wave)).collect()
 }
 
-/// The lines that would be on for a moment with none of their alternatives, since the old ones must
-/// go before the new one can come. Each has the cause for which it must go off.
-pub(super) fn left_in_a_gap(
+/// Finds the lines that would briefly be on with none of their alternatives met, because the old
+/// alternatives must turn off before the new one can turn on. Returns each with the cause for its
+/// turn-off.
+pub(super) fn lines_left_without_alternative(
     view: &View<'_>,
     rule_index: &RuleIndex,
     changes: &[Change],
@@ -132,7 +133,7 @@ fn pairs(state: &State, rule_index: &RuleIndex, changes: &[Change]) -> Vec<Pair>
     for &line in dependents.collect::<BTreeSet<_>>() {
         let own = places.get(&line).copied();
         for rule in rules::of(&state.config.lines[line]) {
-            // The changes that make a condition of this rule hold, and those that make one fail.
+            // The changes that satisfy a condition of this rule, and those that break one.
             let (mut gains, mut losses) = (Vec::new(), Vec::new());
             for condition in rule.conditions() {
                 let Some(&place) = places.get(&condition.line) else {
@@ -174,7 +175,7 @@ fn pairs(state: &State, rule_index: &RuleIndex, changes: &[Change]) -> Vec<Pair>
 }
 
 /// For each of `count` changes, the length of the longest chain of changes that must come before
-/// it. Where changes wait for each other in a circle, the weakest reasons give way.
+/// it. If the changes form a cycle, the pairs with the weakest reason are dropped.
 fn depths(count: usize, mut pairs: Vec<Pair>) -> Vec<usize> {
     let (mut depths, mut depth) = (vec![None; count], 0);
     loop {
@@ -205,8 +206,9 @@ fn depths(count: usize, mut pairs: Vec<Pair>) -> Vec<usize> {
     }
 }
 
-/// One write a port, in the order of the changes, except that writes with only offs go first. A
-/// line of several runs of pins gets writes of its own, back to back.
+/// Packs changes into one write per port. The writes keep the order of the changes, except that
+/// those with only turn-offs go first. A line with several runs of pins gets its own writes, back
+/// to back.
 fn pack(config: &Config, wave: Vec<Change>) -> Vec<Step> {
     let mut groups: Vec<Vec<Step>> = Vec::new();
     let mut shared = config.for_each_port(None);

@@ -1,7 +1,8 @@
-//! What the chips cannot tell, and so the state file keeps.
+//! The state that cannot be read from the chips, and is therefore kept in the state file.
 //!
-//! The record has frozen types of its own, so these are free to change. Other modules may read a
-//! plant's state, and build one to start a plant from, but only the plant changes its own.
+//! The state file has its own types with a fixed format, so these types are free to change. Other
+//! modules may read a plant's state, or build a state to create a plant from. Only the plant
+//! changes its own state.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Deref, DerefMut};
@@ -16,12 +17,14 @@ use super::turn_offs::PendingTurnOffs;
 use crate::config::{ById, Config, Drive, LineId, Output, WatchdogId};
 use crate::time::Timestamp;
 
+/// Everything that must pass from one process to the next within a boot.
 #[derive(Clone, Debug)]
 pub(crate) struct State {
     /// The configuration that all ids here refer to.
     pub config: Arc<Config>,
     pub chips: Chips,
-    /// Writes that are under way or that the bus refused, one a port. Each may or may not be made.
+    /// Writes that are under way or that failed with a bus error, one per port. Each may or may not
+    /// have reached the chip.
     pub in_flight: Vec<Drive>,
     pub turn_offs: PendingTurnOffs,
     pub jobs: Jobs,
@@ -31,15 +34,16 @@ pub(crate) struct State {
     pub off_since: BTreeMap<LineId, Timestamp>,
     /// The lines with `max_on` that are on, and were asked to turn on again meanwhile.
     pub repeated: BTreeSet<LineId>,
-    /// The lines that `max_on` has ended and keeps off, each with the time of that end or of the
-    /// last request to turn it on.
+    /// The lines that `max_on` has turned off and keeps off. Each has the time of that turn-off, or
+    /// of the last request to turn it on.
     pub lockouts: BTreeMap<LineId, Timestamp>,
     pub watchdogs: ById<WatchdogId, WatchdogState>,
     /// The edges of each counted line in this boot.
     pub counts: BTreeMap<LineId, u64>,
-    /// The outputs whose own rule has tripped, and the inputs that are latched, until they are cleared.
+    /// The outputs whose own rule has tripped, and the inputs that are latched. Each stays here
+    /// until it is cleared.
     pub trips: BTreeSet<LineId>,
-    /// The outputs of one pin that have been on in this boot.
+    /// The usage of each single-pin output that has been on in this boot.
     pub usage: BTreeMap<LineId, Usage>,
     pub lifetime: Lifetime,
     pub faults: Faults,
@@ -47,17 +51,19 @@ pub(crate) struct State {
     pub resume_deadline: Option<Timestamp>,
 }
 
+/// How often an output has turned on in this boot, and for how long.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub(crate) struct Usage {
     pub starts: u64,
-    /// Up to `on_since`, while the line is on.
+    /// The total time on. While the line is on, this excludes the time after `on_since`.
     pub on_time: Duration,
     pub on_since: Option<Timestamp>,
 }
 
+/// The timer and the trip of one `[watchdog]` table.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub(crate) struct WatchdogState {
-    /// The turn-on or the last feed, while any of its lines is on.
+    /// The time of the first turn-on or the last feed, while any of the watchdog's lines is on.
     pub since: Option<Timestamp>,
     pub tripped: bool,
 }
@@ -92,7 +98,7 @@ impl State {
         Some(since.filter(|_| !tripped)? + self.config.watchdogs[watchdog].timeout)
     }
 
-    /// Counts a start or ends a time on, if a line has switched since the last call.
+    /// Counts a turn-on or adds to the on-time, if the line has switched since the last call.
     pub(super) fn meter(&mut self, line: LineId, now: Timestamp) {
         let on = self.config.lines[line].is_metered() && self.chips.is_on(line);
         if on || self.usage.contains_key(&line) {
@@ -123,9 +129,9 @@ impl State {
             })
     }
 
-    /// Starts the clock of each watchdog that has a line on or in a repeating pulse, and stops those
-    /// of the others.
-    pub(super) fn wind_watchdogs(&mut self, now: Timestamp) {
+    /// Starts the timer of each watchdog that has a line on or in a repeating pulse, and stops the
+    /// timers of the others.
+    pub(super) fn update_watchdog_timers(&mut self, now: Timestamp) {
         for (id, watchdog) in self.watchdogs.entries_mut() {
             let mut lines = self.config.watchdogs[id].lines.iter();
             let runs = lines.any(|&line| {
@@ -137,7 +143,7 @@ impl State {
     }
 }
 
-/// Any mutable access counts as a change, so no code has to remember to say so.
+/// A value with a dirty flag. Any mutable access sets the flag, so no code has to remember to.
 pub(super) struct Tracked<T> {
     value: T,
     changed: bool,

@@ -5,13 +5,14 @@ use super::chips::Stage;
 use super::jobs::{Job, Phase};
 use super::model::Plant;
 use super::rule_index::needs_process;
+use super::rules;
 use super::rules::logic::Timing;
-use super::rules::{self};
 use super::sequence::Change;
 use super::view::{Role, View};
 use crate::config::{LineId, Output, PortId};
 use crate::time::Timestamp;
 
+/// One entry in the list of timers that `status` shows.
 pub(crate) struct Timer {
     pub kind: &'static str,
     pub outputs: Vec<Output>,
@@ -21,7 +22,7 @@ pub(crate) struct Timer {
 }
 
 impl Plant {
-    /// When a pulse, a rule, a start or a debounce is next due, if no input changes.
+    /// When a pulse, a rule, a waiting turn-on or a debounce is next due, if no input changes.
     pub(crate) fn next_deadline(&self, now: Timestamp) -> Option<Timestamp> {
         let debounces = self.inputs.settling(now).map(|(_, at)| at);
         if self.role == Role::Reader {
@@ -51,12 +52,13 @@ impl Plant {
         jobs.chain(limits).chain(trips).chain(debounces).min()
     }
 
-    /// When an off that did not read back is next written again.
+    /// When the next retry of an unconfirmed turn-off is due.
     pub(crate) fn next_retry(&self) -> Option<Timestamp> {
         self.retries.values().copied().min()
     }
 
-    /// The jobs, and then the rules' timers of lines that are on, and of those that went off.
+    /// Lists the timers: first those of jobs, then the rule timers of lines that are on, then those
+    /// of lines that are off.
     pub(crate) fn timers(&self, now: Timestamp, real_time: Timestamp) -> Vec<Timer> {
         let lives = |job: &Job| !job.is_abandoned(real_time);
         let mut timers = Vec::new();
@@ -113,7 +115,8 @@ impl Plant {
     }
 }
 
-/// What the rules of one line show: of each kind the one that ends last.
+/// The timers of one line's rules. Of several timers of one kind, only the one that ends last is
+/// shown.
 fn timings(line: LineId, view: &View<'_>) -> Vec<Timing> {
     let mut shown: Vec<Timing> = Vec::new();
     let described = rules::of(&view.config.lines[line]).filter_map(|r| r.describe(line, view));
@@ -135,7 +138,7 @@ impl Plant {
         self.next_beats.is_some()
     }
 
-    /// Starts the heartbeats, once the daemon has taken the cards on.
+    /// Starts the heartbeats, once the daemon has taken control of the cards.
     pub(crate) fn start_heartbeats(&mut self) {
         self.next_beats = Some(Default::default());
     }
@@ -145,8 +148,8 @@ impl Plant {
         self.next_beats = None;
     }
 
-    /// Whether every output that must be off has been seen to be.
-    fn all_turn_offs_hold(&self) -> bool {
+    /// Whether every output that must be off is confirmed to be off.
+    fn all_turn_offs_confirmed(&self) -> bool {
         let (state, faults) = (self.state(), &self.state.faults);
         let mut faulty = faults.iter().flat_map(|f| state.config.lines_on(f.wrong));
         state.turn_offs.is_empty()
@@ -156,7 +159,7 @@ impl Plant {
     /// The heartbeats that may beat now, and when each is next due.
     fn beating(&self) -> impl Iterator<Item = (LineId, Timestamp)> {
         let lines = &self.rule_index.heartbeats;
-        let runs = !lines.is_empty() && self.keeps_heartbeats() && self.all_turn_offs_hold();
+        let runs = !lines.is_empty() && self.keeps_heartbeats() && self.all_turn_offs_confirmed();
         let lines = lines.iter().filter(move |_| runs);
         lines.filter_map(|&line| {
             let due = self.next_beats.as_ref()?.get(&line).copied();
@@ -169,7 +172,8 @@ impl Plant {
         self.beating().map(|(_, due)| due).min()
     }
 
-    /// Ends each heartbeat that is on and may not beat. The other offs have been tried by now.
+    /// Turns off each heartbeat that is on but must not beat. The other turn-offs have already been
+    /// tried.
     pub(super) fn end_stopped_heartbeats(&mut self) {
         if self.next_beat().is_none() {
             let lines = self.rule_index.heartbeats.clone();
@@ -177,7 +181,7 @@ impl Plant {
         }
     }
 
-    /// The inversions that are due.
+    /// The heartbeat changes that are due.
     pub(super) fn beat(&mut self, now: Timestamp) -> Vec<Change> {
         let due: Vec<_> = self.beating().filter(|&(_, due)| due <= now).collect();
         let mut changes = Vec::new();
@@ -195,7 +199,7 @@ impl Plant {
         changes
     }
 
-    /// A port's latch with its heartbeats shown as off, for those who should not hear of them.
+    /// A port's latch with its heartbeats shown as off, for clients that should not see every beat.
     pub(crate) fn latch_without_heartbeats(&self, port: PortId) -> u8 {
         let (lines, heartbeats) = (&self.config().lines, self.rule_index.heartbeats.iter());
         let turn_offs = heartbeats.flat_map(|&line| lines[line].encode(0));

@@ -1,9 +1,9 @@
 //! Each line's counts, turn-ons and time on: since the boot, and over its lifetime.
 //!
-//! A line's counters start from zero at each boot. Its lifetime total adds what the totals file held
-//! for it. That file is loaded once a boot. From then on the state holds every total, and a save only
-//! writes them out. Before then nothing is saved and no persistent total is shown, so a file that
-//! cannot be read never passes for zero.
+//! A line's counters start from zero at each boot. Its lifetime total adds what the totals file
+//! held for it. That file is loaded once per boot. From then on the state holds every total, and a
+//! save only writes them out. Until then nothing is saved and no persistent total is shown, so an
+//! unreadable file is never mistaken for totals of zero.
 //!
 //! A total is always moved, and never copied: it belongs to one line, or it is unclaimed.
 
@@ -122,8 +122,8 @@ impl State {
         let old_lines = old_lines.filter(|(_, line)| has_total(line));
         let (old_ids, totals): (Vec<LineId>, Totals) = old_lines
             .map(|(id, line)| {
-                // Spelling a pin takes time, and only a line that has lost its name needs it. Its
-                // card may have a new name too.
+                // Formatting a pin's name takes time, so do it only for a line whose name is gone.
+                // Use the new config, because the card may have been renamed too.
                 let namesake = config.line_named(&line.name).map(|new| &config.lines[new]);
                 let stays = namesake.is_some_and(|new| has_total(new) && new.output == line.output);
                 let pin = matching.field(line.pins.first()).filter(|_| !stays);
@@ -205,7 +205,8 @@ impl State {
         self.claim_totals();
     }
 
-    /// Joins the totals of lines that were removed before the file was loaded to the file's.
+    /// Merges the totals of lines that were removed before the totals file was loaded with the
+    /// totals from that file.
     fn join_unclaimed(&mut self, removed: Totals) {
         let key = |entry: &NamedTotal| (entry.name.clone(), entry.total.kinds().0);
         let from_file = self.lifetime.unclaimed.iter().enumerate();
@@ -225,7 +226,7 @@ impl State {
 }
 
 impl Plant {
-    /// Takes in what the totals file holds, unless that has been done in this boot.
+    /// Loads the contents of the totals file, unless they were already loaded in this boot.
     pub(crate) fn load_totals(&mut self, saved: Totals) {
         if !self.state.lifetime.is_loaded {
             self.state.load_totals(saved);
@@ -248,7 +249,8 @@ impl Plant {
         }
     }
 
-    /// Starts the on-time of lines that were found on, by a record that did not keep it.
+    /// Starts the on-time of lines that are on, but were loaded from a state file that had no
+    /// on-times.
     pub(crate) fn time_lines_found_on(&mut self, now: Timestamp) {
         let config = self.config().clone();
         for (id, _) in config.lines.entries().filter(|(_, line)| line.is_metered()) {
@@ -260,7 +262,7 @@ impl Plant {
     }
 }
 
-/// An input's edges, or an output's starts and time on.
+/// An input's count of edges, or an output's turn-ons and on-time.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub(crate) struct Total {
     pub count: u64,
@@ -279,7 +281,7 @@ impl Total {
     }
 
     /// Whether a line can take this total. An input's count means nothing to an output, and an
-    /// output's starts mean nothing to an input.
+    /// output's turn-ons mean nothing to an input.
     pub(super) fn suits(self, line: &Line) -> bool {
         let (of_input, of_output) = self.kinds();
         match line.output {
@@ -301,14 +303,14 @@ pub(crate) struct NamedTotal {
     /// The line's pin, which identifies it after a rename. An unclaimed total has none.
     pub pin: Option<String>,
     pub total: Total,
-    /// Whether it still lacks what the totals file holds for it.
+    /// Whether the saved amount from the totals file has yet to be added to this total.
     pub is_partial: bool,
 }
 
 /// What the totals file holds. Of several totals with one name, the latest comes last.
 pub(crate) type Totals = Vec<NamedTotal>;
 
-/// What turns the counters of this boot into lifetime totals.
+/// The data that converts the counters of this boot into lifetime totals.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Lifetime {
     /// Whether the totals file has been loaded in this boot.

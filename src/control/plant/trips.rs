@@ -5,9 +5,9 @@ use super::inputs::Reading;
 use super::jobs::Claim;
 use super::model::{Event, Plant, TripSource};
 use super::rule_index::conditions;
+use super::rules;
 use super::rules::contact::{self, Contact};
 use super::rules::logic::Trip;
-use super::rules::{self};
 use super::state::State;
 use super::view::View;
 use crate::config::{Config, Field, Line, LineId, PortId, rule};
@@ -45,7 +45,8 @@ impl Plant {
         }
     }
 
-    /// Asks the rules that judge a line while it is off. There is nothing to write, only a trip.
+    /// Checks the rules that also apply while a line is off. A breach sets a trip, and needs no
+    /// write.
     pub(crate) fn trip_lines_that_are_off(&mut self, now: Timestamp) {
         let (view, mut found) = (self.view(now), Vec::new());
         for &line in self
@@ -93,10 +94,12 @@ impl Plant {
     }
 }
 
-// A thermostat script with a stuck sensor repeats its turn-on, and would start a new `max_on` at once.
-
 impl State {
-    /// If a line is locked out, when that ends unless it is asked to turn on again.
+    /// If a line is locked out, when the lockout ends, provided that no request tries to turn it on
+    /// again.
+    ///
+    /// The lockout stops a client from defeating `max_on`. For example, a thermostat script with a
+    /// stuck sensor repeats its turn-on, and would otherwise restart the line at once.
     pub(super) fn lockout_end(&self, line: LineId, now: Timestamp) -> Option<Timestamp> {
         let end = *self.lockouts.get(&line)? + rule::max_on(&self.config.lines[line].rules)?;
         (end > now).then_some(end)
@@ -132,10 +135,11 @@ impl Plant {
     }
 }
 
-// A latched input is one of the state's trips, so it is stored, announced and cleared like one.
-
 impl State {
     /// The value that an input keeps, if it is latched.
+    ///
+    /// A latched input is one of the state's trips, so it is stored, announced and cleared like any
+    /// trip.
     pub(crate) fn latched_value(&self, line: LineId) -> Option<u32> {
         let latch = self.config.lines[line].latch;
         latch.filter(|_| self.trips.contains(&line))
@@ -151,8 +155,8 @@ impl State {
 }
 
 impl Plant {
-    /// Latches the inputs of a port that have their latch value, both debounced and at the pin.
-    /// Asking the pin too lets a button be cleared as soon as it is released.
+    /// Latches each input of a port that has its latch value, both after debouncing and at the pin.
+    /// Checking the pin too lets a button be cleared as soon as it is released.
     pub(super) fn latch_inputs(&mut self, port: PortId, now: Timestamp) {
         if !self.rule_index.any_latch {
             return;
@@ -196,14 +200,15 @@ impl Plant {
     }
 }
 
-/// An input with `latch` that a rule of this line names. Only the service sees every press of it.
+/// Finds an input with `latch` that a rule of this line depends on. Only the service sees every
+/// change of such an input.
 pub(super) fn named_by_rules<'a>(config: &'a Config, line: &Line) -> Option<&'a Line> {
     let mut named = conditions(line).map(|condition| &config.lines[condition.line]);
     named.find(|other| other.latch.is_some())
 }
 
-/// Whether a line of a new config latches on what its predecessor did: the same value or, if
-/// `active_low` has changed, the same level.
+/// Whether a line of a new config latches on the same value as the old line or, if `active_low` has
+/// changed, on the same level.
 pub(super) fn latches_alike(old: &Line, new: &Line) -> bool {
     let level = |line: &Line| line.latch.map(|value| (value != 0) != line.active_low);
     new.latch.is_some() && (old.latch == new.latch || level(old) == level(new))

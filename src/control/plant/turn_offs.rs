@@ -1,4 +1,4 @@
-//! Turn-offs that have yet to read back, and the safe states.
+//! Turn-offs that no read-back has confirmed yet, and the safe states.
 
 use std::collections::BTreeMap;
 
@@ -7,17 +7,21 @@ use super::chips::{Chips, Stage};
 use super::model::Plant;
 use crate::config::{CardId, Drive, Field, Output};
 
+/// A turn-off of one output, which is retried until a read-back confirms it.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub(crate) struct PendingTurnOff {
-    /// 0 for a line, unless its safe state is another value. For a pin, its level at rest.
+    /// For a line, this is 0 unless its safe state is another value. For a pin, it is the resting
+    /// level.
     pub value: u32,
     pub cause: Cause,
-    /// Offs are made in the order in which they were added, so a pulse's lines end as they began.
+    /// Turn-offs are written in the order in which they were added, so a pulse's lines turn off in
+    /// the order in which they turned on.
     rank: u64,
 }
 
-/// An output leaves this list only by reading back: as off, or as on for a later request. The list
-/// is in the record, so neither a crash nor a failing bus loses an off.
+/// All pending turn-offs. An output leaves this list only when it reads back as off, or as on for a
+/// later request. The list is in the state file, so neither a crash nor a failing bus loses a
+/// turn-off.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct PendingTurnOffs {
     by_output: BTreeMap<Output, PendingTurnOff>,
@@ -44,7 +48,8 @@ impl PendingTurnOffs {
         turn_offs
     }
 
-    /// Says whether this is news. If it is not, the first cause stands.
+    /// Adds a turn-off, and returns whether it is new. If it is already pending, it keeps its first
+    /// cause.
     pub(super) fn add(&mut self, output: Output, value: u32, cause: &Cause) -> bool {
         let news = self.get(output).is_none_or(|off| off.value != value);
         if news {
@@ -56,7 +61,7 @@ impl PendingTurnOffs {
         news
     }
 
-    /// Adds an off by its pin levels, which mean the same under any names.
+    /// Adds a turn-off by its pin levels, which stay valid when lines are renamed.
     pub(crate) fn add_levels(&mut self, chips: &Chips, levels: Drive, cause: &Cause) {
         for output in chips.config().outputs_on(levels.field) {
             let so_far = self.get(output).map(|off| off.value);
@@ -72,9 +77,10 @@ impl PendingTurnOffs {
 }
 
 impl Plant {
-    /// Ends every timed output, gives each line that has one its safe state, and returns the other
-    /// pins to rest. Lines that are there already are written too, in case the chip disagrees with
-    /// the record. A hold that keeps a line off goes on.
+    /// Ends every timed output, applies the safe state of each line that has one, and returns the
+    /// pins without a line to their resting levels. Lines that are already in their safe state are
+    /// written too, in case the chip disagrees with the state file. A hold that keeps a line off
+    /// continues.
     pub(crate) fn go_safe(&mut self, cause: &Cause) {
         self.end_jobs(|_| true, cause);
         self.retry_turn_offs_now();
@@ -89,7 +95,8 @@ impl Plant {
         self.return_pins_to_rest(|_| true, cause);
     }
 
-    /// Gives the output pins without a line their resting levels, on the cards that `affected` picks.
+    /// Returns the output pins without a line to their resting levels, on the cards for which
+    /// `affected` returns true.
     pub(crate) fn return_pins_to_rest(&mut self, affected: impl Fn(CardId) -> bool, cause: &Cause) {
         let config = self.config().clone();
         for port in config

@@ -1,4 +1,4 @@
-//! What a rule may look at. It can change none of it.
+//! The read-only view of the plant that rules get.
 
 use std::collections::BTreeMap;
 
@@ -11,12 +11,13 @@ use crate::time::Timestamp;
 /// What this process may do with the outputs.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Role {
-    /// It serves commands, and none has asked for a write. It moves no pin, whatever is due.
+    /// A temporary daemon that no command has asked to write yet. It changes no pin, whatever is
+    /// due.
     Reader,
-    /// It serves commands, and runs only as long as they do. So it keeps a rule that needs a timer
-    /// only for a pulse or a hold.
+    /// A temporary daemon that writes. It runs only as long as its commands do, so it can enforce a
+    /// rule that needs a timer only during a pulse or a hold.
     Writer,
-    /// The service, which keeps every rule.
+    /// The service, which enforces every rule.
     Service,
 }
 
@@ -29,14 +30,14 @@ pub(crate) struct Boot {
 }
 
 impl Boot {
-    /// That of a real machine, whose clock starts with it.
+    /// The boot of a real machine, whose clock starts from zero at boot.
     pub(crate) const REAL: Self = Self {
         at: Timestamp::ZERO,
         motors_may_turn: true,
     };
 }
 
-/// The plant at one moment, and the changes that are being weighed.
+/// The plant at one moment, with the changes that are being considered.
 pub(super) struct View<'a> {
     pub config: &'a Config,
     pub state: &'a State,
@@ -67,7 +68,8 @@ impl View<'_> {
         self.state.off_since.get(&line).copied()
     }
 
-    /// The value that a rule should go by: an input's debounced and latched, an output's as planned.
+    /// The value that a rule should use: the debounced and latched value of an input, or the
+    /// planned value of an output.
     pub(super) fn reading(&self, id: LineId) -> Reading {
         let (line, output) = (&self.config.lines[id], Output::Line(id));
         if !line.output {
@@ -84,7 +86,7 @@ impl View<'_> {
         }
     }
 
-    /// Whether a line's off is yet to be written, and no fault is known that could hinder it.
+    /// Whether a line's turn-off is yet to be written, and no known fault could prevent it.
     pub(super) fn is_going_off(&self, line: LineId) -> bool {
         self.state.turn_offs.contains(Output::Line(line))
             && self.state.faults.iter().next().is_none()

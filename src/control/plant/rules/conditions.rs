@@ -1,4 +1,4 @@
-//! What the rules that go by other lines' values have in common.
+//! Code shared by `only_while` and `only_while_any`, which depend on the values of other lines.
 
 use std::collections::HashSet;
 
@@ -9,6 +9,7 @@ use crate::control::plant::inputs::Reading;
 use crate::control::plant::view::View;
 use crate::error::{Error, error};
 
+/// Whether one condition is met.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Verdict {
     Holds,
@@ -26,17 +27,17 @@ pub(super) fn judge(condition: &Condition, view: &View<'_>) -> Verdict {
     }
 }
 
-/// `NAME=VALUE`.
+/// Formats a condition as `NAME=VALUE`.
 pub(super) fn show(condition: &Condition, view: &View<'_>) -> String {
     let other = view.config.line_target(condition.line);
     format!("{}={}", other.label, other.show(condition.value))
 }
 
-/// Why `line` stays off under the rule with this `key`, whose condition fails.
+/// The error for a `line` that stays off because a condition of the rule named `key` is not met.
 pub(super) fn refusal(line: LineId, key: &str, condition: &Condition, view: &View<'_>) -> Error {
     let (name, other) = (view.name(line), view.config.line_target(condition.line));
     let clear = format!("run `dio8255 clear {}`", other.label);
-    let (found, cure) = match view.reading(condition.line) {
+    let (found, fix) = match view.reading(condition.line) {
         Reading::Known(value) if view.state.latched_value(condition.line).is_some() => {
             (format!("is latched {}", other.show(value)), clear.as_str())
         }
@@ -54,11 +55,11 @@ pub(super) fn refusal(line: LineId, key: &str, condition: &Condition, view: &Vie
     };
     let wanted = show(condition, view);
     let other = other.label;
-    error!(OnlyWhile, "{name} stays off: it runs {key} {wanted}, and {other} {found}"; "{cure}")
+    error!(OnlyWhile, "{name} stays off: it runs {key} {wanted}, and {other} {found}"; "{fix}")
 }
 
-/// Conditions of the old file, as the new file numbers their lines. One whose line has gone or been
-/// rewired is `None`.
+/// Converts conditions of the old config to the line ids of the new one. A condition whose line was
+/// removed or rewired becomes `None`.
 pub(super) fn carried(old: &[Condition], before: &Before<'_>) -> HashSet<Option<Condition>> {
     let carried = old.iter().map(|&Condition { line, value }| {
         before.successors[line].map(|line| Condition { line, value })

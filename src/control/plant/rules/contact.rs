@@ -1,4 +1,5 @@
-//! What a feedback input says of its output. The output's own rule and its interlocks go by this.
+//! Compares a feedback input with its output. The `feedback` rule and interlocks both use the
+//! result.
 
 use crate::config::Output;
 use crate::config::rule::Feedback;
@@ -7,14 +8,16 @@ use crate::control::plant::inputs::Reading;
 use crate::control::plant::view::View;
 use crate::time::Timestamp;
 
+/// Whether a feedback input agrees with its output.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(in crate::control::plant) enum Contact {
     Agrees,
-    /// It does not agree yet, and has until then. A time that has passed asks for a fresh sample.
+    /// The input does not agree yet, and has until this time. If the time has passed, a fresh
+    /// sample is needed.
     Due(Timestamp),
-    /// It is not sampled, or may agree once its debounce time is over.
+    /// The input is not being sampled, or may agree once its debounce time is over.
     Undecided,
-    /// It has had its time, and has the other value, no stable one, or none that can be read.
+    /// The time is up, and the input has the wrong value, is unstable or cannot be read.
     Late,
 }
 
@@ -26,7 +29,8 @@ pub(in crate::control::plant) fn judge(feedback: &Feedback, view: &View<'_>) -> 
         Reading::Known(value) if agrees(value) && at_pins.is_none_or(agrees) => Contact::Agrees,
         Reading::Known(value) if agrees(value) || at_pins.is_some_and(agrees) => Contact::Undecided,
         Reading::Known(_) | Reading::Unstable | Reading::Unreadable => {
-            // It goes by the sample's time, so that a process that was held up trips nothing.
+            // Use the time of the sample, not the clock, so that a stalled process causes no false
+            // trip.
             let due = last_change(feedback, view) + feedback.within;
             match view.inputs.sampled_since(feedback.input, due) {
                 true => Contact::Late,
@@ -49,13 +53,14 @@ pub(super) fn not_off(feedback: &Feedback, view: &View<'_>) -> String {
     }
 }
 
-/// When the output last changed. Until its card is set up a pin floats, and may be at either level.
+/// When the output last changed. Until its card is initialized, a pin floats and may be at either
+/// level.
 fn last_change(feedback: &Feedback, view: &View<'_>) -> Timestamp {
     let (line, chips) = (feedback.output, &view.state.chips);
     if chips.stage_of(Output::Line(line)) != Stage::Ready {
         return view.now;
     }
-    let set_up = chips.each[view.config.lines[line].pins.first().chip()].mode_written;
+    let initialized = chips.each[view.config.lines[line].pins.first().chip()].mode_written;
     let switched = view.on_since(line).or(view.off_since(line));
-    switched.map_or(set_up, |switched| switched.max(set_up))
+    switched.map_or(initialized, |switched| switched.max(initialized))
 }

@@ -70,7 +70,8 @@ impl Logic for Feedback {
         }
     }
 
-    /// The line is safe if its contact is known to agree, or the rule is no stricter than it was.
+    /// A reload is safe if the contact is known to agree, or if the rule is no stricter than
+    /// before.
     fn carry_over(&self, line: LineId, before: &Before<'_>, view: &View<'_>) -> Result<()> {
         let old = before.line.and_then(|line| rule::feedback(&line.rules));
         let no_stricter = old.is_some_and(|old| {
@@ -82,15 +83,16 @@ impl Logic for Feedback {
         }
     }
 
-    /// A trip stands with the line itself, in its own part of `status`.
+    /// A trip is not listed here. `status` shows it with the line itself.
     fn describe(&self, line: LineId, view: &View<'_>) -> Option<Timing> {
         let until = self.deadline(line, view).filter(|&due| due > view.now);
         (until.is_some() || view.is_on(line)).then_some(Timing { kind: KEY, until })
     }
 }
 
-/// `None` if nothing can trip the line: it has tripped already, or it is off and its input cannot be
-/// read. That is a fault of the card, and says nothing of the contactor.
+/// The state of the contact, or `None` if nothing can trip the line. That is the case if it has
+/// already tripped, or if it is off and its input cannot be read. An unreadable input is a fault of
+/// the card, and says nothing about the contactor.
 fn verdict(rule: &Feedback, view: &View<'_>) -> Option<Contact> {
     let excused = !view.is_on(rule.output) && contact::is_unreadable(rule, view);
     (!excused && !view.state.trips.contains(&rule.output)).then(|| contact::judge(rule, view))
@@ -209,7 +211,7 @@ mod tests {
     }
 
     #[test]
-    fn a_trip_outlasts_a_reload_that_renames_the_line() {
+    fn a_trip_survives_a_reload_that_renames_the_line() {
         let mut bench = running(MOTOR);
         bench.input("aux=off");
         bench.reload(&MOTOR.replace("forward", "up")).unwrap();

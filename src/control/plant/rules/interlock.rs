@@ -41,8 +41,9 @@ impl Logic for Interlock {
         Ok(readiness)
     }
 
-    /// A partner whose pin sticks on, or whose contact closes, cannot be turned off, so this line
-    /// must be. All ones from a card that may be gone say nothing of its pins.
+    /// If a partner's pin sticks on or its contact closes, the partner cannot be turned off, so
+    /// this line must be. A reading of all ones from a card that may be missing says nothing about
+    /// its pins.
     fn must_be_off(&self, line: LineId, view: &View<'_>) -> Option<Breach> {
         let (faults, chips) = (&view.state.faults, &view.state.chips);
         let is_stuck = |&partner: &LineId| {
@@ -61,12 +62,13 @@ impl Logic for Interlock {
         if on.len() > 1 {
             bail!(
                 WouldMove,
-                "{} are on, against interlock {}",
+                "{} are on, which interlock {} forbids",
                 on.join(" and "),
                 self.name
             );
         }
-        // A contact that the line did not go by may read closed as soon as it is sampled.
+        // A contact that the line did not depend on before may read closed as soon as it is
+        // sampled.
         let old_rules = before.line.iter().flat_map(|line| &line.rules);
         let old = old_rules.flat_map(|rule| match rule {
             Rule::Interlock(old) => old.feedbacks.as_slice(),
@@ -92,7 +94,7 @@ impl Logic for Interlock {
     }
 }
 
-/// When the dead time ends that began as a line went off, if it still runs.
+/// The end of the dead time that began when a line turned off, if it is still running.
 fn dead_time_end(
     rule: &Interlock,
     off_since: Option<Timestamp>,
@@ -101,7 +103,7 @@ fn dead_time_end(
     Some(off_since? + rule.dead_time).filter(|&end| end > view.now)
 }
 
-/// What one partner has to say to a line's start.
+/// Checks whether one partner in the interlock allows a line to turn on.
 fn admit_beside(
     rule: &Interlock,
     line: LineId,
@@ -137,7 +139,7 @@ fn of_partners_that_are_off<'a>(
     feedbacks.filter(move |feedback| feedback.output != line && !view.is_on(feedback.output))
 }
 
-/// A start waits for a partner's contact to open, for as long as that contact is allowed.
+/// A turn-on waits for a partner's contact to open, for up to that feedback's `within` time.
 fn await_open_contact(
     rule: &Interlock,
     line: LineId,
@@ -164,8 +166,8 @@ fn await_open_contact(
     }
 }
 
-/// Refuses to rely on a latch that says off while the pin reads on, has not been seen off, or is on
-/// a card that does not answer.
+/// Checks that a line whose latch says off can be trusted to be off. It cannot if its pin reads on,
+/// its turn-off is not confirmed, or its card does not respond.
 fn check_really_off(line: LineId, view: &View<'_>) -> Result<()> {
     let (state, port) = (view.state, view.config.lines[line].pins.first().port);
     let stuck = state.faults.stuck_on(&state.chips, line).is_some();
@@ -190,7 +192,7 @@ mod tests {
         dead_time = '200ms'";
 
     #[test]
-    fn a_reversal_breaks_waits_and_then_makes() {
+    fn a_reversal_turns_off_waits_and_then_turns_on() {
         let mut bench = Bench::new(MOTOR);
         bench.set("forward=on").unwrap();
         let refusal = bench.set("reverse=on").unwrap_err();
@@ -207,7 +209,7 @@ mod tests {
     }
 
     #[test]
-    fn a_start_soon_after_a_boot_waits_out_the_dead_time() {
+    fn a_turn_on_soon_after_a_boot_waits_for_the_dead_time() {
         // The bench's machine has been up for 1000 s.
         let mut bench = Bench::new(&MOTOR.replace("200ms", "1001s"));
         bench.set("reverse=on").unwrap();
@@ -218,7 +220,7 @@ mod tests {
     }
 
     #[test]
-    fn a_partner_that_stuck_on_unseen_refuses_the_start() {
+    fn a_partner_that_stuck_on_unnoticed_blocks_the_turn_on() {
         let mut bench = Bench::new(MOTOR);
         bench.stick("forward=on");
         let refusal = bench.set("reverse=on").unwrap_err();
@@ -227,7 +229,7 @@ mod tests {
     }
 
     #[test]
-    fn a_partner_that_sticks_on_during_the_dead_time_calls_the_start_off() {
+    fn a_partner_that_sticks_on_during_the_dead_time_cancels_the_turn_on() {
         let mut bench = Bench::new(MOTOR);
         bench.set("forward=on").unwrap();
         bench.set("reverse=on forward=off").unwrap();
@@ -254,6 +256,6 @@ mod tests {
         let mut bench = Bench::new(MOTOR.split("[interlock").next().unwrap());
         bench.set("forward=on reverse=on").unwrap();
         let refusal = bench.reload(MOTOR).unwrap_err();
-        assert!(refusal.reason().contains("against interlock motor"));
+        assert!(refusal.reason().contains("interlock motor forbids"));
     }
 }

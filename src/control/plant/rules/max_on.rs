@@ -1,5 +1,5 @@
-//! `max_on`: a line goes off this long after it came on. If its turn-on was repeated meanwhile, it
-//! is then locked out; see `plant/lockouts.rs`.
+//! `max_on`: a line turns off this long after it turned on. If its turn-on was repeated meanwhile,
+//! it is then locked out; see `plant/trips.rs`.
 
 use super::logic::{Before, Breach, Logic, Readiness, Timing, Trip, could_turn_off};
 use crate::config::LineId;
@@ -71,7 +71,7 @@ mod tests {
     const PUMP: &str = "pump = { pin = 'A0', direction = 'output', max_on = '100ms' }";
 
     #[test]
-    fn a_second_on_does_not_extend_the_limit() {
+    fn a_second_turn_on_does_not_extend_the_limit() {
         let mut bench = Bench::new(PUMP);
         bench.set("pump=on").unwrap();
         bench.pass(60);

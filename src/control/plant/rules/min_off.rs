@@ -1,4 +1,5 @@
-//! `min_off`: a line rests this long after it went off, and after a boot.
+//! `min_off`: the minimum off time, which prevents short cycling. A line stays off for this long
+//! after it turned off, and after a boot.
 
 use super::logic::{Before, Logic, Readiness, Timing};
 use crate::config::rule::MinOff;
@@ -18,16 +19,17 @@ impl Logic for MinOff {
     }
 
     fn admit(&self, line: LineId, _: Kind, view: &View<'_>) -> Result<Readiness> {
-        let Some(end) = rest_end(self, line, view) else {
+        let Some(end) = min_off_end(self, line, view) else {
             return Ok(Readiness::Now);
         };
         let (name, rest) = (view.name(line), Show(self.rest));
         let fresh = view.state.chips.stage_of(Output::Line(line)) == Stage::Fresh;
-        // A refused request sets no card up, so waiting alone would never turn such a pin off.
+        // A refused request does not initialize the card, so waiting alone would never turn this
+        // pin off.
         if fresh && view.off_since(line).is_some() {
             bail!(
                 MinOff,
-                "{name} has min_off {rest}, and was found on before its card was set up";
+                "{name} has min_off {rest}, and was found on before its card was initialized";
                 "set {name}=off, and try again {rest} later"
             );
         }
@@ -48,16 +50,16 @@ impl Logic for MinOff {
     }
 
     fn describe(&self, line: LineId, view: &View<'_>) -> Option<Timing> {
-        let until = Some(rest_end(self, line, view)?);
+        let until = Some(min_off_end(self, line, view)?);
         Some(Timing { kind: KEY, until })
     }
 }
 
-/// When the line's rest ends, if it is resting.
-fn rest_end(rule: &MinOff, line: LineId, view: &View<'_>) -> Option<Timestamp> {
+/// When the line's minimum off time ends, if it is still running.
+fn min_off_end(rule: &MinOff, line: LineId, view: &View<'_>) -> Option<Timestamp> {
     let since = match view.is_on(line) {
         false => view.off_since(line).unwrap_or(view.boot.at),
-        // An off that the bus refused may have been made all the same.
+        // A turn-off that failed with a bus error may still have reached the chip.
         true if view.state.turn_offs.contains(Output::Line(line)) => view.now,
         true => return None,
     };
@@ -72,7 +74,7 @@ mod tests {
     const PUMP: &str = "pump = { pin = 'A0', direction = 'output', min_off = '100ms' }";
 
     #[test]
-    fn an_early_start_is_refused_with_the_time_left_and_not_queued() {
+    fn an_early_turn_on_is_refused_with_the_time_left_and_not_queued() {
         let mut bench = Bench::new(PUMP);
         bench.pulse("pump", 10).unwrap();
         bench.pass(70);
@@ -89,7 +91,7 @@ mod tests {
     }
 
     #[test]
-    fn a_second_on_is_no_start_and_a_second_off_no_stop() {
+    fn a_repeated_turn_on_or_turn_off_does_not_restart_the_timer() {
         let mut bench = Bench::new(PUMP);
         bench.set("pump=on").unwrap();
         bench.set("pump=on").unwrap();
@@ -101,7 +103,7 @@ mod tests {
     }
 
     #[test]
-    fn the_first_rest_runs_from_the_boot() {
+    fn the_first_minimum_off_time_runs_from_the_boot() {
         // The bench starts 1000 s after its boot.
         let mut bench = Bench::new(&PUMP.replace("100ms", "1002s"));
         let refusal = bench.set("pump=on").unwrap_err();
@@ -112,7 +114,7 @@ mod tests {
     }
 
     #[test]
-    fn a_pin_that_was_stuck_on_rests_from_when_it_came_free() {
+    fn the_off_time_of_a_stuck_pin_runs_from_when_it_came_free() {
         let mut bench = Bench::new(PUMP);
         bench.stick("pump=on");
         bench.read_back();

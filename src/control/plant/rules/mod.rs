@@ -1,4 +1,4 @@
-//! What each rule does, one file a rule. `logic.rs` has the questions that every rule must answer.
+//! What each rule does, with one file per rule. `logic.rs` has the trait that they all implement.
 
 mod conditions;
 pub(super) mod contact;
@@ -30,7 +30,7 @@ pub(super) fn of(line: &Line) -> impl Iterator<Item = &dyn Logic> {
     })
 }
 
-/// The rules of a line that judge it while it is off, too.
+/// The rules of a line that are also checked while the line is off.
 pub(super) fn always_judging(line: &Line) -> impl Iterator<Item = &dyn Logic> {
     of(line).filter(|rule| rule.judges_while_off())
 }

@@ -1,4 +1,4 @@
-//! `only_while`: a line does not come on, and goes off, unless every named line has its value.
+//! `only_while`: a permissive. A line may be on only while every named line has its required value.
 
 use super::conditions::{Verdict, carried, judge, refusal};
 use super::logic::{Before, Breach, Logic, Readiness, Timing, could_turn_off};
@@ -37,7 +37,7 @@ impl Logic for OnlyWhile {
         Some(Cause::rule(KEY, Some(view.name(failed.line))).into())
     }
 
-    /// A condition that the line did not have may fail as soon as it is sampled.
+    /// A new condition is refused, because it may fail as soon as it is sampled.
     fn carry_over(&self, line: LineId, before: &Before<'_>, view: &View<'_>) -> Result<()> {
         let mut old_rules = before.line.iter().flat_map(|line| &line.rules);
         let old = old_rules.find_map(|rule| match rule {
@@ -79,7 +79,7 @@ mod tests {
     }
 
     #[test]
-    fn a_request_is_judged_with_all_that_its_own_offs_bring_down() {
+    fn a_request_is_checked_against_the_effects_of_its_own_turn_offs() {
         let mut bench = Bench::new(DRYER);
         bench.set("heater=on fan=on").unwrap();
         let refusal = bench.set("fan=off lamp=on").unwrap_err();

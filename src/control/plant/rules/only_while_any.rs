@@ -1,4 +1,4 @@
-//! `only_while_any`: a line does not come on, and goes off, unless a named line has its value.
+//! `only_while_any`: a line may be on only while at least one named line has its required value.
 
 use std::collections::HashSet;
 
@@ -33,11 +33,12 @@ impl Logic for OnlyWhileAny {
         match best_verdict(self, view) {
             Verdict::Holds => Ok(Readiness::Now),
             Verdict::Undecided => Ok(Readiness::Sampling),
-            Verdict::Fails => Err(none_holds(self, line, view)),
+            Verdict::Fails => Err(no_condition_met(self, line, view)),
         }
     }
 
-    /// The write of an output does not wait for an input to settle, so its pin then decides.
+    /// When one of the named outputs is changing, its write does not wait for an input to settle.
+    /// The input's level before debouncing then decides.
     fn must_be_off(&self, _: LineId, view: &View<'_>) -> Option<Breach> {
         let changing = self.conditions.iter().any(|condition| {
             view.planned.contains_key(&condition.line)
@@ -54,7 +55,7 @@ impl Logic for OnlyWhileAny {
         (!self.conditions.iter().any(may_hold)).then(|| Cause::rule(KEY, None).into())
     }
 
-    /// The line is safe if it keeps all its old alternatives, or one is known to hold.
+    /// A reload is safe if the line keeps all its old alternatives, or if one is known to be met.
     fn carry_over(&self, line: LineId, before: &Before<'_>, view: &View<'_>) -> Result<()> {
         let new: HashSet<_> = self.conditions.iter().copied().map(Some).collect();
         let mut old_rules = before.line.iter().flat_map(|line| &line.rules);
@@ -85,7 +86,7 @@ fn best_verdict(rule: &OnlyWhileAny, view: &View<'_>) -> Verdict {
     best
 }
 
-fn none_holds(rule: &OnlyWhileAny, line: LineId, view: &View<'_>) -> Error {
+fn no_condition_met(rule: &OnlyWhileAny, line: LineId, view: &View<'_>) -> Error {
     let conditions = rule.conditions.iter();
     let unknown = |c: &&Condition| !matches!(view.reading(c.line), Reading::Known(_));
     // A line that cannot be read may be the one that the user counts on.
@@ -95,14 +96,14 @@ fn none_holds(rule: &OnlyWhileAny, line: LineId, view: &View<'_>) -> Error {
     let listed = conditions.clone().take(LISTED).map(|c| show(c, view));
     let more = (conditions.len() > LISTED).then(|| "…".to_owned());
     let wanted = listed.chain(more).collect::<Vec<_>>().join(" or ");
-    let cure = match conditions.clone().any(|c| view.config.lines[c.line].output) {
+    let fix = match conditions.clone().any(|c| view.config.lines[c.line].output) {
         true => "set one of them first, or in the same command",
         false => "wait for one of them",
     };
     error!(
         OnlyWhile,
-        "{} stays off: it runs {KEY} {wanted}, and none of them holds", view.name(line);
-        "{cure}"
+        "{} stays off: it runs {KEY} {wanted}, and none of these is true", view.name(line);
+        "{fix}"
     )
 }
 

@@ -1,5 +1,5 @@
-//! `[watchdog]`: while any of its lines is on, a client must feed it. Otherwise it trips, and they
-//! all go off and stay off until it is cleared.
+//! `[watchdog]`: the watchdog of a group of lines. While any of the lines is on, a client must feed
+//! it. Otherwise it trips, and the lines turn off and stay off until it is cleared.
 
 use super::logic::{Before, Breach, Logic, Readiness, Timing, Trip};
 use crate::config::{LineId, WatchdogId};
@@ -50,7 +50,7 @@ impl Logic for WatchdogId {
         Ok(())
     }
 
-    /// The time left stands with the watchdog itself, in its own part of `status`.
+    /// The time left is not listed here. `status` shows it with the watchdog itself.
     fn describe(&self, line: LineId, view: &View<'_>) -> Option<Timing> {
         Timing::while_on(KEY, line, view)
     }
@@ -84,7 +84,7 @@ mod tests {
     }
 
     #[test]
-    fn a_trip_stands_until_it_is_cleared_and_clearing_starts_nothing() {
+    fn a_trip_lasts_until_it_is_cleared_and_clearing_turns_nothing_on() {
         let mut bench = Bench::new(HEATING);
         bench.set("heater=on").unwrap();
         bench.pass(100);

@@ -1,4 +1,5 @@
-//! A plant on a bench: one chip that is set up, a clock, and nothing else. Each rule's tests use it.
+//! A test bench for [`Plant`], with one initialized chip and a simulated clock. The tests of every
+//! rule use it.
 
 mod heartbeat;
 mod turn_offs;
@@ -26,7 +27,7 @@ pub(super) struct Bench {
     last_outcome: Result<()>,
 }
 
-/// `lines` is the body of a `[line]` table, and may go on with other tables.
+/// `lines` is the body of a `[line]` table, and may be followed by other tables.
 fn config(lines: &str) -> Arc<Config> {
     let text = format!("card.rack = {{ model = 'pc-dio24', base = 0x210 }}\n[line]\n{lines}");
     Arc::new(Config::parse(Source::BuiltIn, text).unwrap())
@@ -53,7 +54,7 @@ impl Bench {
             log: Vec::new(),
             last_outcome: Ok(()),
         };
-        bench.settle();
+        bench.run_until_idle();
         bench
     }
 
@@ -79,7 +80,7 @@ impl Bench {
         self.request(Kind::Pulse { width }, &values)
     }
 
-    /// Nothing lets go of it.
+    /// Starts a hold that is never released.
     pub(super) fn hold(&mut self, values: &str) -> Result<()> {
         self.request(Kind::Hold, values)
     }
@@ -93,7 +94,7 @@ impl Bench {
         self.plant.admit(kind, &claims, 0, self.now)?;
         self.plant.submit(kind, claims, Who::new(0, 1));
         self.last_outcome = Ok(());
-        self.settle();
+        self.run_until_idle();
         self.last_outcome.clone()
     }
 
@@ -110,7 +111,7 @@ impl Bench {
                 .plant
                 .clear_trip(TripSource::Watchdog(config.watchdog_named(name).unwrap())),
         }
-        self.settle();
+        self.run_until_idle();
     }
 
     pub(super) fn reload(&mut self, lines: &str) -> Result<()> {
@@ -122,7 +123,7 @@ impl Bench {
         );
         let renewed = old.cards.map(|_| false);
         self.plant = self.plant.migrate(&matching, &renewed, self.now)?;
-        self.settle();
+        self.run_until_idle();
         Ok(())
     }
 
@@ -134,7 +135,7 @@ impl Bench {
         self.read_back();
     }
 
-    /// Makes pins stick, and tells the plant nothing.
+    /// Makes pins stick at these values, without notifying the plant.
     pub(super) fn stick(&mut self, values: &str) {
         self.stuck.extend(self.levels(values));
     }
@@ -148,7 +149,7 @@ impl Bench {
         for port in self.plant.config().ports() {
             self.read(port);
         }
-        self.settle();
+        self.run_until_idle();
     }
 
     /// Lets time pass, stopping whenever the plant has something to do.
@@ -166,7 +167,7 @@ impl Bench {
             for port in plant.inputs().needed_ports().to_vec() {
                 self.read(port);
             }
-            self.settle();
+            self.run_until_idle();
         }
     }
 
@@ -215,13 +216,13 @@ impl Bench {
         Mismatch::find(&self.plant.state().chips, port, byte)
     }
 
-    pub(super) fn settle(&mut self) {
+    pub(super) fn run_until_idle(&mut self) {
         loop {
             self.plant.sample_only(self.plant.config().for_each_port(0));
             match self.plant.next_action(self.now) {
                 Some(Action::Write(batch)) => self.write(batch),
                 Some(Action::Read { ports, .. }) => ports.iter().for_each(|&p| _ = self.read(p)),
-                Some(_) => unreachable!("the card is set up"),
+                Some(_) => unreachable!("the card is initialized"),
                 None => break,
             }
         }

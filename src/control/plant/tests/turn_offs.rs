@@ -51,7 +51,7 @@ fn a_pulse_that_ends_while_the_card_is_out_ends_once_it_is_back() {
 }
 
 #[test]
-fn an_off_that_keeps_failing_is_not_the_failure_of_a_later_request() {
+fn a_turn_off_that_keeps_failing_does_not_fail_a_later_request() {
     let mut bench = plants().next().unwrap();
     bench.set("pump=on").unwrap();
     bench.stick("pump=on");
@@ -62,7 +62,7 @@ fn an_off_that_keeps_failing_is_not_the_failure_of_a_later_request() {
 }
 
 #[test]
-fn a_pending_off_outlives_a_reload() {
+fn a_pending_turn_off_survives_a_reload() {
     let mut bench = plants().next().unwrap();
     bench.set("pump=on").unwrap();
     bench.absent = true;
