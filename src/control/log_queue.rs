@@ -30,9 +30,10 @@ const MAX_MESSAGES: usize = 16 * 1024;
 /// calling script would never reach its turn-off.
 const SYSTEM_LOG_TIMEOUT: Duration = Duration::from_millis(250);
 
+/// The log output that has not been written yet, and the state of the thread that writes it.
 struct Queue {
     bytes: Vec<u8>,
-    /// For the system log.
+    /// The messages for the system log.
     messages: Vec<String>,
     dropped: u64,
     has_writer: bool,
@@ -106,7 +107,8 @@ pub(crate) fn send_to_system_log(level: Level, text: &dyn std::fmt::Display) {
     dispatch(queue);
 }
 
-/// Sends messages to the system log's socket. A machine need not have one, so a failure is no error.
+/// Sends messages to the system log's socket. A machine need not have one, so a failure is no
+/// error.
 fn deliver(messages: &[String], path: &Path) {
     let send = || {
         let (socket, start) = (UnixDatagram::unbound()?, Instant::now());
@@ -251,7 +253,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_system_log_that_is_missing_or_stalled_is_given_up_on() {
+    fn a_missing_or_stalled_system_log_does_not_block() {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("log");
         let messages = Vec::from_iter((0..MAX_MESSAGES).map(|number| number.to_string()));

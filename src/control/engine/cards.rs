@@ -17,12 +17,14 @@ use crate::control::platform::{Platform, Ports};
 use crate::error::{Error, ErrorKind, Result, error};
 use crate::time::Timestamp;
 
-/// The longest poll of a card that should have an interrupt, and has none.
+/// The longest poll interval for a card whose configured interrupt is not working.
 const POLL_WITHOUT_INTERRUPT: Duration = Duration::from_millis(10);
 
+/// What this process knows about one card.
 #[derive(Default)]
 struct Slot {
-    // Declared first, so that it is dropped, and silences the card, while the card is open.
+    // Declared first so that it is dropped first, which disables the interrupt while the card is
+    // still open.
     interrupt: Interrupt,
     /// Opened on first use, so that a direct command pays only for the cards that it touches.
     ports: Option<Box<dyn Ports>>,
@@ -30,11 +32,12 @@ struct Slot {
     error: Option<Error>,
     /// Whether this process has seen the card answer.
     answered: bool,
-    /// The chips that were found without their mode as the daemon started, by their number on the
-    /// card, each with its fault. The chip's next mode write ends that.
+    /// The fault of each chip that had lost its mode when the daemon started, by the chip's number
+    /// on the card. The chip's next mode write ends the fault.
     lost_modes: BTreeMap<usize, Error>,
 }
 
+/// The cards of the active config, with their interrupts and their access errors.
 pub(super) struct Cards {
     platform: Box<dyn Platform>,
     user: CardUser,
@@ -43,28 +46,28 @@ pub(super) struct Cards {
     addresses: OnceCell<Vec<Result<String>>>,
     /// Readable while any card has an interrupt waiting.
     epoll: Option<Epoll>,
-    /// The troubles of cards that have begun or, with `None`, ended, until the engine tells of them.
-    news: Vec<(CardId, Option<Error>)>,
+    /// The card faults that the engine has yet to report. `None` means that a fault has ended.
+    fault_changes: Vec<(CardId, Option<Error>)>,
 }
 
 fn event(card: CardId) -> EpollEvent {
     EpollEvent::new(EpollFlags::EPOLLIN, card.index() as u64)
 }
 
-/// Finds each card in a new configuration, by its address or else by its settings.
+/// Finds each old card in a new config, by its address or else by its settings.
 pub(super) fn match_cards(
     old: Arc<Config>,
     old_addresses: &[Result<String>],
     new: Arc<Config>,
     new_addresses: &[Result<String>],
 ) -> Matching {
-    let twins = old.cards.iter().zip(old_addresses).map(|(card, address)| {
+    let matches = old.cards.iter().zip(old_addresses).map(|(card, address)| {
         let is_there = |id: &CardId| address.is_ok() && new_addresses[id.index()] == *address;
         let by_address = new.cards.ids().find(is_there);
         by_address.or_else(|| new.cards.find(|new| new.spec == card.spec))
     });
-    let twins = twins.collect();
-    Matching::new(old, new, twins)
+    let matches = matches.collect();
+    Matching::new(old, new, matches)
 }
 
 fn cannot_wait(cause: nix::Error) -> Error {
@@ -80,7 +83,7 @@ impl Cards {
             config,
             addresses: OnceCell::new(),
             epoll: None,
-            news: Vec::new(),
+            fault_changes: Vec::new(),
         }
     }
 
@@ -88,7 +91,7 @@ impl Cards {
         &*self.platform
     }
 
-    /// Lets a direct command open even the routes that are otherwise for the daemon alone.
+    /// Lets a direct command open even the backends that are otherwise reserved for the daemon.
     pub(super) fn allow_every_backend(&mut self) {
         self.user = CardUser::Service;
     }
@@ -108,7 +111,7 @@ impl Cards {
         match_cards(self.config.clone(), self.addresses(), new, &found)
     }
 
-    /// Opens and closes the cards that a new configuration adds, to see that they can be.
+    /// Opens and closes the cards that a new config adds, to check that they can be opened.
     pub(super) fn try_new_cards(&self, matching: &Matching) -> Result<()> {
         let addresses = self.platform.identify(&matching.new);
         for ((id, card), address) in matching.new.cards.entries().zip(addresses) {
@@ -120,8 +123,8 @@ impl Cards {
         Ok(())
     }
 
-    /// Renumbers the cards for a new configuration. Those that stay are not closed, since closing
-    /// can reset a card. One whose settings differ is, if `reopen` allows it.
+    /// Renumbers the cards for a new config. Cards that remain are not closed, since closing can
+    /// reset a card. A card whose settings have changed is closed if `reopen` allows it.
     pub(super) fn reconfigure(&mut self, matching: &Matching, reopen: impl Fn(CardId) -> bool) {
         let new = matching.new.clone();
         let mut slots = new.cards.map(|_| Slot::default());
@@ -153,11 +156,12 @@ impl Cards {
         }
     }
 
-    /// Puts back the claims of the cards that are set up, which keep other run directories off them.
+    /// Restores the claims on the initialized cards. A claim keeps processes that use another run
+    /// directory from using the card.
     pub(super) fn restore_claims(&self, state: &State) -> Result<()> {
         let cards = self.config.cards.entries();
-        let mut set_up = cards.filter(|&(id, _)| state.chips.stages[id] != Stage::Fresh);
-        set_up.try_for_each(|(id, card)| self.platform.restore_claim(card, self.address(id)?))
+        let mut initialized = cards.filter(|&(id, _)| state.chips.stages[id] != Stage::Fresh);
+        initialized.try_for_each(|(id, card)| self.platform.restore_claim(card, self.address(id)?))
     }
 
     /// Opens a card, unless it is open. No pin moves.
@@ -205,13 +209,15 @@ impl Cards {
         self.on_chip(port.chip(), |card, chip| card.read(chip, port.letter()))
     }
 
-    /// Gives the card the record's view of a chip, which another process may have changed.
+    /// Gives the driver a chip's mode and latches from `state`, since another process may have
+    /// changed them.
     pub(super) fn adopt(&mut self, state: &State, chip: ChipId) -> Result<()> {
         let (mode, outputs) = (state.chips.mode(chip), state.chips.latches_of(chip));
         self.on_chip(chip, |card, index| card.adopt(index, mode, outputs))
     }
 
-    /// Writes some pins of a port: by bit set/reset of the pin `bsr`, if no other would change.
+    /// Writes some pins of a port. If `bsr` is the only pin that would change, it uses the chip's
+    /// bit set/reset command.
     pub(super) fn write(&mut self, state: &State, drive: Drive, bsr: Option<Field>) -> Result<()> {
         let Drive { field, bits } = drive;
         let changing = state.chips.changed_by(drive).mask;
@@ -225,12 +231,13 @@ impl Cards {
         })
     }
 
-    /// Keeps the outcome of an access. It is news if the last one went the other way.
+    /// Records the outcome of an access. A change from success to failure, or back, is queued for
+    /// the engine to report.
     pub(super) fn note_access(&mut self, port: PortId, error: Option<&Error>) {
         let card = self.config.card_of(port);
         if self.slots[card].error.is_some() != error.is_some() {
             self.slots[card].error = error.cloned();
-            self.news.push((card, error.cloned()));
+            self.fault_changes.push((card, error.cloned()));
         }
     }
 
@@ -250,7 +257,7 @@ impl Cards {
         self.slots[card].lost_modes.values()
     }
 
-    /// Keeps the fault of a chip that has lost its mode or, with `None`, ends it.
+    /// Records the fault of a chip that has lost its mode. `None` ends the fault.
     pub(super) fn set_lost_mode(&mut self, chip: ChipId, fault: Option<Error>) {
         let (card, index) = (self.config.chips[chip].card, self.config.chips[chip].index);
         let lost_modes = &mut self.slots[card].lost_modes;
@@ -259,16 +266,16 @@ impl Cards {
             None => lost_modes.remove(&index),
         };
         if old.is_some() != fault.is_some() {
-            self.news.push((card, fault));
+            self.fault_changes.push((card, fault));
         }
     }
 
-    pub(super) fn has_news(&self) -> bool {
-        !self.news.is_empty()
+    pub(super) fn has_fault_changes(&self) -> bool {
+        !self.fault_changes.is_empty()
     }
 
-    pub(super) fn take_news(&mut self) -> Vec<(CardId, Option<Error>)> {
-        std::mem::take(&mut self.news)
+    pub(super) fn take_fault_changes(&mut self) -> Vec<(CardId, Option<Error>)> {
+        std::mem::take(&mut self.fault_changes)
     }
 
     /// How often a card's inputs are read while they are needed.
@@ -301,7 +308,7 @@ impl Cards {
         self.slots.ids().for_each(|card| self.open_interrupt(card));
     }
 
-    /// Opens a card's interrupt if the file asks for one. If that fails, the card is polled.
+    /// Opens a card's interrupt if the config asks for one. If that fails, the card is polled.
     pub(super) fn open_interrupt(&mut self, card: CardId) {
         let config = self.config.clone();
         if !config.cards[card].spec.wants_irq() || self.interrupt(card).fd().is_some() {
@@ -323,7 +330,7 @@ impl Cards {
         });
     }
 
-    /// Runs `work` on a card's interrupt, and gives the interrupt up if it fails.
+    /// Runs `work` on a card's interrupt, and stops using the interrupt if `work` fails.
     fn on_interrupt(&mut self, card: CardId, work: impl FnOnce(&mut Interrupt) -> Result<()>) {
         let (name, interrupt) = (
             &self.config.cards[card].name,
@@ -335,22 +342,22 @@ impl Cards {
             ));
             let trouble = trouble.with_kind(ErrorKind::Hardware);
             if interrupt.lose(trouble.clone()) {
-                self.news.push((card, Some(trouble)));
+                self.fault_changes.push((card, Some(trouble)));
             }
         }
     }
 
-    /// Lets interrupts through on the cards where something waits for one, and on no others, so
-    /// that an idle daemon is not woken.
-    pub(super) fn let_interrupts_through(&mut self, wanted: impl Fn(CardId) -> bool) {
+    /// Unmasks the interrupts of the cards on which something waits for one, and masks the others,
+    /// so that an idle daemon is not woken.
+    pub(super) fn unmask_wanted_interrupts(&mut self, wanted: impl Fn(CardId) -> bool) {
         for card in self.slots.ids() {
             if self.interrupt(card).works() {
-                self.on_interrupt(card, |interrupt| interrupt.let_through(wanted(card)));
+                self.on_interrupt(card, |interrupt| interrupt.set_unmasked(wanted(card)));
             }
         }
     }
 
-    /// Acknowledges the interrupts that wait, and returns their cards.
+    /// Acknowledges the pending interrupts, and returns their cards.
     pub(super) fn take_interrupts(&mut self) -> Vec<CardId> {
         let (mut events, epoll) = ([EpollEvent::empty(); 16], self.epoll.as_ref());
         let ready = epoll.and_then(|epoll| epoll.wait(&mut events, EpollTimeout::ZERO).ok());
@@ -362,7 +369,7 @@ impl Cards {
         cards
     }
 
-    /// Notes what serving a card's interrupt brought, and masks it if it is in a storm.
+    /// Records what serving a card's interrupt found, and masks the interrupt if a storm has begun.
     pub(super) fn interrupt_served(&mut self, card: CardId, found_news: bool, moved_bytes: bool) {
         let (now, interrupt) = (self.platform.now(), &mut self.slots[card].interrupt);
         if interrupt.begins_storm(now, found_news, moved_bytes) {
@@ -370,9 +377,9 @@ impl Cards {
                 Hardware,
                 "card {} has an interrupt storm, so it is masked and polled for now",
                 self.config.cards[card].name;
-                "check the jumper and what drives the interrupt pin, or remove irq from the file"
+                "check the jumper and what drives the interrupt pin, or remove irq from the config file"
             );
-            self.news.push((card, Some(storm.clone())));
+            self.fault_changes.push((card, Some(storm.clone())));
             self.on_interrupt(card, |interrupt| interrupt.mask_storm(storm, now));
         }
     }
@@ -385,13 +392,14 @@ impl Cards {
     pub(super) fn end_storms(&mut self, now: Timestamp) {
         for (card, slot) in self.slots.entries_mut() {
             if slot.interrupt.end_storm(now) {
-                self.news.push((card, None));
+                self.fault_changes.push((card, None));
             }
         }
     }
 }
 
-/// The usual cure for missing rights is to use the daemon, which is no help to the daemon.
+/// The error for a new card that cannot be opened. The usual fix for missing permissions is to use
+/// the daemon, which is no help when the daemon itself lacks them.
 fn new_card_refusal(card: &Card, cause: Error) -> Error {
     let refusal = cause.about(format_args!("card {}", card.name));
     match refusal.kind() {

@@ -1,5 +1,5 @@
-//! What the engine does by itself, and when: scans, read-backs, timers and interrupts. It says when
-//! it must next run, and its caller does the waiting.
+//! The engine's timed work: scans, read-backs, timers and interrupts. The engine says when it must
+//! next run, and its caller does the waiting.
 
 use std::collections::VecDeque;
 use std::os::fd::BorrowedFd;
@@ -11,19 +11,30 @@ use crate::control::plant::Matching;
 use crate::error::Result;
 use crate::time::{Timestamp, monotonic};
 
+/// How often outputs are read back while inputs are scanned or anything is watched.
+pub(super) const READ_BACK_WHILE_WATCHED: Duration = Duration::from_millis(250);
+/// How often the daemon otherwise reads outputs back, while any is on. The margin keeps it at once
+/// a second even if the daemon wakes late.
+pub(super) const READ_BACK_WHILE_ON: Duration = Duration::from_millis(900);
+/// How far back `health` looks at the scan counts.
+const RECENT: Duration = Duration::from_secs(300);
+/// Recent scans are counted, and later forgotten, in intervals of this length.
+const RECENT_STEP: Duration = Duration::from_secs(10);
+
 impl Engine {
     /// How often [`Self::scan`] should be called; `None` while no input is needed.
     pub(crate) fn scan_period(&self) -> Option<Duration> {
         self.schedule.scan_period
     }
 
-    /// Reads each needed port once, on the cards that `due` picks by their id and poll.
+    /// Reads each needed port once, on the cards that `due` selects by id and poll interval.
     pub(super) fn scan_cards(&mut self, due: impl FnMut(CardId, Duration) -> bool) {
         let ports = self.controller.needed_ports(due);
         self.controller.sense(&ports);
     }
 
-    /// The periodic scan. `periods` is how many have passed since the last; above 1 is an overrun.
+    /// Runs the periodic scan. `periods` is the number of scan periods since the last scan. More
+    /// than 1 is an overrun.
     pub(crate) fn scan(&mut self, periods: u64) {
         let (now, period) = (
             self.controller.now(),
@@ -40,7 +51,7 @@ impl Engine {
     }
 
     fn flush_on_change(&mut self) {
-        if self.controller.plant.has_news() || self.controller.cards.has_news() {
+        if self.controller.plant.has_news() || self.controller.cards.has_fault_changes() {
             self.flush_writes();
         }
     }
@@ -59,10 +70,10 @@ impl Engine {
         timers.into_iter().flatten().min()
     }
 
-    /// When [`Self::tick`] is next due, on the machine's own monotonic clock.
+    /// When [`Self::tick`] is next due, on the real monotonic clock.
     pub(crate) fn next_wake(&self) -> Option<Timestamp> {
         let (plant, cards) = (&self.controller.plant, &self.controller.cards);
-        // A quick scan does the read-back on its way.
+        // Frequent scans also do the read-back, so it needs no wake-up of its own.
         let scans_often = self
             .scan_period()
             .is_some_and(|p| p <= READ_BACK_WHILE_WATCHED);
@@ -99,7 +110,7 @@ impl Engine {
         self.let_delayed_edges_arrive(now);
         self.sample_settled_lines(now);
         self.end_jobs_of_lost_clients();
-        // Timers come before the chores, which can take a while on a slow bus.
+        // Timers come before the housekeeping, which can take a while on a slow bus.
         self.flush_writes();
         if self.is_service() {
             self.resume_if_overdue();
@@ -134,11 +145,12 @@ impl Engine {
         self.flush_writes();
     }
 
-    /// Ends the holds whose leases have run out, and the moving jobs whose commands have not come.
+    /// Ends the holds whose leases have expired, and the handed-over jobs whose commands have not
+    /// reconnected.
     fn end_jobs_of_lost_clients(&mut self) {
         let (plant, real_time) = (&mut self.controller.plant, monotonic());
-        let is_unheard = |peer| self.peers.is_paused(peer);
-        for job in self.leases.take_expired(real_time, is_unheard) {
+        let is_paused = |peer| self.peers.is_paused(peer);
+        for job in self.leases.take_expired(real_time, is_paused) {
             plant.end_lease(job);
         }
         if plant.next_move_deadline().is_some_and(|at| at <= real_time) {
@@ -147,12 +159,12 @@ impl Engine {
         }
     }
 
-    /// On the mock, an edge at the end of a wire with a delay must interrupt when it is due.
+    /// On the mock, delivers the edges of delayed wires, so that each interrupts when it is due.
     fn let_delayed_edges_arrive(&self, now: Timestamp) {
         if let Some(world) = self.controller.cards.platform().world()
             && world.next_edge().is_some_and(|due| due <= now)
         {
-            // The next bus cycle reports a mock that is damaged.
+            // If the mock is damaged, the next bus cycle reports that.
             let _ = world.catch_up();
         }
     }
@@ -192,26 +204,19 @@ impl Engine {
     }
 }
 
-/// How often outputs are read back while inputs are scanned or anything is watched.
-pub(super) const READ_BACK_WHILE_WATCHED: Duration = Duration::from_millis(250);
-/// How often the daemon reads them back otherwise, while any is on: once a second, even if late.
-pub(super) const READ_BACK_WHILE_ON: Duration = Duration::from_millis(900);
-
-/// How far back `health` looks, and the steps in which older scans are forgotten.
-const RECENT: Duration = Duration::from_secs(300);
-const RECENT_STEP: Duration = Duration::from_secs(10);
-
+/// How many scans were due in some interval, and how many of those were missed.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Tally {
     pub due: u64,
     pub missed: u64,
 }
 
+/// One card's next scan, and the counts of its past scans.
 #[derive(Clone)]
 struct Scans {
     next: Timestamp,
     missed: u64,
-    /// A tally for each step, with its start. Oldest first.
+    /// The start time and the tally of each [`RECENT_STEP`], oldest first.
     recent: VecDeque<(Timestamp, Tally)>,
 }
 
@@ -222,8 +227,8 @@ const NO_SCANS: Scans = Scans {
 };
 
 impl Scans {
-    /// Books a scan, and those that were missed before it.
-    fn book(&mut self, missed: u64, now: Timestamp) {
+    /// Counts a scan, and those that were missed before it.
+    fn count_scan(&mut self, missed: u64, now: Timestamp) {
         self.missed += missed;
         if self
             .recent
@@ -240,12 +245,13 @@ impl Scans {
     }
 }
 
+/// When each card is next scanned, and when the outputs are next read back.
 pub(super) struct Schedule {
     scans: ById<CardId, Scans>,
     /// The period of the read-back, and when it is next due.
     read_back: Option<(Duration, Timestamp)>,
-    /// These two are worked out each time that the plant settles. That takes a look at every line
-    /// that is on and every port that is scanned, and the loop asks between any two steps.
+    /// This field and the next are cached after each flush. Computing them visits every line that
+    /// is on and every scanned port, and the event loop asks for them between any two steps.
     pub plant_deadline: Option<Timestamp>,
     pub scan_period: Option<Duration>,
 }
@@ -270,7 +276,7 @@ impl Schedule {
         self.scans = scans;
     }
 
-    /// Starts the tallies again, as a boot does.
+    /// Resets the scan counts, as a reboot does.
     pub(super) fn forget_scans(&mut self) {
         self.scans = self.scans.map(|_| NO_SCANS);
     }
@@ -289,8 +295,8 @@ impl Schedule {
         })
     }
 
-    /// Says whether a card with this `poll` has its turn in a scan that comes once a `period`, and
-    /// books it. `periods` have passed since the last scan.
+    /// Returns whether a card with this `poll` interval is due in a scan that runs once a `period`,
+    /// and if so counts the scan. `periods` is the number of periods since the last scan.
     pub(super) fn take_scan(
         &mut self,
         card: CardId,
@@ -304,7 +310,7 @@ impl Schedule {
         }
         let lost = period.as_nanos() * u128::from(periods.saturating_sub(1));
         let is_first = scans.recent.is_empty();
-        scans.book(
+        scans.count_scan(
             if is_first {
                 0
             } else {
@@ -330,7 +336,7 @@ impl Schedule {
         self.read_back.map(|(_, due)| due)
     }
 
-    /// Says whether the read-back is due, and books it.
+    /// Returns whether the read-back is due, and if so schedules the next one.
     pub(super) fn take_read_back(&mut self, now: Timestamp) -> bool {
         let due = self.read_back.as_mut().filter(|(_, due)| *due <= now);
         due.map(|(period, due)| *due = now + *period).is_some()

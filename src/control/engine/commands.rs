@@ -1,8 +1,7 @@
-//! Serves commands while no service runs: in the command's own process, or in a temporary daemon.
-//!
-//! A service goes by its own options, and applies a changed config file only when asked to. Without
-//! one, each command brings its options along, and the file is read again for it. So the engine
-//! keeps what each command's options came to, and goes by that while it runs the command's requests.
+//! A service uses its own options, and applies a changed config file only when asked to. Without a
+//! service, each command has its own options, and the config file is read again for each. So the
+//! engine remembers each command's options and config status, and uses them while it runs that
+//! command's requests.
 
 use std::collections::BTreeMap;
 use std::sync::mpsc::Receiver;
@@ -26,7 +25,7 @@ use crate::time::{Timestamp, monotonic};
 /// The client that has started this engine.
 const FIRST: PeerId = 0;
 
-/// What one command's options have come to.
+/// One command's options, and the result of reading its config file.
 struct Command {
     choice: ConfigOptions,
     file: Option<FileReading>,
@@ -35,34 +34,34 @@ struct Command {
 }
 
 /// A command that waits for a temporary daemon to read its config file.
-struct Arrival {
+struct OpeningCommand {
     reply_to: ReplyTo,
     choice: ConfigOptions,
     reading: Receiver<FileReading>,
-    /// On the machine's own clock.
+    /// On the real monotonic clock.
     deadline: Timestamp,
 }
 
+/// The commands that this engine serves, and those that still wait for their config files.
 #[derive(Default)]
 pub(super) struct Commands {
     open: BTreeMap<PeerId, Command>,
-    arrivals: Vec<Arrival>,
+    opening: Vec<OpeningCommand>,
 }
 
 impl Commands {
     pub(super) fn deadline(&self) -> Option<Timestamp> {
-        self.arrivals.iter().map(|arrival| arrival.deadline).min()
+        self.opening.iter().map(|command| command.deadline).min()
     }
 
     pub(super) fn disconnect(&mut self, peer: PeerId) {
         self.open.remove(&peer);
-        self.arrivals
-            .retain(|arrival| arrival.reply_to.peer != peer);
+        self.opening.retain(|command| command.reply_to.peer != peer);
     }
 }
 
-/// Runs `work` on an engine in this process, under the lock. `None` if a daemon has the cards.
-/// `is_turn_off` says whether a frozen holder of the lock may be killed.
+/// Runs `work` on an engine in this process, under the lock. Returns `None` if a daemon has the
+/// cards. `is_turn_off` says whether a lock holder that is not responding may be killed.
 pub(crate) fn run_alone<T>(
     dir: &RunDir,
     choice: &ConfigOptions,
@@ -96,7 +95,7 @@ pub(crate) fn run_alone<T>(
     Ok(None)
 }
 
-/// Whether a request only turns outputs off, by the active config. It needs no lock.
+/// Whether a request only turns outputs off, according to the active config. It needs no lock.
 pub(crate) fn is_turn_off(dir: &RunDir, request: &Request) -> bool {
     match request {
         Request::Safe(_) | Request::Release(_) => true,
@@ -135,8 +134,8 @@ impl Engine {
         (opened, output.unwrap_or_default())
     }
 
-    /// Welcomes the command that has started this temporary daemon. The daemon has its options, and
-    /// has read its file already.
+    /// Admits the command that started this temporary daemon. The daemon has that command's
+    /// options, and has already read its config file.
     pub(crate) fn open_first_command(&mut self) {
         if self.peers.ids().any(|peer| peer == FIRST) {
             let opened = self.open_command(FIRST, self.choice.clone(), self.file.clone());
@@ -167,7 +166,7 @@ impl Engine {
         } else {
             config_loader::TIMEOUT
         };
-        self.commands.arrivals.push(Arrival {
+        self.commands.opening.push(OpeningCommand {
             reply_to: reply_to.clone(),
             choice,
             reading: load_request.read_on_a_thread(true, move || _ = wake.write(1))?,
@@ -176,20 +175,20 @@ impl Engine {
         Ok(())
     }
 
-    /// Welcomes the commands whose files have been read, or have taken too long.
+    /// Admits the commands whose config files have been read, or have taken too long to read.
     pub(super) fn finish_opens(&mut self) {
         let now = monotonic();
-        for arrival in std::mem::take(&mut self.commands.arrivals) {
-            let file = match arrival.reading.try_recv() {
+        for command in std::mem::take(&mut self.commands.opening) {
+            let file = match command.reading.try_recv() {
                 Ok(file) => file,
-                Err(_) if arrival.deadline <= now => FileReading::too_slow(&self.config().source),
+                Err(_) if command.deadline <= now => FileReading::too_slow(&self.config().source),
                 Err(_) => {
-                    self.commands.arrivals.push(arrival);
+                    self.commands.opening.push(command);
                     continue;
                 }
             };
-            let opened = self.open_command(arrival.reply_to.peer, arrival.choice, Some(file));
-            self.peers.reply(&arrival.reply_to, Ok(opened));
+            let opened = self.open_command(command.reply_to.peer, command.choice, Some(file));
+            self.peers.reply(&command.reply_to, Ok(opened));
             self.make_due_writes();
         }
     }
@@ -228,7 +227,7 @@ impl Engine {
         opened
     }
 
-    /// Goes by this client's options from now on, if it is a command.
+    /// Switches to this client's options, if the client is a command.
     pub(super) fn use_options_of(&mut self, peer: PeerId, request: &Request) {
         if let Some(command) = self.commands.open.get_mut(&peer) {
             command.has_written |= !request.only_reads();
@@ -247,8 +246,8 @@ impl Engine {
         }
     }
 
-    /// Passes a line of the log on to the command whose request `caused` it. Any other line goes to
-    /// the commands that write and, if it is a warning, to those that read too.
+    /// Forwards a log line to `cause`, the command whose request caused it. A line with no such
+    /// cause goes to the commands that write and, if it is a warning, also to those that only read.
     pub(crate) fn forward_log(&mut self, level: log::Level, text: String, cause: Option<PeerId>) {
         let is_warning = level <= log::Level::Warn;
         let level = level.to_string();

@@ -1,7 +1,8 @@
-//! Reads the user's file again, never where time is kept: a file can be large, or on a dead server.
+//! Reads the config file again without delaying any timer. The file can be large, or on a server
+//! that is not responding.
 //!
-//! A direct command reads it before it takes the lock. The daemon has a thread read it, and the
-//! requests that need it wait here meanwhile.
+//! A direct command reads the file before it takes the lock. The daemon reads it on another thread,
+//! and the requests that need it wait here meanwhile.
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
@@ -11,7 +12,7 @@ use std::time::Duration;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::peers::{PeerId, ReplyTo};
-use super::preview::Trial;
+use super::preview::PreviewInput;
 use crate::config::{Card, Config, Source};
 use crate::control::plant::{State, Totals, Who};
 use crate::control::store::{self, ConfigOptions, Draft, RunDir, TotalsFile};
@@ -20,18 +21,20 @@ use crate::rpc::protocol::reply::Preview;
 use crate::sys::process::run_in_background;
 use crate::time::{Timestamp, monotonic};
 
-/// How long a request waits for the file, and how long an error waits for a hint from it.
+/// How long a request waits for the config file.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
+/// How long an error about an unknown name waits for the hint that the config file has changed.
 const HINT_TIMEOUT: Duration = Duration::from_millis(250);
 /// The most threads that may be stuck in a read.
 const MAX_READERS: usize = 4;
 
-/// What the options and the file say now.
+/// The result of reading the config file that the options name.
 #[derive(Clone)]
 pub(super) struct FileReading {
-    /// The configuration in force, unless they give another.
+    /// The active config, unless the options or the file give a different one.
     pub config: Result<Arc<Config>>,
-    /// Whether they still name the file that is in force, or a first file for its `--card`.
+    /// Whether the options still name the active config's file. That is also true of a first config
+    /// file for a card that has so far been used with `--card`.
     pub same_source: bool,
     /// Whether that file's text has changed.
     pub edited: bool,
@@ -43,15 +46,15 @@ pub(super) struct FileReading {
     pub draft: Option<Arc<Draft>>,
 }
 
-/// All that reading the file needs, so that it can go to another thread.
+/// Everything that is needed to read the config file, in a form that can move to another thread.
 pub(super) struct LoadRequest {
     choice: ConfigOptions,
     /// `None` once the saved totals have been loaded.
     totals: Option<TotalsFile>,
     /// Set if the reading is to serve a preview.
-    pub trial: Option<Trial>,
+    pub preview_input: Option<PreviewInput>,
     active: Arc<Config>,
-    /// Whether a card is set up. Until one is, any other plant may take this one's place.
+    /// Whether a card is initialized. Until one is, any other config may replace the active one.
     pub running: bool,
     /// Whether the reading thread also waits until the cards can be opened without blocking.
     waits_for_cards: bool,
@@ -66,13 +69,14 @@ impl LoadRequest {
             totals: (!state.lifetime.is_loaded).then(|| TotalsFile::of(dir)),
             active: state.config.clone(),
             running: !state.chips.all_fresh(),
-            trial: None,
+            preview_input: None,
             draft_in: None,
             waits_for_cards: !dir.mock,
         }
     }
 
-    /// Unless it is to `parse`, only `edited` tells anything.
+    /// Reads the config file. If `parse` is false, only the `edited` field of the result is
+    /// meaningful.
     pub(super) fn read(&self, parse: bool) -> FileReading {
         let active = &self.active;
         let source = self.choice.source(self.running.then_some(active));
@@ -87,7 +91,10 @@ impl LoadRequest {
         let totals = self.totals.as_ref().filter(|_| parse && persists);
         FileReading {
             totals: totals.map(TotalsFile::load),
-            preview: self.trial.as_ref().map(|trial| trial.run(&config, edited)),
+            preview: self
+                .preview_input
+                .as_ref()
+                .map(|preview_input| preview_input.run(&config, edited)),
             same_source: same_source || self.running && is_first_file(active, &config),
             config,
             edited,
@@ -121,7 +128,7 @@ impl LoadRequest {
             reading
         };
         run_in_background("file", read, done)
-            .map_err(|cause| Error::io("start a thread to read the file", cause))
+            .map_err(|cause| Error::io("start a thread to read the config file", cause))
     }
 }
 
@@ -157,7 +164,8 @@ fn too_slow(source: &Source) -> Error {
     error!(Io, "reading {source} takes too long"; "check the file system that it is on, and any Comedi device that it names")
 }
 
-/// Whether a file follows `--card`, and has that card or cannot be told not to.
+/// Whether `file` is the first config file after the use of `--card`. It must contain that card, or
+/// else have a mistake that makes it impossible to tell.
 fn is_first_file(active: &Config, file: &Result<Arc<Config>>) -> bool {
     let has_card = |new: &Config| {
         let is_same = |old: &Card, new: &Card| {
@@ -175,32 +183,35 @@ fn is_first_file(active: &Config, file: &Result<Arc<Config>>) -> bool {
         }
 }
 
-/// What to do once the file has been read.
+/// What to do once the config file has been read.
 pub(super) enum Task {
     Check,
     Preview,
-    /// `None` for a signal.
+    /// Who asked for the reload; `None` if a signal did.
     Reload(Option<Who>),
     Reinit {
         cards: Vec<String>,
         who: Who,
     },
-    /// Answer with this error about an unknown name, and say so if the file has changed.
+    /// Answer with this error about an unknown name, adding a hint if the config file has changed.
     Hint(Error),
 }
 
+/// A task that waits for the config file.
 pub(super) struct PendingLoad {
     pub task: Task,
     /// `None` for a signal, and once the client has gone.
     pub reply_to: Option<ReplyTo>,
-    /// When to stop waiting, on the machine's own clock.
+    /// When to stop waiting, on the real monotonic clock.
     deadline: Timestamp,
 }
 
-/// The daemon's errands. One reading serves all that came before it began.
+/// Reads the config file for the daemon on another thread, and keeps the tasks that wait for it.
+/// One reading serves all the tasks that arrived before it began.
 #[derive(Default)]
 pub(super) struct ConfigLoader {
-    /// Readable when a reading is done. Each thread holds it, which tells how many there are.
+    /// Readable when a reading is done. Each thread holds a reference, so the reference count gives
+    /// the number of threads.
     done: Option<Arc<EventFd>>,
     reading: Option<Receiver<FileReading>>,
     served_by_reading: Vec<PendingLoad>,
@@ -219,7 +230,7 @@ impl ConfigLoader {
         let done = match self.done.take() {
             Some(done) => done,
             None => {
-                Arc::new(EventFd::from_flags(flags).map_err(|e| Error::io("make an event", e))?)
+                Arc::new(EventFd::from_flags(flags).map_err(|e| Error::io("make an eventfd", e))?)
             }
         };
         Ok(self.done.insert(done))
@@ -267,16 +278,16 @@ impl ConfigLoader {
         addresses.any(|reply_to| reply_to.peer == peer)
     }
 
-    /// The client's errands are still done, but nobody hears how they went.
+    /// Forgets a client. Its tasks still run, but get no reply.
     pub(super) fn disconnect(&mut self, peer: PeerId) {
         for load in self.served_by_reading.iter_mut().chain(&mut self.waiting) {
             load.reply_to.take_if(|reply_to| reply_to.peer == peer);
         }
     }
 
-    /// The errands whose reading is done or has taken too long, each with what it found.
+    /// Removes and returns the tasks whose reading is done or has timed out, each with its result.
     pub(super) fn take_ready(&mut self, source: &Source) -> Vec<(PendingLoad, FileReading)> {
-        // It is read only to clear it, and fails if no reading is done.
+        // The event is read only to clear it. That fails harmlessly if no reading is done.
         let _ = self.done.as_ref().map(|done| done.read());
         let mut ready = Vec::new();
         if let Some(reading) = self.reading.as_ref().and_then(|r| r.try_recv().ok()) {
@@ -287,24 +298,24 @@ impl ConfigLoader {
             );
         }
         let now = monotonic();
-        for loader in [&mut self.served_by_reading, &mut self.waiting] {
-            let late = loader.extract_if(.., |load| load.deadline <= now);
+        for loads in [&mut self.served_by_reading, &mut self.waiting] {
+            let late = loads.extract_if(.., |load| load.deadline <= now);
             ready.extend(late.map(|load| (load, FileReading::too_slow(source))));
         }
         self.reading.take_if(|_| self.served_by_reading.is_empty());
         ready
     }
 
-    /// Starts a reading for the errands that wait, unless one is under way. If it cannot, returns
-    /// them with the reason.
+    /// Starts a reading for the waiting tasks, unless one is under way. If the reading cannot
+    /// start, it returns those tasks with the error.
     pub(super) fn start(&mut self, load_request: LoadRequest) -> Vec<(PendingLoad, FileReading)> {
         if self.reading.is_some() || self.waiting.is_empty() {
             return Vec::new();
         }
-        let loader = std::mem::take(&mut self.waiting);
-        let parse = loader.iter().any(|e| !matches!(e.task, Task::Hint(_)));
+        let loads = std::mem::take(&mut self.waiting);
+        let parse = loads.iter().any(|e| !matches!(e.task, Task::Hint(_)));
         let started = self.done().cloned().and_then(|done| {
-            // Two of the holders are this function and `self`.
+            // Two of the references belong to this function and to `self`.
             if Arc::strong_count(&done) - 2 >= MAX_READERS {
                 return Err(too_slow(&load_request.active.source));
             }
@@ -312,10 +323,10 @@ impl ConfigLoader {
             load_request.read_on_a_thread(parse, move || _ = done.write(1))
         });
         match started {
-            Ok(reading) => (self.reading, self.served_by_reading) = (Some(reading), loader),
+            Ok(reading) => (self.reading, self.served_by_reading) = (Some(reading), loads),
             Err(error) => {
                 let failed = |load| (load, FileReading::failed(error.clone()));
-                return loader.into_iter().map(failed).collect();
+                return loads.into_iter().map(failed).collect();
             }
         }
         Vec::new()

@@ -1,4 +1,5 @@
-//! Joins the plant to the cards and the state file: makes its reads and writes, and reports them.
+//! Connects the plant to the cards and the state file. It performs the reads and writes that the
+//! plant asks for, and reports their results back to the plant.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,13 +14,17 @@ use crate::error::{Error, Result, bail};
 use crate::rpc::protocol::reply::Stamp;
 use crate::time::{Timestamp, time_of_day};
 
+/// The most times that [`confirm`] reads a line. One that keeps changing must not delay the timers.
+const MAX_READINGS: usize = 8;
+
+/// The plant, together with the cards that it controls and the files that store its state.
 pub(super) struct Controller {
     pub plant: Plant,
     pub cards: Cards,
     pub state_store: StateStore,
     pub saver: Saver,
-    /// When the configuration was put in force, by the machine's own clock. It tells one
-    /// configuration from the next, across restarts too.
+    /// When the active config was applied, on the real monotonic clock. This serves as the config's
+    /// revision, which is unique even across restarts.
     pub configured: Timestamp,
     /// Why this daemon has no supervisor, if it has none.
     pub supervisor_trouble: Option<Error>,
@@ -31,7 +36,7 @@ pub(super) struct Failure {
     pub error: Error,
 }
 
-/// The error of the first of some failures.
+/// Returns the error of the first failure, if there is one.
 pub(super) fn first_error(failures: impl IntoIterator<Item = Failure>) -> Result<()> {
     failures.into_iter().next().map_or(Ok(()), |f| Err(f.error))
 }
@@ -52,7 +57,7 @@ impl Controller {
     /// Stores the state if it has changed.
     pub(super) fn store(&mut self) {
         if self.state_store.has_old_format() {
-            // Only a command that writes replaces the record of an earlier release.
+            // Only a command that writes may replace the state file of an earlier release.
             if self.plant.role() == Role::Reader {
                 return;
             }
@@ -63,14 +68,14 @@ impl Controller {
         }
     }
 
-    /// Saves the totals that have changed, and waits for the disk. Every ending of an engine calls
-    /// this. A command does so after it has stored its state and let go of the lock.
+    /// Saves the totals that have changed, and waits for the disk. Every engine calls this when it
+    /// ends. A command does so after it has stored its state and released the lock.
     pub(super) fn save_totals(&mut self) {
         self.saver.wait(&mut self.plant);
         let is_loaded = |plant: &Plant| plant.state().lifetime.is_loaded;
         if self.plant.is_service() {
             if !is_loaded(&self.plant) {
-                // The file may have been repaired since the last try to load it.
+                // The totals file may have been repaired since the last attempt to load it.
                 let now = self.now();
                 self.saver.save_and_wait(&mut self.plant, now);
             }
@@ -82,14 +87,14 @@ impl Controller {
         }
     }
 
-    /// The shortest poll of the cards with inputs that something needs.
+    /// The shortest poll interval among the cards that have inputs to scan.
     pub(super) fn shortest_poll(&self) -> Option<Duration> {
         let ports = self.plant.inputs().needed_ports().iter();
         let cards = ports.map(|&port| self.config().card_of(port));
         cards.map(|card| self.cards.poll(card)).min()
     }
 
-    /// The ports with inputs that something needs, on the cards that `due` picks by id and poll.
+    /// The ports that have inputs to scan, on the cards that `due` selects by id and poll interval.
     pub(super) fn needed_ports(
         &self,
         mut due: impl FnMut(CardId, Duration) -> bool,
@@ -102,15 +107,16 @@ impl Controller {
         due.flatten().copied().collect()
     }
 
-    /// Reads ports: checks their outputs against the latches, and samples their inputs. Whatever is
-    /// wrong becomes a fault too, so a caller may leave the result unread. An input of several
-    /// ports that something needs is read whole, whichever of its ports is asked for.
+    /// Reads ports, checks their outputs against the latches, and samples their inputs. Every
+    /// problem is also recorded as a fault, so a caller may ignore the result. If a scanned input
+    /// spans several ports, asking for one of them reads them all.
     pub(super) fn sense(&mut self, asked: &[PortId]) -> Vec<Result<u8>> {
         self.sense_and_check(asked, false)
     }
 
     /// Like [`Self::sense`], for values that a client has asked for. A scan checks that the card is
-    /// there only when a port changes to all ones. This checks whenever a card reads nothing else.
+    /// present only when a port changes to all ones. This checks whenever all the ports that it
+    /// reads on a card are all ones.
     pub(super) fn sense_for_client(&mut self, asked: &[PortId]) -> Vec<Result<u8>> {
         self.sense_and_check(asked, true)
     }
@@ -124,11 +130,11 @@ impl Controller {
             self.confirm(line, &ports, &mut reads, &mut all_ones, now);
         }
         if for_client {
-            self.ask_silent_cards(&ports, &all_ones, now);
+            self.check_all_ones_cards(&ports, &all_ones, now);
         }
         let mut samples = Vec::with_capacity(ports.len());
         for ((&port, read), all_ones) in ports.iter().zip(&reads).zip(all_ones) {
-            let trusted = !all_ones || self.may_be_there(port, now);
+            let trusted = !all_ones || self.may_be_present(port, now);
             samples.push((port, read.as_ref().ok().copied().filter(|_| trusted)));
         }
         self.plant.sample(&samples, now);
@@ -136,8 +142,8 @@ impl Controller {
         reads
     }
 
-    /// Makes sure that the `reads` of these ports hold one value of a line, and not parts of two.
-    /// It marks the ports that read `all_ones` meanwhile.
+    /// Makes sure that `reads` contains one consistent value of a line that spans several ports,
+    /// and not parts of two values. Any port that reads all ones meanwhile is marked in `all_ones`.
     fn confirm(
         &mut self,
         line: LineId,
@@ -147,7 +153,7 @@ impl Controller {
         now: Timestamp,
     ) {
         let pins = self.config().lines[line].pins.clone();
-        // `widen` has seen to it that each of the line's ports has a place.
+        // `widen` has added all of the line's ports to `ports`.
         let place = |port| ports.iter().position(|&p| p == port).unwrap_or(0);
         let first = pins.read(|port| *reads[place(port)].as_ref().unwrap_or(&0));
         let failed = pins.ports().any(|port| reads[place(port)].is_err());
@@ -181,24 +187,26 @@ impl Controller {
         })
     }
 
-    /// Opening a card's gates could drop outputs that another program left on, so no read does it.
+    /// Fails if the port is behind gates that may be closed. A read never opens a card's gates,
+    /// since that could switch off outputs that another program left on.
     fn require_open_gates(&self, port: PortId) -> Result<()> {
         let card = &self.config().cards[self.config().card_of(port)];
         if self.state().chips.stage(port) == Stage::Fresh && card.spec.layout().has_gates() {
             bail!(
                 Refused,
-                "card {} is not set up, and until then its gates may cut off its pins", card.name;
+                "card {} is not initialized, so its gates may still disconnect its pins", card.name;
                 "run `dio8255 reinit`, or start the daemon"
             );
         }
         Ok(())
     }
 
-    /// Reads a low output of each card whose ports have all read `all_ones`, as an empty slot does.
-    fn ask_silent_cards(&mut self, ports: &[PortId], all_ones: &[bool], now: Timestamp) {
+    /// Checks that a card is present if all its `ports` have read all ones, as an empty slot does.
+    /// It reads the card's witness, a port with an output that should be low.
+    fn check_all_ones_cards(&mut self, ports: &[PortId], all_ones: &[bool], now: Timestamp) {
         let mut silent = BTreeMap::new();
         for (&port, &all_ones) in ports.iter().zip(all_ones) {
-            let is_unasked = all_ones && !self.casts_new_doubt(port);
+            let is_unasked = all_ones && !self.would_newly_seem_missing(port);
             *silent.entry(self.config().card_of(port)).or_insert(true) &= is_unasked;
         }
         for (card, _) in silent.into_iter().filter(|&(_, is_silent)| is_silent) {
@@ -210,10 +218,11 @@ impl Controller {
         }
     }
 
-    /// All ones is also what an empty slot reads. Before inputs count as such, ask an output.
-    fn may_be_there(&mut self, port: PortId, now: Timestamp) -> bool {
+    /// Whether the card may be present although `port` reads all ones, as an empty slot does.
+    /// Before such inputs are trusted, this reads a port with an output that should be low.
+    fn may_be_present(&mut self, port: PortId, now: Timestamp) -> bool {
         let State { faults, chips, .. } = self.state();
-        if self.casts_new_doubt(port)
+        if self.would_newly_seem_missing(port)
             && let Some(witness) = faults.witness(chips, self.config().card_of(port))
             && witness != port
             && let Ok(byte) = self.cards.read(witness)
@@ -223,8 +232,9 @@ impl Controller {
         !self.seems_missing(port)
     }
 
-    /// Whether all ones would be a change of a scanned port, on a card that is not in doubt yet.
-    fn casts_new_doubt(&self, port: PortId) -> bool {
+    /// Whether all ones would be a change on a scanned port of a card that does not seem missing
+    /// yet.
+    fn would_newly_seem_missing(&self, port: PortId) -> bool {
         self.plant.inputs().would_be_news(port, 0xff) && !self.seems_missing(port)
     }
 
@@ -232,13 +242,13 @@ impl Controller {
         self.state().faults.floating(self.config(), port).is_some()
     }
 
-    /// Reads a port's outputs back, if it has any that do.
+    /// Reads back a port's outputs, if it has any that can be read back.
     pub(super) fn verify(&mut self, port: PortId) -> Result<()> {
         if self.state().chips.verified(port) == 0 {
             return Ok(());
         }
         let read = match self.state().chips.driven(port) {
-            // It has no input to sample.
+            // The port is all outputs, so it has no input to sample.
             0xff => self.read(port, self.now())?,
             _ => self.sense(&[port]).swap_remove(0)?,
         };
@@ -253,8 +263,8 @@ impl Controller {
         self.sense(&ports.collect::<Vec<_>>());
     }
 
-    /// Makes a batch's writes. The record has them as in flight before the first reaches the bus.
-    /// `bsr` is a pin that is to be written by the chip's bit set/reset command.
+    /// Performs a batch's writes. They are marked as in flight in the state file before the first
+    /// one reaches the bus. `bsr` is a pin to write with the chip's bit set/reset command.
     pub(super) fn write(&mut self, mut batch: Batch, bsr: Option<Field>) -> Vec<Failure> {
         self.store();
         let (mut outcomes, mut failures, mut now) = (Vec::new(), Vec::new(), Timestamp::ZERO);
@@ -273,7 +283,7 @@ impl Controller {
         failures
     }
 
-    /// Returns how it went, and the time just after the write.
+    /// Performs one write. Returns its outcome, and the time just after it.
     fn write_step(&mut self, step: &Step, bsr: Option<Field>) -> (Result<()>, Timestamp) {
         let port = step.drive.field.port;
         if step.read_first {
@@ -288,18 +298,18 @@ impl Controller {
         self.cards.note_access(port, written.as_ref().err());
         let outcome = written.and_then(|()| self.verify(port));
         if outcome.is_err() {
-            self.ask_witness_beside(port);
+            self.read_other_witness(port);
         }
-        // All ones after the write prove nothing while it is in doubt that the card is there.
+        // While the card seems to be missing, reading all ones does not confirm the write.
         let doubt = self.state().faults.floating(self.config(), port);
         let doubt = doubt.filter(|_| step.read_first);
         let proof = doubt.map_or(Ok(()), |fault| Err(fault.error(self.config())));
         (outcome.and(proof), now)
     }
 
-    /// A fault that stands can explain a port's all ones, but so can a slot that is empty again.
-    /// Another port can tell.
-    fn ask_witness_beside(&mut self, port: PortId) {
+    /// Reads another port of the card, to find out why `port` reads all ones. A known fault may
+    /// explain that, but the card may also have gone missing again.
+    fn read_other_witness(&mut self, port: PortId) {
         let State { faults, chips, .. } = self.state();
         let fault = faults.on(Field::whole(port));
         let witness = faults.witness(chips, self.config().card_of(port));
@@ -310,7 +320,8 @@ impl Controller {
         }
     }
 
-    /// Reads a port, and any other whose fault has put its card in doubt. That doubt may be over.
+    /// Reads a port, and any other port whose fault makes the card seem missing, since the card may
+    /// be back.
     fn look_for_card(&mut self, port: PortId) {
         let (config, faults) = (self.config(), &self.state().faults);
         let doubted = faults.floating_on(config, config.card_of(port));
@@ -325,7 +336,8 @@ impl Controller {
         self.plant.recover_in_flight(read, now);
     }
 
-    /// A moment of the past on both clocks. On the mock, `sim advance` has moved both on.
+    /// Expresses a past time as both time of day and monotonic time. On the mock, `sim advance`
+    /// moves both clocks forward.
     pub(super) fn stamp(&self, time: Timestamp) -> Stamp {
         let ahead = self.cards.platform().world().map_or(0, |w| w.offset_ns());
         let ago = self.now() - time;
@@ -336,14 +348,12 @@ impl Controller {
     }
 }
 
-// Its ports are read one after another, so a reading may have the old value in one and the new in
-// the next. Two readings in a row that agree cannot, if the value changed only once.
-
-/// A line that never agrees with itself must not hold up the timers.
-const MAX_READINGS: usize = 8;
-
-/// Reads the pins again until they agree with the reading before, which was `first`. It gives the
-/// last reading if they never do.
+/// Reads the pins again until two consecutive readings agree. `first` is the reading already taken.
+/// If no two agree, it returns the last reading.
+///
+/// A line's ports are read one after another, so a reading may have the old value in one port and
+/// the new value in the next. Two consecutive readings that agree cannot be mixed in that way,
+/// provided that the value changed only once.
 pub(super) fn confirm(
     pins: &Pins,
     first: u32,
@@ -388,7 +398,7 @@ mod tests {
             let mut read = |port: PortId| {
                 reads += 1;
                 let value = if reads > changes_at { new } else { old };
-                // The spare pins of port C never rest.
+                // The unused pins of port C keep changing.
                 value.to_le_bytes()[port.index()] | if port.index() == 2 { reads << 4 } else { 0 }
             };
             let bytes: Vec<u8> = pins.ports().map(&mut read).collect();
@@ -400,7 +410,7 @@ mod tests {
     }
 
     #[test]
-    fn a_line_that_never_rests_is_given_up_on() {
+    fn a_line_that_keeps_changing_is_read_a_limited_number_of_times() {
         let mut reads = 0;
         let restless = |_| {
             reads += 1;

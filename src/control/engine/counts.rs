@@ -11,7 +11,8 @@ use crate::error::{Result, bail, error};
 use crate::rpc::protocol::reply::Counts;
 use crate::rpc::protocol::request;
 
-/// For each count that has been reset or preset, how many scans its card had missed by then.
+/// Serves `count`. For each count that has been reset or preset, it stores how many scans its card
+/// had missed by then.
 #[derive(Default)]
 pub(super) struct Counters(HashMap<Arc<str>, u64>);
 
@@ -22,7 +23,7 @@ fn counted(config: &Config, target: &Target) -> Result<LineId> {
     line.ok_or_else(|| {
         error!(
             Name,
-            "{} is not counted", target.label; "give its line count = \"rising\" in the file"
+            "{} is not counted", target.label; "add count = \"rising\" to its line in the config file"
         )
     })
 }

@@ -14,7 +14,7 @@ use crate::time::duration::Show;
 use crate::time::time_of_day;
 
 impl Controller {
-    /// Keeps a line's change in the state file.
+    /// Records a line's change in the state file.
     pub(super) fn note_change(&mut self, output: Output, value: u32, cause: &Cause) {
         let Some(line) = output.line() else { return };
         let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
@@ -30,13 +30,13 @@ impl Controller {
     }
 }
 
-/// Reads, once for all of `lines`, what their rules go by.
+/// Reads the inputs that the rules of `lines` depend on, once for all the lines.
 pub(super) fn read_for(controller: &mut Controller, lines: &[LineId]) {
     let config = controller.config();
     let outputs = lines.iter().filter(|&&line| config.lines[line].output);
     let claims = Vec::from_iter(outputs.map(|&line| Claim::turn_on(line)));
     let ports = controller.plant.prepare_to_judge(&claims);
-    // A rule refuses a turn-on if it goes by a port that could not be read, and says so.
+    // The result can be ignored: a rule whose port cannot be read refuses a turn-on, and says why.
     controller.sense(&ports);
 }
 

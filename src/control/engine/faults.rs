@@ -1,4 +1,4 @@
-//! Faults: the list that `status` and the watchers get, and `clear`, which ends some of them.
+//! Lists the faults for `status` and the watchers, and serves `clear`, which ends some of them.
 
 use super::controller::Controller;
 use super::router::Engine;
@@ -54,7 +54,7 @@ pub(super) fn all(controller: &Controller) -> Vec<Fault> {
 }
 
 impl Engine {
-    /// Clears the line with this name, the watchdog, or both if they share it.
+    /// Clears the line or the line watchdog with this name, or both if they share it.
     pub(super) fn clear(&mut self, name: &str, who: &Who) -> Result<Done> {
         let (line, watchdog) = self.config().trips_named(name)?;
         self.begin_write()?;
@@ -74,7 +74,8 @@ impl Engine {
         Ok(Done {})
     }
 
-    /// Reads the input first, so that a button that is still pressed never reads as released.
+    /// Clears a latched input. It reads the input first, so that a button that is still pressed is
+    /// never reported as released.
     fn clear_latch(&mut self, line: LineId) -> Result<()> {
         let controller = &mut self.controller;
         let pin = controller.config().lines[line].pins.first();

@@ -1,4 +1,5 @@
-//! Carries out what the plant asks for, and tells the log and the clients what came of it.
+//! Carries out the actions that the plant asks for, and reports the results to the log and the
+//! clients.
 
 use super::clock::{READ_BACK_WHILE_ON, READ_BACK_WHILE_WATCHED};
 use super::controller::Failure;
@@ -43,11 +44,11 @@ impl Engine {
             self.report();
         };
         self.report();
-        self.plan_chores(now);
+        self.update_schedule(now);
         failures
     }
 
-    /// From now on, a start that has waited goes ahead only in [`Self::resume_turn_ons`].
+    /// From this call on, a delayed turn-on runs only in [`Self::resume_turn_ons`].
     pub(crate) fn hold_delayed_turn_ons(&mut self) {
         self.controller.plant.set_resuming(Resuming::HELD);
     }
@@ -56,7 +57,8 @@ impl Engine {
         self.controller.plant.has_held_turn_on()
     }
 
-    /// To be called once every off and hang-up that came before [`Self::has_held_turn_on`] is in.
+    /// Runs the delayed turn-ons. Call this only after handling every turn-off and disconnect that
+    /// arrived before [`Self::has_held_turn_on`] became true, so that those still cancel a turn-on.
     pub(crate) fn resume_turn_ons(&mut self) {
         self.controller.plant.set_resuming(Resuming::AtOnce);
         self.flush_writes();
@@ -72,10 +74,10 @@ impl Engine {
             }
             Action::FinishReinit { port } => {
                 let card = controller.config().card_of(port);
-                let set_up = controller
+                let initialized = controller
                     .plan(card)
                     .and_then(|()| controller.initialize(card));
-                return Vec::from_iter(set_up.err().map(|error| Failure { port, error }));
+                return Vec::from_iter(initialized.err().map(|error| Failure { port, error }));
             }
             Action::Read { job, ports } => (job, controller.sense_or_fail(&ports)),
             Action::Initialize { job } => (job, controller.initialize_all()),
@@ -103,9 +105,9 @@ impl Engine {
         }
     }
 
-    /// Derives from the state what is scanned, read back and let through, so that none of it goes
-    /// on for a client or a job that has gone.
-    fn plan_chores(&mut self, now: Timestamp) {
+    /// Works out from the state which ports to scan, which to read back and which interrupts to
+    /// unmask, so that none of that continues for a client or a job that has gone.
+    fn update_schedule(&mut self, now: Timestamp) {
         self.update_needs();
         let writes = self.controller.plant.role() != Role::Reader;
         if writes && self.kind.is_some() && self.controller.plant.keeps_totals() {
@@ -121,11 +123,11 @@ impl Engine {
         };
         let reads_back = |_: &_| config.ports().any(|p| plant.state().chips.verified(p) != 0);
         self.schedule.set_read_back(period.filter(reads_back), now);
-        self.controller.cards.let_interrupts_through(|card| {
+        self.controller.cards.unmask_wanted_interrupts(|card| {
             needed.iter().any(|&port| config.card_of(port) == card)
                 || self.streams.uses(config, card)
         });
-        // After that, since a card that has just lost its interrupt is polled faster.
+        // This comes last, since a card that has just lost its interrupt is polled faster.
         self.schedule.scan_period = self.controller.shortest_poll();
     }
 
@@ -134,10 +136,10 @@ impl Engine {
         !self.watches.is_empty() || !self.reads.is_empty()
     }
 
-    /// Logs what has happened, and tells the clients that it concerns.
+    /// Logs what has happened, and notifies the clients that it concerns.
     pub(super) fn report(&mut self) {
         let config = self.controller.config().clone();
-        let mut faults = self.controller.cards.take_news();
+        let mut faults = self.controller.cards.take_fault_changes();
         for event in self.controller.plant.take_events() {
             let (pending_replies, peers) = (&mut self.pending_replies, &mut self.peers);
             match event {
@@ -181,7 +183,7 @@ impl Engine {
                         outcome.map_err(|e| pending_replies.name_turn_offs(job, e, plant));
                     if let Err(error) = &outcome
                         && let Some((peer, request)) = pending_replies.unanswered(job)
-                        // The log has the off that cut a running pulse short.
+                        // The turn-off that cut a running pulse short is in the log already.
                         && !(error.kind() == ErrorKind::CutShort && pending_replies.has_started(job))
                     {
                         self.log_refusal(request, peer, error);
@@ -200,7 +202,7 @@ impl Engine {
             changed.extend(config.cards[card].ports());
             self.announce_fault(card, fault);
         }
-        // What a new read found is news to earlier watchers, and comes before its own first values.
+        // Existing watchers hear of a change that a new read found before that read is answered.
         let (controller, peers) = (&self.controller, &mut self.peers);
         self.watches.publish(&changed, controller, peers);
         for subscription in self.reads.answer(&changed, controller, peers) {
@@ -238,7 +240,7 @@ impl Engine {
         }
     }
 
-    /// Tells the listeners that a trip began or was cleared. The log has an output's trip with its
+    /// Notifies the listeners that a trip began or was cleared. An output's trip is logged with its
     /// turn-off, so only a latched input is logged here.
     fn announce_trip(&mut self, tripper: TripSource, active: bool) {
         let config = self.config();
@@ -257,7 +259,7 @@ impl Engine {
         self.watches.tell_listeners(&notice, &mut self.peers);
     }
 
-    /// Tells the log and the watchers that a card's fault began or, with `None`, ended.
+    /// Reports a card's new fault to the log and the watchers. `None` means that a fault has ended.
     fn announce_fault(&mut self, card: CardId, fault: Option<Error>) {
         let active = fault.is_some();
         if !active && !faults::of_card(&self.controller, card).is_empty() {

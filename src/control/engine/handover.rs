@@ -1,9 +1,9 @@
 //! Passes unfinished requests from one engine to the next.
 //!
-//! That happens when a command meets a dead time, and when a temporary daemon makes way for another
-//! daemon. The jobs stay in the state file, marked as moving, and their outputs stay as they are.
-//! Each command is told what it must ask of the next daemon to get its jobs back. The next daemon
-//! takes on by itself a pulse to off whose command has died.
+//! That happens when a command must wait for a dead time, and when a temporary daemon is replaced
+//! by another daemon. The jobs stay in the state file, marked as "moving", and their outputs are
+//! unchanged. Each command is told what to ask the next daemon in order to get its jobs back. If
+//! the command of a pulse to off has died, the next daemon finishes that pulse by itself.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::peers::ReplyTo;
 use super::pending_replies::PendingReply;
 use super::router::Engine;
-use super::streams::Asked;
+use super::streams::TransferRequest;
 use super::write_request::Style;
 use crate::control::plant::Kind;
 use crate::error::{Result, bail, error};
@@ -21,8 +21,8 @@ use crate::rpc::protocol::reply::Done;
 use crate::rpc::protocol::wire::Id;
 use crate::time::monotonic;
 
-/// A moving job whose command has not reached the next daemon by then counts as abandoned.
-const MOVING_TIME: Duration = Duration::from_secs(2);
+/// A moving job counts as abandoned if its command has not reached the next daemon in this time.
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(2);
 
 fn number(reply_to: &ReplyTo) -> Option<u64> {
     match reply_to.id {
@@ -34,7 +34,7 @@ fn number(reply_to: &ReplyTo) -> Option<u64> {
 impl Engine {
     /// Leaves every job for the next engine, and tells the commands. No pin moves.
     pub(crate) fn hand_over(&mut self) {
-        let until = monotonic() + MOVING_TIME;
+        let until = monotonic() + HANDOVER_TIMEOUT;
         let mut by_peer = BTreeMap::from_iter(self.peers.ids().map(|peer| (peer, Vec::new())));
         for job in self.controller.plant.own_jobs() {
             self.controller.plant.let_move(job, until);
@@ -71,7 +71,7 @@ impl Engine {
     pub(super) fn reattach(&mut self, reply_to: &ReplyTo, request: &Reattach) -> Result<()> {
         let (job, values, stamp, lease, answered) = match request {
             Reattach::Send { request, done } => {
-                return self.transfer(reply_to, &Asked::send(request).after(*done));
+                return self.transfer(reply_to, &TransferRequest::send(request).after(*done));
             }
             Reattach::Wait { request, armed } => return self.wait(reply_to, request, armed),
             Reattach::Job {

@@ -1,4 +1,4 @@
-//! Sets cards up: once a boot, on `reinit`, and for a change of mode.
+//! Initializes cards: once per boot, on `reinit`, and for a change of mode.
 
 use super::cards::Cards;
 use super::controller::Controller;
@@ -15,10 +15,11 @@ impl Controller {
         self.state().chips.stages[card]
     }
 
-    /// Reads the ports of a card that is not set up, and plans its first levels. It writes nothing.
+    /// Reads the ports of an uninitialized card, and plans its first levels. It writes nothing.
     pub(super) fn plan(&mut self, card: CardId) -> Result<()> {
         match self.stage(card) {
-            // Its pins cannot be read yet. Set-up plans it again, once they can.
+            // The pins cannot be read through closed gates. Initialization plans the card again
+            // once the gates are open.
             Stage::Fresh if self.has_gates(card) => {
                 self.cards.open(card)?;
                 self.plan_from(card, |_, _| Ok(0xff))
@@ -44,7 +45,7 @@ impl Controller {
         self.config().cards[card].spec.layout().has_gates()
     }
 
-    /// Makes every pin an input behind an open gate, and plans the card by what they then read.
+    /// Makes every pin an input and opens the gates, then plans the card from what its pins read.
     fn open_gates_and_plan(&mut self, card: CardId) -> Result<()> {
         for &chip in &self.plant.config().cards[card].chips {
             let inputs = |card: &mut dyn Ports, index| card.configure(index, Mode::RESET, [0; 3]);
@@ -53,14 +54,15 @@ impl Controller {
         self.plan_from(card, Cards::read)
     }
 
-    /// Sets up a planned card, or finishes a set-up that was interrupted.
+    /// Initializes a planned card, or finishes an initialization that was interrupted.
     pub(super) fn initialize(&mut self, card: CardId) -> Result<()> {
         let only = match self.stage(card) {
             Stage::Ready => return Ok(()),
             Stage::Initializing { only } => only,
             Stage::Fresh => None,
         };
-        // The record comes first: it is what makes the card's claim stand.
+        // The state file comes first, since the claim on a card is valid only while that file
+        // exists.
         self.state_store.begin(self.plant.state())?;
         self.cards.on_card(card, |ports| ports.prepare())?;
         if self.stage(card) == Stage::Fresh && self.has_gates(card) {
@@ -88,7 +90,8 @@ impl Controller {
         let probe = self.port_to_probe(card).filter(|_| only.is_none());
         let chips = self.plant.begin_initialization(card, only, self.now());
         self.store();
-        // Being preempted after the mode write would stretch the glitch from cycles to milliseconds.
+        // Being preempted after the mode write would stretch the glitch from cycles to
+        // milliseconds.
         let boost = (!self.state_store.dir().mock).then(Boost::new);
         let mut probed = None;
         let written = chips.iter().try_for_each(|&chip| {
@@ -98,7 +101,8 @@ impl Controller {
         });
         drop(boost);
         if written.is_err() {
-            // The mode may have gone through, leaving every output low. The first error says most.
+            // The mode write may have succeeded, leaving every output low. If restoring the outputs
+            // fails too, the first error is the more useful one.
             let _ = self.restore_outputs(card);
             return written;
         }
@@ -112,7 +116,8 @@ impl Controller {
         ports.try_for_each(|port| self.verify(port))
     }
 
-    /// Returns what `probe` read after the mode write, if that port is this chip's.
+    /// Writes a chip's mode and outputs. If `probe` is a port of this chip, it returns what that
+    /// port read just after the mode write.
     fn configure(&mut self, chip: ChipId, probe: Option<PortId>) -> Result<Option<u8>> {
         let chips = &self.state().chips;
         let (mode, outputs) = (chips.mode(chip), chips.latches_of(chip));
@@ -132,7 +137,8 @@ impl Controller {
         Ok(read)
     }
 
-    /// Ends the glitch of any set-up that was interrupted, whose outputs may still be low.
+    /// Restores the outputs of any card whose initialization was interrupted. The mode write's
+    /// glitch may have left them low.
     pub(super) fn end_glitches(&mut self) -> Result<()> {
         let mut outcome = Ok(());
         for card in self.config().cards.ids() {
@@ -143,7 +149,7 @@ impl Controller {
         outcome
     }
 
-    /// Writes every output port of a card from the latch, and no mode.
+    /// Writes the stored levels to every output port of a card, without a mode write.
     fn restore_outputs(&mut self, card: CardId) -> Result<()> {
         let (state, mut outcome) = (self.plant.state(), Ok(()));
         for port in state.config.cards[card].ports() {
@@ -156,7 +162,7 @@ impl Controller {
         outcome
     }
 
-    /// Takes on a card that an earlier process set up, as the daemon starts.
+    /// Takes over a card that an earlier process initialized. The daemon calls this as it starts.
     pub(super) fn adopt(&mut self, card: CardId) -> Result<()> {
         self.cards.on_card(card, |ports| ports.prepare())?;
         let config = self.config().clone();
@@ -170,7 +176,7 @@ impl Controller {
                 }
             }
             Survival::Reset => {
-                log::warn!("card {name} was reset; setting it up");
+                log::warn!("card {name} was reset; initializing it");
                 self.plant.card_was_reset(card, self.now());
             }
         }

@@ -1,5 +1,5 @@
-//! One card's interrupt. It starts a scan early; polling always goes on, so a lost one costs only
-//! time.
+//! One card's interrupt. An interrupt only starts a scan early. Polling always continues, so a lost
+//! interrupt adds latency and nothing worse.
 
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
@@ -8,20 +8,21 @@ use crate::error::{Error, Result};
 use crate::hal::Irq;
 use crate::time::Timestamp;
 
-/// A storm is this many interrupts in a row that find nothing new, within [`WINDOW`], or
-/// [`FLOOD`] that move no stream byte.
-const IDLE_RUN: u32 = 100;
-const FLOOD: u32 = 20_000;
+/// It is a storm if, within [`WINDOW`], more than this many interrupts in a row find nothing new.
+const MAX_IDLE_RUN: u32 = 100;
+/// It is also a storm if, within [`WINDOW`], more than this many interrupts move no stream byte.
+const MAX_IN_WINDOW: u32 = 20_000;
 const WINDOW: Duration = Duration::from_secs(1);
-/// How long a storm stays masked.
+/// How long the interrupt stays masked after a storm.
 const STORM_PAUSE: Duration = Duration::from_secs(5);
 
+/// A card's interrupt, with its mask state and the counters that detect a storm.
 #[derive(Default)]
 pub(super) struct Interrupt {
     irq: Option<Box<dyn Irq>>,
     unmasked: bool,
     count: u64,
-    /// Why the card is only polled, though the file asks for its interrupt.
+    /// Why the card is only polled, although the config asks for its interrupt.
     trouble: Option<Error>,
     storm_end: Option<Timestamp>,
     window_start: Option<Timestamp>,
@@ -59,19 +60,19 @@ impl Interrupt {
         self.storm_end
     }
 
-    /// Takes an interrupt that has just been opened, and so is masked.
+    /// Stores an interrupt that has just been opened, and is therefore masked.
     pub(super) fn opened(&mut self, irq: Box<dyn Irq>) {
         (self.irq, self.trouble, self.unmasked) = (Some(irq), None, false);
     }
 
-    /// Gives the interrupt up, and says whether it had no trouble before.
+    /// Stops using the interrupt. Returns whether it was free of faults until this call.
     pub(super) fn lose(&mut self, trouble: Error) -> bool {
         (self.irq, self.storm_end) = (None, None);
         self.trouble.replace(trouble).is_none()
     }
 
-    /// Lets the interrupt through while something waits for it, and masks it otherwise.
-    pub(super) fn let_through(&mut self, wanted: bool) -> Result<()> {
+    /// Unmasks the interrupt while something waits for it, and masks it otherwise.
+    pub(super) fn set_unmasked(&mut self, wanted: bool) -> Result<()> {
         let unmasked = std::mem::replace(&mut self.unmasked, wanted);
         match (&mut self.irq, unmasked, wanted) {
             (Some(irq), false, true) => irq.unmask(),
@@ -80,7 +81,7 @@ impl Interrupt {
         }
     }
 
-    /// Takes the interrupts that wait, which leaves the next one masked.
+    /// Acknowledges the pending interrupts, which leaves the interrupt masked.
     pub(super) fn acknowledge(&mut self) -> Result<()> {
         if let Some(irq) = &mut self.irq {
             self.count += u64::from(irq.acknowledge()?);
@@ -101,7 +102,7 @@ impl Interrupt {
         }
         self.in_window += 1;
         self.idle_run = if found_news { 0 } else { self.idle_run + 1 };
-        self.works() && (self.idle_run > IDLE_RUN || self.in_window > FLOOD)
+        self.works() && (self.idle_run > MAX_IDLE_RUN || self.in_window > MAX_IN_WINDOW)
     }
 
     pub(super) fn mask_storm(&mut self, trouble: Error, now: Timestamp) -> Result<()> {

@@ -1,8 +1,8 @@
-//! The leases of holds. A hold whose client stops renewing its lease is ended.
+//! The leases of holds. A hold is ended if its client stops renewing its lease.
 //!
-//! Only time during which the daemon runs counts against a lease. It is counted in quarters of the
-//! lease, and however late the daemon wakes, that is one quarter. So a daemon that was paused along
-//! with its client reads the client's next renewal long before the lease is used up.
+//! Only time during which the daemon runs counts against a lease. That time is counted in quarters
+//! of the lease, and one wake-up counts as one quarter however late it is. So a daemon that was
+//! paused along with its client reads the client's next renewal long before the lease expires.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,21 +14,22 @@ use crate::time::Timestamp;
 
 const QUARTERS: u32 = 4;
 /// A shorter lease would end on an ordinary delay in scheduling.
-const SHORTEST: Duration = Duration::from_millis(100);
+const MIN_LENGTH: Duration = Duration::from_millis(100);
 
 struct Lease {
     peer: PeerId,
     length: Duration,
     quarters_used: u32,
-    /// When the next quarter is over, on the machine's own clock.
+    /// When the next quarter is over, on the real monotonic clock.
     next_check: Timestamp,
 }
 
+/// The lease of each hold that has one.
 #[derive(Default)]
 pub(super) struct Leases(BTreeMap<JobId, Lease>);
 
 pub(super) fn check_length(length: Duration) -> Result<()> {
-    if length < SHORTEST {
+    if length < MIN_LENGTH {
         bail!(Value, "a lease must last at least 100ms"; "give a longer one, such as 3s");
     }
     Ok(())
@@ -50,7 +51,7 @@ impl Leases {
         self.0.remove(&job).map(|lease| lease.length)
     }
 
-    /// Starts each of a client's leases afresh.
+    /// Restarts each of a client's leases.
     pub(super) fn renew(&mut self, peer: PeerId, now: Timestamp) {
         for lease in self.0.values_mut().filter(|lease| lease.peer == peer) {
             (lease.quarters_used, lease.next_check) = (0, now + lease.length / QUARTERS);
@@ -61,18 +62,18 @@ impl Leases {
         self.0.values().map(|lease| lease.next_check).min()
     }
 
-    /// Removes and returns the jobs whose leases have run out. The lease of a client that
-    /// `is_unheard`, because the daemon is holding its requests back, does not run.
+    /// Removes and returns the jobs whose leases have expired. `is_paused` says whether the daemon
+    /// is holding a client's requests back. Such a client cannot renew, so its leases do not run.
     pub(super) fn take_expired(
         &mut self,
         now: Timestamp,
-        is_unheard: impl Fn(PeerId) -> bool,
+        is_paused: impl Fn(PeerId) -> bool,
     ) -> Vec<JobId> {
         let mut expired = Vec::new();
         self.0.retain(|&job, lease| {
             if lease.next_check <= now {
                 lease.next_check = now + lease.length / QUARTERS;
-                lease.quarters_used += u32::from(!is_unheard(lease.peer));
+                lease.quarters_used += u32::from(!is_paused(lease.peer));
             }
             expired.extend((lease.quarters_used == QUARTERS).then_some(job));
             lease.quarters_used < QUARTERS

@@ -1,4 +1,4 @@
-//! An engine's life: opening, starting, suspending and stopping it, and the safe states.
+//! Opens, starts, suspends and stops an engine, and applies the safe states.
 
 use std::time::Duration;
 
@@ -17,11 +17,16 @@ use crate::error::{ErrorKind, Result, bail};
 use crate::rpc::protocol::reply::{Done, SafeStates};
 use crate::time::monotonic;
 
+/// How long to wait for `resume`, which never comes if the sleep hook was killed. The time that the
+/// machine spends asleep does not count.
+const RESUME_TIMEOUT: Duration = Duration::from_secs(120);
+
 impl Engine {
-    /// Adopts the record, or starts from the file. The caller holds the lock. No card is touched.
+    /// Opens an engine from the state file, or else from the config file. The caller holds the
+    /// lock. No card is touched.
     ///
-    /// `None` if another process has changed the record's configuration since `opening` was read.
-    /// Then let go of the lock, and read it again.
+    /// Returns `None` if another process has changed the active config since `opening` was read.
+    /// The caller must then release the lock, and read a new [`Opening`].
     pub(crate) fn open(opening: Opening, kind: Option<DaemonKind>) -> Result<Option<Self>> {
         let platform = platform::open(&opening.dir, opening.choice.backend)?;
         Self::on_site(platform, opening, kind)
@@ -37,7 +42,8 @@ impl Engine {
             return Ok(None);
         };
         let config = start.state.config.clone();
-        // A temporary daemon has the rights of a command, and uses the backends as one does.
+        // A temporary daemon has the permissions of a command, and uses the backends as a command
+        // does.
         let (role, user) = match kind {
             Some(DaemonKind::Service) => (Role::Service, CardUser::Service),
             Some(DaemonKind::Temporary) => (Role::Reader, CardUser::TemporaryDaemon),
@@ -71,16 +77,16 @@ impl Engine {
         }))
     }
 
-    /// Starts again as after a boot.
-    pub(super) fn forget(&mut self) {
+    /// Resets the state to what it is after a boot.
+    pub(super) fn reset_state(&mut self) {
         let state = State::new(self.controller.config().clone(), self.controller.now());
         self.controller.plant.replace_state(state);
         self.pending_replies
             .review(&self.controller.plant, &mut self.peers);
     }
 
-    /// Takes the cards on. An engine for commands writes nothing until one of them asks, unless it
-    /// is a temporary daemon that finds jobs to keep time for.
+    /// Takes control of the cards. An engine that serves commands writes nothing until a command
+    /// asks it to. The exception is a temporary daemon that finds jobs whose timers it must run.
     pub(crate) fn start(&mut self) -> Result<()> {
         if self.is_service() {
             return self.start_service();
@@ -110,7 +116,10 @@ impl Engine {
         }
         let controller = &mut self.controller;
         for fault in controller.state().faults.iter() {
-            log::error!("a fault stands: {}", fault.error(controller.config()));
+            log::error!(
+                "a fault is still active: {}",
+                fault.error(controller.config())
+            );
         }
         for card in controller.config().cards.ids() {
             if controller.stage(card) == Stage::Ready {
@@ -144,30 +153,33 @@ impl Engine {
         self.refusals.sum_up();
         self.controller.plant.stop_heartbeats();
         let mut outcome = self.safe(None).map(drop);
-        // A script removes a mock's directory as it stops the daemon, and the cards go with it.
+        // A script may remove a mock's directory as it stops the daemon, which removes the cards
+        // too.
         if !self.controller.state_store.dir().mock {
             outcome = outcome.and(self.restore_files());
         }
         outcome
     }
 
-    /// The last thing that every engine does, however it ends. A command has let go of the lock by
-    /// now. Moving jobs must not wait for the disk, so then the next engine saves the totals.
+    /// The last thing that every engine does, however it ends. A command has released the lock by
+    /// this point. Moving jobs must not wait for the disk, so if there are any, the next engine
+    /// saves the totals.
     pub(crate) fn end(&mut self) {
         if !self.has_moving_jobs() {
             self.controller.save_totals();
         }
     }
 
-    /// Writes the daemon's record again if it has been removed, replaced or cut short, and the
-    /// claims on its cards.
+    /// Writes the daemon's state file again if it has been removed, replaced or truncated, and
+    /// restores the claims on its cards.
     pub(crate) fn restore_files(&mut self) -> Result<()> {
         let state = self.controller.plant.state();
         self.controller.state_store.restore(state)?;
         self.controller.cards.restore_claims(state)
     }
 
-    /// Ends the timed outputs of a daemon that has gone. It fails while one is not seen to be off.
+    /// Ends the timed outputs of a daemon that has gone. It fails if one is not confirmed to be
+    /// off.
     pub(crate) fn end_abandoned_outputs(&mut self) -> Result<()> {
         // That daemon has not saved its totals.
         self.controller.saver.save_soon();
@@ -176,23 +188,23 @@ impl Engine {
         first_error(failures)
     }
 
-    /// For the supervisor of a service that has died.
+    /// Applies the safe states for the supervisor of a service that has died.
     pub(crate) fn apply_safe_states(&mut self) -> Result<()> {
         self.safe(None).map(drop)
     }
 
-    /// Ends every timed output, and takes the safe states. `who` is `None` as the daemon stops.
+    /// Ends every timed output, and applies the safe states. `who` is `None` when the daemon stops.
     pub(super) fn safe(&mut self, who: Option<Who>) -> Result<SafeStates> {
-        // VFIO is otherwise for the daemon alone, but a relay that is on comes first.
+        // VFIO is otherwise reserved for the daemon, but turning a relay off matters more.
         self.controller.cards.allow_every_backend();
         self.controller.saver.save_soon();
         let glitches = self.controller.end_glitches();
         self.controller.plant.go_safe(&Cause::Safe(who));
         let mut failures = self.begin_write()?;
         failures.extend(self.flush_writes());
-        let unrecorded = force_safe_states(&mut self.controller);
-        failures.retain(|failure| !self.is_excused(failure));
-        glitches.and(unrecorded).and(first_error(failures))?;
+        let forced = force_safe_states(&mut self.controller);
+        failures.retain(|failure| !self.is_expected_failure(failure));
+        glitches.and(forced).and(first_error(failures))?;
         let left_on = lines_left_on(&mut self.controller);
         if !left_on.is_empty() {
             log::info!("left on by the safe states: {}", left_on.join(", "));
@@ -200,8 +212,9 @@ impl Engine {
         Ok(SafeStates { left_on })
     }
 
-    /// A card that its route has just reset drives nothing, so it cannot read back.
-    fn is_excused(&self, failure: &Failure) -> bool {
+    /// Whether a failure is expected: a card that its backend has just reset drives nothing, so its
+    /// outputs cannot read back.
+    fn is_expected_failure(&self, failure: &Failure) -> bool {
         let card = self
             .controller
             .cards
@@ -211,15 +224,11 @@ impl Engine {
     }
 }
 
-// No timer runs while the machine sleeps, so nothing may turn on in that time. The deadline is in
-// the state file, where a daemon that was restarted meanwhile finds it.
-
-/// How long to wait for `resume`, which never comes if the sleep hook was killed. The time that the
-/// machine spends asleep does not count.
-const RESUME_TIMEOUT: Duration = Duration::from_secs(120);
-
 impl Engine {
-    /// Takes the safe states, and refuses turn-ons until [`Self::resume`].
+    /// Applies the safe states, and refuses turn-ons until [`Self::resume`].
+    ///
+    /// No timer runs while the machine sleeps, so nothing may turn on in that time. The deadline
+    /// for resuming is in the state file, so that a daemon that is restarted meanwhile finds it.
     pub(super) fn suspend(&mut self, who: Who) -> Result<Done> {
         log::info!("refusing turn-ons until the machine has slept, for {who}");
         let deadline = self.controller.now() + RESUME_TIMEOUT;
@@ -227,12 +236,13 @@ impl Engine {
         self.safe(Some(who)).map(|_| Done {})
     }
 
-    /// Initializes every card, since it may have lost power in a way that no pin shows. It goes by
-    /// the active config, so that a half-edited file cannot make it fail.
+    /// Initializes every card, since a card may have lost power in a way that no pin shows. It uses
+    /// the active config, so that a half-edited config file cannot make it fail.
     pub(super) fn resume(&mut self, who: Who) -> Result<Done> {
-        // A card that fails has a fault of its own from here on, and must not block the others.
+        // A card that fails to initialize gets its own fault, and must not block the other cards.
         self.controller.plant.set_resume_deadline(None);
-        // Until its bridge is ready again, a card cannot even be read. Initialization reports a failure.
+        // A card cannot even be read until its PCI bridge is prepared again. If that fails,
+        // initialization reports the error.
         for card in self.config().cards.ids() {
             let _ = self.controller.cards.on_card(card, |ports| ports.prepare());
         }
@@ -254,9 +264,9 @@ impl Engine {
     }
 }
 
-/// Takes the safe states on the cards that no record says are set up. They may run all the same, if
-/// the record was lost or a `reinit` was killed, and then only the ports tell the other outputs'
-/// levels.
+/// Applies the safe states on cards that no state file lists as initialized. Such a card may still
+/// be driving outputs, if the state file was lost or a `reinit` was killed. The levels of its other
+/// outputs can then be learned only by reading its ports.
 pub(super) fn force_safe_states(controller: &mut Controller) -> Result<()> {
     let (state, mut drives) = (controller.state(), Vec::new());
     for (id, line) in state.config.lines.entries() {
@@ -273,7 +283,7 @@ pub(super) fn force_safe_states(controller: &mut Controller) -> Result<()> {
     outcomes.into_iter().collect()
 }
 
-/// The output lines that are on although the safe states have been taken.
+/// The output lines that are on although the safe states have been applied.
 pub(super) fn lines_left_on(controller: &mut Controller) -> Vec<String> {
     let (config, mut names) = (controller.config().clone(), Vec::new());
     for (id, line) in config.lines.entries() {
@@ -310,7 +320,8 @@ fn force(controller: &mut Controller, drive: Drive) -> Result<()> {
     }
     cards.write(plant.state(), drive, None)?;
     let read = cards.read(port)?;
-    // With no record at all the chip is most likely not set up, and then drives nothing.
+    // With no state file at all, the chip is most likely uninitialized and drives nothing, so a
+    // mismatch is an error only if the state file is unreadable.
     if card.verify && lost && drive.onto(read) != read {
         bail!(
             ReadBack,

@@ -1,8 +1,8 @@
 //! Runs the plant on the cards, and answers requests. The daemon and direct commands share all of
-//! it, so a command and a rule mean the same either way.
+//! this code, so a command or a rule means the same in both.
 //!
-//! The engine never waits. Its caller gives it requests, asks when to wake it, and delivers what it
-//! has put out for each client.
+//! The engine never waits. Its caller gives it requests, asks it when it next needs to run, and
+//! delivers the output that it has queued for each client.
 
 mod cards;
 mod clock;

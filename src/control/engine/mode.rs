@@ -1,4 +1,4 @@
-//! `mode`: shows the chips' modes, or sets directions that the file leaves open.
+//! `mode`: shows the chips' modes, or sets the directions that the config file leaves open.
 
 use std::collections::BTreeMap;
 
@@ -11,14 +11,14 @@ use crate::rpc::protocol::reply::{ChipMode, Modes};
 use crate::rpc::protocol::{Value, request};
 
 /// A `mode` request, with its names looked up.
-pub(super) struct Asked {
+pub(super) struct ModeRequest {
     /// The chip that `--chip` names.
     chosen: Option<ChipId>,
     modes: BTreeMap<ChipId, Mode>,
     force: bool,
 }
 
-impl Asked {
+impl ModeRequest {
     pub(super) fn new(state: &State, params: &request::Mode) -> Result<Self> {
         let config = &state.config;
         let chosen = params.chip.as_deref().map(|text| chip_named(config, text));
@@ -78,15 +78,16 @@ impl Asked {
         for (&chip, &mode) in &self.modes {
             check_mode(controller.state(), chip, mode, self.force)?;
         }
-        // On a card that is not set up, the directions join the boot's one mode write.
+        // On an uninitialized card, the directions become part of the first mode write, so that the
+        // card needs only one.
         let before = self
             .modes
             .keys()
             .map(|&c| (c, controller.state().chips.mode(c)));
         let before: BTreeMap<_, _> = before.collect();
         plan_for_fresh_cards(controller, &self.modes);
-        let set_up = controller.initialize_all();
-        set_up.inspect_err(|_| plan_for_fresh_cards(controller, &before))?;
+        let initialized = controller.initialize_all();
+        initialized.inspect_err(|_| plan_for_fresh_cards(controller, &before))?;
         for (&chip, &mode) in &self.modes {
             if mode != before[&chip] {
                 let ChipMode { card, chip, .. } = describe(controller.state(), chip);

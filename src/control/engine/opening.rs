@@ -1,5 +1,5 @@
-//! The slow part of opening an engine, done before the lock is taken: parsing the configuration in
-//! the record, and reading the user's file.
+//! The slow part of opening an engine, done before the lock is taken: parsing the active config in
+//! the state file, and reading the config file.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,29 +12,32 @@ use crate::control::store::{self, ConfigOptions, RunDir, StateFile, StateFileSta
 use crate::error::{Error, ErrorKind, Result, error};
 use crate::time::Timestamp;
 
-/// The longest that a turn-off waits for the file.
+/// The longest that a turn-off waits for the config file.
 pub(super) const TURN_OFF_FILE_TIMEOUT: Duration = Duration::from_millis(750);
 
-/// Whether to look for changes to the file. Without a record it is always read.
+/// Whether to look for changes to the config file. Without a state file, the config file is always
+/// read.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum FileUse {
     Read,
-    /// For `safe`, which goes on by the record if the file is slow.
+    /// For `safe`, which continues with the active config if the config file is slow to read.
     ReadIfQuick,
     Ignore,
 }
 
+/// What was found in the state file and the config file before the lock was taken.
 pub(crate) struct Opening {
     pub(super) dir: RunDir,
     pub(super) choice: ConfigOptions,
-    /// What was at the record's path beforehand.
+    /// Identifies the file that was at the state file's path before the reading.
     stamp: Option<StateFileStamp>,
     found: Result<Found>,
 }
 
 enum Found {
     StateFile(StateFile, Box<State>, Option<FileReading>),
-    /// The file and the saved totals, with the reason if there is a record that cannot be read.
+    /// There is no usable state file. This has the config from the config file, the saved totals,
+    /// and the error if a state file exists but cannot be read.
     File(Arc<Config>, Option<Result<Totals>>, Option<Error>),
 }
 
@@ -42,13 +45,13 @@ enum Found {
 pub(super) struct Start {
     pub state_store: StateStore,
     pub state: State,
-    /// `None` if the file was not looked at.
+    /// `None` if the config file was not read.
     pub reading: Option<FileReading>,
 }
 
 impl Opening {
-    /// It needs no lock, and changes nothing. Its errors wait for [`Engine::open`], since a daemon
-    /// may turn out to have the cards.
+    /// Reads the files. It needs no lock, and changes nothing. Errors are kept until
+    /// [`Engine::open`], since they do not matter if a daemon turns out to have the cards.
     ///
     /// [`Engine::open`]: super::router::Engine::open
     pub(crate) fn read(dir: &RunDir, choice: &ConfigOptions, file: FileUse) -> Self {
@@ -60,7 +63,7 @@ impl Opening {
         }
     }
 
-    /// Whether a card of the active config, or of the file, needs the right to do port I/O.
+    /// Whether a card of the active config, or of the config file, needs permission to do port I/O.
     pub(crate) fn needs_raw_io(&self) -> bool {
         let needs = |config: &Arc<Config>| config.cards.iter().any(|c| c.spec.needs_raw_io());
         match &self.found {
@@ -72,7 +75,8 @@ impl Opening {
         }
     }
 
-    /// Catches up under the lock. `None` if another process has made what was read out of date.
+    /// Brings the state up to date, under the lock. Returns `None` if another process has changed
+    /// so much that the files must be read again.
     pub(super) fn finish(self, now: Timestamp) -> Result<Option<Start>> {
         let start = |state_file, config_status, state: State, reading| Start {
             state_store: StateStore::new(
@@ -131,7 +135,7 @@ fn find(dir: &RunDir, choice: &ConfigOptions, file: FileUse) -> Result<Found> {
         }
         Ok(None) => None,
         Err(error) if error.kind() == ErrorKind::Record => Some(error),
-        // Whatever keeps the record from being opened, `safe` must still get through.
+        // `safe` must still work, whatever keeps the state file from being opened.
         Err(error) if file == FileUse::ReadIfQuick => Some(error),
         Err(error) => return Err(error),
     };
@@ -141,9 +145,11 @@ fn find(dir: &RunDir, choice: &ConfigOptions, file: FileUse) -> Result<Found> {
             Ok(Found::File(Arc::new(config), totals, unreadable))
         }
         (Err(bad), None) => Err(bad),
-        (Err(bad), Some(state_file)) => {
-            let cure = state_file.cure().unwrap_or_default();
-            Err(error!(Record, "{}", state_file.reason(); "{cure}. Both need the file, but: {bad}"))
+        (Err(bad), Some(unreadable)) => {
+            let fix = unreadable.cure().unwrap_or_default();
+            Err(
+                error!(Record, "{}", unreadable.reason(); "{fix}. Both need the config file, but: {bad}"),
+            )
         }
     }
 }

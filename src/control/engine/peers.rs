@@ -12,12 +12,14 @@ use crate::rpc::protocol::{Access, Reason};
 
 /// A client with more unsent output than this loses events.
 const MAX_QUEUE: usize = 64 * 1024;
-/// With more than this, its requests wait. Events never reach it, so what other clients switch
-/// cannot hold back this one's off.
+/// With more unsent output than this, a client's requests wait. Events alone never fill the queue
+/// this far, so switching by other clients cannot delay this client's turn-off.
 const MAX_UNSENT: usize = 2 * MAX_QUEUE;
 
-/// A client whose unfinished batches hold more answers than this may only add offs to them.
+/// A client whose unfinished batches hold more bytes of answers than this may add only turn-offs to
+/// them.
 const MAX_HELD: usize = 256 * 1024;
+/// The most characters in a client's name.
 const MAX_NAME: usize = 80;
 
 pub(crate) type PeerId = usize;
@@ -48,16 +50,18 @@ struct Peer {
     access: Access,
     out: Vec<u8>,
     batches: Batches,
-    /// Whether it is in `Peers::touched`.
+    /// Whether the client is listed in `Peers::touched`.
     touched: bool,
-    /// Whether its later requests must wait for one that is reading the file.
+    /// Whether the client's later requests must wait for one that is reading the config file.
     paused: bool,
 }
 
+/// The connected clients, each with its identity, its access and its unsent output.
 #[derive(Default)]
 pub(crate) struct Peers {
-    /// Slots are used again, and a slot keeps its place when its client has gone.
+    /// Indexed by [`PeerId`]. When a client leaves, its slot stays in place and is reused.
     slots: Vec<Option<Peer>>,
+    /// The clients that the caller must attend to, since they have new output or may continue.
     touched: Vec<PeerId>,
 }
 
@@ -131,7 +135,8 @@ impl Peers {
         peer.is_some_and(|peer| peer.out.len() > MAX_QUEUE)
     }
 
-    /// Whether a client's next request must wait. It is touched again when that is over.
+    /// Whether a client's next request must wait. When the wait is over, [`Self::next_touched`]
+    /// returns the client again.
     pub(crate) fn must_wait(&self, id: PeerId) -> bool {
         let peer = self.slots[id].as_ref();
         peer.is_some_and(|peer| peer.paused || peer.out.len() > MAX_UNSENT)
@@ -167,7 +172,7 @@ impl Peers {
         }
     }
 
-    /// Expects an [answer](Self::answer) for each of so many requests.
+    /// Begins a batch, which expects an [answer](Self::answer) for each of its `requests`.
     pub(crate) fn open_batch(&mut self, id: PeerId, requests: usize) -> Option<BatchId> {
         Some(self.slots[id].as_mut()?.batches.open(requests))
     }
@@ -227,6 +232,7 @@ struct Batch {
     answers: Vec<u8>,
 }
 
+/// One client's unfinished batches. A batch's answers are sent together, once all are there.
 #[derive(Default)]
 pub(super) struct Batches {
     unfinished: BTreeMap<BatchId, Batch>,
@@ -247,7 +253,7 @@ impl Batches {
         self.unfinished.values().map(|b| b.answers.len()).sum()
     }
 
-    /// Takes one request's answer, which for a notification is nothing. After the last, the
+    /// Adds one request's answer, which is empty for a notification. After the last answer, the
     /// whole batch goes to `out`.
     pub(super) fn answer(
         &mut self,

@@ -1,4 +1,4 @@
-//! The clients that wait to hear of the plant's jobs.
+//! The clients that wait for the results of the plant's jobs.
 
 use std::borrow::Borrow;
 use std::collections::BTreeMap;
@@ -12,21 +12,21 @@ use crate::error::{Error, Result, error};
 use crate::rpc::protocol::reply::{Held, Stamp, Timed};
 use crate::rpc::protocol::{Notice, Values, summary};
 
-/// A client's interest in one job.
+/// What is needed to reply to the client that started a job, and to notify it later.
 pub(super) struct PendingReply {
     pub peer: PeerId,
-    /// `None` once it is answered, which a hold is when it starts.
+    /// `None` once the request is answered. A hold is answered when it starts.
     pub reply_to: Option<ReplyTo>,
     pub style: Style,
     /// What the reply shows.
     pub values: Values,
-    /// What went wrong with another part of the request. The client hears once this part is done.
+    /// What went wrong with another part of the request. It is reported once this job is done.
     pub trouble: Option<Error>,
-    /// The lines that were on when the request came, and that it turns off.
+    /// The lines that were on when the request came, and that the request turns off.
     pub turned_off: Vec<String>,
-    /// The lines that it keeps off.
+    /// The lines that the job keeps off.
     pub held_off: Vec<Arc<str>>,
-    /// When its outputs were first written.
+    /// When the job's outputs were first written.
     pub stamp: Option<Stamp>,
     has_started: bool,
 }
@@ -51,6 +51,7 @@ impl PendingReply {
     }
 }
 
+/// The pending reply of each job that has a client.
 #[derive(Default)]
 pub(super) struct PendingReplies(BTreeMap<JobId, PendingReply>);
 
@@ -79,7 +80,7 @@ impl PendingReplies {
         self.of(peer).any(|(_, pending)| pending.reply_to.is_some())
     }
 
-    /// The client that waits for a job's answer, and its request in the words of a command.
+    /// The client that waits for a job's answer, and its request written as a command line.
     pub(super) fn unanswered(&self, job: JobId) -> Option<(PeerId, String)> {
         let pending = self
             .0
@@ -92,7 +93,7 @@ impl PendingReplies {
         Some((pending.peer, request))
     }
 
-    /// Adds to the error of a job that never started which of its turn-offs were made.
+    /// If a job never started, adds a note to its error that says which of its turn-offs were made.
     pub(super) fn name_turn_offs(&self, job: JobId, error: Error, plant: &Plant) -> Error {
         match self.0.get(&job).filter(|pending| !pending.has_started) {
             Some(pending) => with_turn_offs(error, &pending.turned_off, plant),
@@ -125,7 +126,7 @@ impl PendingReplies {
         }
     }
 
-    /// A hold, and a detached pulse, are answered when they start.
+    /// Marks a job as started. A hold or a detached pulse is answered at this point.
     pub(super) fn started(&mut self, job: JobId, peers: &mut Peers) {
         let Some(pending) = self.0.get_mut(&job) else {
             return;
@@ -179,18 +180,20 @@ impl PendingReplies {
         }
     }
 
-    /// Answers requests whose jobs an earlier engine has started, or that went with a voided record.
+    /// Answers the requests whose jobs an earlier engine has started, and those whose jobs were
+    /// lost because the state was reset.
     pub(super) fn review(&mut self, plant: &Plant, peers: &mut Peers) {
         for id in Vec::from_iter(self.0.keys().copied()) {
             match plant.state().jobs.get(id) {
                 Some(job) if job.is_running() => self.started(id, peers),
                 Some(_) => {}
-                None => self.finished(id, Err(voided()), peers),
+                None => self.finished(id, Err(state_reset_error()), peers),
             }
         }
     }
 
-    /// A client's holds, pulses and waiting starts. A detached pulse is not its own.
+    /// A client's holds, pulses and delayed turn-ons. A detached pulse does not belong to its
+    /// client.
     pub(super) fn releasable(&self, peer: PeerId) -> Vec<JobId> {
         let own =
             |pending: &PendingReply| pending.reply_to.is_some() || pending.style == Style::Hold;
@@ -209,7 +212,7 @@ impl PendingReplies {
     }
 }
 
-/// Adds to a request's error which of these lines it has turned off, and which may still be on.
+/// Adds a note to a request's error that says which of `lines` are off, and which may still be on.
 pub(super) fn with_turn_offs(error: Error, lines: &[String], plant: &Plant) -> Error {
     let lines = lines.iter().map(String::as_str);
     let (off, on): (Vec<_>, Vec<_>) = lines.partition(|line| plant.is_confirmed_off(line));
@@ -225,9 +228,9 @@ pub(super) fn with_note(error: Error, note: &str, names: &[impl Borrow<str>]) ->
     }
 }
 
-fn voided() -> Error {
+fn state_reset_error() -> Error {
     error!(
         CutShort,
-        "it was ended early, since the record was replaced"
+        "it was ended early, since the state file was replaced"
     )
 }

@@ -1,6 +1,7 @@
-//! Whether a card is there, and whether it still has its mode.
+//! Detects whether a card is present, and whether it still has its mode.
 //!
-//! An empty slot reads all ones. A chip that was reset reads as its pins are pulled, up or down.
+//! An empty slot reads all ones. On a chip that was reset, each pin reads as its pull-up or
+//! pull-down resistor sets it.
 
 use super::controller::Controller;
 use crate::card::Probe;
@@ -11,18 +12,19 @@ use crate::driver::Driver;
 use crate::error::{Result, bail};
 use crate::hal::PortIo;
 
-/// What has become of a card that an earlier process set up.
+/// What has become of a card that an earlier process initialized.
 pub(super) enum Survival {
     Running,
-    /// Its outputs read as they were written, but so might a chip of inputs.
+    /// The outputs read as they were written, but a chip that was reset to inputs might read the
+    /// same.
     InDoubt,
     Reset,
 }
 
 impl Controller {
-    /// The port to read while the mode write has it low, if set-up would otherwise drive no output
-    /// low, and so could not tell the card from an empty slot. Port B is the last choice, since a mode
-    /// write does not clear it on every chip.
+    /// Chooses a port to read just after the mode write, while its outputs are low. That is needed
+    /// if initialization leaves no output low, since the card would then look like an empty slot.
+    /// Port B is the last choice, since a mode write does not clear it on every chip.
     pub(super) fn port_to_probe(&self, card: CardId) -> Option<PortId> {
         let (card, chips) = (&self.config().cards[card], &self.state().chips);
         card.spec.layout().probe().filter(|_| card.verify)?;
@@ -37,8 +39,9 @@ impl Controller {
         best.filter(|_| !card.ports().any(rests_low))
     }
 
-    /// Takes in what that port read. Levels in between prove nothing: they may be stuck pins, or
-    /// what the last write left on an empty bus.
+    /// Judges from what the probed port read whether the card is present. A mix of high and low
+    /// pins proves nothing: it may come from stuck pins, or from what the last write left on an
+    /// empty bus.
     pub(super) fn judge_probe(&mut self, port: PortId, read: u8) -> Result<()> {
         let config = self.config().clone();
         let (id, outputs) = (config.card_of(port), self.state().chips.output_pins(port));
@@ -75,7 +78,7 @@ impl Controller {
         }
     }
 
-    /// Keeps the fact for this process, and for those that come later.
+    /// Records whether a card has answered, for this process and for later ones.
     pub(super) fn set_answered(&mut self, card: CardId, answered: bool) {
         self.cards.set_answered(card, answered);
         if let Ok(address) = self.cards.address(card) {
@@ -83,7 +86,8 @@ impl Controller {
         }
     }
 
-    /// Whether a card has answered since its set-up, and no fault says that it has gone since.
+    /// Whether a card has answered since its initialization, and no fault says that it has gone
+    /// missing.
     pub(super) fn has_answered(&self, card: CardId) -> bool {
         let (config, faults) = (self.config(), &self.state().faults);
         let noted = |address| self.state_store.dir().has_answered(address);
@@ -95,8 +99,8 @@ impl Controller {
 
     /// Reports a fault if an adopted chip shows that it has lost its mode. No data pin moves.
     ///
-    /// Read-back misses a reset if every output is pulled to the level that it should have, as on
-    /// a board whose relays are all off. A handshake or an 82C55A's control register still shows it.
+    /// Read-back misses a reset if every output is pulled to the level that it should have, as on a
+    /// board whose relays are all off. A handshake or an 82C55A's control register still shows it.
     pub(super) fn check_mode(&mut self, chip: ChipId) {
         let (config, mode) = (self.config().clone(), self.state().chips.mode(chip));
         if !config.cards[config.chips[chip].card].verify {
@@ -104,7 +108,8 @@ impl Controller {
         }
         let checked = self.cards.adopt(self.plant.state(), chip).and_then(|()| {
             self.cards.on_chip(chip, |ports, index| {
-                // Comedi has no registers to read, and has been asked already.
+                // Comedi has no registers to read, and `Self::survival` has already checked its
+                // mode.
                 let Ok(driver) = ports.driver() else {
                     return Ok(());
                 };
@@ -124,8 +129,10 @@ impl Controller {
         self.cards.set_lost_mode(chip, checked.err());
     }
 
-    /// Comedi makes every pin an input when it attaches, and can say so. Closing a VFIO card may
-    /// reset it, and only the outputs tell.
+    /// Finds out whether a card has kept its mode since an earlier process used it.
+    ///
+    /// Comedi makes every pin an input when it attaches, and can report that. Closing a VFIO card
+    /// may reset it, which only the outputs show.
     pub(super) fn survival(&mut self, card: CardId) -> Result<Survival> {
         let config = self.config().clone();
         for &chip in &config.cards[card].chips {
@@ -150,8 +157,8 @@ impl Controller {
         let any_high = ports
             .clone()
             .any(|port| chips.driven(port) & chips.latches[port] != 0);
-        // Resistors pull a load off. So a line that is on by a low pin, beside pins that are high,
-        // is held there by the chip.
+        // Pull resistors keep a load off. So if an active-low line is on while other pins are high,
+        // the chip must be driving that line.
         let is_held_low = |line| config.lines[line].active_low && chips.is_on(line);
         let held = low
             .clone()
@@ -164,7 +171,8 @@ impl Controller {
     }
 }
 
-/// Whether a chip's control register reads the mode word of a reset, as an 82C55A's then does.
+/// Whether a chip's control register reads the mode word that a reset leaves, as it does on an
+/// 82C55A that was reset.
 ///
 /// An 8255A leaves the bus floating, which may give any byte, and often the last one that was on
 /// it. So the word counts only if it comes back each time after a different byte.

@@ -1,7 +1,8 @@
-//! What a changed config file would do, and how a first file takes over from `--card`.
+//! Previews what a changed config file would do, and lets a first config file take over from
+//! `--card`.
 //!
-//! The answer comes from the same code as a reload's, run on a copy of the plant. The daemon does
-//! that on the thread that reads the file.
+//! A preview runs the same code as a reload, on a copy of the plant. The daemon does that on the
+//! thread that reads the config file.
 
 use std::sync::Arc;
 
@@ -15,17 +16,17 @@ use crate::error::{Error, Result, error};
 use crate::rpc::protocol::reply::Preview;
 use crate::time::Timestamp;
 
-/// How many outputs a message names.
+/// The most outputs that a message names.
 const MAX_NAMED: usize = 12;
 
 /// All that a preview needs besides the new config.
-pub(super) struct Trial {
+pub(super) struct PreviewInput {
     pub plant: Snapshot,
     pub dir: RunDir,
     pub now: Timestamp,
 }
 
-impl Trial {
+impl PreviewInput {
     /// `edited` is whether the file's text has changed, which is known even if it cannot be parsed.
     pub(super) fn run(&self, file: &Result<Arc<Config>>, edited: bool) -> Result<Preview> {
         let new = match file {
@@ -44,8 +45,8 @@ impl Trial {
     }
 }
 
-/// Judges any config by the state file, with no engine. `None` if no card of it has been used in
-/// this boot.
+/// Previews any config against the state file, without an engine. Returns `None` if none of the
+/// config's cards has been used since boot.
 pub(crate) fn preview_by_state_file(dir: &RunDir, new: &Arc<Config>) -> Result<Option<Preview>> {
     let Some(state) = StateFile::peek(dir)? else {
         return Ok(None);
@@ -140,11 +141,12 @@ fn list(names: &[String]) -> String {
     }
 }
 
-// The file's lines take their pins as they are. If the file cannot be applied even so, its names are
-// applied alone, so that its owner can read the lines and turn them off.
-
 impl Engine {
-    /// The names of a first file that has been refused; `None` for any other file.
+    /// If a first config file after `--card` has been refused, returns a config that has only its
+    /// names. Returns `None` for any other file.
+    ///
+    /// The lines of a first config file take over their pins unchanged. If the file still cannot be
+    /// applied, its names are applied alone, so that the user can read the lines and turn them off.
     pub(super) fn names_of_first_file(&self, matching: &Matching) -> Option<Arc<Config>> {
         let Source::Card(_) = matching.old.source else {
             return None;
@@ -170,7 +172,8 @@ impl Engine {
         new.names_only(is_output).ok().map(Arc::new)
     }
 
-    /// Names the lines that a first file has taken over at another value than their `initial`.
+    /// Logs the lines that a first config file has taken over at a value other than their
+    /// `initial`.
     pub(super) fn report_adopted_lines(&self, matching: &Matching) {
         let Source::Card(_) = matching.old.source else {
             return;

@@ -15,14 +15,15 @@ use crate::rpc::protocol::internal::Reattach;
 use crate::rpc::protocol::reply::{Readings, Timed, Verdict};
 use crate::time::Timestamp;
 
-/// The most reads that one client may have waiting, and the most names in all that wait on one
-/// socket.
+/// The most reads that one client may have waiting.
 const MAX_READS: usize = 64;
+/// The most names in all the reads that wait on one socket.
 const MAX_NAMES: usize = 1 << 16;
 
 /// How long `watch` waits for debounced lines to settle, before it starts from their levels.
 const WATCH_TIMEOUT: Duration = Duration::from_millis(100);
 
+/// The kind of a read request. `Test` has the expected values.
 pub(super) enum Goal {
     Get,
     Test(Vec<u32>),
@@ -34,7 +35,7 @@ pub(super) enum Goal {
 pub(super) struct Query {
     pub goal: Goal,
     pub targets: Vec<Target>,
-    /// Whether it gave no names, and so means every line of whichever file is in force.
+    /// Whether the request gave no names, and so means every line of whichever config is active.
     pub all: bool,
 }
 
@@ -73,7 +74,7 @@ pub(super) struct Read {
     pub query: Query,
     pub deadline: Option<Timestamp>,
     ports: Vec<PortId>,
-    /// Whether it has not been looked at yet.
+    /// Whether [`Reads::answer`] has yet to examine this read.
     new: bool,
 }
 
@@ -85,6 +86,7 @@ pub(super) struct Subscription {
     pub first: Vec<Option<u32>>,
 }
 
+/// The reads that are waiting, and the pins that must be sampled for them.
 #[derive(Default)]
 pub(super) struct Reads {
     waiting: Vec<Read>,
@@ -174,7 +176,8 @@ impl Reads {
         Ok(())
     }
 
-    /// Answers the reads that can be, given the ports that have `changed`.
+    /// Answers the reads that can be answered, given the ports that have `changed`. Returns the
+    /// watches that have received their first values.
     pub(super) fn answer(
         &mut self,
         changed: &BTreeSet<PortId>,
@@ -211,7 +214,8 @@ impl Reads {
         subscriptions.collect()
     }
 
-    /// The waits that the next daemon must be told more about than their first request said.
+    /// The waits that have made progress, which the next daemon needs besides their original
+    /// requests.
     pub(super) fn hand_over(&self, now: Timestamp) -> impl Iterator<Item = (ReplyTo, Reattach)> {
         self.iter().filter_map(move |read| {
             let Goal::Wait(wait) = &read.query.goal else {
@@ -232,7 +236,7 @@ impl Reads {
         }
     }
 
-    /// Looks the waiting reads' names up in a new configuration.
+    /// Looks up the names of the waiting reads in a new config.
     pub(super) fn reconfigure(&mut self, config: &Config, peers: &mut Peers) {
         for mut read in std::mem::take(self).waiting {
             let named = read.query.targets.iter().map(|t| config.target(&t.label));
@@ -291,7 +295,7 @@ fn why_unreadable(controller: &Controller, target: &Target) -> Error {
     })
 }
 
-/// Says whether it has replied. `late` is whether the query's time has run out.
+/// Replies if it can, and returns whether it did. `late` is whether the query has timed out.
 fn try_answer(
     reply_to: &ReplyTo,
     query: &mut Query,
@@ -334,7 +338,7 @@ fn try_answer(
     Ok(true)
 }
 
-/// Replies with the first values, if it can. A line that cannot be read is left out until it can.
+/// Replies with the first values, if it can. An unreadable line is left out until it can be read.
 fn try_watch(
     read: &Read,
     late: bool,

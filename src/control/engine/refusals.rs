@@ -1,4 +1,5 @@
-//! Logs the changes that were refused or failed, within bounds that no flood of them can pass.
+//! Logs the requests that were refused or failed, with rate limits so that they cannot flood the
+//! log.
 
 use std::time::Duration;
 
@@ -8,11 +9,14 @@ use crate::time::Timestamp;
 
 /// Within this time a refusal is logged once, however often it is repeated.
 const PERIOD: Duration = Duration::from_secs(60);
-/// The most lines in a period: for one name of a user's, or none; for one user; and for all.
+/// The most log lines in a period for one client name of one user. Unnamed clients count as one
+/// name.
 const MAX_FOR_NAME: usize = 10;
+/// The most log lines in a period for one user.
 const MAX_FOR_USER: usize = 25;
+/// The most log lines in a period for all users together.
 const MAX_FOR_ALL: usize = 50;
-/// The most characters of a reason. It can quote a name of any length.
+/// The most characters of a reason that are logged. A reason can quote a name of any length.
 const MAX_REASON: usize = 400;
 
 struct Refusal {
@@ -22,17 +26,18 @@ struct Refusal {
     reason: String,
 }
 
+/// The refusals of the current period, by which the log is rate-limited.
 #[derive(Default)]
 pub(super) struct Refusals {
     /// `None` between periods.
     period_end: Option<Timestamp>,
     logged: Vec<Refusal>,
-    /// How many of this period were left out, and the last of them.
+    /// How many refusals of this period were not logged, and the last of them.
     left_out: Option<(u64, Refusal)>,
 }
 
 impl Refusals {
-    /// `request` is in the words of a command.
+    /// Logs a refusal, if the limits allow it. `request` is written as a command line.
     pub(super) fn log(&mut self, request: String, who: Who, error: &Error, now: Timestamp) {
         self.sum_up_if_due(now);
         self.period_end.get_or_insert(now + PERIOD);
@@ -62,7 +67,8 @@ impl Refusals {
         self.logged.push(new);
     }
 
-    /// The pid counts for nothing, since a script in a loop has a new one each time.
+    /// Whether the limits allow another log line. The pid is ignored, since a script in a loop has
+    /// a new one each time.
     fn has_room_for(&self, new: &Refusal) -> bool {
         let of_user = || self.logged.iter().filter(|old| old.who.uid == new.who.uid);
         let of_name = || of_user().filter(|old| old.who.client == new.who.client);
@@ -72,7 +78,7 @@ impl Refusals {
             && !of_name().any(|old| (&old.request, old.kind) == (&new.request, new.kind))
     }
 
-    /// When the log must be told how many were left out.
+    /// When to log how many refusals were left out.
     pub(super) fn next_summary(&self) -> Option<Timestamp> {
         self.period_end.filter(|_| self.left_out.is_some())
     }
@@ -83,7 +89,7 @@ impl Refusals {
         }
     }
 
-    /// Ends the period.
+    /// Ends the period, and logs how many refusals were left out.
     pub(super) fn sum_up(&mut self) {
         if let Some((count, last)) = std::mem::take(self).left_out {
             let Refusal {
@@ -104,7 +110,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn no_user_crowds_out_the_others_and_no_refusal_hides_a_failure() {
+    fn the_log_is_limited_per_user_and_a_refusal_does_not_hide_a_failure() {
         let mut refusals = Refusals::default();
         let mut log = |uid, name: usize, kind| {
             let client = Some(name.to_string().into());

@@ -1,11 +1,11 @@
-//! The requests that read the file again: `check`, `preview`, `reload` and `reinit`.
+//! The requests that read the config file again: `check`, `preview`, `reload` and `reinit`.
 
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
 use super::config_loader::{FileReading, LoadRequest, PendingLoad, Task};
 use super::peers::ReplyTo;
-use super::preview::{Trial, refusal};
+use super::preview::{PreviewInput, refusal};
 use super::router::Engine;
 use super::state_store::ConfigStatus;
 use crate::config::{ById, CardId, Config, LineId};
@@ -17,8 +17,8 @@ use crate::rpc::protocol::summary;
 use crate::sys::process::run_in_background;
 
 impl Engine {
-    /// Starts to take up the file as it is now. If it is bad or refused, the log says so, and the
-    /// old one stays in force.
+    /// Starts to reload the config file. If the file has a mistake or is refused, the log says so,
+    /// and the active config is unchanged.
     pub(crate) fn begin_reload(&mut self) {
         if !self.loader.awaits_reload() {
             self.with_file(Task::Reload(None), None);
@@ -34,15 +34,16 @@ impl Engine {
         self.loader.fd()
     }
 
-    /// Does a task once the file has been read, which is done already for a command. A client's
-    /// later requests wait for it, since they may use the new names.
+    /// Runs a task once the config file has been read. For a command, the file has been read
+    /// already. The client's later requests wait for the task, since they may use the new names.
     pub(super) fn with_file(&mut self, task: Task, reply_to: Option<ReplyTo>) {
         if !self.is_service() {
             let active = self.controller.config().clone();
             let file = self.file.clone().unwrap_or(FileReading::unchanged(active));
             return self.run_task(task, reply_to, file);
         }
-        // A hint changes no name, and a turn-off may be right behind the mistyped request.
+        // A hint does not pause the client. It changes no name, and a turn-off may be right behind
+        // the mistyped request.
         if let Some(reply_to) = reply_to.as_ref().filter(|_| !matches!(task, Task::Hint(_))) {
             self.peers.set_paused(reply_to.peer, true);
         }
@@ -50,7 +51,7 @@ impl Engine {
         self.start_reading();
     }
 
-    /// Does the daemon's tasks for which the file has been read.
+    /// Runs the daemon's tasks for which the config file has been read.
     pub(crate) fn serve_file(&mut self) {
         let ready = self.loader.take_ready(&self.controller.config().source);
         self.run_loads(ready);
@@ -69,7 +70,7 @@ impl Engine {
         )
     }
 
-    /// Gives the lines with `persist` the saved totals that were read along with the file.
+    /// Gives the lines with `persist` the saved totals that were read along with the config file.
     pub(super) fn restore_totals(&mut self, file: Option<FileReading>) {
         if let Some(totals) = file.and_then(|file| file.totals) {
             let plant = &mut self.controller.plant;
@@ -77,8 +78,8 @@ impl Engine {
         }
     }
 
-    fn trial(&self) -> Trial {
-        Trial {
+    fn preview_input(&self) -> PreviewInput {
+        PreviewInput {
             plant: self.controller.plant.snapshot(),
             dir: self.controller.state_store.dir().clone(),
             now: self.controller.now(),
@@ -87,15 +88,15 @@ impl Engine {
 
     fn start_reading(&mut self) {
         let mut load_request = self.load_request();
-        load_request.trial = self.loader.starts_preview().then(|| self.trial());
+        load_request.preview_input = self.loader.starts_preview().then(|| self.preview_input());
         let dir = self.controller.state_store.dir();
         load_request.draft_in = self.loader.awaits_reload().then(|| dir.clone());
         let failed = self.loader.start(load_request);
         self.run_loads(failed);
     }
 
-    fn run_loads(&mut self, loader: Vec<(PendingLoad, FileReading)>) {
-        for (load, file) in loader {
+    fn run_loads(&mut self, loads: Vec<(PendingLoad, FileReading)>) {
+        for (load, file) in loads {
             if let Some(reply_to) = load
                 .reply_to
                 .as_ref()
@@ -104,7 +105,7 @@ impl Engine {
                 self.peers.set_paused(reply_to.peer, false);
             }
             self.run_task(load.task, load.reply_to, file);
-            // Each may take a while, and many can have waited for one reading.
+            // Each task may take a while, and many can have waited for one reading.
             self.make_due_writes();
         }
     }
@@ -119,8 +120,9 @@ impl Engine {
                 self.conclude(reply_to, file.config.and_then(checked));
             }
             Task::Preview => {
-                // A command has read its file beforehand, and a failed reading needs no work.
-                let here = || self.trial().run(&file.config, file.edited);
+                // The preview is computed here for a command, which has read its config file
+                // beforehand, and for a failed reading, which needs no work.
+                let here = || self.preview_input().run(&file.config, file.edited);
                 let preview = file.preview.unwrap_or_else(here);
                 self.conclude(reply_to, preview);
             }
@@ -161,39 +163,46 @@ impl Engine {
         }
     }
 
-    /// Says so if a name may be unknown only because another file is in force than the user expects.
+    /// Adds a hint to an error if a name may be unknown only because the active config is not the
+    /// one that the user expects.
     fn hint_at_file(&self, error: Error, file: &FileReading) -> Error {
         let source = &self.config().source;
         let hint = if self.is_service() && file.edited {
-            "the file has changed; `dio8255 reload` takes it up".to_owned()
+            "the config file has changed; `dio8255 reload` applies it".to_owned()
         } else if !self.is_service() && self.config().file().is_some() && self.choice.is_built_in()
         {
-            format!("{source} is in force; `dio8255 sim reboot` brings the built-in plant back")
+            format!(
+                "{source} is the active config; `dio8255 sim reboot` brings the built-in config back"
+            )
         } else {
             return error;
         };
-        match error.cure().map(|cure| format!("{cure} ({hint})")) {
-            Some(cure) => error.with_fix(cure),
+        match error.cure().map(|fix| format!("{fix} ({hint})")) {
+            Some(fix) => error.with_fix(fix),
             None => error.reworded(|cause| format!("{cause} ({hint})")),
         }
     }
 
-    /// A direct command has tried to take the file up already, as it began.
+    /// Applies the config file in a service. A direct command has already tried that as it began.
     fn reload(&mut self, file: FileReading, who: Option<&Who>) -> Result<()> {
         self.controller.state_store.require_current_config()?;
         if self.is_service() {
             self.apply_config(file.config?, file.draft)?;
-            let set_up = self.controller.initialize_all();
+            let initialized = self.controller.initialize_all();
             self.controller.cards.open_interrupts();
             self.flush_writes();
-            set_up?;
+            initialized?;
             let asker = who.map_or_else(|| "SIGHUP".to_owned(), Who::to_string);
-            log::info!("{} is in force (reload, for {asker})", self.config().source);
+            log::info!(
+                "{} is the active config (reload, for {asker})",
+                self.config().source
+            );
         }
         Ok(())
     }
 
-    /// Puts a configuration in force, unless it is already, or that could move a pin.
+    /// Makes a config the active one. It does nothing if the config is already active, and fails if
+    /// applying it could move a pin.
     pub(super) fn apply_config(
         &mut self,
         config: Arc<Config>,
@@ -205,7 +214,8 @@ impl Engine {
         let (daemon, controller) = (self.is_service(), &mut self.controller);
         let matching = controller.cards.matching(config);
         if daemon {
-            // A new card that cannot be opened should refuse the file, not half take it up.
+            // If a new card cannot be opened, refuse the whole config instead of applying half of
+            // it.
             controller.cards.try_new_cards(&matching)?;
         }
         let renewed = matching.cards.map(|_| false);
@@ -233,7 +243,8 @@ impl Engine {
         Ok(())
     }
 
-    /// If even the names cannot be applied, the pins keep their own.
+    /// Applies a config that has only names. If even that fails, the pins keep their built-in
+    /// names.
     fn apply_names(&mut self, names: Arc<Config>) {
         let controller = &mut self.controller;
         let matching = controller.cards.matching(names);
@@ -245,8 +256,8 @@ impl Engine {
         }
     }
 
-    /// Puts a plant with another configuration in place, and renumbers what refers to the old one.
-    /// `reopen` says which cards may be closed to take new settings. It returns the old plant.
+    /// Installs a plant that has another config, and renumbers whatever refers to the old one.
+    /// `reopen` says which cards may be closed to apply new settings. Returns the old plant.
     pub(super) fn install(
         &mut self,
         plant: Plant,
@@ -266,7 +277,7 @@ impl Engine {
         old
     }
 
-    /// Sets the named cards up as after a boot, or all of them, by a new configuration.
+    /// Applies a config, and initializes the named cards as after a boot. No names means all cards.
     pub(super) fn reinit(
         &mut self,
         config: Arc<Config>,
@@ -280,12 +291,12 @@ impl Engine {
         let renewed = matching
             .cards
             .map(|new| new.map_or(names.is_empty(), chosen));
-        // A trial, so that a refusal comes before the first write.
+        // This is a dry run, so that a refusal comes before the first write.
         let controller = &mut self.controller;
         controller
             .plant
             .migrate(&matching, &renewed, controller.now())?;
-        // Set-up would take the low outputs of a glitch for the levels at which they rest.
+        // Initialization would mistake outputs that a glitch left low for their resting levels.
         controller.end_glitches()?;
         self.end_outputs_for_reinit(&matching, &renewed, who.clone())?;
         let (daemon, now, controller) = (
@@ -320,7 +331,8 @@ impl Engine {
         outcome.map(|()| Done {})
     }
 
-    /// Ends what is timed on the renewed cards, in good order. Offs that fail stay pending.
+    /// Ends the timed outputs on the `renewed` cards in an orderly way. Turn-offs that fail stay
+    /// pending.
     fn end_outputs_for_reinit(
         &mut self,
         matching: &Matching,
@@ -336,14 +348,15 @@ impl Engine {
         let ends = |&id: &LineId| {
             let (line, port) = (&old.lines[id], old.lines[id].pins.first().port);
             let driven = line.output && plant.state().chips.driven(port) != 0;
-            // Set-up would keep a line that the new file lacks on, as the level at which it rests.
+            // If the new config lacks a line, initialization would take the line's level for its
+            // resting level, and leave it on.
             let ends = line.has_rules() || matching.lines[id].is_none();
             driven && ends && renewed[old.card_of(port)]
         };
         let lines: Vec<LineId> = old.lines.ids().filter(ends).collect();
         plant.end_jobs(|card| renewed[card], &cause);
         plant.end_lines(&lines, &cause);
-        // The set-up does this on the cards that stay.
+        // On the cards that remain in the config, initialization does this.
         plant.return_pins_to_rest(
             |card| renewed[card] && matching.cards[card].is_none(),
             &cause,

@@ -1,4 +1,4 @@
-//! [`Engine`]: owns the parts, and routes each request to one of them.
+//! Defines [`Engine`], and routes each request to the part of it that handles the request.
 
 use std::collections::BTreeSet;
 
@@ -13,7 +13,7 @@ use super::pending_replies::PendingReplies;
 use super::reads::{Goal, Query, Reads};
 use super::refusals::Refusals;
 use super::sim::Sim;
-use super::streams::{Asked, Streams};
+use super::streams::{Streams, TransferRequest};
 use super::waits::Wait;
 use super::watches::Watches;
 use super::write_request::{Style, WriteRequest};
@@ -27,6 +27,7 @@ use crate::rpc::protocol::request::{self, Release, WatchdogAction};
 use crate::rpc::protocol::{Access, READ_SOCKET, Request, SOCKET};
 use crate::time::monotonic;
 
+/// Serves clients' requests and runs the timers, for a daemon or for one direct command.
 pub(crate) struct Engine {
     pub peers: Peers,
     pub(super) controller: Controller,
@@ -39,12 +40,13 @@ pub(crate) struct Engine {
     pub(super) refusals: Refusals,
     pub(super) leases: Leases,
     pub(super) commands: Commands,
-    /// `None` if it runs in a command's own process.
+    /// `None` if the engine runs in a command's own process.
     pub(super) kind: Option<DaemonKind>,
     /// The service's options, or those of the command whose request is being run.
     pub(super) choice: ConfigOptions,
-    /// The daemon's requests that wait for the file, and what was read of it for that command.
+    /// The daemon's requests that wait for the config file.
     pub(super) loader: ConfigLoader,
+    /// The config file as it was read at start-up, or for the command whose request is being run.
     pub(super) file: Option<FileReading>,
 }
 
@@ -65,7 +67,8 @@ impl Engine {
             self.refuse(reply_to, &request, error);
         }
         self.make_due_writes();
-        // The daemon leaves this to `output`, so that pipelined requests share one store.
+        // The service stores the state in `output` instead, so that pipelined requests share one
+        // store.
         if !self.is_service() {
             self.controller.store();
         }
@@ -101,7 +104,8 @@ impl Engine {
         self.log_refusal_to(self.peers.identity(peer), request, error);
     }
 
-    /// A direct command's log is its standard error, where its user reads the error anyway.
+    /// Logs a refusal in a service. A direct command's log is its standard error, where its user
+    /// reads the error anyway.
     pub(super) fn log_refusal_to(&mut self, who: Who, request: String, error: &Error) {
         if self.is_service() {
             self.refusals
@@ -111,7 +115,7 @@ impl Engine {
 
     fn route(&mut self, reply_to: &ReplyTo, request: &Request) -> Result<()> {
         use Request as R;
-        // None of these goes by a name of the config.
+        // None of these requests uses a name from the config.
         let is_own_job = matches!(
             request,
             R::Renew(_) | R::Reattach(_) | R::Release(Release { names: None })
@@ -129,7 +133,8 @@ impl Engine {
         self.controller.plant.set_boot(boot);
         let (plant, who) = (&self.controller.plant, self.peers.who(reply_to));
         let config = plant.config();
-        // These have a result at once; the rest reply by themselves when they are over.
+        // This is for requests that have a result at once. The others reply by themselves when they
+        // are over.
         macro_rules! reply {
             ($result:expr) => {{
                 let result = $result;
@@ -154,13 +159,13 @@ impl Engine {
             }
             R::Open(p) => self.begin_open(reply_to, p)?,
             R::Reattach(p) => self.reattach(reply_to, p)?,
-            R::StepDown(_) => bail!(Owned, "a service makes way for no other daemon"),
+            R::StepDown(_) => bail!(Owned, "a service cannot be replaced by another daemon"),
             R::Get(p) => self.read(reply_to, Query::of_names(config, Goal::Get, &p.names)?)?,
             R::Watch(p) => self.read(reply_to, Query::of_names(config, Goal::Watch, &p.names)?)?,
             R::Test(p) => self.read(reply_to, Query::of_values(config, &p.values, Goal::Test)?)?,
             R::Wait(p) => self.wait(reply_to, p, &[])?,
-            R::Send(p) => self.transfer(reply_to, &Asked::send(p))?,
-            R::Recv(p) => self.transfer(reply_to, &Asked::recv(p))?,
+            R::Send(p) => self.transfer(reply_to, &TransferRequest::send(p))?,
+            R::Recv(p) => self.transfer(reply_to, &TransferRequest::recv(p))?,
             R::Check(_) => self.with_file(Task::Check, Some(reply_to.clone())),
             R::Preview(_) => self.with_file(Task::Preview, Some(reply_to.clone())),
             R::Reload(_) => self.with_file(Task::Reload(Some(who)), Some(reply_to.clone())),
@@ -202,8 +207,8 @@ impl Engine {
         Ok(())
     }
 
-    /// What any write does first: it ends what is overdue, and what dead processes left on.
-    /// Returns those of its own writes that failed, which are not the request's.
+    /// The first step of any write: ends what is overdue, and what dead processes left on. Returns
+    /// the writes that failed in doing so, which are not failures of the request.
     pub(super) fn begin_write(&mut self) -> Result<Vec<Failure>> {
         let plant = &mut self.controller.plant;
         if !plant.is_service() {
@@ -222,7 +227,8 @@ impl Engine {
         self.reads.begin(reply_to, query, controller, peers)
     }
 
-    /// `armed` is what an earlier daemon has seen of a wait for edges.
+    /// Starts a `wait`. In a wait for edges, `armed` has the indexes of the targets that an earlier
+    /// daemon has seen at another value.
     pub(super) fn wait(
         &mut self,
         reply_to: &ReplyTo,
@@ -236,7 +242,11 @@ impl Engine {
         )
     }
 
-    pub(super) fn transfer(&mut self, reply_to: &ReplyTo, asked: &Asked<'_>) -> Result<()> {
+    pub(super) fn transfer(
+        &mut self,
+        reply_to: &ReplyTo,
+        asked: &TransferRequest<'_>,
+    ) -> Result<()> {
         self.config().handshake(asked.stream, asked.direction)?;
         self.controller.state_store.require_current_config()?;
         self.streams.reserve(reply_to.peer, asked)?;
@@ -247,7 +257,7 @@ impl Engine {
     }
 
     fn mode(&mut self, params: &request::Mode, who: &Who) -> Result<Modes> {
-        let asked = mode::Asked::new(self.controller.state(), params)?;
+        let asked = mode::ModeRequest::new(self.controller.state(), params)?;
         if asked.changes_any() {
             self.controller.state_store.require_current_config()?;
             self.begin_write()?;
@@ -279,12 +289,12 @@ impl Engine {
         Ok(Done {})
     }
 
-    /// Ends a client's holds, pulses, waiting starts and transfers.
+    /// Ends a client's holds, pulses, delayed turn-ons and transfers.
     fn release(&mut self, peer: PeerId) -> Result<Done> {
         self.begin_write()?;
         let (controller, peers) = (&mut self.controller, &mut self.peers);
         self.streams.release(peer, controller, peers);
-        self.let_go(self.pending_replies.releasable(peer), Plant::release)
+        self.release_jobs(self.pending_replies.releasable(peer), Plant::release)
     }
 
     /// Ends a client's holds of some lines.
@@ -297,14 +307,18 @@ impl Engine {
         let holds = self
             .pending_replies
             .of(peer)
-            .filter(|(_, o)| o.style == Style::Hold);
-        self.let_go(holds.map(|(job, _)| job).collect(), |plant, job| {
+            .filter(|(_, pending)| pending.style == Style::Hold);
+        self.release_jobs(holds.map(|(job, _)| job).collect(), |plant, job| {
             plant.release_some(job, |output| outputs.contains(&output));
         })
     }
 
-    /// Applies `release` to some jobs. It fails if a write to one of their ports does.
-    fn let_go(&mut self, jobs: Vec<JobId>, release: impl Fn(&mut Plant, JobId)) -> Result<Done> {
+    /// Applies `release` to some jobs. It fails if a write to one of their ports fails.
+    fn release_jobs(
+        &mut self,
+        jobs: Vec<JobId>,
+        release: impl Fn(&mut Plant, JobId),
+    ) -> Result<Done> {
         let (plant, mut ports) = (&mut self.controller.plant, Vec::new());
         for id in jobs {
             for claim in plant.state().jobs.get(id).iter().flat_map(|j| &j.claims) {
@@ -329,7 +343,8 @@ impl Engine {
         self.flush_writes();
     }
 
-    /// Ends the holds and waiting starts of a client that has hung up, but cannot be forgotten yet.
+    /// Ends the holds and delayed turn-ons of a client that has disconnected, but cannot be
+    /// forgotten yet.
     pub(crate) fn abandon_jobs(&mut self, peer: PeerId) {
         self.pending_replies
             .disconnect(peer, &mut self.controller.plant);
@@ -345,7 +360,7 @@ impl Engine {
         self.peers.output(peer)
     }
 
-    /// To be called when a client's queue has emptied, so that it hears of events that it lost.
+    /// Tells a client about the events that it lost. Call this when the client's queue has emptied.
     pub(crate) fn catch_up(&mut self, peer: PeerId) {
         let (controller, peers) = (&self.controller, &mut self.peers);
         self.watches.catch_up(peer, controller, peers);
@@ -359,8 +374,8 @@ impl Engine {
             || self.loader.owes_reply(peer)
     }
 
-    /// Whether a temporary daemon that has no client must stay: for a turn-off that is not confirmed,
-    /// or for a moving job.
+    /// Whether a temporary daemon that has no client must stay: for a turn-off that is not
+    /// confirmed, or for a moving job.
     pub(crate) fn has_outputs_to_end(&self) -> bool {
         let writes = self.controller.plant.role() != Role::Reader;
         writes && (self.times_outputs() || self.has_moving_jobs())

@@ -1,4 +1,5 @@
-//! Saves the persistent totals. A thread does the work, so that a slow or full disk delays no timer.
+//! Saves the persistent totals. A thread does the work, so that a slow or full disk delays no
+//! timer.
 //!
 //! A daemon saves at most once a minute while it runs. Every engine calls
 //! `Controller::save_totals` as it ends.
@@ -15,7 +16,7 @@ use crate::error::{Error, Result, error};
 use crate::sys::process::run_in_background;
 use crate::time::{Timestamp, monotonic};
 
-/// A power cut loses at most this much.
+/// The time between saves. A power cut loses at most this much of the totals.
 const INTERVAL: Duration = Duration::from_secs(60);
 /// How long a process that is ending waits for the disk.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -28,16 +29,18 @@ enum Done {
     Saved,
 }
 
+/// A load or a save that is under way on another thread.
 struct Running {
     outcome: Receiver<Result<Done>>,
-    /// When it will count as stuck, on the machine's own clock; `None` once it does.
+    /// When it will count as stuck, on the real monotonic clock; `None` once it does.
     deadline: Option<Timestamp>,
 }
 
+/// Decides when the totals file needs saving, and loads and saves it on another thread.
 pub(super) struct Saver {
     dir: RunDir,
     file: TotalsFile,
-    /// The lines' totals as they were last given to the file; `None` if it must be written anyway.
+    /// The lines' totals as they were last saved; `None` if the file must be written in any case.
     saved: Option<Vec<Total>>,
     last_save: Option<Timestamp>,
     /// When the next save is due, if there is anything to save.
@@ -48,13 +51,13 @@ pub(super) struct Saver {
 }
 
 impl Saver {
-    /// Takes the plant's totals for saved, since the engine before this one saved them as it ended.
+    /// Assumes that the plant's totals are saved, since the previous engine saved them as it ended.
     pub(super) fn new(dir: &RunDir, plant: &Plant, now: Timestamp) -> Self {
         let saved = plant.state().persistent_totals(Timestamp::ZERO).collect();
         Self {
             dir: dir.clone(),
             file: TotalsFile::of(dir),
-            // A daemon that was killed has not, so a daemon always begins with a save.
+            // A daemon that was killed has not saved them, so a service always begins with a save.
             saved: (!plant.is_service()).then_some(saved),
             // A temporary daemon may well be gone before a save is worth making.
             last_save: (!plant.is_service()).then_some(now),
@@ -68,14 +71,14 @@ impl Saver {
         self.trouble.as_ref()
     }
 
-    /// Takes in what the file was found to hold, unless the plant has that already.
+    /// Gives the plant the totals that were read from the file, unless it has them already.
     pub(super) fn load(&mut self, found: Result<Totals>, plant: &mut Plant) {
         if !plant.state().lifetime.is_loaded && plant.keeps_totals() {
             self.finish(found.map(Done::Loaded), plant);
         }
     }
 
-    /// Reads the file now, after the mock's reboot.
+    /// Reads the totals file at once, after the mock's reboot.
     pub(super) fn load_now(&mut self, plant: &mut Plant) {
         self.load(self.file.load(), plant);
     }
@@ -102,7 +105,8 @@ impl Saver {
         (self.saved, self.last_save, self.due) = (None, None, None);
     }
 
-    /// A fault of the file no longer matters once no line has `persist`.
+    /// Prepares for a new config. A fault of the totals file ends if no line has `persist` any
+    /// more.
     pub(super) fn reconfigure(&mut self, plant: &Plant) {
         self.trouble.take_if(|_| !plant.keeps_totals());
         self.save_soon();
@@ -117,7 +121,8 @@ impl Saver {
             && (self.trouble.is_some() || !self.saved.as_ref().is_some_and(is_current))
     }
 
-    /// Plans the daemon's next save, if the totals have changed, or will with time, or the last failed.
+    /// Schedules the daemon's next save if the totals have changed, if they will change as time
+    /// passes, or if the last save failed.
     pub(super) fn plan(&mut self, plant: &Plant, now: Timestamp) {
         if self.due.is_none() && self.has_unsaved(plant, now + INTERVAL) {
             self.due = Some(self.last_save.map_or(now, |last| last + INTERVAL));
@@ -128,12 +133,12 @@ impl Saver {
         self.due.filter(|_| self.running.is_none())
     }
 
-    /// When [`Self::notice_stuck_save`] is due, on the machine's own clock.
+    /// When [`Self::notice_stuck_save`] is due, on the real monotonic clock.
     pub(super) fn deadline(&self) -> Option<Timestamp> {
         self.running.as_ref()?.deadline
     }
 
-    /// Makes a fault of a save that takes too long. The fault ends when the save does.
+    /// Reports a save that takes too long as a fault. The fault ends when the save does.
     pub(super) fn notice_stuck_save(&mut self, plant: &mut Plant, real_time: Timestamp) {
         if let Some(running) = &mut self.running
             && running.deadline.take_if(|at| *at <= real_time).is_some()
@@ -152,11 +157,11 @@ impl Saver {
         )
     }
 
-    /// Starts a save, or another try to load the file if that has failed so far. `wake` is raised
-    /// when [`Self::collect`] has the outcome.
+    /// Starts a save, or another attempt to load the totals file if loading has failed so far.
+    /// `wake` is signalled when [`Self::collect`] has the outcome.
     ///
-    /// The record must be up to date. If it did not say that the file has been loaded, the next
-    /// process would add the saved totals to counters that are already part of them.
+    /// The state file must be up to date. If it did not say that the totals have been loaded, the
+    /// next process would add the saved totals to counters that are already part of them.
     pub(super) fn start(&mut self, plant: &mut Plant, now: Timestamp, wake: Option<Arc<EventFd>>) {
         self.saved = Some(plant.state().persistent_totals(now).collect());
         (self.due, self.last_save) = (None, Some(now));
@@ -168,7 +173,8 @@ impl Saver {
             };
             let latest = || match is_service {
                 true => Ok(Some(totals.clone())),
-                // A command has let go of the lock by now, and another may have gone further.
+                // A command has released the lock by this point, so another command may have stored
+                // newer totals.
                 false => Ok(StateFile::peek(&dir)?.and_then(|state| state.totals_to_save(now))),
             };
             file.save(latest).map(|()| Done::Saved)
@@ -213,8 +219,8 @@ impl Saver {
 
     /// Like [`Self::start`], if anything is unsaved, and waits for the outcome.
     pub(super) fn save_and_wait(&mut self, plant: &mut Plant, now: Timestamp) {
-        // A command saves only what it has changed. At the start of the clock, a line that merely
-        // stays on has gained no time.
+        // A command saves only what it has changed. Measured at time zero, a line that merely stays
+        // on has gained no on-time, and so does not count as changed.
         let at = if plant.is_service() {
             now
         } else {

@@ -1,7 +1,9 @@
-//! The world outside the mock's connector, by the config's names, and the `sim` requests.
+//! The `sim` requests, and the simulated wiring outside the mock's connector, addressed by the
+//! config's names.
 //!
-//! [`Sim`] acts on the mock alone, so it works whether a daemon runs, is frozen or is dead. The
-//! clock and a reboot concern timers and the record too, so those go through an engine.
+//! [`Sim`] acts on the mock alone, so it works whether a daemon is running, not responding or dead.
+//! Advancing the clock and rebooting also concern the timers and the state file, so those go
+//! through an engine.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,13 +22,25 @@ use crate::rpc::protocol::reply::{Done, Readings};
 use crate::rpc::protocol::request::DriveInputs;
 use crate::rpc::protocol::{Span, Values};
 
+/// Cards that poll at least this often see every level that `sim drive` sets, however soon the next
+/// command comes. Slower ones wait for their poll or their interrupt, as a real card would.
+const FAST_POLL: Duration = Duration::from_millis(10);
+/// An advance up to this long stops at each beat of a heartbeat. A longer one skips the beats, so
+/// that simulating a year takes no longer than simulating a day.
+const MAX_ADVANCE_WITH_BEATS: Duration = Duration::from_secs(10);
+/// The most beats at which one advance stops.
+const MAX_BEATS: u32 = 1000;
+/// The most delayed edges at which one advance stops. A loop of wires makes edges without end.
+const MAX_EDGES: u32 = 10_000;
+
+/// Drives, measures and wires the mock's pins from outside, as a test bench would.
 pub(crate) struct Sim {
     pub world: World,
     pub config: Arc<Config>,
 }
 
 impl Sim {
-    /// Opens the mock, with the configuration in force or else the one that the options name.
+    /// Opens the mock, with the active config or else the one that the options name.
     pub(crate) fn open(dir: &RunDir, choice: &ConfigOptions) -> Result<Self> {
         let active = match StateFile::config(dir) {
             Err(error) if error.kind() == ErrorKind::Record => None,
@@ -66,7 +80,8 @@ impl Sim {
         ))
     }
 
-    /// What comes before the pins of a chip in the mock's logs; `None` if it is not in the file.
+    /// The prefix of a chip's pin names in the mock's logs; `None` if the chip is not in the
+    /// config.
     pub(crate) fn prefix(&self, key: &str, chip: usize) -> Option<String> {
         let card = self
             .config
@@ -86,7 +101,8 @@ impl Sim {
         Ok(levels)
     }
 
-    /// Any pin may be pulled from outside, as a resistor does, but an output line is a mistake.
+    /// Refuses to drive an output line, which would be a mistake. Any pin that is named as a pin
+    /// may be pulled from outside, as a resistor does.
     fn check_input(&self, target: &Target) -> Result<()> {
         if target
             .line
@@ -136,7 +152,8 @@ impl Sim {
         self.world.drive(&located.collect::<Result<Vec<_>>>()?)
     }
 
-    /// What a meter shows, with no bus cycle. No names means every port.
+    /// The values that a meter on the pins would show. It makes no bus cycle. No names means every
+    /// port.
     pub(crate) fn pins(&self, names: &[String]) -> Result<Readings> {
         let config = &self.config;
         let ports = config
@@ -164,7 +181,7 @@ impl Sim {
         Ok(Readings { values })
     }
 
-    /// Loops output pins to as many input pins.
+    /// Wires output pins to the same number of input pins.
     pub(crate) fn wire(&self, output: &str, input: &str, coupling: Coupling) -> Result<()> {
         let (from, to) = (
             self.config.any_target(output)?,
@@ -214,7 +231,7 @@ impl Sim {
         Ok(())
     }
 
-    /// The far end of one direction of a stream.
+    /// The simulated peripheral at the far end of one direction of a stream.
     pub(crate) fn peripheral(
         &self,
         stream: &str,
@@ -226,16 +243,6 @@ impl Sim {
     }
 }
 
-/// Cards that poll at least this often see every level that `sim drive` sets, however soon the next
-/// command comes. Slower ones wait for their poll or their interrupt, as a real card would.
-const PROMPT_POLL: Duration = Duration::from_millis(10);
-/// An advance up to this long stops at a heartbeat's beats, and at this many at most. A longer one
-/// skips them, so that a year takes no longer than a day.
-const PLAYS_BEATS: Duration = Duration::from_secs(10);
-const MAX_BEATS: u32 = 1000;
-/// It stops at this many delayed edges at most, since a ring of wires makes them without end.
-const MAX_EDGES: u32 = 10_000;
-
 impl Engine {
     pub(super) fn sim_drive(&mut self, params: &DriveInputs) -> Result<Done> {
         if let Some(Span(duration)) = params.duration {
@@ -245,7 +252,7 @@ impl Engine {
         self.advance(Duration::ZERO)
     }
 
-    /// Drives inputs for exactly this long on the mock's clock, and then back.
+    /// Drives inputs for exactly this long on the mock's clock, and then restores their levels.
     fn drive_for(&mut self, values: &Values, duration: Duration) -> Result<Done> {
         let sim = Sim::of(&self.controller)?;
         let levels = sim.input_levels(values)?;
@@ -265,7 +272,8 @@ impl Engine {
         })
     }
 
-    /// No client can cancel a start while the clock jumps, so none is held for that.
+    /// Advances the mock's clock. No client can cancel a delayed turn-on meanwhile, so such
+    /// turn-ons run as soon as they are due.
     pub(super) fn advance(&mut self, by: Duration) -> Result<Done> {
         let resuming = self.controller.plant.set_resuming(Resuming::AtOnce);
         let outcome = self.advance_in_steps(by);
@@ -273,21 +281,21 @@ impl Engine {
         outcome
     }
 
-    /// Moves the mock's clock on, stopping at each timer and each delayed edge. Inputs change only
-    /// through wires meanwhile, so one scan a stop stands for all the scans between.
+    /// Moves the mock's clock forward, stopping at each timer and each delayed edge. Inputs change
+    /// only through wires meanwhile, so one scan at each stop stands for all the scans in between.
     fn advance_in_steps(&mut self, by: Duration) -> Result<Done> {
         let world = Sim::of(&self.controller)?.world;
         let (mut left, mut stops, mut edges) = (by, 0, 0);
         loop {
-            self.scan_cards(|_, poll| poll <= PROMPT_POLL.max(by));
+            self.scan_cards(|_, poll| poll <= FAST_POLL.max(by));
             self.tick();
-            self.scan_cards(|_, poll| poll <= PROMPT_POLL.max(by));
+            self.scan_cards(|_, poll| poll <= FAST_POLL.max(by));
             self.flush_writes();
             if left.is_zero() {
                 return Ok(Done {});
             }
             let beat = self.controller.plant.next_beat();
-            let beat = beat.filter(|_| by <= PLAYS_BEATS && stops < MAX_BEATS);
+            let beat = beat.filter(|_| by <= MAX_ADVANCE_WITH_BEATS && stops < MAX_BEATS);
             let edge = world.next_edge().filter(|_| edges < MAX_EDGES);
             let stops_at = [self.next_timer(), beat, edge];
             let next = stops_at.into_iter().flatten().min();
@@ -299,7 +307,8 @@ impl Engine {
         }
     }
 
-    /// Resets the chips and voids the record. A daemon starts again, as the service would.
+    /// Simulates a reboot: resets the chips and removes the state file. A service initializes the
+    /// cards again, as it would after a real boot.
     pub(super) fn reboot(&mut self, who: &Who) -> Result<Done> {
         let controller = &mut self.controller;
         Sim::of(controller)?.world.reboot()?;
@@ -309,8 +318,8 @@ impl Engine {
         controller.store();
         controller.saver.save_soon();
         controller.save_totals();
-        controller.state_store.void()?;
-        self.forget();
+        controller.state_store.remove()?;
+        self.reset_state();
         self.controller.saver.load_now(&mut self.controller.plant);
         if self.is_service() {
             self.controller.initialize_all()?;

@@ -1,4 +1,5 @@
-//! The record, and whether the configuration in it is the one that the user means.
+//! The engine's access to the state file, and whether the active config is the one that the user
+//! means.
 
 use std::sync::Arc;
 
@@ -8,15 +9,17 @@ use crate::control::store::state_file::Change;
 use crate::control::store::{Draft, RunDir, StateFile};
 use crate::error::{Error, Result};
 
+/// How the active config relates to the config file, which decides what requests may run.
 #[derive(Clone)]
 pub(super) enum ConfigStatus {
     /// Every request may run.
     Active,
-    /// The file has changed, and cannot be taken up. Reads and offs go on by the old one.
+    /// The config file has changed, and cannot be applied. Reads and turn-offs continue with the
+    /// active config.
     Outdated(Error),
-    /// The options name another plant. Only `safe` and `reinit` may run.
+    /// The options name a config for other cards. Only `safe` and `reinit` may run.
     OtherCards(Error),
-    /// There is a record, but it cannot be read. Only `safe` and `reinit` may run.
+    /// There is a state file, but it cannot be read. Only `safe` and `reinit` may run.
     Unreadable(Error),
 }
 
@@ -30,6 +33,7 @@ impl ConfigStatus {
     }
 }
 
+/// Creates, updates and replaces the state file for an engine, and keeps the [`ConfigStatus`].
 pub(super) struct StateStore {
     dir: RunDir,
     /// `None` until the first write of this boot.
@@ -80,7 +84,8 @@ impl StateStore {
         }
     }
 
-    /// Refuses a request that must not run by an outdated file.
+    /// Fails if the config file has changed and cannot be applied. Requests that must not run with
+    /// an outdated config call this.
     pub(super) fn require_current_config(&self) -> Result<()> {
         match &self.config_status {
             ConfigStatus::Outdated(why) => Err(why.clone()),
@@ -92,16 +97,20 @@ impl StateStore {
         matches!(self.config_status, ConfigStatus::Unreadable(_))
     }
 
-    /// Stores a state, in a new file if the present one has an old format or was damaged. Outputs must
-    /// still go off if that fails, so a failure is only logged.
+    /// Stores a state, in a new state file if the present one has an old format or was damaged.
+    /// Outputs must still turn off if that fails, so a failure is only logged.
     pub(super) fn store(&mut self, state: &State) {
-        if self.state_file.as_mut().is_some_and(|r| !r.store(state)) {
+        if self
+            .state_file
+            .as_mut()
+            .is_some_and(|file| !file.store(state))
+        {
             self.replace(state).unwrap_or_else(|e| log::error!("{e}"));
         }
     }
 
-    /// Keeps a line's change. It goes by the name, since during a reload the plant and the state file
-    /// have different configs for a moment.
+    /// Records a line's change. The line is found by name, since during a reload the plant and the
+    /// state file have different configs for a moment.
     pub(super) fn note_change(&self, name: &str, change: Change) {
         if let (Some(state_file), Some(line)) = (&self.state_file, self.config.line_named(name)) {
             state_file.note_change(line, change);
@@ -113,12 +122,13 @@ impl StateStore {
         found.map_or_else(Vec::new, |(state_file, line)| state_file.last_changes(line))
     }
 
-    /// Writes a new record. If that fails, the old one stands.
+    /// Writes a new state file. If that fails, the old one is unchanged.
     pub(super) fn replace(&mut self, state: &State) -> Result<()> {
         self.replace_by(None, state).map(drop)
     }
 
-    /// Like [`Self::replace`], for a new config, whose `draft` may be ready. It returns the old one.
+    /// Like [`Self::replace`], for a new config whose `draft` may be ready. Returns the old state
+    /// file.
     pub(super) fn replace_by(
         &mut self,
         draft: Option<&Draft>,
@@ -135,7 +145,7 @@ impl StateStore {
         Ok(self.state_file.replace(state_file))
     }
 
-    /// Creates the record, if this boot has none yet.
+    /// Creates the state file, if this boot has none yet.
     pub(super) fn begin(&mut self, state: &State) -> Result<()> {
         match self.state_file {
             Some(_) => Ok(()),
@@ -143,16 +153,20 @@ impl StateStore {
         }
     }
 
-    /// Writes the record again if it has been removed, replaced or cut short.
+    /// Writes the state file again if it has been removed, replaced or truncated.
     pub(super) fn restore(&mut self, state: &State) -> Result<()> {
-        match self.state_file.as_ref().is_some_and(|r| !r.is_current()) {
+        match self
+            .state_file
+            .as_ref()
+            .is_some_and(|file| !file.is_current())
+        {
             true => self.replace(state),
             false => Ok(()),
         }
     }
 
-    /// Removes the record, as a boot does.
-    pub(super) fn void(&mut self) -> Result<()> {
+    /// Removes the state file, as a reboot does.
+    pub(super) fn remove(&mut self) -> Result<()> {
         StateFile::remove(&self.dir)?;
         (self.state_file, self.config_status) = (None, ConfigStatus::Active);
         Ok(())

@@ -40,18 +40,18 @@ pub(super) fn info(controller: &Controller) -> Info {
 
 /// Reads each port that is asked for once, unless a stream owns it, and writes nothing.
 pub(super) fn status(
-    look: &StatusParams,
+    params: &StatusParams,
     controller: &mut Controller,
     schedule: &Schedule,
     streams: &Streams,
 ) -> Result<Status> {
-    let (lines, ports) = asked_for(controller.config(), look)?;
-    if look.explain && look.read == Some(false) {
-        bail!(Usage, "`explain` has to read the inputs that rules go by"; "leave out `read`");
-    } else if look.explain {
+    let (lines, ports) = asked_for(controller.config(), params)?;
+    if params.explain && params.read == Some(false) {
+        bail!(Usage, "`explain` has to read the inputs that the rules depend on"; "leave out `read`");
+    } else if params.explain {
         explain::read_for(controller, &lines);
     }
-    let levels = match look.read {
+    let levels = match params.read {
         Some(false) => controller.config().for_each_port(None),
         _ => read_levels(controller, ports),
     };
@@ -61,7 +61,7 @@ pub(super) fn status(
         .ids()
         .map(|id| card(controller, id, &levels, schedule));
     let lines = (lines.into_iter()).map(|id| LineStatus {
-        explanation: look.explain.then(|| explain::explain(controller, id)),
+        explanation: params.explain.then(|| explain::explain(controller, id)),
         ..line(controller, id, &levels, now)
     });
     Ok(Status {
@@ -75,8 +75,8 @@ pub(super) fn status(
 }
 
 /// The lines to list, and the ports to read.
-fn asked_for(config: &Config, look: &StatusParams) -> Result<(Vec<LineId>, Vec<PortId>)> {
-    let Some(names) = &look.names else {
+fn asked_for(config: &Config, params: &StatusParams) -> Result<(Vec<LineId>, Vec<PortId>)> {
+    let Some(names) = &params.names else {
         return Ok((config.lines.ids().collect(), config.ports().collect()));
     };
     let (mut lines, mut ports) = (BTreeSet::new(), BTreeSet::new());
@@ -102,7 +102,7 @@ fn read_levels(controller: &mut Controller, mut ports: Vec<PortId>) -> Levels {
         let level = read
             .ok()
             .map(|byte| blind.at(chips.latches[port]).onto(byte));
-        // All ones from a card that seems to be gone are no levels.
+        // All ones from a card that seems to be missing are not real levels.
         levels[port] = level.filter(|&b| b != 0xff || faults.floating(&config, port).is_none());
     }
     levels
@@ -154,13 +154,14 @@ fn line(controller: &Controller, id: LineId, levels: &Levels, now: Timestamp) ->
     );
     let chip = &config.chips[first.chip()];
     let at_pins = readable.then(|| line.decode(|port| levels[port].unwrap_or(0)));
-    // An output shows its pin, so that a fault cannot hide behind the record.
+    // An output shows the level at its pin, so that the stored value cannot hide a fault.
     let latched = plant.state().latched_value(id);
     let value = match plant.is_filtered(&target) {
         true if latched.is_some() => latched.filter(|_| readable),
         true => match plant.reading(&target, now) {
             Reading::Known(value) => Some(value),
-            // A digit above 9 stands, like any level, until another has been stable.
+            // A digit above 9 is debounced like any other level: it remains until another value has
+            // been stable.
             Reading::Unreadable if line.encoding == Encoding::Bcd => None,
             _ => at_pins,
         },
@@ -210,7 +211,8 @@ fn line(controller: &Controller, id: LineId, levels: &Levels, now: Timestamp) ->
     }
 }
 
-/// Runs between commas. On a line of several chips, each after the first has its chip.
+/// A line's runs of pins, separated by commas. If the line spans several chips, each run after the
+/// first is prefixed with its chip.
 fn pin_names(config: &Config, pins: &Pins) -> String {
     let first = pins.first();
     if pins.fields().all(|run| run.chip() == first.chip()) {

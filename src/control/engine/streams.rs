@@ -1,4 +1,4 @@
-//! The transfers that are under way, and who has which stream.
+//! The transfers that are under way, and which client has which stream.
 //!
 //! Nothing is buffered ahead. A byte leaves the chip only for a `recv` that waits for it, so a slow
 //! or absent reader holds the peripheral back through IBF, and a restart loses nothing.
@@ -17,11 +17,11 @@ use crate::rpc::protocol::reply::{Received, Sent};
 use crate::rpc::protocol::{Bytes, MAX_CHUNK, Span, request};
 use crate::time::Timestamp;
 
-/// The poll behind an interrupt, in case an edge is lost.
+/// How often a transfer that waits for an interrupt is also polled, in case an edge is lost.
 const SLOW_POLL: Duration = Duration::from_secs(1);
 
-/// A `send` or a `recv` as it was asked for.
-pub(super) struct Asked<'a> {
+/// The parameters of a `send` or a `recv`.
+pub(super) struct TransferRequest<'a> {
     pub stream: &'a str,
     pub direction: Direction,
     wanted: usize,
@@ -31,7 +31,7 @@ pub(super) struct Asked<'a> {
     timeout: Option<Duration>,
 }
 
-impl<'a> Asked<'a> {
+impl<'a> TransferRequest<'a> {
     pub(super) fn send(params: &'a request::Send) -> Self {
         Self {
             stream: &params.stream,
@@ -67,10 +67,12 @@ pub(super) struct Totals {
     pub received: u64,
 }
 
+/// The running transfers, the client of each stream, and each stream's byte counts.
 #[derive(Default)]
 pub(super) struct Streams {
     transfers: Vec<Transfer>,
-    /// Each direction of a stream stays with one client, so that chunks of two never mix.
+    /// Each direction of a stream stays with one client, so that the data of two clients never
+    /// mixes.
     users: HashMap<(String, Direction), PeerId>,
     totals: HashMap<String, Totals>,
 }
@@ -109,7 +111,7 @@ impl Streams {
     }
 
     /// Gives one direction of a stream to a client.
-    pub(super) fn reserve(&mut self, peer: PeerId, asked: &Asked<'_>) -> Result<()> {
+    pub(super) fn reserve(&mut self, peer: PeerId, asked: &TransferRequest<'_>) -> Result<()> {
         let key = (asked.stream.to_owned(), asked.direction);
         let same = |t: &Transfer| t.stream == key.0 && t.handshake.direction() == key.1;
         let taken = self.users.get(&key).is_some_and(|&user| user != peer);
@@ -120,11 +122,11 @@ impl Streams {
         Ok(())
     }
 
-    /// Starts a transfer on a stream that is reserved, and whose card is set up.
+    /// Starts a transfer on a stream that is reserved, and whose card is initialized.
     pub(super) fn begin(
         &mut self,
         reply_to: &ReplyTo,
-        asked: &Asked<'_>,
+        asked: &TransferRequest<'_>,
         controller: &mut Controller,
         peers: &mut Peers,
     ) -> Result<()> {
@@ -155,14 +157,14 @@ impl Streams {
             first_byte: None,
             next_poll: now,
             armed: false,
-            deaf: false,
+            misses_interrupts: false,
         });
         let new = |t: &Transfer| (t.chip, t.handshake) == (chip, handshake);
         self.pump(new, false, controller, peers);
         Ok(())
     }
 
-    /// Moves the chosen transfers on, ends those that are over, and says whether a byte moved.
+    /// Advances the chosen transfers, ends those that are over, and returns whether a byte moved.
     pub(super) fn pump(
         &mut self,
         chosen: impl Fn(&Transfer) -> bool,
@@ -183,12 +185,15 @@ impl Streams {
             let progressed = (transfer.done, transfer.latched) != before;
             if progressed {
                 (moved, transfer.last_progress) = (true, controller.now());
-                transfer.deaf = !by_interrupt && (transfer.deaf || transfer.armed);
+                transfer.misses_interrupts =
+                    !by_interrupt && (transfer.misses_interrupts || transfer.armed);
             }
             let over = pause.and_then(|pause| match pause {
                 Pause::Finished => Ok(true),
                 _ if late && !progressed => Err(transfer.timed_out()),
-                pause => self.rest(&mut transfer, pause, controller).map(|()| false),
+                pause => self
+                    .schedule_wake(&mut transfer, pause, controller)
+                    .map(|()| false),
             });
             if over == Ok(false) {
                 self.transfers.insert(index, transfer);
@@ -200,8 +205,9 @@ impl Streams {
         moved
     }
 
-    /// Decides what wakes a transfer next. It is out of the list meanwhile.
-    fn rest(
+    /// Decides whether an interrupt or a poll wakes a transfer next. The caller has taken the
+    /// transfer out of the list.
+    fn schedule_wake(
         &self,
         transfer: &mut Transfer,
         pause: Pause,
@@ -214,7 +220,9 @@ impl Streams {
             controller.cards.interrupt(card).works(),
         );
         transfer.next_poll = match pause {
-            Pause::NotReady if by_interrupt && !transfer.deaf => now + poll.max(SLOW_POLL),
+            Pause::NotReady if by_interrupt && !transfer.misses_interrupts => {
+                now + poll.max(SLOW_POLL)
+            }
             Pause::NotReady => now + poll,
             Pause::Yield | Pause::Finished => now,
         };
@@ -244,10 +252,11 @@ impl Streams {
             .spec
             .wants_irq()
         {
-            // An INTR that nobody serves would hold the card's interrupt line. The transfer's own
-            // outcome is what its client needs, and a bus that fails here shows on the next access.
+            // An INTR that nobody serves would keep the card's interrupt line asserted. Errors are
+            // ignored: the client needs the transfer's own outcome, and a bus that fails here fails
+            // again on the next access.
             let _ = set_inte(controller, transfer.chip, transfer.handshake, false);
-            let _ = self.rest(&mut transfer, Pause::Finished, controller);
+            let _ = self.schedule_wake(&mut transfer, Pause::Finished, controller);
         }
         self.answer(transfer, outcome, peers);
     }
@@ -265,7 +274,8 @@ impl Streams {
             Err(error) if sends || done == 0 => {
                 peers.fail(&transfer.reply_to, error.with_transferred(done));
             }
-            // Bytes that were taken are delivered. An error that lasts meets the next request.
+            // Bytes that were received are delivered despite an error. If the error lasts, the next
+            // request gets it.
             _ => {
                 let data = Bytes(transfer.data);
                 peers.reply(&transfer.reply_to, Ok(Received { data }));
@@ -282,8 +292,8 @@ impl Streams {
         }
     }
 
-    /// Ends every transfer, for a daemon that makes way for another. A reader gets the bytes that
-    /// have left the chip. It returns how each `send` is to go on.
+    /// Ends every transfer, for a daemon that is being replaced by another. A reader gets the bytes
+    /// that have left the chip. Returns the request with which each `send` can continue.
     pub(super) fn hand_over(&mut self, peers: &mut Peers) -> Vec<(ReplyTo, Reattach)> {
         let mut unfinished = Vec::new();
         for transfer in std::mem::take(&mut self.transfers) {
@@ -328,7 +338,7 @@ impl Streams {
         self.release(peer, controller, peers);
     }
 
-    /// Looks the transfers' streams up in a new configuration.
+    /// Looks up the transfers' streams in a new config.
     pub(super) fn reconfigure(&mut self, config: &Config, peers: &mut Peers) {
         for mut transfer in std::mem::take(&mut self.transfers) {
             match config.handshake(&transfer.stream, transfer.handshake.direction()) {
@@ -337,7 +347,7 @@ impl Streams {
                     self.transfers.push(transfer);
                 }
                 _ => {
-                    let error = transfer.cut_short("a change of the file");
+                    let error = transfer.cut_short("a change of the config file");
                     self.answer(transfer, Err(error), peers);
                 }
             }
@@ -350,7 +360,7 @@ fn burst(transfer: &mut Transfer, controller: &mut Controller) -> Result<Pause> 
         return Err(transfer.cut_short("a mode write"));
     }
     let card = controller.config().chips[transfer.chip].card;
-    let polled = !controller.cards.interrupt(card).works() || transfer.deaf;
+    let polled = !controller.cards.interrupt(card).works() || transfer.misses_interrupts;
     // The process that wrote the mode may have left a false byte for this one to discard.
     let mut false_ibf = controller.state().chips.each[transfer.chip].false_ibf;
     let pause = controller.cards.on_chip(transfer.chip, |card, chip| {

@@ -1,4 +1,4 @@
-//! One `send` or `recv`: bytes through a handshake of mode 1 or 2.
+//! One `send` or `recv`, which moves bytes through a handshake of mode 1 or 2.
 
 use std::time::Duration;
 
@@ -18,13 +18,14 @@ const SPIN: Duration = Duration::from_micros(20);
 /// How long bytes that keep coming may gather before their reader gets them.
 const BATCH: Duration = Duration::from_millis(10);
 
+/// The progress of one `send` or `recv`.
 pub(super) struct Transfer {
     pub reply_to: ReplyTo,
     pub stream: String,
     pub chip: ChipId,
     pub handshake: Handshake,
-    /// When the chip last had a mode write. Another empties its latch, which looks like an
-    /// acknowledge.
+    /// When the chip last had a mode write. A later mode write empties the chip's latch, which
+    /// would look like an acknowledge.
     pub mode_written: Timestamp,
     /// What to send, or what has been received.
     pub data: Vec<u8>,
@@ -37,17 +38,18 @@ pub(super) struct Transfer {
     pub last_progress: Timestamp,
     pub first_byte: Option<Timestamp>,
     pub next_poll: Timestamp,
-    /// Whether it sleeps until the chip raises INTR.
+    /// Whether the transfer sleeps until the chip raises INTR.
     pub armed: bool,
-    /// Whether the slow poll found work, which shows that INTR does not reach the interrupt.
-    pub deaf: bool,
+    /// Whether the slow poll found work, which shows that INTR does not reach the card's interrupt
+    /// line.
+    pub misses_interrupts: bool,
 }
 
 /// Why a burst stopped.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Pause {
     Finished,
-    /// Its time is up, though the peripheral is ready.
+    /// The burst has used up its time, although the peripheral is ready.
     Yield,
     NotReady,
 }

@@ -9,6 +9,7 @@ use crate::rpc::protocol::{Span, Values, request};
 use crate::time::Timestamp;
 use crate::time::duration::Show;
 
+/// The conditions of one `wait` request, and which of them are met.
 pub(super) struct Wait {
     timeout: Option<Duration>,
     any: bool,
@@ -26,7 +27,7 @@ struct Condition {
 }
 
 impl Wait {
-    /// `armed` has the places of the targets that an earlier daemon has seen at another value.
+    /// `armed` has the indexes of the targets that an earlier daemon has seen at another value.
     pub(super) fn new(params: &request::Wait, wanted: Vec<u32>, armed: &[usize]) -> Self {
         let condition = |(place, wanted)| Condition {
             wanted,
@@ -41,8 +42,8 @@ impl Wait {
         }
     }
 
-    /// When to give up. A line whose pins have the wanted value gets its debounce time, or a short
-    /// timeout would deny a line that has long been steady.
+    /// When to time out. A line whose pins have the wanted value gets at least its debounce time.
+    /// Otherwise a short timeout would fail on a line that has long been steady.
     pub(super) fn deadline(
         &self,
         plant: &Plant,
@@ -57,7 +58,7 @@ impl Wait {
         Some(now + self.timeout?.max(least.unwrap_or_default()))
     }
 
-    /// Takes in the targets' present values. `None` is a line that has no stable value yet.
+    /// Records the targets' present values. `None` is a line that has no stable value yet.
     pub(super) fn observe(
         &mut self,
         plant: &Plant,
@@ -89,7 +90,8 @@ impl Wait {
     }
 
     /// Whether a line has had its wanted value since it was first sampled, but not yet for its
-    /// debounce time. "Part or stop" must not report the part alone because stop is slower to read.
+    /// debounce time. A wait for "part present or stop pressed" must not report only the part
+    /// because the stop button has the longer debounce time.
     pub(super) fn awaits_first_value(
         &self,
         plant: &Plant,
@@ -133,8 +135,9 @@ impl Wait {
         }
     }
 
-    /// For a wait for edges, what the next daemon needs to carry on with it: the request, and the
-    /// places of the targets that have had another value. Any other wait can simply be sent again.
+    /// For a wait for edges, returns what the next daemon needs to continue it: the request, and
+    /// the indexes of the targets that have had another value. Any other wait can simply be sent
+    /// again.
     pub(super) fn progress(
         &self,
         targets: &[Target],
@@ -154,7 +157,8 @@ impl Wait {
 }
 
 impl Condition {
-    /// How long it takes to be sure that this is met, if the pins say so now.
+    /// How long it takes to confirm that this condition is met; `None` unless the pins meet it at
+    /// present.
     fn time_to_confirm(&self, plant: &Plant, target: &Target, now: Timestamp) -> Option<Duration> {
         let (reading, time) = match plant.reading(target, now) {
             Reading::Settling => {

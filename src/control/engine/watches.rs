@@ -10,16 +10,19 @@ use crate::config::{ById, Config, Field, PortId, Target};
 use crate::rpc::protocol::reply::Stamp;
 use crate::rpc::protocol::{Event, Notice};
 
+/// One client's subscription to the changes of some targets.
 pub(super) struct Watch {
     pub targets: Vec<Target>,
-    /// For each target, the last value that the client was told or would have been.
+    /// For each target, the last value that the client was sent, or would have been if it had kept
+    /// up.
     pub told: Vec<Option<u32>>,
-    /// The places in `targets` of those on each port.
+    /// For each port, the indexes in `targets` of the targets on that port.
     by_port: BTreeMap<PortId, Vec<usize>>,
-    /// Whether it asked for every line, and so gets those of a new file too.
+    /// Whether the client asked for every line, and so also gets the lines of a new config.
     all: bool,
     pub seq: u64,
-    /// Events dropped since the client's queue filled. Until it is told, later ones are too.
+    /// How many events were dropped since the client's queue filled. Later events are dropped too,
+    /// until the client has been told of the loss.
     lost: Option<u64>,
 }
 
@@ -58,11 +61,11 @@ impl Watch {
     }
 }
 
-/// At most one subscription a client.
+/// The subscriptions, at most one for each client, and the clients that listen for notifications.
 #[derive(Default)]
 pub(super) struct Watches {
     by_peer: BTreeMap<PeerId, Watch>,
-    /// The clients that have asked for notices with `hello`, and whether each has lost some.
+    /// The clients that have asked for notifications with `hello`, and whether each has lost some.
     listeners: BTreeMap<PeerId, bool>,
     demand: Demand,
 }
@@ -97,7 +100,7 @@ impl Watches {
         tell_faults(new.peer, controller, peers);
     }
 
-    /// Starts or ends a client's notices of faults, trips and reloads. They cost no scan.
+    /// Starts or ends a client's notifications of faults, trips and reloads. They need no scan.
     pub(super) fn set_listening(&mut self, peer: PeerId, listening: bool) {
         match listening {
             true => _ = self.listeners.entry(peer).or_default(),
@@ -165,7 +168,7 @@ impl Watches {
         }
     }
 
-    /// Tells the watchers and the listeners.
+    /// Sends a notification to the watchers and the listeners.
     pub(super) fn broadcast(&mut self, notice: &Notice, peers: &mut Peers) {
         for (&peer, watch) in &mut self.by_peer {
             if !watch.is_behind(peer, peers) && !self.listeners.contains_key(&peer) {
@@ -184,7 +187,7 @@ impl Watches {
         }
     }
 
-    /// Looks the watched names up in a new configuration, and drops those that it lacks.
+    /// Looks up the watched names in a new config, and drops those that it lacks.
     pub(super) fn reconfigure(&mut self, config: &Config, peers: &mut Peers) {
         self.demand = Demand::default();
         for watch in self.by_peer.values_mut() {
@@ -218,7 +221,7 @@ fn tell_faults(peer: PeerId, controller: &Controller, peers: &mut Peers) {
     }
 }
 
-/// A count for each pin of each port that is wanted at all.
+/// How many targets need each pin sampled. A port is listed only while one of its pins is needed.
 #[derive(Default)]
 pub(super) struct Demand(BTreeMap<PortId, [u32; 8]>);
 
@@ -243,7 +246,7 @@ impl Demand {
         }
     }
 
-    /// Takes back what [`Self::add`] was given.
+    /// Undoes [`Self::add`] for the same targets.
     pub(super) fn remove(&mut self, targets: &[Target]) {
         for pin in pins(targets) {
             let counts = self.0.entry(pin.port).or_default();

@@ -12,11 +12,14 @@ use crate::rpc::protocol::{Request, Span, Value, Values, request};
 use crate::time::Timestamp;
 use crate::time::duration::Show;
 
-/// The command that asked, as far as it matters once its job is queued.
+/// The shortest period of a repeating pulse. Faster ones would keep the daemon from its other work.
+const MIN_PERIOD: Duration = Duration::from_millis(1);
+
+/// Which command made a request, with the details that matter once its job is queued.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Style {
     Set,
-    /// With its pin.
+    /// A `bsr`, with its pin.
     Bsr(Field),
     Pulse {
         width: Duration,
@@ -35,18 +38,20 @@ impl Style {
     }
 }
 
+/// The value that a request gives to one target.
 enum Level {
     Value(u32),
-    /// The opposite of the value that set-up will give.
+    /// The opposite of the value that initialization will give.
     Inverted,
     Pulsed,
 }
 
+/// A `set`, `hold`, `toggle`, `bsr` or `pulse` request, checked against the active config.
 pub(super) struct WriteRequest {
     pub style: Style,
     pub targets: Vec<Target>,
     levels: Vec<Level>,
-    /// After this time on the machine's own clock, it turns nothing on.
+    /// After this time on the real monotonic clock, the request turns nothing on.
     expires: Option<Timestamp>,
     pub lease: Option<Duration>,
     pub repeat: Option<Repeat>,
@@ -65,8 +70,8 @@ fn inverted(plant: &Plant, target: &Target) -> u32 {
     plant.config().decode(target, latch) ^ target.pins.all_ones()
 }
 
-/// The pin levels that a `set`, `hold` or `toggle` asks for, without those of its names and values
-/// that cannot be written.
+/// The pin levels that a `set`, `hold` or `toggle` asks for. Names and values that cannot be
+/// written are left out.
 pub(super) fn valid_levels(plant: &Plant, request: &Request) -> Vec<Drive> {
     let config = plant.config();
     let writable = |name: &str| {
@@ -141,7 +146,7 @@ impl WriteRequest {
         })
     }
 
-    /// What is inverted is the level as found: a toggle never turns a leftover pulse back on.
+    /// A toggle inverts the level as it was found, so it never turns a leftover pulse back on.
     pub(super) fn toggle(plant: &Plant, params: &request::Toggle) -> Result<Self> {
         let targets = named(plant.config(), &params.names)?;
         if let Some(digits) = targets.iter().find(|t| t.encoding == Encoding::Bcd) {
@@ -211,7 +216,8 @@ impl WriteRequest {
         })
     }
 
-    /// The claims, and the values that the reply will show. The cards are set up, or planned.
+    /// Returns the claims, and the values that the reply will show. The cards must be initialized
+    /// or planned.
     pub(super) fn resolve(&self, plant: &Plant) -> Result<(Vec<Claim>, Values)> {
         let (mut drives, mut shown): (Vec<Drive>, _) = (Vec::new(), Values::default());
         for (target, level) in self.targets.iter().zip(&self.levels) {
@@ -227,7 +233,7 @@ impl WriteRequest {
         if self.repeat.is_some() {
             check_repeatable(plant, &claims)?;
         }
-        // A pulse that is waited for is over when its reply comes.
+        // A pulse that is not detached is over by the time of its reply.
         if matches!(self.style, Style::Pulse { detach: false, .. }) {
             shown = self.values_after_pulse(plant, &claims);
         }
@@ -247,7 +253,8 @@ impl WriteRequest {
         self.targets.iter().map(value_of).collect()
     }
 
-    /// Refuses a start that its client has given up on, as after a freeze of the daemon.
+    /// Refuses a turn-on that its client has given up on, as happens when the daemon was not
+    /// responding.
     pub(super) fn require_not_expired(&self, clock: impl FnOnce() -> Timestamp) -> Result<()> {
         if self.expires.is_some_and(|expires| expires < clock()) {
             bail!(Timeout, "the request was held up until it had expired"; "send it again");
@@ -255,20 +262,18 @@ impl WriteRequest {
         Ok(())
     }
 
-    /// Whether these claims of the wish only turn things off, which nothing may refuse.
+    /// Whether this request, with these claims, only turns outputs off. Nothing may refuse such a
+    /// request.
     pub(super) fn only_turns_off(&self, claims: &[Claim]) -> bool {
         self.style.kind() == Kind::Set && claims.iter().all(|claim| claim.is_off())
     }
 }
 
-/// Faster pulses would keep the daemon from its other work.
-const MIN_PERIOD: Duration = Duration::from_millis(1);
-
 /// Checks a pulse's times, and returns its schedule if it repeats.
 pub(super) fn schedule(params: &Pulse) -> Result<Option<Repeat>> {
     let width = params.duration.0;
     if width.is_zero() {
-        bail!(Value, "a pulse cannot last no time"; "give a duration such as 10ms");
+        bail!(Value, "a pulse cannot have a duration of zero"; "give a duration such as 10ms");
     }
     let Some(Span(every)) = params.every else {
         if params.times.is_some() {
@@ -280,7 +285,7 @@ pub(super) fn schedule(params: &Pulse) -> Result<Option<Repeat>> {
         bail!(
             Value,
             "a pulse of {} cannot repeat every {}", Show(width), Show(every);
-            "give a longer period, which counts from one start to the next"
+            "give a longer period, which counts from the start of one pulse to the start of the next"
         );
     } else if every < MIN_PERIOD {
         bail!(
@@ -318,7 +323,8 @@ pub(super) fn check_repeatable(plant: &Plant, claims: &[Claim]) -> Result<()> {
     }
 }
 
-/// The error with which a pulse to off ends if it takes a line from another pulse or a hold.
+/// The error for a pulse to off that takes a line from another pulse or a hold, since that line
+/// will not come back on.
 pub(super) fn missing_return(plant: &Plant, claims: &[Claim]) -> Option<Error> {
     if claims.iter().any(|claim| !claim.is_off()) {
         return None;

@@ -14,8 +14,22 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::rpc::protocol::Request;
 use crate::time::monotonic;
 
+/// The methods of the requests for which [`Engine::is_urgent`] can be true.
+const METHODS: [&str; 10] = [
+    "safe",
+    "release",
+    "renew",
+    "internal.open",
+    "info",
+    "hello",
+    "identify",
+    "set",
+    "toggle",
+    "bsr",
+];
+
 impl Engine {
-    /// `write` is the `request` with its names looked up.
+    /// Serves a request that drives outputs. `write` is the `request` with its names looked up.
     pub(super) fn drive(
         &mut self,
         reply_to: &ReplyTo,
@@ -43,7 +57,8 @@ impl Engine {
         Err(self.turn_off_despite(error, turn_offs, &cause))
     }
 
-    /// Checks a request whole, sets the cards up if it is the first, and hands it to the plant.
+    /// Checks the whole request, initializes the cards if it is the first write, and submits it to
+    /// the plant.
     fn submit(&mut self, reply_to: &ReplyTo, write: &WriteRequest) -> Result<()> {
         self.controller.plant.check_targets(&write.targets)?;
         let ports = Vec::from_iter(write.targets.iter().map(|target| target.pins.first().port));
@@ -128,16 +143,19 @@ impl Engine {
     }
 }
 
+/// Initializes the cards that a write needs, and makes the checks that must come before that.
 pub(super) struct Preflight {
-    /// The cards that are not set up: those that the request names, and the rest.
+    /// The uninitialized cards that the request names.
     named: Vec<CardId>,
+    /// The other uninitialized cards.
     others: Vec<CardId>,
     /// What has gone wrong with a named card, which is then left out of `named`.
     trouble: Option<Error>,
 }
 
 impl Preflight {
-    /// Plans the set-up of the named cards, since a request's values can depend on resting levels.
+    /// Plans the initialization of the named cards, since a request's values can depend on the
+    /// resting levels of their pins.
     pub(super) fn begin(controller: &mut Controller, ports: &[PortId]) -> Self {
         let config = controller.config();
         let unready = config
@@ -164,8 +182,9 @@ impl Preflight {
         self.named.retain(|&card| note(work(card)));
     }
 
-    /// For claims that only turn outputs off. Neither a bad file nor trouble with one card may keep
-    /// a line on another on, so this leaves out the claims that cannot be made, and returns why.
+    /// Prepares for claims that only turn outputs off. Neither a bad config file nor a problem with
+    /// one card may keep a line on another card on. So this removes the claims that cannot be
+    /// carried out, and returns the reason.
     pub(super) fn prepare_turn_offs(
         mut self,
         controller: &mut Controller,
@@ -177,7 +196,7 @@ impl Preflight {
         self.trouble
     }
 
-    /// For any other claims, of a client that has `held` jobs.
+    /// Prepares for any other claims. `held` is the number of jobs that the client already has.
     pub(super) fn prepare_turn_ons(
         self,
         controller: &mut Controller,
@@ -201,8 +220,8 @@ impl Preflight {
             controller.cards.open(config.card_of(port))?;
         }
         self.others.iter().try_for_each(|&c| controller.plan(c))?;
-        read_what_rules_go_by(controller, claims)?;
-        // A contact that was found welded must stay known, though the request is refused.
+        read_rule_inputs(controller, claims)?;
+        // A contact that was found welded must be remembered, even though the request is refused.
         let now = controller.now();
         controller.plant.trip_lines_that_are_off(now);
         if controller.plant.admit(kind, claims, held, now)? {
@@ -217,14 +236,14 @@ impl Preflight {
             controller.state_store.begin(controller.plant.state())?;
         }
         match timed {
-            // If the daemon dies, only the record tells what must then go off.
+            // If the daemon dies, only the state file tells which outputs must turn off.
             true => controller.state_store.restore(controller.plant.state()),
             false => Ok(()),
         }
     }
 }
 
-fn read_what_rules_go_by(controller: &mut Controller, claims: &[Claim]) -> Result<()> {
+fn read_rule_inputs(controller: &mut Controller, claims: &[Claim]) -> Result<()> {
     let ports = controller.plant.prepare_to_judge(claims);
     // A fault may have ended. If its port cannot be read, it only stays faulty.
     let faulty = controller.state().faults.iter().map(|f| f.wrong.port);
@@ -238,21 +257,8 @@ fn read_what_rules_go_by(controller: &mut Controller, claims: &[Claim]) -> Resul
     }
 }
 
-/// The methods of the requests that [`Engine::is_urgent`] can pick.
-const METHODS: [&str; 10] = [
-    "safe",
-    "release",
-    "renew",
-    "internal.open",
-    "info",
-    "hello",
-    "identify",
-    "set",
-    "toggle",
-    "bsr",
-];
-
-/// Spares the decoding of most lines that [`Engine::is_urgent`] would not pick.
+/// A quick test of a raw request line, which avoids decoding most lines for which
+/// [`Engine::is_urgent`] would be false.
 pub(crate) fn may_be_urgent(line: &[u8]) -> bool {
     let mut strings = line.split(|&byte| byte == b'"');
     strings.any(|string| METHODS.iter().any(|method| method.as_bytes() == string))
@@ -275,7 +281,7 @@ pub(super) fn only_turns_off(plant: &Plant, request: &Request) -> bool {
 }
 
 impl Engine {
-    /// Whether a request only turns outputs off, must come before that, or renews a lease.
+    /// Whether a request only turns outputs off, may have to precede a turn-off, or renews a lease.
     pub(crate) fn is_urgent(&self, request: &Request) -> bool {
         use Request as R;
         matches!(

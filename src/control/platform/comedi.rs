@@ -11,6 +11,7 @@ use crate::driver::Driver;
 use crate::error::{Error, Result, bail, error};
 use crate::hal::{Irq, PortIo};
 
+/// A card that is open through its Comedi device node.
 pub(super) struct Comedi {
     card: ComediCard,
     spec: Spec,

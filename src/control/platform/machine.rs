@@ -13,11 +13,13 @@ use crate::error::Result;
 use crate::hal::{Irq, PortIo};
 use crate::time::{Timestamp, monotonic};
 
+/// The real machine. `backend`, if set, overrides each card's backend in the config file.
 pub(super) struct Machine {
     pub run_dir: PathBuf,
     pub backend: Option<Backend>,
 }
 
+/// A real card whose registers the driver accesses directly.
 struct Hardware {
     driver: Driver<Device>,
     spec: Spec,

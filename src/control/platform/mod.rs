@@ -1,5 +1,5 @@
-//! Where the cards are: in this machine, or in the mock. An engine has one site for its whole life,
-//! which is why the mock never reaches a card and nothing falls back to the mock.
+//! Where the cards are: in this machine, or in the mock. An engine has one platform for its whole
+//! life, so the mock never reaches a real card and nothing falls back to the mock.
 
 mod comedi;
 mod machine;

@@ -61,7 +61,8 @@ pub(crate) trait Ports {
         Ok(())
     }
 
-    /// The driver of the card's registers, which modes 1 and 2 need, or the reason why there is none.
+    /// The driver of the card's registers, which modes 1 and 2 need, or the reason why there is
+    /// none.
     fn driver(&mut self) -> Result<&mut Driver<dyn PortIo>>;
 
     /// Takes note of the state that a chip already has. No pin moves.
