@@ -1,4 +1,4 @@
-//! `check`.
+//! The `check` command.
 
 use std::sync::Arc;
 
@@ -6,19 +6,19 @@ use super::{Options, output};
 use crate::error::Result;
 use crate::rpc::protocol::reply::Warnings;
 
-/// Check the configuration, and warn of risky wiring; it touches no card
+/// Check the config file and warn of risky wiring, without touching a card
 ///
-/// If the file differs from the active config, it says whether that needs `reinit`, and what `reinit`
-/// would turn off.
+/// If the config file differs from the active config, the command says whether applying it needs
+/// `reinit`, and which lines `reinit` would turn off.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 check
   dio8255 check new.toml")]
 pub(super) struct Args {
-    /// The same as --config
+    /// The config file to check; the same as --config
     file: Option<std::path::PathBuf>,
-    /// Only list the lines that are on under a daemon of release 0.2.0, and that a restart would now
-    /// turn off; exit 1 if there are any
+    /// Only list the lines that are on under a daemon of release 0.2.0, and that a restart into
+    /// this release would turn off. Exit 1 if there are any
     #[arg(long)]
     upgrade: bool,
 }
@@ -37,11 +37,11 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     if let Some(dead_rule) = &config.dead_rule {
         return Err(dead_rule.clone());
     }
-    let some =
+    let counted =
         |count: usize, noun: &str| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
     let (cards, lines) = (
-        some(config.cards.len(), "card"),
-        some(config.lines.len(), "line"),
+        counted(config.cards.len(), "card"),
+        counted(config.lines.len(), "line"),
     );
     let advice = super::health_check::advice(options, &config);
     let note = super::glitch::note(&config);

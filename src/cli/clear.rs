@@ -1,4 +1,4 @@
-//! `clear`.
+//! The `clear` command.
 
 use super::Options;
 use crate::error::Result;
@@ -8,14 +8,15 @@ use crate::rpc::protocol::{Access, method};
 
 /// Clear a latched input, a feedback or watchdog trip, or a max_on lockout
 ///
-/// It turns nothing on. An input that still has its latch value stays latched, and the exit status
-/// is 3. A line whose feedback contact is still closed while it is off trips again, with a warning.
+/// Clearing turns nothing on. An input that still has the value that latches it stays latched, and
+/// the exit status is 3. If an output is off but its feedback contact is still closed, it trips
+/// again, and the command prints a warning.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 clear stop
   dio8255 clear pump")]
 pub(super) struct Args {
-    /// An input with latch, an output with feedback or max_on, or a watchdog
+    /// An input with `latch`, an output with `feedback` or `max_on`, or a [watchdog.NAME] table
     name: String,
 }
 

@@ -1,4 +1,4 @@
-//! `completions`: a completion script for a shell.
+//! The `completions` command, which prints a completion script for a shell.
 
 use clap_complete::Shell;
 
@@ -17,7 +17,7 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args, mut interface: clap::Command) -> Result<u8> {
-    // The generator panics on a failed write, so it does not get the real output.
+    // The generator panics if a write fails, so it writes to a buffer and not to standard output.
     let mut script = Vec::new();
     clap_complete::generate(args.shell, &mut interface, "dio8255", &mut script);
     output::bytes(&script).map(|()| 0)

@@ -1,4 +1,4 @@
-//! `doctor`.
+//! The `doctor` command.
 
 use std::os::unix::process::CommandExt;
 use std::path::Path;
@@ -23,12 +23,15 @@ use crate::rpc::protocol::{Access, method};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Find what stands between you and the cards, and say what cures it
+/// Diagnose problems with access to the cards, and suggest fixes
 ///
-/// It checks the file, the daemon's socket, faults, kernel lockdown, your rights, other drivers
-/// and owners, port conflicts, the IOMMU, the interrupt modules and the hardware watchdog. With no
-/// file it checks the PCI cards present. It opens no card and arms no watchdog. It exits 1 if it
-/// finds a problem.
+/// The command checks the config file, the daemon's socket, faults, kernel lockdown, your
+/// permissions, other drivers and owners of the cards, I/O port conflicts, the IOMMU, the interrupt
+/// modules and the hardware watchdog. Without a config file, it checks the PCI cards that are
+/// present.
+///
+/// It does not open a card or arm the hardware watchdog. The exit status is 1 if it finds a
+/// problem.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 doctor
@@ -36,6 +39,7 @@ const TIMEOUT: Duration = Duration::from_secs(5);
   dio8255 doctor --json")]
 pub(super) struct Args {}
 
+/// One row of the output: a finding, and the card that it concerns, if any.
 #[derive(Serialize)]
 struct Row {
     card: Option<String>,
@@ -58,19 +62,22 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
     let warnings = config.iter().flat_map(|config| &config.warnings);
     general.extend(warnings.map(|warning| Finding::failed("config", warning).only_a_warning()));
     let system_file = config.as_ref().ok().and_then(|config| config.file()) == Some(DEFAULT_PATH);
-    general.extend(system_file.then(hidden_from_service).flatten());
+    general.extend(system_file.then(check_service_can_read_config).flatten());
     general.extend(daemon);
     let advice = config
         .iter()
         .filter_map(|config| super::health_check::advice(options, config));
-    general.extend(advice.map(|text| reported("config", &text).only_a_warning()));
-    let recorded = state_file(options);
-    general.retain(|known| recorded.iter().all(|new| new.message != known.message));
-    general.extend(recorded);
+    general.extend(advice.map(|text| problem_from_text("config", &text).only_a_warning()));
+    let stored_faults = check_state_file(options);
+    general.retain(|known| stored_faults.iter().all(|new| new.message != known.message));
+    general.extend(stored_faults);
 
     let mut cards = Vec::new();
     if options.mock {
-        general.push(Finding::ok("card", "the mock needs no card and no rights"));
+        general.push(Finding::ok(
+            "card",
+            "the mock needs no card and no privileges",
+        ));
     } else {
         general.extend([lockdown(&host), host.hardware_watchdog()]);
         cards = match &config {
@@ -99,45 +106,46 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
         true => rows.iter().try_for_each(output::json)?,
         false => rows.iter().try_for_each(print)?,
     }
-    let troubled = |row: &Row| row.finding.verdict == Verdict::Problem;
-    Ok(rows.iter().any(troubled).into())
+    let is_problem = |row: &Row| row.finding.verdict == Verdict::Problem;
+    Ok(rows.iter().any(is_problem).into())
 }
 
-/// The faults that the record holds.
-fn state_file(options: &Options) -> Vec<Finding> {
+/// Reports the faults that are stored in the state file, or that the state file is unusable.
+fn check_state_file(options: &Options) -> Vec<Finding> {
     const CHECK: &str = "record";
     let state = match options.dir().map(|dir| StateFile::peek(&dir)) {
         Ok(Ok(Some(state))) => state,
         Ok(Err(cause)) if cause.kind() == ErrorKind::Record => {
             return vec![Finding::failed(CHECK, &cause)];
         }
-        // The socket's check reports a directory that cannot be used.
+        // The socket check already reports a run directory that cannot be used.
         _ => return Vec::new(),
     };
     let faults = state.faults.iter().map(|fault| fault.error(&state.config));
     faults.map(|fault| Finding::failed(CHECK, &fault)).collect()
 }
 
-/// A problem that is one text, as the daemon's faults are on the socket.
-fn reported(check: &'static str, text: &str) -> Finding {
+/// Makes a finding from a message that has no separate fix.
+fn problem_from_text(check: &'static str, text: &str) -> Finding {
     Finding::failed(check, &Error::new(ErrorKind::Refused, text))
 }
 
-/// Root reads any file, so only a trial as the service's user shows whether the daemon can.
-fn hidden_from_service() -> Option<Finding> {
+/// Root can read any file, so the only way to know whether the daemon can read the config file is
+/// to try it as the service's user.
+fn check_service_can_read_config() -> Option<Finding> {
     let user = User::from_name(SERVICE_USER).ok()??;
     let mut trial = Command::new("test");
     trial.args(["-r", DEFAULT_PATH]);
-    // Only root may become that user. For anyone else this fails, and proves nothing.
+    // Only root can switch to that user. For anyone else this fails, and nothing is reported.
     let trial = trial.uid(user.uid.as_raw()).gid(user.gid.as_raw());
     (trial.status().ok()?.code() == Some(1)).then(|| {
         let message = format!("the service's user {SERVICE_USER} cannot read {DEFAULT_PATH}");
-        let cure = format!("run `sudo chmod a+rX /etc/dio8255 {DEFAULT_PATH}`");
-        Finding::problem("config", message, cure)
+        let fix = format!("run `sudo chmod a+rX /etc/dio8255 {DEFAULT_PATH}`");
+        Finding::problem("config", message, fix)
     })
 }
 
-/// The state of the socket, the faults of its daemon, and whether there is one.
+/// Checks the socket, and reports the daemon's faults. Also returns whether a daemon is running.
 fn daemon(path: &Path) -> (Vec<Finding>, bool) {
     const CHECK: &str = "socket";
     let shown = path.display();
@@ -145,12 +153,12 @@ fn daemon(path: &Path) -> (Vec<Finding>, bool) {
         Ok(Some(socket)) => socket,
         Ok(None) if path.symlink_metadata().is_ok() => {
             let message = format!("{shown} is dead: its daemon has gone, maybe with outputs on");
-            let cure = "run `sudo systemctl restart dio8255`, or `dio8255 serve` as before; \
-                        `dio8255 safe` takes the safe states";
-            return (vec![Finding::problem(CHECK, message, cure)], false);
+            let fix = "run `sudo systemctl restart dio8255`, or `dio8255 serve` as before; \
+                        `dio8255 safe` applies the safe states";
+            return (vec![Finding::problem(CHECK, message, fix)], false);
         }
         Ok(None) => {
-            let message = "no daemon runs, so commands drive the cards themselves";
+            let message = "no daemon is running, so commands drive the cards directly";
             return (vec![Finding::ok(CHECK, message)], false);
         }
         Err(cause) => return (vec![Finding::failed(CHECK, &cause)], true),
@@ -167,7 +175,8 @@ fn daemon(path: &Path) -> (Vec<Finding>, bool) {
     (findings, true)
 }
 
-/// Whether lockdown is a problem depends on the card, so each card is judged apart.
+/// Reports kernel lockdown as a warning. Whether it is a problem depends on the card, so each card
+/// is checked separately.
 fn lockdown(host: &Host) -> Finding {
     let Some(level) = host.lockdown() else {
         return Finding::ok("lockdown", "the kernel is not locked down");
@@ -176,7 +185,7 @@ fn lockdown(host: &Host) -> Finding {
     Finding::ok("lockdown", message).only_a_warning()
 }
 
-/// The known PCI cards, each named by its slot.
+/// Returns the known PCI cards in this machine, each named after its slot.
 fn present(host: &Host) -> Vec<(String, Spec)> {
     let functions = host.functions().into_iter();
     let card = |slot, model: &Model| Spec::parse(&format!("{}@{slot}", model.key)).ok();
@@ -231,7 +240,7 @@ fn print(Row { card, finding }: &Row) -> Result<()> {
     let (check, message) = (finding.check, Printable(&finding.message));
     output::line(format_args!("{verdict:8} {check:10} {card}{message}"))?;
     match &finding.cure {
-        Some(cure) => output::line(format_args!("{:8} {:10} {}", "", "fix:", Printable(cure))),
+        Some(fix) => output::line(format_args!("{:8} {:10} {}", "", "fix:", Printable(fix))),
         None => Ok(()),
     }
 }

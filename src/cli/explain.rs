@@ -1,4 +1,4 @@
-//! `status NAME…`: some lines in full.
+//! The `status NAME…` command, which shows the named lines in detail.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use crate::rpc::protocol::reply::{LineStatus, Status};
 use crate::rpc::protocol::request::{Names, StatusParams};
 use crate::rpc::protocol::{Access, method};
 
-/// How long the command waits for debounced inputs. One that chatters would never settle.
+/// How long the command waits for debounced inputs to settle. A chattering input never does.
 const SETTLING_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) fn run(names: Vec<String>, options: &Options) -> Result<u8> {

@@ -1,9 +1,10 @@
-//! What `init` and `check` say of the set-up glitch.
+//! The note that `init` and `check` print about the initialization glitch.
 
 use crate::card::Backend;
 use crate::config::{Config, Line};
 
-/// The note for a file with active-low outputs that no buffer shields from the mode write.
+/// Returns the note if the config has active-low outputs that no buffer shields from the mode
+/// write.
 pub(super) fn note(config: &Config) -> Option<String> {
     let card_of = |line: &Line| &config.cards[config.card_of(line.pins.first().port)].spec;
     let is_exposed = |line: &&Line| line.output && line.active_low && card_of(line).shows_glitch();
@@ -23,7 +24,7 @@ pub(super) fn note(config: &Config) -> Option<String> {
         false => "",
     };
     Some(format!(
-        "set-up, once a boot, turns {lines} on for a few bus cycles{longer}; \
+        "initialization, once per boot, turns {lines} on for a few bus cycles{longer}; \
          /usr/share/doc/dio8255/docs/wiring.md shows how to hide this glitch from a load that is \
          fast enough to see it"
     ))

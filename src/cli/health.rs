@@ -1,4 +1,4 @@
-//! `health`.
+//! The `health` command.
 
 use serde_json::json;
 
@@ -7,21 +7,21 @@ use super::logging::Printable;
 use super::{Options, output};
 use crate::error::Result;
 
-/// How many problems the line names. With `--json`, all are listed.
+/// The most problems that the one-line summary names. With `--json`, all of them are listed.
 const MAX_NAMED: usize = 5;
 
-/// Say in one line whether all is well, as a monitoring plug-in
+/// Report the daemon's health in one line, as a monitoring plug-in
 ///
-/// It asks the daemon, and needs only the group dio8255-read.
+/// The command queries the daemon, and needs only the group dio8255-read.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 health
   dio8255 health --json
 
 Exit status:
-  0  well
-  1  warning: over 1% of scans missed in five minutes, or a changed file that is not in force
-  2  critical: a fault, a trip, a latched input, no daemon, or a frozen daemon
+  0  OK
+  1  warning: over 1% of scans missed in five minutes, or a config change that is not applied
+  2  critical: a fault, a trip, a latched input, or a daemon that is missing or not responding
   3  unknown: no permission, or a mistake in the options")]
 pub(super) struct Args {}
 
@@ -61,6 +61,6 @@ fn sentence(problems: &[String]) -> String {
     if !rest.is_empty() {
         text += &format!(". And {} more", rest.len());
     }
-    // To a monitor, what follows a bar is performance data.
+    // A monitoring system treats the text after a `|` as performance data.
     Printable(text.replace('|', "¦")).to_string()
 }

@@ -1,4 +1,4 @@
-//! Asks the daemon how it is, for `health` and `metrics`. Neither ever drives a card itself.
+//! Queries the daemon's health, for `health` and `metrics`. Neither command drives a card itself.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,8 +13,10 @@ use crate::rpc::protocol::request::{Nothing, StatusParams};
 use crate::rpc::protocol::{Access, method};
 use crate::sys::process::run_in_background;
 
-/// Together within the ten seconds that monitors commonly allow a plug-in.
+/// The time limit for the status request. With `FILE_TIMEOUT`, it fits within the ten seconds that
+/// monitoring systems commonly allow a plug-in.
 const TIMEOUT: Duration = Duration::from_secs(5);
+/// The time limit for a request about the config file.
 const FILE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A monitoring plug-in's verdicts, with their exit statuses.
@@ -26,20 +28,21 @@ pub(super) enum Verdict {
     Unknown = 3,
 }
 
+/// The result of querying the daemon.
 pub(super) enum HealthCheck {
     Up {
         status: Box<Status>,
-        /// Whether the file has changed since it was put in force, or why that is not known.
+        /// Whether the config file differs from the active config, or why that is not known.
         preview: Result<Preview>,
     },
-    /// There is no daemon, or it is frozen. With the reason.
+    /// There is no daemon, or it is not responding. The text gives the reason.
     Down(String),
 }
 
 impl HealthCheck {
-    /// Fails where the daemon's state cannot be known, as without permission.
+    /// Queries the daemon. Fails if its state cannot be determined, for example without permission.
     pub(super) fn make(options: &Options) -> Result<Self> {
-        // Even connecting can wait for ever, once enough clients queue at a frozen daemon.
+        // Even connecting can block forever, once enough clients are queued at a hung daemon.
         match within(TIMEOUT, options, ask)? {
             Some(Ok(status)) => Ok(Self::Up {
                 status: Box::new(status),
@@ -50,13 +53,13 @@ impl HealthCheck {
             }
             Some(Err(error)) => Err(error),
             None => Ok(Self::Down(format!(
-                "the daemon is frozen: it has not answered in {} s",
+                "the daemon is not responding: it has not answered in {} s",
                 TIMEOUT.as_secs()
             ))),
         }
     }
 
-    /// All that is wrong, worst first.
+    /// Returns every problem, the most severe first.
     pub(super) fn problems(&self) -> Vec<(Verdict, String)> {
         let (status, preview) = match self {
             Self::Up { status, preview } => (status, preview),
@@ -110,8 +113,9 @@ pub(super) fn preview(options: &Options) -> Result<Preview> {
     within(FILE_TIMEOUT, options, ask)?.unwrap_or_else(too_slow)
 }
 
-/// What to tell the user of a config that differs from the active one. The daemon judges its own
-/// file. Any other, or one with no daemon, is worth a word only if it needs `reinit`.
+/// Returns advice for the user if `config` differs from the active config. If it is the daemon's
+/// own config file, the daemon gives the advice. For any other file, or if no daemon is running,
+/// there is advice only if the config needs `reinit`.
 pub(super) fn advice(options: &Options, config: &Arc<Config>) -> Option<String> {
     let ask = |options: &Options| {
         let socket = Socket::connect(&options.socket()?, Access::Read)?;
@@ -127,7 +131,7 @@ pub(super) fn advice(options: &Options, config: &Arc<Config>) -> Option<String> 
     preview.advice.filter(|_| preview.needs_reinit)
 }
 
-/// Does `work` on a thread. `None` if it is not done in time.
+/// Runs `work` on a thread. Returns `None` if it does not finish in time.
 fn within<T: Send + 'static>(
     timeout: Duration,
     options: &Options,
@@ -142,7 +146,7 @@ fn within<T: Send + 'static>(
 fn ask(options: &Options) -> Result<Status> {
     let socket = Socket::connect(&options.socket()?, Access::Read)?;
     let status = Session::new(socket).call(method::Status(StatusParams::AT_PINS))?;
-    if options.names_a_plant() {
+    if options.names_a_config() {
         let info = &status.info;
         options
             .choice()
@@ -151,8 +155,8 @@ fn ask(options: &Options) -> Result<Status> {
     Ok(status)
 }
 
-/// Whether a card has missed over 1% of its scans. It is judged by a second's worth at least, so
-/// that one late scan among the first few is no alarm.
+/// Whether a card has missed over 1% of its scans. The total is taken to be at least one second's
+/// worth of scans, so that one late scan among the first few does not raise a warning.
 fn misses_scans(card: &CardStatus) -> bool {
     let in_a_second = Duration::from_secs(1).div_duration_f64(card.poll.0) as u64;
     card.recent_overruns > card.recent_scans.max(in_a_second) / 100

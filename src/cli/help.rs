@@ -4,7 +4,8 @@ use std::fmt::Write;
 
 use clap::Command;
 
-/// The daily commands come first, both among the groups and within each.
+/// The headings and their commands. The most used come first, both among the groups and within each
+/// group.
 const GROUPS: [(&str, &str); 7] = [
     (
         "Outputs",
@@ -31,7 +32,7 @@ pub(super) fn with_groups(interface: Command) -> Command {
     // Writing to a `String` cannot fail.
     for (heading, names) in GROUPS {
         let _ = writeln!(template, "\n{header}{heading}:{header:#}");
-        // A build may lack a feature's command.
+        // A command is missing if its feature was left out of the build.
         let find = |name| shown().find(|command| command.get_name() == name);
         for command in names.split(' ').filter_map(find) {
             let (name, about) = (command.get_name(), command.get_about());

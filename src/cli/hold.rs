@@ -1,4 +1,4 @@
-//! `hold`, which ends its outputs on any signal that it can catch.
+//! The `hold` command, which ends its hold on any signal that it can catch.
 
 use std::ffi::OsString;
 use std::os::unix::process::ExitStatusExt;
@@ -19,14 +19,17 @@ use crate::sys::process::unblock_signals;
 
 /// Keep lines on while a command runs
 ///
-/// NAME=off keeps a line off instead: turn-ons are refused meanwhile, and it stays off afterwards.
+/// The lines turn off when COMMAND exits, or when `hold` gets a signal, which it passes on to
+/// COMMAND. They also turn off within 100 ms if `hold` is killed with kill -9, and within 5 s if it
+/// stops responding.
 ///
-/// It returns the command's status, or 3 if a line was ended early. The lines go off when the
-/// command ends, or on a signal, which is passed on to the command. They also go off within 100 ms
-/// of kill -9, and within 5 s if this command is frozen.
+/// NAME=off keeps a line off instead. Turn-ons are refused while COMMAND runs, and the line stays
+/// off afterwards.
 ///
-/// If a line is ended early, as by a rule or a turn-off, the command runs on. So use --terminate
-/// with a command that waits for something that the line must bring about.
+/// If a rule or a turn-off ends a line's hold early, COMMAND keeps running. So use --terminate if
+/// COMMAND waits for something that only happens while the line is on.
+///
+/// The exit status is that of COMMAND, or 3 if a line's hold ended early.
 #[derive(clap::Args)]
 #[command(
     override_usage = "dio8255 hold [OPTIONS] <NAME=VALUE>... -- <COMMAND>...",
@@ -38,7 +41,8 @@ pub(super) struct Hold {
     /// The values to hold
     #[arg(value_name = "NAME=VALUE", required = true)]
     values: Vec<String>,
-    /// Send the command SIGTERM if one of the lines is ended early, or the daemon is lost
+    /// Send SIGTERM to COMMAND if a line's hold ends early, or if the connection to the daemon is
+    /// lost
     #[arg(long)]
     terminate: bool,
     /// The command to run, which is required, and its arguments
@@ -71,27 +75,28 @@ pub(super) fn hold(args: Hold, options: &Options) -> Result<u8> {
     }
     let mut holder = Holder {
         session: Some(session),
-        trouble: None,
+        failure: None,
         signal: None,
         terminate: args.terminate,
     };
     let spawned = unblock_signals(Command::new(program).args(&args.command[1..])).spawn();
     let status = spawned.and_then(|mut child| holder.supervise(&mut child, &signals));
-    holder.let_go();
+    holder.release_lines();
     let status = status.map_err(|cause| error!(Usage, "cannot run {program:?}: {cause}"))?;
-    match (holder.signal, holder.trouble) {
+    match (holder.signal, holder.failure) {
         (Some(wake), None) => Ok(wake.finish()),
         (_, Some(error)) => Err(error),
         (None, None) => Ok(status.code().unwrap_or(128 + status.signal().unwrap_or(0)) as u8),
     }
 }
 
+/// Keeps the hold while the child command runs, and tracks why the hold ended.
 struct Holder {
-    /// `None` once the lines are let go, or out of reach.
+    /// `None` once the lines have been released, or the connection to the daemon is lost.
     session: Option<Session>,
-    trouble: Option<Error>,
+    failure: Option<Error>,
     signal: Option<Wake>,
-    /// Whether the command is yet to be sent SIGTERM if there is trouble.
+    /// Whether SIGTERM still has to be sent to the command if the hold fails.
     terminate: bool,
 }
 
@@ -102,7 +107,7 @@ impl Holder {
             if let Some(status) = child.try_wait()? {
                 return Ok(status);
             }
-            if self.trouble.is_some() && std::mem::take(&mut self.terminate) {
+            if self.failure.is_some() && std::mem::take(&mut self.terminate) {
                 // A command that is stopped acts on SIGTERM only once it is continued.
                 let _ = kill(pid, Signal::SIGTERM).and_then(|()| kill(pid, Signal::SIGCONT));
             }
@@ -110,7 +115,7 @@ impl Holder {
                 None => signals.wait(None),
                 Some(Ok(None)) => signals.take(),
                 Some(message) => {
-                    self.note(message, true);
+                    self.on_message(message, true);
                     None
                 }
             };
@@ -121,10 +126,10 @@ impl Holder {
             else {
                 continue;
             };
-            self.let_go();
+            self.release_lines();
             let signal = Signal::try_from(number).ok();
             if !from_terminal {
-                // It may have ended already, which the next round finds.
+                // The child may have exited already. The next iteration detects that.
                 let _ = kill(pid, signal);
             }
             if let Some(Signal::SIGTSTP | Signal::SIGTTIN | Signal::SIGTTOU) = signal {
@@ -132,7 +137,7 @@ impl Holder {
                     CutShort,
                     "the lines were turned off when the hold was suspended"
                 );
-                self.trouble.get_or_insert(ended);
+                self.failure.get_or_insert(ended);
                 let _ = raise(Signal::SIGSTOP);
             } else {
                 self.signal = wake;
@@ -140,35 +145,35 @@ impl Holder {
         }
     }
 
-    fn note(&mut self, message: Result<Option<Incoming>>, still_running: bool) {
-        let trouble = match message {
+    fn on_message(&mut self, message: Result<Option<Incoming>>, still_running: bool) {
+        let failure = match message {
             Ok(Some(Incoming::Notice(Notice::Ended { message, .. }))) => {
                 error!(CutShort, "{message}")
             }
             Ok(_) => return,
             Err(error) => {
-                (self.session, self.trouble) = (None, None);
+                (self.session, self.failure) = (None, None);
                 error
             }
         };
         if still_running && self.terminate {
-            log::warn!("{trouble}; sending SIGTERM to the command");
+            log::warn!("{failure}; sending SIGTERM to the command");
         } else if still_running {
-            log::warn!("{trouble}; the command runs on");
+            log::warn!("{failure}; the command runs on");
         }
-        self.trouble.get_or_insert(trouble);
+        self.failure.get_or_insert(failure);
     }
 
-    /// Turns the lines off, and hears of any that had ended before.
-    fn let_go(&mut self) {
+    /// Turns the lines off, and handles the notifications of any that had already ended.
+    fn release_lines(&mut self) {
         let Some(mut session) = self.session.take() else {
             return;
         };
         if let Err(error) = release(&mut session) {
-            return self.note(Err(error), false);
+            return self.on_message(Err(error), false);
         }
         while let Some(message) = session.deferred() {
-            self.note(Ok(Some(message)), false);
+            self.on_message(Ok(Some(message)), false);
         }
     }
 }

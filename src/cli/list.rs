@@ -1,4 +1,4 @@
-//! `list`.
+//! The `list` command.
 
 use serde::Serialize;
 
@@ -9,9 +9,12 @@ use crate::error::Result;
 
 /// List the PCI cards in this machine
 ///
-/// It shows each known card, and any other that the file describes, with the kernel driver that
-/// has it and its name in the file. It touches no card and needs no root. An ISA card has no id,
-/// so it cannot be listed. The mock has no PCI bus, so with --mock the list is empty.
+/// The list has every card of a known model, and any other card that the config file describes.
+/// Each row shows the kernel driver that is bound to the card, and the card's name in the config
+/// file.
+///
+/// The command touches no card and does not need root. ISA cards have no id, so they cannot be
+/// listed. The mock has no PCI bus, so with --mock the list is empty.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 list
@@ -32,7 +35,7 @@ pub(super) fn run(_: Args, options: &Options) -> Result<u8> {
     let host = Host::real();
     let (functions, config) = match options.mock {
         true => (Vec::new(), None),
-        // A missing or bad file only costs the last column.
+        // If the config file is missing or invalid, only the last column is affected.
         false => (host.functions(), options.load_config().ok()),
     };
     let cards = config.iter().flat_map(|config| &config.cards);

@@ -1,4 +1,4 @@
-//! Sets the logger up for a terminal, a file or the journal, and for the system log.
+//! Configures logging to a terminal, a file or the journal, and to the system log.
 
 use std::fmt::{self, Display, Write as _};
 use std::io::Write;
@@ -8,17 +8,18 @@ use log::{Level, LevelFilter, Log, Metadata, Record};
 
 use crate::control::log_queue::{self, LogQueue};
 
+/// The kind of process that is logging, which decides the default level and the format.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Style {
-    /// Warnings only, and no time.
+    /// An ordinary command, which logs only warnings and errors, without timestamps.
     Command,
-    /// The daemon or a bridge, whose log goes wherever its user sends it.
+    /// The service or a bridge, whose log goes wherever its user sends it.
     Service,
     /// A temporary daemon or a supervisor, whose own log is a file that few users know of.
     Helper,
 }
 
-/// Shows text with its control characters escaped, so that no name can forge a line.
+/// Displays text with its control characters escaped, so that a name cannot forge a log line.
 pub(super) struct Printable<T>(pub T);
 
 impl<T: Display> Display for Printable<T> {
@@ -27,12 +28,13 @@ impl<T: Display> Display for Printable<T> {
     }
 }
 
-/// Unicode's line separators and changes of direction count too.
+/// Whether a character must be escaped. This includes Unicode's line separators and text direction
+/// controls.
 fn is_control(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// Passes text on, with its control characters escaped.
+/// A writer that escapes control characters.
 struct Escaping<W>(W);
 
 impl<W: fmt::Write> fmt::Write for Escaping<W> {
@@ -55,25 +57,27 @@ pub(super) fn in_journal() -> bool {
     })
 }
 
-/// The lines of an engine that runs in this process.
+/// The log target of an engine that runs in this process.
 const ENGINE: &str = "dio8255::control::engine";
-/// The lines that a temporary daemon has passed on to this command.
+/// The log target of the lines that a temporary daemon has forwarded to this command.
 const FORWARDED: &str = "dio8255::cli::direct::link";
 
-/// Where a line goes.
+/// The destinations of one log line.
 #[derive(Debug, Eq, PartialEq)]
 struct Destinations {
     own_log: bool,
     system_log: bool,
 }
 
-/// Without the service, nothing else would keep a record of what is switched on a real card. So the
-/// process that makes a write sends its line to the system log, and no other process does.
+/// Decides where each log line goes. Without the service, nothing else would log what is switched
+/// on a real card. So the process that makes a write sends its log line to the system log, and no
+/// other process does.
 #[derive(Clone, Copy)]
 struct Routing {
     style: Style,
     mock: bool,
-    /// Whether standard error leads to the system log too, so that a line must not go to both.
+    /// Whether standard error also leads to the system log, in which case a line must not go to
+    /// both.
     journal: bool,
 }
 
@@ -164,7 +168,8 @@ pub(super) fn start(style: Style, mock: bool) {
 mod tests {
     use super::*;
 
-    /// How often a line reaches the system log from one process, directly or by its standard error.
+    /// How many times a log line from one process reaches the system log, directly or through
+    /// standard error.
     fn copies(style: Style, target: &str, mock: bool, journal: bool) -> u8 {
         let line = Metadata::builder()
             .level(Level::Info)

@@ -1,4 +1,4 @@
-//! `man`: the commands' manual pages, for packaging.
+//! The hidden `man` command, which generates the commands' manual pages for packaging.
 
 use std::fs;
 use std::io::{self, Write};
@@ -14,13 +14,14 @@ use crate::error::{Error, Result};
 const MAIN_ENDING: &str = r".SH FILES
 .TP
 .I /etc/dio8255/config.toml
-The cards, their lines and the rules on them.
+The config file, which describes the cards, their lines and the rules on those lines.
 .TP
 .I /run/dio8255/dio8255.sock
 The daemon's socket, which members of the group dio8255 may use while dio8255.service runs.
 .TP
 .I /run/dio8255/record
-What the chips cannot tell: the file in force, modes, outputs and timers.
+The state file, which stores what cannot be read from the chips:
+the active config, modes, outputs and timers.
 .SH SEE ALSO
 .BR dio8255\-config (5)
 ";
@@ -33,7 +34,7 @@ const ENDING: &str = r".SH SEE ALSO
 #[derive(clap::Args)]
 #[command(hide = true)]
 pub(super) struct Args {
-    /// Where to write them; it is made if need be
+    /// The directory for the pages, which is created if necessary
     directory: PathBuf,
 }
 
@@ -62,7 +63,8 @@ fn write_pages(command: &Command, directory: &Path, ending: &str) -> io::Result<
     shown.try_for_each(|sub| write_pages(sub, directory, ENDING))
 }
 
-/// The end of a command's help, whose headings become sections and whose lines stay as they are.
+/// Converts the text that follows a command's options to roff. Its headings become sections, and
+/// its other lines are kept as they are.
 fn sections(help: &str) -> Roff {
     let mut roff = Roff::new();
     roff.control("nf", []);

@@ -1,4 +1,4 @@
-//! `metrics`: Prometheus's text format, version 0.0.4.
+//! The `metrics` command, which prints Prometheus's text format, version 0.0.4.
 
 use std::fmt::Display;
 use std::fs::Permissions;
@@ -13,14 +13,15 @@ use crate::rpc::protocol::reply::{CardStatus, LineStatus, Status, StreamStatus};
 
 /// Print the lines, totals, faults and trips for Prometheus
 ///
-/// It asks the daemon, and needs only the group dio8255-read. If the daemon is not there or is
-/// frozen, it prints `dio8255_up 0`, and still exits 0.
+/// The command queries the daemon, and needs only the group dio8255-read. If the daemon is not
+/// running or not responding, it prints `dio8255_up 0`, and still exits 0.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 metrics
   dio8255 metrics --output /var/lib/prometheus/node-exporter/dio8255.prom")]
 pub(super) struct Args {
-    /// Replace this file in one step, as node_exporter's textfile collector needs
+    /// Write to this file, and replace it atomically, as node_exporter's textfile collector
+    /// requires
     #[arg(long, value_name = "FILE")]
     output: Option<PathBuf>,
 }
@@ -29,7 +30,8 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     if options.json {
         bail!(Usage, "metrics has no JSON form"; "use `dio8255 status --json`");
     }
-    // Whatever fails, the old figures must not go on standing for a plant that is well.
+    // Write the output even if the check fails, so that stale figures do not go on reporting a
+    // healthy system.
     let health_check = HealthCheck::make(options);
     let text = compose(health_check.as_ref().ok());
     match &args.output {
@@ -44,7 +46,7 @@ fn replace(path: &Path, text: &str) -> io::Result<()> {
     if path.metadata().is_ok_and(|found| !found.is_file()) {
         return Err(io::Error::other("it is not a plain file"));
     }
-    // The collector reads only names that end in .prom, which the draft's does not.
+    // The collector reads only files whose names end in .prom, so it ignores the temporary file.
     let folder = std::path::absolute(path)?.with_file_name("");
     let mut draft = tempfile::NamedTempFile::new_in(folder)?;
     draft.write_all(text.as_bytes())?;
@@ -56,11 +58,12 @@ fn replace(path: &Path, text: &str) -> io::Result<()> {
 
 type Labels<'a> = Vec<(&'static str, &'a str)>;
 
+/// The metrics text that is being built.
 #[derive(Default)]
 struct Page(String);
 
 impl Page {
-    /// A name that ends in `_total` is a counter, and any other a gauge.
+    /// Adds a metric family. A name that ends in `_total` is a counter, and any other is a gauge.
     fn family<'a, V: Display>(
         &mut self,
         name: &str,
@@ -116,12 +119,12 @@ fn compose(health_check: Option<&HealthCheck>) -> String {
         let version = vec![("version", &*status.info.version)];
         page.family("info", "The daemon's version.", [(version, 1)]);
         if let Ok(preview) = preview {
-            let help = "Whether a changed file is not in force.";
+            let help = "Whether the config file has changes that are not applied.";
             page.single("reload_pending", help, u8::from(preview.changed));
         }
         page.single(
             "faults",
-            "Faults that stand, of cards and files.",
+            "Active faults of cards and files.",
             status.info.faults.len(),
         );
         add_cards(&mut page, status);
@@ -147,7 +150,7 @@ fn add_cards(page: &mut Page, status: &Status) {
             cards.map(|card| (vec![("card", &*card.name)], value(card))),
         );
     };
-    add("card_faults", "Faults that stand on the card.", &|card| {
+    add("card_faults", "Active faults of the card.", &|card| {
         let faults = status.info.faults.iter();
         faults
             .filter(|f| f.card.as_ref() == Some(&card.name))
@@ -182,7 +185,11 @@ fn add_lines(page: &mut Page, lines: &[LineStatus]) {
         );
         (labels, 1)
     });
-    page.family("line_info", "What the file says of the line.", described);
+    page.family(
+        "line_info",
+        "The line's description in the config file.",
+        described,
+    );
 
     let mut add = |name, help, value: fn(&LineStatus) -> Option<f64>| {
         let lines = lines.iter();
@@ -202,8 +209,8 @@ fn add_lines(page: &mut Page, lines: &[LineStatus]) {
         "What one edge or step is worth, in the line's unit.",
         |line| line.scale,
     );
-    // Prometheus takes any fall of a counter for a restart from zero. A lifetime total can fall by
-    // less, through a preset or a power cut, so it must be a gauge.
+    // Prometheus treats any decrease of a counter as a restart from zero. A lifetime total can
+    // decrease by less than that, through a preset or a power cut, so it must be a gauge.
     add(
         "line_edges_total",
         "Edges counted since the boot.",
@@ -221,17 +228,17 @@ fn add_lines(page: &mut Page, lines: &[LineStatus]) {
     );
     add(
         "line_lifetime_edges",
-        "The input's count, with its presets and what was saved.",
+        "The input's count, including presets and the saved total.",
         |line| Some(line.count? as f64),
     );
     add(
         "line_lifetime_starts",
-        "Times that the output came on, with what was saved.",
+        "Times that the output came on, including the saved total.",
         |line| Some(line.starts? as f64),
     );
     add(
         "line_lifetime_on_seconds",
-        "Time that the output has been on, with what was saved.",
+        "Time that the output has been on, including the saved total.",
         |line| Some(line.on_time_ms? as f64 / 1000.0),
     );
     add(

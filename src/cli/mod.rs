@@ -1,4 +1,5 @@
-//! The command line. Each command is a request that the daemon, or an engine here, answers.
+//! The command-line interface. A command sends requests to a daemon, or to an engine in its own
+//! process.
 
 #[cfg(any(feature = "modbus", feature = "mqtt"))]
 mod bridge;
@@ -51,8 +52,8 @@ use options::Options;
 
 /// Switch relays and read inputs on 8255 digital I/O cards
 ///
-/// If a daemon serves the run directory, a command goes through it and needs no root. Otherwise it
-/// drives the card itself. Either way, outputs stay as they are after the command exits.
+/// If a daemon is running, commands go through it and do not need root. Otherwise each command
+/// drives the card directly. In both cases, outputs stay unchanged after the command exits.
 #[derive(Parser)]
 #[command(
     name = "dio8255",
@@ -64,11 +65,11 @@ use options::Options;
   dio8255 --card pc-dio24@0x210 get B
 
 Exit status:
-  0  done, or true
-  1  false, or timed out
-  2  bad usage, name, value or file
-  3  refused by a rule, or it needs the daemon
-  4  no access, or the daemon was lost
+  0  success, or the condition is true
+  1  the condition is false, or the command timed out
+  2  invalid usage, name, value or file
+  3  refused by a rule, or the command needs the daemon
+  4  no access, or the connection to the daemon was lost
   5  hardware fault
 
 Manual:
@@ -143,17 +144,18 @@ commands! {
     Man(man::Args) => |args, _| man::run(args, Cli::command()),
 }
 
-/// Every command, with its help.
+/// Builds the full command-line interface, with the help of every command.
 fn interface() -> clap::Command {
     let mut interface = Cli::command();
     interface.build();
     help::with_groups(interface)
 }
 
-/// Exits after help or a mistake, which `--json` makes an error like any other.
+/// Parses the command line. It exits after printing help or a usage error. With `--json`, a usage
+/// error is printed as JSON, like any other error.
 fn parse() -> Cli {
     Cli::try_parse().unwrap_or_else(|cause| {
-        // Help and hints speak of the other commands too, which clap has not built yet.
+        // Help and hints also mention the other commands, which clap has not built yet.
         let cause = interface().try_get_matches().err().unwrap_or(cause);
         if !cause.use_stderr() {
             cause.exit();
@@ -171,10 +173,11 @@ fn parse() -> Cli {
         if json {
             output::error(&Error::new(ErrorKind::Usage, on_one_line(text)), true);
         } else {
-            // With standard error gone, the exit status is all that is left to say it.
+            // If standard error is closed, only the exit status can report the error.
             let _ = cause.print();
         }
-        // A monitor reads standard output, and would take the usual 2 for a critical state.
+        // A monitoring system reads standard output, and would treat the usual exit status 2 as a
+        // critical state.
         if is_health {
             let reason = on_one_line(text.split("\n\n").next().unwrap_or(text));
             std::process::exit(
@@ -185,7 +188,7 @@ fn parse() -> Cli {
     })
 }
 
-/// Runs the `dio8255` binary, and returns its exit status. It is no part of the library's interface.
+/// Runs the `dio8255` binary, and returns its exit status. It is not part of the library's API.
 #[doc(hidden)]
 pub fn run_command() -> u8 {
     if let Some(helper) = Helper::of_this_process() {
@@ -197,7 +200,7 @@ pub fn run_command() -> u8 {
         command,
         mut options,
     } = parse();
-    // A file that grows too large should be an error with a cause, and not a kill in mid-write.
+    // Exceeding the file size limit should give an error, and not kill the process during a write.
     let _ = SigSet::from(Signal::SIGXFSZ).thread_block();
     crate::sys::process::notice_children();
     options.mock |= matches!(command, Command::Sim(_));

@@ -1,4 +1,4 @@
-//! `mode`.
+//! The `mode` command.
 
 use super::options::pairs;
 use super::{Options, output};
@@ -6,23 +6,23 @@ use crate::error::Result;
 use crate::rpc::protocol::reply::{ChipMode, Modes};
 use crate::rpc::protocol::{Map, Value, method, request};
 
-/// Show each chip's mode, or set directions that the file leaves open
+/// Show each chip's mode, or set port directions that the config file leaves open
 ///
-/// Asking for the mode that the chip has writes nothing. Any other mode write drives every output
-/// of the chip low for a few bus cycles, so it needs --force while an output is high.
+/// If the chip already has the requested mode, nothing is written. Otherwise the mode write drives
+/// every output of the chip low for a few bus cycles, so it needs --force while any output is high.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 mode
   dio8255 --card pc-dio24@0x210 mode A=out B=in CU=out CL=in
   dio8255 mode --chip rack:1 0x83")]
 pub(super) struct Args {
-    /// A, B, C, CU or CL with in or out; or one mode word
+    /// A port (A, B, C, CU or CL) and its direction (in or out), or a single mode word
     #[arg(value_name = "PORT=DIRECTION")]
     directions: Vec<String>,
-    /// The chip, where there are several
+    /// The chip to use, if there are several
     #[arg(long, value_name = "[CARD:]CHIP")]
     chip: Option<String>,
-    /// Accept that high outputs dip
+    /// Write the mode even though outputs that are high go low briefly
     #[arg(long)]
     force: bool,
 }

@@ -1,4 +1,4 @@
-//! `models`.
+//! The `models` command.
 
 use serde::Serialize;
 
@@ -8,15 +8,15 @@ use crate::error::Result;
 
 /// List the card models that dio8255 knows
 ///
-/// The first column is what `model` takes in the file, and `--card` before the @.
+/// The first column is the name to use for `model` in the config file, and before the @ in --card.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 models
   dio8255 models advantech
   dio8255 models 1307:0028 --json")]
 pub(super) struct Args {
-    /// Only models whose key, name or PCI id contains this, or of this maker or Comedi driver;
-    /// exit 1 if there is none
+    /// List only the models whose key, name or PCI id contains TEXT, or whose maker or Comedi
+    /// driver it names. Exit 1 if none matches
     #[arg(value_name = "TEXT")]
     filter: Option<String>,
 }

@@ -1,4 +1,4 @@
-//! The options of every command, and the choice between the daemon and the card.
+//! The options that every command shares, and the choice between the service and direct access.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -15,16 +15,17 @@ use crate::rpc::client::{Session, Socket};
 use crate::rpc::protocol::request::Nothing;
 use crate::rpc::protocol::{Access, Map, Method, Reason, Value, Values, method};
 
-/// How long a daemon may take over what needs no waiting, before it counts as frozen.
+/// How long a daemon may take to answer a request that needs no waiting, before it counts as not
+/// responding.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = "Options for every command")]
 pub(super) struct Options {
-    /// The configuration; /dev/null means none [default: /etc/dio8255/config.toml]
+    /// The config file, or /dev/null for none [default: /etc/dio8255/config.toml]
     #[arg(long, global = true, env = "DIO8255_CONFIG", value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// One card and no file, such as pc-dio24@0x210
+    /// Use one card without a config file, such as pc-dio24@0x210
     #[arg(
         long,
         global = true,
@@ -32,19 +33,21 @@ pub(super) struct Options {
         value_name = "MODEL@ADDRESS"
     )]
     pub card: Option<String>,
-    /// The route to the cards: auto, ioperm, devport, sysfs, vfio or comedi
+    /// How to access the cards: auto, ioperm, devport, sysfs, vfio or comedi
     #[arg(long, global = true, value_name = "NAME")]
     pub backend: Option<Backend>,
-    /// Make every card a mock; needs no root
+    /// Simulate every card; this needs no hardware and no root
     #[arg(long, global = true, env = "DIO8255_MOCK", value_parser = BoolishValueParser::new())]
     pub mock: bool,
-    /// State, locks and the socket [default: /run/dio8255; for the mock, a private directory]
+    /// The directory for the state file, locks and socket [default: /run/dio8255; for the mock, a
+    /// private directory]
     #[arg(long, global = true, env = "DIO8255_RUN_DIR", value_name = "DIR")]
     pub run_dir: Option<PathBuf>,
-    /// Print one JSON value a line
+    /// Print JSON, one value per line
     #[arg(long, global = true)]
     pub json: bool,
-    /// Say why, for the log and `status NAME`; a command that only reads ignores it
+    /// The reason for a change, shown in the log and by `status NAME`. Commands that only read
+    /// ignore it
     #[arg(long, global = true, value_name = "TEXT", allow_hyphen_values = true)]
     pub reason: Option<OsString>,
 }
@@ -72,24 +75,27 @@ impl Options {
         self.config.clone().unwrap_or_else(|| DEFAULT_PATH.into())
     }
 
-    pub(super) fn names_a_plant(&self) -> bool {
+    /// Whether the user has chosen a config, with `--config` or `--card`.
+    pub(super) fn names_a_config(&self) -> bool {
         self.config.is_some() || self.card.is_some()
     }
 
-    /// Reads the file that the options name or, if they name none, the one in force.
+    /// Reads the config file that the options name. If they name none, it reads the file that the
+    /// active config came from.
     pub(super) fn load_config(&self) -> Result<Config> {
         let active =
-            (!self.names_a_plant()).then(|| StateFile::config(&self.dir().ok()?).ok().flatten());
+            (!self.names_a_config()).then(|| StateFile::config(&self.dir().ok()?).ok().flatten());
         store::load(self.choice().source(active.flatten().as_ref())?)
     }
 
-    /// Goes through the daemon if one serves the run directory, and else to the cards.
+    /// Connects to the service if it is running in the run directory, and otherwise uses the cards
+    /// directly.
     pub(super) fn connect(&self, access: Access) -> Result<Session> {
         self.connect_as(self.choice(), true, access, TIMEOUT)
     }
 
-    /// With `strict`, a daemon that serves another plant than the options name is refused. `limit`
-    /// is how long a daemon may take to accept the connection.
+    /// Like `connect`. With `strict`, it fails if the daemon's active config is not the one that
+    /// the options name. `limit` is how long a daemon may take to accept the connection.
     pub(super) fn connect_as(
         &self,
         choice: ConfigOptions,
@@ -105,14 +111,14 @@ impl Options {
         };
         socket.set_reason(reason);
         let mut session: Session = Session::new(Box::new(socket));
-        if strict && self.names_a_plant() {
+        if strict && self.names_a_config() {
             let info = session.call_within(method::Info(Nothing {}), Some(TIMEOUT))?;
             choice.agree(info.config.as_deref(), &info.addresses)?;
         }
         Ok(session)
     }
 
-    /// One request, and its result.
+    /// Connects, sends one request, and returns its result.
     pub(super) fn call<M: Method>(&self, method: M) -> Result<M::Reply> {
         let access = match method.only_reads() {
             true => Access::Read,

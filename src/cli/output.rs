@@ -1,4 +1,4 @@
-//! Standard output for results, and standard error for the rest.
+//! Prints results to standard output, and errors to standard error.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -11,8 +11,8 @@ use crate::error::{Error, Result};
 use crate::rpc::protocol::wire::Failure;
 use crate::rpc::protocol::{Value, Values};
 
-/// Writes and flushes. A closed pipe is no error, and no success either: the command runs to its
-/// end and gives its own exit status, which for `test` or `doctor` is the answer.
+/// Writes to standard output and flushes it. A closed pipe is ignored, so the command runs to its
+/// end and returns its own exit status. For `test` and `doctor`, that status is the answer.
 pub(super) fn bytes(bytes: &[u8]) -> Result<()> {
     let mut stdout = io::stdout().lock();
     match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
@@ -55,12 +55,12 @@ pub(super) fn table(rows: &[Vec<String>]) -> Result<()> {
     }))
 }
 
-/// `pump=on`, `A0=1`, `A=0xfe` or `speed=7`.
+/// Formats a name and its value, such as `pump=on`, `A0=1`, `A=0xfe` or `speed=7`.
 pub(super) fn assignment(name: &str, value: &Value) -> String {
     format!("{name}={}", self::value(name, value))
 }
 
-/// What follows the `=` of an [`assignment`].
+/// Formats the part of an [`assignment`] that follows the `=`.
 pub(super) fn value(name: &str, value: &Value) -> String {
     match (PinName::parse(name).filter(|pin| pin.whole), value) {
         (Some(pin), Value::Number(byte)) if pin.mask == 0xff => format!("{byte:#04x}"),
@@ -69,7 +69,7 @@ pub(super) fn value(name: &str, value: &Value) -> String {
     }
 }
 
-/// Values, each on its own line, or all on one line of JSON.
+/// Formats values, either one per line or as a single line of JSON.
 pub(super) fn show(values: &Values, as_json: bool) -> String {
     match as_json {
         true => serde_json::to_string(values).unwrap_or_default() + "\n",
@@ -91,6 +91,6 @@ pub(super) fn error(error: &Error, as_json: bool) {
         false => format!("dio8255: {}", logging::Printable(error)),
     };
     let priority = if logging::in_journal() { "<3>" } else { "" };
-    // With standard error gone, the exit status is all that is left to say it.
+    // If standard error is closed, only the exit status can report the error.
     let _ = writeln!(io::stderr(), "{priority}{text}");
 }

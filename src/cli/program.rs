@@ -1,4 +1,4 @@
-//! Looks a program up as `exec` will, so that a command that cannot start clicks no relay.
+//! Looks a program up as `exec` will, so that no relay is switched for a command that cannot start.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -31,25 +31,26 @@ pub(super) fn check(program: &Path) -> Result<()> {
         Some(name) => bail!(
             Usage,
             "cannot run {program:?}: its #! line names {name:?}, which is missing";
-            "install that, or mend the line"
+            "install that, or fix the line"
         ),
     }
 }
 
-fn runs(path: &Path) -> bool {
+fn is_executable(path: &Path) -> bool {
     path.is_file() && access(path, AccessFlags::X_OK).is_ok()
 }
 
 fn find(program: &Path) -> Option<PathBuf> {
     if program.as_os_str().as_bytes().contains(&b'/') {
-        return runs(program).then(|| program.to_owned());
+        return is_executable(program).then(|| program.to_owned());
     }
     let path = std::env::var_os("PATH").unwrap_or_else(|| "/bin:/usr/bin".into());
     let mut candidates = std::env::split_paths(&path).map(|folder| folder.join(program));
-    candidates.find(|path| runs(path))
+    candidates.find(|path| is_executable(path))
 }
 
-/// What a script's `#!` line names, directly or as the one word after `env`, if that cannot run.
+/// Returns the interpreter on a script's `#!` line if it cannot be run. The line may name it
+/// directly, or as the only word after `env`.
 fn missing_interpreter(script: &Path) -> Option<PathBuf> {
     let (file, mut head) = (File::open(script).ok()?, Vec::new());
     file.take(HEAD).read_to_end(&mut head).ok()?;
@@ -58,7 +59,7 @@ fn missing_interpreter(script: &Path) -> Option<PathBuf> {
     let words: Vec<&[u8]> = words.filter(|word| !word.is_empty()).collect();
     let path = |word| Path::new(OsStr::from_bytes(word));
     let missing = match words[..] {
-        [first, ..] if !runs(path(first)) => first,
+        [first, ..] if !is_executable(path(first)) => first,
         [first, name] if path(first).ends_with("env") && !name.starts_with(b"-") => {
             find(path(name)).is_none().then_some(name)?
         }

@@ -1,4 +1,4 @@
-//! `pulse`, which ends its outputs on any signal that it can catch.
+//! The `pulse` command, which ends its pulse on any signal that it can catch.
 
 use super::Options;
 use super::options::values;
@@ -10,18 +10,19 @@ use crate::time::duration;
 
 /// Switch outputs for a time, once or repeatedly
 ///
-/// NAME turns a line on, and NAME=VALUE gives a line, a port or a run of pins a number. Afterwards
-/// a line goes off, and pins go back to their former levels. If a line is in a pulse already, it
-/// goes off at the later of the two ends.
+/// NAME turns a line on. NAME=VALUE sets a line, a port or a range of pins to a number. When the
+/// time is up, a line turns off, and pins return to their previous levels. If a line is already
+/// being pulsed, it turns off when the later of the two pulses ends.
 ///
-/// The command returns when the pulse is over, with status 3 if it was cut short or a rule refused
-/// a turn-on. A signal ends the pulse. If this command is killed, the service ends the pulse on
-/// time, and without the service it ends within 100 ms. Either way it stops repeating. If this
-/// command is frozen, the pulse keeps its times.
+/// The command returns when the pulse is over. The exit status is 3 if the pulse was cut short, or
+/// if a rule refused a turn-on. A signal ends the pulse. If this command is killed, the service
+/// ends the pulse on time; without the service, the pulse ends within 100 ms. In both cases it
+/// stops repeating. If this command only stops responding, the pulse keeps its timing.
 ///
-/// NAME=off is a power cycle. The line is kept off for the time, and then comes back on if `set` had
-/// it on and its rules allow. It comes back on time even if this command is interrupted or killed.
-/// It stays off if it is set off meanwhile, after `safe`, and if the daemon stops or dies.
+/// NAME=off power-cycles a line. The line is kept off for DURATION, and then turns on again if
+/// `set` had turned it on and its rules allow that. It turns on again on time even if this command
+/// is interrupted or killed. It stays off if it is set off in the meantime, if `safe` is run, or if
+/// the daemon stops or dies.
 #[derive(clap::Args)]
 #[command(
     override_usage = "dio8255 pulse [OPTIONS] <NAME[=VALUE]>... <DURATION>",
@@ -33,19 +34,20 @@ use crate::time::duration;
   dio8255 pulse --detach amber 500ms --every 1s"
 )]
 pub(super) struct Pulse {
-    /// Outputs, and then a duration such as 500us, 10ms, 1.5s, 20min or 2h. A pin with no line and
-    /// no value is inverted
-    // One list, because clap cannot find the end of the names if an option follows them.
+    /// The outputs, followed by a duration such as 500us, 10ms, 1.5s, 20min or 2h. A pin that
+    /// belongs to no line is inverted unless it is given a value
+    // The names and the duration share one list, because clap cannot find the end of the names if
+    // an option follows them.
     #[arg(value_name = "NAME[=VALUE]", required = true)]
     words: Vec<String>,
-    /// Repeat with this period, from start to start, until a line is set off. This replaces an
-    /// earlier repeating pulse of the same line
+    /// Repeat the pulse with this period, measured from start to start, until one of its lines is
+    /// set off. This replaces an earlier repeating pulse on the same line
     #[arg(long, value_name = "PERIOD")]
     every: Option<String>,
     /// Stop after this many pulses
     #[arg(long, value_name = "N", requires = "every")]
     times: Option<u64>,
-    /// Return as soon as the pulse has begun; needs the daemon
+    /// Return as soon as the pulse has begun. This needs the service
     #[arg(long)]
     detach: bool,
 }
@@ -85,7 +87,7 @@ pub(super) fn pulse(args: Pulse, options: &Options) -> Result<u8> {
     let mut session = options.connect(Access::Write)?;
     let signals = Signals::all()?;
     let (outcome, interrupted) = signals.call(&mut session, request)?;
-    // A temporary daemon saves the totals as its last client leaves.
+    // Disconnect first, because a temporary daemon saves the totals when its last client leaves.
     drop(session);
     match interrupted {
         Some(wake) => Ok(Wake::finish(wake)),

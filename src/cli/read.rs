@@ -1,4 +1,4 @@
-//! `get`, `test`, `wait` and `count`.
+//! The `get`, `test`, `wait` and `count` commands.
 
 use std::time::Duration;
 
@@ -12,7 +12,8 @@ use crate::time::duration;
 
 /// Read lines, pins or ports
 ///
-/// A read never moves a pin. A line is on or off, with active_low applied; a pin is 1 or 0.
+/// Reading never changes a pin. A line reads as on or off, with active_low applied. A pin reads as
+/// 1 or 0.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 get                  every line
@@ -22,7 +23,7 @@ pub(super) struct Get {
     /// Lines, pins or ports [default: every line, or every port if there are no lines]
     #[arg(value_name = "NAME")]
     names: Vec<String>,
-    /// Print bare numbers
+    /// Print only the values, as numbers
     #[arg(long)]
     numeric: bool,
 }
@@ -37,7 +38,7 @@ pub(super) fn get(args: Get, options: &Options) -> Result<u8> {
     Ok(0)
 }
 
-/// Exit 0 if all the values hold, and 1 if not
+/// Exit 0 if the lines have all the given values, and 1 if not
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 test tank_low=off && echo full
@@ -59,7 +60,8 @@ pub(super) fn test(args: Test, options: &Options) -> Result<u8> {
 
 /// Wait until lines have the given values
 ///
-/// It returns once all the values hold, and at once if they already do. With --json it prints them.
+/// The command returns once all the lines have their given values, or immediately if they already
+/// do. With --json, it prints the values.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 wait ready=on --timeout 2s
@@ -70,10 +72,10 @@ pub(super) struct Wait {
     /// The values to wait for
     #[arg(value_name = "NAME=VALUE", required = true)]
     values: Vec<String>,
-    /// Return once one of the values holds, and print those that do
+    /// Return once any of the lines has its given value, and print those that do
     #[arg(long)]
     any: bool,
-    /// Count a value only if the line changes to it while this command waits. Without --any, every
+    /// Accept a value only if the line changes to it while this command waits. Without --any, every
     /// line must change
     #[arg(long)]
     edge: bool,
@@ -101,25 +103,25 @@ pub(super) fn wait(args: Wait, options: &Options) -> Result<u8> {
 
 /// Print the edge counts that the daemon keeps
 ///
-/// It warns if scans were missed, since edges may have been too.
+/// The command warns if the daemon has missed scans, since it may then have missed edges too.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 count
   dio8255 count flow --reset
   dio8255 count --set water=73205")]
 pub(super) struct Count {
-    /// Lines that have `count` in the file [default: all of them]
+    /// Lines that have `count` in the config file [default: all of them]
     #[arg(value_name = "NAME")]
     names: Vec<String>,
-    /// Start again from 0, losing no edge
+    /// Reset the counts to 0, without losing an edge
     #[arg(long)]
     reset: bool,
-    /// Preset a count, to agree with a meter's dial
+    /// Preset a count, for example to match a meter's dial
     #[arg(long, value_name = "NAME=N", value_parser = preset, conflicts_with = "reset")]
     set: Vec<(String, u64)>,
 }
 
-/// A dial shows leading zeros, so the number is always decimal.
+/// Parses `NAME=N`. The number is always decimal, because a meter's dial shows leading zeros.
 fn preset(text: &str) -> Result<(String, u64)> {
     match text
         .split_once('=')

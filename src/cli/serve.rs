@@ -1,4 +1,4 @@
-//! `serve`, `reload` and `reinit`.
+//! The `serve`, `reload` and `reinit` commands.
 
 use std::fs::OpenOptions;
 use std::io::{self, BufRead, BufReader};
@@ -14,16 +14,17 @@ use crate::rpc::protocol::reply::Done;
 use crate::rpc::protocol::request::{self, Nothing};
 use crate::rpc::protocol::{Access, method};
 
-/// Tells the process that `--detach` starts that it is the daemon.
+/// The environment variable that tells the process started by `--detach` that it is the daemon.
 const DETACHED: &str = "DIO8255_DETACHED";
 
 /// Run the daemon
 ///
-/// It adopts the cards as they are, or sets them up if nothing has since boot. It then keeps the
-/// timers and rules, and serves the socket. SIGHUP reloads; SIGTERM takes the safe states and exits.
+/// The daemon takes over the cards without changing them, or initializes them if that has not been
+/// done since the boot. It then runs the timers, enforces the rules and answers requests on its
+/// socket. SIGHUP reloads the config file. SIGTERM applies the safe states and stops the daemon.
 ///
-/// A second process, the supervisor, applies the safe states if the daemon is killed (within 100 ms)
-/// or freezes while it times an output (within 5 s).
+/// A second process, the supervisor, applies the safe states within 100 ms if the daemon is killed,
+/// and within 5 s if the daemon stops responding while it is timing an output.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sudo dio8255 serve
@@ -57,10 +58,12 @@ pub(super) fn serve(args: Serve, options: &Options) -> Result<u8> {
         io::Result::Ok(setsid().map(|_| null)?)
     };
     let null = leave().map_err(failed)?;
-    // Errors reach the user's terminal up to here, and closing it lets `$(…)` return.
+    // Until the daemon is ready, its errors go to the user's terminal. It then closes the inherited
+    // streams, which lets `$(…)` return.
     let ready = move || {
         dup2_stderr(&null).map_err(|cause| failed(cause.into()))?;
-        // Not `output::line`: a parent that has gone must not end the daemon without its safe states.
+        // Ignore a failed write. If the parent has exited, that must not end the daemon without its
+        // safe states.
         let _ = nix::unistd::write(io::stdout(), b"ready\n");
         dup2_stdout(&null).map_err(|cause| failed(cause.into()))
     };
@@ -87,7 +90,7 @@ fn detach(options: &Options) -> Result<u8> {
     match start().map_err(|cause| Error::io("start the daemon", cause))? {
         Ok(pid) if options.json => output::json(&serde_json::json!({ "pid": pid })).map(|()| 0),
         Ok(pid) => output::line(pid).map(|()| 0),
-        // It has said why.
+        // The daemon has already printed its error.
         Err(status) if status.code().is_some() => Ok(status.code().unwrap_or(0) as u8),
         Err(status) => bail!(
             DaemonLost,
@@ -97,10 +100,10 @@ fn detach(options: &Options) -> Result<u8> {
     }
 }
 
-/// Take up a changed configuration, moving no pin
+/// Apply a changed config file, without changing any pin
 ///
-/// A change that would move a pin is refused, and needs `reinit`. A bad or refused file leaves the
-/// old one in force.
+/// A config change that would change a pin is refused, and needs `reinit`. If the config file is
+/// invalid or is refused, the active config stays unchanged.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 check && dio8255 reload")]
@@ -110,20 +113,21 @@ pub(super) fn reload(_: Reload, options: &Options) -> Result<u8> {
     check::warn(options.call(method::Reload(Nothing {}))?, options).map(|()| 0)
 }
 
-/// Set cards up as after boot, by the file as it is now
+/// Initialize cards as after a boot, using the current config file
 ///
-/// Timed outputs end, lines take their initial values, and the mode is written, which drives every
-/// output low for a few bus cycles. Dead times, rest times, trips and counts stay.
+/// Timed outputs end, and lines take their initial values. Each chip's mode is written, which
+/// drives every output low for a few bus cycles. Dead times, minimum off times, trips and counts
+/// are kept.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 reinit
   dio8255 reinit rack
   dio8255 --config other.toml reinit --force")]
 pub(super) struct Reinit {
-    /// The cards [default: all]
+    /// The cards to initialize [default: all]
     #[arg(value_name = "CARD")]
     cards: Vec<String>,
-    /// Let this configuration replace another file that is in force. No daemon may be running
+    /// Replace an active config that came from a different config file. No daemon may be running
     #[arg(long)]
     force: bool,
 }

@@ -1,4 +1,5 @@
-//! Lets a waiting command see signals and a closed pipe, and tidy up before it ends.
+//! Lets a waiting command detect signals and a closed pipe, so that it can clean up before it
+//! exits.
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
@@ -24,7 +25,8 @@ const STDOUT: u64 = 1;
 /// What woke the command.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Wake {
-    /// A signal that would have ended or stopped it. `from_terminal` ones reach its children too.
+    /// A signal that would have ended or stopped the command. A signal that is `from_terminal`
+    /// reaches the command's children too.
     Signal {
         number: i32,
         from_terminal: bool,
@@ -33,14 +35,15 @@ pub(super) enum Wake {
     ClosedPipe,
 }
 
-/// Readable when [`Signals::take`] has something.
+/// Receives signals through a file descriptor, which is readable when [`Signals::take`] has
+/// something to return.
 pub(super) struct Signals {
     signals: SignalFd,
     epoll: Epoll,
 }
 
 impl Signals {
-    /// For a command that has outputs on: every signal that can be caught.
+    /// Catches every signal that can be caught, for a command that has outputs on.
     pub(super) fn all() -> Result<Self> {
         let mut set = catchable_signals();
         for harmless in [Signal::SIGWINCH, Signal::SIGURG, Signal::SIGCONT] {
@@ -49,10 +52,10 @@ impl Signals {
         Self::new(set)
     }
 
-    /// For a command that prints: the usual ways to end it, and the reader going away.
+    /// Catches the usual termination signals and a closed pipe, for a command that prints.
     pub(super) fn while_printing() -> Result<Self> {
         let this = Self::new(Signal::SIGINT | Signal::SIGTERM | Signal::SIGHUP)?;
-        // This fails for a file, which has no reader to lose.
+        // This fails if standard output is a regular file, which cannot be closed by a reader.
         let _ = this.epoll.add(
             std::io::stdout(),
             EpollEvent::new(EpollFlags::empty(), STDOUT),
@@ -60,7 +63,8 @@ impl Signals {
         Ok(this)
     }
 
-    /// For a command that runs others: the usual ways to end it, and the end of a child.
+    /// Catches the usual termination signals and the exit of a child, for a command that runs other
+    /// programs.
     pub(super) fn while_running_commands() -> Result<Self> {
         Self::new(Signal::SIGINT | Signal::SIGTERM | Signal::SIGHUP | Signal::SIGCHLD)
     }
@@ -84,8 +88,8 @@ impl Signals {
         Some(self.epoll.0.as_fd())
     }
 
-    /// Makes a request and waits for its reply. If something wakes the command first, the request
-    /// is called off, and that is returned too.
+    /// Sends a request and waits for its reply. If something wakes the command first, the request
+    /// is cancelled, and the cause of the wake-up is returned too.
     pub(super) fn call<M: Method>(
         &self,
         session: &mut Session,
@@ -115,8 +119,8 @@ impl Signals {
         }
     }
 
-    /// Writes to standard output, but gives way to a signal while its reader stalls. If it gives
-    /// up, it says why, and how many bytes are left.
+    /// Writes to standard output, but can be interrupted by a signal while the reader is stalled.
+    /// If it stops early, it returns the cause and the number of bytes that were not written.
     pub(super) fn print(&self, mut bytes: &[u8]) -> Result<Option<(Wake, usize)>> {
         let stdout = std::io::stdout();
         while !bytes.is_empty() {
@@ -125,7 +129,7 @@ impl Signals {
                 PollFd::new(self.signals.as_fd(), PollFlags::POLLIN),
             ];
             let written = poll(&mut fds, PollTimeout::NONE).and_then(|_| match fds[0].any() {
-                // A pipe that has any room takes this much without waiting.
+                // A pipe that polls as writable accepts this many bytes without blocking.
                 Some(true) => write(&stdout, &bytes[..bytes.len().min(libc::PIPE_BUF)]),
                 _ => Err(Errno::EINTR),
             });
@@ -168,8 +172,8 @@ impl Signals {
 }
 
 impl Wake {
-    /// Ends as the signal would have ended the process, so that a shell leaves its loop on Ctrl-C.
-    /// It returns the exit status if the process is still there.
+    /// Ends the process as the signal would have, so that a shell leaves its loop on Ctrl-C. If the
+    /// process survives that, this returns the exit status to use.
     pub(super) fn finish(self) -> u8 {
         let Self::Signal { number, .. } = self else {
             return 0;
@@ -182,7 +186,7 @@ impl Wake {
     }
 }
 
-/// Ends whatever this process has on, or waiting.
+/// Ends this process's pulses and holds, and cancels its waiting requests.
 pub(super) fn release(session: &mut Session) -> Result<()> {
     let request = method::Release(Release::ALL);
     session

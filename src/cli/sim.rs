@@ -1,4 +1,4 @@
-//! `sim`: the world outside the mock's connector.
+//! The `sim` command, which simulates the equipment that is wired to the mock's connector.
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -19,15 +19,15 @@ use crate::rpc::protocol::request::{Advance, DriveInputs, Nothing};
 use crate::rpc::protocol::{Access, MAX_CHUNK, Span, method};
 use crate::time::duration;
 
-/// How long the peripheral sleeps while its queue is full or empty.
+/// How long the simulated peripheral sleeps while its queue is full or empty.
 const PAUSE: Duration = Duration::from_millis(1);
 /// The name of a chip with no variant.
 const IDEAL: &str = "ideal";
 const MAX_TRACE: u64 = 64 << 20;
 
-/// Act on the mock from outside: drive inputs, measure pins, cause faults
+/// Simulate the mock's surroundings: drive inputs, measure pins, cause faults
 ///
-/// It implies --mock, and works whether or not a daemon runs.
+/// This command implies --mock, and works whether or not a daemon is running.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 sim drive in1=on
@@ -51,11 +51,12 @@ enum Action {
         /// Input lines, pins or ports, and their values
         #[arg(value_name = "NAME=VALUE", required = true)]
         values: Vec<String>,
-        /// Move the clock on by exactly this much, and then drive them back. Needs the daemon
+        /// Advance the mock's clock by exactly this much, and then drive the inputs back. This
+        /// needs the daemon
         #[arg(long = "for", value_name = "DURATION", value_parser = duration::parse)]
         duration: Option<Duration>,
     },
-    /// Show what a meter would, with no bus cycle
+    /// Measure pins as a meter would, without a bus cycle
     #[command(after_help = "Examples:\n  dio8255 sim pins\n  dio8255 sim pins relay1 A0")]
     Pins {
         /// Lines, pins or ports [default: every port]
@@ -65,21 +66,22 @@ enum Action {
     /// Show the latest bus cycles
     #[command(after_help = "Examples:\n  dio8255 sim log --clear")]
     Log {
-        /// Forget them afterwards
+        /// Clear the list after showing it
         #[arg(long)]
         clear: bool,
     },
     /// Show the latest pin changes, with their monotonic times in nanoseconds
     #[command(after_help = "Examples:\n  dio8255 sim history")]
     History {
-        /// Forget them afterwards
+        /// Clear the list after showing it
         #[arg(long)]
         clear: bool,
     },
-    /// Loop an output to an input, until that input is next driven
+    /// Wire an output to an input, until that input is next driven
     ///
-    /// The wire copies the pin's level, whatever `active_low` says. The input takes its first level
-    /// at once, and `sim advance` stops at each delayed edge, so that rules see it at its own time.
+    /// The wire copies the pin's level, regardless of `active_low`. The input takes its first level
+    /// immediately. `sim advance` stops at each delayed edge, so that the rules see the edge at the
+    /// right time.
     #[command(
         after_help = "Examples:\n  dio8255 sim wire relay1 in1\n  dio8255 sim wire relay2 in2 --invert --delay 50ms"
     )]
@@ -91,39 +93,40 @@ enum Action {
         /// Make the input high while the output is low, and low while it is high
         #[arg(long)]
         invert: bool,
-        /// Follow this much later on the mock's clock, and ignore shorter pulses, as a contactor does
+        /// Delay the input by this much on the mock's clock, and ignore shorter pulses, as a
+        /// contactor does
         #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
         delay: Option<Duration>,
     },
-    /// Move the mock's clock on, firing timers in order
+    /// Advance the mock's clock, firing timers in order
     #[command(after_help = "Examples:\n  dio8255 sim advance 20min")]
     Advance {
-        /// How far
+        /// How far to advance the clock
         #[arg(value_parser = duration::parse)]
         duration: Duration,
     },
-    /// Reset the chips behind the driver's back, as a suspend does
+    /// Reset the chips without telling the driver, as a suspend does
     #[command(after_help = "Examples:\n  dio8255 sim reset")]
     Reset,
-    /// Reset the chips and void the record, as a boot does
+    /// Reset the chips and discard the state file, as a reboot does
     #[command(after_help = "Examples:\n  dio8255 sim reboot")]
     Reboot,
-    /// Empty a slot, stick a pin, or end all faults
+    /// Simulate a missing card or a stuck pin, or clear all faults
     #[command(after_help = "Examples:
   dio8255 sim fault absent
   dio8255 sim fault stuck A0=high
   dio8255 sim fault none")]
     Fault {
-        /// The fault
+        /// The kind of fault
         #[arg(value_parser = ["absent", "stuck", "none"])]
         kind: String,
         /// For absent, the cards [default: all]; for stuck, PIN=LEVEL
         #[arg(value_name = "CARD|PIN=LEVEL")]
         targets: Vec<String>,
     },
-    /// Make the chips differ from the datasheet as real ones do, or show how they differ
+    /// Set or show the ways in which the chips differ from the datasheet, as real ones do
     ///
-    /// The variants replace those that the chips had, and last through `sim reboot`.
+    /// The given variants replace those that the chips had, and survive `sim reboot`.
     #[command(after_help = "Variants:
   reads-latch    An output reads back its latch, so a stuck pin does not show
   keeps-port-b   A mode write does not clear port B
@@ -139,22 +142,22 @@ Examples:
   dio8255 sim chip ideal --only rack
   dio8255 sim chip")]
     Chip {
-        /// The variants [default: show them]
+        /// The variants to set [default: show the current ones]
         #[arg(value_name = "VARIANT", value_parser = variant_names(), hide_possible_values = true)]
         variants: Vec<String>,
-        /// A card; repeat it for more [default: all]
+        /// Act only on this card. May be repeated [default: all]
         #[arg(long, value_name = "CARD")]
         only: Vec<String>,
     },
-    /// Be the peripheral of an input stream: strobe in the bytes of standard input
+    /// Act as the peripheral of an input stream: strobe in the bytes of standard input
     ///
-    /// It returns once the last byte is in the peripheral's queue of 64 KiB.
+    /// The command returns once the last byte is in the peripheral's 64 KiB queue.
     #[command(after_help = "Examples:\n  printf hello | dio8255 sim feed keyboard")]
     Feed {
         /// The NAME of a [stream.NAME] table
         stream: String,
     },
-    /// Be the peripheral of an output stream: acknowledge its bytes, and print them
+    /// Act as the peripheral of an output stream: acknowledge its bytes, and print them
     #[command(after_help = "Examples:\n  dio8255 sim drain printer --count 5")]
     Drain {
         /// The NAME of a [stream.NAME] table
@@ -162,14 +165,14 @@ Examples:
         /// Stop after this many bytes
         #[arg(long, value_name = "N", value_parser = crate::rpc::protocol::number::argument)]
         count: Option<u64>,
-        /// Give up, with exit status 1, once no byte has come for this long
+        /// Give up, with exit status 1, if no byte arrives for this long
         #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
         timeout: Option<Duration>,
     },
-    /// Run traces, each on a fresh chip; exit 1 on a mismatch
+    /// Replay trace files, each on a fresh chip, and exit 1 on a mismatch
     #[command(after_help = "Examples:\n  dio8255 sim replay mode1.trace")]
     Replay {
-        /// The traces
+        /// The trace files
         #[arg(value_name = "FILE", required = true)]
         files: Vec<PathBuf>,
     },
@@ -244,8 +247,8 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         } => return drain(&open()?, &stream, count, timeout),
         Action::Replay { files } => return replay(&files, options.json),
     }
-    // The world has changed. Waiting until a daemon has seen that keeps users' tests from racing
-    // its poll. One that is frozen or refuses is no reason to fail.
+    // Wait until a running daemon has seen the change, so that users' tests do not race with its
+    // polling. The command still succeeds if the daemon refuses or does not respond.
     if let Ok(Some(socket)) = Socket::try_connect(&options.socket()?, Access::Write) {
         let request = method::SimAdvance(Advance {
             duration: Span(Duration::ZERO),
@@ -356,7 +359,7 @@ fn drain(sim: &Sim, name: &str, count: Option<u64>, timeout: Option<Duration>) -
         Ok(())
     };
     let outcome = pump();
-    // The peripheral stops acknowledging with the command.
+    // The peripheral stops acknowledging bytes when the command ends.
     card.drain(chip, handshake, &mut [], 0)?;
     outcome.map(|()| wake.map_or(0, |wake| wake.finish()))
 }

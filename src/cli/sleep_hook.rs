@@ -1,4 +1,4 @@
-//! `sleep-hook`, which `dio8255-sleep.service` runs before and after a suspend.
+//! The `sleep-hook` command, which `dio8255-sleep.service` runs before and after a suspend.
 
 use std::time::{Duration, Instant};
 
@@ -9,15 +9,16 @@ use crate::rpc::protocol::reply::Done;
 use crate::rpc::protocol::request::Nothing;
 use crate::rpc::protocol::{Access, method};
 
-/// systemd's watchdog runs on while tasks are frozen for a suspend, so it may kill the daemon just
-/// as the machine wakes. This is ample for the restart, and shorter than the unit's own timeout.
+/// How long to wait for the daemon to restart. systemd's watchdog keeps running while tasks are
+/// frozen for a suspend, so it may kill the daemon just as the machine wakes. This time is ample
+/// for the restart, and shorter than the unit's own timeout.
 const RESTART_TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Tell the daemon that the machine is about to sleep, or has woken
 ///
-/// dio8255-sleep.service runs it. It does not suspend the machine. If no daemon answers, it waits
-/// up to a minute for one to start.
+/// dio8255-sleep.service runs this command before and after a suspend. The command itself does not
+/// suspend the machine. If no daemon answers, it waits up to a minute for one to start.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 sleep-hook pre
@@ -29,7 +30,8 @@ pub(super) struct Args {
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Phase {
-    /// Take the safe states, and refuse turn-ons until post, or for two minutes of waking time
+    /// Apply the safe states, and refuse turn-ons until `post`, or until the machine has been awake
+    /// for two minutes
     Pre,
     /// Initialize the cards again, and allow turn-ons
     Post,

@@ -1,4 +1,4 @@
-//! `status`.
+//! The `status` command.
 
 use super::options::TIMEOUT;
 use super::{Options, output};
@@ -8,13 +8,14 @@ use crate::rpc::protocol::request::StatusParams;
 use crate::rpc::protocol::{Access, method};
 use crate::time::duration::Show;
 
-/// Show the cards, lines, timers and faults, or explain some lines
+/// Show the cards, lines, timers and faults, or the details of the named lines
 ///
-/// It reads every port and writes nothing. A fault is shown, and does not change the exit status.
+/// The command reads every port and writes nothing. Faults are shown, but do not change the exit
+/// status.
 ///
-/// With names, it shows those lines in full: their rules, all that would refuse `set NAME=on` now,
-/// and an output's last change and last turn-on, with the time, the cause and the user. Changes are
-/// remembered until the machine reboots.
+/// With names, it shows those lines in detail: their rules, and everything that would refuse `set
+/// NAME=on` at the moment. For an output, it also shows the last change and the last turn-on, each
+/// with its time, cause and user. Changes are remembered until the machine reboots.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 status
@@ -33,7 +34,8 @@ pub(super) fn run(Args { names }: Args, options: &Options) -> Result<u8> {
     let status = options
         .connect(Access::Read)?
         .call_within(method::Status(StatusParams::AT_PINS), Some(TIMEOUT))?;
-    // With no daemon, this command has applied the file, or the refusal is among the faults.
+    // Without a daemon, no preview is needed: this command has either applied the config file, or
+    // lists the refusal among the faults.
     let preview = status
         .info
         .daemon
@@ -158,7 +160,7 @@ pub(super) fn left(millis: Option<u64>) -> String {
     }))
 }
 
-/// As an hour meter shows it: `1234:05:09`.
+/// Formats a time as an hour meter shows it: `1234:05:09`.
 fn hours(millis: u64) -> String {
     let seconds = millis / 1000;
     format!(
@@ -217,7 +219,7 @@ fn labels(line: &LineStatus) -> Vec<String> {
     ]
 }
 
-/// Pins with their card and chip, unless the plant has one chip.
+/// Prefixes pins with their card and chip, unless the config has only one chip.
 pub(super) fn qualified(status: &Status, card: &str, chip: usize, pins: &str) -> String {
     match status.cards.as_slice() {
         [only] if only.chips.len() == 1 => pins.to_owned(),

@@ -1,4 +1,4 @@
-//! `send` and `recv`.
+//! The `send` and `recv` commands.
 
 use std::io::{self, IsTerminal, Read, Write};
 use std::time::{Duration, Instant};
@@ -21,7 +21,7 @@ const PROGRESS_PERIOD: Duration = Duration::from_millis(250);
 pub(super) struct Send {
     /// The NAME of a [stream.NAME] table
     stream: String,
-    /// Give up, with exit status 1, once the peripheral has taken no byte for this long
+    /// Give up, with exit status 1, if the peripheral accepts no byte for this long
     #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
     timeout: Option<Duration>,
 }
@@ -30,7 +30,7 @@ pub(super) fn send(args: Send, options: &Options) -> Result<u8> {
     let mut session = options.connect(Access::Write)?;
     let mut progress = Progress::new("sent", true);
     let (mut buffer, mut size) = (vec![0; MAX_CHUNK], 64);
-    // The first request is empty, so that a wrong name is an error before any input is taken.
+    // The first request is empty, so that a wrong stream name is reported before any input is read.
     let mut count = 0;
     loop {
         let request = method::Send(request::Send {
@@ -49,7 +49,8 @@ pub(super) fn send(args: Send, options: &Options) -> Result<u8> {
         } else {
             size / 2
         };
-        // Each request costs one more status read, so chunks are small only for the progress line.
+        // Each request costs an extra status read, so small chunks are used only if the progress
+        // line is shown.
         size = progress
             .next
             .map_or(MAX_CHUNK, |_| size.clamp(16, MAX_CHUNK));
@@ -66,14 +67,14 @@ pub(super) fn send(args: Send, options: &Options) -> Result<u8> {
     Ok(0)
 }
 
-/// Reads what standard input has now; 0 is its end.
+/// Reads the bytes that are available on standard input. Returns 0 at the end of the input.
 pub(super) fn read_input(buffer: &mut [u8]) -> Result<usize> {
     io::stdin()
         .read(buffer)
         .map_err(|cause| Error::io("read standard input", cause))
 }
 
-/// Receive bytes from a stream, to standard output
+/// Receive bytes from a stream, and write them to standard output
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 recv keyboard
@@ -81,10 +82,10 @@ pub(super) fn read_input(buffer: &mut [u8]) -> Result<usize> {
 pub(super) struct Recv {
     /// The NAME of a [stream.NAME] table
     stream: String,
-    /// Stop after this many bytes; later ones stay with the peripheral
+    /// Stop after this many bytes, and leave any further bytes in the peripheral
     #[arg(long, value_name = "N", value_parser = crate::rpc::protocol::number::argument)]
     count: Option<u64>,
-    /// Give up, with exit status 1, once no byte has come for this long
+    /// Give up, with exit status 1, if no byte arrives for this long
     #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
     timeout: Option<Duration>,
 }
@@ -119,7 +120,8 @@ pub(super) fn recv(args: Recv, options: &Options) -> Result<u8> {
     }
 }
 
-/// Prints bytes that cannot be put back, and says so if some do not get out.
+/// Prints received bytes. They cannot be returned to the stream, so this warns if any are not
+/// written.
 pub(super) fn deliver(bytes: &[u8], signals: &Signals) -> Result<Option<Wake>> {
     let printed = signals
         .print(bytes)
@@ -171,7 +173,7 @@ impl Progress {
         );
     }
 
-    /// Adds how many bytes went, in the whole command, to an error.
+    /// Adds to an error the number of bytes that the whole command has transferred.
     fn failed(&self, error: &Error) -> Error {
         if self.bytes == 0 && error.transferred().is_none() && error.kind() != ErrorKind::DaemonLost
         {

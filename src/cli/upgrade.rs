@@ -1,7 +1,7 @@
-//! `check --upgrade`, which the package runs before it restarts the service.
+//! The `check --upgrade` command, which the package runs before it restarts the service.
 //!
-//! Up to release 0.2.0 an output with no `safe` key stayed on when the daemon stopped. Now it turns
-//! off, and an upgrade must not be what turns it off.
+//! Up to release 0.2.0, an output with no `safe` key stays on when the daemon stops. In later
+//! releases it turns off, and the upgrade itself must not turn it off.
 
 use serde_json::json;
 use toml::de::DeTable;
@@ -13,8 +13,8 @@ use crate::rpc::client::{Session, Socket};
 use crate::rpc::protocol::request::StatusParams;
 use crate::rpc::protocol::{Access, Value, method};
 
-/// Prints the lines that the running daemon would leave on, and that a restart would now turn off.
-/// Exits 1 if there are any.
+/// Prints the lines that the running daemon would leave on, but that a restart into this release
+/// would turn off. The exit status is 1 if there are any.
 pub(super) fn check(config: &Config, options: &Options) -> Result<u8> {
     let mut lines = Vec::new();
     if let Some(socket) = Socket::try_connect(&options.socket()?, Access::Read)? {
@@ -39,7 +39,8 @@ pub(super) fn check(config: &Config, options: &Options) -> Result<u8> {
     Ok(u8::from(!lines.is_empty()))
 }
 
-/// The lines that have a safe state only by default. One with a rule or a heartbeat always had.
+/// Returns the lines whose safe state comes only from the default. A line with a rule or a
+/// heartbeat is left out, since it has a safe state in the older releases too.
 fn lines_with_new_safe_state(config: &Config) -> Vec<&str> {
     let file = DeTable::parse(&config.text).ok();
     let safe_key = |line: &Line| {

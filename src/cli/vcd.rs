@@ -10,13 +10,15 @@ use vcd::{IdCode, SimulationCommand, TimescaleUnit, Value, Writer};
 
 use crate::error::{Error, Result};
 
-/// sigrok makes a sample of every tick, so a finer one would make long captures unreadable.
+/// The time resolution of a dump. sigrok makes a sample for every tick, so a finer resolution would
+/// make long captures unreadable.
 const TICK_NS: u64 = 1000;
 
 struct Signal {
-    /// A wire for each bit, lowest first: sigrok 0.5 stops reading at a vector.
+    /// One wire for each bit, lowest first. A vector cannot be used, because sigrok 0.5 stops
+    /// reading when it meets one.
     wires: Vec<IdCode>,
-    /// `None` until it can first be read.
+    /// `None` until the signal has been read for the first time.
     value: Option<u32>,
     changed: u64,
 }
@@ -30,8 +32,9 @@ pub(super) struct Vcd {
     tick: u64,
     /// How long after its edge a change can arrive.
     delay_ns: u64,
-    /// The changes that an earlier one could still follow, in order of time.
-    held: VecDeque<(u64, String, u32)>,
+    /// The changes that are not written yet because an earlier change could still arrive, in order
+    /// of time.
+    pending: VecDeque<(u64, String, u32)>,
 }
 
 impl Vcd {
@@ -49,7 +52,7 @@ impl Vcd {
             start_ns,
             tick: 0,
             delay_ns: 0,
-            held: VecDeque::new(),
+            pending: VecDeque::new(),
         };
         let mut declared = HashMap::new();
         dump.append(|out| {
@@ -96,15 +99,20 @@ impl Vcd {
 
     /// Records a new value. A name that the header lacks, as after a reload, is left out.
     pub(super) fn change(&mut self, name: &str, value: u32, monotonic_ns: u64) -> Result<()> {
-        let place = self.held.partition_point(|held| held.0 <= monotonic_ns);
-        self.held
+        let place = self
+            .pending
+            .partition_point(|pending| pending.0 <= monotonic_ns);
+        self.pending
             .insert(place, (monotonic_ns, name.to_owned(), value));
         self.write_until(monotonic_ns.saturating_sub(self.delay_ns))
     }
 
     fn write_until(&mut self, until_ns: u64) -> Result<()> {
-        for _ in 0..self.held.partition_point(|held| held.0 <= until_ns) {
-            if let Some((time, name, value)) = self.held.pop_front() {
+        for _ in 0..self
+            .pending
+            .partition_point(|pending| pending.0 <= until_ns)
+        {
+            if let Some((time, name, value)) = self.pending.pop_front() {
                 self.write_change(&name, value, time)?;
             }
         }
@@ -120,7 +128,8 @@ impl Vcd {
         else {
             return Ok(());
         };
-        // Time never runs back, and two edges of one signal in one tick would cancel.
+        // Time must not go backwards, and two edges of one signal in the same tick would cancel
+        // each other.
         let tick = now.max(last).max(signal.changed + 1);
         let flipped = signal.value.map_or(u32::MAX, |old| old ^ value);
         let wires = signal.wires.clone();
@@ -170,8 +179,9 @@ fn failed(path: &Path, cause: io::Error) -> Error {
     Error::io(format_args!("write {path:?}"), cause)
 }
 
-/// A wire's name, in ASCII as IEEE 1364 asks. Spaces end a name and `$` starts a keyword, so neither
-/// may appear. Other letters are spelled by their code points, so that no two names become one.
+/// Returns a wire's name, in ASCII as IEEE 1364 requires. A space ends a name and `$` starts a
+/// keyword, so neither may appear. Non-ASCII letters are written as their code points, so that
+/// different names stay different.
 fn reference(name: &str, width: u8, bit: u8) -> String {
     let spell = |letter: char| match letter {
         _ if letter.is_ascii_alphanumeric() || "-.:".contains(letter) => letter.to_string(),

@@ -1,4 +1,4 @@
-//! `set`, `toggle`, `bsr` and `watchdog`.
+//! The `set`, `toggle`, `bsr` and `watchdog` commands.
 
 use super::options::values;
 use super::{Options, output};
@@ -9,18 +9,20 @@ use crate::rpc::protocol::{Value, method};
 
 /// Set outputs
 ///
-/// The outputs stay so after the command exits. Pins of one port change in one write, which is read
-/// back. If an interlock has a dead time, the command waits it out.
+/// The outputs keep their values after the command exits. Pins of the same port change in a single
+/// write, which is read back. If an interlock has a dead time, the command waits until it has
+/// passed.
 ///
-/// If one turn-on is refused, none is made, but the turn-offs still are. A bad name or value moves
-/// nothing.
+/// If any turn-on is refused, none of the turn-ons is made, but the turn-offs are still made. If a
+/// name or value is invalid, nothing changes.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 set pump=on valve=off
   dio8255 set speed=7
   dio8255 set A0=low CL=0b1010")]
 pub(super) struct Set {
-    /// A line takes on or off, a pin high or low, and a port or a run of pins a number
+    /// A line takes on or off, a pin takes high or low, and a port or a range of pins takes a
+    /// number
     #[arg(value_name = "NAME=VALUE", required = true)]
     values: Vec<String>,
 }
@@ -48,7 +50,8 @@ pub(super) fn toggle(Toggle { names }: Toggle, options: &Options) -> Result<u8> 
 
 /// Set or reset one pin of port C with the chip's bit set/reset command
 ///
-/// On a card that lacks the command, this is a port write. The rules on a line hold either way.
+/// On a card that lacks that command, the pin is changed with a port write. The rules on a line
+/// apply in both cases.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 bsr C7 1
@@ -67,16 +70,18 @@ pub(super) fn bsr(args: Bsr, options: &Options) -> Result<u8> {
         .map(|_| 0)
 }
 
-/// Feed a watchdog, or clear its trip
+/// Feed a watchdog from the config file, or clear its trip
 ///
-/// A watchdog runs while any of its lines is on, from turn-on or the last feed. When it trips, its
-/// lines go off, and stay off until it is cleared. Clearing turns nothing on.
+/// A watchdog runs while any of its lines is on, and counts from the turn-on or from the last feed.
+/// When it trips, its lines turn off, and stay off until it is cleared. Clearing turns nothing on.
+///
+/// This command does not affect the hardware watchdog or systemd's watchdog.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 watchdog feed control
   dio8255 watchdog clear control")]
 pub(super) struct Watchdog {
-    /// What to do
+    /// Whether to feed the watchdog or to clear its trip
     #[arg(value_parser = ["feed", "clear"])]
     action: String,
     /// The NAME of a [watchdog.NAME] table

@@ -1,11 +1,12 @@
-//! How a bridge ends.
+//! Signal handling for the bridges.
 
 use nix::sys::signal::{SigSet, Signal};
 
 use crate::error::{Error, Result};
 
-/// Makes SIGINT and SIGTERM a clean exit. A bridge has nothing to undo: as its sockets close,
-/// the daemon cancels any start that waits, and the broker publishes the last will.
+/// Makes the process exit cleanly on SIGINT and SIGTERM. A bridge has nothing to undo: when its
+/// sockets close, the daemon cancels any delayed turn-on, and the MQTT broker publishes the last
+/// will.
 pub(super) fn on_signal() -> Result<()> {
     let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
     let failed = |cause| Error::io("catch signals", cause);

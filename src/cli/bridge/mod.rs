@@ -1,4 +1,4 @@
-//! `bridge`.
+//! The `bridge` command, which has a subcommand for each protocol.
 
 mod exit;
 #[cfg(feature = "modbus")]
@@ -9,7 +9,7 @@ mod mqtt;
 use super::Options;
 use crate::error::Result;
 
-/// Offer the daemon's lines over Modbus TCP or MQTT
+/// Make the lines available over Modbus TCP or MQTT
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 bridge modbus --listen 127.0.0.1:1502

@@ -1,4 +1,4 @@
-//! `bridge modbus`.
+//! The `bridge modbus` command.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
@@ -12,14 +12,16 @@ use crate::error::{Result, bail};
 use crate::rpc::protocol::request::StatusParams;
 use crate::rpc::protocol::{Access, method};
 
-const PORT: u16 = 502;
+const DEFAULT_PORT: u16 = 502;
 
 /// Serve the lines to Modbus TCP masters
 ///
 /// Outputs are coils, inputs are discrete inputs, and numbers and counts are registers. A line's
-/// address is 1000 x card + 24 x chip + 8 x port + bit, counted from 0. Each trip or latch is a
-/// discrete input, and the coil at its address clears it on going from 0 to 1. The bridge needs a
-/// running daemon. Outputs hold when a master or the bridge goes away, unless a rule ends them.
+/// address is 1000 x card + 24 x chip + 8 x port + bit, all counted from 0. Each trip or latch is a
+/// discrete input. To clear one, change the coil at the same address from 0 to 1.
+///
+/// The bridge needs a running daemon. If a master disconnects or the bridge stops, the outputs stay
+/// unchanged unless a rule turns them off.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 bridge modbus --map
@@ -27,15 +29,16 @@ const PORT: u16 = 502;
   dio8255 bridge modbus --listen 0.0.0.0 --write --allow 192.168.1.20 --watchdog plc
   mbpoll -0 -1 -p 1502 -t 0 -r 0 127.0.0.1 1      (turns the line on A0 on)")]
 pub(super) struct Args {
-    /// Where to listen: IP:PORT, an IP address, or a port on loopback
+    /// The address to listen on: IP:PORT, an IP address alone, or a port alone for loopback
     #[arg(long, value_name = "ADDRESS", env = "DIO8255_MODBUS_LISTEN", default_value = "127.0.0.1:502", value_parser = address)]
     listen: SocketAddr,
 
-    /// Let masters switch outputs. Modbus has no passwords
+    /// Allow masters to switch outputs. Note that Modbus has no authentication
     #[arg(long, env = "DIO8255_MODBUS_WRITE", value_parser = BoolishValueParser::new())]
     write: bool,
 
-    /// Let only this IP address or prefix write and feed; others still read. May be repeated
+    /// Allow only this IP address or prefix to write and to feed the --watchdog. Others can still
+    /// read. May be repeated
     #[arg(
         long,
         value_name = "ADDRESS",
@@ -44,15 +47,17 @@ pub(super) struct Args {
     )]
     allow: Vec<Prefix>,
 
-    /// Feed this watchdog at each accepted write, so that its lines go off if the writes stop
+    /// Feed this watchdog from the config file on each accepted write, so that its lines turn off
+    /// if the writes stop
     #[arg(long, value_name = "NAME", env = "DIO8255_MODBUS_WATCHDOG")]
     watchdog: Option<String>,
 
-    /// Let reads feed the watchdog too, for a master that polls and writes only on change
+    /// Feed the --watchdog on reads too, for a master that polls regularly but writes only on a
+    /// change
     #[arg(long, env = "DIO8255_MODBUS_FEED_ON_READ", value_parser = BoolishValueParser::new())]
     feed_on_read: bool,
 
-    /// Print the table and address of each line and trip, and exit
+    /// Print the Modbus table and address of each line and trip, and exit
     #[arg(long)]
     map: bool,
 }
@@ -61,7 +66,11 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
     let text = text.replacen("localhost", "127.0.0.1", 1);
     let on_loopback = |port| (Ipv4Addr::LOCALHOST, port).into();
     (text.parse().ok())
-        .or_else(|| text.parse().ok().map(|ip: IpAddr| (ip, PORT).into()))
+        .or_else(|| {
+            text.parse()
+                .ok()
+                .map(|ip: IpAddr| (ip, DEFAULT_PORT).into())
+        })
         .or_else(|| text.parse().ok().map(on_loopback))
         .ok_or("write it like 127.0.0.1:1502, 0.0.0.0:502 or [::1]:502")
 }
@@ -122,7 +131,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_bare_port_is_on_loopback_and_a_bare_address_on_502() {
+    fn the_listen_address_defaults_to_loopback_and_to_port_502() {
         for (text, meant) in [
             ("1502", "127.0.0.1:1502"),
             ("localhost:1502", "127.0.0.1:1502"),

@@ -1,4 +1,4 @@
-//! `bridge mqtt`.
+//! The `bridge mqtt` command.
 
 use std::fs::File;
 use std::io::Read;
@@ -12,31 +12,35 @@ use crate::bridge::mqtt::{self, Broker, tls};
 use crate::cli::Options;
 use crate::error::{Result, bail, error};
 
-/// MQTT gives a user name or password a 16-bit length.
+/// The longest user name or password, in bytes. MQTT encodes their length in 16 bits.
 const MAX_FIELD: usize = u16::MAX as usize;
 
 /// Publish the lines to an MQTT broker, with Home Assistant discovery
 ///
-/// States are retained on dio8255/NODE/LINE/state. With --write, ON, OFF, TOGGLE or a number on
-/// dio8255/NODE/LINE/set switches an output, a duration on LINE/pulse pulses it, and any message on
-/// NAME/clear clears a trip or a latch. A command acts at once or never. The bridge speaks MQTT 5, or 3.1.1 if
-/// the broker lacks that. It needs a running daemon, and reconnects to it and to the broker by
-/// itself. Outputs hold when the broker or the bridge goes away, unless a rule ends them.
+/// Each line's state is published as a retained message on dio8255/NODE/LINE/state. With --write,
+/// the bridge also accepts commands under dio8255/NODE. Send ON, OFF, TOGGLE or a number to
+/// LINE/set to switch an output, a duration to LINE/pulse to pulse it, or any message to NAME/clear
+/// to clear a trip or a latch. A command takes effect immediately or not at all.
+///
+/// The bridge uses MQTT 5, or 3.1.1 if the broker does not support 5. It needs a running daemon,
+/// and reconnects to the daemon and the broker automatically. If the broker or the bridge stops,
+/// the outputs stay unchanged unless a rule turns them off.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 bridge mqtt --broker localhost:1883 --node shed --write
   mosquitto_pub -t dio8255/shed/relay1/set -m ON
   dio8255 bridge mqtt --broker mqtt.example.org --tls --username shed --password-file password")]
 pub(super) struct Args {
-    /// The broker. The port is 1883, or 8883 with TLS, unless given
+    /// The broker to connect to. The default port is 1883, or 8883 with TLS
     #[arg(long, value_name = "HOST:PORT", env = "DIO8255_MQTT_BROKER", value_parser = broker)]
     broker: (String, Option<u16>),
 
-    /// This machine's name in topics, unique on the broker [default: the host name]
+    /// This machine's name in topics, which must be unique on the broker [default: the host name]
     #[arg(long, value_name = "NAME", env = "DIO8255_MQTT_NODE", value_parser = node)]
     node: Option<String>,
 
-    /// Take commands. Without this, the group dio8255-read is enough
+    /// Accept commands from the broker. Without this option, the bridge needs only the group
+    /// dio8255-read
     #[arg(long, env = "DIO8255_MQTT_WRITE", value_parser = BoolishValueParser::new())]
     write: bool,
 
@@ -53,7 +57,7 @@ pub(super) struct Args {
     )]
     password_file: Option<PathBuf>,
 
-    /// Send the password without TLS even to a broker that is not on a loopback address
+    /// Allow the password to be sent without TLS to a broker that is not on a loopback address
     #[arg(long, env = "DIO8255_MQTT_PLAINTEXT", value_parser = BoolishValueParser::new())]
     plaintext: bool,
 
@@ -61,11 +65,11 @@ pub(super) struct Args {
     #[arg(long, env = "DIO8255_MQTT_TLS", value_parser = BoolishValueParser::new())]
     tls: bool,
 
-    /// Use TLS, and trust only the authorities in this PEM file
+    /// Use TLS, and trust only the certificate authorities in this PEM file
     #[arg(long, value_name = "FILE", env = "DIO8255_MQTT_CA_FILE")]
     ca_file: Option<PathBuf>,
 
-    /// Use TLS, and show the client certificate in this PEM file
+    /// Use TLS, and present the client certificate in this PEM file
     #[arg(
         long,
         value_name = "FILE",
@@ -74,7 +78,7 @@ pub(super) struct Args {
     )]
     cert_file: Option<PathBuf>,
 
-    /// The client certificate's key, in PEM
+    /// The PEM file with the client certificate's private key
     #[arg(
         long,
         value_name = "FILE",
@@ -83,21 +87,21 @@ pub(super) struct Args {
     )]
     key_file: Option<PathBuf>,
 
-    /// Where Home Assistant looks for discovery messages
+    /// The topic prefix under which Home Assistant looks for discovery messages
     #[arg(long, value_name = "PREFIX", default_value = "homeassistant", value_parser = prefix)]
     discovery_prefix: String,
 
-    /// Publish no discovery messages
+    /// Do not publish discovery messages
     #[arg(long, conflicts_with = "discovery_prefix")]
     no_discovery: bool,
 }
 
 fn broker(text: &str) -> Result<(String, Option<u16>), &'static str> {
-    const CURE: &str = "write it like broker.lan:1883 or [::1]:1883; for TLS add --tls";
+    const FIX: &str = "write it like broker.lan:1883 or [::1]:1883; for TLS add --tls";
     let (host, port) = match text.rsplit_once(':') {
         Some((host, port)) if !text.ends_with(']') && text.parse::<Ipv6Addr>().is_err() => (
             host,
-            Some(port.parse().ok().filter(|&port| port != 0).ok_or(CURE)?),
+            Some(port.parse().ok().filter(|&port| port != 0).ok_or(FIX)?),
         ),
         _ => (text, None),
     };
@@ -106,7 +110,7 @@ fn broker(text: &str) -> Result<(String, Option<u16>), &'static str> {
         .and_then(|host| host.strip_suffix(']'));
     let host = bare.unwrap_or(host);
     let valid = host.parse::<IpAddr>().is_ok() || host.trim_end_matches('.').split('.').all(is_id);
-    valid.then(|| (host.to_owned(), port)).ok_or(CURE)
+    valid.then(|| (host.to_owned(), port)).ok_or(FIX)
 }
 
 fn node(text: &str) -> Result<String, &'static str> {
@@ -137,7 +141,7 @@ fn host_name() -> Result<String> {
         .as_ref()
         .and_then(|system| system.nodename().to_str());
     let name = name.and_then(|name| node(name.split('.').next()?).ok());
-    name.ok_or_else(|| error!(Usage, "the host name does not suit a topic"; "give --node"))
+    name.ok_or_else(|| error!(Usage, "the host name is not valid in a topic"; "give --node"))
 }
 
 fn password(path: &Path) -> Result<String> {
@@ -155,7 +159,7 @@ fn password(path: &Path) -> Result<String> {
 }
 
 /// Whether a host is a loopback address, or a name that is reserved for one (RFC 6761).
-fn names_loopback(host: &str) -> bool {
+fn is_loopback_host(host: &str) -> bool {
     let domain = host.trim_end_matches('.').rsplit('.').next();
     domain.is_some_and(|domain| domain.eq_ignore_ascii_case("localhost"))
         || (host.parse()).is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback())
@@ -168,7 +172,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     let tls = secure.then(|| tls::configure(args.ca_file.as_deref(), identity));
     let password = args.password_file.as_deref().map(password).transpose()?;
     let loopback_only = password.is_some() && !secure && !args.plaintext;
-    if loopback_only && !names_loopback(&host) {
+    if loopback_only && !is_loopback_host(&host) {
         bail!(
             Usage,
             "the password would cross the network to {host} unencrypted";

@@ -1,5 +1,5 @@
-//! What a command has asked for and been told. With it, the command can carry on with another
-//! daemon, and its caller sees one unbroken conversation.
+//! Tracks the requests that a command has made and the messages that it has received. This lets the
+//! command continue with another daemon, while its caller sees one unbroken session.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::SystemTime;
@@ -12,34 +12,37 @@ use crate::rpc::protocol::wire::Body;
 use crate::rpc::protocol::{Event, Incoming, Notice, Request, Value};
 use crate::time::{Timestamp, monotonic, time_of_day};
 
-/// The ids of requests that the caller did not make start here. Its own count from 1.
-pub(super) const FIRST_OWN_ID: u64 = 1 << 52;
+/// The first id for internal requests, which the caller did not make. The caller's ids start at 1.
+pub(super) const FIRST_INTERNAL_ID: u64 = 1 << 52;
 
-/// The caller's `watch`.
+/// The state of the caller's `watch` request.
 struct Subscription {
     names: Names,
-    /// The last value of each name that the caller was told.
+    /// The last value that the caller received for each name.
     values: HashMap<String, Value>,
-    /// The number of the caller's last event, and of the last one before the present daemon's.
+    /// The sequence number of the caller's last event.
     seq: u64,
+    /// The sequence number of the last event before the current daemon took over.
     earlier_events: u64,
 }
 
+/// The state of a command's session that must survive a change of engine.
 #[derive(Default)]
 pub(super) struct Conversation {
-    /// By id, each with the time at which it was made.
+    /// The requests that have no reply yet, by id, each with the time at which it was made.
     unanswered: BTreeMap<u64, (Request, Timestamp)>,
     subscription: Option<Subscription>,
-    holds: bool,
-    own_requests: u64,
-    /// The present daemon's clock when the command reached it.
+    /// Whether the caller has a hold that it has not released.
+    has_hold: bool,
+    internal_requests: u64,
+    /// The current daemon's clock at the time when the command connected.
     daemon_clock_ns: u64,
-    /// Why a changed config file was not applied, until the user has been warned.
+    /// Why a changed config file was not applied. It is kept until the user has been warned.
     objection: Option<String>,
     has_replies: bool,
-    /// How many engines it has been with.
+    /// How many engines have served this command so far.
     engines: u32,
-    /// What the caller has yet to receive.
+    /// The messages that the caller has yet to receive.
     pub inbox: VecDeque<Incoming>,
 }
 
@@ -48,10 +51,10 @@ impl Conversation {
         self.unanswered.insert(id, (request, monotonic()));
     }
 
-    /// Adds a request whose reply the caller is not to see.
-    pub(super) fn add_own(&mut self, request: Request) {
-        self.own_requests += 1;
-        self.add(FIRST_OWN_ID + self.own_requests, request);
+    /// Adds an internal request, whose reply is not passed to the caller.
+    pub(super) fn add_internal(&mut self, request: Request) {
+        self.internal_requests += 1;
+        self.add(FIRST_INTERNAL_ID + self.internal_requests, request);
     }
 
     pub(super) fn unanswered(&self) -> impl Iterator<Item = &Request> {
@@ -63,7 +66,7 @@ impl Conversation {
         !self.has_replies
     }
 
-    /// Whether anything that the caller wants takes time, so that only a daemon can serve it.
+    /// Whether any of the caller's requests has to wait, so that only a daemon can serve it.
     pub(super) fn needs_daemon(&self) -> bool {
         use Request as R;
         let waits = |request: &Request| match request {
@@ -85,15 +88,15 @@ impl Conversation {
                 R::Pulse(_) | R::Hold(_) | R::Reattach(Reattach::Job { .. })
             )
         };
-        self.holds || self.unanswered().any(is_timed)
+        self.has_hold || self.unanswered().any(is_timed)
     }
 
     /// Whether one of the caller's own requests is unanswered.
-    pub(super) fn is_owed_a_reply(&self) -> bool {
-        self.unanswered.range(..FIRST_OWN_ID).next().is_some()
+    pub(super) fn awaits_reply(&self) -> bool {
+        self.unanswered.range(..FIRST_INTERNAL_ID).next().is_some()
     }
 
-    /// Starts again with another engine.
+    /// Continues the session with a new engine, and renews the subscription if there is one.
     pub(super) fn reopen(&mut self, opened: Opened) {
         self.objection = opened.objection.filter(|_| self.is_new());
         self.engines += 1;
@@ -102,11 +105,11 @@ impl Conversation {
         if let Some(subscription) = &self.subscription
             && !self.unanswered().any(is_watch)
         {
-            self.add_own(Request::Watch(subscription.names.clone()));
+            self.add_internal(Request::Watch(subscription.names.clone()));
         }
     }
 
-    /// All that a new engine must be sent, in order.
+    /// Returns the requests to send to a new engine, in order.
     pub(super) fn to_send(&self) -> Vec<(u64, Request)> {
         let now = monotonic();
         let again = |(&id, (request, made)): (&u64, &(Request, Timestamp))| {
@@ -120,22 +123,22 @@ impl Conversation {
             (id, request)
         };
         let mut requests: Vec<_> = self.unanswered.iter().map(again).collect();
-        // A later `release` must find the jobs that came before it.
+        // Reattach the jobs first, so that a later `release` finds them.
         requests.sort_by_key(|(_, request)| !matches!(request, Request::Reattach(_)));
         requests
     }
 
-    /// Notes what an engine that has stopped left unfinished.
+    /// Queues the requests that a stopped engine left unfinished, for the next engine.
     pub(super) fn reattach_later(&mut self, unfinished: Vec<Unfinished>) {
         for Unfinished { id, request } in unfinished {
             match id {
                 Some(id) => self.add(id, Request::Reattach(request)),
-                None => self.add_own(Request::Reattach(request)),
+                None => self.add_internal(Request::Reattach(request)),
             }
         }
     }
 
-    /// Takes in a message, and queues what the caller should see of it.
+    /// Handles a message from the engine, and queues it for the caller unless it is internal.
     pub(super) fn receive(&mut self, message: Incoming) -> Result<()> {
         match message {
             Incoming::Reply { id, outcome } => return self.on_reply(id, outcome),
@@ -150,10 +153,12 @@ impl Conversation {
             return Ok(());
         };
         self.has_replies = true;
-        let is_own = id >= FIRST_OWN_ID;
+        let is_internal = id >= FIRST_INTERNAL_ID;
         match (request, &outcome) {
-            (Request::Watch(_), Err(error)) if is_own => return Err(error.clone()),
-            (Request::Watch(_), Ok(body)) if is_own => self.report_missed_changes(body.parse()?),
+            (Request::Watch(_), Err(error)) if is_internal => return Err(error.clone()),
+            (Request::Watch(_), Ok(body)) if is_internal => {
+                self.report_missed_changes(body.parse()?);
+            }
             (Request::Watch(names), Ok(body)) => {
                 self.subscription = Some(Subscription {
                     names,
@@ -163,9 +168,9 @@ impl Conversation {
                 });
             }
             (Request::Hold(_) | Request::Reattach(Reattach::Job { lease: Some(_), .. }), Ok(_)) => {
-                self.holds = true;
+                self.has_hold = true;
             }
-            (Request::Release(release), _) if release.names.is_none() => self.holds = false,
+            (Request::Release(release), _) if release.names.is_none() => self.has_hold = false,
             _ => {}
         }
         let failure = outcome.as_ref().err().map(ToString::to_string);
@@ -174,15 +179,15 @@ impl Conversation {
             .take()
             .filter(|text| failure.as_ref() != Some(text))
         {
-            log::warn!("the old file stays in force: {objection}");
+            log::warn!("the active config is unchanged: {objection}");
         }
-        if !is_own {
+        if !is_internal {
             self.inbox.push_back(Incoming::Reply { id, outcome });
         }
         Ok(())
     }
 
-    /// Numbers the event as if every daemon's events had been one series.
+    /// Renumbers an event, so that the events from all daemons form one sequence.
     fn on_event(&mut self, mut event: Event) {
         if let Some(subscription) = &mut self.subscription {
             event.seq += subscription.earlier_events;
@@ -193,7 +198,8 @@ impl Conversation {
         self.inbox.push_back(Incoming::Notice(Notice::Event(event)));
     }
 
-    /// What differs from the values that the caller knows has changed between two daemons.
+    /// Queues an event for each value that changed during the handover between two daemons. It
+    /// finds them by comparing the new daemon's first readings with the caller's last values.
     fn report_missed_changes(&mut self, first: Readings) {
         let Some(subscription) = &mut self.subscription else {
             return;

@@ -1,4 +1,4 @@
-//! Reaches the daemon that has the cards, or starts a temporary one.
+//! Connects to the daemon that controls the cards, or starts a temporary daemon.
 
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
@@ -16,16 +16,17 @@ use crate::rpc::protocol::wire::{self, Body};
 use crate::rpc::protocol::{Access, Incoming, Request, Service};
 use crate::time::monotonic;
 
-/// One line from an engine.
+/// One decoded line of an engine's output.
 pub(super) enum Received {
     Public(Incoming),
     Internal(Message),
-    /// It has been dealt with.
+    /// A line that needs no further handling: a log line, or an unknown notification.
     Log,
 }
 
 impl Received {
-    /// A line of the engine's log is logged here, as if the engine ran in this process.
+    /// Decodes a line. A log line from the engine is logged here, as if the engine ran in this
+    /// process.
     pub(super) fn decode(line: &[u8]) -> Result<Self> {
         if let Some(message) = wire::decode_incoming(line)? {
             return Ok(Self::Public(message));
@@ -36,7 +37,7 @@ impl Received {
                 Self::Log
             }
             Ok(message) => Self::Internal(message),
-            // Only a later release knows this notification.
+            // Ignore an unknown notification, which must come from a later release.
             Err(_) => Self::Log,
         })
     }
@@ -49,8 +50,8 @@ pub(super) struct Link {
 }
 
 impl Link {
-    /// Starts a temporary daemon with these options. This connection is its first client, so it
-    /// cannot find itself idle and exit before the command has reached it.
+    /// Starts a temporary daemon with these options. The returned connection is the daemon's first
+    /// client, so the daemon cannot go idle and exit before the command has reached it.
     pub(super) fn start_daemon(dir: &RunDir, choice: &ConfigOptions) -> Result<(Self, Child)> {
         let start = || {
             let (ours, theirs) = UnixStream::pair()?;
@@ -66,8 +67,8 @@ impl Link {
         Ok((Self { socket, kind }, child))
     }
 
-    /// Connects to a running daemon, and sends the first request. `None` if the daemon has no
-    /// socket at this moment, as when it starts or exits.
+    /// Connects to a running daemon, and sends the first request. Returns `None` if the daemon has
+    /// no socket at this moment, which happens while it starts or exits.
     pub(super) fn connect(
         dir: &RunDir,
         kind: DaemonKind,
@@ -91,10 +92,11 @@ impl Link {
         socket.map(send).transpose()
     }
 
-    /// Waits for the reply to the first request, which a daemon that this command has started
-    /// sends unasked. `None` if the daemon has gone, having run none of this command's requests.
+    /// Waits for the reply to the first request. A daemon that this command has started sends that
+    /// reply without being asked. Returns `None` if the daemon has exited without running any of
+    /// this command's requests.
     ///
-    /// A service goes by its own options, so it is refused if they do not agree with `choice`.
+    /// The service uses its own config options, so this fails if they do not agree with `choice`.
     pub(super) fn wait_until_open(
         &mut self,
         choice: Option<&ConfigOptions>,
@@ -138,12 +140,12 @@ impl Link {
         }
     }
 
-    /// Leaves a temporary daemon, and waits until it closes the connection. If this was its last
-    /// client, it has by then saved the totals and let the cards go.
+    /// Disconnects from a temporary daemon, and waits until it closes the connection. If this was
+    /// its last client, the daemon has saved the totals and released the cards by then.
     pub(super) fn close(mut self, limit: Duration) {
         self.socket.finish_sending();
         while let Ok(Some(line)) = self.socket.receive_line(Some(limit), None) {
-            // This logs the daemon's last lines. Nothing else matters any more.
+            // Decoding logs the daemon's last lines. Any other message can be ignored.
             let _ = Received::decode(line);
         }
     }

@@ -1,8 +1,9 @@
-//! The [`Service`] of a command that has found no service running.
+//! The [`Service`] implementation that a command uses when the service is not running.
 //!
-//! One engine runs at a time. A request that finishes at once runs an engine in this process, under
-//! the lock. A request that has to wait starts a temporary daemon. While any daemon runs, every
-//! request goes to it, and when it makes way for another, the unfinished requests follow.
+//! Only one engine runs at a time. A request that finishes at once runs an engine in this process,
+//! under the lock. A request that has to wait starts a temporary daemon. While any daemon runs,
+//! every request goes to it. When that daemon hands over to another, the unfinished requests are
+//! sent to the new one.
 
 mod conversation;
 mod link;
@@ -19,26 +20,28 @@ use crate::rpc::protocol::internal::{Message, Open};
 use crate::rpc::protocol::request::{Nothing, Release};
 use crate::rpc::protocol::{Incoming, Reason, Request, Service};
 use crate::time::{Timestamp, monotonic};
-use conversation::{Conversation, FIRST_OWN_ID};
+use conversation::{Conversation, FIRST_INTERNAL_ID};
 use link::{Link, Received};
 
-/// How long a daemon may take to accept a turn-off, and any other request. The second allows for
-/// a slow config file.
+/// How long a daemon may take to accept a turn-off.
 const TURN_OFF_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a daemon may take to accept any other request. It allows for a config file that is slow
+/// to read.
 const TIMEOUT: Duration = Duration::from_secs(15);
-/// How long a command that ends waits for its temporary daemon to exit.
+/// How long an exiting command waits for its temporary daemon to exit.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
 /// The pause before connecting again to a daemon that is starting or exiting.
 const CONNECT_PAUSE: Duration = Duration::from_millis(1);
 
-/// A temporary daemon may freeze together with its supervisor, since both belong to the control
-/// group of whichever script started them. So a command that waits for a turn-off pings it, and
-/// kills it after 4.5 s of silence. The supervisor would have done that by then.
+/// A temporary daemon may be frozen together with its supervisor, since both belong to the control
+/// group of the script that started them. So a command that waits for a turn-off pings the daemon,
+/// and kills it after 4.5 s without a reply. A working supervisor would have killed it by then.
 const PING_PERIOD: Duration = Duration::from_millis(500);
-const PINGS_WHEN_FROZEN: u32 = 8;
-/// A command gives up when so many temporary daemons in a row have died without a word to it.
-const MAX_LOSSES: u32 = 3;
+const MAX_UNANSWERED_PINGS: u32 = 8;
+/// A command gives up after this many temporary daemons in a row have died without replying.
+const MAX_LOST_DAEMONS: u32 = 3;
 
+/// Sends a command's requests to an engine in this process or to a daemon, whichever is needed.
 pub(crate) struct Direct {
     dir: RunDir,
     choice: ConfigOptions,
@@ -52,13 +55,13 @@ pub(crate) struct Direct {
     children: Vec<Child>,
     next_ping: Option<Timestamp>,
     unanswered_pings: u32,
-    losses: u32,
+    lost_daemons: u32,
 }
 
 impl Direct {
     pub(crate) fn open(dir: RunDir, choice: ConfigOptions, reason: Option<Reason>) -> Result<Self> {
         let lock = Lock::open(&dir).or_else(|denied| {
-            // A missing or bad file is the more likely mistake, and the more useful thing to say.
+            // A missing or invalid config file is the more likely mistake, so report it first.
             if !dir.path().exists() {
                 crate::control::store::load(choice.source(None)?)?;
             }
@@ -75,11 +78,12 @@ impl Direct {
             children: Vec::new(),
             next_ping: None,
             unanswered_pings: 0,
-            losses: 0,
+            lost_daemons: 0,
         })
     }
 
-    /// Whether this command waits for an output to go off, and so may kill what blocks that.
+    /// Whether this command is waiting for an output to turn off. If so, it may kill a process that
+    /// blocks the turn-off.
     fn awaits_turn_off(&self) -> bool {
         let is_turn_off = |request| engine::is_turn_off(&self.dir, request);
         let has_timed_outputs = self.conversation.has_timed_outputs();
@@ -92,7 +96,7 @@ impl Direct {
         requests.any(|request| matches!(request, Request::Safe(_)))
     }
 
-    /// Gets the unanswered requests to an engine: one in this process, or a daemon's.
+    /// Delivers the unanswered requests to an engine, either in this process or in a daemon.
     fn dispatch(&mut self) -> Result<()> {
         let (start, mut has_waited) = (monotonic(), false);
         loop {
@@ -106,13 +110,14 @@ impl Direct {
                 }
                 std::thread::sleep(CONNECT_PAUSE);
             } else if has_waited || self.conversation.needs_daemon() {
-                // This waits for a daemon that is starting, which saves starting another.
+                // Taking the lock waits for a daemon that is starting, which avoids starting a
+                // second one.
                 let find = || Ok(self.lock.daemon());
                 if self.lock.access(|| self.awaits_turn_off(), find)?.is_none() {
                     self.start_daemon()?;
                 }
-            } else if self.run_here()? {
-                // What is left has met a dead time or a debounce time.
+            } else if self.run_in_process()? {
+                // Any request that remains has to wait for a dead time or a debounce time.
                 has_waited = self.conversation.unanswered().next().is_some();
                 if !has_waited {
                     return Ok(());
@@ -121,9 +126,9 @@ impl Direct {
         }
     }
 
-    /// Runs the requests in this process, and says whether it could. It cannot if a daemon has
-    /// started meanwhile.
-    fn run_here(&mut self) -> Result<bool> {
+    /// Runs the requests in this process. Returns false, without running them, if a daemon has
+    /// started in the meantime.
+    fn run_in_process(&mut self) -> Result<bool> {
         self.lock.wait_for_supervisor();
         let file = match self.asks_for_safe() {
             true => FileUse::ReadIfQuick,
@@ -144,7 +149,7 @@ impl Direct {
         };
         self.conversation.reopen(opened);
         for line in output.split_inclusive(|&byte| byte == b'\n') {
-            self.take_in(Received::decode(line)?)?;
+            self.on_received(Received::decode(line)?)?;
         }
         Ok(true)
     }
@@ -162,7 +167,7 @@ impl Direct {
         self.children.retain_mut(runs);
     }
 
-    /// Makes one attempt to reach a running daemon, and says whether it has the requests now.
+    /// Makes one attempt to reach a running daemon. Returns whether the requests were sent to it.
     fn connect(&mut self, kind: DaemonKind, start: Timestamp) -> Result<bool> {
         let hurry = self.awaits_turn_off();
         let limit = if hurry { TURN_OFF_TIMEOUT } else { TIMEOUT };
@@ -196,7 +201,7 @@ impl Direct {
         }
     }
 
-    /// Sends the unanswered requests over a new connection, unless its daemon has gone.
+    /// Sends the unanswered requests over a new connection. Returns false if the daemon has exited.
     fn open_link(&mut self, mut link: Link, limit: Duration) -> Result<bool> {
         // `safe` works on whichever config is active.
         let must_agree = self.conversation.is_new() && !self.asks_for_safe();
@@ -213,13 +218,13 @@ impl Direct {
         Ok(true)
     }
 
-    /// Fails if this command's daemons keep dying as they start. One that only finds another
-    /// daemon running exits with status 0.
+    /// Fails if the daemons that this command starts keep dying at startup. A daemon that exits
+    /// because another one is running has status 0, and does not count.
     fn check_children(&mut self) -> Result<()> {
         let mut statuses = self.children.iter_mut().flat_map(Child::try_wait).flatten();
         if let Some(status) = statuses.find(|status| !status.success()) {
-            self.losses += 1;
-            if self.losses > MAX_LOSSES {
+            self.lost_daemons += 1;
+            if self.lost_daemons > MAX_LOST_DAEMONS {
                 bail!(
                     DaemonLost,
                     "the temporary daemon ended as it started ({status})";
@@ -230,10 +235,10 @@ impl Direct {
         Ok(())
     }
 
-    fn take_in(&mut self, received: Received) -> Result<()> {
+    fn on_received(&mut self, received: Received) -> Result<()> {
         match received {
             Received::Public(message) => {
-                self.losses = 0;
+                self.lost_daemons = 0;
                 return self.conversation.receive(message);
             }
             Received::Internal(Message::Moved { unfinished }) => {
@@ -243,7 +248,8 @@ impl Direct {
                 }
             }
             Received::Internal(Message::Replace {}) if self.next_daemon.is_none() => {
-                // The present daemon goes on meanwhile, and ends the outputs if none follows.
+                // The current daemon keeps running meanwhile. If no daemon replaces it, it ends the
+                // timed outputs.
                 self.start_daemon()
                     .unwrap_or_else(|error| log::warn!("{error}"));
             }
@@ -252,16 +258,16 @@ impl Direct {
         Ok(())
     }
 
-    /// Reads and turn-offs carry on without a temporary daemon that has died. Of any other request
-    /// nobody knows how far it got, so the command fails.
-    fn on_loss(&mut self, cause: Error) -> Result<()> {
+    /// Handles a lost connection. If a temporary daemon has died, reads and turn-offs are sent
+    /// again. Any other request may have run in part, so the command fails.
+    fn on_daemon_lost(&mut self, cause: Error) -> Result<()> {
         let link = self.daemon.take();
         if link.is_some_and(|link| link.kind == DaemonKind::Service) {
             return Err(cause);
         }
-        self.losses += 1;
+        self.lost_daemons += 1;
         let can_repeat = |r: &Request| r.only_reads() || engine::is_turn_off(&self.dir, r);
-        if self.losses <= MAX_LOSSES
+        if self.lost_daemons <= MAX_LOST_DAEMONS
             && !self.conversation.has_timed_outputs()
             && self.conversation.unanswered().all(can_repeat)
         {
@@ -269,7 +275,8 @@ impl Direct {
         }
         // The supervisor may have died too. Any write ends the outputs that were left on.
         self.conversation = Conversation::default();
-        self.conversation.add_own(Request::Release(Release::ALL));
+        self.conversation
+            .add_internal(Request::Release(Release::ALL));
         self.dispatch()?;
         bail!(
             DaemonLost,
@@ -278,7 +285,8 @@ impl Direct {
         )
     }
 
-    /// Pings a temporary daemon while it times an output or owes a write, if that is due.
+    /// Pings a temporary daemon if a ping is due, while the daemon is timing an output or has yet
+    /// to reply to a write.
     fn ping(&mut self, now: Timestamp) -> Result<()> {
         let mut writes = self.conversation.unanswered().filter(|r| !r.only_reads());
         let is_needed = writes.next().is_some() || self.conversation.has_timed_outputs();
@@ -296,9 +304,10 @@ impl Direct {
             return Ok(());
         }
         self.next_ping = Some(now + PING_PERIOD);
-        if self.unanswered_pings < PINGS_WHEN_FROZEN {
+        if self.unanswered_pings < MAX_UNANSWERED_PINGS {
             self.unanswered_pings += 1;
-            link.socket.send(FIRST_OWN_ID, &Request::Renew(Nothing {}))
+            link.socket
+                .send(FIRST_INTERNAL_ID, &Request::Renew(Nothing {}))
         } else if self.conversation.has_timed_outputs() || self.awaits_turn_off() {
             self.lock.kill_daemon(DaemonKind::Temporary)
         } else {
@@ -334,29 +343,30 @@ impl Service for Direct {
                 Ok(Some(line)) => {
                     self.unanswered_pings = 0;
                     let received = Received::decode(line)?;
-                    self.take_in(received)?;
+                    self.on_received(received)?;
                 }
                 Ok(None) if until == limit || until > Some(monotonic()) => return Ok(None),
                 Ok(None) => {}
-                Err(cause) => self.on_loss(cause)?,
+                Err(cause) => self.on_daemon_lost(cause)?,
             }
         }
         Ok(self.conversation.inbox.pop_front())
     }
 }
 
-/// So a command that was a temporary daemon's only client leaves no process behind.
+/// Waits for a temporary daemon to exit if this command was its only client, so that no process is
+/// left behind.
 impl Drop for Direct {
     fn drop(&mut self) {
         self.next_daemon = None;
-        // A daemon that owes a reply may be frozen, and the command has given up on it.
-        let has_given_up = self.conversation.is_owed_a_reply();
+        // A daemon that has not replied may be hung, so do not wait for it.
+        let has_given_up = self.conversation.awaits_reply();
         let link = self.daemon.take().filter(|_| !has_given_up);
         if let Some(link) = link.filter(|link| link.kind == DaemonKind::Temporary) {
             link.close(EXIT_TIMEOUT);
         }
         self.reap();
-        // In a container, no other process may be there to reap a daemon that is exiting.
+        // In a container, there may be no other process to reap a daemon that is exiting.
         if let Some(child) = self.children.last()
             && self.lock.daemon().is_none()
         {

@@ -1,4 +1,4 @@
-//! Which cards a starter file is for, and by which route.
+//! Chooses the cards for a starter config file, and their backends.
 
 use crate::backend::{Function, Host};
 use crate::card::{Address, Backend, Bus, Model, Spec, is_maker};
@@ -7,7 +7,8 @@ use crate::error::{Result, bail};
 /// The most words that a maker's name has.
 const MAKER_WORDS: usize = 3;
 
-/// The cards asked for, or else those found. Twins get a table each, pinned to its slot.
+/// Returns the cards that were asked for, or else the PCI cards that are present. If there are
+/// several cards of one model, each gets its own entry with its slot.
 pub(super) fn choose(asked: &[String], present: &[Function]) -> Result<Vec<Spec>> {
     let mut found: Vec<&Model> = Vec::new();
     for model in present.iter().filter_map(|f| Model::with_id(f.id).next()) {
@@ -17,7 +18,7 @@ pub(super) fn choose(asked: &[String], present: &[Function]) -> Result<Vec<Spec>
     }
     let mut wanted = Vec::new();
     for name in names(asked) {
-        // One of Comedi's PCI drivers stands for those of its cards that are present.
+        // The name of a Comedi PCI driver stands for all of its cards that are present.
         let driven = Model::with_comedi_driver(&name).filter(|model| found.contains(model));
         let driven: Vec<_> = driven.map(|model| model.key.to_owned()).collect();
         wanted.extend(if driven.is_empty() {
@@ -32,7 +33,7 @@ pub(super) fn choose(asked: &[String], present: &[Function]) -> Result<Vec<Spec>
     if wanted.is_empty() {
         bail!(
             Usage,
-            "no known PCI card is present, and an ISA card cannot be found";
+            "no known PCI card is present, and an ISA card cannot be detected";
             "name yours, as in `dio8255 init pc-dio24@0x210`. `dio8255 models` lists the models"
         );
     }
@@ -40,13 +41,13 @@ pub(super) fn choose(asked: &[String], present: &[Function]) -> Result<Vec<Spec>
     for card in &wanted {
         let bare = Model::find(card).ok().filter(|_| !card.contains('@'));
         let id = bare.and_then(Model::pci_id);
-        let twins: Vec<_> = present.iter().filter(|f| Some(f.id) == id).collect();
+        let same_model: Vec<_> = present.iter().filter(|f| Some(f.id) == id).collect();
         if let Some(base) = bare.and_then(Model::factory_base) {
             log::warn!("assuming the factory base, {base:#x}; check the card's switches");
             cards.push(Spec::parse(&format!("{card}@{base:#x}"))?);
-        } else if twins.len() > 1 {
-            for twin in twins {
-                cards.push(Spec::parse(&format!("{card}@{}", twin.slot))?);
+        } else if same_model.len() > 1 {
+            for function in same_model {
+                cards.push(Spec::parse(&format!("{card}@{}", function.slot))?);
             }
         } else {
             cards.push(Spec::parse(card)?);
@@ -55,8 +56,8 @@ pub(super) fn choose(asked: &[String], present: &[Function]) -> Result<Vec<Spec>
     Ok(cards)
 }
 
-/// Joins what the shell split: a maker and its card, as in `NI PC-DIO-24`, or a card and its
-/// address, as in `8255 0x300,0x304`.
+/// Joins arguments that belong together: a maker and its card, as in `NI PC-DIO-24`, or a card and
+/// its address, as in `8255 0x300,0x304`.
 fn names(mut words: &[String]) -> Vec<String> {
     let mut names: Vec<String> = Vec::new();
     while let [word, ..] = words {
@@ -74,11 +75,16 @@ fn names(mut words: &[String]) -> Vec<String> {
     names
 }
 
-/// Fits the cards to this machine: Comedi where nothing else would work, a node for each ISA card
-/// that goes through it, and all the chips of a device that only Comedi knows.
-pub(super) fn route(host: &Host, cards: Vec<Spec>, present: &[Function]) -> Result<Vec<Spec>> {
+/// Adapts the cards to this machine. It selects Comedi where no other backend would work, assigns a
+/// device node to each ISA card that uses Comedi, and counts the chips of a device that only Comedi
+/// knows.
+pub(super) fn adapt_to_host(
+    host: &Host,
+    cards: Vec<Spec>,
+    present: &[Function],
+) -> Result<Vec<Spec>> {
     let mut isa_nodes = 0;
-    let mut routed = Vec::new();
+    let mut adapted = Vec::new();
     for mut card in cards {
         let address = host.locate(&[("", &card)]).remove(0).ok();
         let function = present
@@ -87,7 +93,10 @@ pub(super) fn route(host: &Host, cards: Vec<Spec>, present: &[Function]) -> Resu
         let is_found = function.is_some() || card.ports().is_some();
         if card.backend() == Backend::Auto && is_found && host.leaves_only_comedi(&card, function) {
             let model = card.model();
-            log::warn!("kernel lockdown leaves only Comedi for the {model}, so the file names it");
+            log::warn!(
+                "kernel lockdown leaves only Comedi for the {model}, so the config file \
+                 selects that backend"
+            );
             card = card.with_backend(Backend::Comedi)?;
         }
         if card.backend() == Backend::Comedi {
@@ -100,7 +109,7 @@ pub(super) fn route(host: &Host, cards: Vec<Spec>, present: &[Function]) -> Resu
                 card = card.with_chips(survey.chips);
             }
         }
-        routed.push(card);
+        adapted.push(card);
     }
-    Ok(routed)
+    Ok(adapted)
 }

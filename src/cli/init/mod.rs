@@ -1,4 +1,4 @@
-//! `init`.
+//! The `init` command.
 
 mod choose;
 mod starter;
@@ -16,25 +16,26 @@ use crate::card::Spec;
 use crate::config::{Config, Source};
 use crate::error::{Error, Result, bail, error};
 use crate::rpc::protocol::number;
-use choose::{choose, route};
+use choose::{adapt_to_host, choose};
 use starter::{Lines, starter};
 
-/// Write a commented starter file, for these cards or for the PCI cards found
+/// Write a starter config file for the given cards, or for the PCI cards found
 ///
-/// The file goes where --config points, and never over one that exists. No card is touched. Its
-/// example lines are commented out, because a wrong guess at your wiring could turn a relay on.
+/// The config file is written to the path that --config gives. An existing file is never
+/// overwritten, and no card is touched. The example lines in the file are commented out, because a
+/// wrong guess at your wiring could turn a relay on.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sudo dio8255 init
   sudo dio8255 init pc-dio24@0x210 --relays 8 --active-low --inputs 8
-  dio8255 init pc-dio24@0x210 pci-dio24 --config plant.toml")]
+  dio8255 init pc-dio24@0x210 pci-dio24 --config new.toml")]
 pub(super) struct Args {
-    /// A model from `dio8255 models` or the name on the card, with an ISA card's base, a PCI
-    /// card's slot or a Comedi device
+    /// A model from `dio8255 models`, or the name printed on the card. ADDRESS is an ISA card's
+    /// base address, a PCI card's slot or a Comedi device
     #[arg(value_name = "MODEL[@ADDRESS]")]
     cards: Vec<String>,
-    /// Add outputs relay1 to relayN, from pin A0 of the first card on. Needs --active-low or
-    /// --active-high
+    /// Add the outputs relay1 to relayN, starting at pin A0 of the first card. Needs --active-low
+    /// or --active-high
     #[arg(long, value_name = "N", value_parser = line_count)]
     relays: Option<usize>,
     /// The relays are on while their pins are low
@@ -43,7 +44,7 @@ pub(super) struct Args {
     /// The relays are on while their pins are high
     #[arg(long, requires = "relays")]
     active_high: bool,
-    /// Add inputs in1 to inN, for contacts to ground, from the next free port on
+    /// Add the inputs in1 to inN, for contacts that close to ground, starting at the next free port
     #[arg(long, value_name = "N", value_parser = line_count)]
     inputs: Option<usize>,
 }
@@ -55,7 +56,8 @@ fn line_count(text: &str) -> Result<usize, &'static str> {
 }
 
 impl Args {
-    /// The lines asked for. A wrong guess at their polarity would turn every relay on.
+    /// Returns the lines that the options ask for. The polarity of the relays must be given,
+    /// because a wrong guess would turn every relay on.
     fn lines(&self) -> Result<Lines> {
         if self.relays.is_some() && !self.active_low && !self.active_high {
             bail!(
@@ -117,13 +119,14 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         cards = chosen.collect::<Result<_>>()?;
     }
     if let Some(host) = &host {
-        cards = route(host, cards, &present)?;
+        cards = adapt_to_host(host, cards, &present)?;
     }
     check_room(&cards[0], lines)?;
     let text = starter(&cards, lines);
     let shown = path.display().to_string();
-    let config = Config::parse(Source::File(shown.clone()), text)
-        .map_err(|cause| cause.about("nothing is written, since the file would be wrong"))?;
+    let config = Config::parse(Source::File(shown.clone()), text).map_err(|cause| {
+        cause.about("nothing was written, since the config file would be invalid")
+    })?;
     create(&path, &config.text)?;
 
     for warning in &config.warnings {
@@ -158,7 +161,8 @@ fn exists(path: &Path) -> Error {
     )
 }
 
-/// The service's user must be able to read the result, whatever the umask is.
+/// Creates the config file and its directories. The service's user must be able to read them,
+/// whatever the umask is.
 fn create(path: &Path, text: &str) -> Result<()> {
     let failed = |cause: io::Error| match cause.kind() {
         io::ErrorKind::AlreadyExists => exists(path),
@@ -249,7 +253,7 @@ mod tests {
     }
 
     #[test]
-    fn relays_run_through_the_ports_of_the_first_card() {
+    fn relays_fill_the_ports_of_the_first_card_in_order() {
         let lines = Lines {
             relays: 96,
             active_low: true,
@@ -268,7 +272,7 @@ mod tests {
     }
 
     #[test]
-    fn a_card_is_written_down_as_it_was_asked_for() {
+    fn the_starter_describes_the_card_that_was_asked_for() {
         for (asked, chips) in [
             (&["8255@0x1B0"][..], 1),
             (&["8255", "0x300,0x304,0"], 2),

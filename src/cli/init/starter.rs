@@ -1,12 +1,13 @@
-//! The text of a starter file.
+//! Generates the text of a starter config file.
 
 use std::fmt::Write as _;
 
 use crate::card::{Address, Backend, Buffers, Bus, Spec};
 
 const HEAD: &str = "\
-# dio8255: the cards, and a name for each pin in use. `dio8255 check` checks this file.
-# A port without lines stays an input.
+# The config file of dio8255. It lists your cards, and defines a named line for each pin in use.
+# A port without lines stays an input. After editing this file, run `dio8255 check`.
+# `man dio8255-config` describes every key.
 ";
 
 const RELAYS: &str = "
@@ -14,25 +15,25 @@ const RELAYS: &str = "
 ";
 
 const ACTIVE_LOW: &str = "\
-# Each is on while its pin is LOW. Initialization, once a boot, takes their pins low for a few
-# bus cycles: see /usr/share/doc/dio8255/docs/wiring.md on this glitch.
+# Each relay is on while its pin is LOW. Initialization drives these pins low for a few bus cycles,
+# once per boot. /usr/share/doc/dio8255/docs/wiring.md explains this glitch.
 ";
 
 const ACTIVE_HIGH: &str = "\
-# Each is on while its pin is HIGH, so its pin needs a pull-down resistor:
-# see /usr/share/doc/dio8255/docs/wiring.md.
+# Each relay is on while its pin is HIGH, so the pin needs a pull-down resistor.
+# See /usr/share/doc/dio8255/docs/wiring.md.
 ";
 
 const INPUTS: &str = "
-# Each of these inputs is on while its contact is closed to ground, against a pull-up resistor.
+# Each input is on while its contact is closed to ground. Each pin needs a pull-up resistor.
 ";
 
 const EXAMPLES: &str = "
-# Examples, on free pins. Remove the # from what you need, and match `active_low` to your wiring.
-# Pins are A0-A7, B0-B7 and C0-C7; 1.A0 is on a card's second chip.
+# These examples use free pins. Uncomment what you need, and set `active_low` to match your wiring.
+# The pins are A0-A7, B0-B7 and C0-C7. On a card's second chip, write them like 1.A0.
 ";
 
-/// The lines that a starter file gives its first card.
+/// The lines that a starter config file defines on its first card.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Lines {
     pub relays: usize,
@@ -41,12 +42,14 @@ pub(super) struct Lines {
 }
 
 impl Lines {
-    /// The number of the first input's pin. A port has one direction, so the inputs begin a new one.
+    /// The number of the first input's pin. A port has one direction, so the inputs start on a new
+    /// port.
     pub(super) fn first_input(self) -> usize {
         self.relays.next_multiple_of(8)
     }
 
-    /// Free pins for an example output and an example input, as far as a card of `size` has any.
+    /// Returns free pins for an example output and an example input, if a card with `size` pins has
+    /// any left.
     fn free_pins(self, size: usize) -> (Option<usize>, Option<usize>) {
         let after_inputs = self.first_input() + self.inputs;
         let mut free_ports = (after_inputs.next_multiple_of(8)..size).step_by(8);
@@ -104,7 +107,7 @@ fn pin_name(card: &str, pin: usize) -> String {
     }
 }
 
-/// Commented lines that collide with no other once they are uncommented.
+/// Returns commented-out example lines, on pins that no other line uses.
 fn examples(card: &str, lines: Lines, size: usize) -> String {
     let (Some(output), input) = lines.free_pins(size) else {
         return String::new();
@@ -115,9 +118,9 @@ fn examples(card: &str, lines: Lines, size: usize) -> String {
         r#"{EXAMPLES}#
 #[line.pump]
 #pin = "{pin}"
-#direction = "output"   # a port, or a half of C, has one direction
-#active_low = {active_low:<9} # true if it is on while the pin is low, false if while it is high
-#max_on = "20min"       # the daemon turns it off after this long
+#direction = "output"   # all pins of port A, port B or a half of port C share one direction
+#active_low = {active_low:<9} # true if a low pin turns the pump on, false if a high pin does
+#max_on = "20min"       # the daemon turns the pump off after this long
 "#
     );
     if let Some(pin) = input.map(|input| pin_name(card, input)) {
@@ -135,7 +138,7 @@ fn examples(card: &str, lines: Lines, size: usize) -> String {
     text
 }
 
-/// A card's keys, each with its comment. An optional one starts with `# `.
+/// Returns a card's keys, each with its comment. An optional key is commented out with `# `.
 fn settings(card: &Spec) -> Vec<(String, String)> {
     let model = card.entry();
     let lines = 24 * card.layout().chips();
@@ -146,25 +149,34 @@ fn settings(card: &Spec) -> Vec<(String, String)> {
     match card.address() {
         Some(Address::Isa(base)) if model.plug_and_play => add(
             &format!("base = {base:#x}"),
-            "must match what Plug and Play gave it",
+            "must match the address that Plug and Play assigned",
         ),
         Some(Address::Comedi(_)) => {}
         None if card.device().is_some() => {}
-        Some(Address::Isa(base)) => add(&format!("base = {base:#x}"), "must match its switches"),
-        Some(slot) => add(&format!("pci = \"{slot}\""), "keeps this name on this slot"),
+        Some(Address::Isa(base)) => add(
+            &format!("base = {base:#x}"),
+            "must match its address switches",
+        ),
+        Some(slot) => add(
+            &format!("pci = \"{slot}\""),
+            "ties this name to the card in this slot",
+        ),
         None => add(
             "# pci = \"0000:03:04.0\"",
-            "if there are several; see `dio8255 list`",
+            "needed if there are several of this model; see `dio8255 list`",
         ),
     }
     if card.backend() != Backend::Auto && model.bus != Bus::Comedi {
         add(
             &format!("backend = \"{}\"", card.backend()),
-            "the route to the card",
+            "how dio8255 accesses the card",
         );
     }
     if let Some(device) = card.device() {
-        add(&format!("device = \"{device}\""), "where Comedi has it");
+        add(
+            &format!("device = \"{device}\""),
+            "the card's Comedi device node",
+        );
     }
     let offsets = card.layout().offsets();
     if model.is_generic() || model.bus == Bus::Comedi {
@@ -174,31 +186,46 @@ fn settings(card: &Spec) -> Vec<(String, String)> {
             .eq((0..).step_by(4).take(offsets.len()))
         {
             let offsets = Vec::from_iter(offsets.iter().map(|at| format!("{at:#x}"))).join(", ");
-            add(&format!("offsets = [{offsets}]"), "where each chip starts");
+            add(
+                &format!("offsets = [{offsets}]"),
+                "the offset of each chip from the base address",
+            );
         } else if offsets.len() > 1 {
             add(&format!("chips = {}", offsets.len()), "24 lines each");
         } else {
-            add("# chips = 2", "if it has more than one");
+            add("# chips = 2", "if the card has more than one chip");
         }
     }
     let through_comedi = card.backend() == Backend::Comedi;
     if model.is_generic() && !through_comedi {
-        add("# real_chips = true", "bare 8255s: allows modes 1 and 2");
+        add(
+            "# real_chips = true",
+            "if the card has real 8255 chips; allows modes 1 and 2",
+        );
     }
     if let Some(chips) = model.fewer_chips {
         add(
             &format!("# chips = {chips}"),
-            "if its jumper is set for fewer lines",
+            "if the card's jumper is set for fewer lines",
         );
     }
     if model.buffers == Buffers::Tristate && !through_comedi {
-        add("# tristate = true", "if its jumper is at TST, not BEN");
+        add(
+            "# tristate = true",
+            "if the card's jumper is at TST, not BEN",
+        );
     }
     add("# poll = \"1ms\"", "how often the daemon reads the inputs");
     match (model.interrupts.filter(|_| !through_comedi), card.ports()) {
-        (Some(_), Some(_)) => add("# irq = 7", "the line that its jumper selects, if any"),
+        (Some(_), Some(_)) => add(
+            "# irq = 7",
+            "the IRQ that the card's jumper selects, if any",
+        ),
         (Some(i), None) => i.raised_by.into_iter().for_each(|by| {
-            add("# irq = true", &format!("raised by {by}"));
+            add(
+                "# irq = true",
+                &format!("use the interrupt, which is raised by {by}"),
+            );
         }),
         (None, _) => {}
     }

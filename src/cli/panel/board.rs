@@ -11,7 +11,7 @@ pub(super) const CELL: Duration = Duration::from_millis(500);
 const MAX_CELLS: usize = 120;
 pub(super) const PORTS: [char; 3] = ['A', 'B', 'C'];
 
-/// What a row did during one cell's time.
+/// What a row's value did during the time that one cell covers.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Cell {
     Unknown,
@@ -30,12 +30,12 @@ pub(super) struct Row {
     /// The row's runs of pins, lowest bits first. The first run decides where the row is listed.
     runs: Vec<Run>,
     pub width: u8,
-    /// Its largest value.
+    /// The largest value that the row can have.
     pub most: u64,
     pub output: bool,
     pub value: Option<u64>,
     pub count: Option<u64>,
-    /// Oldest first.
+    /// The cells of the history strip, oldest first.
     pub history: VecDeque<Cell>,
 }
 
@@ -60,7 +60,7 @@ impl Row {
         self.value.map_or(Cell::Unknown, Cell::Steady)
     }
 
-    fn see(&mut self, value: Option<u64>) {
+    fn observe(&mut self, value: Option<u64>) {
         let edge = self.value.zip(value).is_some_and(|(old, new)| old != new);
         self.value = value;
         let cell = match self.history.pop_back() {
@@ -72,9 +72,10 @@ impl Row {
     }
 }
 
+/// The latest status, and the rows that the panel builds from it.
 pub(super) struct Board {
     pub status: Status,
-    /// By card, chip and pin.
+    /// The rows, ordered by card, chip and pin.
     pub rows: Vec<Row>,
 }
 
@@ -93,7 +94,7 @@ impl Board {
             if let Some(old) = old.remove(&row.name) {
                 let value = std::mem::replace(&mut row.value, old.value);
                 row.history = old.history;
-                row.see(value);
+                row.observe(value);
             }
         }
     }
@@ -101,11 +102,11 @@ impl Board {
     /// Applies a change event, which may be too brief for any status to show.
     pub(super) fn change(&mut self, name: &str, value: &Value) {
         if let Some(row) = self.rows.iter_mut().find(|row| row.name == name) {
-            row.see(value.number());
+            row.observe(value.number());
         }
     }
 
-    /// Starts the next cell of every strip. Without `live` it is blank.
+    /// Starts the next cell of every history strip. The cell is blank unless `live` is true.
     pub(super) fn advance(&mut self, live: bool) {
         for row in &mut self.rows {
             row.value = row.value.filter(|_| live);
@@ -126,7 +127,7 @@ impl Board {
         })
     }
 
-    /// A row's amount, class and description, as far as its line has them.
+    /// Returns a row's scaled amount, description and device class, where its line has them.
     pub(super) fn labels(&self, row: &Row) -> Vec<String> {
         let line = self.status.lines.iter().find(|line| line.name == row.name);
         let labels = line.map(|line| {

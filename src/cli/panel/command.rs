@@ -1,4 +1,4 @@
-//! `panel`.
+//! The `panel` command.
 
 use std::time::Duration;
 
@@ -6,26 +6,29 @@ use crate::cli::Options;
 use crate::error::Result;
 use crate::rpc::protocol::Access;
 
-/// Show every card live in the terminal, and switch outputs once armed
+/// Show every line live in the terminal, and switch outputs with the keyboard
 ///
-/// The panel is read-only until you press `a`; `?` lists the keys. On the mock it also drives
-/// inputs. An output that you toggle stays so after the panel ends. A pulse ends with it.
+/// The panel is read-only until you arm it by pressing `a`. Press `?` for a list of the keys. On
+/// the mock, the panel can also drive inputs. An output that you toggle keeps its value after the
+/// panel exits, but a pulse ends when the panel exits.
 ///
-/// Every rule applies to the panel. Without the service, a line with a rule such as `max_on` can
-/// be pulsed, but not toggled on. If the daemon goes away, the panel exits 4.
+/// Every rule applies to the panel. Without the service, a line with a rule such as `max_on` can be
+/// pulsed, but not toggled on. If the connection to the daemon is lost, the panel exits with status
+/// 4.
 ///
-/// The panel disarms on Esc, after 5 minutes without a key, on a reload, and if the daemon does
-/// not answer for 2 s. It ignores pasted text, and a key that is held down does not chatter a
-/// relay.
+/// The panel disarms when you press Esc, after 5 minutes without a key press, when the config is
+/// reloaded, and if the daemon does not respond for 2 s. It ignores pasted text, and holding a key
+/// down does not make a relay chatter.
 ///
-/// Each mark of the history is half a second. TIMER shows the timer that ends first, or a trip.
-/// The terminal must be at least 60x10, and NO_COLOR is honoured.
+/// Each mark in the history covers half a second. The TIMER column shows the timer that ends first,
+/// or a trip. The terminal must have at least 60 columns and 10 rows. Set NO_COLOR to turn colours
+/// off.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 panel
   dio8255 --mock panel --pulse 2s")]
 pub(in crate::cli) struct Args {
-    /// How long the `p` key turns a line on
+    /// The length of the pulse that the `p` key starts
     #[arg(long, value_name = "DURATION", default_value = "500ms", value_parser = crate::time::duration::parse)]
     pulse: Duration,
 }

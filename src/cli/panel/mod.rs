@@ -27,16 +27,17 @@ const REFRESH: Duration = Duration::from_millis(200);
 /// How long the daemon may be silent before the panel reports it. A key press also expires after
 /// this time.
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(2);
-const SILENT: &str = "the daemon does not answer";
+const NOT_RESPONDING: &str = "the daemon is not responding";
 
 /// Why a request was sent.
 enum Purpose {
     Status(PendingCall<Status>),
     Watch,
-    /// A key's command, with what to show once it is done.
+    /// A command from a key press, with the message to show once it has finished.
     Command(String),
 }
 
+/// The panel's main loop, which passes key presses to the daemon and its replies to the state.
 struct Panel {
     session: Session,
     state: Shared,
@@ -59,7 +60,7 @@ pub(crate) fn run(connect: impl FnOnce() -> Result<Session>, pulse: Duration) ->
     )?;
     let state = Shared(Arc::new(Mutex::new(State::new(status, pulse))));
     let terminal = Terminal::open(&state)?;
-    // A log line would tear the screen, and could block behind it.
+    // Turn logging off. A log line would corrupt the screen, and could block if the terminal does.
     let level = log::max_level();
     log::set_max_level(log::LevelFilter::Off);
     let mut panel = Panel {
@@ -118,7 +119,7 @@ impl Panel {
                     .is_some_and(|asked| now - asked > RESPONSE_TIMEOUT)
             {
                 state.live = false;
-                state.disarm(SILENT);
+                state.disarm(NOT_RESPONDING);
             }
             let live = state.live;
             state.board.advance(live);
@@ -179,7 +180,7 @@ impl Panel {
         let mut state = self.state.lock();
         state.board.update(status);
         if !std::mem::replace(&mut state.live, true) {
-            state.message = "the daemon answers again".into();
+            state.message = "the daemon is responding again".into();
         }
         let readable = state.board.rows.iter().filter(|row| row.value.is_some());
         let names: Vec<_> = readable.map(|row| row.name.clone()).collect();
@@ -195,8 +196,10 @@ impl Panel {
         let mut state = self.state.lock();
         match notice {
             Notice::Event(event) => state.board.change(&event.name, &event.value),
-            Notice::Lost { count } => state.message = format!("the history lacks {count} changes"),
-            Notice::Reloaded {} => state.disarm("the configuration was reloaded"),
+            Notice::Lost { count } => {
+                state.message = format!("{count} changes are missing from the history")
+            }
+            Notice::Reloaded {} => state.disarm("the config was reloaded"),
             Notice::Ended { message, .. } => state.message = message,
             Notice::Fault { .. } | Notice::Trip { .. } => self.refresh_due = Instant::now(),
         }

@@ -1,4 +1,4 @@
-//! What the panel shows, and what each key does to that. No I/O; time is an argument.
+//! The panel's state, and how each key changes it. Nothing here does I/O or reads the clock.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -12,7 +12,8 @@ use crate::rpc::protocol::{Map, Request, Value};
 
 /// An armed panel that nobody touches for this long disarms itself.
 const DISARM_TIMEOUT: Duration = Duration::from_secs(300);
-/// Keys closer together than this come from a key held down, which would chatter a relay.
+/// Key presses that are closer together than this come from a key that is held down. They are
+/// ignored, since they would make a relay chatter.
 const REPEAT: Duration = Duration::from_millis(100);
 /// The pulse lengths that `[` and `]` step through, in milliseconds.
 const PULSES: [u64; 9] = [20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000];
@@ -21,7 +22,7 @@ const PULSES: [u64; 9] = [20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000];
 #[derive(Debug, PartialEq)]
 pub(super) struct Command {
     pub request: Request,
-    /// What to show once it is done.
+    /// The message to show once the request has finished.
     pub summary: String,
     /// Whether it only turns a line off, and so is harmless if it arrives late.
     pub is_turn_off: bool,
@@ -36,6 +37,7 @@ pub(super) enum Focus {
     Quit,
 }
 
+/// Everything that the panel shows, and the user's selection and settings.
 pub(super) struct State {
     pub board: Board,
     pub focus: Focus,
@@ -65,7 +67,7 @@ impl Shared {
     }
 }
 
-/// A duration as it is typed.
+/// Formats a duration as a user would type it.
 pub(super) fn span(duration: Duration) -> String {
     match duration.as_micros() as f64 / 1000.0 {
         ms if ms < 1000.0 => format!("{ms}ms"),
@@ -93,7 +95,7 @@ impl State {
         state
     }
 
-    /// The rows that the filter lets through. A chip without lines shows its pins.
+    /// Returns the rows that match the filter. A chip without lines shows its pins instead.
     pub(super) fn visible(&self) -> Vec<&Row> {
         let filter = self.filter.to_lowercase();
         let matches = |text: &str| filter.is_empty() || text.to_lowercase().contains(&filter);
@@ -231,7 +233,7 @@ impl State {
         }
         if !row.named && matches!(key, 'p' | '0') {
             return Err(format!(
-                "{name} has no line, so no on or off; space inverts it"
+                "{name} is a pin without a line, so it has no on or off; Space inverts it"
             ));
         }
         let shown = || row.value.ok_or(format!("{name} cannot be read"));

@@ -22,15 +22,15 @@ const FRAME: Duration = Duration::from_millis(30);
 
 pub(super) enum Input {
     Key(KeyEvent, Instant),
-    /// A signal came, or the terminal is gone.
+    /// A signal arrived, or the terminal was closed.
     End,
 }
 
 /// Sends input to the panel's thread, and wakes it.
 #[derive(Clone)]
-struct Post(mpsc::Sender<Input>, Arc<UnixStream>);
+struct InputSender(mpsc::Sender<Input>, Arc<UnixStream>);
 
-impl Post {
+impl InputSender {
     fn send(&self, input: Input) {
         // Both fail only once the panel has ended.
         let _ = self.0.send(input);
@@ -38,10 +38,10 @@ impl Post {
     }
 }
 
-/// The terminal in raw mode. It is readable while it has input.
+/// The terminal in raw mode. Its file descriptor is readable while input is waiting.
 pub(super) struct Terminal {
     inputs: mpsc::Receiver<Input>,
-    bell: UnixStream,
+    wake_reader: UnixStream,
     repaint: mpsc::SyncSender<()>,
     painter: JoinHandle<()>,
 }
@@ -66,24 +66,25 @@ impl Terminal {
     }
 
     fn start(state: Shared) -> io::Result<Self> {
-        let (bell, ringer) = UnixStream::pair()?;
-        bell.set_nonblocking(true)?;
-        let (sender, inputs) = mpsc::channel();
-        let post = Post(sender, Arc::new(ringer));
+        let (wake_reader, wake_writer) = UnixStream::pair()?;
+        wake_reader.set_nonblocking(true)?;
+        let (channel, inputs) = mpsc::channel();
+        let sender = InputSender(channel, Arc::new(wake_writer));
         let signals = ending_signals();
         signals.thread_block()?;
         terminal::enable_raw_mode()?;
-        // Pasted text then comes as one event, and not as keys that arm and toggle.
+        // With bracketed paste, pasted text arrives as one event, and not as key presses that could
+        // arm the panel and toggle outputs.
         execute!(
             io::stdout(),
             terminal::EnterAlternateScreen,
             event::EnableBracketedPaste
         )?;
         let (repaint, requests) = mpsc::sync_channel(1);
-        let (keys, screen) = (post.clone(), post.clone());
+        let (keys, screen) = (sender.clone(), sender.clone());
         thread::Builder::new().spawn(move || {
             let _ = signals.wait();
-            post.send(Input::End);
+            sender.send(Input::End);
         })?;
         thread::Builder::new().spawn(move || read_keys(&keys))?;
         let painter = thread::Builder::new().spawn(move || {
@@ -93,15 +94,15 @@ impl Terminal {
         })?;
         Ok(Self {
             inputs,
-            bell,
+            wake_reader,
             repaint,
             painter,
         })
     }
 
-    /// Some of the waiting input.
+    /// Returns up to 16 of the waiting inputs, without blocking.
     pub(super) fn take(&self) -> Vec<Input> {
-        let count = (&self.bell).read(&mut [0; 16]).unwrap_or(0);
+        let count = (&self.wake_reader).read(&mut [0; 16]).unwrap_or(0);
         self.inputs.try_iter().take(count).collect()
     }
 
@@ -120,7 +121,7 @@ impl Terminal {
 
 impl AsFd for Terminal {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
+        self.wake_reader.as_fd()
     }
 }
 
@@ -137,14 +138,14 @@ fn ending_signals() -> SigSet {
     signals
 }
 
-fn read_keys(post: &Post) {
+fn read_keys(sender: &InputSender) {
     loop {
         match event::read() {
             Ok(Event::Key(key)) if key.kind == KeyEventKind::Press => {
-                post.send(Input::Key(key, Instant::now()));
+                sender.send(Input::Key(key, Instant::now()));
             }
             Ok(_) => {}
-            Err(_) => return post.send(Input::End),
+            Err(_) => return sender.send(Input::End),
         }
     }
 }

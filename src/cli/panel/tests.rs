@@ -1,4 +1,4 @@
-//! Keys in, requests and screens out, on a made-up status.
+//! Tests the requests and screens that key presses produce, using a made-up status.
 
 use std::time::{Duration, Instant};
 
@@ -127,7 +127,7 @@ fn an_idle_panel_disarms() {
 }
 
 #[test]
-fn a_line_that_vanishes_leaves_no_other_under_the_cursor() {
+fn no_row_is_selected_after_the_selected_line_is_removed() {
     let mut state = panel(2, true);
     typed(&mut state, "aG", 200);
     state.board.update(status(1, true));
@@ -147,7 +147,7 @@ fn each_of_192_lines_can_be_reached_at_80_by_24() {
 }
 
 #[test]
-fn a_blip_between_two_statuses_stays_in_the_history() {
+fn a_brief_change_between_two_statuses_stays_in_the_history() {
     let mut state = panel(1, false);
     state.board.advance(true);
     state.board.advance(true);
@@ -159,7 +159,7 @@ fn a_blip_between_two_statuses_stays_in_the_history() {
 }
 
 #[test]
-fn a_feedback_trip_shows_in_its_row_and_at_the_foot() {
+fn a_feedback_trip_shows_in_its_row_and_in_the_footer() {
     let mut state = panel(1, false);
     state.board.status.lines[0].tripped = true;
     assert_eq!(selected(&mut state), "> line0 A0 out off high TRIPPED");
@@ -187,7 +187,7 @@ fn faults_fit_any_size_and_reach_the_terminal_as_plain_text() {
 }
 
 #[test]
-fn the_selected_row_can_be_told_by_its_chip_and_its_whole_name() {
+fn the_chip_and_full_name_of_the_selected_row_are_always_shown() {
     let mut long = status(8, false);
     let name = |n: usize| format!("conveyor_station_valve_number_{n}_of_the_hall");
     for (n, line) in long.lines.iter_mut().enumerate() {

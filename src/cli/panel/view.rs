@@ -7,9 +7,12 @@ use ratatui::text::{Line, Span, Text};
 use super::board::{Board, CELL, Cell, PORTS, Row};
 use super::state::{Focus, State, span};
 
+/// The smallest terminal that the panel fits in, in columns and rows.
 const SMALLEST: (u16, u16) = (60, 10);
 /// The most rows that the faults may take from the table. A message has the same limit.
 const MAX_NOTE_ROWS: usize = 3;
+const TIMER_WIDTH: usize = 14;
+const PIN_WIDTH: usize = 5;
 
 const HELP: &str = "
   Up Down  j k      move           PgUp PgDn  Home End   move further
@@ -65,20 +68,18 @@ fn wrap(text: &str, width: usize) -> Vec<String> {
     rows
 }
 
+/// The layout of one frame.
 struct View<'a> {
     board: &'a Board,
     colour: bool,
     width: usize,
-    /// The widths of the columns that vary.
+    /// The width of the NAME column.
     name: usize,
-    /// Of VALUE and of LEVEL.
+    /// The width of the VALUE and LEVEL columns.
     value: usize,
     count: usize,
     history: usize,
 }
-
-const TIMER_WIDTH: usize = 14;
-const PIN_WIDTH: usize = 5;
 
 pub(super) fn draw(frame: &mut Frame, state: &mut State, colour: bool) {
     let area = frame.area();
@@ -98,7 +99,8 @@ pub(super) fn draw(frame: &mut Frame, state: &mut State, colour: bool) {
         lines.extend(HELP.lines().take(page + 1).map(Line::from));
     } else {
         let (mut table, headings, cursor) = view.table(state);
-        // One row of margin leaves room for the heading of the top rows' chip, which never scrolls off.
+        // One row of margin leaves room for the heading of the topmost chip, which always stays on
+        // the screen.
         let margin = cursor.saturating_sub(usize::from(page > 1));
         scroll = scroll.clamp((cursor + 1).saturating_sub(page), margin);
         scroll = scroll.min(table.len().saturating_sub(page));
@@ -236,7 +238,7 @@ impl<'a> View<'a> {
             text += &format!("  chip {chip}");
         }
         if !card.set_up {
-            text += "  not set up";
+            text += "  not initialized";
         }
         let ports = card.chips[chip].ports.iter().zip(PORTS);
         let ports = ports.map(|(port, letter)| match port.levels {
@@ -303,7 +305,7 @@ impl<'a> View<'a> {
         format!("{:>1$}", marks.collect::<String>(), self.history)
     }
 
-    /// Of the timers on a line, the one that ends first.
+    /// Describes the line's trip if it has one, and otherwise its timer that ends first.
     fn timer(&self, name: &String) -> String {
         let status = &self.board.status;
         let timers = (status.timers.iter())
@@ -376,8 +378,8 @@ impl<'a> View<'a> {
 
     fn footer(&self, state: &State) -> Vec<Line<'static>> {
         let line = |text: &String, style| Line::styled(fit(text, self.width), style);
-        let mut standing = self.board.status.info.faults.iter();
-        let mut message = match standing.any(|fault| fault.message == state.message) {
+        let mut active_faults = self.board.status.info.faults.iter();
+        let mut message = match active_faults.any(|fault| fault.message == state.message) {
             true => vec!["failed: see the fault above".into()],
             false => wrap(&state.message, self.width),
         };

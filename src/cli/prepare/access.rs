@@ -1,6 +1,7 @@
-//! Lending a card's files to the service's user.
+//! Gives the service's user access to a card's device files.
 //!
-//! They go to the user and never to its group, whose members must stay behind the daemon's rules.
+//! The files are given to the user and never to its group, because the group's members must not be
+//! able to bypass the daemon's rules.
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, chown};
@@ -12,7 +13,8 @@ use crate::backend::Function;
 use crate::control::store::SERVICE_USER;
 use crate::error::{Error, Result};
 
-/// Who is to open the cards. Where the service is not installed that is root, who needs nothing.
+/// The user who will open the cards. It is `None` if the service is not installed, since root then
+/// opens them and needs no grant.
 pub(super) struct Grantee(Option<u32>);
 
 impl Grantee {
@@ -27,7 +29,7 @@ impl Grantee {
         self.0.map_or(Ok(()), |uid| give(file, uid))
     }
 
-    /// Gives a file back to root, if it was lent.
+    /// Makes root the owner of a file again, if it was given to the service's user.
     pub(super) fn revoke(&self, file: &Path) -> Result<()> {
         let lent = fs::symlink_metadata(file).is_ok_and(|file| Some(file.uid()) == self.0);
         if lent { give(file, 0) } else { Ok(()) }
@@ -39,13 +41,13 @@ fn give(file: &Path, uid: u32) -> Result<()> {
         .map_err(|e| Error::io(format_args!("change the owner of {}", file.display()), e))
 }
 
-/// The files of a function's BARs. The bridge's registers are in one of them.
+/// Returns the sysfs files of a PCI function's BARs. One of them has the PCI bridge's registers.
 pub(super) fn bars(function: &Function) -> impl Iterator<Item = PathBuf> {
     let files = (0..6).map(|bar| function.path.join(format!("resource{bar}")));
     files.filter(|file| file.exists())
 }
 
-/// Every device node that may have been lent.
+/// Returns every device node that may have been given to the service's user.
 pub(super) fn nodes(dev: &Path) -> impl Iterator<Item = PathBuf> {
     let lendable = |node: &PathBuf| {
         let name = node.file_name().and_then(|name| name.to_str());
@@ -57,7 +59,7 @@ pub(super) fn nodes(dev: &Path) -> impl Iterator<Item = PathBuf> {
     entries(dev).filter(lendable).chain(groups)
 }
 
-/// What is in a directory; nothing if it cannot be read.
+/// Returns the entries of a directory, or none if it cannot be read.
 pub(super) fn entries(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     let entries = fs::read_dir(directory).into_iter().flatten().flatten();
     entries.map(|entry| entry.path())

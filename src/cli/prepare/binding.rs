@@ -1,4 +1,4 @@
-//! Which kernel driver has a PCI card.
+//! Binds PCI cards to kernel drivers, and unbinds them.
 
 use std::fs;
 use std::path::Path;
@@ -8,8 +8,9 @@ use super::access::entries;
 use crate::backend::Function;
 use crate::error::{Error, Result, bail, error};
 
-/// As a `driver_override`, this shuts out every driver, because none has the name. A driver that
-/// is bound stays, so it also marks the cards whose drivers are ours to unbind.
+/// The `driver_override` value that reserves a card. No driver has this name, so none can bind. A
+/// driver that is already bound stays bound, so the value also marks the cards whose drivers
+/// dio8255 may unbind.
 const RESERVED: &str = "dio8255";
 const OVERRIDE: &str = "driver_override";
 
@@ -26,7 +27,8 @@ fn set_override(function: &Function, driver: &str) -> Result<()> {
     write(&function.path.join(OVERRIDE), driver)
 }
 
-/// Keeps drivers from binding later. An override that is there already does that too.
+/// Prevents drivers from binding to the card later. An existing override is kept, since it has the
+/// same effect.
 pub(super) fn reserve(function: &Function) -> Result<()> {
     match &*read(function, OVERRIDE) {
         "" | "(null)" => set_override(function, RESERVED),
@@ -38,8 +40,9 @@ pub(super) fn is_reserved(function: &Function) -> bool {
     read(function, OVERRIDE) == RESERVED
 }
 
-/// Fails if a driver has the card and may not be unbound. Comedi may, while no program uses it:
-/// it binds to any card that it knows, unasked, and its unbinding moves no pin.
+/// Fails if the card is bound to a driver that must not be unbound. A Comedi driver may be unbound
+/// while no program is using it, because it binds automatically to any card that it knows, and
+/// unbinding it changes no pin.
 pub(super) fn check_release(function: &Function, proc: &Path) -> Result<()> {
     let (Some(driver), slot) = (function.foreign_driver(), function.slot) else {
         return Ok(());
@@ -57,7 +60,7 @@ pub(super) fn check_release(function: &Function, proc: &Path) -> Result<()> {
         bail!(
             Owned,
             "process {process} is using {slot} through Comedi's {driver}, as {node}";
-            "stop it, or take the card out of the file"
+            "stop it, or remove the card from the config file"
         );
     }
     Ok(())
@@ -81,7 +84,7 @@ pub(super) fn unbind(function: &Function) -> Result<()> {
     write(&function.path.join("driver/unbind"), &slot)
 }
 
-/// Binds the first of these drivers that takes the card. The card ends up reserved.
+/// Binds the first of these drivers that accepts the card, and leaves the card reserved.
 pub(super) fn bind_first<'a>(function: &Function, drivers: &[&'a str]) -> Result<Option<&'a str>> {
     let mut failures = Vec::new();
     let binds = |driver: &&str| {
@@ -117,7 +120,8 @@ pub(super) fn probe(function: &Function) -> Result<()> {
     write(&function.path.join("subsystem/drivers_probe"), &slot)
 }
 
-/// Wakes a card that has no driver. The attribute is a count, which must rise only once.
+/// Enables a card that has no driver. The `enable` attribute is a reference count, so it must be
+/// incremented only once.
 pub(super) fn enable(function: &Function) -> Result<()> {
     match &*read(function, "enable") {
         "0" => write(&function.path.join("enable"), "1"),

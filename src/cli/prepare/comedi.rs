@@ -1,4 +1,4 @@
-//! Giving a card to Comedi, which makes each of its pins an input.
+//! Attaches cards to Comedi. Attaching a card makes each of its pins an input.
 
 use std::path::Path;
 
@@ -8,10 +8,10 @@ use crate::backend::{Function, Host, Node, Ownership};
 use crate::card::{Address, Backend, Model, Spec};
 use crate::error::{Result, bail, error};
 
-/// Where an ISA card goes if the file does not say.
+/// The device node for an ISA card if the config file names none.
 const FIRST_NODE: &str = "/dev/comedi0";
 
-/// How many nodes Comedi must keep for the ISA cards among these.
+/// How many device nodes Comedi must reserve for the ISA cards among `cards`.
 pub(super) fn isa_nodes<'a>(cards: impl Iterator<Item = &'a Spec>) -> u32 {
     let cards = cards.filter(|card| card.backend() == Backend::Comedi && card.ports().is_some());
     let numbers = cards.filter_map(|card| Node::number_in(card.device().unwrap_or(FIRST_NODE)));
@@ -30,17 +30,18 @@ pub(super) fn bind(host: &Host, spec: &Spec, function: &Function) -> Result<Node
     binding::probe(function)?;
     let slot = function.slot;
     let node = host.comedi_of(function);
-    node.ok_or_else(|| error!(Io, "no driver of Comedi's took {slot}"; "`sudo dmesg` may say why"))
+    node.ok_or_else(|| error!(Io, "no Comedi driver accepted {slot}"; "`sudo dmesg` may say why"))
 }
 
-/// Has Comedi attach a PCI card anew, which is the only time that it opens the card's bridge.
+/// Makes Comedi attach a PCI card again. Comedi opens the card's PCI bridge only when it attaches
+/// the card.
 fn rebind(host: &Host, spec: &Spec, function: &Function) -> Result<Node> {
     binding::unbind(function)?;
     bind(host, spec, function)
 }
 
-/// Attaches an ISA card, as `comedi_config` would. What its node has is detached first, if
-/// `may_replace` allows that and no program uses it.
+/// Attaches an ISA card, as `comedi_config` would. A card that is already on the device node is
+/// detached first, if `may_replace` allows that and no program is using it.
 pub(super) fn attach(
     host: &Host,
     spec: &Spec,
@@ -74,8 +75,8 @@ pub(super) fn attach(
     Ok(node)
 }
 
-/// Reopens the bridges of this run directory's cards after a suspend, since Comedi's drivers have no
-/// code for waking up. It needs no config file, which may be half edited.
+/// Reopens the PCI bridges of this run directory's cards after a suspend, since Comedi's drivers
+/// have no resume code. It does not read the config file, which someone may be editing.
 pub(super) fn resume(host: &Host, run_dir: &Path) -> Result<()> {
     let (grantee, mut outcome) = (Grantee::service_user()?, Ok(()));
     for function in host.functions() {

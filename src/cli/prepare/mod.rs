@@ -1,4 +1,4 @@
-//! `prepare`: what only root can do before an unprivileged daemon starts.
+//! The `prepare` command, which does the steps that need root before an unprivileged daemon starts.
 //!
 //! Nothing here opens a card's registers.
 
@@ -22,32 +22,36 @@ use crate::rpc::client::Socket;
 use crate::rpc::protocol::Access;
 use access::Grantee;
 
-/// Make the file's cards ready for the daemon, as root; it moves no pin
+/// Make the configured cards ready for the service, as root; no pin changes
 ///
-/// It checks /proc/ioports, takes PCI cards from Comedi unless that is their back end, binds
-/// Comedi, VFIO or an interrupt driver where one is needed, and lends the cards' files to the user
-/// dio8255. Other cards are left alone. The service runs it before each start and reload. Its work
-/// lasts until the next boot.
+/// The command checks /proc/ioports for conflicts, and unbinds PCI cards from Comedi unless Comedi
+/// is their backend. It binds Comedi, VFIO or an interrupt driver where one is needed, and gives
+/// the cards' device files to the user dio8255. Cards that are not in the config file are left
+/// alone.
+///
+/// The service runs this command before each start and reload. Its effects last until the next
+/// boot.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sudo dio8255 prepare
   sudo dio8255 prepare --undo")]
 pub(super) struct Args {
-    /// Bind an initialized card to VFIO or Comedi, although that resets it, and replace an ISA card
-    /// that Comedi has at a wrong base
+    /// Bind an initialized card to VFIO or Comedi, even though that resets the card. Also replace
+    /// an ISA card that is attached to Comedi at the wrong base address
     #[arg(long)]
     force: bool,
-    /// Do nothing and exit 0 if the file is missing or bad, so that `serve` reports it
+    /// Do nothing and exit 0 if the config file is missing or invalid, so that `serve` reports the
+    /// error
     #[arg(long)]
     ignore_bad_config: bool,
-    /// Only keep kernel drivers from binding to the file's PCI cards, as the udev rule does
+    /// Only prevent kernel drivers from binding to the configured PCI cards, as the udev rule does
     #[arg(long, conflicts_with_all = ["force", "undo"])]
     reserve: bool,
-    /// Give every card back to root and to the kernel's drivers; needs no file
+    /// Give every card back to root and to the kernel's drivers. This needs no config file
     #[arg(long, conflicts_with_all = ["force", "ignore_bad_config"])]
     undo: bool,
-    /// Have Comedi attach the NI cards in use anew, as the sleep hook does on waking; it makes their
-    /// pins inputs
+    /// Make Comedi attach the NI cards that are in use again, as the sleep hook does after a
+    /// suspend. This makes their pins inputs
     #[arg(long, conflicts_with_all = ["force", "ignore_bad_config", "reserve", "undo"])]
     resume: bool,
 }
@@ -65,7 +69,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     } else if args.resume {
         comedi::resume(&host, options.dir()?.path())
     } else if args.reserve {
-        load(options).and_then(|file| reserve(&host, &file))
+        load(options).and_then(|config| reserve(&host, &config))
     } else {
         load(options).and_then(|config| prepare(&host, &config, args.force, options))
     };
@@ -75,7 +79,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     }
 }
 
-/// The file, with the route that `--backend` gives its cards.
+/// Loads the config file, and applies `--backend` to its cards.
 fn load(options: &Options) -> Result<Config> {
     let mut config = options.load_config()?;
     if let Some(backend) = options.backend {
@@ -86,7 +90,7 @@ fn load(options: &Options) -> Result<Config> {
     Ok(config)
 }
 
-/// A card of the file, found.
+/// A card from the config file that has been located on this machine.
 struct Card<'a> {
     name: &'a str,
     spec: &'a Spec,
@@ -114,8 +118,9 @@ fn find<'a>(host: &Host, config: &'a Config) -> Vec<Result<Card<'a>>> {
     found.map(card).collect()
 }
 
-/// One card's event loads a module that binds to all of its cards, so all are reserved at once.
-/// A card that is missing must not leave the others unguarded.
+/// Reserves all the configured PCI cards at once, because the udev event for one card loads a
+/// module that binds to every card that it knows. A missing card must not prevent the others from
+/// being reserved.
 fn reserve(host: &Host, config: &Config) -> Result<()> {
     let cards = find(host, config).into_iter().flatten();
     let cards = cards.filter(|card| !card.uses_comedi());
@@ -124,7 +129,7 @@ fn reserve(host: &Host, config: &Config) -> Result<()> {
     results.into_iter().collect()
 }
 
-/// Every card is checked before the first is changed.
+/// Prepares the cards. Every card is checked before any is changed.
 fn prepare(host: &Host, config: &Config, force: bool, options: &Options) -> Result<()> {
     let mut cards: Vec<_> = find(host, config).into_iter().collect::<Result<_>>()?;
     let run_dir = options.dir()?;
@@ -134,15 +139,16 @@ fn prepare(host: &Host, config: &Config, force: bool, options: &Options) -> Resu
     }
     load_isa_interrupts(host, &cards);
     let grantee = Grantee::service_user()?;
-    // A module of Comedi's binds to every card that is not yet reserved, so its cards come last.
-    // Of those the ISA cards are first, since only the first loading can make nodes for them.
+    // A Comedi module binds to every card that is not yet reserved, so the cards that use Comedi
+    // come last. Among those, the ISA cards come first, since their device nodes can only be
+    // created when Comedi is first loaded.
     cards.sort_by_key(|card| card.uses_comedi().then_some(card.function.is_some()));
     let isa_nodes = comedi::isa_nodes(cards.iter().map(|card| card.spec));
     let may_replace = |node: &Node| force && !cards.iter().any(|card| card.is_on(host, node));
     for card in &cards {
         let report = |change: String| report(options, &card.address, change);
         let ready = if card.uses_comedi() {
-            let node = card.leave_with_comedi(host, isa_nodes, may_replace, report);
+            let node = card.attach_to_comedi(host, isa_nodes, may_replace, report);
             node.and_then(|node| grantee.grant(&node.path))
         } else {
             let function = card.bind(host, report);
@@ -153,7 +159,8 @@ fn prepare(host: &Host, config: &Config, force: bool, options: &Options) -> Resu
     Ok(())
 }
 
-/// The module takes its lines as it loads. If this fails, the daemon says so and polls.
+/// Loads the interrupt module for the ISA cards. Their IRQ numbers can only be given when the
+/// module is loaded. If this fails, the daemon reports it and polls the cards instead.
 fn load_isa_interrupts(host: &Host, cards: &[Card<'_>]) {
     let wired = || cards.iter().filter(|card| card.spec.irq_line().is_some());
     if wired().all(|card| host.uio_node(card.spec, None).is_ok()) {
@@ -170,7 +177,8 @@ fn load_isa_interrupts(host: &Host, cards: &[Card<'_>]) {
     }
 }
 
-/// To a stranger, a card that has been initialized is taken.
+/// Whether a card has been initialized. Such a card is claimed by a run directory, so the ownership
+/// check fails for any other directory.
 fn is_initialized(spec: &Spec, address: &Address) -> bool {
     Ownership::check(spec, address, Path::new("/")).is_err()
 }
@@ -184,7 +192,7 @@ impl Card<'_> {
         self.spec.backend() == Backend::Comedi
     }
 
-    /// Whether Comedi is to have the card, and has not got it yet.
+    /// Whether the card uses the Comedi backend, but is not attached to Comedi yet.
     fn awaits_comedi(&self, host: &Host) -> bool {
         match (&self.function, &self.address) {
             _ if !self.uses_comedi() => false,
@@ -195,7 +203,7 @@ impl Card<'_> {
         }
     }
 
-    /// Whether Comedi has the card on this node.
+    /// Whether the card is attached to this Comedi node.
     fn is_on(&self, host: &Host, node: &Node) -> bool {
         let survey = || host.survey_comedi(self.spec, &self.address);
         self.uses_comedi() && survey().is_ok_and(|survey| survey.node.path == node.path)
@@ -211,7 +219,7 @@ impl Card<'_> {
         }
         let moves_to_vfio = self.uses_vfio(host)
             && function.is_some_and(|f| !f.is_bound_to(VFIO_DRIVER))
-            // Under lockdown, only VFIO or Comedi can have set the card up.
+            // Under lockdown, only VFIO or Comedi can have initialized the card.
             && (host.lockdown().is_none() || function.is_some_and(|f| host.comedi_of(f).is_some()));
         let driver = match (moves_to_vfio, self.awaits_comedi(host)) {
             (true, _) => VFIO_DRIVER,
@@ -228,8 +236,8 @@ impl Card<'_> {
         Ok(())
     }
 
-    /// Has Comedi take the card, unless it has it already. Returns its node.
-    fn leave_with_comedi(
+    /// Attaches the card to Comedi, unless it is attached already. Returns its device node.
+    fn attach_to_comedi(
         &self,
         host: &Host,
         isa_nodes: u32,
@@ -247,14 +255,16 @@ impl Card<'_> {
         Ok(host.survey_comedi(self.spec, &self.address)?.node)
     }
 
-    /// Gives a PCI card the kernel driver that it needs, or none. Returns it as it then is.
+    /// Binds a PCI card to the kernel driver that it needs, if any. Returns the card's updated PCI
+    /// function.
     fn bind(&self, host: &Host, report: impl Fn(String) -> Result<()>) -> Result<Option<Function>> {
         let Some(function) = &self.function else {
             return Ok(None);
         };
-        // Reloading the module for an ISA line will have unbound it.
+        // Read the binding again, since reloading the interrupt module for an ISA card unbinds this
+        // card.
         let function = &host.card_in(function.slot, self.spec)?;
-        // Without an IOMMU the daemon gives the cure.
+        // If there is no IOMMU, the daemon reports that and suggests the fix.
         let vfio = self.uses_vfio(host) && function.iommu_group().is_some();
         let through_plx = self
             .spec
@@ -302,7 +312,8 @@ impl Card<'_> {
         if let Some(function) = function {
             files.extend(access::bars(function));
             if self.spec.wants_irq() && function.is_bound_to(UIO_DRIVER) {
-                // That driver leaves unmasking to a write there.
+                // With this driver, the daemon unmasks the interrupt by writing to the PCI
+                // configuration space.
                 files.push(function.path.join("config"));
             }
             if function.is_bound_to(VFIO_DRIVER) {
@@ -317,7 +328,8 @@ impl Card<'_> {
     }
 }
 
-/// No driver is asked to bind afterwards, since Comedi's would make every pin an input.
+/// Gives the cards back to root and to the kernel. No driver is asked to bind afterwards, since a
+/// Comedi driver would make every pin an input.
 fn undo(host: &Host, options: &Options) -> Result<()> {
     if Socket::try_connect(&options.socket()?, Access::Write)?.is_some() {
         bail!(Busy, "the daemon is using the cards"; "run `sudo systemctl stop dio8255` first");
@@ -335,7 +347,8 @@ fn undo(host: &Host, options: &Options) -> Result<()> {
             report(options, &Address::Pci(function.slot), "given back".into())?;
         }
     }
-    // The cards are back either way. The module may be in use, or have been loaded by insmod.
+    // The cards have been given back even if this fails. The module may be in use, or may have been
+    // loaded by insmod.
     if let Err(cause) = binding::unload(IRQ_DRIVER) {
         log::warn!("{IRQ_DRIVER} stays loaded: {cause}; `sudo rmmod {IRQ_DRIVER}` removes it");
     }

@@ -5,7 +5,7 @@ use std::{env, fs};
 
 use crate::card::MODELS;
 
-/// The udev rules that the catalogue calls for.
+/// Generates the udev rules from the catalogue of models.
 fn rules() -> String {
     let mut models = BTreeMap::new();
     for model in &MODELS {

@@ -1,28 +1,31 @@
-//! `selftest`: proves a card, and prints a report.
+//! The `selftest` command, which tests a card and prints a report.
 
 use crate::cli::selftest::{self, Plug};
 use crate::cli::{Options, output};
 use crate::error::{ErrorKind, Result, bail};
 
-/// Prove a card, with its loads disconnected, and print a report
+/// Test a card with its loads disconnected, and print a report
 ///
-/// It drives every pin high and low, one port at a time, whatever the file's rules say. With a
-/// loopback plug it names a stuck pin, and an open, shorted or crossed wire. Without one, it finds a
-/// stuck pin only on a chip that reads its pins back. Afterwards every pin is an
-/// input, and the card is not set up. It exits 0 if the card passes, and 5 if not.
+/// The test drives every pin high and low, one port at a time, and ignores the rules in the config
+/// file. With a loopback plug, it identifies stuck pins, and open, shorted or crossed wires.
+/// Without a plug, it finds a stuck pin only on a chip that reads its pins back.
+///
+/// Afterwards every pin is an input, and the card is not initialized. The exit status is 0 if the
+/// card passes, and 5 if it fails.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sudo dio8255 selftest --loads-disconnected
   sudo dio8255 selftest pc-dio24@0x210 --loads-disconnected --loopback A:B
   dio8255 --mock selftest --loads-disconnected --json")]
 pub(in crate::cli) struct Args {
-    /// A card of the file, by its name or its model, or MODEL@ADDRESS [default: the only card]
+    /// The name or model of a card in the config file, or MODEL@ADDRESS [default: the only card]
     #[arg(id = "tested", value_name = "CARD")]
     card: Option<String>,
-    /// State that nothing but a loopback plug is connected to the card
+    /// Confirm that nothing but a loopback plug is connected to the card
     #[arg(long)]
     loads_disconnected: bool,
-    /// A plug joins these ports pin for pin, such as A:B or 0.C:1.C; repeat it for more plugs
+    /// The two ports that a loopback plug joins pin for pin, such as A:B or 0.C:1.C. Repeat the
+    /// option for more plugs
     #[arg(long, value_name = "PORT:PORT")]
     loopback: Vec<Plug>,
 }

@@ -1,4 +1,5 @@
-//! Turns what was read into checks that pass, or that name the bad pins and wires.
+//! Interprets the readings as a list of checks, each of which passes or names the bad pins and
+//! wires.
 
 use std::collections::BTreeSet;
 
@@ -30,11 +31,11 @@ pub(super) fn checks(readings: &Readings, plugs: &[Plug]) -> Vec<Check> {
     if readings.traces.is_empty() {
         return skip_rest(diagnosis.inputs_answer(), "the card has no outputs");
     }
-    let silent: Vec<_> = (0..readings.chips)
-        .filter_map(|chip| diagnosis.silence(chip))
+    let missing: Vec<_> = (0..readings.chips)
+        .filter_map(|chip| diagnosis.missing_chip(chip))
         .collect();
-    if !silent.is_empty() {
-        return skip_rest(Check::new(ANSWERS, silent), "no answer");
+    if !missing.is_empty() {
+        return skip_rest(Check::new(ANSWERS, missing), "no answer");
     }
     vec![
         Check::new(ANSWERS, Vec::new()),
@@ -76,6 +77,7 @@ fn word(level: Level) -> &'static str {
     }
 }
 
+/// The readings of a card, with the plugs and nets that are needed to interpret them.
 struct Diagnosis<'a> {
     readings: &'a Readings,
     plugs: &'a [Plug],
@@ -121,7 +123,7 @@ impl Diagnosis<'_> {
     }
 
     /// Returns a fault if this chip seems to be absent.
-    fn silence(&self, chip: usize) -> Option<Fault> {
+    fn missing_chip(&self, chip: usize) -> Option<Fault> {
         let ports = CardPort::of_chip(chip);
         let reads_back =
             |pin: CardPin| matches!(self.response(pin.port, pin), Response::Follows(_));
@@ -168,14 +170,14 @@ impl Diagnosis<'_> {
 
     fn set_reset(&self) -> Check {
         if self.readings.set_reset.is_empty() {
-            return Check::skipped(SET_RESET, "not on this card or route");
+            return Check::skipped(SET_RESET, "not on this card or backend");
         }
         let fault = |(&chip, failed): (&usize, &Option<(Bit, Level)>)| {
             let ((bit, level), port) = ((*failed)?, Port::C);
             let pin = CardPort { chip, port }.pin(bit);
             let text = format!(
                 "the command to take {} {} did not do just that; \
-                 check the model, and `real_chips` if the file has it",
+                 check the model, and `real_chips` if the config file sets it",
                 self.name(pin),
                 word(level)
             );
@@ -185,7 +187,8 @@ impl Diagnosis<'_> {
         Check::new(SET_RESET, faults.collect())
     }
 
-    /// Two ports of one chip that are joined pin for pin have a plug, named or not.
+    /// Finds plugs that `--loopback` did not name: two ports of one chip that are joined pin for
+    /// pin.
     fn unnamed_plugs(&self) -> Vec<Plug> {
         let pairs = (0..self.readings.chips).flat_map(|chip| {
             let [a, b, c] = CardPort::of_chip(chip);
@@ -247,7 +250,7 @@ impl Diagnosis<'_> {
         is_tied.then_some(level)
     }
 
-    /// What is wrong with one wire of a plug.
+    /// Returns the fault of one wire of a plug, if it has one.
     fn wire_fault(&self, wire: [CardPin; 2]) -> Option<Fault> {
         let [near, far] = wire;
         let [near_name, far_name] = wire.map(|pin| self.name(pin));

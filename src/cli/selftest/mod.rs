@@ -1,8 +1,8 @@
 //! `selftest`: tests a card with its loads disconnected, and reports which pin or wire is bad.
 //!
-//! It uses a card's [`Ports`](crate::control::platform::Ports) directly, bypassing the rules on lines, so it is
-//! the same on every backend. `probe` drives the card and collects the readings, `response` and
-//! `diagnose` interpret them, and `report` formats the result.
+//! It uses a card's [`Ports`](crate::control::platform::Ports) directly, bypassing the rules on
+//! lines, so it is the same on every backend. `probe` drives the card and collects the readings,
+//! `response` and `diagnose` interpret them, and `report` formats the result.
 
 pub(super) mod command;
 mod diagnose;

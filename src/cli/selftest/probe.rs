@@ -17,16 +17,17 @@ use crate::hal::PortIo;
 /// The time for a pin to settle through a weak pull resistor. It also lets stray charge drain, from
 /// a neighbouring wire or from the last write to an empty bus.
 const SETTLING_TIME: Duration = Duration::from_micros(100);
-/// Reads are timed in batches. The quickest is the one that nothing preempted.
+/// Reads are timed in batches, and the fastest batch is used, since it was not preempted.
 const BATCHES: usize = 8;
 const READS_IN_A_BATCH: u32 = 16;
 
-/// All that was read from a card.
+/// Everything that the probe read from a card.
 pub(super) struct Readings {
     pub chips: usize,
     /// The levels with every pin an input.
     pub resting: BTreeMap<CardPort, u8>,
-    /// What the second port read while the first was driven. Empty if the card has no outputs.
+    /// For each pair of ports, what the second read while the first was driven. It is empty if the
+    /// card has no outputs.
     pub traces: BTreeMap<(CardPort, CardPort), Trace>,
     /// For each chip whose control register may be read, whether it gave each mode word back.
     pub reads_mode_back: BTreeMap<usize, bool>,
@@ -87,7 +88,7 @@ fn drive(card: &mut dyn Ports, driven: CardPort, readings: &mut Readings) -> Res
             trace.or_insert([0; PATTERNS.len()])[step] = byte;
         }
     }
-    // Comedi has neither bit set/reset nor a way to the control register.
+    // Comedi offers neither bit set/reset nor access to the control register.
     if let Ok(driver) = card.driver() {
         if port == Port::C && driver.layout().has_bsr() {
             let failed = try_set_reset(driver, chip)?;
@@ -97,7 +98,8 @@ fn drive(card: &mut dyn Ports, driven: CardPort, readings: &mut Readings) -> Res
             *readings.reads_mode_back.entry(chip).or_insert(true) &= word == mode.word();
         }
     }
-    // The bus hold of an 82C55A keeps a pin with a weak resistor at the level that it last had.
+    // Restore the resting levels first. If a pin has a weak pull resistor, the bus hold of an
+    // 82C55A keeps it at its last level.
     card.write(chip, port, 0xff, readings.resting[&driven])?;
     card.configure(chip, Mode::RESET, [0; 3])
 }

@@ -1,5 +1,5 @@
-//! The report, as text and as JSON. It is meant to be published, so it holds nothing that a user
-//! named: no host, path, card or line.
+//! The selftest report, as text and as JSON. It is meant to be published, so it contains no name
+//! that the user chose: no host name, path, card name or line name.
 
 use std::collections::BTreeMap;
 use std::{fmt, fs};
@@ -10,6 +10,7 @@ use super::place::CardPort;
 use super::probe::Readings;
 use crate::card::Spec;
 
+/// The result of a selftest, with the details of the machine and the card.
 #[derive(Serialize)]
 pub(crate) struct Report {
     version: &'static str,
@@ -18,7 +19,8 @@ pub(crate) struct Report {
     model: &'static str,
     class: &'static str,
     address: String,
-    route: &'static str,
+    #[serde(rename = "route")]
+    backend: &'static str,
     /// The time of one port read, including the backend's overhead.
     bus_cycle_ns: u128,
     chips: Vec<Chip>,
@@ -33,7 +35,7 @@ struct Chip {
     resting: BTreeMap<String, u8>,
 }
 
-/// The CMOS part gives its mode word back, and the NMOS part does not.
+/// The kind of chip. The CMOS part reads its mode word back, and the NMOS part does not.
 #[derive(Clone, Copy, Serialize)]
 enum ChipKind {
     #[serde(rename = "82C55A")]
@@ -82,7 +84,7 @@ pub(super) enum FaultKind {
 }
 
 impl Check {
-    /// A check that ran, and passed if it found no fault.
+    /// Creates the result of a check that ran. It passes if there are no faults.
     pub(super) fn new(name: &'static str, faults: Vec<Fault>) -> Self {
         let result = match faults.is_empty() {
             true => Verdict::Pass,
@@ -119,7 +121,7 @@ impl Report {
     pub(super) fn new(
         spec: &Spec,
         address: String,
-        route: &'static str,
+        backend: &'static str,
         readings: &Readings,
         checks: Vec<Check>,
     ) -> Self {
@@ -142,7 +144,7 @@ impl Report {
             model: spec.model(),
             class: spec.entry().class.name(),
             address,
-            route,
+            backend,
             bus_cycle_ns: readings.read_time.as_nanos(),
             chips: (0..readings.chips).map(chip).collect(),
             passed: checks.iter().all(|check| check.result != Verdict::Fail),
@@ -158,7 +160,7 @@ impl fmt::Display for Report {
         row("kernel", format!("{} {}", self.kernel, self.arch))?;
         row("model", format!("{} ({})", self.model, self.class))?;
         row("address", self.address.clone())?;
-        row("route", self.route.into())?;
+        row("backend", self.backend.into())?;
         row(
             "bus cycle",
             format!("{:.1} us", self.bus_cycle_ns as f64 / 1000.0),

@@ -2,8 +2,8 @@
 
 use crate::chip::{Bit, Level};
 
-/// All low, a walking one, all high and a walking zero; then all that backwards, so that a floating
-/// pin cannot pass for a wired one by chance.
+/// All low, a walking one, all high and a walking zero, followed by the same in reverse, so that a
+/// floating pin cannot be mistaken for a wired one by chance.
 pub(super) const PATTERNS: [u8; 36] = [
     0x00, 0x01, 0x02, 0x04, 0x08, 0x10, 0x20, 0x40, 0x80, //
     0xff, 0xfe, 0xfd, 0xfb, 0xf7, 0xef, 0xdf, 0xbf, 0x7f, //
@@ -18,9 +18,9 @@ pub(super) type Trace = [u8; PATTERNS.len()];
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(super) enum Response {
     Steady(Level),
-    /// It is joined to the driven pins in this mask. Where they differ, one level always wins.
+    /// The pin is joined to the driven pins in this mask. When those differ, one level always wins.
     Follows(u8),
-    /// It moved, but not with the patterns, as a floating input may.
+    /// The pin changed, but did not follow the patterns. A floating input may do this.
     Erratic,
 }
 

@@ -1,5 +1,5 @@
-//! The probe and the diagnosis, on circuits that the mock cannot be: shorts, floating pins, and
-//! buses that only seem to hold a chip.
+//! Tests the probe and the diagnosis on circuits that the mock cannot simulate: shorts, floating
+//! pins, and empty buses that look like a chip.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -32,7 +32,7 @@ struct Circuit {
     emulated: bool,
     /// The bus holds the last byte written, and no chip is on it.
     echo: Option<u8>,
-    /// The write of this number fails.
+    /// The write with this number fails.
     failing_write: Option<usize>,
     writes: usize,
     control_bytes: Vec<u8>,
@@ -252,7 +252,7 @@ fn a_grounded_wire_is_found_even_where_an_output_reads_its_latch() {
 }
 
 #[test]
-fn a_plug_that_is_not_named_is_mentioned_and_no_fault() {
+fn a_plug_that_is_not_named_is_mentioned_but_is_not_a_fault() {
     let (readings, _) = probe_as(Layout::plain(1), Circuit::plugged());
     let checks = diagnose::checks(&readings.unwrap(), &[]);
     assert_eq!(texts(&checks), NONE);
@@ -263,7 +263,7 @@ fn a_plug_that_is_not_named_is_mentioned_and_no_fault() {
 }
 
 #[test]
-fn a_bus_that_echoes_and_a_chip_seen_twice_are_no_chips() {
+fn an_echoing_bus_and_a_mirrored_chip_are_reported_as_missing_chips() {
     for plugs in [&[][..], &["A:B"]] {
         let found = faults(
             Circuit {
@@ -296,7 +296,7 @@ fn two_chips_may_be_plugged_to_each_other() {
 }
 
 #[test]
-fn the_control_register_tells_the_cmos_part() {
+fn the_control_register_identifies_the_cmos_part() {
     for cmos in [false, true] {
         let (readings, _) = probe_as(
             Layout::plain(1),

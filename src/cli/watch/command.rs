@@ -19,7 +19,8 @@ pub(super) struct Change<'a> {
     pub time: &'a str,
 }
 
-/// Returns when the command has ended. A signal is passed on to it, and then ends the watch.
+/// Runs the command, and returns when it has exited. A signal is passed on to the command, and then
+/// ends the watch.
 pub(super) fn run(
     (program, arguments): (&OsString, &[OsString]),
     Change { name, value, time }: Change<'_>,
@@ -49,7 +50,7 @@ pub(super) fn run(
         {
             interrupted = Some(wake);
             if !from_terminal {
-                // It may have ended already, which the next round finds.
+                // The child may have exited already. The next iteration detects that.
                 let pid = Pid::from_raw(child.id().cast_signed());
                 let _ = kill(pid, Signal::try_from(number).ok());
             }

@@ -29,8 +29,9 @@ fn is_on(value: &Value) -> bool {
     value.number() != Some(0)
 }
 
-/// It remembers each value, since not every event is an edge: a number may go from 3 to 5, and the
-/// present values are sent again after events were lost.
+/// Selects the events that are edges of the wanted kind. It remembers each value, since not every
+/// event is an edge: a number may go from 3 to 5, and the current values are sent again after
+/// events were lost.
 pub(super) struct EdgeFilter {
     edges: Edges,
     was_on: HashMap<String, bool>,

@@ -1,4 +1,4 @@
-//! The notices of a watch, in order, until its time is up or its connection fails.
+//! Delivers the notifications of a watch in order, until it times out or its connection fails.
 
 use std::time::{Duration, Instant};
 
@@ -20,10 +20,12 @@ impl From<Error> for End {
     }
 }
 
+/// The source of a watch's notifications.
 pub(super) struct Feed {
     session: Session,
     deadline: Option<Instant>,
-    /// A failure that came while a command ran. The notices before it are still to be handled.
+    /// A failure that occurred while a command was running. It is reported after the notifications
+    /// that arrived before it.
     failure: Option<Error>,
 }
 
@@ -41,7 +43,7 @@ impl Feed {
         Some(deadline.saturating_duration_since(Instant::now()))
     }
 
-    /// A notice that came while a command ran.
+    /// Returns the next notification that arrived while a command was running.
     pub(super) fn next_queued(&mut self) -> Option<Notice> {
         std::iter::from_fn(|| self.session.deferred()).find_map(|message| match message {
             Incoming::Notice(notice) => Some(notice),
@@ -71,8 +73,9 @@ impl Feed {
         }
     }
 
-    /// Waits for a signal or a notice, and queues the notice. So the daemon never waits for this
-    /// process while a command runs, even to hand the watch over to another daemon.
+    /// Waits for a signal or a notification, and queues the notification. This keeps the daemon
+    /// from ever waiting for this process while a command runs, even when it hands the watch over
+    /// to another daemon.
     pub(super) fn queue_or_wake(&mut self, signals: &Signals) -> Option<Wake> {
         let left = self.time_left();
         if self.failure.is_some() || left == Some(Duration::ZERO) {

@@ -1,4 +1,4 @@
-//! `watch`.
+//! The `watch` command.
 
 mod command;
 mod edges;
@@ -23,15 +23,18 @@ use crate::rpc::protocol::request::Names;
 use crate::rpc::protocol::{Access, Notice, Values, method};
 use crate::time::{duration, time_of_day};
 
-/// Print a line or run a command for each change, as it happens
+/// Print each change as it happens, or run a command for it
 ///
-/// Lost events and faults go to standard error; with --json they are lines of the output, and each
-/// event has its sequence number and times.
+/// Warnings about lost events and faults go to standard error. With --json they are part of the
+/// output instead, and each event has its sequence number and timestamps.
 ///
-/// A command after `--` is run for each change instead, one at a time, in order and with no shell.
-/// DIO8255_NAME, DIO8255_VALUE and DIO8255_TIME describe the change. Up to 1024 changes wait for a
-/// slow command. Beyond that only the latest of each name does, and a warning counts the rest. If
-/// the command fails, there is a warning and the watch goes on.
+/// If a command follows `--`, it is run for each change instead of printing the change. The
+/// commands run one at a time, in order, and without a shell. The environment variables
+/// DIO8255_NAME, DIO8255_VALUE and DIO8255_TIME describe the change.
+///
+/// Up to 1024 changes are queued while a slow command runs. Beyond that, only the latest change of
+/// each name is kept, and a warning says how many were dropped. If the command fails, `watch`
+/// prints a warning and continues.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 watch
@@ -43,7 +46,7 @@ pub(super) struct Args {
     /// Lines, pins or ports [default: every line]
     #[arg(value_name = "NAME")]
     names: Vec<String>,
-    /// Which changes count, by the value after active_low is applied
+    /// Which changes to report, judged by the value after active_low is applied
     #[arg(long, value_enum, default_value = "both", ignore_case = true)]
     edges: Edges,
     /// Stop after this many changes
@@ -52,14 +55,14 @@ pub(super) struct Args {
     /// Stop, with exit status 1, after this long
     #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
     timeout: Option<Duration>,
-    /// Print the present values first, or run the command for those that --edges allows; no change
-    /// falls between them and the events
+    /// Print the current values first, or run the command for those that --edges allows. No change
+    /// is missed between these values and the first event
     #[arg(long)]
     initial: bool,
-    /// Put the time before each change
+    /// Print the time before each change
     #[arg(long, conflicts_with = "command")]
     time: bool,
-    /// Also write a waveform file
+    /// Also write the changes to a waveform file in VCD format
     #[cfg(feature = "vcd")]
     #[arg(long, value_name = "FILE")]
     vcd: Option<std::path::PathBuf>,
@@ -119,6 +122,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     }
 }
 
+/// Reports the changes of one `watch` command.
 struct Watcher<'a> {
     args: &'a Args,
     as_json: bool,
@@ -128,7 +132,8 @@ struct Watcher<'a> {
 }
 
 impl Watcher<'_> {
-    /// Handles changes until `--count` is reached. `record` gets every notice, whatever `--edges` is.
+    /// Handles changes until `--count` is reached. `record` gets every notification, regardless of
+    /// `--edges`.
     fn watch(
         &mut self,
         first: &Values,
@@ -198,7 +203,7 @@ impl Watcher<'_> {
     }
 }
 
-/// A notice's line of output, if it has one.
+/// Returns a notification's line of output, if it has one.
 fn describe(notice: &Notice, args: &Args, as_json: bool) -> Option<String> {
     match (notice, as_json) {
         (Notice::Event(event), true) => return serde_json::to_string(event).ok(),

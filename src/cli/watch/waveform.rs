@@ -1,4 +1,4 @@
-//! Feeds the waveform file from a subscription.
+//! Writes the events of a subscription to a waveform file.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -14,9 +14,11 @@ use crate::rpc::protocol::{Notice, Value, Values, method};
 /// How late the scan that ends a debounce time may be.
 const LATE_SCAN: Duration = Duration::from_millis(100);
 
+/// The waveform file of `watch --vcd`.
 pub(super) struct Waveform {
     vcd: Vcd,
-    /// The engine's clock, which on the mock is not the machine's, and ours at that time.
+    /// The start time on the engine's clock and on this process's clock. On the mock, the engine's
+    /// clock is not the machine's.
     start: (u64, Instant),
 }
 
@@ -29,7 +31,8 @@ fn number(value: &Value) -> u32 {
 }
 
 impl Waveform {
-    /// `names` are those that were asked for, and `first` has the ones that could be read.
+    /// Creates the file. `names` are the names that were asked for, and `first` has the values of
+    /// those that could be read.
     pub(super) fn create(
         path: &Path,
         status: &Status,
@@ -45,7 +48,8 @@ impl Waveform {
                 Some(number(value)),
             )
         };
-        // A name that comes again is left out, so these add the lines that cannot be read yet.
+        // `Vcd::create` skips repeated names, so appending all the requested lines adds only those
+        // that cannot be read yet.
         let asked = status
             .lines
             .iter()
