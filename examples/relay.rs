@@ -1,4 +1,5 @@
-//! Switches an active-low relay on A0 for half a second. A1 to A7 become outputs too, and stay high.
+//! Switches an active-low relay on A0 for half a second. A1 to A7 become outputs too, and stay
+//! high.
 //!
 //! It runs on the mock. For a card, add `--card pc-dio24@0x210`.
 

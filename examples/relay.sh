@@ -5,7 +5,7 @@
 #   On a card:    examples/relay.sh, with examples/config.toml as /etc/dio8255/config.toml
 set -eu
 
-# The pins hold after a command exits. Pins of one port change in one write.
+# The pins stay unchanged after a command exits. Pins of one port change in one write.
 dio8255 set relay1=on relay2=on relay3=off
 dio8255 get relay1 relay2 relay3
 

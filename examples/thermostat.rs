@@ -3,9 +3,9 @@
 //! An LM135 sensor feeds an ADC0801, trimmed so that the byte on port A is degrees Celsius.
 //! The fan and the heater are active high, so give their pins pull-down resistors.
 //!
-//! The converter's INTR# goes to C0, its WR# to C4 and its RD# to C7. The fan is on C5 and the heater
-//! on C6, and port B is driven low. Both loads go off on Ctrl-C or if the converter stops answering,
-//! but not on `kill -9`. For a real heater, use the daemon and a watchdog.
+//! The converter's INTR# goes to C0, its WR# to C4 and its RD# to C7. The fan is on C5 and the
+//! heater on C6, and port B is driven low. Both loads go off on Ctrl-C or if the converter stops
+//! answering, but not on `kill -9`. For a real heater, use the daemon and a line watchdog.
 
 #[path = "simulated/bench.rs"]
 pub mod bench;

@@ -1,5 +1,5 @@
-//! The bodies of the fuzz targets in `tests/fuzz`. Each gives any bytes to one parser, which must
-//! not panic, and checks what it accepts.
+//! The bodies of the fuzz targets in `tests/fuzz`. Each passes arbitrary bytes to one parser, which
+//! must not panic, and checks the input that the parser accepts.
 
 use serde_json::Value as Json;
 
@@ -10,7 +10,8 @@ use crate::mock;
 use crate::rpc::protocol::{Value, wire};
 use crate::time::{Timestamp, duration};
 
-/// A file that is accepted has lines that can be found by name, and no two on one pin.
+/// Parses a config file. If it is accepted, every line can be found by name, and no two lines share
+/// a pin.
 pub fn config(bytes: &[u8]) {
     let source = Source::File("fuzz.toml".into());
     match config::decode(&source, bytes).and_then(|text| Config::parse(source, text)) {
@@ -25,15 +26,15 @@ pub fn config(bytes: &[u8]) {
     }
 }
 
-/// `NAME=VALUE`, as on the command line. A value that is accepted reads back from its pins.
+/// Parses `NAME=VALUE`, as on the command line. An accepted value must read back from its pins.
 pub fn pins(bytes: &[u8]) {
-    const PLANT: &str = r#"
+    const TOML: &str = r#"
         card.rack = { model = "cio-dio48", base = 0x300 }
         card.shed = { model = "pc-dio24", base = 0x210 }
         line.pump = { pin = "shed:A0", direction = "output", active_low = true }
         line.speed = { pin = "rack:1.C1-C3", direction = "output", active_low = true }
     "#;
-    thread_local!(static CONFIG: Config = Config::parse(Source::BuiltIn, PLANT.into()).unwrap());
+    thread_local!(static CONFIG: Config = Config::parse(Source::BuiltIn, TOML.into()).unwrap());
 
     let text = String::from_utf8_lossy(bytes);
     let (name, value) = text.split_once('=').unwrap_or((&text, "0"));
@@ -50,7 +51,7 @@ pub fn pins(bytes: &[u8]) {
     outcome.unwrap_or_else(assert_printable);
 }
 
-/// A duration that is accepted reads back from the way it is shown.
+/// Parses a duration. An accepted duration must parse to the same value after it is printed.
 pub fn durations(bytes: &[u8]) {
     match duration::parse(&String::from_utf8_lossy(bytes)) {
         Ok(parsed) => {
@@ -61,7 +62,8 @@ pub fn durations(bytes: &[u8]) {
     }
 }
 
-/// One line in either direction. A refusal is one line of JSON, and a request survives the wire.
+/// Parses one socket line, as a request and as a reply. A response must be one line of JSON, and a
+/// request must be unchanged after it is encoded and decoded.
 pub fn socket(bytes: &[u8]) {
     let line = bytes.split(|&byte| byte == b'\n').next().unwrap_or(bytes);
     let _ = wire::decode_incoming(line);
@@ -81,7 +83,7 @@ pub fn socket(bytes: &[u8]) {
     }
 }
 
-/// A connection's bytes. Every response is itself one whole frame.
+/// Parses the bytes of a Modbus connection. Every response must be exactly one whole frame.
 #[cfg(feature = "modbus")]
 pub fn modbus(bytes: &[u8]) {
     use crate::bridge::modbus::frame::{Split, split};
@@ -106,7 +108,8 @@ pub fn modbus(bytes: &[u8]) {
     }
 }
 
-/// A trace, which also drives the chip model through any sequence of steps.
+/// Parses and replays a trace, which also drives the chip model through arbitrary sequences of
+/// steps.
 pub fn traces(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     match mock::replay(&text) {
@@ -115,8 +118,8 @@ pub fn traces(bytes: &[u8]) {
     }
 }
 
-/// The bytes as a whole record, and then as the state in a record whose checksums are right.
-/// A state that is accepted can be acted on.
+/// Decodes the bytes as a whole state file, and then as the state inside a state file with correct
+/// checksums. `Plant` must be able to run on any state that is accepted.
 pub fn record(bytes: &[u8]) {
     let _ = state_file::decode(bytes);
 

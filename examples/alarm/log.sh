@@ -1,6 +1,6 @@
 #!/bin/sh
 # Prints each contact's state, then a line for each alarm as it begins and ends.
-# It runs beside the MQTT bridge, and goes on when the broker is away.
+# It runs beside the MQTT bridge, and keeps working when the broker is down.
 # `watch` itself reports lost events and card faults, on standard error.
 set -eu
 

@@ -40,7 +40,7 @@ static int dio_open(const char *path, FILE **dio)
     return status;
 }
 
-/* One request about one name. This client asks for no notices, so the next line is the reply. */
+/* Sends one request. This client asks for no notifications, so the next line is the reply. */
 static int dio_call(FILE *dio, const char *name, const char *request, unsigned long *value)
 {
     static const char plain[] = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_-.:";

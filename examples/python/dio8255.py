@@ -1,16 +1,16 @@
 #!/usr/bin/env python3
 """A client for the dio8255 daemon, on the standard library of Python 3.9 or later.
 
-    with Client() as plant:
-        plant.set(speed=7)
-        with plant.hold(pump=True):
-            plant.wait(tank_low=True, timeout=60)
+    with Client() as client:
+        client.set(speed=7)
+        with client.hold(pump=True):
+            client.wait(tank_low=True, timeout=60)
 
 `AsyncClient` has the same methods for asyncio:
 
-    async with AsyncClient() as plant:
-        code = await plant.pulse(trigger=42, seconds=0.005)
-        press = await plant.wait(left=True, right=True, any=True, edge=True)
+    async with AsyncClient() as client:
+        code = await client.pulse(trigger=42, seconds=0.005)
+        press = await client.wait(left=True, right=True, any=True, edge=True)
         print(list(press), (press.monotonic_ns - code.monotonic_ns) / 1e6, "ms")
 
 Lines are named by keywords or in a dict. Use the dict for a pin such as "rack:A0", and for a line
@@ -20,7 +20,7 @@ systemd unit, and with the `reason` of the call, of which it keeps 200 character
 
 Run as a program, it prints the lines that you name, or all, and then each change.
 
-This one file is the whole client, so a copy of it works anywhere. The package links to it.
+This one file is the whole client, so a copy of it works anywhere. The package has a symlink to it.
 """
 
 from __future__ import annotations
@@ -91,17 +91,17 @@ Setting = Union[bool, int, str, SupportsFloat]  # noqa: UP007
 Message = dict[str, Any]
 
 _T = TypeVar("_T")
-# What a method does on the socket, without the I/O. It yields each request's method and parameters,
-# and is sent the result or has the error thrown in.
+# The steps of a method, without the I/O. The generator yields each request's method and parameters.
+# The caller sends the result back in, or throws the error into it.
 _Steps = Generator[tuple[str, Message], Message, _T]
 
-# More than a plant can have lines.
+# How many notifications are queued. This is more than the number of lines that a config can have.
 _MAX_NOTICES = 8192
 _MAX_REQUEST = 64 * 1024
 _MAX_CHUNK = 32 * 1024
 _MAX_ADDRESS = 107
-# Python handles a signal that comes just before a sleep only after it. A start that waits out a
-# dead time must not outlast its Ctrl-C for that.
+# If a signal arrives just before a sleep, Python handles it only after the sleep. Sleeps are kept
+# short so that Ctrl-C still cancels a turn-on that is waiting for a dead time.
 _LONGEST_SLEEP = 0.1
 # The daemon ends a hold whose lease has not been renewed for this long.
 _LEASE = "3s"
@@ -112,12 +112,12 @@ _RENEW = b'{"jsonrpc":"2.0","method":"renew"}\n'
 _CANCEL_SECONDS = 2.0
 # How many unused connections an `AsyncClient` keeps.
 _MAX_IDLE = 4
-# Methods whose effect stays with the connection, that may wait for the config file, and that
-# `release` can end.
+# Three sets of methods: those whose effect stays with the connection, those that may wait for the
+# config file, and those that `release` can end.
 _STATEFUL = frozenset(["hello", "hold", "identify", "renew", "watch"])
 _READS_CONFIG = frozenset(["check", "preview", "reinit", "reload"])
 _STARTS_SOMETHING = frozenset(["bsr", "pulse", "recv", "send", "set", "toggle"])
-# The daemon's advice names the command's flags. These are the arguments that they stand for.
+# The daemon's messages name command-line flags. These are the equivalent Python arguments.
 _ARGUMENTS = {
     "--any": "any=True",
     "--chip [CARD:]CHIP": 'chip=NUMBER or chip="CARD:NUMBER"',
@@ -128,7 +128,7 @@ _ARGUMENTS = {
     "--times": "times=",
     "--timeout": "timeout=",
 }
-# A whole command in backticks and the caller's own text in quotes are matched too, to be skipped.
+# Commands in backticks and the caller's own quoted text are matched too, so that they are skipped.
 _FLAG = re.compile(r'`[^`]*`|"(?:\\.|[^"\\])*"|(?<![\w-])--[a-z-]+(?: \[CARD:\]CHIP)?')
 # Programs whose own name says less than that of the script that they run.
 _INTERPRETER = re.compile(r"(sh|ash|bash|dash|ksh|zsh|perl|python|ruby)[\d.]*")
@@ -137,7 +137,7 @@ _INTERPRETER = re.compile(r"(sh|ash|bash|dash|ksh|zsh|perl|python|ruby)[\d.]*")
 class Error(Exception):
     """A failed request. `code` is the command's exit status; `kind` is, say, "interlock".
 
-    For a failed transfer, `transferred` is the number of bytes that crossed.
+    For a failed transfer, `transferred` is how many bytes went through before the failure.
     """
 
     def __init__(self, code: int, kind: str, message: str, transferred: int = 0) -> None:
@@ -195,7 +195,7 @@ def _duration(argument: str, seconds: float | None) -> str | None:
     with suppress(TypeError, ValueError, OverflowError):
         if float(seconds) >= 0:
             return f"{round(float(seconds) * 1e6)}us"
-    raise Error(2, "usage", f"{argument}={seconds!r} is no duration; give seconds, such as 0.5")
+    raise Error(2, "usage", f"{argument}={seconds!r} is not a duration; give seconds, such as 0.5")
 
 
 def _given(**params: object) -> Message:
@@ -248,7 +248,7 @@ def _plain(value: object) -> object:
         return int(value)
     if isinstance(value, SupportsFloat) and not isinstance(value, complex):
         return float(value)
-    raise TypeError(f"a {type(value).__name__} is no bool, number or text")
+    raise TypeError(f"a {type(value).__name__} is not a bool, a number or text")
 
 
 def _error(error: Message) -> Error:
@@ -272,7 +272,7 @@ class _Connection:
         self.pid = os.getpid()
         self.sending = threading.RLock()
         self.unparsed = b""
-        # By the id of each request that is still waited for.
+        # The reply to each request that is still awaited, by id. It is None until it arrives.
         self.replies: dict[int, Message | None] = {}
         self.hold: _Hold | None = None
         # What the daemon has been told of this client, on this connection.
@@ -302,7 +302,7 @@ class _Connection:
         return dict(reply["result"])
 
     def receive(self) -> list[Message]:
-        """The messages that have come. It never waits."""
+        """Returns the messages that have arrived, without blocking."""
         try:
             data = self.socket.recv(65536, socket.MSG_DONTWAIT)
         except BlockingIOError:
@@ -330,7 +330,7 @@ class _Connection:
 class _Hold:
     # The thread or the task whose block this is.
     owner: object
-    # Why it ended early, until its owner has been told.
+    # Why the hold ended early. It is cleared once the owner has been told.
     ended: str | None = None
 
 
@@ -359,13 +359,14 @@ class _Notice(NamedTuple):
 
 
 class _Session:
-    """A client's connections, for any number of threads. Whichever waits reads for them all."""
+    """A client's connections, for any number of threads. A waiting thread reads for them all."""
 
     def __init__(self, path: Path) -> None:
         self.path = path.absolute() if len(bytes(path.absolute())) <= _MAX_ADDRESS else path
         self.main = _Connection(path)
         self.connections = [self.main]
-        # Whether a hold on `main` would be its only one, and would end with this process.
+        # Whether `main` is safe to use for a hold: it has no hold that was made through `call`, and
+        # no forked child shares it.
         self.main_is_private = True
         self.notices: deque[_Notice] = deque()
         # The name from `hello`, which every connection is to have.
@@ -440,28 +441,29 @@ class _Session:
     def wait(self, is_over: Callable[[], bool], timeout: float | None = None) -> bool:
         """Reads until `is_over`, which runs under the lock, or until the time runs out."""
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
-        bell, ringer = socket.socketpair()
-        with bell, ringer:
-            bell.setblocking(False)
-            ringer.setblocking(False)
+        wake_reader, wake_writer = socket.socketpair()
+        with wake_reader, wake_writer:
+            wake_reader.setblocking(False)
+            wake_writer.setblocking(False)
             try:
-                self._sleepers.append(ringer)
+                self._sleepers.append(wake_writer)
                 while True:
                     with self.lock:
-                        if is_over() or (self._read(ringer) and is_over()):
+                        if is_over() or (self._read(wake_writer) and is_over()):
                             return True
                         poll = select.poll()
-                        for source in (bell, *(c.socket for c in self.connections if c.is_open)):
+                        sockets = [c.socket for c in self.connections if c.is_open]
+                        for source in (wake_reader, *sockets):
                             poll.register(source, select.POLLIN)
                     left = deadline - time.monotonic()
                     if left <= 0:
                         return False
                     poll.poll(min(left, _LONGEST_SLEEP) * 1000)
                     with suppress(BlockingIOError):
-                        bell.recv(4096)
+                        wake_reader.recv(4096)
             finally:
                 with self.lock, suppress(ValueError):
-                    self._sleepers.remove(ringer)
+                    self._sleepers.remove(wake_writer)
 
     def connect(self) -> _Connection:
         connection = _Connection(self.path)
@@ -488,24 +490,24 @@ class _Session:
                 self.disconnect(connection)
 
     def _wake(self, but: socket.socket | None = None) -> None:
-        for ringer in self._sleepers:
-            if ringer is not but:
+        for wake_writer in self._sleepers:
+            if wake_writer is not but:
                 with suppress(OSError):
-                    ringer.send(b"!", socket.MSG_NOSIGNAL)
+                    wake_writer.send(b"!", socket.MSG_NOSIGNAL)
 
     def _read(self, reader: socket.socket | None = None) -> bool:
-        """Files what has come, and says whether there is any news."""
+        """Stores the messages that have arrived, and returns whether anything happened."""
         news = False
         for connection in [c for c in self.connections if c.is_open]:
             messages = connection.receive()
             news = news or bool(messages) or not connection.is_open
             for message in messages:
-                self._file(connection, message)
+                self._store(connection, message)
         if news:
             self._wake(but=reader)
         return news
 
-    def _file(self, connection: _Connection, message: Message) -> None:
+    def _store(self, connection: _Connection, message: Message) -> None:
         if "method" in message:
             method, params = message["method"], message.get("params", {})
             hold = connection.hold if method == "ended" else None
@@ -515,14 +517,15 @@ class _Session:
             if len(self.notices) > _MAX_NOTICES:
                 self._shrink_backlog()
         elif message["id"] is None:
-            # Nothing says which request is meant, so none can be trusted to get an answer.
+            # The error does not say which request it belongs to, so no pending request can count on
+            # an answer.
             connection.why_closed = message["error"]
             connection.close()
         elif message["id"] in connection.replies:
             connection.replies[message["id"]] = message
 
     def _shrink_backlog(self) -> None:
-        """Keeps the latest notice on each subject, behind a count of the events that went."""
+        """Keeps the latest notification on each subject, after a count of the dropped events."""
         lost = 0
         latest: dict[object, _Notice] = {}
         for notice in self.notices:
@@ -540,16 +543,16 @@ class _Session:
 class _AsyncSession(_Session):
     """A client's connections, for the tasks of one event loop.
 
-    The daemon ends what a connection has started only all at once. So each call borrows a
-    connection for as long as it lasts, and cancelling it disturbs no other call.
+    The daemon can only cancel all of a connection's requests together. So each call borrows its
+    own connection, and cancelling one call does not disturb the others.
     """
 
     def __init__(self, path: Path) -> None:
         self.loop = asyncio.get_running_loop()
         self._waiters: list[asyncio.Event] = []
         self._idle: list[_Connection] = []
-        # The daemon keeps no order between connections. A call has this lock until the daemon has
-        # taken its request, so that a later turn-off cannot overtake it.
+        # The daemon does not order requests across connections. A call holds this lock until the
+        # daemon has handled its request, so that a later turn-off cannot overtake it.
         self._turn = asyncio.Lock()
         super().__init__(path)
         self._listen(self.main)
@@ -587,7 +590,7 @@ class _AsyncSession(_Session):
                 connection = self.main if is_main else self._borrow(hold)
                 number = self.start(connection, method, params)
                 if method not in _READS_CONFIG:
-                    await self._until_taken(connection)
+                    await self._until_handled(connection)
                 # Most calls are over by now, so the next one can have the same connection.
                 is_answered = connection.is_answered(number)
             if not is_answered:
@@ -604,7 +607,7 @@ class _AsyncSession(_Session):
                     await self._abandon(connection, release=method in _STARTS_SOMETHING)
 
     async def release(self, params: Message) -> Message:
-        """Sends `release` on every connection. A line that does not go off keeps no other on."""
+        """Sends `release` on every connection. One failed turn-off does not stop the others."""
         async with self._turn:
             busy = [c for c in self.connections if c not in self._idle]
             busy = [c for c in busy if c.is_open or c is self.main]
@@ -652,8 +655,8 @@ class _AsyncSession(_Session):
         self._waiters, self.lock = [], threading.RLock()
         self.close()
 
-    async def _until_taken(self, connection: _Connection) -> None:
-        """Returns once the daemon has taken up all that has been sent on this connection."""
+    async def _until_handled(self, connection: _Connection) -> None:
+        """Returns once the daemon has handled everything that has been sent on this connection."""
         number = self.start(connection, "info", {})
         try:
             await self.until(lambda: connection.is_answered(number))
@@ -681,7 +684,8 @@ class _AsyncSession(_Session):
 
     def _give_back(self, connection: _Connection) -> None:
         connection.hold = None
-        # One that still owes the reply to a `release` stays open, so that no failure is missed.
+        # A connection that is waiting for the reply to a `release` stays open, so that no failure
+        # is missed.
         if connection.is_open and (len(self._idle) < _MAX_IDLE or connection.replies):
             self._idle.append(connection)
         else:
@@ -729,7 +733,7 @@ class _Methods:
         return values.popitem()[1]
 
     def test(self, values: Mapping[str, Setting] | None = None, /, **more: Setting) -> _Steps[bool]:
-        """Whether all the values hold now."""
+        """Whether all the lines have these values now."""
         return bool((yield "test", {"values": _merged(values, more)})["holds"])
 
     def wait(
@@ -742,11 +746,11 @@ class _Methods:
         edge: bool = False,
         **more: Setting,
     ) -> _Steps[Result | Literal[False]]:
-        """Waits until all the values hold, as in `wait(ready=True, timeout=2)`.
+        """Waits until all the lines have these values, as in `wait(ready=True, timeout=2)`.
 
         It returns a `Result`, which is true, or False if the time runs out first. With `any`, one
-        of the values is enough, and the result has only those that hold. With `edge`, only a change
-        to a value counts, so a button that is already down does not.
+        of the values is enough, and the result has only those that match. With `edge`, only a
+        change to a value counts, so a button that is already down does not.
         """
         params = _given(
             values=_merged(values, more),
@@ -771,7 +775,7 @@ class _Methods:
     ) -> _Steps[Result]:
         """Sets outputs, as in `set(pump=True, speed=7)`. They stay so after the program ends.
 
-        It waits out a dead time. If a rule refuses a turn-on, only the turn-offs are made.
+        It waits for any dead time. If a rule refuses a turn-on, only the turn-offs are carried out.
         """
         return Result((yield "set", _given(values=_merged(values, more), reason=reason)))
 
@@ -841,7 +845,7 @@ class _Methods:
     def count(
         self, *names: str, reset: bool = False, reason: str | None = None
     ) -> _Steps[dict[str, int]]:
-        """The edges that inputs have counted. Reading and resetting is one step."""
+        """Returns the edge counts of inputs. Reading and resetting is one step."""
         params = _given(names=names, reset=reset, reason=reason if reset else None)
         return dict((yield "count", params)["counts"])
 
@@ -1056,7 +1060,7 @@ class Client:
         if method == "hold":
             session.main_is_private = False
         elif method == "release":
-            # A line that does not go off must keep no other on.
+            # One failed turn-off must not stop the others.
             for connection in [c for c in session.connections[::-1] if c is not session.main]:
                 try:
                     session.call(connection, method, params)
@@ -1096,9 +1100,9 @@ class Client:
                 yield
         finally:
             try:
-                # Also after an interrupt during a dead time, or the lines would come on later.
+                # Release even if interrupted during a dead time, or the lines would turn on later.
                 if connection.hold is hold and not refused:
-                    self._let_go(connection, list(wanted))
+                    self._release_hold(connection, list(wanted))
             finally:
                 with session.lock:
                     connection.hold = None
@@ -1120,8 +1124,8 @@ class Client:
             connection.hold = hold
         return connection
 
-    def _let_go(self, connection: _Connection, names: list[str]) -> None:
-        """Releases by name where that spares another call, and else all on the connection.
+    def _release_hold(self, connection: _Connection, names: list[str]) -> None:
+        """Ends a hold: by name if the connection is shared, or else by releasing all that it has.
 
         Names are the second choice, since a reload can take one away or give it to another line.
         """
@@ -1140,7 +1144,7 @@ class Client:
     def notices(
         self, timeout: float | None = None, *, deadline: float | None = None
     ) -> Iterator[tuple[str, Message]]:
-        """Yields what the daemon sends unasked: ("event", {...}), ("lost", {...}) and others.
+        """Yields the daemon's notifications: ("event", {...}), ("lost", {...}) and others.
 
         With a `timeout`, it stops once nothing has come for that long. With a `deadline`, such as
         `time.monotonic() + 10`, it stops then however much comes. The rest waits for the next call.
@@ -1250,7 +1254,7 @@ class AsyncClient:
     async def notices(
         self, timeout: float | None = None, *, deadline: float | None = None
     ) -> AsyncIterator[tuple[str, Message]]:
-        """Yields what the daemon sends unasked, for `async for`, as `Client.notices` does."""
+        """Yields the daemon's notifications, for `async for`, as `Client.notices` does."""
         session = self._session
         while (left := _time_for_notice(timeout, deadline)) >= 0:
             if not await session.until(session.has_notice, left):
@@ -1262,10 +1266,10 @@ class AsyncClient:
 def main(names: list[str]) -> int:
     """Prints the lines, and then each change. Returns the exit status."""
     try:
-        with Client() as plant:
-            for name, value in plant.watch(*names).items():
+        with Client() as client:
+            for name, value in client.watch(*names).items():
                 print(name, value, flush=True)
-            for method, params in plant.notices():
+            for method, params in client.notices():
                 if method == "event":
                     print(params["name"], params["value"], params["time"], flush=True)
                 else:

@@ -53,8 +53,8 @@ pub fn run(
     )
 }
 
-/// A loop condition that sleeps for `period`, and is false once Ctrl-C or a like signal has come.
-/// The program then ends by its own code, and can turn its loads off.
+/// A loop condition that sleeps for `period`, and is false once Ctrl-C or a similar signal has
+/// arrived. The program then leaves its loop normally, and can turn its loads off.
 pub fn every(period: Duration) -> Result<impl FnMut() -> Result<bool>> {
     let signals = SigSet::from_iter([
         Signal::SIGINT,
@@ -73,7 +73,8 @@ pub fn every(period: Duration) -> Result<impl FnMut() -> Result<bool>> {
     })
 }
 
-/// A driver for `card`, after each of whose bus cycles `circuit` may look at the pins and answer.
+/// A driver for `card` that calls `circuit` after each bus cycle, so that the simulated circuit can
+/// read the pins and respond.
 pub fn wired(
     card: &MockCard,
     circuit: impl FnMut(&MockCard) -> dio8255::Result<()>,

@@ -11,7 +11,7 @@ fn press(key: u8) -> Vec<u8> {
         .into()
 }
 
-/// Plays `samples` on the buttons, and gives the lit segments after each write to the display.
+/// Plays `samples` on the buttons, and returns the lit segments after each write to the display.
 fn play(samples: &[u8]) -> Result<Vec<String>> {
     let card = MockCard::new(1)?;
     let mut samples = samples.iter();
@@ -58,7 +58,7 @@ fn each_bouncing_press_shows_its_digit_once() -> Result {
 }
 
 #[test]
-fn a_brush_or_two_buttons_at_once_show_nothing() -> Result {
+fn a_brief_touch_or_two_buttons_at_once_show_nothing() -> Result {
     assert_eq!(
         play(&[&[0x08; 4][..], &[0; 6], &[0x11; 8], &[0x02; 5]].concat())?,
         ["bc"]

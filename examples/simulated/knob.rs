@@ -11,7 +11,7 @@ const DIGITS: [u8; 10] = [0x3f, 0x06, 0x5b, 0x4f, 0x66, 0x6d, 0x7d, 0x07, 0x7f, 
 /// B1 and B0 through one clockwise cycle.
 const PHASES: [u8; 4] = [0b11, 0b01, 0b00, 0b10];
 
-/// Turns the knob by each of `steps`, and gives each number that the display was sent.
+/// Turns the knob by each of `steps`, and returns each number that the display was sent.
 fn turn(steps: &[i8]) -> Result<Vec<String>> {
     let card = MockCard::new(1)?;
     let (mut before, mut bits, mut shown) = (0xff, Vec::new(), Vec::new());

@@ -13,7 +13,7 @@ const IBF: u8 = 0x20;
 const ACK: u8 = 0x40;
 const OBF: u8 = 0x80;
 
-/// Gives what the other computer heard, and the answer that the program got.
+/// Returns what the other computer heard, and the answer that the program got.
 fn converse(card: &MockCard, question: &str) -> Result<(String, String)> {
     let (mut heard, mut to_say, mut cycles) = (String::new(), VecDeque::new(), 0);
     let other_computer = |card: &MockCard| {

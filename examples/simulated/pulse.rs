@@ -7,7 +7,7 @@ use dio8255::{
 
 use crate::bench::Result;
 
-/// Runs the program, and gives the edges that it made.
+/// Runs the program, and returns the edges that it made.
 fn capture(card: &MockCard) -> Result<Vec<Change>> {
     card.drive(0, Port::C, 0xff, 0)?; // pull-down resistors
     card.take_history()?;

@@ -4,7 +4,7 @@ use dio8255::{chip::Port, mock::MockCard};
 
 use crate::bench::Result;
 
-/// Sets the switches to each of `settings` for one round, and gives what the LEDs showed.
+/// Sets the switches to each of `settings` for one round, and returns what the LEDs showed.
 fn flip(card: &MockCard, settings: &[u16]) -> Result<Vec<u16>> {
     let mut settings = settings.iter();
     let mut shown = Vec::new();

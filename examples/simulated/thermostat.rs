@@ -12,7 +12,7 @@ const FAN: u8 = 0x20;
 const HEATER: u8 = 0x40;
 const RD: u8 = 0x80;
 
-/// Holds the room at each temperature for one round, and gives the loads that were on after it.
+/// Holds the room at each temperature for one round, and returns the loads that were on after it.
 /// At `None` the converter is dead.
 fn weather(card: &MockCard, temperatures: &[Option<u8>]) -> Result<Vec<u8>> {
     card.drive(0, Port::C, FAN | HEATER, 0)?; // pull-down resistors
@@ -87,7 +87,7 @@ fn the_loads_never_glitch_and_end_off() -> Result {
         edges(FAN | HEATER),
         [(HEATER, true), (HEATER, false), (FAN, true), (FAN, false)]
     );
-    // Each strobe dips once in the set-up, and once a round.
+    // Each strobe dips once during initialization, and once in each round.
     assert_eq!((edges(WR).len(), edges(RD).len()), (2 * 9, 2 * 9));
     assert_eq!(bench::mode_words(&card)?, [0x91]);
     Ok(())

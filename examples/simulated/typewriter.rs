@@ -6,7 +6,7 @@ use dio8255::{chip::Handshake, mock::MockCard};
 
 use crate::bench::Result;
 
-/// Types `text` and Ctrl-D at a key every 10 ms, and gives what was printed.
+/// Types `text` and Ctrl-D at a key every 10 ms, and returns what was printed.
 fn type_in(card: &MockCard, text: &str) -> Result<String> {
     card.drain(0, Handshake::BOut, &mut [], u64::MAX)?;
     thread::scope(|scope| {

@@ -1,7 +1,7 @@
 #!/bin/sh
 # Drives the vent to one end, or stops it. It needs the daemon.
 #
-# Exit status: 0 there, 1 stopped short of the limit, 3 refused by a rule, 5 the card is at fault.
+# Exit status: 0 at the limit, 1 stopped short of it, 3 refused by a rule, 5 the card is at fault.
 set -eu
 
 case ${1-} in

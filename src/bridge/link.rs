@@ -1,4 +1,5 @@
-//! A bridge's connection to the daemon. It opens again after a loss, and gives up a silent daemon.
+//! A bridge's connection to the daemon. It can be reopened after a loss, and it closes if the
+//! daemon stops responding.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::os::fd::BorrowedFd;
@@ -12,13 +13,16 @@ use crate::rpc::protocol::request::Hello;
 use crate::rpc::protocol::wire::Body;
 use crate::rpc::protocol::{Access, Incoming, Method, Notice, Request, method};
 
-/// How long a connection may wait for room in the daemon's queue of new ones. It is short, since
-/// the MQTT bridge does nothing else meanwhile.
+/// How long `connect` may wait for room in the daemon's listen queue. It is short because the MQTT
+/// bridge does nothing else in the meantime.
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(250);
 
-const IF_NOT_RESPONDING: &str = "if it is frozen, kill it and run `dio8255 safe`";
+/// The suggested fix when the daemon is not responding.
+pub(super) const IF_NOT_RESPONDING: &str =
+    "if it stays unresponsive, kill it and run `dio8255 safe`";
 
-/// Identifies a request. Each connection numbers its own from the start.
+/// Identifies a request. Request numbers restart on each connection, so the id names the connection
+/// too.
 #[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
 pub(super) struct RequestId {
     connection: u64,
@@ -33,19 +37,23 @@ pub(super) enum Event {
     Closed(Error),
 }
 
+/// A connection to the daemon that tracks its unanswered requests and queues what arrives as
+/// [`Event`]s.
 pub(super) struct Link {
     socket: PathBuf,
     access: Access,
-    /// What the daemon's log calls the bridge.
+    /// The bridge's name in the daemon's log.
     client: String,
     session: Option<Session<Socket>>,
     /// How many connections have ended.
     closed: u64,
-    /// How many reloads the daemon has announced, or may have.
+    /// How many reloads the daemon has announced. Lost notifications count too, since a reload may
+    /// have been among them.
     reloads: u64,
     timed_out: bool,
     unanswered: BTreeSet<RequestId>,
-    /// A request that the daemon should answer at once, and when its silence becomes too long.
+    /// A request that the daemon should answer at once, and the time at which the link closes if
+    /// the daemon has sent nothing.
     urgent: Option<(RequestId, Instant)>,
     events: VecDeque<Event>,
 }
@@ -66,7 +74,8 @@ impl Link {
         }
     }
 
-    /// Fails if waiting would not help. A daemon that is not there yet may still come.
+    /// Fails if the bridge has no permission to use the socket. A missing daemon is not an error,
+    /// since it may start later.
     pub(super) fn check_access(socket: &Path, access: Access) -> Result<()> {
         match Socket::connect_within(socket, access, CONNECT_TIMEOUT) {
             Err(denied) if denied.kind() == ErrorKind::Permission => Err(denied),
@@ -78,7 +87,8 @@ impl Link {
         self.session.is_some()
     }
 
-    /// Whether the daemon was there at the last attempt, but took no connection or did not answer.
+    /// Whether the daemon was running at the last attempt, but did not accept the connection or did
+    /// not answer.
     pub(super) fn timed_out(&self) -> bool {
         self.timed_out
     }
@@ -88,7 +98,8 @@ impl Link {
         self.closed + self.reloads
     }
 
-    /// Connects a closed link. Returns the id of its `hello`, for which it does not wait.
+    /// Connects a closed link and sends `hello`. Returns the id of that request without waiting for
+    /// the reply.
     pub(super) fn open(&mut self) -> Result<RequestId> {
         let socket = Socket::connect_within(&self.socket, self.access, CONNECT_TIMEOUT);
         self.timed_out = matches!(socket, Ok(None));
@@ -184,7 +195,8 @@ impl Link {
         self.events.pop_front()
     }
 
-    /// Collects one event. Says whether any came before `timeout`, or before `wake` was readable.
+    /// Queues one event. Returns false if `timeout` passed, or `wake` became readable, before any
+    /// arrived.
     pub(super) fn listen(
         &mut self,
         timeout: Option<Duration>,
@@ -194,12 +206,13 @@ impl Link {
             return false;
         };
         let left = (self.urgent).map(|(_, at)| at.saturating_duration_since(Instant::now()));
-        // Look once more at the deadline: if the bridge was frozen, the reply may have come.
-        let is_last_look = left == Some(Duration::ZERO);
+        // Read once more at the deadline. If the bridge itself was stalled, the reply may have
+        // arrived in the meantime.
+        let is_last_read = left == Some(Duration::ZERO);
         let timeout = timeout.into_iter().chain(left).min();
-        match session.receive(timeout, wake.filter(|_| !is_last_look)) {
+        match session.receive(timeout, wake.filter(|_| !is_last_read)) {
             Ok(Some(message)) => self.collect(message),
-            Ok(None) if !is_last_look => return false,
+            Ok(None) if !is_last_read => return false,
             Ok(None) => {
                 self.timed_out = true;
                 self.close(error!(DaemonLost, "the daemon does not answer"; "{IF_NOT_RESPONDING}"));

@@ -1,4 +1,5 @@
-//! Network bridges. Each is a plain client of the daemon, so every rule on a line holds.
+//! Network bridges. Each is an ordinary client of the daemon, so every rule on a line still
+//! applies.
 
 #[cfg_attr(not(all(feature = "modbus", feature = "mqtt")), allow(dead_code))]
 mod link;
@@ -16,14 +17,15 @@ use std::time::Duration;
 /// How long the daemon may stay silent before it counts as lost.
 const TIMEOUT: Duration = Duration::from_secs(3);
 
-/// A command that may be older than this turns nothing on: its sender has given up on it.
-const LATE: Duration = Duration::from_secs(3);
+/// A command that may be older than this turns nothing on, because its sender has probably given up
+/// on it.
+const MAX_COMMAND_AGE: Duration = Duration::from_secs(3);
 
-/// Logs a trouble once, however often it repeats in a row.
+/// Logs a warning once, however often it is repeated in a row.
 #[derive(Default)]
-struct Trouble(Option<String>);
+struct WarnOnce(Option<String>);
 
-impl Trouble {
+impl WarnOnce {
     fn report(&mut self, message: String) {
         if self.0.as_ref() != Some(&message) {
             log::warn!("{message}");

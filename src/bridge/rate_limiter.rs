@@ -1,12 +1,17 @@
-//! Limits on rates, with room for bursts.
+//! A rate limiter that allows bursts.
 
 use std::time::{Duration, Instant};
 
+/// An MQTT topic may send one message in this time, on average.
+#[cfg(feature = "mqtt")]
+pub(super) const SPACING: Duration = Duration::from_millis(20);
+
+/// Allows one event per `spacing` on average, and up to `burst` events at once.
 #[derive(Clone, Copy)]
 pub(super) struct RateLimiter {
     spacing: Duration,
     burst: u32,
-    /// The time that has been used up so far.
+    /// The time up to which earlier events have used the allowance.
     booked: Option<Instant>,
 }
 
@@ -19,7 +24,7 @@ impl RateLimiter {
         }
     }
 
-    /// Whether one more is allowed now. If so, it is counted.
+    /// Whether one more event is allowed now. If so, it is counted.
     pub(super) fn allows(&mut self, now: Instant) -> bool {
         let next = self.booked.map_or(now, |booked| booked.max(now)) + self.spacing;
         let allowed = next <= now + self.spacing * self.burst;
@@ -30,11 +35,7 @@ impl RateLimiter {
     }
 }
 
-/// An MQTT topic may send one message in this time, on average.
-#[cfg(feature = "mqtt")]
-pub(super) const SPACING: Duration = Duration::from_millis(20);
-
-/// A topic's pace.
+/// The rate limit of one MQTT topic.
 #[cfg(feature = "mqtt")]
 impl Default for RateLimiter {
     fn default() -> Self {

@@ -1,5 +1,5 @@
-//! The log of what a bridge refuses. Others cause these lines, so they are paced, and those that
-//! are left out are counted.
+//! Logs the requests that a bridge refuses. Remote peers cause these log lines, so they are
+//! rate-limited, and the lines that are left out are counted.
 
 use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -8,13 +8,14 @@ use std::time::{Duration, Instant};
 use super::rate_limiter::RateLimiter;
 
 const RATE: RateLimiter = RateLimiter::new(Duration::from_secs(5), 30);
-/// The least time between two equal lines, so that a peer which repeats itself does not use up
-/// the pace. It is also the least time between two counts.
-const REPEAT: Duration = Duration::from_secs(60);
+/// The minimum time between two identical lines, so that a peer that repeats itself does not use up
+/// the rate limit. It is also the minimum time between two reports of the count.
+const REPEAT_INTERVAL: Duration = Duration::from_secs(60);
 
-/// One for the whole bridge. Its lock is never held while the log is written.
+/// The rate-limited log of refusals, which the whole bridge shares. Its lock is never held while
+/// the log is written.
 pub(super) struct RefusalLog {
-    /// The words before a count.
+    /// The text that introduces the count of lines that were left out.
     label: &'static str,
     state: Mutex<State>,
 }
@@ -58,7 +59,9 @@ impl RefusalLog {
 
     fn admits(&self, line: &str, now: Instant) -> bool {
         let mut state = self.state();
-        state.recent.retain(|_, logged| now < *logged + REPEAT);
+        state
+            .recent
+            .retain(|_, logged| now < *logged + REPEAT_INTERVAL);
         let admitted = !state.recent.contains_key(line) && state.limiter.allows(now);
         match admitted {
             true => _ = state.recent.insert(line.to_owned(), now),
@@ -69,7 +72,11 @@ impl RefusalLog {
 
     fn take_count(&self, now: Instant) -> Option<u64> {
         let mut state = self.state();
-        if state.unlogged == 0 || state.last_count.is_some_and(|last| now < last + REPEAT) {
+        if state.unlogged == 0
+            || state
+                .last_count
+                .is_some_and(|last| now < last + REPEAT_INTERVAL)
+        {
             return None;
         }
         state.last_count = Some(now);
@@ -89,7 +96,7 @@ mod tests {
         assert_eq!(log.take_count(now), Some(99));
         assert!(!log.admits("same", now));
         assert_eq!(log.take_count(now), None);
-        assert!(log.admits("same", now + REPEAT));
-        assert_eq!(log.take_count(now + REPEAT), Some(1));
+        assert!(log.admits("same", now + REPEAT_INTERVAL));
+        assert_eq!(log.take_count(now + REPEAT_INTERVAL), Some(1));
     }
 }

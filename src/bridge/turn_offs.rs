@@ -1,8 +1,9 @@
-//! The queue of turn-offs that cannot take a bridge's ordinary link, since that is slow or down.
+//! The queue of turn-offs that cannot use a bridge's ordinary link, because that link is slow or
+//! down.
 //!
-//! A thread sends them over a connection of their own. The daemon serves such a connection first,
-//! even if it has too many clients. If the daemon is not responding, they wait until it wakes or
-//! ends. Each line is a request of its own, so that one which fails keeps no other on.
+//! A thread sends them over a separate connection. The daemon serves such a connection first, even
+//! if it has too many clients. If the daemon is not responding, the turn-offs wait until it resumes
+//! or exits. Each line gets its own request, so that one failure does not leave other lines on.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::path::Path;
@@ -11,17 +12,19 @@ use std::thread;
 use std::time::Duration;
 
 use super::TIMEOUT;
-use super::link::{Event, Link, RequestId};
+use super::link::{Event, IF_NOT_RESPONDING, Link, RequestId};
 use crate::error::{Error, Result, bail, error};
 use crate::rpc::protocol::{Access, Map, Request, Value};
 
-/// How many may be unanswered. They fit the socket's buffer, so sending never waits.
+/// How many turn-offs may be unanswered. This many fit in the socket's buffer, so sending never
+/// blocks.
 const MAX_SENT: usize = 96;
-/// More than a config file can have lines. Until the daemon has answered, any name may be one.
+/// How many turn-offs may wait. This is more than the number of lines that a config file can have,
+/// because until the daemon has answered, any name could be a line.
 const MAX_WAITING: usize = 16 * 1024;
 /// How many connections in a row may end without a reply before the oldest turn-off fails.
 const MAX_ATTEMPTS: usize = 3;
-/// How soon a new turn-off follows those that are unanswered.
+/// How often the thread checks for new turn-offs while it waits for replies.
 const INTERVAL: Duration = Duration::from_millis(20);
 
 /// The request that turns a line off. For a pin, where 0 can mean on, the daemon refuses it.
@@ -36,7 +39,7 @@ pub(super) struct Outcome(Arc<OnceLock<Result<()>>>);
 #[derive(Default)]
 struct State {
     waiting: BTreeMap<String, Outcome>,
-    /// Those that the thread has taken, oldest first.
+    /// The turn-offs that the thread is sending, oldest first.
     taken: VecDeque<(String, Outcome)>,
     failures: Vec<(String, Error)>,
 }
@@ -54,6 +57,7 @@ impl State {
     }
 }
 
+/// The queue of turn-offs, shared between a bridge and the thread that delivers them.
 #[derive(Default)]
 pub(super) struct TurnOffs {
     state: Mutex<State>,
@@ -61,7 +65,7 @@ pub(super) struct TurnOffs {
 }
 
 impl TurnOffs {
-    /// Starts the thread. `client` is what the daemon's log calls the sender.
+    /// Starts the thread. `client` is the sender's name in the daemon's log.
     pub(super) fn start(socket: &Path, access: Access, client: &str) -> Result<Arc<Self>> {
         let (queue, link) = (Arc::<Self>::default(), Link::new(socket, access, client));
         let shared = Arc::clone(&queue);
@@ -74,7 +78,8 @@ impl TurnOffs {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Queues a line's turn-off. If there is no room, that is logged whatever the log's rate limit.
+    /// Queues a line's turn-off. If the queue is full, an error is logged, regardless of the log's
+    /// rate limit.
     pub(super) fn add(&self, line: String) -> Outcome {
         let mut state = self.state();
         if state.waiting.len() < MAX_WAITING || state.waiting.contains_key(&line) {
@@ -105,7 +110,7 @@ impl TurnOffs {
         state.waiting.values().chain(taken).cloned().collect()
     }
 
-    /// Whether [`Self::take_failures`] has any to give, or may soon.
+    /// Whether [`Self::take_failures`] has failures to return, or may have some soon.
     pub(super) fn is_busy(&self) -> bool {
         let state = self.state();
         !state.is_idle() || !state.failures.is_empty()
@@ -116,8 +121,8 @@ impl TurnOffs {
         std::mem::take(&mut self.state().failures)
     }
 
-    /// Waits until these turn-offs are over, and says whether all were made. Fails if the daemon
-    /// stays silent.
+    /// Waits until these turn-offs have finished, and returns whether all succeeded. Fails if the
+    /// daemon does not answer in time.
     pub(super) fn wait_for(&self, outcomes: &[Outcome]) -> Result<bool> {
         let any_open = |_: &mut State| outcomes.iter().any(|outcome| outcome.0.get().is_none());
         let waited = (self.changed).wait_timeout_while(self.state(), TIMEOUT, any_open);
@@ -125,8 +130,8 @@ impl TurnOffs {
         if wait.timed_out() {
             bail!(
                 DaemonLost,
-                "the daemon has yet to take earlier turn-offs";
-                "if it is frozen, kill it and run `dio8255 safe`"
+                "the daemon has not answered earlier turn-offs yet";
+                "{IF_NOT_RESPONDING}"
             );
         }
         Ok((outcomes.iter()).all(|outcome| outcome.0.get() == Some(&Ok(()))))
@@ -139,7 +144,7 @@ impl TurnOffs {
             drop((self.changed).wait_while(self.state(), |state| state.is_idle()));
             match link
                 .open()
-                .and_then(|_| self.converse(&mut link, &mut attempts))
+                .and_then(|_| self.send_all(&mut link, &mut attempts))
             {
                 Ok(()) => {}
                 Err(_) if link.timed_out() => {}
@@ -160,8 +165,9 @@ impl TurnOffs {
         }
     }
 
-    /// Sends turn-offs until none is left or the connection ends, as it may if the daemon is full.
-    fn converse(&self, link: &mut Link, attempts: &mut usize) -> Result<()> {
+    /// Sends turn-offs until none is left or the connection ends. The daemon may close it if it has
+    /// too many clients.
+    fn send_all(&self, link: &mut Link, attempts: &mut usize) -> Result<()> {
         // The requests of the first entries of `State::taken`, in the same order.
         let mut sent: VecDeque<RequestId> = VecDeque::new();
         loop {
@@ -192,7 +198,8 @@ impl TurnOffs {
         }
     }
 
-    /// Takes as many turn-offs as may be unanswered, and names all but the first `sent` of them.
+    /// Moves waiting turn-offs to `State::taken`, up to [`MAX_SENT`]. Returns the lines in that
+    /// list after the first `sent`.
     fn take_unsent(&self, sent: usize) -> Vec<String> {
         let mut state = self.state();
         while state.taken.len() < MAX_SENT

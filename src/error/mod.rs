@@ -107,8 +107,7 @@ kinds! {
     Feedback = 3, "feedback";
 }
 
-/// An error: its kind, its cause and, where there is one, a suggested fix. It prints as `cause;
-/// fix`.
+/// An error, with its kind, its cause and possibly a suggested fix. It prints as `cause; fix`.
 ///
 /// Two errors are equal if they have the same kind, text and count of transferred bytes.
 #[derive(Clone, Debug)]
@@ -118,7 +117,7 @@ pub struct Error(Box<Inner>);
 struct Inner {
     kind: ErrorKind,
     cause: String,
-    cure: Option<String>,
+    fix: Option<String>,
     /// This is unwind safe because it is never modified.
     source: Option<Arc<AssertUnwindSafe<io::Error>>>,
     transferred: Option<u64>,
@@ -134,7 +133,7 @@ impl Error {
         Self(Box::new(Inner {
             kind,
             cause: message.into(),
-            cure: None,
+            fix: None,
             source: None,
             transferred: None,
         }))
@@ -161,9 +160,9 @@ impl Error {
         &self.0.cause
     }
 
-    /// What to do about it.
+    /// The suggested fix, if there is one.
     pub fn cure(&self) -> Option<&str> {
-        self.0.cure.as_deref()
+        self.0.fix.as_deref()
     }
 
     /// How many bytes of a stream were transferred before the failure.
@@ -172,8 +171,8 @@ impl Error {
     }
 
     /// Gives the error a fix, in place of any that it had.
-    pub(crate) fn with_fix(mut self, cure: impl Into<String>) -> Self {
-        self.0.cure = Some(cure.into());
+    pub(crate) fn with_fix(mut self, fix: impl Into<String>) -> Self {
+        self.0.fix = Some(fix.into());
         self
     }
 
@@ -226,14 +225,14 @@ impl Error {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.reason())?;
-        self.cure().map_or(Ok(()), |cure| write!(f, "; {cure}"))
+        self.cure().map_or(Ok(()), |fix| write!(f, "; {fix}"))
     }
 }
 
 impl PartialEq for Error {
     fn eq(&self, other: &Self) -> bool {
-        let told = |error: &Self| (error.kind(), error.to_string(), error.transferred());
-        told(self) == told(other)
+        let key = |error: &Self| (error.kind(), error.to_string(), error.transferred());
+        key(self) == key(other)
     }
 }
 
@@ -267,8 +266,8 @@ macro_rules! error {
     (@cause $kind:ident [$($cause:tt)+]) => {
         $crate::error::Error::new($crate::error::ErrorKind::$kind, format!($($cause)+))
     };
-    (@cause $kind:ident [$($cause:tt)+] ; $($cure:tt)+) => {
-        $crate::error::error!(@cause $kind [$($cause)+]).with_fix(format!($($cure)+))
+    (@cause $kind:ident [$($cause:tt)+] ; $($fix:tt)+) => {
+        $crate::error::error!(@cause $kind [$($cause)+]).with_fix(format!($($fix)+))
     };
     (@cause $kind:ident [$($cause:tt)*] $next:tt $($rest:tt)*) => {
         $crate::error::error!(@cause $kind [$($cause)* $next] $($rest)*)
@@ -311,15 +310,15 @@ mod tests {
     }
 
     #[test]
-    fn a_text_from_the_wire_gets_its_cure_back() {
-        for (cause, cure) in [
-            ("no route (a; b)", Some("c; d")),
+    fn a_message_from_the_wire_is_split_into_its_cause_and_fix() {
+        for (cause, fix) in [
+            ("no backend (a; b)", Some("c; d")),
             (r#"no line "a\"; b""#, Some("see `x; y`")),
             ("bad `a; b`", None),
         ] {
-            let text = cure.map_or(cause.to_owned(), |cure| format!("{cause}; {cure}"));
-            let error = Error::from_parts(ErrorKind::Name, &text, cure);
-            assert_eq!((error.reason(), error.cure()), (cause, cure));
+            let text = fix.map_or(cause.to_owned(), |fix| format!("{cause}; {fix}"));
+            let error = Error::from_parts(ErrorKind::Name, &text, fix);
+            assert_eq!((error.reason(), error.cure()), (cause, fix));
         }
     }
 

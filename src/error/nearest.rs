@@ -1,5 +1,6 @@
 //! Suggests the intended word for a mistyped one.
 
+/// Pairs of words, or stems of words, with opposite meanings.
 const OPPOSITES: [[&str; 2]; 15] = [
     ["min", "max"],
     ["on", "off"],
@@ -57,7 +58,8 @@ fn are_opposed(one: &str, other: &str) -> bool {
     opposes(one, other) || opposes(other, one)
 }
 
-/// Whether `text` has `negation` and `plain` does not: as a word, or joined to the start of `plain`.
+/// Whether `text` has `negation` and `plain` does not: as a word, or joined to the start of
+/// `plain`.
 fn negates(text: &str, negation: &str, plain: &str) -> bool {
     let has_word = |text: &str| text.split(['_', '-']).any(|word| word == negation);
     let stem: String = plain.chars().take(4).collect();
@@ -85,7 +87,7 @@ mod tests {
     ];
 
     #[test]
-    fn a_slip_gets_the_word_that_was_meant() {
+    fn a_typo_gets_the_word_that_was_meant() {
         for (typed, meant) in [
             ("maxon", "max_on"),
             ("MAX-ON", "max_on"),

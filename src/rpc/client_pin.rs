@@ -8,9 +8,9 @@ use crate::rpc::protocol::Value;
 
 /// A pin or a one-pin line of a running daemon, as an embedded-hal input and output.
 ///
-/// It needs no root, and every rule on the line holds. Each call is one request on the socket.
-/// For a pin such as `A0`, high is the electrical level. For a named line, **high means on**, even
-/// if the line is active low.
+/// It does not need root, and every rule on the line still applies. Each call is one request on the
+/// socket. For a pin such as `A0`, high is the electrical level. For a named line, **high means
+/// on**, even if the line is active low.
 ///
 /// ```no_run
 /// use embedded_hal::digital::OutputPin;

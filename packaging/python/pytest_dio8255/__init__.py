@@ -22,7 +22,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         default="dio8255",
         help="the program that serves the mock (default: dio8255, on PATH)",
     )
-    parser.addini("dio8255_config", "the configuration of a mock whose test names none")
+    parser.addini("dio8255_config", "the mock's config file, for tests that do not name one")
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -44,7 +44,7 @@ def _chosen_config(request: pytest.FixtureRequest) -> tuple[Path | None, str | N
 
 @pytest.fixture
 def dio8255_mock(request: pytest.FixtureRequest) -> Iterator[Mock]:
-    """A mock card and its daemon, to which `Client()` and the `dio8255` command go in this test."""
+    """A mock card and its daemon, which `Client()` and the `dio8255` command use in this test."""
     config, text = _chosen_config(request)
     program = request.config.getoption("--dio8255-program")
     if os.sep in program:

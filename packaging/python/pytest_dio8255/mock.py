@@ -1,4 +1,4 @@
-"""A private mock, and the world outside its connector."""
+"""A private mock card, with methods that simulate the equipment wired to it."""
 
 from __future__ import annotations
 
@@ -22,8 +22,8 @@ from dio8255 import Client, Error
 if TYPE_CHECKING:
     from dio8255 import Setting, Value
 
-# How many seconds the program may take over anything. Only a failure waits this long.
-_PATIENCE = 60
+# The time limit for any action of the program. Only a failure waits this long.
+_TIMEOUT_SECONDS = 60
 # A socket's address holds 107 bytes, and what we add to the directory takes up to 50.
 _LONGEST_TMPDIR = 50
 _PIN = re.compile(r"(?:(?P<card>.+):)?(?:(?P<chip>\d+)\.)?(?P<port>[ABC])(?P<bit>\d)")
@@ -40,7 +40,7 @@ class Change(NamedTuple):
 class Mock:
     """A mock with a directory and a daemon of its own, ready once made. Times are in seconds.
 
-    It runs a copy of the file `config`, or `text`, or else the built-in plant. The program always
+    It runs a copy of the file `config`, or `text`, or else the built-in config. The program always
     gets `--mock` and none of the caller's variables, so it cannot reach a card.
     """
 
@@ -55,8 +55,8 @@ class Mock:
             raise ValueError("give a config file or its text, not both")
         found = shutil.which(program)
         if found is None:
-            cure = "put dio8255 on PATH, or name it with --dio8255-program"
-            raise Error(4, "io", f"cannot find the program {os.fspath(program)}; {cure}")
+            fix = "put dio8255 on PATH, or name it with --dio8255-program"
+            raise Error(4, "io", f"cannot find the program {os.fspath(program)}; {fix}")
         self._program = os.path.abspath(found)
         self._lifeline: socket.socket | None = None
         with ExitStack() as cleanup:
@@ -98,7 +98,7 @@ class Mock:
         self.client = Client(self.socket)
 
     def stop(self) -> None:
-        """Stops the daemon, which takes the safe states."""
+        """Stops the daemon, which applies the safe states."""
         lifeline, self._lifeline = self._lifeline, None
         if lifeline is None:
             return
@@ -109,13 +109,13 @@ class Mock:
             if not ended.poll(0):
                 os.kill(self.pid, signal.SIGTERM)
                 os.kill(self.pid, signal.SIGCONT)
-                if not ended.poll(_PATIENCE * 1000):
+                if not ended.poll(_TIMEOUT_SECONDS * 1000):
                     os.kill(self.pid, signal.SIGKILL)
         self.client.close()
 
     def _end_helpers(self) -> None:
         """Ends supervisors and temporary daemons. One stays while a fault keeps a line on."""
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _TIMEOUT_SECONDS
         while (helper := self._helper()) and time.monotonic() < deadline:
             with suppress(ProcessLookupError):
                 os.kill(helper, signal.SIGKILL)
@@ -152,7 +152,7 @@ class Mock:
             input=stdin,
             capture_output=True,
             env={"PATH": os.pathsep.join(os.get_exec_path())},
-            timeout=_PATIENCE,
+            timeout=_TIMEOUT_SECONDS,
             check=False,
         )
         if done.returncode != 0:
@@ -167,12 +167,12 @@ class Mock:
         return ""
 
     def drive(self, values: Mapping[str, Setting] | None = None, /, **more: Setting) -> None:
-        """Drives inputs. A debounced line follows after its time, which `advance` can pass."""
+        """Drives inputs. A debounced line follows after its debounce time; see `advance`."""
         pairs = {**(values or {}), **more}.items()
         self.run("sim", "drive", *(f"{name}={_typed(value)}" for name, value in pairs))
 
     def pins(self, *names: str) -> dict[str, Value]:
-        """What a meter would show; with no names, on every port."""
+        """The levels that a voltmeter would show; with no names, those of every port."""
         return dict(json.loads(self.run("--json", "sim", "pins", *names)))
 
     def advance(self, seconds: float) -> None:
@@ -185,7 +185,7 @@ class Mock:
         self.run("sim", "wire", output, to, *options)
 
     def remove_card(self, *cards: str) -> None:
-        """Empties slots; with no names, all of them."""
+        """Simulates the removal of cards; with no names, of all of them."""
         self.run("sim", "fault", "absent", *cards)
 
     def stick(self, pin: str, level: int) -> None:
@@ -197,7 +197,7 @@ class Mock:
         self.run("sim", "fault", "none")
 
     def reboot(self) -> None:
-        """Resets the chips and voids the record, as a boot does."""
+        """Resets the chips and invalidates the state file, as a reboot does."""
         self.run("sim", "reboot")
 
     def feed(self, stream: str, data: bytes) -> None:
@@ -211,14 +211,14 @@ class Mock:
     def history(self, *lines: str, clear: bool = False) -> list[Change]:
         """Every pin's changes of level, oldest first, or the changes of value of these lines.
 
-        It starts with the set-up of the card. `clear` forgets all of it afterwards.
+        It starts with the initialization of the card. `clear` erases the history afterwards.
         """
         status = json.loads(self.run("--json", "status")) if lines else {"lines": []}
         known = {line["name"]: line for line in status["lines"] if line["width"] == 1}
         for name in lines:
             if name not in known:
-                cure = "call history() with no names for the changes of pins"
-                raise Error(2, "name", f"{name!r} is not a line of one pin; {cure}")
+                fix = "call history() with no names for the changes of pins"
+                raise Error(2, "name", f"{name!r} is not a line of one pin; {fix}")
         places = ("card", "chip", "port", "bit")
         by_place = {tuple(known[name][key] for key in places): known[name] for name in lines}
 

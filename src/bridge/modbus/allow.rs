@@ -1,4 +1,4 @@
-//! `--allow`: the addresses from which masters may write and feed.
+//! `--allow`: the addresses from which masters may write outputs and feed the `--watchdog`.
 
 use std::net::IpAddr;
 use std::str::FromStr;
@@ -37,7 +37,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_prefix_takes_in_its_own_addresses_and_no_neighbour() {
+    fn a_prefix_contains_its_own_addresses_and_no_neighbour() {
         for (prefix, inside, outside) in [
             ("192.0.2.7", "192.0.2.7", "192.0.2.6"),
             ("192.0.2.7", "::ffff:192.0.2.7", "::192.0.2.7"),
@@ -54,7 +54,7 @@ mod tests {
     }
 
     #[test]
-    fn anything_else_is_refused() {
+    fn text_that_is_not_an_address_or_prefix_is_refused() {
         let texts = "plc 192.0.2 192.0.2.0/ 192.0.2.0/33 ::/129 /8 192.0.2.1:502 ::ffff:192.0.2.1";
         for text in texts.split(' ').chain([""]) {
             assert!(text.parse::<Prefix>().is_err(), "{text}");

@@ -1,8 +1,9 @@
 //! The coils that clear trips.
 //!
-//! A master that writes its whole image in a cycle would, with such a coil left at 1, undo every
-//! trip and start the line again. So a coil clears only as it goes from 0 to 1. Its value is kept
-//! for each host, since a master that was cut off comes back on a new connection.
+//! Many masters write their whole output image in every cycle. With a clear coil left at 1, that
+//! would clear every trip and turn the line on again. So a coil clears its trip only when it
+//! changes from 0 to 1. Its value is stored per host, because a master that was disconnected comes
+//! back on a new connection.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -29,16 +30,16 @@ impl Clears {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// What a host last wrote.
+    /// Returns the values that a host last wrote to these coils.
     pub(super) fn read(&self, host: IpAddr, query: &Query) -> Vec<u16> {
         let raised = self.raised();
         let value = |address| raised.contains(&(host, address)).into();
         query.addresses().map(value).collect()
     }
 
-    /// Stores a write, and returns the addresses that rose. A write that then fails still counts:
-    /// a coil that was at 1 all through an outage must not clear the trip that the outage caused.
-    /// One that does not fit `map` changes nothing.
+    /// Stores a write, and returns the addresses that changed from 0 to 1. The values stay stored
+    /// even if the write then fails, because a coil that was at 1 throughout an outage must not
+    /// clear the trip that the outage caused. A write that does not fit `map` changes nothing.
     fn store(&self, host: IpAddr, query: &Query, map: Option<&Map>) -> Vec<u16> {
         let (mut raised, mut rose) = (self.raised(), Vec::new());
         if let Some(map) = map {
@@ -46,7 +47,8 @@ impl Clears {
                 return rose;
             }
             if raised.len() >= MAX_RAISED {
-                // What was stored before there was a map may be at any address.
+                // Writes that were stored before there was a map may be at any address, so drop
+                // those that are not coils.
                 raised.retain(|&(_, address)| map.has_coil(address));
             }
         }
@@ -60,7 +62,8 @@ impl Clears {
         rose
     }
 
-    /// Succeeds if no trip stands afterwards at a coil that is written 1.
+    /// Handles a write to the clear coils. Succeeds if, afterwards, no coil that was written as 1
+    /// has an active trip.
     pub(super) fn write(
         &self,
         mapped: &mut MappedLink<'_>,
@@ -68,7 +71,7 @@ impl Clears {
         query: &Query,
         expires: Timestamp,
     ) -> Result<()> {
-        let current = mapped.look_at(query);
+        let current = mapped.read_status(query);
         let newest = current.clone().ok().or_else(|| mapped.daemon.last_map());
         let rose = self.store(host, query, newest.as_deref());
         let map = current?;
@@ -96,22 +99,26 @@ fn clear(link: &mut Link, map: &Map, coil: &Entry, rose: bool, expires: Timestam
     if !rose {
         bail!(
             Refused,
-            "the trip of {name} stands, since coil {address} was at 1 already";
+            "{name} is still tripped, because coil {address} was already at 1";
             "write 0 to it, and then 1"
         );
     } else if expires < monotonic() {
-        bail!(Timeout, "a clear of {name} was held up too long"; "write 0, and then 1 again");
+        bail!(
+            Timeout,
+            "the request to clear {name} was held up too long";
+            "write 0, and then 1 again"
+        );
     } else if coil.is_watchdog() {
         let action = WatchdogAction::Clear;
         return link
             .call(method::Watchdog(Watchdog { action, name }))
             .map(drop);
     }
-    let is_namesake = |other: &Entry| other.is_watchdog() && other.name == name;
+    let is_same_name_watchdog = |other: &Entry| other.is_watchdog() && other.name == name;
     if map
         .entries()
         .iter()
-        .any(|e| is_namesake(e) && is_tripped(e))
+        .any(|e| is_same_name_watchdog(e) && is_tripped(e))
     {
         bail!(Refused, "that would clear the watchdog {name} too"; "clear the watchdog first");
     }

@@ -1,4 +1,4 @@
-//! Modbus TCP frames: bytes to queries, and answers to bytes. No I/O.
+//! Decodes Modbus TCP requests and encodes their responses. This module does no I/O.
 //!
 //! Section numbers are those of the Modbus Application Protocol Specification V1.1b3.
 
@@ -43,7 +43,7 @@ pub(crate) struct Query {
     pub values: Option<Vec<u16>>,
 }
 
-/// What the front of a connection's bytes holds.
+/// What [`split`] found at the start of the received bytes.
 #[derive(Debug, Eq, PartialEq)]
 pub(crate) enum Split {
     /// Not yet a whole frame.
@@ -51,7 +51,7 @@ pub(crate) enum Split {
     Frame(Frame),
     /// A whole frame of another protocol, which is dropped unanswered.
     Foreign,
-    /// An impossible length, after which no later frame can be found.
+    /// The length field is invalid, so the start of the next frame cannot be found.
     Broken,
 }
 
@@ -145,17 +145,18 @@ impl Frame {
         self.0[PREFIX + 1]
     }
 
-    /// Whether the data is as long as its fields imply. rmodbus indexes by them unchecked.
+    /// Whether the data is as long as its count fields say. rmodbus uses those fields as indexes
+    /// without checking them.
     fn is_whole(&self) -> bool {
         let [_, _, high, low, ref rest @ ..] = self.0[PREFIX + 2..] else {
             return false;
         };
         let count = usize::from(u16::from_be_bytes([high, low]));
-        let holds = |bytes| matches!(rest, [n, data @ ..] if usize::from(*n) == bytes && data.len() == bytes);
+        let has_data = |bytes| matches!(rest, [n, data @ ..] if usize::from(*n) == bytes && data.len() == bytes);
         match ModbusFunction::try_from(self.function()) {
             Ok(ModbusFunction::SetCoil | ModbusFunction::SetHolding) => rest.is_empty(),
-            Ok(ModbusFunction::SetCoilsBulk) => count > 0 && holds(count.div_ceil(8)),
-            Ok(ModbusFunction::SetHoldingsBulk) => count > 0 && holds(count * 2),
+            Ok(ModbusFunction::SetCoilsBulk) => count > 0 && has_data(count.div_ceil(8)),
+            Ok(ModbusFunction::SetHoldingsBulk) => count > 0 && has_data(count * 2),
             Ok(_) => count > 0 && rest.is_empty(),
             Err(_) => false,
         }
@@ -169,10 +170,10 @@ impl Frame {
         if !self.is_whole() {
             return None;
         }
-        // rmodbus uses the length field only to refuse more than 250, but 253 is legal.
+        // rmodbus uses the length field only to refuse more than 250 bytes, but 253 are legal.
         let mut bytes = self.0.clone();
         bytes[PREFIX - 1] = bytes[PREFIX - 1].min(250);
-        // On TCP the unit identifier selects nothing, and 0 is no broadcast.
+        // On TCP the unit identifier is ignored, and 0 does not mean broadcast.
         let mut frame = ModbusFrame::new(self.unit(), &bytes, ModbusProto::TcpUdp, response)
             .with_broadcast_units(&[]);
         frame.parse().ok().filter(|()| frame.error.is_none())?;

@@ -1,4 +1,5 @@
-//! Where each line and trip sits in the Modbus tables. Addresses follow the pins. No I/O.
+//! The address of each line and trip in the Modbus tables. Addresses are derived from pin
+//! positions. This module does no I/O.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -11,22 +12,23 @@ use crate::rpc::protocol::reply::{LineStatus, Status};
 use crate::rpc::protocol::request::StatusParams;
 use crate::rpc::protocol::{Value, Values};
 
-/// From one card's first address to the next one's.
+/// The distance from one card's first address to the next card's.
 const CARD_STRIDE: u16 = 1000;
 /// Every pin's address is below this.
 const PINS: u16 = 20_000;
-/// A count, or a line of more than 16 pins, takes two registers at this plus twice its pin's
-/// address. At the pin's own address, the second could be another line's.
+/// A count, or a line of more than 16 pins, takes two registers. They start at this base plus twice
+/// the pin's address. At the pin's own address, the second register could belong to another line.
 const PAIRS: u16 = PINS;
-/// An output's feedback trip, or an input's latch, is a bit at this plus its pin's address. That is
-/// beyond the reach of any request that has an output, so none can both clear and start.
+/// An output's feedback trip, or an input's latch, is a bit at this base plus its pin's address. No
+/// request can span both these bits and an output, so none can both clear a trip and turn a line
+/// on.
 const LINE_TRIPS: u16 = 30_000;
-/// A watchdog's trip is a bit at this plus its number.
+/// The trip of a line watchdog is a bit at this base plus the watchdog's index.
 const WATCHDOGS: u16 = 60_000;
 
 /// What an address stands for.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) enum Holds {
+pub(crate) enum Content {
     Value,
     Count,
     Trip,
@@ -43,8 +45,8 @@ pub(crate) struct Entry {
     pub name: String,
     /// `None` for a watchdog.
     pub pin: Option<String>,
-    pub holds: Holds,
-    /// What the status showed. A coil that clears has its trip here.
+    pub holds: Content,
+    /// The value in the `status` reply. For a clear coil, this says whether its trip is active.
     #[serde(skip)]
     pub(super) reading: Option<u64>,
 }
@@ -72,7 +74,7 @@ impl Serialize for Table {
     }
 }
 
-impl Holds {
+impl Content {
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Value => "value",
@@ -83,7 +85,7 @@ impl Holds {
     }
 }
 
-impl Serialize for Holds {
+impl Serialize for Content {
     fn serialize<S: serde::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         out.serialize_str(self.name())
     }
@@ -94,7 +96,7 @@ impl Query {
         self.start..=self.start + (self.count - 1)
     }
 
-    /// Whether it is for the coils that clear trips.
+    /// Whether the query addresses the coils that clear trips.
     pub(super) fn is_for_clears(&self) -> bool {
         self.table == Table::Coil && self.start >= LINE_TRIPS
     }
@@ -108,11 +110,11 @@ pub(super) fn pin_address(status: &Status, line: &LineStatus) -> Option<u16> {
     (pin < CARD_STRIDE.into() && address < PINS).then_some(address)
 }
 
-/// The tables, as one `status` showed them.
+/// The address map, with the readings of one `status` reply.
 pub(crate) struct Map {
-    /// The daemon's name for the configuration; `None` if no daemon gave the status.
+    /// The revision of the active config, or `None` if the status did not come from a daemon.
     pub(super) revision: Option<u64>,
-    /// By table and address.
+    /// Sorted by table and address.
     entries: Vec<Entry>,
     /// How many pins each card has.
     cards: Vec<usize>,
@@ -163,11 +165,11 @@ impl Map {
             PAIRS + 2 * address,
         );
         self.entries.push(match line.width {
-            ..=16 => entry(table, address, 1, Holds::Value, value),
-            _ => entry(table, pair, 2, Holds::Value, value),
+            ..=16 => entry(table, address, 1, Content::Value, value),
+            _ => entry(table, pair, 2, Content::Value, value),
         });
         if line.count.is_some() {
-            let count = entry(Table::InputRegister, pair, 2, Holds::Count, line.count);
+            let count = entry(Table::InputRegister, pair, 2, Content::Count, line.count);
             self.entries.push(count);
         }
         if let Some(tripped) = line.trip() {
@@ -181,8 +183,8 @@ impl Map {
 
     fn add_trip(&mut self, name: &str, pin: Option<&str>, address: u16, tripped: bool) {
         let both = [
-            (Table::DiscreteInput, Holds::Trip),
-            (Table::Coil, Holds::Clear),
+            (Table::DiscreteInput, Content::Trip),
+            (Table::Coil, Content::Clear),
         ];
         self.entries.extend(both.map(|(table, holds)| Entry {
             table,
@@ -220,26 +222,27 @@ impl Map {
         &rest[..rest.partition_point(|e| (e.table, e.address) <= (query.table, last))]
     }
 
-    /// The least `status` from which a query can be answered.
-    pub(super) fn look(&self, query: &Query) -> StatusParams {
+    /// The parameters of the smallest `status` request that can answer a query.
+    pub(super) fn status_params(&self, query: &Query) -> StatusParams {
         let touched = self.touched(query);
         let lines = touched.iter().filter(|entry| !entry.is_watchdog());
         let mut names: Vec<String> = lines.map(|entry| entry.name.clone()).collect();
         if query.table == Table::InputRegister && query.start >= PAIRS {
-            // A count has no entry while its saved total cannot be read, and that may have passed.
+            // A count has no entry while its saved total cannot be read. The total may have become
+            // readable since, so ask for every input in the range.
             let (first, last) = query.addresses().into_inner();
             let inputs = self.inputs.range((first - PAIRS) / 2..=(last - PAIRS) / 2);
             names.extend(inputs.map(|(_, (name, _))| name.clone()));
         }
         StatusParams {
             explain: false,
-            read: Some(touched.iter().any(|entry| entry.holds == Holds::Value)),
+            read: Some(touched.iter().any(|entry| entry.holds == Content::Value)),
             names: Some(names),
         }
     }
 
-    /// The first address of the block that an address is in. A block is one card's pins, pairs or
-    /// trips, or else the watchdogs.
+    /// The first address of the block that contains `address`. A block is one card's pins, register
+    /// pairs or trips. The watchdogs form one more block.
     fn block(&self, table: Table, address: u16) -> Option<u16> {
         let is_bit = matches!(table, Table::Coil | Table::DiscreteInput);
         let (base, size) = match address {
@@ -278,8 +281,8 @@ impl Map {
         Ok(words)
     }
 
-    /// The entries that a write fills, in order. A gap fails it: on an active-low rack, 0 on a pin
-    /// without a line would close a relay.
+    /// The entries that a write covers, in order. A write that includes an unused address fails: on
+    /// an active-low rack, writing 0 to a pin without a line would close a relay.
     pub(super) fn written(&self, query: &Query) -> Result<&[Entry]> {
         let (touched, addresses) = (self.touched(query), query.addresses());
         let mut filled = 0;
@@ -298,7 +301,7 @@ impl Map {
         }
     }
 
-    /// Names the lines of a write, with their values.
+    /// Converts a write to line names and their values.
     pub(super) fn assignments(&self, query: &Query) -> Result<Values> {
         let mut words = query.values.iter().flatten().map(|&word| u64::from(word));
         let assignments = self.written(query)?.iter().map(|entry| {

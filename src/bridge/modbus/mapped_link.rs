@@ -1,7 +1,7 @@
 //! A link to the daemon, and the address map that is valid for it.
 //!
-//! A map is kept until the daemon announces a reload. That notification may come late, so each
-//! write names its map's revision, and the daemon refuses it under any other.
+//! A map is kept until the daemon announces a reload. That notification may arrive late, so each
+//! write carries its map's revision, and the daemon refuses the write if the revision has changed.
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -15,24 +15,25 @@ use crate::rpc::protocol::reply::{Info, Status};
 use crate::rpc::protocol::request::StatusParams;
 use crate::rpc::protocol::{Access, READ_SOCKET, method};
 
-/// How often a request is tried if reloads keep overtaking it.
-pub(super) const TRIES: usize = 3;
+/// How many times a request is tried if reloads keep invalidating its map.
+pub(super) const MAX_ATTEMPTS: usize = 3;
 
 /// How many different writes may wait for the first map.
 const MAX_UNMAPPED: usize = 4096;
 
 #[derive(Default)]
-struct Known {
-    /// The newest map. A full daemon takes turn-offs, but gives no `status` to find their lines by.
+struct MapCache {
+    /// The newest map. A daemon with too many clients still accepts turn-offs but refuses `status`,
+    /// so this map is needed to find their lines.
     map: Option<Arc<Map>>,
     /// Writes with zeros that came before any map, while the daemon was not responding.
     unmapped: Vec<Query>,
 }
 
-/// What all links share.
+/// The state that all links to the daemon share: the newest map and the queue of turn-offs.
 pub(super) struct Daemon {
     socket: PathBuf,
-    known: Mutex<Known>,
+    cache: Mutex<MapCache>,
     pub turn_offs: Arc<TurnOffs>,
 }
 
@@ -41,29 +42,30 @@ impl Daemon {
         Ok(Self {
             turn_offs: TurnOffs::start(&socket, access, "modbus")?,
             socket,
-            known: Mutex::default(),
+            cache: Mutex::default(),
         })
     }
 
-    fn known(&self) -> MutexGuard<'_, Known> {
-        self.known.lock().unwrap_or_else(PoisonError::into_inner)
+    fn cache(&self) -> MutexGuard<'_, MapCache> {
+        self.cache.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The newest map that any link has had.
     pub(super) fn last_map(&self) -> Option<Arc<Map>> {
-        self.known().map.clone()
+        self.cache().map.clone()
     }
 
     fn store_map(&self, status: &Status) -> Arc<Map> {
-        let (map, mut known) = (Arc::new(Map::new(status)), self.known());
-        // Under the lock, so that no turn-on can use the map before these are queued.
-        for write in std::mem::take(&mut known.unmapped) {
+        let (map, mut cache) = (Arc::new(Map::new(status)), self.cache());
+        // Queue the deferred turn-offs under the lock, so that no turn-on can use the map before
+        // them.
+        for write in std::mem::take(&mut cache.unmapped) {
             self.queue_zeros(&map, &write);
         }
-        Arc::clone(known.map.insert(map))
+        Arc::clone(cache.map.insert(map))
     }
 
-    /// Asks on the read-only socket, which has a limit on clients of its own.
+    /// Fetches the map through the read-only socket, which has its own limit on clients.
     fn fetch_map_read_only(&self) -> Result<()> {
         let socket = self.socket.with_file_name(READ_SOCKET);
         let mut link = Link::new(&socket, Access::Read, "modbus");
@@ -72,31 +74,33 @@ impl Daemon {
         Ok(())
     }
 
-    /// Queues the turn-offs of a write, and nothing else of it. One with a bad address has none.
+    /// Queues only the turn-offs of a write. A write with an invalid address queues nothing.
     fn queue_zeros(&self, map: &Map, write: &Query) -> Vec<Outcome> {
         let values = map.assignments(write).unwrap_or_default().0.into_iter();
         let zeros = values.filter(|(_, value)| value.is_off());
         zeros.map(|(line, _)| self.turn_offs.add(line)).collect()
     }
 
-    /// Queues the turn-offs of a write by the newest map, or keeps the write until there is one.
-    fn queue_or_keep(&self, write: &Query) -> Vec<Outcome> {
-        let mut known = self.known();
-        if let Some(map) = known.map.clone() {
-            drop(known);
+    /// Queues the turn-offs of a write using the newest map, or defers the write until there is a
+    /// map.
+    fn queue_or_defer(&self, write: &Query) -> Vec<Outcome> {
+        let mut cache = self.cache();
+        if let Some(map) = cache.map.clone() {
+            drop(cache);
             return self.queue_zeros(&map, write);
         }
-        // Writes that differ only in what is not zero are the same here.
+        // Only the zeros matter here, so writes that differ only in their other values count as
+        // duplicates.
         let zero_or_one = |values: &Vec<u16>| values.iter().map(|&value| value.min(1)).collect();
         let write = Query {
             values: write.values.as_ref().map(zero_or_one),
             ..*write
         };
-        if !known.unmapped.contains(&write) {
-            if known.unmapped.len() < MAX_UNMAPPED {
-                known.unmapped.push(write);
+        if !cache.unmapped.contains(&write) {
+            if cache.unmapped.len() < MAX_UNMAPPED {
+                cache.unmapped.push(write);
             } else {
-                drop(known);
+                drop(cache);
                 log_dropped(
                     &write,
                     format_args!("{MAX_UNMAPPED} other writes are waiting"),
@@ -112,7 +116,8 @@ fn log_dropped(write: &Query, reason: impl std::fmt::Display) {
     log::error!("dropped the turn-offs of a write at {table} {address}: {reason}");
 }
 
-/// It connects when it is first used, and again after a loss.
+/// A link to the daemon together with its address map. It connects when it is first used, and again
+/// after the connection is lost.
 pub(super) struct MappedLink<'a> {
     pub daemon: &'a Daemon,
     pub link: Link,
@@ -121,7 +126,7 @@ pub(super) struct MappedLink<'a> {
 }
 
 impl<'a> MappedLink<'a> {
-    /// `client` is what the daemon's log calls it.
+    /// `client` is the link's name in the daemon's log.
     pub(super) fn new(daemon: &'a Daemon, access: Access, client: String) -> Self {
         Self {
             daemon,
@@ -141,7 +146,7 @@ impl<'a> MappedLink<'a> {
         self.link.is_open() && self.current_map().is_none()
     }
 
-    /// Connects, and takes the shared map if that is the one for the active config.
+    /// Connects, and reuses the shared map if it matches the active config.
     fn open(&mut self) -> Result<()> {
         let greeting = self.link.open().and_then(|hello| self.link.result(hello));
         match greeting.and_then(|reply| reply.parse::<Info>()) {
@@ -152,9 +157,9 @@ impl<'a> MappedLink<'a> {
                 Ok(())
             }
             Err(error) if self.link.timed_out() => Err(error),
-            // The daemon has ended. One that starts later must not get an outdated command.
+            // The daemon has exited. A daemon that starts later must not get an outdated command.
             Err(error) => {
-                let unmapped = std::mem::take(&mut self.daemon.known().unmapped);
+                let unmapped = std::mem::take(&mut self.daemon.cache().unmapped);
                 unmapped.iter().for_each(|write| log_dropped(write, &error));
                 Err(self.link.close(error))
             }
@@ -180,7 +185,7 @@ impl<'a> MappedLink<'a> {
             }
             Err(full) if full.kind() == ErrorKind::Limit => {
                 let full = self.link.close(full);
-                // If this fails there is no current map, and the first error stands.
+                // If this fails there is no current map, and the first error is returned.
                 let _ = self.daemon.fetch_map_read_only();
                 self.open()?;
                 self.current_map().ok_or(full)
@@ -189,11 +194,12 @@ impl<'a> MappedLink<'a> {
         }
     }
 
-    /// A map with current readings, all of one moment, for at least the addresses of a query.
-    pub(super) fn look_at(&mut self, query: &Query) -> Result<Arc<Map>> {
-        for _ in 0..TRIES {
+    /// Returns a map with fresh readings, all taken at the same moment, for at least the addresses
+    /// of a query.
+    pub(super) fn read_status(&mut self, query: &Query) -> Result<Arc<Map>> {
+        for _ in 0..MAX_ATTEMPTS {
             let map = self.map()?;
-            match self.link.call(method::Status(map.look(query))) {
+            match self.link.call(method::Status(map.status_params(query))) {
                 Ok(status) if status.info.revision == map.revision => {
                     return Ok(Arc::new(Map::new(&status)));
                 }
@@ -201,19 +207,19 @@ impl<'a> MappedLink<'a> {
                 _ => self.map = None,
             }
         }
-        Err(error!(Timeout, "the configuration keeps changing"; "send it again"))
+        Err(error!(Timeout, "the active config keeps changing"; "send it again"))
     }
 
-    /// Queues the turn-offs of a write that does not go to the daemon whole.
+    /// Queues the turn-offs of a write that cannot be sent to the daemon in full.
     pub(super) fn queue_turn_offs(&mut self, write: &Query) -> Vec<Outcome> {
         if !self.link.timed_out() {
             match self.map() {
                 Ok(map) => return self.daemon.queue_zeros(&map, write),
                 Err(_) if self.link.timed_out() || self.daemon.last_map().is_some() => {}
-                // The master's exception and the log say that there is no daemon.
+                // There is no daemon. The exception response and the log already report that.
                 Err(_) => return Vec::new(),
             }
         }
-        self.daemon.queue_or_keep(write)
+        self.daemon.queue_or_defer(write)
     }
 }

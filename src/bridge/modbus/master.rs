@@ -1,5 +1,5 @@
-//! One master's connection. Requests take effect as they come and are answered in order,
-//! so a write that waits out a dead time holds back no later write.
+//! One master's connection. Requests take effect as they arrive and are answered in order, so a
+//! write that waits for a dead time does not delay the effect of a later write.
 
 use std::collections::VecDeque;
 use std::io::{self, Write};
@@ -15,7 +15,7 @@ use super::mapped_link::{Daemon, MappedLink};
 use super::peer::{Peer, Peers, TICK, await_input};
 use super::settings::Settings;
 use super::writes::{self, Progress};
-use crate::bridge::LATE;
+use crate::bridge::MAX_COMMAND_AGE;
 use crate::bridge::link::{Event, RequestId};
 use crate::bridge::refusals::RefusalLog;
 use crate::error::{Error, ErrorKind, Result};
@@ -24,13 +24,13 @@ use crate::rpc::protocol::{Access, method};
 use crate::time::{Timestamp, monotonic};
 
 /// How long a master may pause within a frame, or leave its responses unread.
-const STALL: Duration = Duration::from_secs(5);
+const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How many responses may queue behind a write that waits.
-const MAX_OWED: usize = 1024;
+const MAX_QUEUED_RESPONSES: usize = 1024;
 
-/// How many writes of a master that has gone are still carried out whole, for a script that sends
-/// a few and closes. The rest make only their turn-offs.
+/// How many queued writes still run in full after a master has disconnected. This serves a script
+/// that sends a few writes and closes. The remaining writes only turn lines off.
 const LAST_WRITES: usize = 16;
 
 /// What all masters share.
@@ -42,27 +42,30 @@ pub(super) struct Server {
     pub refusals: RefusalLog,
 }
 
-/// A response that the master is owed.
-enum Owed {
+/// A response that has not been sent to the master yet.
+enum Response {
     Ready(Vec<u8>),
-    /// The daemon has made this write wait.
+    /// The daemon has delayed this write, so its result is not known yet.
     Writing(RequestId, Frame),
 }
 
+/// The state of the thread that serves one master.
 struct Master<'a> {
     peer: &'a Peer,
     server: &'a Server,
     mapped: MappedLink<'a>,
     input: Vec<u8>,
-    owed: VecDeque<Owed>,
-    /// No byte that is still unread came before this.
-    quiet: Timestamp,
-    /// Once the master takes no more responses: how many of its writes may still run in full.
+    responses: VecDeque<Response>,
+    /// When the socket was last seen empty. Every unread byte arrived after this, which bounds the
+    /// age of a request.
+    last_idle: Timestamp,
+    /// Set once the master stops accepting responses. It counts how many more of its writes may run
+    /// in full.
     last_writes: Option<usize>,
 }
 
-/// Serves a connection to its end. It was made after `quiet`.
-pub(super) fn serve(peer: &Peer, server: &Server, quiet: Timestamp) {
+/// Serves a connection until it ends. The connection was made after `last_idle`.
+pub(super) fn serve(peer: &Peer, server: &Server, last_idle: Timestamp) {
     let access = match peer.allowed {
         true => server.settings.access(),
         false => Access::Read,
@@ -72,39 +75,41 @@ pub(super) fn serve(peer: &Peer, server: &Server, quiet: Timestamp) {
         server,
         mapped: MappedLink::new(&server.daemon, access, format!("modbus {}", peer.address)),
         input: Vec::new(),
-        owed: VecDeque::new(),
-        quiet,
+        responses: VecDeque::new(),
+        last_idle,
         last_writes: None,
     };
-    if let Err(cause) = master.converse() {
-        master.complain(format_args!("closed: {cause}"));
+    if let Err(cause) = master.run() {
+        master.log_refusal(format_args!("closed: {cause}"));
     }
     master.finish();
 }
 
 impl Master<'_> {
-    fn converse(&mut self) -> io::Result<()> {
+    fn run(&mut self) -> io::Result<()> {
         let stream = &self.peer.stream;
         stream.set_nodelay(true)?;
-        stream.set_write_timeout(Some(STALL))?;
+        stream.set_write_timeout(Some(STALL_TIMEOUT))?;
         setsockopt(stream, sockopt::KeepAlive, &true)?;
-        let (mut chunk, mut heard) = ([0; 4096], monotonic());
+        let (mut chunk, mut last_received) = ([0; 4096], monotonic());
         loop {
             let before = monotonic();
             match recv(stream.as_raw_fd(), &mut chunk, MsgFlags::MSG_DONTWAIT) {
                 Ok(0) | Err(Errno::ECONNRESET) => return Ok(()),
                 Ok(length) => {
-                    heard = before;
+                    last_received = before;
                     self.input.extend_from_slice(&chunk[..length]);
-                    self.take_frames()?;
+                    self.handle_frames()?;
                     if length < chunk.len() {
-                        self.quiet = before;
+                        self.last_idle = before;
                     }
                 }
-                Err(Errno::EAGAIN) if !self.input.is_empty() && before - heard > STALL => {
-                    return Err(io::Error::other("the rest of a frame never came"));
+                Err(Errno::EAGAIN)
+                    if !self.input.is_empty() && before - last_received > STALL_TIMEOUT =>
+                {
+                    return Err(io::Error::other("the rest of a frame never arrived"));
                 }
-                Err(Errno::EAGAIN) => self.quiet = before,
+                Err(Errno::EAGAIN) => self.last_idle = before,
                 Err(Errno::EINTR) => {}
                 Err(cause) => return Err(cause.into()),
             }
@@ -116,11 +121,12 @@ impl Master<'_> {
         }
     }
 
-    /// Cancels any start that still waits, since the master may have given up on it. A master
-    /// that only closed its sending side still gets its responses.
+    /// Cancels any delayed turn-on, since the master may have given up on it. A master that only
+    /// closed its sending side still gets its responses.
     fn finish(&mut self) {
         if self.any_write_waits() {
-            // Whether it works or the daemon is lost, the writes that wait have their replies.
+            // The delayed writes get their replies either way: from the release, or from the loss
+            // of the daemon.
             let _ = self.mapped.link.call(method::Release(Release::ALL));
         }
         self.respond();
@@ -129,7 +135,7 @@ impl Master<'_> {
         }
     }
 
-    fn take_frames(&mut self) -> io::Result<()> {
+    fn handle_frames(&mut self) -> io::Result<()> {
         loop {
             let frame = match frame::split(&mut self.input) {
                 Split::Frame(frame) => frame,
@@ -139,23 +145,25 @@ impl Master<'_> {
             };
             let query = frame.query(self.server.settings.write && self.peer.allowed);
             if self.last_writes.is_some() {
-                query.into_iter().for_each(|query| self.take_late(query));
+                query
+                    .into_iter()
+                    .for_each(|query| self.handle_after_disconnect(query));
                 continue;
             }
             self.server
                 .peers
                 .note_request(self.peer, &self.server.refusals);
-            let owed = match query {
+            let response = match query {
                 Ok(query) => self.start(frame, &query),
                 Err(code) => {
-                    self.complain(self.why_refused(code));
-                    Owed::Ready(frame.refuse(code))
+                    self.log_refusal(self.why_refused(code));
+                    Response::Ready(frame.refuse(code))
                 }
             };
-            self.owed.push_back(owed);
+            self.responses.push_back(response);
             self.respond();
-            if self.owed.len() > MAX_OWED {
-                self.cut_off("too many requests are unanswered");
+            if self.responses.len() > MAX_QUEUED_RESPONSES {
+                self.disconnect("too many requests are unanswered");
             }
         }
     }
@@ -173,27 +181,28 @@ impl Master<'_> {
         }
     }
 
-    fn start(&mut self, frame: Frame, query: &Query) -> Owed {
+    fn start(&mut self, frame: Frame, query: &Query) -> Response {
         let outcome = match query.values {
             None => self.read(query),
             Some(_) => match self.write(query) {
-                Ok(Progress::Waiting(sent)) => return Owed::Writing(sent, frame),
+                Ok(Progress::Waiting(sent)) => return Response::Writing(sent, frame),
                 outcome => outcome.map(|_| Vec::new()),
             },
         };
         let feeds = query.values.is_some() || self.server.settings.feed_on_read;
-        // A request that was held up says nothing of its master's health now.
-        if outcome.is_ok() && feeds && monotonic() <= self.quiet + LATE {
+        // A stale request does not show that its master is still alive, so it does not feed the
+        // watchdog.
+        if outcome.is_ok() && feeds && monotonic() <= self.last_idle + MAX_COMMAND_AGE {
             self.feed();
         }
-        Owed::Ready(match outcome {
+        Response::Ready(match outcome {
             Ok(values) => frame.answer(&values),
             Err(error) => self.refusal(&frame, &error),
         })
     }
 
     fn read(&mut self, query: &Query) -> Result<Vec<u16>> {
-        let values = self.mapped.look_at(query)?.read(query)?;
+        let values = self.mapped.read_status(query)?.read(query)?;
         Ok(match query.is_for_clears() {
             true => self.server.clears.read(self.peer.address.ip(), query),
             false => values,
@@ -201,7 +210,8 @@ impl Master<'_> {
     }
 
     fn write(&mut self, query: &Query) -> Result<Progress> {
-        let (expires, any_waits) = (self.quiet + LATE, self.any_write_waits());
+        let (expires, earlier_write_waits) =
+            (self.last_idle + MAX_COMMAND_AGE, self.any_write_waits());
         if query.is_for_clears() {
             let host = self.peer.address.ip();
             self.server
@@ -209,24 +219,24 @@ impl Master<'_> {
                 .write(&mut self.mapped, host, query, expires)?;
             return Ok(Progress::Done);
         }
-        writes::write(&mut self.mapped, query, expires, any_waits)
+        writes::write(&mut self.mapped, query, expires, earlier_write_waits)
     }
 
     fn any_write_waits(&self) -> bool {
         // Responses leave in order, so they queue only behind a write that waits.
-        !self.owed.is_empty()
+        !self.responses.is_empty()
     }
 
-    /// Takes a request that a master sent before it went. There may be many thousands, and a
-    /// turn-off among them, so nothing is read for it.
-    fn take_late(&mut self, query: Query) {
+    /// Handles a request that a master sent before it disconnected. There may be many thousands,
+    /// with a turn-off among them, so reads are skipped.
+    fn handle_after_disconnect(&mut self, query: Query) {
         let (Some(left), Some(values)) = (&mut self.last_writes, &query.values) else {
             return;
         };
         if *left > 0 && !self.mapped.link.timed_out() {
             *left -= 1;
             if let Err(error) = self.write(&query) {
-                self.complain(error);
+                self.log_refusal(error);
             }
         } else if values.contains(&0) && !query.is_for_clears() {
             self.mapped.queue_turn_offs(&query);
@@ -244,13 +254,13 @@ impl Master<'_> {
         }
     }
 
-    /// Takes the daemon's reply to a feed, or to a write that waited.
-    fn settle(&mut self, sent: RequestId, outcome: Result<()>) {
-        let is_it = |owed: &Owed| matches!(owed, Owed::Writing(writing, _) if *writing == sent);
-        let Some(index) = self.owed.iter().position(is_it) else {
-            return outcome.unwrap_or_else(|error| self.complain(error));
+    /// Handles the daemon's reply to a watchdog feed or to a delayed write.
+    fn on_reply(&mut self, sent: RequestId, outcome: Result<()>) {
+        let is_match = |r: &Response| matches!(r, Response::Writing(id, _) if *id == sent);
+        let Some(index) = self.responses.iter().position(is_match) else {
+            return outcome.unwrap_or_else(|error| self.log_refusal(error));
         };
-        let Some(Owed::Writing(_, frame)) = self.owed.remove(index) else {
+        let Some(Response::Writing(_, frame)) = self.responses.remove(index) else {
             return;
         };
         let response = match outcome {
@@ -260,45 +270,47 @@ impl Master<'_> {
             }
             Err(error) => self.refusal(&frame, &error),
         };
-        self.owed.insert(index, Owed::Ready(response));
+        self.responses.insert(index, Response::Ready(response));
     }
 
     fn refusal(&self, frame: &Frame, error: &Error) -> Vec<u8> {
-        self.complain(error);
+        self.log_refusal(error);
         frame.refuse(exception(error))
     }
 
-    fn complain(&self, why: impl std::fmt::Display) {
+    fn log_refusal(&self, why: impl std::fmt::Display) {
         let line = format!("{}: {why}", self.peer.address);
         self.server.refusals.report(&line);
     }
 
-    /// Takes the daemon's replies that have come, and sends the responses that are next.
+    /// Handles the daemon's replies that have arrived, and sends the responses that are ready, in
+    /// order.
     fn respond(&mut self) {
         while let Some(event) = self.mapped.link.next_event() {
             if let Event::Reply(id, outcome) = event {
-                self.settle(id, outcome.map(drop));
+                self.on_reply(id, outcome.map(drop));
             }
         }
-        while let Some(Owed::Ready(response)) = self.owed.front() {
+        while let Some(Response::Ready(response)) = self.responses.front() {
             if let Err(cause) = (&self.peer.stream).write_all(response) {
-                return self.cut_off(cause);
+                return self.disconnect(cause);
             }
-            self.owed.pop_front();
+            self.responses.pop_front();
         }
     }
 
-    /// Ends the connection. What the master has sent by now is still looked at.
-    fn cut_off(&mut self, why: impl std::fmt::Display) {
-        self.complain(format_args!("closed: {why}"));
+    /// Closes the connection. Requests that have already arrived are still handled.
+    fn disconnect(&mut self, why: impl std::fmt::Display) {
+        self.log_refusal(format_args!("closed: {why}"));
         self.peer.close();
-        self.owed.clear();
+        self.responses.clear();
         self.last_writes.get_or_insert(LAST_WRITES);
     }
 }
 
-/// The specification keeps 03 for a malformed request, so a value that does not fit its line
-/// gets 04, like any other request that is understood but not carried out.
+/// The exception code for an error. The specification reserves 03 for a malformed request, so a
+/// value that does not fit its line gets 04, like any other request that is understood but not
+/// carried out.
 fn exception(error: &Error) -> Exception {
     match error.kind() {
         ErrorKind::Name => Exception::IllegalDataAddress,

@@ -1,4 +1,4 @@
-//! A Modbus TCP server. Each master has a thread and a connection to the daemon of its own.
+//! A Modbus TCP server. Each master has its own thread and its own connection to the daemon.
 
 mod allow;
 mod clears;
@@ -16,7 +16,7 @@ use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::thread;
 
-use super::Trouble;
+use super::WarnOnce;
 use super::link::Link;
 use super::refusals::RefusalLog;
 use crate::error::{Error, Result, bail, error};
@@ -33,8 +33,8 @@ use watcher::Watcher;
 /// Serves until the process ends.
 pub(crate) fn serve(settings: Settings) -> Result<std::convert::Infallible> {
     Link::check_access(&settings.socket, settings.access())?;
-    check_plant(&settings)?;
-    // Its threads use it for as long as the process lives.
+    check_active_config(&settings)?;
+    // The server is leaked because its threads use it until the process exits.
     let server: &Server = Box::leak(Box::new(Server {
         daemon: Daemon::new(settings.socket.clone(), settings.access())?,
         settings,
@@ -51,7 +51,7 @@ pub(crate) fn serve(settings: Settings) -> Result<std::convert::Infallible> {
     watching.map_err(|cause| Error::io("start a thread", cause))?;
     let (listener, address) = listen(server.settings.listen)?;
     announce(&server.settings, address);
-    let (mut trouble, mut quiet) = (Trouble::default(), monotonic());
+    let (mut warning, mut last_idle) = (WarnOnce::default(), monotonic());
     loop {
         for (line, error) in server.daemon.turn_offs.take_failures() {
             let failure = format!("the turn-off of {line} failed: {error}");
@@ -60,14 +60,16 @@ pub(crate) fn serve(settings: Settings) -> Result<std::convert::Infallible> {
         server.refusals.log_count();
         let before = monotonic();
         let accepted = listener.accept();
-        match accepted.and_then(|(stream, address)| start_master(server, stream, address, quiet)) {
-            Ok(()) => trouble.clear(),
+        match accepted
+            .and_then(|(stream, address)| start_master(server, stream, address, last_idle))
+        {
+            Ok(()) => warning.clear(),
             Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {
-                quiet = before;
+                last_idle = before;
                 await_input(&listener);
             }
             Err(cause) => {
-                trouble.report(Error::io("accept a connection", cause).to_string());
+                warning.report(Error::io("accept a connection", cause).to_string());
                 thread::sleep(TICK);
             }
         }
@@ -88,19 +90,19 @@ fn announce(settings: &Settings, address: SocketAddr) {
     }
 }
 
-/// Gives a connection that was made after `quiet` its thread.
+/// Starts the thread for a new connection, which was made after `last_idle`.
 fn start_master(
     server: &'static Server,
     stream: TcpStream,
     mut address: SocketAddr,
-    quiet: Timestamp,
+    last_idle: Timestamp,
 ) -> io::Result<()> {
     address.set_ip(address.ip().to_canonical());
     let allowed = server.settings.allows(address.ip());
     let peer = server.peers.add(stream, address, allowed, &server.refusals);
     let own = Arc::clone(&peer);
     let started = thread::Builder::new().spawn(move || {
-        master::serve(&own, server, quiet);
+        master::serve(&own, server, last_idle);
         server.peers.remove(&own);
     });
     started
@@ -129,19 +131,19 @@ fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
     })
 }
 
-/// Says at the start what would otherwise show only as exceptions.
-fn check_plant(settings: &Settings) -> Result<()> {
+/// Reports at startup the problems that would otherwise show only as Modbus exceptions.
+fn check_active_config(settings: &Settings) -> Result<()> {
     let mut link = Link::new(&settings.socket, Access::Read, "modbus");
     let request = method::Status(StatusParams::WITHOUT_READING);
     let status = match link.open().and_then(|_| link.call(request)) {
         Ok(status) => status,
         Err(error) => {
-            log::warn!("{error}; until then, requests get exception 0B");
+            log::warn!("{error}; until the daemon answers, requests get exception 0B");
             return Ok(());
         }
     };
     if status.lines.is_empty() {
-        log::warn!("the configuration has no lines, so no address is in use");
+        log::warn!("the active config has no lines, so no address is in use");
     }
     if (status.lines.iter()).any(|line| map::pin_address(&status, line).is_none()) {
         log::warn!("only the lines of the first 20 cards have addresses");

@@ -1,4 +1,4 @@
-//! The open connections, and which must close when there are too many.
+//! Tracks the open connections, and chooses which to close when there are too many.
 
 use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::os::fd::AsFd;
@@ -11,35 +11,37 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use crate::bridge::refusals::RefusalLog;
 use crate::time::monotonic;
 
-/// How often an idle thread notes that nothing waits for it. That bounds a request's age.
+/// How often an idle thread records that its socket is empty. That time bounds the age of the next
+/// request.
 pub(super) const TICK: Duration = Duration::from_millis(500);
 
-/// Connections that have sent a request. Each takes one of the daemon's 256 places.
+/// The limit on connections that have sent a request. Each uses one of the daemon's 256
+/// connections.
 const MAX_MASTERS: usize = 64;
-/// Those that have not yet. They have places of their own, so that a full bridge still hears a new
-/// master's off.
+/// The limit on newcomers, which are connections that have not sent a request yet. It is separate
+/// so that a full bridge still receives a new master's turn-off.
 const MAX_NEWCOMERS: usize = 64;
-/// Both kinds, and a few that were closed and are finishing.
+/// Threads for masters and newcomers, plus a few for closed connections that are still finishing.
 const MAX_THREADS: usize = MAX_MASTERS + MAX_NEWCOMERS + 4;
 
 /// An open connection.
 pub(super) struct Peer {
     pub stream: TcpStream,
     pub address: SocketAddr,
-    /// Whether `--allow` takes it in.
+    /// Whether `--allow` permits its address.
     pub allowed: bool,
     /// The time of its last request, in nanoseconds; 0 before the first.
     last_request: AtomicU64,
 }
 
 impl Peer {
-    /// Its thread can still read what has come by now.
+    /// Closes the connection. Its thread can still read what has already arrived.
     pub(super) fn close(&self) {
         // It fails only if the connection has ended by itself.
         let _ = self.stream.shutdown(Shutdown::Both);
     }
 
-    /// Closes it to make room, and logs what it was.
+    /// Closes the connection to make room, and logs why it was chosen.
     fn evict(&self, what: &str, log: &RefusalLog) {
         self.close();
         log.report(&format!("{}: closed as {what}", self.address));
@@ -54,6 +56,7 @@ struct Lists {
     threads: usize,
 }
 
+/// All open connections, and the count of their threads.
 #[derive(Default)]
 pub(super) struct Peers {
     lists: Mutex<Lists>,
@@ -65,7 +68,8 @@ impl Peers {
         self.lists.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Takes a new connection, and returns once it may have a thread. [`Self::remove`] must follow.
+    /// Registers a new connection, and blocks until a thread may be started for it. The caller must
+    /// call [`Self::remove`] later.
     pub(super) fn add(
         &self,
         stream: TcpStream,
@@ -92,15 +96,16 @@ impl Peers {
         peer
     }
 
-    /// Notes a request. The first makes a newcomer a master, perhaps in place of the one that is
-    /// least in use: a master that lost power never closes its connection.
+    /// Records a request. The first request turns a newcomer into a master. If that makes too many,
+    /// the master that has been idle longest is closed, because a master that lost power never
+    /// closes its connection.
     pub(super) fn note_request(&self, peer: &Peer, log: &RefusalLog) {
         if peer.last_request.swap(monotonic().nanos(), Relaxed) != 0 {
             return;
         }
         let mut lists = self.lists();
-        let is_it = |other: &Arc<Peer>| std::ptr::eq(&**other, peer);
-        if let Some(at) = lists.newcomers.iter().position(is_it) {
+        let is_match = |other: &Arc<Peer>| std::ptr::eq(&**other, peer);
+        if let Some(at) = lists.newcomers.iter().position(is_match) {
             let peer = lists.newcomers.remove(at);
             lists.masters.push(peer);
         }
@@ -120,14 +125,16 @@ impl Peers {
     }
 }
 
-/// One that may only read goes before any that may write.
+/// The master to close if there are too many: the one that has been idle longest. Read-only masters
+/// are closed before any that may write.
 fn surplus_master(masters: &[Arc<Peer>]) -> Option<usize> {
-    let worth = |&at: &usize| (masters[at].allowed, masters[at].last_request.load(Relaxed));
-    let idlest = (0..masters.len()).min_by_key(worth);
+    let priority = |&at: &usize| (masters[at].allowed, masters[at].last_request.load(Relaxed));
+    let idlest = (0..masters.len()).min_by_key(priority);
     idlest.filter(|_| masters.len() > MAX_MASTERS)
 }
 
-/// The oldest of the host that has most, so that a flood of connections pushes out only its own.
+/// The newcomer to close if there are too many: the oldest one from the host that has the most, so
+/// that a host that floods the bridge displaces only its own connections.
 fn surplus_newcomer(newcomers: &[Arc<Peer>]) -> Option<usize> {
     if newcomers.len() <= MAX_NEWCOMERS {
         return None;

@@ -1,4 +1,4 @@
-//! What the server does, and for whom.
+//! The settings of the Modbus server.
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -6,13 +6,14 @@ use std::path::PathBuf;
 use super::allow::Prefix;
 use crate::rpc::protocol::Access;
 
+/// Where the server listens, and what its masters may do.
 pub(crate) struct Settings {
     pub socket: PathBuf,
     pub listen: SocketAddr,
     pub write: bool,
-    /// Who may write and feed. With none, everybody may.
+    /// The addresses that may write and feed the watchdog. If it is empty, every address may.
     pub allow: Vec<Prefix>,
-    /// Fed by each accepted write.
+    /// The line watchdog that each accepted write feeds.
     pub watchdog: Option<String>,
     /// Whether reads feed it too.
     pub feed_on_read: bool,
@@ -23,7 +24,8 @@ impl Settings {
         self.allow.is_empty() || self.allow.iter().any(|prefix| prefix.contains(master))
     }
 
-    /// What an allowed master needs of the daemon. A feed keeps outputs on, so it is a change.
+    /// The access to the daemon that an allowed master needs. Feeding a watchdog keeps outputs on,
+    /// so it counts as a write.
     pub(super) fn access(&self) -> Access {
         match self.write || self.feed_on_read {
             true => Access::Write,

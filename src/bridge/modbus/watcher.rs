@@ -1,5 +1,6 @@
-//! The bridge's own connection to the daemon. It keeps the map at hand for a time when the daemon
-//! is full. And it watches the debounced inputs, since the daemon debounces only what is in use.
+//! The bridge's own connection to the daemon. It keeps the shared map current, for times when the
+//! daemon has too many clients to answer `status`. It also watches the debounced inputs, because
+//! the daemon debounces only inputs that are in use.
 
 use super::mapped_link::MappedLink;
 use super::peer::TICK;
@@ -7,16 +8,17 @@ use crate::error::{Result, error};
 use crate::rpc::protocol::request::Names;
 use crate::rpc::protocol::{MAX_LINE, method};
 
+/// Keeps the bridge's own connection open, and subscribes again after each reload.
 pub(super) struct Watcher<'a> {
     mapped: MappedLink<'a>,
     /// Whether the connection has a subscription.
     watches: bool,
-    /// Whether that is the one for the map in force.
+    /// Whether the subscription matches the current map.
     is_ready: bool,
 }
 
 impl<'a> Watcher<'a> {
-    /// Makes its first try before it returns.
+    /// Makes the first attempt to subscribe before it returns.
     pub(super) fn new(mapped: MappedLink<'a>) -> Self {
         let mut watcher = Self {
             mapped,
@@ -38,7 +40,8 @@ impl<'a> Watcher<'a> {
             self.mapped.link.call(method::Watch(Names { names }))?;
             self.watches = true;
         } else if self.watches {
-            // Only closing ends a subscription, and the scan that it costs.
+            // Closing the connection is the only way to end a subscription and the scanning that it
+            // causes.
             let reason = error!(DaemonLost, "nothing is left to watch");
             return Err(self.mapped.link.close(reason));
         }

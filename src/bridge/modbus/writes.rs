@@ -1,42 +1,42 @@
 //! A master's writes to outputs.
 //!
-//! A write is one `set`. No later write is sent until the daemon has carried it out, refused it or
-//! delayed it, so writes keep their order. If it does not reach the daemon in time, its turn-offs
-//! are queued.
+//! Each write becomes one `set` request. The next write is not sent until the daemon has carried
+//! out, refused or delayed this one, so writes keep their order. If a write does not reach the
+//! daemon in time, its turn-offs are queued.
 
 use std::time::Duration;
 
 use super::frame::Query;
-use super::mapped_link::{MappedLink, TRIES};
+use super::mapped_link::{MAX_ATTEMPTS, MappedLink};
 use crate::bridge::link::RequestId;
 use crate::error::{Error, ErrorKind, Result, bail};
 use crate::rpc::protocol::method;
 use crate::rpc::protocol::request::{Nothing, Set};
 use crate::time::{Timestamp, monotonic};
 
-/// After this long without a reply, the daemon is asked whether it is there. If so, the write waits
-/// for a dead time or a debounce.
+/// After this long without a reply, the bridge checks that the daemon still answers. If it does,
+/// the write is waiting for a dead time or a debounce.
 const USUAL_REPLY_TIME: Duration = Duration::from_millis(20);
 
-/// How far a write that has not failed has come.
+/// The state of a write that has not failed.
 pub(super) enum Progress {
     Done,
     Waiting(RequestId),
 }
 
-/// Carries a write out. After `expires` it turns nothing on. `any_waits` says whether the daemon
-/// has delayed an earlier write, and so may well delay this one.
+/// Carries out a write. After `expires` it turns nothing on. `earlier_write_waits` says whether the
+/// daemon has delayed an earlier write, and so is likely to delay this one.
 pub(super) fn write(
     mapped: &mut MappedLink<'_>,
     query: &Query,
     expires: Timestamp,
-    any_waits: bool,
+    earlier_write_waits: bool,
 ) -> Result<Progress> {
-    let mut outcome = set(mapped, query, expires, any_waits);
-    for _ in 1..TRIES {
+    let mut outcome = set(mapped, query, expires, earlier_write_waits);
+    for _ in 1..MAX_ATTEMPTS {
         let expired = |error: &Error| error.kind() == ErrorKind::Timeout;
         if outcome.as_ref().is_err_and(expired) && mapped.is_outdated() {
-            outcome = set(mapped, query, expires, any_waits);
+            outcome = set(mapped, query, expires, earlier_write_waits);
         }
     }
     let words = query.values.as_deref().unwrap_or_default();
@@ -60,16 +60,17 @@ fn set(
     mapped: &mut MappedLink<'_>,
     query: &Query,
     expires: Timestamp,
-    any_waits: bool,
+    earlier_write_waits: bool,
 ) -> Result<Progress> {
     let map = mapped.map()?;
     let values = match map.assignments(query) {
         Ok(values) => values,
-        // The notification of a reload that put a line there may be on its way.
+        // A reload may have put a line at this address, and its notification may not have arrived
+        // yet. A round trip to the daemon brings it in.
         Err(error) => {
             mapped.link.call(method::Info(Nothing {}))?;
             if mapped.is_outdated() {
-                bail!(Timeout, "the configuration has changed"; "send it again");
+                bail!(Timeout, "the active config has changed"; "send it again");
             }
             return Err(error);
         }
@@ -88,12 +89,12 @@ fn set(
         revision: map.revision,
         ..values.into()
     }))?;
-    let timeout = match any_waits {
+    let timeout = match earlier_write_waits {
         true => Duration::ZERO,
         false => USUAL_REPLY_TIME,
     };
     let reply = link.reply_within(id, timeout).or_else(|| {
-        // If this fails, so has the write, and by then it has expired.
+        // If this call fails, the write has failed too, and it has expired by then.
         let _ = link.call(method::Info(Nothing {}));
         link.reply_within(id, Duration::ZERO)
     });

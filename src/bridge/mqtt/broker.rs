@@ -1,4 +1,4 @@
-//! The connection to the broker, kept up by a thread of its own.
+//! The thread that keeps the bridge connected to the broker.
 
 use std::collections::VecDeque;
 use std::io::{Read, Write};
@@ -13,91 +13,97 @@ use super::packets::{Incoming, Message, Outgoing, Version};
 use super::session::{Publisher, Session};
 use super::topics::Topics;
 use super::transport::Broker;
-use crate::bridge::{LATE, Trouble};
+use crate::bridge::{MAX_COMMAND_AGE, WarnOnce};
 use crate::error::{Error, Result};
 
-/// The time between pings where commands are taken. Their answers bound a command's age.
-const PING: Duration = Duration::from_secs(1);
+/// The time between pings when the bridge accepts commands. The broker's answers bound the age of a
+/// command.
+const PING_INTERVAL: Duration = Duration::from_secs(1);
 /// How long the broker may send nothing, not even the answer to a ping.
-const SILENCE: Duration = Duration::from_secs(12);
-const FIRST_RETRY: Duration = Duration::from_millis(250);
-const LAST_RETRY: Duration = Duration::from_secs(2);
-/// The wait after one of the broker's limits, which somebody must first change.
-const LIMIT_RETRY: Duration = Duration::from_secs(10);
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(12);
+const MIN_RETRY_DELAY: Duration = Duration::from_millis(250);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(2);
+/// The delay after hitting one of the broker's limits. It is long because somebody must change the
+/// limit first.
+const LIMIT_RETRY_DELAY: Duration = Duration::from_secs(10);
 
 /// What the thread reports.
-pub(super) enum News {
+pub(super) enum BrokerEvent {
     /// A new session, with its subscriptions sent.
     Up(Publisher),
     Down,
-    /// With the time when it becomes too old to turn anything on; `None` if it may be so already.
+    /// A message, and the time at which it becomes too old to turn anything on. The time is `None`
+    /// if it may be too old already.
     Message(Message, Option<Instant>),
 }
 
-/// The thread's news. It is readable while there is any.
+/// The events from the broker's thread. Its descriptor is readable while any are waiting.
 pub(super) struct Inbox {
-    news: mpsc::Receiver<News>,
-    /// Holds a byte for each item, and so bounds them.
-    bell: UnixStream,
+    events: mpsc::Receiver<BrokerEvent>,
+    /// Holds one byte for each event, so the socket's buffer limits how many can wait.
+    wake_reader: UnixStream,
 }
 
 impl Inbox {
-    /// Some of the waiting news.
-    pub(super) fn take(&self) -> Vec<News> {
-        let count = (&self.bell).read(&mut [0; 64]).unwrap_or(0);
-        self.news.try_iter().take(count).collect()
+    /// Takes up to 64 of the waiting events.
+    pub(super) fn take(&self) -> Vec<BrokerEvent> {
+        let count = (&self.wake_reader).read(&mut [0; 64]).unwrap_or(0);
+        self.events.try_iter().take(count).collect()
     }
 }
 
 impl AsFd for Inbox {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
+        self.wake_reader.as_fd()
     }
 }
 
 /// Starts the thread.
 pub(super) fn spawn(broker: Broker, topics: Topics) -> Result<Inbox> {
-    let started = UnixStream::pair().and_then(|(bell, ringer)| {
-        bell.set_nonblocking(true)?;
-        let (sender, news) = mpsc::channel();
-        let tell = move |news| {
+    let started = UnixStream::pair().and_then(|(wake_reader, wake_writer)| {
+        wake_reader.set_nonblocking(true)?;
+        let (sender, events) = mpsc::channel();
+        let notify = move |event| {
             // Both fail only while the process ends.
-            let _ = sender.send(news);
-            let _ = (&ringer).write_all(&[0]);
+            let _ = sender.send(event);
+            let _ = (&wake_writer).write_all(&[0]);
         };
-        thread::Builder::new().spawn(move || keep_up(&broker, &topics, &tell))?;
-        Ok(Inbox { news, bell })
+        thread::Builder::new().spawn(move || stay_connected(&broker, &topics, &notify))?;
+        Ok(Inbox {
+            events,
+            wake_reader,
+        })
     });
     started.map_err(|cause| Error::io("start the broker's thread", cause))
 }
 
-fn keep_up(broker: &Broker, topics: &Topics, tell: &impl Fn(News)) {
+fn stay_connected(broker: &Broker, topics: &Topics, notify: &impl Fn(BrokerEvent)) {
     let place = format!("broker {} port {}", broker.host.escape_debug(), broker.port);
-    let mut trouble = Trouble::default();
-    let mut retry = FIRST_RETRY;
+    let mut warning = WarnOnce::default();
+    let mut retry = MIN_RETRY_DELAY;
     loop {
         let began = Instant::now();
         // A new client each time, so that nothing queued for one session reaches the next.
         let (what, why) = match open(broker, topics) {
             Ok(mut session) => {
                 log::info!("connected to {place}, with MQTT {}", session.version.name());
-                trouble.clear();
-                tell(News::Up(session.publisher.clone()));
-                let why = converse(&mut session, topics.write, tell);
-                tell(News::Down);
+                warning.clear();
+                notify(BrokerEvent::Up(session.publisher.clone()));
+                let why = run_session(&mut session, topics.write, notify);
+                notify(BrokerEvent::Down);
                 ("lost", why)
             }
             Err(why) => ("cannot connect to", why),
         };
-        trouble.report(format!("{what} {place}: {why}; trying again"));
-        if began.elapsed() > SILENCE {
-            retry = FIRST_RETRY;
+        warning.report(format!("{what} {place}: {why}; trying again"));
+        if began.elapsed() > SILENCE_TIMEOUT {
+            retry = MIN_RETRY_DELAY;
         }
         thread::sleep(match why.cause {
-            Cause::Limit => LIMIT_RETRY,
+            Cause::Limit => LIMIT_RETRY_DELAY,
             Cause::Version | Cause::Silence | Cause::Other => retry,
         });
-        retry = LAST_RETRY.min(retry * 2);
+        retry = MAX_RETRY_DELAY.min(retry * 2);
     }
 }
 
@@ -121,43 +127,52 @@ fn open(broker: &Broker, topics: &Topics) -> Result<Session, Failure> {
 /// Bounds the age of what the broker sends, from its answers to pings.
 struct Freshness {
     unanswered: VecDeque<Instant>,
-    /// When the last answered ping left. What follows its answer was sent after that.
-    proven: Instant,
-    /// After a stall, a backlog may follow even the newest answer.
-    doubt_until: Instant,
+    /// When the last answered ping was sent. Whatever follows its answer was sent after this time.
+    confirmed: Instant,
+    /// Messages count as stale until this time. After a stall, old messages may follow even the
+    /// newest answer to a ping.
+    stale_until: Instant,
 }
 
 impl Freshness {
     fn new(connected: Instant) -> Self {
         Self {
             unanswered: VecDeque::new(),
-            proven: connected,
-            doubt_until: connected,
+            confirmed: connected,
+            stale_until: connected,
         }
     }
 
-    /// Notes the time. It is called before each packet is looked at.
+    /// Detects a stall. It is called before each packet is handled.
     fn observe(&mut self, now: Instant) {
-        if now > self.proven + LATE {
-            self.doubt_until = now + PING;
+        if now > self.confirmed + MAX_COMMAND_AGE {
+            self.stale_until = now + PING_INTERVAL;
         }
     }
 
     fn answered(&mut self) {
-        self.proven = self.unanswered.pop_front().unwrap_or(self.proven);
+        self.confirmed = self.unanswered.pop_front().unwrap_or(self.confirmed);
     }
 
     fn expiry(&self, now: Instant) -> Option<Instant> {
-        (now >= self.doubt_until).then_some(self.proven + LATE)
+        (now >= self.stale_until).then_some(self.confirmed + MAX_COMMAND_AGE)
     }
 }
 
-/// Runs a session until it ends, and says why it did.
-fn converse(session: &mut Session, eager: bool, tell: &impl Fn(News)) -> Failure {
-    let interval = if eager { PING } else { session.keep_alive() };
+/// Runs a session until it ends, and returns the reason.
+fn run_session(
+    session: &mut Session,
+    accepts_commands: bool,
+    notify: &impl Fn(BrokerEvent),
+) -> Failure {
+    let interval = if accepts_commands {
+        PING_INTERVAL
+    } else {
+        session.keep_alive()
+    };
     let mut freshness = Freshness::new(session.began);
-    let mut denial = Trouble::default();
-    let (mut pinged, mut heard) = (session.began, session.began);
+    let mut denial = WarnOnce::default();
+    let (mut pinged, mut last_received) = (session.began, session.began);
     loop {
         if pinged.elapsed() >= interval {
             pinged = Instant::now();
@@ -173,31 +188,31 @@ fn converse(session: &mut Session, eager: bool, tell: &impl Fn(News)) -> Failure
         let now = Instant::now();
         freshness.observe(now);
         if packet.is_some() {
-            heard = now;
+            last_received = now;
         }
         match packet {
             Some(Incoming::PingAnswered) => freshness.answered(),
             Some(Incoming::Message(message, _)) => {
                 let expires = freshness.expiry(now).filter(|_| !message.repeated);
-                tell(News::Message(message, expires));
+                notify(BrokerEvent::Message(message, expires));
             }
             Some(Incoming::Acknowledged(_, Some(why))) => denial.report(why.into()),
             _ => {}
         }
-        if now > heard + SILENCE {
-            hang_up(session, tell);
+        if now > last_received + SILENCE_TIMEOUT {
+            hang_up(session, notify);
             return failure::silent();
         }
     }
 }
 
-/// Ends a session, and passes on what is still unread. If it was the bridge that stalled, the
-/// broker only seemed silent, and an off may be waiting.
-fn hang_up(session: &mut Session, tell: &impl Fn(News)) {
+/// Ends a session, and passes on the messages that are still unread. If it was the bridge that
+/// stalled, the broker only seemed silent, and a turn-off may be waiting.
+fn hang_up(session: &mut Session, notify: &impl Fn(BrokerEvent)) {
     session.hang_up();
-    while let Ok(packet) = session.receive(PING) {
+    while let Ok(packet) = session.receive(PING_INTERVAL) {
         if let Some(Incoming::Message(message, _)) = packet {
-            tell(News::Message(message, None));
+            notify(BrokerEvent::Message(message, None));
         }
     }
 }
@@ -207,7 +222,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn what_follows_a_stall_is_doubted_even_after_a_new_answer() {
+    fn messages_after_a_stall_are_stale_even_after_a_new_ping_answer() {
         let start = Instant::now();
         let at = |ms| start + Duration::from_millis(ms);
         let mut freshness = Freshness::new(start);

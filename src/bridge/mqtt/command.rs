@@ -1,4 +1,4 @@
-//! What a message on a command's topic asks for, and the request that does it.
+//! Parses a message on a command topic, and builds the daemon request for it.
 
 use std::time::{Duration, Instant};
 
@@ -24,17 +24,18 @@ struct JsonPulse {
     value: Option<Value>,
 }
 
+/// The parameters of a pulse command.
 #[derive(Debug, PartialEq)]
 pub(super) struct Pulse {
     duration: Duration,
     every: Option<Duration>,
     times: Option<u64>,
-    /// `None` is on.
+    /// The value during the pulse. `None` means on.
     value: Option<Value>,
 }
 
 impl Pulse {
-    /// Takes a duration, or the JSON form.
+    /// Parses a plain duration, or the JSON form.
     fn parse(text: &str) -> Result<Self> {
         if !text.starts_with('{') {
             let duration = duration::parse(text)?;
@@ -81,6 +82,7 @@ impl Pulse {
     }
 }
 
+/// What a command asks for.
 #[derive(Debug, PartialEq)]
 pub(super) enum Action {
     /// Any spelling of off or zero.
@@ -117,11 +119,13 @@ impl Action {
     }
 }
 
+/// A command from the broker, with its target and its expiry.
 pub(super) struct Command {
     /// A line, or for [`Action::Clear`] also a watchdog.
     pub name: String,
     pub action: Action,
-    /// When it becomes too old for anything but an off; `None` if it may be so already.
+    /// When the command becomes too old to run, or `None` if it may be too old already. A turn-off
+    /// runs at any age.
     pub expires: Option<Instant>,
 }
 
@@ -130,16 +134,16 @@ impl Command {
         self.action == Action::Off
     }
 
-    pub(super) fn is_late(&self, now: Instant) -> bool {
+    pub(super) fn is_stale(&self, now: Instant) -> bool {
         !self.is_off() && self.expires.is_none_or(|expires| expires < now)
     }
 
-    /// Whether the daemon can be told when it expires.
+    /// Whether its request can carry an expiry time.
     pub(super) fn can_expire(&self) -> bool {
         self.action != Action::Clear
     }
 
-    /// Its request, which expires at `latest` if not before.
+    /// Builds the daemon request, which expires no later than `latest`.
     pub(super) fn request(&self, latest: Instant) -> Request {
         let expires_ns = (self.expires).map(|expires| monotonic_ns(expires.min(latest)));
         let name = self.name.clone();
@@ -159,7 +163,8 @@ impl Command {
     }
 }
 
-/// An instant on `CLOCK_MONOTONIC`. A delay between the two readings only makes it earlier.
+/// Converts an instant to `CLOCK_MONOTONIC`. A delay between the two clock readings can only make
+/// the result earlier.
 fn monotonic_ns(instant: Instant) -> u64 {
     (monotonic() + instant.saturating_duration_since(Instant::now())).nanos()
 }
@@ -169,7 +174,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_spelling_of_off_is_an_off_and_nothing_else_is() {
+    fn every_spelling_of_off_is_a_turn_off_and_nothing_else_is() {
         for text in [
             "OFF", " off\n", "False", "inactive", "0", "000", "0X00", "0b0", "0.0", "-0.0",
         ] {

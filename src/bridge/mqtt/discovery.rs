@@ -1,27 +1,28 @@
-//! Home Assistant's discovery messages: which entities a plant has, and what all of them share.
+//! Home Assistant's discovery messages: which entities the active config has, and the fields that
+//! all of them share.
 
 use serde_json::{Value, json};
 
 use super::entities;
-use super::outline::Outline;
+use super::inventory::Inventory;
 use super::topics::{ONLINE, Topics, id};
 use crate::rpc::protocol::reply::LineStatus;
 
-/// The topics and payloads that announce a plant; none without discovery.
-pub(super) fn announce(topics: &Topics, plant: &Outline) -> Vec<(String, String)> {
+/// The topics and payloads that announce every entity. There are none if discovery is off.
+pub(super) fn announce(topics: &Topics, inventory: &Inventory) -> Vec<(String, String)> {
     let mut all = Announcements {
         topics,
         messages: Vec::new(),
     };
-    plant.lines.iter().for_each(|line| all.add_line(line));
-    for name in &plant.trippers {
-        let title = plant.line(name).map_or(name.as_str(), title);
+    inventory.lines.iter().for_each(|line| all.add_line(line));
+    for name in &inventory.clearable_names {
+        let title = inventory.line(name).map_or(name.as_str(), title);
         all.add_part("binary_sensor", name, title, "trip", entities::trip());
         if topics.write {
             all.add_part("button", name, title, "clear", entities::clear());
         }
     }
-    for card in &plant.cards {
+    for card in &inventory.cards {
         let config = entities::fault(&topics.of_line(card, "fault"));
         all.add_part(
             "binary_sensor",
@@ -46,6 +47,7 @@ fn title(line: &LineStatus) -> &str {
     line.description.as_ref().unwrap_or(&line.name)
 }
 
+/// Collects the discovery messages.
 struct Announcements<'a> {
     topics: &'a Topics,
     messages: Vec<(String, String)>,
@@ -74,15 +76,16 @@ impl Announcements<'_> {
         }
     }
 
-    /// Adds the entity of the topic `NAME/LEAF`. No line can have its object id, since no name
-    /// starts with `-` and no escaped byte reads as one of these words.
+    /// Adds the entity for the topic `NAME/LEAF`. Its object id cannot collide with a line's,
+    /// because no name starts with `-` and no escaped byte looks like one of the leaf words.
     fn add_part(&mut self, component: &str, name: &str, title: &str, leaf: &str, config: Value) {
         let (object, title) = (format!("-{leaf}-{}", id(name)), format!("{title} {leaf}"));
         let topic = self.topics.of_line(name, leaf);
         self.add(component, &object, &title, topic, config);
     }
 
-    /// `topic` is the entity's state, or a button's command, and its unique id.
+    /// `topic` is the entity's state topic, or a button's command topic. It also serves as the
+    /// unique id.
     fn add(
         &mut self,
         component: &str,
@@ -115,10 +118,11 @@ impl Announcements<'_> {
     }
 }
 
-/// A broker that loses power publishes no last will, and comes back with a stale `online` or with
-/// nothing. So Home Assistant's own birth message, which follows each of its connections, makes an
-/// entity unavailable, and only a living bridge answers it. `expire_after` would need every state
-/// repeated, and no switch has it.
+/// The availability topics of an entity. A broker that loses power publishes no last will, and
+/// comes back with a stale `online` or with nothing. So the birth message that Home Assistant sends
+/// each time it connects marks the entity unavailable, until a running bridge answers it.
+/// `expire_after` is no alternative: it would need every state to be repeated, and switches do not
+/// support it.
 fn availability(topics: &Topics) -> Value {
     let births = topics.births().map(|topic| {
         json!({ "topic": topic, "payload_available": "-", "payload_not_available": ONLINE })

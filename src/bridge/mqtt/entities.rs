@@ -1,7 +1,7 @@
-//! What is particular to each kind of Home Assistant entity, in its discovery message.
+//! The fields of a discovery message that are specific to each kind of Home Assistant entity.
 //!
-//! Topics carry the values that commands do, and templates apply the scale. Only numbers of our own
-//! go into a template, and never a user's text.
+//! State topics carry the same unscaled values as commands, and templates apply the scale. A
+//! template contains only numbers that the bridge formats, and never a user's text.
 
 use serde_json::{Value, json};
 
@@ -9,7 +9,7 @@ use crate::rpc::protocol::Entity;
 use crate::rpc::protocol::reply::LineStatus;
 
 /// The smallest step that Home Assistant allows a number.
-const LEAST_STEP: f64 = 0.001;
+const MIN_STEP: f64 = 0.001;
 /// At any higher QoS, Home Assistant sends a command again after an outage, however long.
 const COMMAND_QOS: u8 = 0;
 
@@ -18,7 +18,7 @@ fn class(line: &LineStatus, entity: Entity) -> Option<&str> {
     class.filter(|class| entity.takes(class, line.unit.as_deref()))
 }
 
-/// Adds a member, if there is a value for it.
+/// Adds a field, if there is a value for it.
 fn with(mut config: Value, key: &str, value: Option<&str>) -> Value {
     if let Some(value) = value {
         config[key] = value.into();
@@ -59,14 +59,14 @@ pub(super) fn count(line: &LineStatus) -> Value {
 }
 
 pub(super) fn number(line: &LineStatus, topic: &str) -> Value {
-    // A box, since a slider would send the values on its way.
+    // Use an input box, because a slider would send every value that it passes.
     let mut config = json!({
         "command_topic": topic, "qos": COMMAND_QOS, "min": 0, "max": line.most(), "mode": "box",
     });
     if let Some(scale) = line.scale {
         // Rounded as the template rounds, or the largest value could be out of range.
         config["max"] = json!(line.scaled(line.most()).parse::<f64>().ok());
-        config["step"] = scale.max(LEAST_STEP).into();
+        config["step"] = scale.max(MIN_STEP).into();
         config["command_template"] = format!("{{{{ (value / {scale}) | round(0) | int }}}}").into();
     }
     with_amount(config, line, Entity::Number)
@@ -101,7 +101,8 @@ pub(super) fn fault(topic: &str) -> Value {
     })
 }
 
-/// A state holds 255 characters at most. The same refusal twice is two updates.
+/// The sensor for the last refusal. A Home Assistant state holds at most 255 characters.
+/// `force_update` makes a repeated refusal count as a new update.
 pub(super) fn refusal(topic: &str) -> Value {
     json!({
         "value_template": "{{ (value_json.name ~ ': ' ~ value_json.message)[:255] }}",

@@ -1,6 +1,6 @@
-//! Why a session with the broker failed, in words that name the cure.
+//! Explains why a session with the broker failed, and how to fix it.
 //!
-//! A broker's settings go by mosquitto's names.
+//! The messages use mosquitto's names for the broker's settings.
 
 use std::fmt::{self, Display};
 use std::io;
@@ -22,23 +22,25 @@ const OVER_QUOTA: &str = "the broker drops messages of this node for a quota; ra
 const LOGIN: &str = "it refused the login; check --username and --password-file";
 const CLIENT_ID: &str = "it refused the client identifier, dio8255-NODE; check its \
                          clientid_prefixes, or give a shorter --node";
-const CROWDED: &str = "it takes no more clients now; check its max_connections";
+const TOO_MANY_CLIENTS: &str = "it takes no more clients now; check its max_connections";
 const CLOSED: &str = "it closed the connection (it has stopped, another bridge has the same \
                       --node, or a message was beyond its max_packet_size)";
 /// The reason code that mosquitto puts in a PUBACK, where the standard has no place for it.
 const PACKET_TOO_LARGE: u8 = 0x95;
 
+/// The kind of failure, which decides how the bridge tries again.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Cause {
     /// The broker may lack this version of MQTT.
     Version,
-    /// It is unreachable or frozen, or ignores a version that it lacks.
+    /// The broker is unreachable or not responding, or it ignores a version of MQTT that it lacks.
     Silence,
-    /// One of its settings, which trying again does not change.
+    /// One of the broker's settings is the obstacle, so trying again does not help.
     Limit,
     Other,
 }
 
+/// Why a session ended or could not begin, with the text for the log.
 pub(super) struct Failure {
     pub cause: Cause,
     why: String,
@@ -67,7 +69,8 @@ pub(super) fn silent() -> Failure {
     failure(Cause::Silence, "it does not answer")
 }
 
-/// The first packet got no answer of this version. Some brokers just hang up.
+/// The broker did not answer the first packet in this version of MQTT. Some brokers just close the
+/// connection.
 pub(super) fn not_understood(why: impl Display) -> Failure {
     let why = format!(
         "{}; check that this port speaks MQTT 5 or 3.1.1, whether it wants --tls or --cert-file, \
@@ -77,12 +80,12 @@ pub(super) fn not_understood(why: impl Display) -> Failure {
     failure(Cause::Version, why)
 }
 
-/// The connection was closed, or broke, by a TLS alert for instance.
+/// The connection was closed or broken, for example by a TLS alert.
 pub(super) fn of_network(error: &io::Error, connected: bool) -> Failure {
     match error.kind() {
         _ if !connected => not_understood(error),
         io::ErrorKind::ConnectionReset => other(CLOSED),
-        _ => unforeseen(error),
+        _ => unexpected(error),
     }
 }
 
@@ -102,7 +105,7 @@ pub(super) fn of_handshake(error: &io::Error) -> Failure {
     }
 }
 
-fn unforeseen(error: &impl Display) -> Failure {
+fn unexpected(error: &impl Display) -> Failure {
     other(error.to_string().escape_debug())
 }
 
@@ -117,7 +120,7 @@ pub(super) fn check_offer(offer: &ConnAckProperties) -> Result<(), Failure> {
     lack.map_or(Ok(()), |(_, why)| Err(limit(why)))
 }
 
-/// What an acknowledgement complains of.
+/// The problem that an acknowledgement reports, if any.
 pub(super) fn declined(packet: &Packet) -> Option<&'static str> {
     match packet {
         Packet::PubAck(answer) => match answer.reason {
@@ -148,7 +151,9 @@ pub(super) fn of_refusal(code: ConnectReturnCode) -> Failure {
         Code::QoSNotSupported => limit(NO_QOS),
         Code::RetainNotSupported => limit(NO_RETAIN),
         Code::PacketTooLarge => limit(TOO_LARGE),
-        Code::ServerBusy | Code::QuotaExceeded | Code::ConnectionRateExceeded => other(CROWDED),
+        Code::ServerBusy | Code::QuotaExceeded | Code::ConnectionRateExceeded => {
+            other(TOO_MANY_CLIENTS)
+        }
         code => other(format!("it refused the connection ({code:?}); see its log")),
     }
 }
@@ -185,7 +190,7 @@ pub(super) fn of_5(error: &rumqttc::v5::mqttbytes::Error, connected: bool) -> Fa
         InvalidConnectReturnCode(PACKET_TOO_LARGE) | OutgoingPacketTooLarge { .. } => {
             limit(TOO_LARGE)
         }
-        _ => unforeseen(error),
+        _ => unexpected(error),
     }
 }
 
@@ -197,6 +202,6 @@ pub(super) fn of_3(error: &rumqttc::mqttbytes::Error, connected: bool) -> Failur
             "it sent a message of {size} bytes; if that is retained on a topic of this node, \
              delete it"
         )),
-        _ => unforeseen(error),
+        _ => unexpected(error),
     }
 }

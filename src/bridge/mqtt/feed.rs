@@ -1,5 +1,5 @@
-//! The requests that keep the broker's topics current. Nothing here waits for a reply, so no event
-//! piles up behind one.
+//! The daemon requests that keep the broker's topics current. Nothing here waits for a reply, so
+//! events never pile up behind a request.
 
 use super::mirror::Mirror;
 use crate::bridge::link::{Link, RequestId};
@@ -20,7 +20,7 @@ pub(super) struct Feed {
 }
 
 impl Feed {
-    /// Asks for the status, and for events if none are subscribed to.
+    /// Asks for the status, and subscribes to events if there is no subscription.
     pub(super) fn ask_status(&mut self, link: &mut Link) -> Result<()> {
         if self.status.is_some() {
             return Ok(());
@@ -34,7 +34,8 @@ impl Feed {
         Ok(())
     }
 
-    /// Asks for the counts, unless it has: that answer will be newer than any event so far.
+    /// Asks for the counts, unless such a request is unanswered. The reply to that one will be
+    /// newer than any event so far.
     pub(super) fn ask_counts(&mut self, link: &mut Link) -> Result<()> {
         if self.counts.is_none() {
             self.counts = Some(link.send(method::Count(Count {
@@ -50,7 +51,7 @@ impl Feed {
         [self.status, self.watch, self.counts].contains(&Some(id))
     }
 
-    /// Shows the reply to one of its requests in the mirror.
+    /// Updates the mirror with the reply to one of these requests.
     pub(super) fn take_reply(
         &mut self,
         id: RequestId,
@@ -61,7 +62,8 @@ impl Feed {
         if answers(&mut self.status) {
             mirror.show(outcome?.parse()?);
         } else if answers(&mut self.watch) {
-            // A faulty card can fail it. The status shows that, and the next one tries again.
+            // A faulty card can make `watch` fail. The status shows the fault, and the next status
+            // request subscribes again.
             let Ok(reply) = outcome else {
                 self.is_watching = false;
                 return Ok(());

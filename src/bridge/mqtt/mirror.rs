@@ -1,4 +1,4 @@
-//! Keeps the broker's retained topics equal to the plant.
+//! Keeps the broker's retained topics in step with the daemon's lines, trips and faults.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::{Duration, Instant};
@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 
 use super::discovery;
+use super::inventory::Inventory;
 use super::outbox::Outbox;
-use super::outline::Outline;
 use super::session::Publisher;
 use super::topics::{OFFLINE, ONLINE, Topics, payload};
 use crate::bridge::rate_limiter::RateLimiter;
@@ -16,21 +16,22 @@ use crate::rpc::protocol::reply::{Fault, LineStatus, Status};
 use crate::rpc::protocol::{Map, Value};
 
 /// The least time between two reports of lost changes.
-const LOSS_REPORT: Duration = Duration::from_secs(1);
-/// The most leftover topics that are remembered while the daemon is away.
+const LOSS_REPORT_INTERVAL: Duration = Duration::from_secs(1);
+/// How many retained topics of an earlier run are remembered before the daemon has answered.
 const MAX_FOUND: usize = 4096;
 /// How often `alive` is repeated, for a Home Assistant whose birth message the bridge missed.
-const ALIVE: Duration = Duration::from_secs(10);
+const ALIVE_INTERVAL: Duration = Duration::from_secs(10);
 
 /// A session with the broker.
-struct Outlet {
+struct BrokerSession {
     publisher: Publisher,
-    /// Whether the log has told of a message that is too large for the broker.
+    /// Whether a message that is too large for the broker has been logged.
     has_warned: bool,
 }
 
-impl Outlet {
-    /// False if there is no room now. A message that can never go is dropped, so that others can.
+impl BrokerSession {
+    /// Returns false if the queue has no room. A message that is too large for the broker is
+    /// dropped, so that it does not block the others.
     fn publish(&mut self, topic: &str, payload: &str, retain: bool) -> bool {
         let Some(limit) = self.publisher.limit_exceeded_by(topic, payload) else {
             return self.publisher.publish(topic, payload, retain);
@@ -45,15 +46,16 @@ impl Outlet {
     }
 }
 
+/// The bridge's copy of the daemon's state, which it publishes to the broker.
 pub(super) struct Mirror {
     topics: Topics,
-    broker: Option<Outlet>,
+    broker: Option<BrokerSession>,
     outbox: Outbox,
     /// `None` before the first status.
-    outline: Option<Outline>,
+    inventory: Option<Inventory>,
     /// Retained topics of an earlier run, which may name lines that are gone.
     found: HashSet<String>,
-    /// Paces each line's log entries during an outage.
+    /// Rate-limits each line's log entries while the broker is disconnected.
     logged: HashMap<String, RateLimiter>,
     refusals: RateLimiter,
     lost: u64,
@@ -67,7 +69,7 @@ impl Mirror {
             topics,
             broker: None,
             outbox: Outbox::default(),
-            outline: None,
+            inventory: None,
             found: HashSet::new(),
             logged: HashMap::new(),
             refusals: RateLimiter::default(),
@@ -81,7 +83,7 @@ impl Mirror {
 
     /// Begins or ends a session. The broker may have forgotten everything.
     pub(super) fn connect(&mut self, publisher: Option<Publisher>) {
-        self.broker = publisher.map(|publisher| Outlet {
+        self.broker = publisher.map(|publisher| BrokerSession {
             publisher,
             has_warned: false,
         });
@@ -90,7 +92,8 @@ impl Mirror {
         }
     }
 
-    /// Home Assistant has connected, and takes the node as dead until it hears from it.
+    /// Answers Home Assistant's birth message. It has just connected, and treats the node as
+    /// unavailable until it hears from it.
     pub(super) fn answer_birth(&mut self) {
         self.alive_due = Instant::now();
         self.flush();
@@ -110,26 +113,26 @@ impl Mirror {
         self.outbox.get(&self.topics.availability()) == Some(ONLINE)
     }
 
-    pub(super) fn outline(&self) -> Option<&Outline> {
-        self.outline.as_ref()
+    pub(super) fn inventory(&self) -> Option<&Inventory> {
+        self.inventory.as_ref()
     }
 
     pub(super) fn line(&self, name: &str) -> Option<&LineStatus> {
-        self.outline()?.line(name)
+        self.inventory()?.line(name)
     }
 
-    /// Takes the whole plant from the daemon's status.
+    /// Updates every topic from the daemon's status.
     pub(super) fn show(&mut self, mut status: Status) {
-        // A heartbeat makes no events, so its state would be chance.
+        // A heartbeat line produces no events, so its published state would be arbitrary.
         status.lines.retain(|line| !line.heartbeat);
         let states = states(&self.topics, &status);
         for (topic, payload) in &states {
             self.outbox.put(topic, payload);
         }
-        let (count, outline) = (status.lines.len(), Outline::of(status));
-        if self.outline.as_ref() != Some(&outline) {
-            self.announce(&outline, &states);
-            self.outline = Some(outline);
+        let (count, inventory) = (status.lines.len(), Inventory::of(status));
+        if self.inventory.as_ref() != Some(&inventory) {
+            self.announce(&inventory, &states);
+            self.inventory = Some(inventory);
         }
         if !self.is_online() {
             log::info!("the daemon answers, with {count} lines");
@@ -137,19 +140,20 @@ impl Mirror {
         }
     }
 
-    /// Announces a plant that has these states, and deletes every other topic.
-    fn announce(&mut self, outline: &Outline, states: &[(String, String)]) {
+    /// Publishes the discovery messages, and deletes every topic that is neither one of them nor in
+    /// `states`.
+    fn announce(&mut self, inventory: &Inventory, states: &[(String, String)]) {
         let mut gone: HashSet<_> = self.outbox.topics().cloned().collect();
         gone.extend(self.found.drain());
         gone.remove(&self.topics.availability());
         for (topic, _) in states {
             gone.remove(topic);
         }
-        for (topic, config) in discovery::announce(&self.topics, outline) {
+        for (topic, config) in discovery::announce(&self.topics, inventory) {
             gone.remove(&topic);
             self.outbox.put(&topic, &config);
         }
-        // Entities go first, or their templates would be given an empty state.
+        // Delete the entities first, or their templates would be given an empty state.
         let mut gone = Vec::from_iter(gone);
         gone.sort_by_key(|topic| !topic.ends_with("/config"));
         for topic in gone {
@@ -160,16 +164,19 @@ impl Mirror {
 
     /// Notes a topic that the broker has retained for this node.
     pub(super) fn found(&mut self, topic: String) {
-        if self.outline.is_none() && self.found.len() < MAX_FOUND {
+        if self.inventory.is_none() && self.found.len() < MAX_FOUND {
             self.found.insert(topic);
-        } else if self.outline.is_some() && self.outbox.get(&topic).is_none() {
+        } else if self.inventory.is_some() && self.outbox.get(&topic).is_none() {
             self.outbox.put(&topic, "");
         }
     }
 
     /// Shows a trip at once, since it may be cleared before the next status.
     pub(super) fn trip(&mut self, name: &str) {
-        if self.outline().is_some_and(|plant| plant.can_trip(name)) {
+        if self
+            .inventory()
+            .is_some_and(|inventory| inventory.can_trip(name))
+        {
             self.outbox.put(&self.topics.of_line(name, "trip"), "ON");
             self.flush();
         }
@@ -204,7 +211,7 @@ impl Mirror {
         self.lost = self.lost.saturating_add(count);
     }
 
-    pub(super) fn tell_refusal(&mut self, name: &str, error: &Error) {
+    pub(super) fn publish_refusal(&mut self, name: &str, error: &Error) {
         if let Some(broker) = &mut self.broker
             && self.refusals.allows(Instant::now())
         {
@@ -216,7 +223,7 @@ impl Mirror {
         }
     }
 
-    /// Whether something waits for its pace, or for room.
+    /// Whether a message is waiting for its rate limit, or for room in the queue.
     pub(super) fn is_behind(&self) -> bool {
         self.broker.is_some() && !self.outbox.is_sent()
     }
@@ -233,7 +240,7 @@ impl Mirror {
         {
             let lost = std::mem::take(&mut self.lost);
             log::warn!("changes left unpublished: {lost}");
-            self.loss_report_due = now + LOSS_REPORT;
+            self.loss_report_due = now + LOSS_REPORT_INTERVAL;
         }
         if now >= self.alive_due && self.topics.discovery.is_some() {
             let availability = self.topics.availability();
@@ -241,7 +248,7 @@ impl Mirror {
                 && self.outbox.has_sent(&availability)
                 && broker.publish(&self.topics.alive(), ONLINE, false)
             {
-                self.alive_due = now + ALIVE;
+                self.alive_due = now + ALIVE_INTERVAL;
             }
         }
     }
@@ -279,13 +286,15 @@ fn states(topics: &Topics, status: &Status) -> Vec<(String, String)> {
     states
 }
 
-/// In whole hundredths, so that a running motor makes a message only every 36 s.
+/// Formats a time as hours in whole hundredths, so that a running motor causes a message only every
+/// 36 s.
 fn hours(milliseconds: u64) -> String {
     let hundredths = milliseconds / 36_000;
     format!("{}.{:02}", hundredths / 100, hundredths % 100)
 }
 
-/// It tells only the first fault, so that it stays small when every line has one.
+/// The payload of a fault topic. It has only the first fault, so that it stays small when every
+/// line has one.
 fn fault_report<'a>(mut faults: impl Iterator<Item = &'a Fault>) -> String {
     let message = faults.next().map(|fault| &fault.message);
     json!({ "active": message.is_some(), "message": message }).to_string()

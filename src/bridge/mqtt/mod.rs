@@ -1,5 +1,5 @@
-//! An MQTT client that mirrors the lines, takes commands, and announces itself to
-//! Home Assistant. It outlives both the broker and the daemon.
+//! An MQTT client that publishes the state of the lines, accepts commands, and announces itself to
+//! Home Assistant. It keeps running when the broker or the daemon goes away, and reconnects.
 
 mod broker;
 mod command;
@@ -8,9 +8,9 @@ mod dispatch;
 mod entities;
 mod failure;
 mod feed;
+mod inventory;
 mod mirror;
 mod outbox;
-mod outline;
 mod packets;
 mod session;
 #[cfg_attr(
@@ -30,10 +30,10 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use super::link::{Event, Link};
 use super::refusals::RefusalLog;
 use super::turn_offs::TurnOffs;
-use super::{Trouble, rate_limiter};
+use super::{WarnOnce, rate_limiter};
 use crate::error::{Error, Result, bail};
 use crate::rpc::protocol::{Access, Notice};
-use broker::{Inbox, News};
+use broker::{BrokerEvent, Inbox};
 use command::{Action, Command};
 use dispatch::Dispatch;
 use feed::Feed;
@@ -42,22 +42,23 @@ use packets::Message;
 use topics::{ONLINE, Topics};
 pub(crate) use transport::Broker;
 
-/// How often the daemon is asked for its status, or looked for.
-const HEARTBEAT: Duration = Duration::from_secs(1);
+/// How often the bridge asks the daemon for its status, or tries to reconnect.
+const STATUS_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a count may lag its line.
 const COUNT_LAG: Duration = Duration::from_millis(100);
 /// The longest name that a line can have.
 const MAX_NAME: usize = 64;
 
+/// The state of the bridge's main loop.
 struct Bridge {
     topics: Topics,
     mirror: Mirror,
     dispatch: Dispatch,
     link: Link,
     feed: Feed,
-    heartbeat_due: Instant,
+    status_due: Instant,
     counts_due: Option<Instant>,
-    outage: Trouble,
+    outage: WarnOnce,
     refusals: RefusalLog,
 }
 
@@ -84,26 +85,26 @@ pub(crate) fn run(
         topics,
         link: Link::new(socket, access, client),
         feed: Feed::default(),
-        heartbeat_due: Instant::now(),
+        status_due: Instant::now(),
         counts_due: None,
-        outage: Trouble::default(),
+        outage: WarnOnce::default(),
         refusals: RefusalLog::new("further commands refused"),
     };
     loop {
-        if let Err(error) = bridge.hear_daemon(&inbox) {
+        if let Err(error) = bridge.receive_from_daemon(&inbox) {
             bridge.lose_daemon(&error);
         }
-        for news in inbox.take() {
-            match news {
-                News::Up(publisher) => bridge.mirror.connect(Some(publisher)),
-                News::Down => bridge.mirror.connect(None),
-                News::Message(message, expires) => bridge.take_message(message, expires),
+        for event in inbox.take() {
+            match event {
+                BrokerEvent::Up(publisher) => bridge.mirror.connect(Some(publisher)),
+                BrokerEvent::Down => bridge.mirror.connect(None),
+                BrokerEvent::Message(message, expires) => bridge.handle_message(message, expires),
             }
         }
-        if let Err(error) = bridge.ask_daemon() {
+        if let Err(error) = bridge.send_to_daemon() {
             bridge.lose_daemon(&error);
         }
-        bridge.dispatch.hurry_turn_offs();
+        bridge.dispatch.expedite_turn_offs();
         for (name, error) in bridge.dispatch.take_refusals() {
             bridge.refuse(&name, &error);
         }
@@ -112,9 +113,9 @@ pub(crate) fn run(
 }
 
 impl Bridge {
-    /// Waits for the daemon, the broker or the next duty, and takes what the daemon has sent.
-    fn hear_daemon(&mut self, inbox: &Inbox) -> Result<()> {
-        let due = self.counts_due.unwrap_or(self.heartbeat_due);
+    /// Waits for the daemon, the broker or the next deadline, and handles what the daemon has sent.
+    fn receive_from_daemon(&mut self, inbox: &Inbox) -> Result<()> {
+        let due = self.counts_due.unwrap_or(self.status_due);
         let mut timeout = due.saturating_duration_since(Instant::now());
         if self.mirror.is_behind() || self.dispatch.is_busy() {
             timeout = timeout.min(rate_limiter::SPACING);
@@ -130,7 +131,7 @@ impl Bridge {
             self.link
                 .listen(Some(std::mem::take(&mut timeout)), wake.take());
             match self.link.next_event() {
-                Some(event) => self.take_event(event)?,
+                Some(event) => self.handle_event(event)?,
                 None if waited => {}
                 None => break,
             }
@@ -139,7 +140,7 @@ impl Bridge {
     }
 
     /// Sends the commands and requests that are due, connecting first if need be.
-    fn ask_daemon(&mut self) -> Result<()> {
+    fn send_to_daemon(&mut self) -> Result<()> {
         let now = Instant::now();
         let counts_are_due = self.counts_due.take_if(|due| *due <= now).is_some();
         if self.link.is_open() {
@@ -148,10 +149,10 @@ impl Bridge {
                 self.feed.ask_counts(&mut self.link)?;
             }
         }
-        if now < self.heartbeat_due {
+        if now < self.status_due {
             return Ok(());
         }
-        self.heartbeat_due = now + HEARTBEAT;
+        self.status_due = now + STATUS_INTERVAL;
         self.refusals.log_count();
         if !self.link.is_open() {
             self.link.open()?;
@@ -165,25 +166,26 @@ impl Bridge {
         while self.link.next_event().is_some() {}
         self.feed = Feed::default();
         self.dispatch.lose_link();
-        self.outage
-            .report(format!("{error}; offline until it is back"));
+        self.outage.report(format!(
+            "{error}; the node is offline until the daemon is back"
+        ));
         self.mirror.go_offline();
     }
 
-    fn take_event(&mut self, event: Event) -> Result<()> {
+    fn handle_event(&mut self, event: Event) -> Result<()> {
         match event {
             Event::Reply(id, outcome) if self.feed.has_asked(id) => {
                 self.feed.take_reply(id, outcome, &mut self.mirror)?;
                 self.outage.clear();
             }
-            Event::Reply(id, outcome) => self.dispatch.settle(id, outcome.map(drop)),
-            Event::Notice(notice) => self.take_notice(notice),
+            Event::Reply(id, outcome) => self.dispatch.on_reply(id, outcome.map(drop)),
+            Event::Notice(notice) => self.handle_notification(notice),
             Event::Closed(error) => return Err(error),
         }
         Ok(())
     }
 
-    fn take_notice(&mut self, notice: Notice) {
+    fn handle_notification(&mut self, notice: Notice) {
         match notice {
             Notice::Event(event) => {
                 let line = self.mirror.line(&event.name);
@@ -201,23 +203,23 @@ impl Bridge {
                     true => log::warn!("{message}"),
                     false => log::info!("{message}"),
                 }
-                self.heartbeat_due = Instant::now();
+                self.status_due = Instant::now();
             }
             Notice::Trip { name, active, .. } => {
                 if active {
                     self.mirror.trip(&name);
                 }
-                self.heartbeat_due = Instant::now();
+                self.status_due = Instant::now();
             }
             Notice::Reloaded {} => {
                 self.feed.is_watching = false;
-                self.heartbeat_due = Instant::now();
+                self.status_due = Instant::now();
             }
             Notice::Ended { .. } => {}
         }
     }
 
-    fn take_message(&mut self, message: Message, expires: Option<Instant>) {
+    fn handle_message(&mut self, message: Message, expires: Option<Instant>) {
         // An empty message only deletes a retained one.
         if message.payload.is_empty() {
             return;
@@ -242,25 +244,26 @@ impl Bridge {
         }
     }
 
-    /// What a command asks for, if the bridge may pass that on.
+    /// Parses a command, and checks that the bridge may pass it to the daemon.
     fn check(&self, name: &str, leaf: &str, message: &Message) -> Result<Action> {
         // A broker can deliver what was not subscribed to, and the socket may allow writes.
         if !self.topics.write {
             bail!(Refused, "the bridge is read-only"; "start it with --write");
         }
         let action = Action::parse(leaf, &message.payload);
-        // A turn-off that is published now acts, retained or not. An old one must move no relay.
+        // A turn-off that has just been published is carried out, even with the retain flag. An old
+        // retained command must not move a relay.
         if message.retained && (message.may_be_old || action != Ok(Action::Off)) {
             bail!(Refused, "a retained command is ignored"; "publish it without retain");
         }
         let action = action?;
-        match self.mirror.outline() {
-            Some(plant) if action == Action::Clear && !plant.can_trip(name) => bail!(
+        match self.mirror.inventory() {
+            Some(inventory) if action == Action::Clear && !inventory.can_trip(name) => bail!(
                 Name,
                 "no such watchdog, or line with feedback or latch";
                 "`dio8255 status` lists them"
             ),
-            Some(plant) if action != Action::Clear && plant.line(name).is_none() => {
+            Some(inventory) if action != Action::Clear && inventory.line(name).is_none() => {
                 bail!(Name, "no such line"; "`dio8255 status` lists them")
             }
             None if name.len() > MAX_NAME => bail!(Name, "no such line"; "its name is too long"),
@@ -272,6 +275,6 @@ impl Bridge {
         let name: String = name.chars().take(MAX_NAME).collect();
         let line = format!("command for {name:?} refused: {error}");
         self.refusals.report(&line);
-        self.mirror.tell_refusal(&name, error);
+        self.mirror.publish_refusal(&name, error);
     }
 }

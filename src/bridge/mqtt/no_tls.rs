@@ -19,7 +19,7 @@ pub(crate) fn configure(_ca: Option<&Path>, _identity: Option<(&Path, &Path)>) -
 }
 
 impl Tls {
-    pub(super) fn shake_hands(&self, _host: &str, _stream: &mut TcpStream) -> io::Result<Cipher> {
+    pub(super) fn handshake(&self, _host: &str, _stream: &mut TcpStream) -> io::Result<Cipher> {
         match *self {}
     }
 }

@@ -1,4 +1,5 @@
-//! What the broker should retain, and what of that it has yet to be sent. No I/O.
+//! The topics that the broker should retain, and which of them are still to be sent. This module
+//! does no I/O.
 //!
 //! A topic holds one unsent payload at most, so neither an outage nor a noisy line grows a
 //! queue, and the last value always goes out.
@@ -15,6 +16,7 @@ struct Slot {
     limiter: RateLimiter,
 }
 
+/// The latest payload of each retained topic, and the order in which to send them.
 #[derive(Default)]
 pub(super) struct Outbox {
     slots: HashMap<String, Slot>,
@@ -64,7 +66,8 @@ impl Outbox {
             .sort_by(|a, b| (a == last, a).cmp(&(b == last, b)));
     }
 
-    /// Offers each unsent topic that is within its pace to `send`, until that has no room.
+    /// Passes each unsent topic to `send` if its rate limit allows, until `send` returns false
+    /// because it has no room.
     pub(super) fn flush(&mut self, now: Instant, mut send: impl FnMut(&str, &str) -> bool) {
         let mut room = true;
         self.queue.retain(|topic| {
@@ -100,7 +103,7 @@ mod tests {
     }
 
     #[test]
-    fn a_noisy_topic_is_paced_alone_and_ends_on_its_last_value() {
+    fn only_the_noisy_topic_is_rate_limited_and_its_last_value_is_sent() {
         let (mut outbox, now) = (Outbox::default(), Instant::now());
         let (mut sent, mut replaced) = (0, 0);
         for value in 1..=1000 {
@@ -115,7 +118,7 @@ mod tests {
     }
 
     #[test]
-    fn what_finds_no_room_goes_later_in_order() {
+    fn topics_that_do_not_fit_are_sent_later_in_order() {
         let (mut outbox, now) = (Outbox::default(), Instant::now());
         for topic in ["c", "a", "b"] {
             outbox.put(topic, "1");
@@ -127,7 +130,7 @@ mod tests {
     }
 
     #[test]
-    fn a_resend_leaves_out_deleted_topics_and_ends_as_told() {
+    fn a_resend_leaves_out_deleted_topics_and_sends_the_given_topic_last() {
         let (mut outbox, now) = (Outbox::default(), Instant::now());
         for (topic, payload) in [("a", "online"), ("b", "1"), ("c", "1"), ("c", "")] {
             outbox.put(topic, payload);

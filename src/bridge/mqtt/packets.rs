@@ -1,5 +1,5 @@
 //! The packets that the bridge uses, in MQTT 5 and 3.1.1. rumqttc encodes and decodes them, with a
-//! set of types for each version. No I/O.
+//! set of types for each version. This module does no I/O.
 
 use bytes::BytesMut;
 use rumqttc::mqttbytes::{self as codec3, v4 as mqtt3};
@@ -10,12 +10,13 @@ use super::topics::{OFFLINE, Topics};
 
 /// In seconds. The broker publishes the last will after one and a half times this.
 pub(super) const KEEP_ALIVE: u16 = 5;
-/// An MQTT 5 broker drops what is larger, so a huge retained message cannot end every session.
+/// An MQTT 5 broker drops packets larger than this, so a huge retained message cannot end every
+/// session.
 const MAX_PACKET_5: u32 = 16 * 1024;
 /// A 3.1.1 broker cannot be told of a limit, so this one is generous.
 const MAX_PACKET_3: usize = 4 * 1024 * 1024;
 /// How much of a payload is kept. It is more than any command has.
-const KEPT: usize = 256;
+const MAX_KEPT_PAYLOAD: usize = 256;
 /// The packet identifier of the one subscription. Messages have the others.
 pub(super) const SUBSCRIBE_ID: u16 = 1;
 
@@ -38,13 +39,18 @@ pub(super) struct Message {
 
 impl Message {
     fn new(version: Version, topic: &[u8], payload: &[u8], retained: bool, repeated: bool) -> Self {
-        let cut = if payload.len() > KEPT { "…" } else { "" };
-        let kept = &payload[..payload.len().min(KEPT)];
+        let cut = if payload.len() > MAX_KEPT_PAYLOAD {
+            "…"
+        } else {
+            ""
+        };
+        let kept = &payload[..payload.len().min(MAX_KEPT_PAYLOAD)];
         Self {
             topic: String::from_utf8_lossy(topic).into(),
             payload: format!("{}{cut}", String::from_utf8_lossy(kept)),
             retained,
-            // Under 5 the subscription asks for no old commands. Under 3.1.1 only they have the flag.
+            // With MQTT 5, the subscription asks for no old commands. With 3.1.1, only old commands
+            // have the retain flag.
             may_be_old: version == Version::Three,
             repeated,
         }
@@ -58,9 +64,10 @@ pub(super) struct Publication {
     pub retain: bool,
 }
 
+/// A packet for the broker, in either version of MQTT.
 pub(super) enum Outgoing<'a> {
-    /// With a user's name and password. Every session starts clean, so the broker queues nothing
-    /// for a bridge that is away.
+    /// Carries the user's name and password, if any. Every session starts clean, so the broker
+    /// queues nothing for a disconnected bridge.
     Connect(&'a Topics, Option<&'a (String, String)>),
     Subscribe(&'a Topics),
     Publish(u16, Publication),
@@ -76,9 +83,10 @@ pub(super) struct Limits {
     pub keep_alive: Option<u16>,
 }
 
+/// A packet from the broker, in either version of MQTT.
 pub(super) enum Incoming {
     Accepted(Limits),
-    /// With its packet identifier, if it must be acknowledged.
+    /// A message, with its packet identifier if it must be acknowledged.
     Message(Message, Option<u16>),
     /// The packet with this identifier has arrived. If the broker declined it, this says why.
     Acknowledged(u16, Option<&'static str>),

@@ -1,7 +1,7 @@
 //! One session with the broker.
 //!
 //! It uses rumqttc's packets but not its event loop. When a write fails, that loop drops the
-//! connection with all that it has not read yet, and a turn-off may be among that.
+//! connection and all unread data, which may include a turn-off.
 
 use std::collections::HashSet;
 use std::io;
@@ -50,10 +50,11 @@ impl Publisher {
     }
 }
 
+/// An open connection to the broker, with its queue of outgoing messages.
 pub(super) struct Session {
     pub version: Version,
     pub publisher: Publisher,
-    /// Nothing that it delivers was sent before this.
+    /// When the session began. The broker sent every message of the session after this.
     pub began: Instant,
     transport: Transport,
     /// `None` until the broker has accepted the session.
@@ -96,7 +97,11 @@ impl Session {
         session.send(Outgoing::Connect(topics, broker.login.as_ref()))?;
         let limits = match session.receive(CONNECT_TIMEOUT)? {
             Some(Incoming::Accepted(limits)) => limits,
-            Some(_) => return Err(failure::not_understood("its first packet was no CONNACK")),
+            Some(_) => {
+                return Err(failure::not_understood(
+                    "its first packet was not a CONNACK",
+                ));
+            }
             None => return Err(failure::silent()),
         };
         session.publisher.max_packet = limits.max_packet;
@@ -120,7 +125,7 @@ impl Session {
     /// The next packet, or `None` after `timeout`. Meanwhile it sends what is published.
     pub(super) fn receive(&mut self, timeout: Duration) -> Result<Option<Incoming>, Failure> {
         let (deadline, connected) = (Instant::now() + timeout, self.limits.is_some());
-        let mut is_last_look = false;
+        let mut is_last_read = false;
         loop {
             self.send_queued()?;
             if let Some(packet) = self.version.decode(&mut self.input, connected)? {
@@ -132,11 +137,11 @@ impl Session {
                 return Ok(Some(packet));
             } else if let Some(why) = &self.ended {
                 return Err(failure::of_network(why, connected));
-            } else if is_last_look {
+            } else if is_last_read {
                 return Ok(None);
             }
             let left = deadline.saturating_duration_since(Instant::now());
-            is_last_look = left.is_zero();
+            is_last_read = left.is_zero();
             let wake = PollFd::new(self.publisher.wake.as_fd(), PollFlags::POLLIN);
             // Whatever ends the wait, each source is tried, and none of them blocks.
             let _ = ppoll(
@@ -167,7 +172,8 @@ impl Session {
         Ok(())
     }
 
-    /// Closes the connection. [`Self::receive`] still gives what has come by now, and then fails.
+    /// Closes the connection. [`Self::receive`] still returns the packets that have already
+    /// arrived, and then fails.
     pub(super) fn hang_up(&self) {
         self.transport.hang_up();
     }

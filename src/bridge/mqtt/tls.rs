@@ -12,7 +12,7 @@ use rustls::{ClientConfig, ClientConnection, RootCertStore};
 
 use crate::error::{Error, Result, bail, error};
 
-/// Whom the bridge trusts, and who it says it is.
+/// The certificate authorities that the bridge trusts, and its own certificate if it has one.
 pub(crate) struct Tls(Arc<ClientConfig>);
 
 /// Trusts the authorities in `ca`, or else the system's. `identity` is a certificate and its key.
@@ -21,7 +21,7 @@ pub(crate) fn configure(ca: Option<&Path>, identity: Option<(&Path, &Path)>) -> 
 }
 
 impl Tls {
-    pub(super) fn shake_hands(&self, host: &str, stream: &mut TcpStream) -> io::Result<Cipher> {
+    pub(super) fn handshake(&self, host: &str, stream: &mut TcpStream) -> io::Result<Cipher> {
         let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
         let mut state = ClientConnection::new(self.0.clone(), name).map_err(io::Error::other)?;
         while state.is_handshaking() || state.wants_write() {
@@ -43,7 +43,7 @@ impl Cipher {
         Ok(())
     }
 
-    /// Passes on the sound records even if an alert or a broken one follows them.
+    /// Decrypts the valid TLS records, even if an alert or a damaged record follows them.
     pub(super) fn decrypt(&mut self, mut records: &[u8], out: &mut impl Write) -> io::Result<()> {
         while !records.is_empty() {
             self.0.read_tls(&mut records)?;

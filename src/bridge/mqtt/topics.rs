@@ -7,7 +7,7 @@ pub(super) const OFFLINE: &str = "offline";
 
 /// The last levels of the topics that take commands.
 const COMMANDS: [&str; 3] = ["set", "pulse", "clear"];
-/// Those of the retained topics of a line, watchdog or card.
+/// The last levels of the retained topics of a line, watchdog or card.
 const RETAINED: [&str; 6] = ["state", "count", "starts", "hours", "trip", "fault"];
 /// Where Home Assistant announces itself unless told otherwise, whatever its discovery prefix.
 const BIRTH: &str = "homeassistant/status";
@@ -76,12 +76,12 @@ impl Topics {
         self.of_node("availability")
     }
 
-    /// Where a living bridge says so, unretained.
+    /// The topic on which a running bridge announces itself. It is not retained.
     pub(super) fn alive(&self) -> String {
         self.of_node("alive")
     }
 
-    /// Where Home Assistant may say that it has connected.
+    /// The topics of Home Assistant's birth message, which it sends when it connects.
     pub(super) fn births(&self) -> impl Iterator<Item = String> {
         let beside = self.discovery.as_ref().map(|p| format!("{p}/status"));
         let usual = beside.as_ref().filter(|&topic| topic != BIRTH);
@@ -89,7 +89,7 @@ impl Topics {
         beside.into_iter().chain(usual)
     }
 
-    /// Filters for the commands, if it takes any.
+    /// The filters for the command topics. A read-only node has none.
     pub(super) fn commands(&self) -> impl Iterator<Item = String> {
         let leaves = COMMANDS.iter().filter(|_| self.write);
         leaves.map(|leaf| self.of_node(&format!("+/{leaf}")))
@@ -101,7 +101,7 @@ impl Topics {
         levels.filter(|(_, leaf)| COMMANDS.contains(leaf))
     }
 
-    /// Filters for everything that this node may have left retained about its plant.
+    /// The filters for every state and discovery topic that this node may have left retained.
     pub(super) fn retained(&self) -> impl Iterator<Item = String> {
         let states = RETAINED.map(|leaf| self.of_node(&format!("+/{leaf}")));
         states.into_iter().chain(self.config("+", "+"))

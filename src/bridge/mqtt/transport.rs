@@ -1,7 +1,7 @@
 //! The connection to the broker: TCP, with or without TLS. Once it is open, nothing here blocks.
 //!
-//! A write that fails does not end it. What has arrived can still be read, and a turn-off may be
-//! among that.
+//! A failed write does not discard the input. Data that has arrived can still be read, since it may
+//! include a turn-off.
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpStream, ToSocketAddrs};
@@ -30,6 +30,7 @@ pub(crate) struct Broker {
     pub tls: Option<Tls>,
 }
 
+/// A non-blocking byte stream to the broker, with a buffer for unsent data.
 pub(super) struct Transport {
     stream: TcpStream,
     cipher: Option<Cipher>,
@@ -40,7 +41,7 @@ impl Transport {
     pub(super) fn open(broker: &Broker) -> Result<Self, Failure> {
         let failed = |why| failure::of_connecting(&why);
         let mut stream = connect(broker).map_err(failed)?;
-        let cipher = (broker.tls.as_ref()).map(|tls| tls.shake_hands(&broker.host, &mut stream));
+        let cipher = (broker.tls.as_ref()).map(|tls| tls.handshake(&broker.host, &mut stream));
         let cipher = cipher.transpose();
         let cipher = cipher.map_err(|why| failure::of_handshake(&why))?;
         stream.set_nonblocking(true).map_err(failed)?;
@@ -74,7 +75,8 @@ impl Transport {
         Ok(())
     }
 
-    /// Adds to `input` some of what has arrived. It may do so even as it fails.
+    /// Appends some of the received data to `input`. It may append data even when it returns an
+    /// error.
     pub(super) fn receive(&mut self, input: &mut BytesMut) -> io::Result<()> {
         let mut chunk = [0; 8192];
         match (self.stream.read(&mut chunk), &mut self.cipher) {

@@ -4,27 +4,30 @@ use std::collections::{BTreeMap, VecDeque};
 
 use crate::rpc::protocol::{Event, Incoming, Notice};
 
-/// How many messages wait whole. Beyond that, only the latest notice on each subject does.
+/// How many messages are kept in full. Beyond that, only the latest notification on each subject is
+/// kept.
 const CAPACITY: usize = 1024;
 
-/// A queue that stays bounded if nobody takes its notices, and that says what it dropped. It
-/// drops no reply, since each answers a request that the owner sent.
+/// A queue that stays bounded even if nobody reads its notifications, and that reports what it
+/// dropped. It never drops a reply, since each answers a request that the owner sent.
 #[derive(Debug, Default)]
 pub(super) struct Backlog {
     queue: VecDeque<Incoming>,
-    /// What came once the queue was full. It is all later than the queue's notices.
+    /// The notifications that arrived after the queue filled up. All are newer than those in the
+    /// queue.
     overflow: Option<Overflow>,
 }
 
 #[derive(Debug, Default)]
 struct Overflow {
-    /// How many events were dropped; `None` while no notice of any kind was.
+    /// How many events were dropped, or `None` if no notification of any kind has been dropped.
     lost: Option<u64>,
     /// The latest event of each name.
     events: BTreeMap<String, Event>,
     others: BTreeMap<Subject, Notice>,
 }
 
+/// What a notification is about. A newer notification replaces an older one on the same subject.
 #[derive(Debug, Eq, Ord, PartialEq, PartialOrd)]
 enum Subject {
     Configuration,
@@ -86,7 +89,7 @@ impl Overflow {
         self.lost = Some(self.lost.unwrap_or(0).saturating_add(events));
     }
 
-    /// As the daemon tells of a loss: the count, and then the present values.
+    /// Reports the loss as the daemon does: first the count, and then the current values.
     fn notices(self) -> impl Iterator<Item = Notice> {
         let mut events = Vec::from_iter(self.events.into_values());
         events.sort_by_key(|event| event.seq);
@@ -156,7 +159,7 @@ mod tests {
     }
 
     #[test]
-    fn taking_one_notice_lets_no_later_one_overtake() {
+    fn notifications_stay_in_order_after_one_is_taken_from_a_full_queue() {
         let mut backlog = full();
         backlog.push(Incoming::Notice(event(1025, "b")));
         backlog.pop();

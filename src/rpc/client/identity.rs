@@ -1,7 +1,8 @@
 //! Finds out what this process should tell the daemon about itself.
 //!
-//! The service cannot look for itself: its unit hides other users' processes from it, and reading
-//! /proc is too slow for its loop. Whatever cannot be found out here is left out.
+//! The service cannot look this up itself: its systemd unit hides other users' processes from it,
+//! and reading /proc is too slow for its event loop. Anything that cannot be determined here is
+//! left out.
 
 use std::fs;
 use std::path::Path;
@@ -40,8 +41,8 @@ fn parent() -> Option<String> {
     script.flatten().or(Some(name))
 }
 
-/// The script in an interpreter's command line. Code that is given on that line may hold a
-/// password, so only the few options that are known to take none are passed over.
+/// The script's name in an interpreter's command line. Inline code may contain a password, so the
+/// search skips only the few options that are known to take no code.
 fn script(command_line: &str) -> Option<String> {
     let is_harmless = |word: &&str| {
         let letters = word.strip_prefix('-');

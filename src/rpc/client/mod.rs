@@ -24,14 +24,14 @@ pub(crate) use session::Session;
 pub(crate) use socket::{Socket, wait_for_input};
 pub use wait::{WaitOptions, WaitOutcome};
 
-/// A connection to a running daemon. It needs no root, and every rule on a line holds.
+/// A connection to a running daemon. It does not need root, and every rule on a line still applies.
 ///
 /// ```no_run
 /// use std::time::Duration;
 ///
-/// let mut plant = dio8255::Client::connect("/run/dio8255")?;
-/// if plant.get("tank_low")? == false.into() {
-///     plant.pulse(&["pump"], Duration::from_secs(5))?;
+/// let mut client = dio8255::Client::connect("/run/dio8255")?;
+/// if client.get("tank_low")? == false.into() {
+///     client.pulse(&["pump"], Duration::from_secs(5))?;
 /// }
 /// # Ok::<(), dio8255::Error>(())
 /// ```
@@ -54,7 +54,7 @@ impl Client {
         only_value(self.0.call(method::Get(names(&[name])))?.values)
     }
 
-    /// Sets lines, pins or ports. If one turn-on is refused, only the turn-offs are made.
+    /// Sets lines, pins or ports. If any turn-on is refused, only the turn-offs are carried out.
     pub fn set(&mut self, values: &[(&str, Value)]) -> Result<()> {
         let values = assign(values);
         self.run(method::Set(values.into()))
@@ -88,7 +88,8 @@ impl Client {
         self.run(method::Release(Release::ALL))
     }
 
-    /// Returns once all the values hold, or fails with [`Timeout`](crate::ErrorKind::Timeout).
+    /// Returns once all the lines have these values, or fails with
+    /// [`Timeout`](crate::ErrorKind::Timeout).
     pub fn wait(&mut self, values: &[(&str, Value)], timeout: Option<Duration>) -> Result<()> {
         self.run(method::Wait(Wait {
             values: assign(values),
@@ -105,10 +106,10 @@ impl Client {
         Ok(first.values.0)
     }
 
-    /// The next notice, or `None` after `timeout`.
+    /// The next notification, or `None` after `timeout`.
     ///
-    /// Up to 1,024 notices that come during other calls wait here. Beyond that only the latest for
-    /// each name and card does, behind a [`Notice::Lost`].
+    /// Up to 1,024 notifications that arrive during other calls are queued. Beyond that, only the
+    /// latest for each name and card is kept, preceded by a [`Notice::Lost`].
     pub fn notice(&mut self, timeout: Option<Duration>) -> Result<Option<Notice>> {
         loop {
             match self.0.receive(timeout, None)? {
@@ -124,8 +125,8 @@ impl Client {
     /// unit, with or without a reason.
     ///
     /// ```no_run
-    /// let mut plant = dio8255::Client::connect("/run/dio8255")?;
-    /// plant.with_reason("the tank is full", |plant| plant.set(&[("pump", false.into())]))?;
+    /// let mut client = dio8255::Client::connect("/run/dio8255")?;
+    /// client.with_reason("the tank is full", |client| client.set(&[("pump", false.into())]))?;
     /// # Ok::<(), dio8255::Error>(())
     /// ```
     pub fn with_reason<T>(&mut self, reason: &str, calls: impl FnOnce(&mut Self) -> T) -> T {

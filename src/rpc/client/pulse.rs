@@ -13,12 +13,12 @@ use crate::rpc::protocol::{Method, Span, Value, method, request};
 /// use std::time::Duration;
 /// use dio8255::{Client, Pulse, Value};
 ///
-/// let mut plant = Client::connect("/run/dio8255")?;
+/// let mut client = Client::connect("/run/dio8255")?;
 /// let code = Pulse::new(&[("trigger", Value::Number(42))], Duration::from_millis(5));
-/// println!("sent at {}", plant.send_pulse(&code)?.time);
+/// println!("sent at {}", client.send_pulse(&code)?.time);
 ///
 /// let flash = Pulse::new(&[("amber", true.into())], Duration::from_millis(500));
-/// plant.send_pulse(&flash.every(Duration::from_secs(1)).detach())?;
+/// client.send_pulse(&flash.every(Duration::from_secs(1)).detach())?;
 /// # Ok::<(), dio8255::Error>(())
 /// ```
 #[derive(Clone, Debug)]
@@ -26,7 +26,8 @@ use crate::rpc::protocol::{Method, Span, Value, method, request};
 pub struct Pulse(request::Pulse);
 
 impl Pulse {
-    /// Gives outputs these values for a time. Then lines go off, and pins to their former levels.
+    /// Sets outputs to these values for `duration`. Afterwards, lines turn off and pins return to
+    /// their previous levels.
     ///
     /// A line that the pulse turns off comes back on if its rules allow, even if this program dies.
     pub fn new(values: &[(&str, Value)], duration: Duration) -> Self {
@@ -36,19 +37,21 @@ impl Pulse {
         })
     }
 
-    /// Repeats the pulse with this period, from one start to the next, until a line is set off.
+    /// Repeats the pulse until one of its lines is set off. `period` runs from the beginning of one
+    /// pulse to the beginning of the next.
     pub fn every(mut self, period: Duration) -> Self {
         self.0.every = Some(Span(period));
         self
     }
 
-    /// Ends a repeating pulse after this many.
+    /// Ends a repeating pulse after `count` pulses.
     pub fn times(mut self, count: u64) -> Self {
         self.0.times = Some(count);
         self
     }
 
-    /// Has [`Client::send_pulse`] return as soon as the pulse has begun. It then outlives the client.
+    /// Makes [`Client::send_pulse`] return as soon as the pulse has begun. The pulse then continues
+    /// even if the client disconnects.
     pub fn detach(mut self) -> Self {
         self.0.detach = true;
         self
@@ -56,7 +59,8 @@ impl Pulse {
 }
 
 impl Client {
-    /// Makes a pulse, waits for its end unless it is detached, and returns the time of its first edge.
+    /// Sends a pulse, waits for its end unless it is detached, and returns the time of its first
+    /// edge.
     pub fn send_pulse(&mut self, pulse: &Pulse) -> Result<Stamp> {
         self.stamp_of(method::Pulse(pulse.0.clone()))
     }

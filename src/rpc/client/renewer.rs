@@ -6,28 +6,28 @@ use std::sync::Weak;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::Duration;
 
-use super::socket::Outlet;
+use super::socket::SharedStream;
 use crate::error::{Error, Result};
 use crate::sys::process::spawn_helper;
 
-/// Several renewals fit into the lease that our holds ask for.
+/// The time between renewals. Several fit into the lease that this client's holds ask for.
 const PERIOD: Duration = Duration::from_millis(500);
-/// It has no id, so it gets no reply that the program would have to read.
+/// The `renew` request. It has no id, so it gets no reply that the program would have to read.
 const RENEW: &[u8] = b"{\"jsonrpc\":\"2.0\",\"method\":\"renew\"}\n";
 
-/// A thread, which ends when this is dropped.
+/// The handle of the thread that renews leases. Dropping it ends the thread.
 #[derive(Debug)]
 pub(super) struct Renewer {
     _stop: Sender<()>,
 }
 
 impl Renewer {
-    pub(super) fn start(outlet: Weak<Outlet>) -> Result<Self> {
+    pub(super) fn start(shared: Weak<SharedStream>) -> Result<Self> {
         let (stop, stopped) = mpsc::channel();
         let renew = move || {
             while stopped.recv_timeout(PERIOD) == Err(RecvTimeoutError::Timeout) {
                 // The program hears of a lost connection at its next call.
-                let _ = outlet.upgrade().map(|outlet| outlet.send(RENEW));
+                let _ = shared.upgrade().map(|shared| shared.send(RENEW));
             }
         };
         spawn_helper("lease", renew)

@@ -21,7 +21,7 @@ pub(crate) struct PendingCall<R> {
 }
 
 impl<R: DeserializeOwned> PendingCall<R> {
-    /// Decodes the outcome that came with this ticket's id.
+    /// Decodes the outcome that came with this call's id.
     pub(crate) fn decode_reply(self, outcome: Result<Body>) -> Result<R> {
         outcome?.parse()
     }
@@ -67,7 +67,7 @@ impl<S: Service> Session<S> {
         self.service.send(id, request).map(|()| id)
     }
 
-    /// The next reply or notice, or `None` once `timeout` has passed or `wake` is readable.
+    /// The next reply or notification, or `None` once `timeout` has passed or `wake` is readable.
     pub(crate) fn receive(
         &mut self,
         timeout: Option<Duration>,
@@ -101,7 +101,7 @@ impl<S: Service> Session<S> {
         self.call_within(method, None)
     }
 
-    /// Like [`Self::call`], but takes a daemon that is silent for `timeout` as lost.
+    /// Like [`Self::call`], but fails if the daemon has not answered within `timeout`.
     pub(crate) fn call_within<M: Method>(
         &mut self,
         method: M,
@@ -128,7 +128,7 @@ impl<S: Service> Session<S> {
                 None if left == Some(Duration::ZERO) => bail!(
                     DaemonLost,
                     "the daemon does not answer";
-                    "if it is frozen, kill it and run `dio8255 safe`"
+                    "if it stays unresponsive, kill it and run `dio8255 safe`"
                 ),
                 None => {}
             }

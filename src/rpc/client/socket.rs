@@ -25,17 +25,18 @@ use crate::rpc::protocol::{
     Access, Incoming, MAX_LINE, READ_SOCKET, Reason, Request, Service, wire,
 };
 
-/// How long a daemon's queue of new connections may stay full, as that of a frozen daemon can.
+/// How long to wait while the daemon's listen queue is full, as it can be when the daemon is not
+/// responding.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A connection to the daemon.
 #[derive(Debug)]
 pub(crate) struct Socket {
-    outlet: Arc<Outlet>,
+    shared: Arc<SharedStream>,
     input: Vec<u8>,
     /// How much of `input` has been returned.
     taken: usize,
-    /// Present from a hold with a lease until the release of all holds.
+    /// Runs from the first hold with a lease until all holds are released.
     renewer: Option<Renewer>,
     /// Whether the daemon has been told which program this is.
     is_identified: bool,
@@ -44,13 +45,13 @@ pub(crate) struct Socket {
 
 /// The stream, which the thread that renews leases also writes to.
 #[derive(Debug)]
-pub(super) struct Outlet {
+pub(super) struct SharedStream {
     stream: UnixStream,
     /// Keeps two threads' lines from mixing.
     sending: Mutex<()>,
 }
 
-impl Outlet {
+impl SharedStream {
     pub(super) fn send(&self, mut line: &[u8]) -> Result<()> {
         let _sending = self.sending.lock();
         while !line.is_empty() {
@@ -70,7 +71,7 @@ impl From<UnixStream> for Socket {
     fn from(stream: UnixStream) -> Self {
         let sending = Mutex::default();
         Self {
-            outlet: Arc::new(Outlet { stream, sending }),
+            shared: Arc::new(SharedStream { stream, sending }),
             input: Vec::new(),
             taken: 0,
             renewer: None,
@@ -106,7 +107,7 @@ impl Socket {
         Self::try_connect_within(path, access, CONNECT_TIMEOUT)
     }
 
-    /// Like [`Self::try_connect`], and takes a daemon whose queue stays full for `limit` as lost.
+    /// Like [`Self::try_connect`], but fails if the daemon's listen queue stays full for `limit`.
     pub(crate) fn try_connect_within(
         path: &Path,
         access: Access,
@@ -145,7 +146,7 @@ impl Socket {
         }
     }
 
-    /// Gives each later change this reason, and returns the one before it.
+    /// Attaches this reason to every later change, and returns the previous reason.
     pub(crate) fn set_reason(&mut self, reason: Option<Reason>) -> Option<Reason> {
         std::mem::replace(&mut self.reason, reason)
     }
@@ -164,13 +165,14 @@ impl Socket {
         {
             fields.insert("reason".to_owned(), reason.as_str().into());
         }
-        // A client that identifies itself has the last word.
+        // If the caller sends `identify` itself, do not overwrite that with the automatic identity.
         self.is_identified |= matches!(request, Some(Request::Identify(_)));
         let may_change = request.is_none_or(|request| request.is_users_change());
         self.send_line(id, method, &params, may_change)
     }
 
-    /// The first change takes this program's identity along, in the same write.
+    /// Sends one request. The first request that changes something is preceded by this program's
+    /// identity, in the same write.
     fn send_line(
         &mut self,
         id: u64,
@@ -188,13 +190,13 @@ impl Socket {
             wire::put_notification(&mut first, &Request::Identify(identity::of_this_process()));
             line.splice(..0, first);
         }
-        self.outlet.send(&line)
+        self.shared.send(&line)
     }
 
     /// Tells the daemon that no more requests will come.
     pub(crate) fn finish_sending(&mut self) {
         // It fails only if the daemon has gone already.
-        let _ = self.outlet.stream.shutdown(Shutdown::Write);
+        let _ = self.shared.stream.shutdown(Shutdown::Write);
     }
 
     /// The next line, or `None` once `timeout` has passed or `wake` is readable.
@@ -217,7 +219,7 @@ impl Socket {
                 return Ok(None);
             }
             let mut chunk = [0; 8192];
-            match (&self.outlet.stream).read(&mut chunk) {
+            match (&self.shared.stream).read(&mut chunk) {
                 Ok(0) => return Err(lost("it closed the connection")),
                 Ok(count) => self.input.extend_from_slice(&chunk[..count]),
                 Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
@@ -244,14 +246,14 @@ pub(crate) fn wait_for_input(
 
 impl AsFd for Socket {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.outlet.stream.as_fd()
+        self.shared.stream.as_fd()
     }
 }
 
 impl Service for Socket {
     fn send(&mut self, id: u64, request: &Request) -> Result<()> {
         if request.has_lease() && self.renewer.is_none() {
-            self.renewer = Some(Renewer::start(Arc::downgrade(&self.outlet))?);
+            self.renewer = Some(Renewer::start(Arc::downgrade(&self.shared))?);
         } else if matches!(request, Request::Release(release) if release.names.is_none()) {
             self.renewer = None;
         }
@@ -276,7 +278,8 @@ impl Service for Socket {
     }
 }
 
-/// Fails with `WouldBlock` after `limit`. Linux times a `connect` by the socket's write timeout.
+/// Connects, or fails with `WouldBlock` after `limit`. Linux applies the socket's write timeout to
+/// `connect`.
 fn connect_stream(path: &Path, limit: Duration) -> io::Result<UnixStream> {
     let address = UnixAddr::new(path).map_err(|_| io::ErrorKind::InvalidInput)?;
     let flags = SockFlag::SOCK_CLOEXEC;
@@ -309,11 +312,12 @@ fn lost(cause: impl std::fmt::Display) -> Error {
     )
 }
 
-/// Names the group of the socket, or of the directory that hides it.
+/// The error for a socket that the user may not open. Its fix names the group of the socket, or of
+/// the directory that hides the socket.
 fn denied(path: &Path) -> Error {
     let gid = path.ancestors().find_map(|path| path.metadata().ok());
     let gid = gid.map_or(0, |metadata| metadata.gid());
-    let cure = match Group::from_gid(gid.into()) {
+    let fix = match Group::from_gid(gid.into()) {
         _ if gid == 0 && path.ends_with(READ_SOCKET) => {
             "run as root, or use the service and join its group dio8255-read".to_owned()
         }
@@ -323,7 +327,7 @@ fn denied(path: &Path) -> Error {
         }
         _ => format!("join the group with id {gid}, then log in again"),
     };
-    error!(Permission, "no permission to use {}", path.display(); "{cure}")
+    error!(Permission, "no permission to use {}", path.display(); "{fix}")
 }
 
 #[cfg(test)]
@@ -331,9 +335,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_account_that_only_reads_is_not_sent_to_the_group_that_switches() {
-        let cure = |name| denied(&Path::new("/nowhere").join(name)).to_string();
-        assert!(cure(READ_SOCKET).ends_with("group dio8255-read"));
-        assert!(cure("dio8255.sock").ends_with("group dio8255"));
+    fn the_fix_for_the_read_only_socket_names_the_read_only_group() {
+        let fix = |name| denied(&Path::new("/nowhere").join(name)).to_string();
+        assert!(fix(READ_SOCKET).ends_with("group dio8255-read"));
+        assert!(fix("dio8255.sock").ends_with("group dio8255"));
     }
 }

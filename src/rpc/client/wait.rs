@@ -8,7 +8,8 @@ use crate::rpc::protocol::reply::Timed;
 use crate::rpc::protocol::request::Wait;
 use crate::rpc::protocol::{Span, Value, method};
 
-/// How [`Client::wait_for`] waits. By default it waits until all the values hold, however long.
+/// The options of [`Client::wait_for`]. By default it waits, with no timeout, until all the lines
+/// have their values.
 #[derive(Clone, Copy, Debug, Default)]
 #[must_use]
 pub struct WaitOptions {
@@ -45,25 +46,25 @@ impl WaitOptions {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct WaitOutcome {
-    /// The values that hold, in the order in which they were given.
+    /// The values that matched, in the order in which they were given.
     pub values: Vec<(String, Value)>,
     /// The time of day, in RFC 3339 form and UTC.
     pub time: String,
-    /// The time on `CLOCK_MONOTONIC` of the edge that ended the wait. For a debounced input that is
-    /// the edge that began its stable level. For a value that held already, it is some time at
-    /// which the value held, and no later than the start of the wait.
+    /// The time on `CLOCK_MONOTONIC` of the edge that ended the wait. For a debounced input, that
+    /// is the edge that began its stable level. If the value already matched, it is some time at
+    /// which the value matched, no later than the start of the wait.
     pub monotonic_ns: u64,
 }
 
 impl Client {
-    /// Like [`wait`](Self::wait), with more options, and says which values hold and since when.
+    /// Like [`wait`](Self::wait), but with more options. Returns which values matched, and when.
     ///
     /// ```no_run
     /// use dio8255::{Client, WaitOptions};
     ///
-    /// let mut plant = Client::connect("/run/dio8255")?;
+    /// let mut client = Client::connect("/run/dio8255")?;
     /// let buttons = [("left", true.into()), ("right", true.into())];
-    /// let press = plant.wait_for(&buttons, WaitOptions::new().any().edge())?;
+    /// let press = client.wait_for(&buttons, WaitOptions::new().any().edge())?;
     /// println!("{} was pressed at {}", press.values[0].0, press.time);
     /// # Ok::<(), dio8255::Error>(())
     /// ```

@@ -1,4 +1,4 @@
-//! What a client says of itself, and why it asks. Both go into the log.
+//! A client's identity, and its reason for a request. The daemon logs both.
 
 use std::sync::Arc;
 
@@ -11,7 +11,8 @@ use super::request::{Identify, Request};
 const MAX_REASON: usize = 200;
 const MAX_FIELD: usize = 64;
 
-/// Text that is too long is cut and not refused, since no turn-off may fail for its sake.
+/// Truncates text that is too long. It is not refused, because a long text must never make a
+/// turn-off fail.
 fn shortened(text: &str, limit: usize) -> String {
     match text.char_indices().nth(limit) {
         Some((end, _)) => format!("{}…", &text[..end]),
@@ -43,8 +44,9 @@ pub(crate) struct WithReason<'a> {
     pub reason: &'a Reason,
 }
 
-/// Takes `reason` out of a request's parameters, and returns it with the rest of them. Every method
-/// that changes something takes it, so none has a field for it. `None` if there is no such field.
+/// Removes `reason` from a request's parameters, and returns it with the remaining parameters.
+/// Every method that changes something accepts a reason, so the parameter types have no field for
+/// it. Returns `None` if the request has no `reason`.
 pub(super) fn split_reason(params: &str) -> serde_json::Result<Option<(Option<Reason>, String)>> {
     if !params.starts_with('{') || !params.contains("\"reason\"") {
         return Ok(None);
@@ -80,9 +82,9 @@ impl Identify {
 }
 
 impl Request {
-    /// Whether it is a change that a user has asked for. Our clients identify themselves before the
-    /// first of these, and give each the user's reason. The other changes only keep up or end what
-    /// one of these began.
+    /// Whether the request is a change that a user has asked for. This crate's clients identify
+    /// themselves before the first such request, and attach the user's reason to each. The other
+    /// changes only continue or end what one of these began.
     pub(crate) fn is_users_change(&self) -> bool {
         use Request as R;
         !self.only_reads()

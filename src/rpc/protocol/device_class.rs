@@ -1,7 +1,8 @@
-//! Home Assistant's device classes, and what each goes with.
+//! Home Assistant's device classes, and the entities and units that each class allows.
 //!
-//! It drops an entity whose class it does not know, or whose unit does not suit its class. The facts
-//! are those of its `binary_sensor`, `switch`, `sensor` and `number` components, release 2026.12.
+//! Home Assistant drops an entity if it does not know its class, or if the unit does not suit the
+//! class. The tables come from its `binary_sensor`, `switch`, `sensor` and `number` components,
+//! release 2026.12.
 
 /// The classes of a `binary_sensor`.
 const ON_OR_OFF: &str = "battery battery_charging carbon_monoxide cold connectivity door \
@@ -27,7 +28,7 @@ const TOTALS: &[(&str, &str)] = &[
     ("weight", "μg,mg,g,kg,oz,lb,st"),
 ];
 
-/// The further classes of a number. An empty unit is none.
+/// The other classes that a number may have, and their units. An empty string means no unit.
 const MEASURES: &[(&str, &str)] = &[
     ("apparent_power", "mVA,VA,kVA"),
     ("atmospheric_pressure", PRESSURE),
@@ -65,7 +66,7 @@ const MEASURES: &[(&str, &str)] = &[
     ),
 ];
 
-/// What Home Assistant shows of a line.
+/// The kind of entity as which Home Assistant shows a line.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Entity {
     OnOrOff,
@@ -93,14 +94,14 @@ impl Entity {
         self.choices().into_iter().map(|(class, _)| class)
     }
 
-    /// The units that go with a class here, between commas.
+    /// The units that a class allows for this entity, separated by commas.
     pub(crate) fn units(self, class: &str) -> Option<&'static str> {
         self.choices().iter().find(|row| row.0 == class)?.1
     }
 
     /// Whether Home Assistant takes this class for this entity, on a line with this unit.
     pub(crate) fn takes(self, class: &str, unit: Option<&str>) -> bool {
-        // It takes the micro sign for the Greek letter.
+        // Home Assistant accepts the micro sign in place of the Greek letter mu.
         let unit = unit.unwrap_or("").replace('\u{b5}', "μ");
         self.choices().into_iter().any(|(known, units)| {
             known == class && units.is_none_or(|units| units.split(',').any(|one| one == unit))

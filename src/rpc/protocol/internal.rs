@@ -1,5 +1,5 @@
-//! The messages between a command and a temporary daemon. They are no part of the interface, and
-//! may change with any release.
+//! The messages between a command and a temporary daemon. They are not part of the public
+//! interface, and may change with any release.
 
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +21,7 @@ pub(crate) struct Open {
     pub hurry: bool,
 }
 
+/// The reply to [`Open`].
 #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
 pub(crate) struct Opened {
     /// Why a changed config file could not be applied.
@@ -31,11 +32,12 @@ pub(crate) struct Opened {
 /// Asks a temporary daemon to make way for the daemon that sends this.
 #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
 pub(crate) struct StepDown {
-    /// It always makes way for a service, and for its own kind only once it is told to stop.
+    /// Whether the sender is the service. A temporary daemon always makes way for the service. It
+    /// makes way for another temporary daemon only after it has been told to stop.
     pub for_service: bool,
 }
 
-/// Carries on with a request that an earlier engine began. The reply is that of the request.
+/// Continues a request that an earlier engine began. The reply is that of the original request.
 #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Reattach {
@@ -47,19 +49,21 @@ pub(crate) enum Reattach {
         /// When its outputs were first written, if they have been.
         stamp: Option<Stamp>,
         lease: Option<Span>,
-        /// Whether this is a hold that has had its reply, so that only an early end is news.
+        /// Whether this is a hold that has already had its reply, so that only an early end remains
+        /// to be reported.
         answered: bool,
     },
     /// A `send`, of which `done` bytes have gone to the chip.
     Send { request: request::Send, done: usize },
-    /// A `wait` for edges. `armed` has the places of the names that have had another value.
+    /// A `wait` for edges. `armed` has the indexes of the names that have already been seen with a
+    /// different value.
     Wait {
         request: request::Wait,
         armed: Vec<usize>,
     },
 }
 
-/// A request that a command must carry on with the next daemon.
+/// A request that a command must continue with the next daemon.
 #[derive(Debug, Deserialize, Serialize)]
 pub(crate) struct Unfinished {
     /// The id that its reply must have, unless it has had its reply.
@@ -67,7 +71,7 @@ pub(crate) struct Unfinished {
     pub request: Reattach,
 }
 
-/// What a command is told unasked.
+/// A notification from a temporary daemon to a command.
 #[derive(Debug, Deserialize, Serialize)]
 #[serde(tag = "method", content = "params")]
 pub(crate) enum Message {

@@ -1,4 +1,4 @@
-//! What follows from a line's status, for the clients that show it.
+//! Values derived from a line's status, for the clients that display it.
 
 use super::reply::{LineStatus, Run};
 
@@ -16,7 +16,8 @@ impl LineStatus {
         })
     }
 
-    /// The largest value that it takes. A daemon that does not say has lines of one port at most.
+    /// The largest value that the line accepts. If the daemon does not report it, the daemon's
+    /// lines are at most one port wide.
     #[cfg_attr(not(any(feature = "panel", feature = "mqtt")), allow(dead_code))]
     pub(crate) fn most(&self) -> u64 {
         self.max.unwrap_or((1 << self.width.min(8)) - 1)
@@ -41,7 +42,8 @@ impl LineStatus {
         }
     }
 
-    /// Its count, or else this value, as in `1230 L`; `None` with neither a unit nor a scale.
+    /// Formats the line's count, or else `value`, as in `1230 L`. Returns `None` if the line has
+    /// neither a unit nor a scale.
     pub(crate) fn amount(&self, value: Option<u64>) -> Option<String> {
         let number = self.count.or(value.filter(|_| self.width > 1));
         let number = number.map_or_else(|| "?".to_owned(), |number| self.scaled(number));

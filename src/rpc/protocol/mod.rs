@@ -33,7 +33,7 @@ pub(crate) const MAX_CHUNK: usize = 32 * 1024;
 
 /// The socket's name in a run directory.
 pub(crate) const SOCKET: &str = "dio8255.sock";
-/// The name of the socket beside it that serves only what changes nothing.
+/// The name of the read-only socket, in the same directory.
 pub(crate) const READ_SOCKET: &str = "dio8255-read.sock";
 
 /// What a client means to do, or may do.

@@ -1,6 +1,6 @@
 //! Whole numbers, however they are typed or printed.
 
-/// Reads a whole number in `0x`, in `0b`, or as [`decimal`] does.
+/// Parses a whole number with a `0x` or `0b` prefix, or else as [`decimal`] does.
 pub(crate) fn parse(text: &str) -> Option<u64> {
     let (digits, radix) = match text.trim().split_at_checked(2) {
         Some(("0x" | "0X", digits)) => (digits, 16),

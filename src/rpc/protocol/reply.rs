@@ -1,4 +1,4 @@
-//! Results and notices. Later releases may add fields, so none refuses an unknown one.
+//! Results and notifications. Later releases may add fields, so unknown fields are ignored.
 
 use serde::{Deserialize, Serialize};
 
@@ -45,7 +45,8 @@ results! {
     }
     Counts {
         counts: Map<u64>,
-        /// The most scans that were missed for any of them, since it was set or the daemon started.
+        /// The largest number of missed scans for any of these counts, since the count was set or
+        /// the daemon started.
         #[serde(default)]
         missed_scans: u64,
     }
@@ -80,15 +81,15 @@ results! {
         /// `A`, `B`, `CU` and `CL`, each `in`, `out`, `strobed-in`, `strobed-out` or `bidirectional`.
         directions: Map<String>,
     }
-    /// Who answers, with which configuration, and the faults known. It costs no bus cycle.
+    /// The daemon's version, its active config and the known faults. It needs no bus cycle.
     Info {
         version: String,
         /// The daemon's pid; `None` for a direct command.
         daemon: Option<u32>,
         mock: bool,
-        /// The file in force; `None` for `--card` and the built-in plant.
+        /// The path of the active config file, or `None` for `--card` and the built-in config.
         config: Option<String>,
-        /// Changes whenever a daemon puts a configuration in force; `None` without the service.
+        /// Changes whenever a daemon applies a config. It is `None` without the service.
         revision: Option<u64>,
         /// Each card as `MODEL@ADDRESS`, or `MODEL` where it has no address.
         addresses: Vec<String>,
@@ -98,7 +99,7 @@ results! {
     Status {
         #[serde(flatten)]
         info: Info,
-        /// In the file's order.
+        /// In the order of the config file.
         cards: Vec<CardStatus>,
         lines: Vec<LineStatus>,
         timers: Vec<Timer>,
@@ -109,13 +110,13 @@ results! {
         name: String,
         model: String,
         address: Option<String>,
-        /// The route in use; `None` if the card cannot be opened.
+        /// The backend in use; `None` if the card cannot be opened.
         backend: Option<String>,
         set_up: bool,
         /// Whether it has been seen to answer.
         answered: bool,
         poll: Span,
-        /// `off`, `on`, or `masked` after a storm.
+        /// `off`, `on`, or `masked` after an interrupt storm.
         irq: String,
         interrupts: u64,
         overruns: u64,
@@ -142,7 +143,8 @@ results! {
         name: String,
         card: String,
         chip: usize,
-        /// As in the file, without card and first chip: `A0`, `C0-C3`, `B`, `C,1.A0-A3`.
+        /// As in the config file, without the card and the first chip: `A0`, `C0-C3`, `B`,
+        /// `C,1.A0-A3`.
         pin: String,
         /// 0 to 2 for A to C.
         port: u8,
@@ -153,14 +155,15 @@ results! {
         direction: String,
         active_low: bool,
         debounce: Option<Span>,
-        /// Whether the daemon inverts it, so that no client may write it.
+        /// Whether the daemon toggles the line as a heartbeat, in which case no client may write
+        /// it.
         #[serde(default)]
         heartbeat: bool,
         /// The input that must follow it, and whether that rule has tripped.
         feedback: Option<String>,
         #[serde(default)]
         tripped: bool,
-        /// The value that an input keeps once it has had it, and whether it is keeping it now.
+        /// The value at which an input latches, and whether it is latched now.
         latch: Option<Value>,
         #[serde(default)]
         latched: bool,
@@ -176,10 +179,11 @@ results! {
         value: Option<Value>,
         /// `None` also while the saved totals of a line with `persist` cannot be read.
         count: Option<u64>,
-        /// For an output of one pin, likewise.
+        /// The number of turn-ons and the time on, for an output of one pin. They are `None` in the
+        /// same case as `count`.
         starts: Option<u64>,
         on_time_ms: Option<u64>,
-        /// The same three for this boot alone. No preset or reset changes them.
+        /// The same three totals, for this boot only. No preset or reset changes them.
         count_since_boot: Option<u64>,
         starts_since_boot: Option<u64>,
         on_time_since_boot_ms: Option<u64>,
@@ -199,7 +203,8 @@ results! {
         kind: String,
         names: Vec<String>,
         remaining_ms: Option<u64>,
-        /// Its process died, so nothing ends it until `safe`, `serve` or the next write.
+        /// Whether the timer's process died, so that nothing ends it until `safe`, `serve` or the
+        /// next write.
         orphaned: bool,
     }
     WatchdogStatus {
@@ -272,7 +277,7 @@ pub struct Event {
     pub monotonic_ns: u64,
 }
 
-/// A message that the daemon sends unasked.
+/// A notification: a message that the daemon sends without a request.
 #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
 #[serde(tag = "method", content = "params", rename_all = "lowercase")]
 #[non_exhaustive]
@@ -290,19 +295,19 @@ pub enum Notice {
     Fault {
         /// The card's name.
         card: String,
-        /// Whether the fault stands.
+        /// Whether the fault is active.
         active: bool,
-        /// What is wrong, and the cure.
+        /// What is wrong, and how to fix it.
         message: String,
     },
     /// A trip began, or was cleared. Only a client that has asked with `hello` is told.
     #[non_exhaustive]
     Trip {
-        /// The line whose feedback it is, the latched input, or the watchdog.
+        /// The name of the line with the feedback rule, the latched input, or the line watchdog.
         name: String,
         /// `feedback`, `latch` or `watchdog`.
         kind: String,
-        /// Whether the trip stands.
+        /// Whether the trip is active.
         active: bool,
     },
     /// Lines that this client held were turned off early.
@@ -310,10 +315,10 @@ pub enum Notice {
     Ended {
         /// The lines.
         names: Vec<String>,
-        /// Why.
+        /// Why they were turned off.
         message: String,
     },
-    /// A changed configuration is in force. Watched names that it lacks are dropped.
+    /// A changed config has been applied. Watched names that it lacks are no longer watched.
     #[non_exhaustive]
     Reloaded {},
 }

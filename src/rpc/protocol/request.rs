@@ -80,24 +80,24 @@ methods! {
     /// Says which program this client is, for the log. It is best sent as a notification.
     "identify" => Identify(Identify) -> Done,
     "check" => Check(Nothing) -> Warnings,
-    /// Whether the config file has changed, and what applying it would take.
+    /// Says whether the config file has changed, and what is needed to apply it.
     "preview" => Preview(Nothing) -> Preview,
     "reload" => Reload(Nothing) -> Warnings,
     "reinit" => Reinit(Reinit) -> Done,
     "safe" => Safe(Nothing) -> SafeStates,
-    /// The machine is about to sleep: takes the safe states, and refuses turn-ons until `resume`.
+    /// The machine is about to sleep. Applies the safe states, and refuses turn-ons until `resume`.
     "suspend" => Suspend(Nothing) -> Done,
     "resume" => Resume(Nothing) -> Done,
-    /// Answers when it is over, or with `detach` when it has begun.
+    /// Answers when the pulse is over or, with `detach`, when it has begun.
     "pulse" => Pulse(Pulse) -> Timed,
-    /// Answers once the lines are on. An `ended` notice tells of an early end.
+    /// Answers once the lines are on. An `ended` notification reports an early end.
     "hold" => Hold(Hold) -> Held,
     /// Starts each of this connection's leases afresh.
     "renew" => Renew(Nothing) -> Done,
-    /// Ends this connection's holds, pulses and waiting starts.
+    /// Ends this connection's holds, pulses and delayed turn-ons.
     "release" => Release(Release) -> Done,
     "wait" => Wait(Wait) -> Timed,
-    /// Notices follow the reply. A second call replaces the subscription.
+    /// Notifications follow the reply. A second call replaces the subscription.
     "watch" => Watch(Names) -> Readings,
     "count" => Count(Count) -> Counts,
     "watchdog" => Watchdog(Watchdog) -> Done,
@@ -124,7 +124,7 @@ macro_rules! parameters {
     )*};
 }
 
-/// Takes `null` for a member that is left out, as many clients write it.
+/// Treats `null` as a missing field, since many clients write a missing field that way.
 fn or_default<'de, D: Deserializer<'de>, T: Default + Deserialize<'de>>(
     input: D,
 ) -> Result<T, D::Error> {
@@ -161,10 +161,12 @@ parameters! {
     }
     Set {
         values: Values,
-        /// A time on `CLOCK_MONOTONIC`. Taken up later than that, the request turns nothing on.
+        /// A time on `CLOCK_MONOTONIC`. If the daemon handles the request later than this, it turns
+        /// nothing on.
         #[serde(default, deserialize_with = "whole", skip_serializing_if = "Option::is_none")]
         expires_ns: Option<u64>,
-        /// The `revision` of `info` by which the names were chosen. Under another, nothing is done.
+        /// The `revision` from `info` for which the names were chosen. If the active config has
+        /// another revision, nothing is done.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         revision: Option<u64>,
     }
@@ -175,7 +177,7 @@ parameters! {
         expires_ns: Option<u64>,
     }
     Release {
-        /// Ends only the holds of these.
+        /// Ends only the holds of these lines.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         names: Option<Vec<String>>,
     }
@@ -192,9 +194,9 @@ parameters! {
         explain: bool,
     }
     Hello {
-        /// What the log calls this connection, after its user and process.
+        /// This connection's name in the log, where it follows the user and the process.
         client: Option<String>,
-        /// Asks for the notices of faults, trips and reloads, without watching any line.
+        /// Asks for notifications of faults, trips and reloads, without watching any line.
         #[serde(default, deserialize_with = "or_default")]
         notices: bool,
     }
@@ -207,7 +209,7 @@ parameters! {
         /// The user who ran it through sudo.
         sudo_user: Option<String>,
     }
-    /// With neither `word` nor `directions` it only shows.
+    /// With neither `word` nor `directions`, the request only reports the modes.
     Mode {
         /// `[CARD:][CHIP]`.
         chip: Option<String>,
@@ -234,7 +236,7 @@ parameters! {
         #[serde(skip_serializing_if = "Map::is_empty")]
         values: Values,
         duration: Span,
-        /// Repeats the pulse with this period, from one start to the next.
+        /// Repeats the pulse with this period, from the beginning of one to the next.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         every: Option<Span>,
         /// How many pulses `every` makes. Without it, they go on until a line is set off.
@@ -254,7 +256,7 @@ parameters! {
     Wait {
         values: Values,
         timeout: Option<Span>,
-        /// One of the values is enough. The reply has those that hold.
+        /// One of the values is enough. The reply has those that match.
         #[serde(default, deserialize_with = "or_default", skip_serializing_if = "std::ops::Not::not")]
         any: bool,
         /// A value counts only if its line changes to it during the wait.
@@ -266,7 +268,7 @@ parameters! {
         names: Vec<String>,
         #[serde(default, deserialize_with = "or_default")]
         reset: bool,
-        /// Presets.
+        /// The counts to preset, by name.
         #[serde(default, deserialize_with = "counts")]
         #[serde(skip_serializing_if = "Map::is_empty")]
         set: Map<u64>,
@@ -327,7 +329,8 @@ impl Request {
     }
 }
 
-/// The lease leaves two of the five seconds within which a frozen client's lines go off.
+/// A hold with the default lease. The lines of a client that is not responding must go off within 5
+/// s, and a lease of 3 s leaves a margin of 2 s.
 impl From<Values> for Hold {
     fn from(values: Values) -> Self {
         let lease = Some(Span(Duration::from_secs(3)));
@@ -372,11 +375,13 @@ impl Release {
 }
 
 impl StatusParams {
+    /// A status of every line, with the ports read for their current values.
     pub(crate) const AT_PINS: Self = Self {
         read: None,
         explain: false,
         names: None,
     };
+    /// A status of every line that reads no port.
     pub(crate) const WITHOUT_READING: Self = Self {
         read: Some(false),
         explain: false,

@@ -1,4 +1,4 @@
-//! A request in the words of a command, for the log.
+//! Formats a request like a command line, for the log.
 
 use super::request::{Request, WatchdogAction};
 use super::value::Map;
@@ -14,7 +14,7 @@ fn assignments<V: std::fmt::Display>(map: &Map<V>) -> impl Iterator<Item = Strin
 pub(crate) fn of_names(method: &str, arguments: impl IntoIterator<Item = String>) -> String {
     let mut text = method.to_owned();
     for argument in arguments {
-        // In quotes, no argument can pass for the rest of the log's line.
+        // Quote unusual arguments, so that none can be mistaken for the rest of the log line.
         let is_plain = |c: char| c.is_alphanumeric() || "_-.:=".contains(c);
         text = match argument.chars().all(is_plain) {
             true => format!("{text} {argument}"),

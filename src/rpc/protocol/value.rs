@@ -45,9 +45,9 @@ impl Value {
         number::parse(&text) == Some(0) || ["off", "false", "inactive"].contains(&text.as_str())
     }
 
-    /// Refuses text such as `00000101`, which reads as bits to a person and as 101 to a parser.
-    /// `name` is what it is for, and `most` the largest value that this takes. `010` for a port
-    /// has no more digits than 255, so it is decimal.
+    /// Refuses text such as `00000101`, which a person reads as bits and a parser reads as 101.
+    /// `name` is the line or port being set, and `most` is its largest value. For a port, `010` has
+    /// no more digits than 255, so it is taken as decimal.
     pub(crate) fn refuse_bit_string(&self, name: &str, most: u64) -> error::Result<()> {
         let Self::Text(text) = self else {
             return Ok(());
@@ -55,7 +55,8 @@ impl Value {
         let text = text.trim();
         let is_padded = text.starts_with('0') && text.len() > most.to_string().len();
         match u64::from_str_radix(text, 2) {
-            // 0 and 1 read the same both ways, and what is too large as bits is too large anyway.
+            // 0 and 1 mean the same in both bases, and a number that is too large in binary is also
+            // too large in decimal.
             Ok(bits) if is_padded && (2..=most).contains(&bits) => {
                 let decimal = text.trim_start_matches('0');
                 let or_decimal = match decimal.parse::<u64>() {
@@ -119,7 +120,8 @@ impl<'de> Deserialize<'de> for Value {
                 Ok(Value::Number(number))
             }
 
-            // Negative and fractional numbers go on as text, to get the same errors as when typed.
+            // Negative and fractional numbers become text, so that they get the same errors as on
+            // the command line.
             fn visit_i64<E>(self, number: i64) -> Result<Value, E> {
                 Ok(Value::Text(number.to_string()))
             }
@@ -248,7 +250,7 @@ impl<'de> Deserialize<'de> for Bytes {
 mod tests {
     use super::*;
 
-    fn cure(text: &str, most: u64) -> Option<String> {
+    fn fix(text: &str, most: u64) -> Option<String> {
         let refusal = Value::from(text).refuse_bit_string("A", most).err()?;
         refusal.cure().map(str::to_owned)
     }
@@ -256,22 +258,22 @@ mod tests {
     #[test]
     fn bits_without_their_prefix_are_refused() {
         assert_eq!(
-            cure("00000101", 255).unwrap(),
+            fix("00000101", 255).unwrap(),
             "write 0b00000101 if it is binary, or 101 if it is decimal"
         );
-        assert_eq!(cure(" 0101 ", 15).unwrap(), "write 0b0101 if it is binary");
+        assert_eq!(fix(" 0101 ", 15).unwrap(), "write 0b0101 if it is binary");
         for (text, most) in [("0010", 255), ("010", 15), ("01111111", 255), ("010", 3)] {
-            assert!(cure(text, most).is_some(), "{text}");
+            assert!(fix(text, most).is_some(), "{text}");
         }
     }
 
     #[test]
-    fn a_number_with_one_reading_passes() {
+    fn an_unambiguous_number_is_accepted() {
         for text in [
             "010", "08", "101", "00000001", "00000000", "0102", "0b101", "0x010", "",
         ] {
-            assert_eq!(cure(text, 255), None, "{text}");
+            assert_eq!(fix(text, 255), None, "{text}");
         }
-        assert_eq!(cure("00010010", 99_999_999), None);
+        assert_eq!(fix("00010010", 99_999_999), None);
     }
 }

@@ -1,4 +1,4 @@
-//! JSON-RPC 2.0 envelopes, one a line, in both directions.
+//! JSON-RPC 2.0 envelopes, one per line, in both directions.
 
 use std::borrow::Cow;
 
@@ -27,7 +27,7 @@ pub(crate) enum Id {
     Raw(Box<str>),
 }
 
-/// A line that is no valid request, with JSON-RPC's code for it.
+/// A line that is not a valid request, with JSON-RPC's code for it.
 #[derive(Debug)]
 pub(crate) struct Malformed {
     pub id: Id,
@@ -77,8 +77,8 @@ pub(crate) fn split_batch(line: &[u8]) -> Result<Vec<Box<RawValue>>, Malformed> 
     match serde_json::from_slice::<Vec<&RawValue>>(line) {
         Err(cause) => malformed(Id::Null, PARSE_ERROR, format!("bad JSON: {cause}")),
         Ok(requests) if requests.is_empty() || requests.len() > MAX_BATCH => {
-            let cure = format!("a batch holds 1 to {MAX_BATCH} requests");
-            malformed(Id::Null, INVALID_REQUEST, cure)
+            let message = format!("a batch holds 1 to {MAX_BATCH} requests");
+            malformed(Id::Null, INVALID_REQUEST, message)
         }
         Ok(requests) => Ok(requests.into_iter().map(RawValue::to_owned).collect()),
     }
@@ -98,8 +98,8 @@ pub(crate) fn decode_request(line: &[u8]) -> Result<Decoded, Malformed> {
             return match serde_json::from_str::<&RawValue>(text) {
                 Err(cause) => malformed(Id::Null, PARSE_ERROR, format!("bad JSON: {cause}")),
                 Ok(_) => {
-                    let cure = "a request is one object with a method name";
-                    malformed(Id::Null, INVALID_REQUEST, cure)
+                    let message = "a request is one object with a method name";
+                    malformed(Id::Null, INVALID_REQUEST, message)
                 }
             };
         }
@@ -107,8 +107,8 @@ pub(crate) fn decode_request(line: &[u8]) -> Result<Decoded, Malformed> {
     let id = match call.id.map(RawValue::get) {
         None => Id::Absent,
         Some(raw) if raw.len() > MAX_ID || raw.starts_with(['{', '[', 't', 'f']) => {
-            let cure = format!("an id is a number or a string of at most {MAX_ID} bytes");
-            return malformed(Id::Null, INVALID_REQUEST, cure);
+            let message = format!("an id is a number or a string of at most {MAX_ID} bytes");
+            return malformed(Id::Null, INVALID_REQUEST, message);
         }
         Some(raw) => raw.parse().map_or_else(|_| Id::Raw(raw.into()), Id::Number),
     };
@@ -116,8 +116,8 @@ pub(crate) fn decode_request(line: &[u8]) -> Result<Decoded, Malformed> {
     let is_version_2 = call.jsonrpc.map(RawValue::get) == Some("\"2.0\"");
     let Some(Text(method)) = method.filter(|name| is_version_2 && !name.0.is_empty()) else {
         let id = if id == Id::Absent { Id::Null } else { id };
-        let cure = r#"a request needs "jsonrpc":"2.0" and a "method""#;
-        return malformed(id, INVALID_REQUEST, cure);
+        let message = r#"a request needs "jsonrpc":"2.0" and a "method""#;
+        return malformed(id, INVALID_REQUEST, message);
     };
     let is_empty_list = |text: &str| text.strip_prefix('[').map(str::trim) == Some("]");
     let params = call.params.map(RawValue::get);
@@ -146,11 +146,11 @@ pub(crate) fn decode_request(line: &[u8]) -> Result<Decoded, Malformed> {
         None => {
             let mut public = Request::METHODS.to_vec();
             public.retain(|name| !name.starts_with("internal."));
-            let cure = match nearest(&method, public.iter().copied()) {
+            let fix = match nearest(&method, public.iter().copied()) {
                 Some(method) => format!("did you mean {method:?}?"),
                 None => format!("the methods are {}", public.join(", ")),
             };
-            malformed(id, METHOD_NOT_FOUND, format!("no such method; {cure}"))
+            malformed(id, METHOD_NOT_FOUND, format!("no such method; {fix}"))
         }
     }
 }
@@ -160,7 +160,7 @@ fn put(out: &mut Vec<u8>, value: &impl Serialize) {
     let _ = serde_json::to_writer(out, value);
 }
 
-fn put_reply(out: &mut Vec<u8>, id: &Id, member: &str, body: &impl Serialize) {
+fn put_reply(out: &mut Vec<u8>, id: &Id, field: &str, body: &impl Serialize) {
     if *id == Id::Absent {
         return;
     }
@@ -170,7 +170,7 @@ fn put_reply(out: &mut Vec<u8>, id: &Id, member: &str, body: &impl Serialize) {
         Id::Raw(raw) => out.extend_from_slice(raw.as_bytes()),
         Id::Null | Id::Absent => out.extend_from_slice(b"null"),
     }
-    out.extend_from_slice(member.as_bytes());
+    out.extend_from_slice(field.as_bytes());
     put(out, body);
     out.extend_from_slice(b"}\n");
 }
@@ -295,12 +295,12 @@ fn garbled(cause: serde_json::Error) -> Error {
     error!(
         DaemonLost,
         "cannot understand the daemon ({cause})";
-        "restart it, so that both are of one release"
+        "restart it, so that it runs the same release as this program"
     )
 }
 
-/// Decodes one line from the service. `None` is a notice that only a newer release knows.
-/// An error that answers no request, such as "too many clients", is returned as the error.
+/// Decodes one line from the service. Returns `None` for a notification that only a newer release
+/// knows. An error that answers no request, such as "too many clients", is returned as the error.
 pub(crate) fn decode_incoming(line: &[u8]) -> Result<Option<Incoming>> {
     #[derive(Deserialize)]
     struct Message {

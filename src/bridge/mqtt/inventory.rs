@@ -1,17 +1,19 @@
-//! What of a status decides which topics and entities there are.
+//! The parts of a status that decide which topics and entities exist.
 
 use crate::rpc::protocol::reply::{LineStatus, Status};
 
+/// A status without its changing values. The entities are announced again whenever this changes.
 #[derive(PartialEq)]
-pub(super) struct Outline {
-    /// Without their values and trips, and with each total that they have at 0.
+pub(super) struct Inventory {
+    /// The lines, with their values and trips removed and their totals set to 0.
     pub lines: Vec<LineStatus>,
     pub cards: Vec<String>,
-    /// The lines with feedback or a latch, and the watchdogs. As for `clear`, one name may be both.
-    pub trippers: Vec<String>,
+    /// The names that can trip: lines with feedback or a latch, and line watchdogs. As with
+    /// `clear`, one name may stand for both a line and a watchdog.
+    pub clearable_names: Vec<String>,
 }
 
-impl Outline {
+impl Inventory {
     pub(super) fn of(status: Status) -> Self {
         let mut lines = status.lines;
         for line in &mut lines {
@@ -23,14 +25,14 @@ impl Outline {
             }
         }
         let can_trip = lines.iter().filter(|line| line.trip().is_some());
-        let mut trippers = Vec::from_iter(can_trip.map(|line| line.name.clone()));
-        trippers.extend(status.watchdogs.into_iter().map(|watchdog| watchdog.name));
-        trippers.sort();
-        trippers.dedup();
+        let mut clearable_names = Vec::from_iter(can_trip.map(|line| line.name.clone()));
+        clearable_names.extend(status.watchdogs.into_iter().map(|watchdog| watchdog.name));
+        clearable_names.sort();
+        clearable_names.dedup();
         Self {
             lines,
             cards: status.cards.into_iter().map(|card| card.name).collect(),
-            trippers,
+            clearable_names,
         }
     }
 
@@ -39,6 +41,8 @@ impl Outline {
     }
 
     pub(super) fn can_trip(&self, name: &str) -> bool {
-        self.trippers.iter().any(|tripper| tripper == name)
+        self.clearable_names
+            .iter()
+            .any(|clearable| clearable == name)
     }
 }
