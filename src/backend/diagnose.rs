@@ -152,7 +152,7 @@ impl Host {
         route: Backend,
     ) -> Option<Finding> {
         let level = self.lockdown()?;
-        let message = format!("kernel lockdown ({level}) forbids back end {route}");
+        let message = format!("kernel lockdown ({level}) forbids backend {route}");
         let cure = lockdown_fix(spec, function);
         let cure = match function {
             Some(_) => format!("remove that choice; {cure}"),
@@ -163,7 +163,7 @@ impl Host {
 
     fn rights(&self, spec: &Spec, function: Option<&Function>, route: Backend) -> Finding {
         if route != Backend::Sysfs && !self.has_raw_io() {
-            let message = format!("back end {route} needs CAP_SYS_RAWIO, which you lack");
+            let message = format!("backend {route} needs CAP_SYS_RAWIO, which you lack");
             return Finding::problem("rights", message, PERMISSION_FIX);
         }
         let node = match (route, function) {
@@ -176,7 +176,7 @@ impl Host {
             _ => None,
         };
         node.and_then(|node| unusable("rights", &node))
-            .unwrap_or_else(|| Finding::ok("rights", format!("you may use back end {route}")))
+            .unwrap_or_else(|| Finding::ok("rights", format!("you may use backend {route}")))
     }
 
     fn interrupt(&self, spec: &Spec, function: Option<&Function>, served: bool) -> Finding {

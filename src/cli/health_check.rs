@@ -145,7 +145,7 @@ fn within<T: Send + 'static>(
 
 fn ask(options: &Options) -> Result<Status> {
     let socket = Socket::connect(&options.socket()?, Access::Read)?;
-    let status = Session::new(socket).call(method::Status(StatusParams::AT_PINS))?;
+    let status = Session::new(socket).call(method::Status(StatusParams::WITH_READINGS))?;
     if options.names_a_config() {
         let info = &status.info;
         options

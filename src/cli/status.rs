@@ -33,7 +33,7 @@ pub(super) fn run(Args { names }: Args, options: &Options) -> Result<u8> {
     }
     let status = options
         .connect(Access::Read)?
-        .call_within(method::Status(StatusParams::AT_PINS), Some(TIMEOUT))?;
+        .call_within(method::Status(StatusParams::WITH_READINGS), Some(TIMEOUT))?;
     // Without a daemon, no preview is needed: this command has either applied the config file, or
     // lists the refusal among the faults.
     let preview = status

@@ -18,7 +18,7 @@ use crate::rpc::protocol::{Access, Value, method};
 pub(super) fn check(config: &Config, options: &Options) -> Result<u8> {
     let mut lines = Vec::new();
     if let Some(socket) = Socket::try_connect(&options.socket()?, Access::Read)? {
-        let status = Session::new(socket).call(method::Status(StatusParams::AT_PINS))?;
+        let status = Session::new(socket).call(method::Status(StatusParams::WITH_READINGS))?;
         let version = status.info.version;
         if version.starts_with("0.1.") || version.starts_with("0.2.") {
             // A line that cannot be read may be on.

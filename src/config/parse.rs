@@ -34,7 +34,7 @@ impl fmt::Display for Source {
                 false => c.fmt(f),
             }),
             Self::Card(card) => write!(f, "--card {}", card.escape_debug()),
-            Self::BuiltIn => f.write_str("the built-in plant"),
+            Self::BuiltIn => f.write_str("the built-in config"),
         }
     }
 }

@@ -155,7 +155,7 @@ fn mode_reload_and_a_reset_of_a_count_name_their_user() {
     let lines = logged(&mut rig, &me());
     assert_eq!(lines.len(), 3, "{lines:?}");
     assert_mentions(&lines[0], &["mode 0x8b on card rack"]);
-    assert_mentions(&lines[1], &["is in force", "reload"]);
+    assert_mentions(&lines[1], &["is the active config", "reload"]);
     assert_mentions(&lines[2], &["count of meter set to 0"]);
 }
 

@@ -132,7 +132,7 @@ fn a_frozen_daemon_is_critical_and_down() {
     let rig = Rig::served(RULES);
     rig.daemon().signal(Signal::SIGSTOP);
     let metrics = rig.start("metrics");
-    assert_health(&rig, 2, &["frozen"]);
+    assert_health(&rig, 2, &["not responding"]);
     assert_samples(&metrics.finish().ok(), &["dio8255_up 0"]);
     rig.daemon().signal(Signal::SIGCONT);
     assert_health(&rig, 0, &[]);

@@ -192,7 +192,7 @@ fn the_rules_judge_a_return_and_the_log_has_a_refusal() {
     pulse.finish().fails(3, &["pump", "tank_low"]);
     assert_eq!(rig.level("A3"), 0);
     until("the log", || {
-        rig.daemon().stderr().contains("pump: no return")
+        rig.daemon().stderr().contains("pump: not turned back on")
     });
 }
 

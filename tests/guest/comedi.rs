@@ -180,7 +180,7 @@ fn pci_agrees(guest: &Guest, card: &Card, blank: Model, key: &str, module: &str)
         );
     }
 
-    // Our own Comedi back end must count the chips in the same order.
+    // Our own Comedi backend must count the chips in the same order.
     guest.start_afresh();
     guest.ok(&format!("modprobe {module}"));
     let keys = format!("model = '{key}'\npci = '{address}'\nbackend = 'comedi'");

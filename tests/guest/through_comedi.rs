@@ -1,4 +1,4 @@
-//! The `comedi` back end, under lockdown and with no IOMMU, where nothing else reaches a card.
+//! The `comedi` backend, under lockdown and with no IOMMU, where nothing else reaches a card.
 
 use crate::daemon::{kill, serve, status};
 use crate::rig::{A, B, Bar, Card, Guest, Model, host};

@@ -25,7 +25,7 @@ impl Feed {
         if self.status.is_some() {
             return Ok(());
         }
-        let id = link.send(method::Status(StatusParams::AT_PINS))?;
+        let id = link.send(method::Status(StatusParams::WITH_READINGS))?;
         link.expect_soon(id);
         self.status = Some(id);
         if !std::mem::replace(&mut self.is_watching, true) {

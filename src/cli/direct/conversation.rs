@@ -38,7 +38,7 @@ pub(super) struct Conversation {
     /// The current daemon's clock at the time when the command connected.
     daemon_clock_ns: u64,
     /// Why a changed config file was not applied. It is kept until the user has been warned.
-    objection: Option<String>,
+    config_error: Option<String>,
     has_replies: bool,
     /// How many engines have served this command so far.
     engines: u32,
@@ -98,7 +98,7 @@ impl Conversation {
 
     /// Continues the session with a new engine, and renews the subscription if there is one.
     pub(super) fn reopen(&mut self, opened: Opened) {
-        self.objection = opened.objection.filter(|_| self.is_new());
+        self.config_error = opened.config_error.filter(|_| self.is_new());
         self.engines += 1;
         self.daemon_clock_ns = opened.monotonic_ns;
         let is_watch = |request: &Request| matches!(request, Request::Watch(_));
@@ -174,12 +174,12 @@ impl Conversation {
             _ => {}
         }
         let failure = outcome.as_ref().err().map(ToString::to_string);
-        if let Some(objection) = self
-            .objection
+        if let Some(config_error) = self
+            .config_error
             .take()
             .filter(|text| failure.as_ref() != Some(text))
         {
-            log::warn!("the active config is unchanged: {objection}");
+            log::warn!("the active config is unchanged: {config_error}");
         }
         if !is_internal {
             self.inbox.push_back(Incoming::Reply { id, outcome });

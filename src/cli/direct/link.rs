@@ -113,7 +113,7 @@ impl Link {
             choice.agree(info.config.as_deref(), &info.addresses)?;
         }
         Ok(Some(Opened {
-            objection: None,
+            config_error: None,
             monotonic_ns: info.monotonic_ns,
         }))
     }

@@ -55,7 +55,7 @@ pub(crate) fn run(connect: impl FnOnce() -> Result<Session>, pulse: Duration) ->
     terminal::check()?;
     let mut session = connect()?;
     let status = session.call_within(
-        method::Status(StatusParams::AT_PINS),
+        method::Status(StatusParams::WITH_READINGS),
         Some(5 * RESPONSE_TIMEOUT),
     )?;
     let state = Shared(Arc::new(Mutex::new(State::new(status, pulse))));
@@ -129,7 +129,9 @@ impl Panel {
             self.refresh_due = now + REFRESH;
             if self.asked.is_none() {
                 self.asked = Some(now);
-                let call = self.session.start(method::Status(StatusParams::AT_PINS))?;
+                let call = self
+                    .session
+                    .start(method::Status(StatusParams::WITH_READINGS))?;
                 self.pending.insert(call.id, Purpose::Status(call));
             }
         }

@@ -69,7 +69,7 @@ pub(crate) fn run(
             Ok(Report::new(
                 &card.spec,
                 address,
-                ports.route(),
+                ports.backend_name(),
                 &readings,
                 checks,
             ))

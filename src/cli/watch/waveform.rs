@@ -23,7 +23,7 @@ pub(super) struct Waveform {
 }
 
 pub(super) fn layout(session: &mut Session) -> Result<Status> {
-    session.call(method::Status(StatusParams::AT_PINS))
+    session.call(method::Status(StatusParams::WITH_READINGS))
 }
 
 fn number(value: &Value) -> u32 {

@@ -72,6 +72,20 @@ impl Engine {
 
     /// When [`Self::tick`] is next due, on the real monotonic clock.
     pub(crate) fn next_wake(&self) -> Option<Timestamp> {
+        let due = [
+            self.next_wake_for_cards(),
+            self.loader.deadline(),
+            self.commands.deadline(),
+            self.leases.next_check(),
+            self.controller.plant.next_move_deadline(),
+            self.controller.saver.deadline(),
+        ];
+        due.into_iter().flatten().min()
+    }
+
+    /// The part of [`Self::next_wake`] that follows the platform's clock. It leaves out the timeouts
+    /// on other processes and threads, which pass in real time.
+    pub(super) fn next_wake_for_cards(&self) -> Option<Timestamp> {
         let (plant, cards) = (&self.controller.plant, &self.controller.cards);
         // Frequent scans also do the read-back, so it needs no wake-up of its own.
         let scans_often = self
@@ -93,15 +107,7 @@ impl Engine {
             .world()
             .map_or(0, |world| world.offset_ns());
         let due = due.into_iter().flatten();
-        let due = due.map(|due| due - Duration::from_nanos(ahead));
-        let on_real_clock = [
-            self.loader.deadline(),
-            self.commands.deadline(),
-            self.leases.next_check(),
-            plant.next_move_deadline(),
-            self.controller.saver.deadline(),
-        ];
-        due.chain(on_real_clock.into_iter().flatten()).min()
+        due.min().map(|due| due - Duration::from_nanos(ahead))
     }
 
     /// Does whatever is due.

@@ -214,7 +214,7 @@ impl Engine {
         }
         self.restore_totals(file.clone());
         let opened = Opened {
-            objection: config_status.objection().map(ToString::to_string),
+            config_error: config_status.config_error().map(ToString::to_string),
             monotonic_ns: self.controller.now().nanos(),
         };
         let command = Command {

@@ -235,7 +235,7 @@ impl Controller {
     /// Whether all ones would be a change on a scanned port of a card that does not seem missing
     /// yet.
     fn would_newly_seem_missing(&self, port: PortId) -> bool {
-        self.plant.inputs().would_be_news(port, 0xff) && !self.seems_missing(port)
+        self.plant.inputs().would_change(port, 0xff) && !self.seems_missing(port)
     }
 
     fn seems_missing(&self, port: PortId) -> bool {

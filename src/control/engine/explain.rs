@@ -6,7 +6,7 @@ use super::controller::Controller;
 use super::faults;
 use crate::config::rule::{Condition, Rule};
 use crate::config::{Config, LineId, Output};
-use crate::control::plant::{Cause, Claim, Outlook};
+use crate::control::plant::{Cause, Claim, TurnOnObstacles};
 use crate::control::store::state_file;
 use crate::error::Error;
 use crate::rpc::protocol::explanation::{Change, Explanation, Refusal};
@@ -35,7 +35,7 @@ pub(super) fn read_for(controller: &mut Controller, lines: &[LineId]) {
     let config = controller.config();
     let outputs = lines.iter().filter(|&&line| config.lines[line].output);
     let claims = Vec::from_iter(outputs.map(|&line| Claim::turn_on(line)));
-    let ports = controller.plant.prepare_to_judge(&claims);
+    let ports = controller.plant.prepare_rule_check(&claims);
     // The result can be ignored: a rule whose port cannot be read refuses a turn-on, and says why.
     controller.sense(&ports);
 }
@@ -43,7 +43,7 @@ pub(super) fn read_for(controller: &mut Controller, lines: &[LineId]) {
 pub(super) fn explain(controller: &Controller, id: LineId) -> Explanation {
     let (config, now) = (controller.config(), controller.now());
     let (line, target) = (&config.lines[id], config.line_target(id));
-    let mut outlook = Outlook::default();
+    let mut outlook = TurnOnObstacles::default();
     if line.output {
         outlook = controller.plant.outlook(id, now);
         let card = config.card_of(line.pins.first().port);

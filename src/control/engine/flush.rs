@@ -88,7 +88,7 @@ impl Engine {
 
     fn update_needs(&mut self) {
         let demands = [self.reads.demand(), self.watches.demand()];
-        if self.controller.plant.minds_inputs() || !demands.iter().all(|d| d.is_empty()) {
+        if self.controller.plant.needs_sampling() || !demands.iter().all(|d| d.is_empty()) {
             let mut asked = self.config().for_each_port(0);
             demands.iter().for_each(|demand| demand.mark(&mut asked));
             self.controller.plant.sample_only(asked);
@@ -163,7 +163,7 @@ impl Engine {
                      find out why, then run `dio8255 clear {name}`",
                     name = config.lines[line].name
                 ),
-                Event::Trip { tripper, active } => self.announce_trip(tripper, active),
+                Event::Trip { source, active } => self.announce_trip(source, active),
                 Event::Started { job, at } => {
                     pending_replies.note_time(job, || self.controller.stamp(at));
                     if pending_replies.is_to_detach(job) {
@@ -171,8 +171,8 @@ impl Engine {
                     }
                     pending_replies.started(job, peers);
                 }
-                Event::PulseNews { text, failed: true } => log::warn!("{text}"),
-                Event::PulseNews { text, .. } => log::info!("{text}"),
+                Event::PulseLog { text, failed: true } => log::warn!("{text}"),
+                Event::PulseLog { text, .. } => log::info!("{text}"),
                 Event::Dropped { job, output, cause } => {
                     let name = config.output_target(output).label;
                     pending_replies.dropped(job, &name, &cause.to_string(), peers);
@@ -242,9 +242,9 @@ impl Engine {
 
     /// Notifies the listeners that a trip began or was cleared. An output's trip is logged with its
     /// turn-off, so only a latched input is logged here.
-    fn announce_trip(&mut self, tripper: TripSource, active: bool) {
+    fn announce_trip(&mut self, source: TripSource, active: bool) {
         let config = self.config();
-        let (name, kind) = match tripper {
+        let (name, kind) = match source {
             TripSource::Line(id) if config.lines[id].output => {
                 (&*config.lines[id].name, "feedback")
             }

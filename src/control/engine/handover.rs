@@ -37,7 +37,7 @@ impl Engine {
         let until = monotonic() + HANDOVER_TIMEOUT;
         let mut by_peer = BTreeMap::from_iter(self.peers.ids().map(|peer| (peer, Vec::new())));
         for job in self.controller.plant.own_jobs() {
-            self.controller.plant.let_move(job, until);
+            self.controller.plant.hand_over(job, until);
         }
         for (job, pending) in self.pending_replies.take_all() {
             let request = Reattach::Job {

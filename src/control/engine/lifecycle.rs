@@ -29,10 +29,10 @@ impl Engine {
     /// The caller must then release the lock, and read a new [`Opening`].
     pub(crate) fn open(opening: Opening, kind: Option<DaemonKind>) -> Result<Option<Self>> {
         let platform = platform::open(&opening.dir, opening.choice.backend)?;
-        Self::on_site(platform, opening, kind)
+        Self::on_platform(platform, opening, kind)
     }
 
-    pub(super) fn on_site(
+    pub(super) fn on_platform(
         platform: Box<dyn Platform>,
         opening: Opening,
         kind: Option<DaemonKind>,

@@ -25,7 +25,7 @@ pub(super) enum ConfigStatus {
 
 impl ConfigStatus {
     /// Why a changed config file was not applied.
-    pub(super) fn objection(&self) -> Option<&Error> {
+    pub(super) fn config_error(&self) -> Option<&Error> {
         match self {
             Self::Outdated(why) => Some(why),
             _ => None,

@@ -132,7 +132,7 @@ fn card(controller: &Controller, id: CardId, levels: &Levels, schedule: &Schedul
             true => card.spec.address().map(|address| address.to_string()),
             false => cards.address(id).ok().map(str::to_owned),
         },
-        backend: cards.if_open(id).map(|card| card.route().to_owned()),
+        backend: cards.if_open(id).map(|card| card.backend_name().to_owned()),
         set_up: controller.stage(id) == Stage::Ready,
         answered: controller.has_answered(id) || fresh_and_low,
         poll: Span(card.poll),

@@ -244,7 +244,7 @@ impl Preflight {
 }
 
 fn read_rule_inputs(controller: &mut Controller, claims: &[Claim]) -> Result<()> {
-    let ports = controller.plant.prepare_to_judge(claims);
+    let ports = controller.plant.prepare_rule_check(claims);
     // A fault may have ended. If its port cannot be read, it only stays faulty.
     let faulty = controller.state().faults.iter().map(|f| f.wrong.port);
     let faulty: Vec<_> = faulty.filter(|port| !ports.contains(port)).collect();

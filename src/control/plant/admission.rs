@@ -237,7 +237,7 @@ impl Plant {
 
 /// The obstacles that a `set` would meet if it turned one line on now.
 #[derive(Default)]
-pub(crate) struct Outlook {
+pub(crate) struct TurnOnObstacles {
     /// Every reason for refusal. A real request gets only the first.
     pub refusals: Vec<Error>,
     /// The end of a dead time that the turn-on would wait out.
@@ -259,10 +259,10 @@ impl Claim {
 
 impl Plant {
     /// Lists the obstacles to turning a line on. The caller must first read the ports that
-    /// [`Plant::prepare_to_judge`] returns.
-    pub(crate) fn outlook(&self, id: LineId, now: Timestamp) -> Outlook {
+    /// [`Plant::prepare_rule_check`] returns.
+    pub(crate) fn outlook(&self, id: LineId, now: Timestamp) -> TurnOnObstacles {
         let (config, claims) = (self.config(), [Claim::turn_on(id)]);
-        let mut outlook = Outlook::default();
+        let mut outlook = TurnOnObstacles::default();
         let by_rules = self.check_rules(Kind::Set, &claims, now).err();
         let checks = [
             self.check_targets(&[config.line_target(id)]).err(),

@@ -82,7 +82,7 @@ pub(crate) enum Cause {
     Fault,
     Reinit(Who),
     Initialize,
-    NewFile,
+    ConfigChanged,
     Heartbeat,
 }
 
@@ -155,7 +155,9 @@ impl fmt::Display for Cause {
             Self::Fault => f.write_str("a write failed"),
             Self::Reinit(who) => write!(f, "command reinit, for {who}"),
             Self::Initialize => f.write_str("initial state"),
-            Self::NewFile => f.write_str("the config file changed before the card was initialized"),
+            Self::ConfigChanged => {
+                f.write_str("the config file changed before the card was initialized")
+            }
             Self::Heartbeat => f.write_str("the heartbeat"),
         }
     }

@@ -327,7 +327,7 @@ impl Plant {
     }
 
     /// Leaves a job for the next engine to take over. Its client must reach that engine by `until`.
-    pub(crate) fn let_move(&mut self, id: JobId, until: Timestamp) {
+    pub(crate) fn hand_over(&mut self, id: JobId, until: Timestamp) {
         let jobs = &mut self.state.jobs;
         jobs.update(id, |job| job.owner = Owner::Moving { until });
     }

@@ -192,7 +192,7 @@ impl Inputs {
 
     /// Whether a port is needed, and this byte would be its first sample or differ from the last
     /// one.
-    pub(crate) fn would_be_news(&self, port: PortId, byte: u8) -> bool {
+    pub(crate) fn would_change(&self, port: PortId, byte: u8) -> bool {
         let port = self.ports[port];
         port.needed != 0 && (!port.current || port.sample != Some(byte))
     }

@@ -309,7 +309,7 @@ impl Migration<'_> {
 
     fn carry_job(&self, job: &mut Job) -> Result<()> {
         if job.is_starting() && job.claims.iter().any(|c| !self.stays_initialized(c.output)) {
-            let early = Some(Cause::NewFile);
+            let early = Some(Cause::ConfigChanged);
             job.phase = Phase::Over { early };
         }
         let dropped = std::mem::take(&mut job.dropped).into_iter();

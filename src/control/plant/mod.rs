@@ -30,7 +30,7 @@ mod turn_offs;
 mod view;
 
 pub(crate) use actions::{Action, Batch};
-pub(crate) use admission::{MAX_CLAIMS, MAX_JOBS, Outlook};
+pub(crate) use admission::{MAX_CLAIMS, MAX_JOBS, TurnOnObstacles};
 pub(crate) use cause::{Cause, Kind, Who};
 pub(crate) use chips::{ChipState, Stage};
 pub(crate) use faults::Mismatch;

@@ -31,7 +31,7 @@ pub(crate) enum Event {
         cause: Cause,
     },
     /// A trip has begun, or been cleared.
-    Trip { tripper: TripSource, active: bool },
+    Trip { source: TripSource, active: bool },
     /// A rule has tripped a line that was already off, so nothing was written.
     TrippedWhileOff { line: LineId, cause: Cause },
     /// `max_on` has ended a line whose turn-on was repeated, and keeps it off.
@@ -40,7 +40,7 @@ pub(crate) enum Event {
     Started { job: JobId, at: Timestamp },
     /// A log message: a repeating pulse has begun or ended, or a pulse to off will not turn its
     /// lines back on. `failed` marks a failure that is not reported to any client.
-    PulseNews { text: String, failed: bool },
+    PulseLog { text: String, failed: bool },
     /// One output of a hold was turned off early, or turned on while it was held off.
     Dropped {
         job: JobId,

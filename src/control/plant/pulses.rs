@@ -72,7 +72,7 @@ impl Plant {
             let (names, who) = (self.names_of(job), &job.who);
             let text = format!("{names}: a pulse of {width} repeats every {every}, for {who}");
             let (outputs, cause) = (job.outputs(), Cause::Command(job.kind, who.clone()));
-            self.events.push(Event::PulseNews {
+            self.events.push(Event::PulseLog {
                 text,
                 failed: false,
             });
@@ -306,7 +306,7 @@ impl Plant {
             }
         );
         let failed = outcome.is_err() && job.is_detached && !is_set_off;
-        self.events.push(Event::PulseNews { text, failed });
+        self.events.push(Event::PulseLog { text, failed });
     }
 
     /// The names of a job's outputs, as a message lists them.

@@ -76,7 +76,7 @@ impl Plant {
     }
 
     /// Whether any pin is sampled, or may have to be for a rule, a count or a latched input.
-    pub(crate) fn minds_inputs(&self) -> bool {
+    pub(crate) fn needs_sampling(&self) -> bool {
         let is_sampling = !self.inputs.needed_ports().is_empty();
         is_sampling
             || self.rule_index.depends_on_inputs
@@ -134,7 +134,7 @@ impl Plant {
 
     /// Prepares to check the rules of a turn-on, and returns the ports that the caller must read
     /// first.
-    pub(crate) fn prepare_to_judge(&mut self, claims: &[Claim]) -> Vec<PortId> {
+    pub(crate) fn prepare_rule_check(&mut self, claims: &[Claim]) -> Vec<PortId> {
         if self.needs_inputs(claims) {
             let inputs =
                 rising_lines(claims).flat_map(|l| rule_index::input_pins(self.config(), l));

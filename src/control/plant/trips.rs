@@ -25,15 +25,15 @@ impl Plant {
     }
 
     /// Clears a trip, and a line's lockout. It turns nothing on, and it feeds no watchdog.
-    pub(crate) fn clear_trip(&mut self, tripper: TripSource) {
-        self.set_tripped(tripper, false);
-        if let TripSource::Line(line) = tripper {
+    pub(crate) fn clear_trip(&mut self, source: TripSource) {
+        self.set_tripped(source, false);
+        if let TripSource::Line(line) = source {
             self.end_lockout(line);
         }
     }
 
-    pub(super) fn set_tripped(&mut self, tripper: TripSource, active: bool) {
-        let changed = match tripper {
+    pub(super) fn set_tripped(&mut self, source: TripSource, active: bool) {
+        let changed = match source {
             TripSource::Line(line) if active => self.state.trips.insert(line),
             TripSource::Line(line) => self.state.trips.remove(&line),
             TripSource::Watchdog(id) => {
@@ -41,7 +41,7 @@ impl Plant {
             }
         };
         if changed {
-            self.events.push(Event::Trip { tripper, active });
+            self.events.push(Event::Trip { source, active });
         }
     }
 

@@ -74,7 +74,7 @@ fn mode_0_only() -> Error {
 }
 
 impl Ports for Comedi {
-    fn route(&self) -> &'static str {
+    fn backend_name(&self) -> &'static str {
         Backend::Comedi.name()
     }
 

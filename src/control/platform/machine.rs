@@ -69,7 +69,7 @@ impl Platform for Machine {
 }
 
 impl Ports for Hardware {
-    fn route(&self) -> &'static str {
+    fn backend_name(&self) -> &'static str {
         self.driver.bus().route()
     }
 

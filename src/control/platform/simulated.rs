@@ -50,7 +50,7 @@ impl Platform for World {
 }
 
 impl Ports for Driver<MockCard> {
-    fn route(&self) -> &'static str {
+    fn backend_name(&self) -> &'static str {
         "mock"
     }
 

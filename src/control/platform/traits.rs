@@ -49,7 +49,7 @@ pub(crate) trait Platform {
 /// `chip` is the chip's number on its card, and `outputs` are the levels of ports A, B and C.
 pub(crate) trait Ports {
     /// The backend's name, for `status`.
-    fn route(&self) -> &'static str;
+    fn backend_name(&self) -> &'static str;
 
     /// Whether opening or closing the card may have reset its chips.
     fn resets_on_open(&self) -> bool {

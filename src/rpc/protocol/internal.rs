@@ -25,7 +25,7 @@ pub(crate) struct Open {
 #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
 pub(crate) struct Opened {
     /// Why a changed config file could not be applied.
-    pub objection: Option<String>,
+    pub config_error: Option<String>,
     pub monotonic_ns: u64,
 }
 

@@ -376,7 +376,7 @@ impl Release {
 
 impl StatusParams {
     /// A status of every line, with the ports read for their current values.
-    pub(crate) const AT_PINS: Self = Self {
+    pub(crate) const WITH_READINGS: Self = Self {
         read: None,
         explain: false,
         names: None,

@@ -46,7 +46,7 @@ fn a_bad_retained_or_repeated_toggle_or_pulse_moves_nothing() {
             ("pump", "set", "TOGGLE", true, "retained"),
             ("pump", "pulse", "ON", false, "not a duration"),
             ("pump", "pulse", "-1s", false, "not a duration"),
-            ("pump", "pulse", "0", false, "no time"),
+            ("pump", "pulse", "0", false, "duration of zero"),
             ("door", "pulse", "1s", false, "input"),
             ("door", "set", "TOGGLE", false, "input"),
             ("A4", "pulse", "1s", false, "no such line"),
@@ -234,7 +234,7 @@ fn a_frozen_daemon_that_takes_no_connection_hangs_nothing_and_wakes_to_the_offs(
     // The second refusal comes after the bridge has tried to send the off.
     for _ in 0..2 {
         command(&broker, "pump", "ON");
-        await_refusal(&broker, "pump", &["away"]);
+        await_refusal(&broker, "pump", &["not connected to the daemon"]);
     }
     rig.daemon().signal(Signal::SIGCONT);
     rig.await_level("rack:A1", 0);

@@ -15,7 +15,7 @@ use crate::hal::{Irq, PortIo};
 use crate::time::Timestamp;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Mishap {
+pub(super) enum Injection {
     /// The call fails, and does nothing.
     Refused,
     /// A write reaches the chip, but reports failure.
@@ -43,7 +43,7 @@ pub(super) struct Board {
     /// The pins after each write outside the set-up glitch.
     pub trace: Vec<[u8; 3]>,
     /// What goes wrong, after how many more calls.
-    pub mishap: Option<(usize, Mishap)>,
+    pub injection: Option<(usize, Injection)>,
     /// Whether the card is out of its slot: it keeps its pins, takes no write, and reads all ones.
     pub absent: bool,
     /// After how many more calls the card leaves, or returns.
@@ -77,7 +77,7 @@ impl Board {
             last_read: Cell::new(0xff),
             glitching: [false; 3],
             trace: Vec::new(),
-            mishap: None,
+            injection: None,
             absent: false,
             moves_after: None,
             stuck: [(0, 0); 3],
@@ -188,25 +188,25 @@ pub(super) struct Bus(pub Rc<RefCell<Board>>);
 
 impl Bus {
     /// Counts a call, and says what goes wrong with it.
-    fn mishap(&self) -> Option<Mishap> {
+    fn injection(&self) -> Option<Injection> {
         let mut board = self.0.borrow_mut();
         board.calls += 1;
         assert!(board.calls < SPINNING, "the engine never leaves the bus");
         board.absent ^= board.moves_after == Some(0);
         board.moves_after = board.moves_after.and_then(|left| left.checked_sub(1));
-        let (left, mishap) = board.mishap?;
-        board.mishap = match (left, mishap) {
-            (0, Mishap::Dead) => Some((0, mishap)),
-            _ => left.checked_sub(1).map(|left| (left, mishap)),
+        let (left, injection) = board.injection?;
+        board.injection = match (left, injection) {
+            (0, Injection::Dead) => Some((0, injection)),
+            _ => left.checked_sub(1).map(|left| (left, injection)),
         };
-        if (left, mishap) == (0, Mishap::Killed) {
+        if (left, injection) == (0, Injection::Killed) {
             resume_unwind(Box::new(Killed));
         }
-        (left == 0).then_some(mishap)
+        (left == 0).then_some(injection)
     }
 
     fn call(&self) -> Result<()> {
-        match self.mishap() {
+        match self.injection() {
             Some(_) => bail!(Hardware, "the bus failed"),
             None => Ok(()),
         }
@@ -221,12 +221,12 @@ impl PortIo for Bus {
     }
 
     fn write(&mut self, offset: u16, byte: u8) -> Result<()> {
-        let mishap = self.mishap();
-        if matches!(mishap, None | Some(Mishap::Unconfirmed)) {
+        let injection = self.injection();
+        if matches!(injection, None | Some(Injection::Unconfirmed)) {
             let (register, byte) = self.0.borrow().cross_ports(offset, byte);
             self.0.borrow_mut().write(register, byte);
         }
-        match mishap {
+        match injection {
             Some(_) => bail!(Hardware, "the bus failed"),
             None => Ok(()),
         }
@@ -234,7 +234,7 @@ impl PortIo for Bus {
 }
 
 impl Ports for Driver<Bus> {
-    fn route(&self) -> &'static str {
+    fn backend_name(&self) -> &'static str {
         "test"
     }
 

@@ -1,10 +1,10 @@
-//! Makes each call of the back end fail in turn, or kills the process just before it.
+//! Makes each call of the backend fail in turn, or kills the process just before it.
 
 use std::sync::Arc;
 
 use serde_json::json;
 
-use super::{MS, Machine, Mishap};
+use super::{Injection, MS, Machine};
 use crate::config::{Config, Source};
 use crate::control::plant::{Plant, Role, Stage, State};
 use crate::time::Timestamp;
@@ -22,10 +22,14 @@ lines = ["forward", "reverse"]
 dead_time = "20ms"
 "#;
 
-/// Runs a script with a mishap at one call. Returns `None` if the script made fewer calls.
-fn script(daemon: bool, call: usize, mishap: Mishap) -> Option<(Machine, Vec<(u64, String)>)> {
+/// Runs a script with a injection at one call. Returns `None` if the script made fewer calls.
+fn script(
+    daemon: bool,
+    call: usize,
+    injection: Injection,
+) -> Option<(Machine, Vec<(u64, String)>)> {
     let mut machine = Machine::new(PLANT);
-    machine.board().mishap = Some((call, mishap));
+    machine.board().injection = Some((call, injection));
     let mut errors = Vec::new();
     if daemon && let Err(error) = machine.serve() {
         errors.push((error.kind().exit_code().into(), error.to_string()));
@@ -49,7 +53,7 @@ fn script(daemon: bool, call: usize, mishap: Mishap) -> Option<(Machine, Vec<(u6
         machine.pass(30 * MS);
         errors.extend(machine.outcome(id).filter(|outcome| outcome.0 != 0));
     }
-    let pending = machine.board().mishap.take();
+    let pending = machine.board().injection.take();
     let reached = pending.is_none_or(|(left, _)| left == 0 && !errors.is_empty());
     reached.then_some((machine, errors))
 }
@@ -58,15 +62,17 @@ fn script(daemon: bool, call: usize, mishap: Mishap) -> Option<(Machine, Vec<(u6
 fn whichever_call_fails_the_error_is_clear_and_outputs_still_go_off() {
     let mut runs = 0;
     for daemon in [false, true] {
-        for mishap in [
-            Mishap::Refused,
-            Mishap::Unconfirmed,
-            Mishap::Dead,
-            Mishap::Killed,
+        for injection in [
+            Injection::Refused,
+            Injection::Unconfirmed,
+            Injection::Dead,
+            Injection::Killed,
         ] {
-            for (call, run) in (0..).map_while(|call| Some((call, script(daemon, call, mishap)?))) {
+            for (call, run) in
+                (0..).map_while(|call| Some((call, script(daemon, call, injection)?)))
+            {
                 let (mut machine, errors) = run;
-                let case = format!("daemon {daemon}, {mishap:?} at call {call}");
+                let case = format!("daemon {daemon}, {injection:?} at call {call}");
                 for (code, message) in errors {
                     let fault = code == 5
                         && (message.contains("card rack") || message.contains("write failed"));
@@ -92,11 +98,11 @@ fn a_pulse_whose_end_fails_is_reported_and_ends_when_the_bus_is_back() {
     let mut machine = Machine::new(PLANT);
     machine.serve().unwrap();
     let id = machine.request("pulse", &json!({"names": ["lamp"], "duration": "50ms"}));
-    machine.board().mishap = Some((0, Mishap::Dead));
+    machine.board().injection = Some((0, Injection::Dead));
     machine.pass(500 * MS);
     assert_eq!(machine.outcome(id).unwrap().0, 5);
     assert_eq!(machine.board().pins()[0], 0xfe);
-    machine.board().mishap = None;
+    machine.board().injection = None;
     machine.pass(101 * MS);
     assert_eq!(machine.board().pins()[0], 0xff);
 }
@@ -107,7 +113,7 @@ fn a_write_that_fails_leaves_none_of_its_lines_on() {
     for call in 0..4 {
         let mut machine = Machine::new(PLANT);
         machine.serve().unwrap();
-        machine.board().mishap = Some((call, Mishap::Unconfirmed));
+        machine.board().injection = Some((call, Injection::Unconfirmed));
         let id = machine.request("set", &json!({"values": {"lamp": true, "reverse": true}}));
         assert_eq!(machine.outcome(id).unwrap().0, 5, "call {call}");
         assert_eq!(machine.board().pins(), [0xff; 3], "call {call}");
@@ -118,7 +124,7 @@ fn a_write_that_fails_leaves_none_of_its_lines_on() {
 fn safe_mends_a_set_up_that_was_killed_after_its_mode_write_with_no_other() {
     // The calls are: open, three reads, prepare, the mode, and then port A.
     let mut machine = Machine::new(PLANT);
-    machine.board().mishap = Some((6, Mishap::Killed));
+    machine.board().injection = Some((6, Injection::Killed));
     machine.request("set", &json!({"values": {"lamp": true}}));
     assert_eq!(machine.board().pins(), [0x00, 0xff, 0x00]);
     let id = machine.request("safe", &json!({}));
@@ -136,9 +142,9 @@ fn wherever_a_reinit_is_killed_safe_works_and_no_glitch_becomes_a_resting_level(
         let killed_at = |&call: &usize| {
             let mut machine = Machine::new(plant);
             machine.request("set", &json!({"values": {"heater": true}}));
-            machine.board().mishap = Some((call, Mishap::Killed));
+            machine.board().injection = Some((call, Injection::Killed));
             machine.request("reinit", &json!({}));
-            machine.board().mishap = None;
+            machine.board().injection = None;
             machine.request(recovery, &json!({}));
             assert_eq!(
                 machine.board().pins()[0],
@@ -191,7 +197,7 @@ fn a_wide_line_that_goes_off_with_a_write_failing_keeps_no_timer() {
             let mut machine = Machine::new(DIAL);
             machine.serve().unwrap();
             machine.request("set", &json!({"values": {"dial": value}}));
-            machine.board().mishap = Some((call, Mishap::Refused));
+            machine.board().injection = Some((call, Injection::Refused));
             machine.request("set", &json!({"values": {"dial": 0}}));
             machine.pass(500 * MS);
             let [a, _, c] = machine.board().pins();

@@ -25,7 +25,7 @@ use crate::rpc::protocol::internal::{Message, Unfinished};
 use crate::rpc::protocol::wire::Id;
 use crate::rpc::protocol::{Access, Request};
 use crate::time::Timestamp;
-use board::{Board, Bus, Killed, Mishap};
+use board::{Board, Bus, Injection, Killed};
 
 const MS: u64 = 1_000_000;
 /// So many bus calls in one access, or steps in which no time passes, would never have ended.
@@ -41,15 +41,15 @@ fn seeds() -> std::ops::Range<u64> {
 }
 
 /// What a random plant has done, which is printed if anything fails.
-struct Diary(Vec<String>);
+struct History(Vec<String>);
 
-impl Diary {
+impl History {
     fn push(&mut self, entry: String) {
         self.0.push(entry);
     }
 }
 
-impl Drop for Diary {
+impl Drop for History {
     fn drop(&mut self) {
         if std::thread::panicking() {
             eprintln!("{}", self.0.join("\n"));
@@ -125,7 +125,7 @@ impl Machine {
         };
         let platform = Box::new(self.bus.clone());
         let opening = Opening::read(&self.dir, &choice, FileUse::Read);
-        self.engine = Engine::on_site(platform, opening, kind).unwrap();
+        self.engine = Engine::on_platform(platform, opening, kind).unwrap();
         let mut outcome = Ok(());
         self.run(|engine| {
             engine.peers.add(WHO, Access::Write);
@@ -253,7 +253,7 @@ impl Machine {
                 .scan_period()
                 .map(crate::time::duration::nanos)
                 .map(|period| (now / period + 1) * period);
-            [engine.next_wake().map(Timestamp::nanos), scan]
+            [engine.next_wake_for_cards().map(Timestamp::nanos), scan]
         });
         let next = wakes.flatten().fold(end, u64::min);
         self.instant_steps = if next <= now {

@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 
 use super::oracle::{Leave, Oracle};
 use super::plan::{CONTACTOR, DIAL, INPUTS, OUTPUTS, Plan, SPARE, dial, level};
-use super::{CARD, Diary, MS, Machine, Mishap, Platform, seeds};
+use super::{CARD, History, Injection, MS, Machine, Platform, seeds};
 use crate::control::store::StateFile;
 
 /// Every pin of the output ports that has no line.
@@ -28,7 +28,9 @@ struct Run {
     completed: pulses::Completed,
     /// How often an input was found latched after its pin had gone back.
     remembered: usize,
-    diary: Diary,
+    /// Whether a service was killed as it started, so that its supervisor applies the safe states.
+    is_supervisor_due: bool,
+    history: History,
 }
 
 fn pin_name((port, bit): (usize, u8)) -> String {
@@ -48,7 +50,7 @@ impl Run {
         machine.request("reinit", &json!({}));
         machine.board().trace.clear();
         let oracle = Oracle::new(file.clone(), machine.board().pins());
-        let diary = Diary(vec![format!("seed {seed}\n{}", file.text())]);
+        let history = History(vec![format!("seed {seed}\n{}", file.text())]);
         Self {
             rng,
             machine,
@@ -60,7 +62,8 @@ impl Run {
             pulses: Vec::new(),
             completed: Default::default(),
             remembered: 0,
-            diary,
+            is_supervisor_due: false,
+            history,
         }
     }
 
@@ -95,7 +98,7 @@ impl Run {
             self.forbid_later_turn_ons();
         }
         if std::mem::take(&mut self.machine.killed) {
-            self.diary.push("  killed".into());
+            self.history.push("  killed".into());
             // A direct command stands still here while a daemon runs, and scans again now.
             self.oracle.scan_restarts(now);
             self.recover();
@@ -109,7 +112,7 @@ impl Run {
     fn judge_writes(&mut self, now: u64) {
         let trace = std::mem::take(&mut self.machine.board().trace);
         for pins in trace {
-            self.diary.push(format!("  pins {pins:02x?}"));
+            self.history.push(format!("  pins {pins:02x?}"));
             let before = self.oracle.pins;
             let verdict = self.oracle.saw(pins, now);
             self.require(verdict);
@@ -119,9 +122,11 @@ impl Run {
 
     fn recover(&mut self) {
         self.oracle.held_off.clear();
-        self.machine.board().mishap = None;
+        self.machine.board().injection = None;
+        let is_supervisor_due = std::mem::take(&mut self.is_supervisor_due);
         match self.rng.u8(..3) {
             _ if self.machine.served() => self.pass(21 * MS),
+            _ if is_supervisor_due => self.safe(),
             0 => self.safe(),
             1 => self.serve(),
             _ => self.off(),
@@ -155,7 +160,7 @@ impl Run {
         } else {
             "direct"
         };
-        self.diary
+        self.history
             .push(format!("{way} {method} {params} -> {outcome:?}"));
         let code = outcome.map(|outcome| outcome.0);
         let refusal = matches!(code, None | Some(0 | 3));
@@ -193,7 +198,7 @@ impl Run {
             };
         }
         let names: Vec<_> = values.keys().collect();
-        let doomed = self.machine.board().mishap.is_some();
+        let doomed = self.machine.board().injection.is_some();
         let code = match method {
             "pulse" => self.request(method, json!({"names": names, "duration": width / MS})),
             _ => self.request(method, json!({ "values": values })),
@@ -220,7 +225,7 @@ impl Run {
             return;
         };
         for _ in 0..4 {
-            let (plan, doomed) = (&self.oracle.plan, self.machine.board().mishap.is_some());
+            let (plan, doomed) = (&self.oracle.plan, self.machine.board().injection.is_some());
             let was_on = plan.is_on(line, self.oracle.pins);
             self.allow(OUTPUTS[line], !plan.outputs[line].active_low, None);
             self.request("set", json!({"values": {format!("out{line}"): true}}));
@@ -256,7 +261,7 @@ impl Run {
                 .rng
                 .choice([None, None, Some(false), Some(true)])
                 .unwrap();
-            self.diary
+            self.history
                 .push(format!("the contact is jammed: {jammed:?}"));
             self.machine.board().jammed = jammed;
             self.oracle.jammed = jammed.map(|closed| (closed, self.machine.bus.now().nanos()));
@@ -270,7 +275,7 @@ impl Run {
     fn press(&mut self) {
         let input = self.rng.usize(..INPUTS);
         for time in [self.rng.u64(1..60) * MS, 0] {
-            self.diary.push(format!("in{input} flips"));
+            self.history.push(format!("in{input} flips"));
             self.machine.board().outside[1] ^= 1 << input;
             self.oracle.input_since[input] = self.machine.bus.now().nanos();
             self.pass(time);
@@ -328,7 +333,7 @@ impl Run {
     /// Off always wins: it is never refused, and nothing asked before it turns the line on after.
     fn off(&mut self) {
         let line = self.rng.usize(..OUTPUTS.len());
-        let doomed = self.machine.board().mishap.is_some();
+        let doomed = self.machine.board().injection.is_some();
         if !doomed {
             self.oracle.leaves.retain(|leave| {
                 leave.pin != OUTPUTS[line]
@@ -382,10 +387,11 @@ impl Run {
 
     fn serve(&mut self) {
         let outcome = self.machine.serve();
-        self.diary.push(format!("serve -> {outcome:?}"));
+        self.history.push(format!("serve -> {outcome:?}"));
         if self.machine.killed {
-            // What was handed over to it waits for the next daemon.
+            // The pulses that were handed over to it are left to its supervisor.
             self.pulses.clear();
+            self.is_supervisor_due = true;
         }
         let now = self.machine.bus.now().nanos();
         self.oracle.scan_restarts(now);
@@ -404,7 +410,7 @@ impl Run {
             self.request("release", json!({}));
             return;
         }
-        self.diary.push("stop".into());
+        self.history.push("stop".into());
         if self.machine.served() {
             self.allow_safe();
         }
@@ -417,7 +423,7 @@ impl Run {
 
     fn pass(&mut self, time: u64) {
         let end = self.machine.bus.now().nanos() + time;
-        self.diary.push(format!("{} ms pass", time / MS));
+        self.history.push(format!("{} ms pass", time / MS));
         while self.machine.bus.now().nanos() < end {
             self.machine.step(end);
             if self.machine.served() {
@@ -448,7 +454,7 @@ impl Run {
         }
         self.file = file;
         self.machine.write_file(&self.file.text());
-        self.diary
+        self.history
             .push(format!("the file is now\n{}", self.file.text()));
         let pins = self.oracle.pins;
         // The reload's scan may be the first to see an input that has just changed.
@@ -458,7 +464,7 @@ impl Run {
         let idle = self.machine.served()
             && changes.all(|since| now - since > 5 * MS)
             && self.oracle.leaves.is_empty()
-            && self.machine.board().mishap.is_none();
+            && self.machine.board().injection.is_none();
         if self.request("reload", json!({})) == Some(3) && self.rng.u8(..4) != 0 {
             self.file = self.oracle.plan.clone();
             self.machine.write_file(&self.file.text());
@@ -488,7 +494,7 @@ impl Run {
             }
             70..76 => {
                 let input = self.rng.usize(..INPUTS);
-                self.diary.push(format!("in{input} flips"));
+                self.history.push(format!("in{input} flips"));
                 self.machine.board().outside[1] ^= 1 << input;
                 self.oracle.input_since[input] = self.machine.bus.now().nanos();
             }
@@ -502,7 +508,9 @@ impl Run {
             }
             80..84 if !self.machine.served() => self.serve(),
             84..87 => self.stop(),
-            87..90 => self.machine.board().mishap = Some((self.rng.usize(..6), Mishap::Killed)),
+            87..90 => {
+                self.machine.board().injection = Some((self.rng.usize(..6), Injection::Killed))
+            }
             90..92 => {
                 self.machine.killed = self.machine.engine.take().is_some();
                 self.judge();
@@ -510,7 +518,7 @@ impl Run {
             92..95 => self.edit(),
             95..96 => self.safe(),
             96..97 => {
-                self.machine.board().mishap = None;
+                self.machine.board().injection = None;
                 (0..OUTPUTS.len()).for_each(|line| self.allow_off(line));
                 self.allow_rest();
                 self.request("reinit", json!({}));

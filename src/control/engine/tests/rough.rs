@@ -5,7 +5,7 @@ use fastrand::Rng;
 use serde_json::{Map, Value, json};
 
 use super::plan::{CONTACTOR, INPUTS, OUTPUTS, Plan, SPARE, dial};
-use super::{Diary, MS, Machine, Mishap, seeds};
+use super::{History, Injection, MS, Machine, seeds};
 
 /// Longer than any start, pulse, limit and watchdog of a plan, with a read-back and a retry on top.
 const RECOVERY: u64 = 1500 * MS;
@@ -29,7 +29,7 @@ struct Run {
     /// How often a line was on as the bus came back, and how often a start met a stuck partner.
     left_on: usize,
     stuck_partners: usize,
-    diary: Diary,
+    history: History,
 }
 
 impl Run {
@@ -66,7 +66,7 @@ impl Run {
             pins,
             left_on: 0,
             stuck_partners: 0,
-            diary: Diary(vec![format!("seed {seed}\n{text}")]),
+            history: History(vec![format!("seed {seed}\n{text}")]),
         }
     }
 
@@ -97,7 +97,7 @@ impl Run {
     fn judge_writes(&mut self) {
         let trace = std::mem::take(&mut self.machine.board().trace);
         for pins in trace {
-            self.diary.push(format!("  pins {pins:02x?}"));
+            self.history.push(format!("  pins {pins:02x?}"));
             let before = std::mem::replace(&mut self.pins, pins);
             for line in (0..OUTPUTS.len()).filter(|_| self.witnessed) {
                 let rose = self.plan.is_on(line, pins) && !self.plan.is_on(line, before);
@@ -113,7 +113,7 @@ impl Run {
         let id = self.machine.request(method, &params);
         let (outcome, served) = (self.machine.outcome(id), self.machine.served());
         let note = format!("{method} {params} -> {outcome:?}, with a daemon: {served}");
-        self.diary.push(note);
+        self.history.push(note);
         self.judge_writes();
         outcome.map(|(code, _)| code)
     }
@@ -173,7 +173,7 @@ impl Run {
     }
 
     fn pass(&mut self, time: u64) {
-        self.diary.push(format!("{} ms pass", time / MS));
+        self.history.push(format!("{} ms pass", time / MS));
         self.machine.pass(time);
         self.judge_writes();
     }
@@ -190,18 +190,18 @@ impl Run {
             }
             7..10 if self.witnessed => {
                 let mishaps = [
-                    Mishap::Refused,
-                    Mishap::Unconfirmed,
-                    Mishap::Dead,
-                    Mishap::Killed,
+                    Injection::Refused,
+                    Injection::Unconfirmed,
+                    Injection::Dead,
+                    Injection::Killed,
                 ];
-                board.mishap = Some((calls, self.rng.choice(mishaps).unwrap()));
+                board.injection = Some((calls, self.rng.choice(mishaps).unwrap()));
             }
             _ => return,
         }
-        self.diary.push(format!(
-            "absent {}, moves after {:?}, stuck {:02x?}, mishap {:?}",
-            board.absent, board.moves_after, board.stuck, board.mishap
+        self.history.push(format!(
+            "absent {}, moves after {:?}, stuck {:02x?}, injection {:?}",
+            board.absent, board.moves_after, board.stuck, board.injection
         ));
     }
 
@@ -216,7 +216,7 @@ impl Run {
             self.machine
                 .run(|engine| outcome = engine.end_abandoned_outputs());
             self.machine.retire();
-            self.diary.push(format!("a supervisor -> {outcome:?}"));
+            self.history.push(format!("a supervisor -> {outcome:?}"));
         }
         outcome.is_ok()
     }
@@ -229,7 +229,7 @@ impl Run {
             "pulse",
             json!({"names": [format!("out{line}")], "duration": 20}),
         );
-        self.diary.push("the card is pulled".into());
+        self.history.push("the card is pulled".into());
         self.machine.board().absent = true;
         self.pass(30 * MS);
         let supervisor_has_left = self.rescue();
@@ -239,10 +239,10 @@ impl Run {
     /// Mends the hardware, asks for nothing more, and judges what is on a little later.
     fn recover(&mut self, has_supervisor: bool) {
         let mut board = self.machine.board();
-        (board.absent, board.moves_after, board.mishap) = (false, None, None);
+        (board.absent, board.moves_after, board.injection) = (false, None, None);
         board.stuck = [(0, 0); 3];
         drop(board);
-        self.diary.push("the bus works again".into());
+        self.history.push("the bus works again".into());
         let left_on = |&line: &usize| self.should_be_off[line] && self.plan.is_on(line, self.pins);
         self.left_on += (0..OUTPUTS.len()).filter(left_on).count();
         let rescued = !has_supervisor || self.rescue();
@@ -330,7 +330,7 @@ impl Run {
             }
             62..66 => {
                 let input = self.rng.usize(..INPUTS);
-                self.diary.push(format!("in{input} flips"));
+                self.history.push(format!("in{input} flips"));
                 self.machine.board().outside[1] ^= 1 << input;
             }
             66..80 => self.spoil(),
@@ -338,11 +338,11 @@ impl Run {
             84..86 => self.pull_card_in_a_pulse(),
             86..92 if !self.machine.served() => {
                 let outcome = self.machine.serve();
-                self.diary.push(format!("serve -> {outcome:?}"));
+                self.history.push(format!("serve -> {outcome:?}"));
                 self.judge_writes();
             }
             92..93 => {
-                self.diary.push("the newest process is killed".into());
+                self.history.push("the newest process is killed".into());
                 self.machine.engine.take();
             }
             93..96 => {
@@ -360,7 +360,7 @@ impl Run {
                     .rng
                     .choice([None, None, Some(false), Some(true)])
                     .unwrap();
-                self.diary
+                self.history
                     .push(format!("the contact is jammed: {jammed:?}"));
                 self.machine.board().jammed = jammed;
             }

@@ -88,7 +88,7 @@ impl Bench {
     fn request(&mut self, kind: Kind, values: &str) -> Result<()> {
         let claims = self.plant.claims(&self.levels(values))?;
         self.plant.note_turn_ons(&claims, self.now);
-        for port in self.plant.prepare_to_judge(&claims) {
+        for port in self.plant.prepare_rule_check(&claims) {
             self.read(port);
         }
         self.plant.admit(kind, &claims, 0, self.now)?;

@@ -244,7 +244,7 @@ fn cause(stored: v3::Cause) -> Cause {
         v3::Cause::Fault => Cause::Fault,
         v3::Cause::Reinit(by) => Cause::Reinit(who(by)),
         v3::Cause::Initialize => Cause::Initialize,
-        v3::Cause::NewFile => Cause::NewFile,
+        v3::Cause::ConfigChanged => Cause::ConfigChanged,
         v3::Cause::Heartbeat => Cause::Heartbeat,
         v3::Cause::Rule {
             key,

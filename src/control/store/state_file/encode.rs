@@ -220,7 +220,7 @@ fn cause(why: &Cause) -> v3::Cause {
         Cause::Fault => v3::Cause::Fault,
         Cause::Reinit(by) => v3::Cause::Reinit(who(by)),
         Cause::Initialize => v3::Cause::Initialize,
-        Cause::NewFile => v3::Cause::NewFile,
+        Cause::ConfigChanged => v3::Cause::ConfigChanged,
         Cause::Heartbeat => v3::Cause::Heartbeat,
     }
 }

@@ -131,7 +131,7 @@ fn cause_1(old: v1::Cause) -> v3::Cause {
         v1::Cause::Fault => v3::Cause::Fault,
         v1::Cause::Reinit(by) => v3::Cause::Reinit(by),
         v1::Cause::Initialize => v3::Cause::Initialize,
-        v1::Cause::NewFile => v3::Cause::NewFile,
+        v1::Cause::ConfigChanged => v3::Cause::ConfigChanged,
     }
 }
 

@@ -130,6 +130,6 @@ only_read! {
         Fault,
         Reinit(Who),
         Initialize,
-        NewFile,
+        ConfigChanged,
     }
 }

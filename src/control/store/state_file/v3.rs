@@ -126,7 +126,7 @@ stored! {
         Fault,
         Reinit(Who),
         Initialize,
-        NewFile,
+        ConfigChanged,
         Heartbeat,
         LeaseOver(Who),
         Flash(Who),

@@ -73,7 +73,7 @@ impl Run {
             self.rng.choice([None, Some(2), Some(4)]),
         );
         let was_on = self.oracle.plan.is_on(line, self.oracle.pins);
-        let doomed = self.machine.board().mishap.is_some();
+        let doomed = self.machine.board().injection.is_some();
         self.allow_on(line, Some(width * MS));
         self.oracle.timed(line);
         self.expect_pulse(Kind::Repeating);
