@@ -3,10 +3,11 @@
 
 It prints CSV, and needs NumPy, the dio8255 module and a daemon on config.toml. On the mock:
 
-    export DIO8255_MOCK=1 DIO8255_CONFIG=$PWD/config.toml
-    dio8255 serve --detach
+    export DIO8255_MOCK=1 DIO8255_CONFIG=$PWD/config.toml PYTHONPATH=../python
+    daemon=$(dio8255 serve --detach)
     python3 experiment.py &
     dio8255 sim drive left=on       # a press; left=off lets go
+    kill "$daemon"                  # when the trials are over
 
 Ctrl-C cancels the trial, which leaves the trigger port at 0.
 """

@@ -77,7 +77,7 @@ impl HealthCheck {
         let slow = status.cards.iter().filter(|card| misses_scans(card));
         let slow = slow.map(|card| {
             format!(
-                "card {} missed {} of {} scans in the last five minutes",
+                "card {} missed {} of {} polls in the last five minutes",
                 card.name, card.recent_overruns, card.recent_scans
             )
         });

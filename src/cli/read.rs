@@ -103,7 +103,7 @@ pub(super) fn wait(args: Wait, options: &Options) -> Result<u8> {
 
 /// Print the edge counts that the daemon keeps
 ///
-/// The command warns if the daemon has missed scans, since it may then have missed edges too.
+/// The command warns if the daemon has missed polls, since it may then have missed edges too.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dio8255 count
@@ -142,7 +142,7 @@ pub(super) fn count(Count { names, reset, set }: Count, options: &Options) -> Re
     } = options.call(method::Count(request::Count { names, reset, set }))?;
     if missed_scans > 0 {
         log::warn!(
-            "scans were missed ({missed_scans}), so edges may have been too; a longer poll, or \
+            "polls were missed ({missed_scans}), so edges may have been too; a longer poll, or \
              priority under [daemon], makes that rarer"
         );
     }

@@ -117,9 +117,13 @@ fn a_welded_contact_trips_the_line_and_keeps_its_partner_off() {
         both(&plant, |rig| {
             rig.ok("sim drive aux=on");
             rig.ok("sim advance 10min");
-            for args in ["set reverse=on", "pulse A1 1s", "set A=2"] {
-                rig.refuses(args, 3, &["reverse", "motor", "forward", "aux", "welded"]);
+            let words = ["reverse", "motor", "forward", "aux", "welded"];
+            for args in ["set reverse=on", "pulse A1 1s"] {
+                rig.refuses(args, 3, &words);
             }
+            // This also turns `forward` off, which may be written although it is off already.
+            rig.run("set A=2").fails(3, &words);
+            assert_eq!(rig.level("A1"), 0);
             assert!(has_tripped(rig));
             rig.ok("clear forward");
             assert_refused(rig);

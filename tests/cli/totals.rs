@@ -354,7 +354,7 @@ fn count_warns_of_scans_missed_since_it_was_set() {
     let rig = Rig::served(&plant().replace("base", "poll = \"20ms\"\nbase"));
     miss_scans(&rig, 200);
     until("the warning", || {
-        rig.run("count").stderr.contains("scans were missed")
+        rig.run("count").stderr.contains("polls were missed")
     });
     assert_eq!(rig.run("count --set water=1").stderr, "");
 }

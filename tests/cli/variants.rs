@@ -158,7 +158,7 @@ fn selftest_passes_every_variant_and_leaves_its_pins_as_they_rested() {
     for variants in VARIANTS {
         let rig = rig_with(variants, "");
         let report = rig.ok(SELFTEST);
-        assert!(report.contains("only the latch"), "{report}");
+        assert!(report.contains("a stuck pin may be missed"), "{report}");
         assert_eq!(report.contains("82C55A"), variants == "reads-mode");
         assert_eq!(rig.ok("sim pins"), "A=0xff\nB=0xff\nC=0xff");
         plug(&rig);

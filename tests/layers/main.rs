@@ -45,11 +45,29 @@ fn sources() -> Vec<(String, PathBuf, String)> {
     sources
 }
 
-/// The paths that code names after `crate::`, up to any group in braces.
-fn imports(code: &str) -> impl Iterator<Item = &str> {
+/// The paths that code names after `crate::`, alone or in a group.
+fn imports(code: &str) -> Vec<&str> {
     let ends_path = |c: char| !c.is_alphanumeric() && c != '_' && c != ':';
-    let paths = code.split("crate::").skip(1);
-    paths.filter_map(move |rest| Some(rest.split(ends_path).next()?.trim_end_matches(':')))
+    let mut paths = Vec::new();
+    for rest in code.split("crate::").skip(1) {
+        let (mut starts, mut depth) = (vec![0], 0);
+        for (at, c) in rest.char_indices().filter(|_| rest.starts_with('{')) {
+            depth += i32::from(c == '{') - i32::from(c == '}');
+            match (depth, c) {
+                (0, _) => break,
+                (1, '{' | ',') => starts.push(at + 1),
+                _ => {}
+            }
+        }
+        let path_at = |at: usize| rest[at..].trim_start().split(ends_path).next();
+        paths.extend(
+            starts
+                .into_iter()
+                .filter_map(path_at)
+                .filter(|path| !path.is_empty()),
+        );
+    }
+    paths
 }
 
 #[test]

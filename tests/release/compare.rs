@@ -51,7 +51,7 @@ impl Output {
         let steady = |text: &str| {
             let text = text.replace(&directory, "");
             let lines = text.split_inclusive('\n');
-            let lines = lines.filter(|line| !line.contains("warning: scans were missed"));
+            let lines = lines.filter(|line| !line.contains(" were missed ("));
             lines.map(steady_line).collect()
         };
         Self {

@@ -66,7 +66,7 @@ impl Args {
                  every relay on";
                 "see the relay board's manual, or power the board with no card and no loads \
                  connected: it is active-low if a relay turns on when you join its input to \
-                 ground, and active-high if that takes the logic supply"
+                 ground, and active-high if it turns on when you join its input to the logic supply"
             );
         }
         Ok(Lines {

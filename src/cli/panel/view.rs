@@ -338,7 +338,7 @@ impl<'a> View<'a> {
         });
         let trips = (status.watchdogs.iter().filter(|dog| dog.tripped)).map(|dog| {
             format!(
-                "TRIPPED watchdog {0}; `dio8255 watchdog clear {0}` clears it",
+                "TRIPPED watchdog {0}; `dio8255 clear {0}` clears it",
                 dog.name
             )
         });

@@ -163,7 +163,7 @@ impl Diagnosis<'_> {
         let check = Check::new(READ_BACK, pins.filter_map(fault).collect());
         let is_plugged = |port| self.plugs.iter().any(|plug| plug.0.contains(&port));
         if check.faults.is_empty() && !CardPort::all(self.readings.chips).all(is_plugged) {
-            return check.with_note("on a port with no plug, it may show only the latch".into());
+            return check.with_note("on a port with no plug, a stuck pin may be missed".into());
         }
         check
     }

@@ -130,7 +130,7 @@ impl PortIo for Bus {
 }
 
 impl Ports for Driver<Bus> {
-    fn route(&self) -> &'static str {
+    fn backend_name(&self) -> &'static str {
         "circuit"
     }
 

@@ -39,7 +39,7 @@ pub(super) fn all(controller: &Controller) -> Vec<Fault> {
         error!(
             Hardware,
             "{} is not known to be off ({})", config.output_target(output).label, off.cause;
-            "the daemon, `dio8255 safe` or any write tries again"
+            "the turn-off is retried by the daemon, by `dio8255 safe` and by any write"
         )
     });
     let outdated = controller.state_store.require_current_config().err();

@@ -372,7 +372,7 @@ impl Plant {
             Kind::Hold if matches!(cause, Cause::LeaseOver(_)) => {
                 format!("the hold of {names} ended early")
             }
-            Kind::Set | Kind::Hold => format!("the start of {names} was called off"),
+            Kind::Set | Kind::Hold => format!("the turn-on of {names} was called off"),
         };
         match cause {
             Cause::Fault => {

@@ -367,7 +367,7 @@ impl Plant {
             bail!(
                 Watchdog,
                 "watchdog {name} has tripped, and feeding does not undo that";
-                "find out why, then run `dio8255 watchdog clear {name}`"
+                "find out why, then run `dio8255 clear {name}`"
             );
         } else if self.state.watchdogs[watchdog].since.is_some() {
             self.state.watchdogs[watchdog].since = Some(now);

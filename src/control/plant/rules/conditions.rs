@@ -41,10 +41,13 @@ pub(super) fn refusal(line: LineId, key: &str, condition: &Condition, view: &Vie
         Reading::Known(value) if view.state.latched_value(condition.line).is_some() => {
             (format!("is latched {}", other.show(value)), clear.as_str())
         }
-        Reading::Known(value) => (format!("is {}", other.show(value)), "wait for it"),
+        Reading::Known(value) => (
+            format!("is {}", other.show(value)),
+            "try again when that has changed",
+        ),
         Reading::Settling | Reading::Unstable => ("does not settle".into(), "check its wiring"),
         Reading::Unreadable if view.is_going_off(condition.line) => {
-            ("is going off".into(), "wait for it")
+            ("is going off".into(), "try again when it is off")
         }
         Reading::Unreadable => {
             return view.why_unknown(condition.line).about(format_args!(

@@ -27,9 +27,10 @@ impl Logic for MaxOn {
             ),
             _ if view.state.lockout_end(line, view.now).is_some() => bail!(
                 MaxOn,
-                "{name} stays off: max_on {limit} has ended it, and it is still being asked to turn on";
-                "find out why, then run `dio8255 clear {name}` or set it off. It is also free once \
-                 nothing has asked for on for {limit}"
+                "{name} stays off: it is locked out, because it was set on repeatedly until max_on \
+                 {limit} ran out";
+                "find out why, then run `dio8255 clear {name}` or set it off. The lockout also ends \
+                 after {limit} with no request to turn it on"
             ),
             _ => Ok(Readiness::Now),
         }

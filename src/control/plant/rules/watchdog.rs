@@ -21,7 +21,7 @@ impl Logic for WatchdogId {
             bail!(
                 Watchdog,
                 "{} stays off: watchdog {watchdog} has tripped", view.name(line);
-                "find out why, then run `dio8255 watchdog clear {watchdog}`"
+                "find out why, then run `dio8255 clear {watchdog}`"
             );
         }
         Ok(Readiness::Now)
