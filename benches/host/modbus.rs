@@ -66,7 +66,7 @@ fn row(machine: &Machine, lines: usize, placement: Placement) -> Row {
     let plant = Plant::new(lines / 2, lines / 2);
     machine.pin_server();
     let daemon = plant.serve();
-    let bridge = ["bridge", "modbus", "--listen", "0", "--write"];
+    let bridge = "bridge modbus --listen 0 --write --order rack0,rack1".split(' ');
     let mut bridge = Master::of(plant.client_command().args(bridge));
     let mut reference = Master::of(&mut Command::new(libmodbus));
     machine.pin_client(placement);

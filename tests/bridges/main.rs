@@ -7,6 +7,7 @@ mod broker;
 mod modbus;
 mod modbus_cost;
 mod modbus_offs;
+mod modbus_order;
 mod modbus_trips;
 mod mqtt;
 

@@ -9,6 +9,9 @@ use nix::sys::signal::Signal;
 use crate::common::{DEADLINE, Job, Rig, eventually, until};
 use crate::{PLANT, await_start};
 
+/// The options of a bridge that writes to the cards of [`PLANT`].
+pub const WRITE: &str = "--write --order rack,big";
+
 pub struct Bridge {
     pub job: Job,
     address: String,
@@ -108,7 +111,7 @@ fn the_map_follows_the_pins_and_needs_no_daemon() {
 #[test]
 fn every_function_reaches_its_pins() {
     let rig = Rig::served(PLANT);
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let mut master = bridge.master();
     master.write(&coil(0, true));
     assert_eq!(rig.level("rack:A0"), 0);
@@ -132,7 +135,7 @@ fn every_function_reaches_its_pins() {
 #[test]
 fn a_refused_write_with_no_off_or_a_bad_address_changes_nothing() {
     let rig = Rig::served(PLANT);
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let read_only = Bridge::start(&rig, "");
     let mut master = bridge.master();
     rig.untouched("a refusal", || {
@@ -158,7 +161,7 @@ fn a_refused_write_with_no_off_or_a_bad_address_changes_nothing() {
 #[test]
 fn split_pipelined_and_foreign_frames_keep_the_stream_in_step() {
     let rig = Rig::served(PLANT);
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let mut master = bridge.master();
     for byte in frame(9, &coil(0, true)) {
         master.0.write_all(&[byte]).unwrap();
@@ -188,7 +191,7 @@ fn split_pipelined_and_foreign_frames_keep_the_stream_in_step() {
 #[test]
 fn a_waiting_start_blocks_nothing_and_dies_with_its_master() {
     let rig = Rig::served(PLANT);
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let mut master = bridge.master();
     master.write(&[15, 0, 1, 0, 2, 1, 0b11]);
     master.send(1, &[15, 0, 2, 0, 2, 1, 0b10]);
@@ -212,7 +215,7 @@ fn a_waiting_start_blocks_nothing_and_dies_with_its_master() {
 #[test]
 fn a_write_that_met_a_dead_or_frozen_daemon_never_fires() {
     let mut rig = Rig::served(PLANT);
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let mut master = bridge.master();
     assert_eq!(master.ask(&READ_PUMP), [1, 1, 0]);
     rig.daemon().signal(Signal::SIGSTOP);
@@ -230,7 +233,7 @@ fn a_write_that_met_a_dead_or_frozen_daemon_never_fires() {
 #[test]
 fn a_bridge_that_was_frozen_passes_on_only_the_offs() {
     let rig = Rig::served(PLANT);
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let (mut old, mut other) = (bridge.master(), bridge.master());
     old.write(&coil(1, true));
     bridge.job.signal(Signal::SIGSTOP);
@@ -249,7 +252,7 @@ fn a_bridge_that_was_frozen_passes_on_only_the_offs() {
 #[test]
 fn a_missing_card_is_a_failure_and_not_a_value() {
     let rig = Rig::served(PLANT);
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     rig.ok("sim fault absent");
     bridge.master().is_refused(&coil(0, true), 4);
     bridge.master().is_refused(&[2, 0, 8, 0, 1], 4);
@@ -276,7 +279,7 @@ fn writes_feed_the_watchdog_and_reads_do_not() {
         2,
         &["plx"],
     );
-    let bridge = Bridge::start(&rig, "--write --watchdog plc");
+    let bridge = Bridge::start(&rig, "--write --order rack,big/plc --watchdog plc");
     let mut master = bridge.master();
     for _ in 0..3 {
         master.write(&coil(0, true));
@@ -304,7 +307,7 @@ fn a_discrete_input_is_debounced() {
 #[test]
 fn an_off_is_carried_out_though_its_master_has_closed() {
     let rig = Rig::served(PLANT);
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     // More than one read of the socket takes, so responses fail with the off still unread.
     for reads in [3, 500] {
         rig.ok("set lamp=on");
@@ -318,7 +321,7 @@ fn an_off_is_carried_out_though_its_master_has_closed() {
 #[test]
 fn a_wide_line_takes_one_register_or_a_pair_that_is_written_whole() {
     let rig = Rig::served(crate::WIDE);
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let mut master = bridge.master();
     master.write(&[6, 0, 1, 0x01, 0x23]);
     master.write(&[16, 0x4e, 0x20, 0, 2, 4, 0, 1, 0x80, 0x03]);
@@ -338,7 +341,7 @@ fn a_wide_line_takes_one_register_or_a_pair_that_is_written_whole() {
 #[test]
 fn a_flood_of_refusals_and_broken_connections_is_counted_and_does_not_fill_the_log() {
     let rig = Rig::served(PLANT);
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let mut steady = bridge.master();
     for address in 100..250 {
         steady.is_refused(&coil(address, true), 2);

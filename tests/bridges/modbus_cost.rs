@@ -40,7 +40,7 @@ fn a_coil_write_is_two_bus_cycles_and_a_read_one_for_each_port() {
     for lines in [16, 192] {
         let rig = Rig::served(&plant(lines));
         rig.ok("sim drive l8=off");
-        let bridge = Bridge::start(&rig, "--write");
+        let bridge = Bridge::start(&rig, "--write --order c0,c1,c2,c3,c4,c5,c6,c7");
         assert_eq!(cycles(&rig, |on| bridge.master().write(&coil(0, on))), 2);
         let mut master = bridge.master();
         assert_eq!(cycles(&rig, |on| master.write(&coil(0, on))), 2);
@@ -66,15 +66,17 @@ const NORTH: &str = "card.north = { model = 'pc-dio24', base = 0x210 }\n";
 const SOUTH: &str = "card.south = { model = 'pc-dio24', base = 0x220 }\n";
 const PUMPS: &str = "line.pump = { pin = 'north:A0', direction = 'output' }
                      line.spare = { pin = 'south:A0', direction = 'output' }\n";
+const SWAPPED: &str = "line.pump = { pin = 'south:A0', direction = 'output' }
+                       line.spare = { pin = 'north:A0', direction = 'output' }\n";
 
 #[test]
 fn a_request_goes_by_the_file_in_force() {
     let rig = Rig::served(&[NORTH, SOUTH, PUMPS].concat());
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, "--write --order north,south");
     let mut master = bridge.master();
     master.is_refused(&coil(1, true), 2);
-    let lamp = "line.lamp = { pin = 'south:A1', direction = 'output', active_low = true }";
-    rig.configure([SOUTH, NORTH, PUMPS, lamp].concat());
+    let lamp = "line.lamp = { pin = 'north:A1', direction = 'output', active_low = true }";
+    rig.configure([NORTH, SOUTH, SWAPPED, lamp].concat());
     rig.ok("reload");
     master.write(&coil(1, true));
     master.write(&coil(0, true));
@@ -85,17 +87,17 @@ fn a_request_goes_by_the_file_in_force() {
 #[test]
 fn a_request_that_overtakes_the_news_of_a_reload_goes_by_the_new_file() {
     let rig = Rig::served(&[NORTH, SOUTH, PUMPS].concat());
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, "--write --order north,south");
     let (mut stops, mut reads) = (bridge.master(), bridge.master());
-    rig.ok("set pump=on");
     assert_eq!(
         [stops.ask(&READ_PUMP), reads.ask(&READ_PUMP)],
-        [[1, 1, 1]; 2]
+        [[1, 1, 0]; 2]
     );
     bridge.job.signal(Signal::SIGSTOP);
     await_frozen(&bridge.job);
-    rig.configure([SOUTH, NORTH, PUMPS].concat());
+    rig.configure([NORTH, SOUTH, SWAPPED].concat());
     rig.ok("reload");
+    rig.ok("set pump=on");
     stops.send(1, &coil(0, false));
     reads.send(1, &READ_PUMP);
     bridge.job.signal(Signal::SIGCONT);

@@ -7,7 +7,7 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::common::{Client, Job, Rig, eventually, until};
-use crate::modbus::{Bridge, Master, READ_PUMP, coil, frame};
+use crate::modbus::{Bridge, Master, READ_PUMP, WRITE, coil, frame};
 use crate::{PLANT, await_frozen, await_start, freeze_with_full_queue};
 
 const GUARDED: &str = r#"
@@ -32,7 +32,7 @@ fn disarmed(config: &str) -> (Rig, Bridge) {
     let rig = Rig::served(config);
     rig.ok("sim drive armed=off");
     rig.ok("set pump=on");
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     (rig, bridge)
 }
 
@@ -82,7 +82,7 @@ fn a_block_with_a_number_that_does_not_fit_moves_nothing_and_the_log_says_what_s
          line.high = { pin = 'A1-A2', direction = 'output' }",
     );
     rig.ok("set low=3 high=2");
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     (bridge.master()).is_refused(&[16, 0, 0, 0, 2, 4, 0, 0, 0, 4], 4);
     assert_eq!(rig.ok("get low high"), "low=3\nhigh=2");
     until("the log to name the line", || {
@@ -118,7 +118,7 @@ fn the_offs_of_a_refused_block_come_before_the_next_write() {
 fn a_block_that_is_refused_after_a_wait_undoes_no_later_write() {
     let rig = Rig::served(PLANT);
     rig.ok("set pump=on lamp=on forward=on");
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let mut master = bridge.master();
     master.send(1, &coils(0, 4, 0b1000));
     await_start(&rig, "reverse", true);
@@ -154,7 +154,7 @@ fn a_block_that_is_refused_once_an_input_has_settled_makes_the_offs_that_still_s
 #[test]
 fn a_frozen_daemon_wakes_to_a_blocks_offs_and_not_its_starts() {
     let rig = Rig::served(PLANT);
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let (mut known, mut new) = (bridge.master(), bridge.master());
     known.write(&coils(1, 2, 0b11));
     rig.forget();
@@ -189,7 +189,7 @@ fn offs_wait_for_a_daemon_that_was_frozen_before_the_bridge_started() {
     rig.ok("set lamp=on forward=on");
     rig.daemon().signal(Signal::SIGSTOP);
     await_frozen(rig.daemon());
-    offs_wait_and_undo_no_later_write(&rig, &Bridge::start(&rig, "--write"));
+    offs_wait_and_undo_no_later_write(&rig, &Bridge::start(&rig, WRITE));
 }
 
 #[test]
@@ -197,9 +197,9 @@ fn offs_wait_for_a_frozen_daemon_that_takes_no_connection() {
     for has_map in [true, false] {
         let rig = Rig::served(PLANT);
         rig.ok("set lamp=on forward=on");
-        let early = has_map.then(|| Bridge::start(&rig, "--write"));
+        let early = has_map.then(|| Bridge::start(&rig, WRITE));
         freeze_with_full_queue(&rig);
-        let bridge = early.unwrap_or_else(|| Bridge::start(&rig, "--write"));
+        let bridge = early.unwrap_or_else(|| Bridge::start(&rig, WRITE));
         bridge.master().is_refused(&READ_PUMP, 0x0b);
         offs_wait_and_undo_no_later_write(&rig, &bridge);
     }
@@ -208,12 +208,12 @@ fn offs_wait_for_a_frozen_daemon_that_takes_no_connection() {
 #[test]
 fn an_off_gets_through_a_full_daemon() {
     let rig = Rig::served(PLANT);
-    let early = Bridge::start(&rig, "--write");
+    let early = Bridge::start(&rig, WRITE);
     rig.ok("set pump=on lamp=on forward=on speed=5");
     let clients = fill(&rig);
     early.master().write(&[6, 0, 16, 0, 0]);
     // This one has never had a place.
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let mut master = bridge.master();
     master.write(&coil(0, false));
     master.is_refused(&READ_PUMP, 0x0b);
@@ -229,7 +229,7 @@ fn an_off_gets_through_a_full_daemon() {
 #[test]
 fn an_off_gets_through_a_full_bridge() {
     let rig = Rig::served(PLANT);
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     rig.ok("set lamp=on");
     let polling = |_| {
         let mut master = bridge.master();
@@ -247,7 +247,7 @@ fn an_off_gets_through_a_full_bridge() {
 #[test]
 fn masters_that_have_closed_keep_no_thread_and_no_place() {
     let rig = Rig::served(PLANT);
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     rig.ok("set lamp=on");
     let used = || (count(&bridge.job, "task"), count(rig.daemon(), "fd"));
     let (threads, descriptors) = used();

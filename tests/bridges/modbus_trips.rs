@@ -19,11 +19,13 @@ vent = { lines = ["fan"], timeout = "1h" }
 plc = { lines = ["pump"], timeout = "1h" }
 "#;
 
+const WRITE: &str = "--write --order rack/vent,plc";
+
 /// The addresses of the trips of `plc` and `motor`.
 const PLC: u16 = 60_001;
 const MOTOR: u16 = 30_002;
 
-fn request(function: u8, address: u16, value: u16) -> Vec<u8> {
+pub fn request(function: u8, address: u16, value: u16) -> Vec<u8> {
     [
         &[function][..],
         &address.to_be_bytes(),
@@ -63,7 +65,7 @@ fn the_map_has_each_trip_and_its_coil() {
 #[test]
 fn a_master_sees_a_trip_and_clears_only_that_one_and_nothing_starts() {
     let rig = plant();
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let mut master = bridge.master();
     let (watchdogs, feedbacks) = (request(2, 60_000, 8), request(2, 30_000, 8));
     master.write(&[15, 0, 0, 0, 3, 1, 0b111]);
@@ -91,7 +93,7 @@ fn a_master_sees_a_trip_and_clears_only_that_one_and_nothing_starts() {
 #[test]
 fn a_coil_that_stays_at_1_clears_nothing_even_on_a_new_connection() {
     let rig = plant();
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let mut master = bridge.master();
     master.write(&clear(PLC, true));
     master.write(&coil(0, true));
@@ -115,7 +117,7 @@ fn clear_and_miss(bits: u8) -> Vec<u8> {
 #[test]
 fn a_write_with_a_bad_address_changes_no_coil() {
     let rig = plant();
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let mut master = bridge.master();
     master.is_refused(&clear_and_miss(0b11), 2);
     assert_eq!(master.ask(&request(1, PLC, 2)), [1, 1, 0]);
@@ -130,7 +132,7 @@ fn a_write_with_a_bad_address_changes_no_coil() {
 #[test]
 fn a_write_during_an_outage_counts_unless_it_misses_the_last_map() {
     let mut rig = plant();
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let mut master = bridge.master();
     rig.stop(Signal::SIGTERM);
     master.is_refused(&clear(PLC, true), 0x0b);
@@ -142,7 +144,7 @@ fn a_write_during_an_outage_counts_unless_it_misses_the_last_map() {
 #[test]
 fn the_daemons_log_names_the_master() {
     let rig = plant();
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let mut master = bridge.master();
     master.write(&coil(0, true));
     rig.ok("sim advance 2h");
@@ -160,7 +162,10 @@ fn the_daemons_log_names_the_master() {
 /// Whether the pump is still on after 80 minutes in which a master read every 40.
 fn reads_feed(flags: &str) -> bool {
     let rig = plant();
-    let bridge = Bridge::start(&rig, &format!("--watchdog plc {flags}"));
+    let bridge = Bridge::start(
+        &rig,
+        &format!("--order rack/vent,plc --watchdog plc {flags}"),
+    );
     let mut master = bridge.master();
     rig.ok("set pump=on");
     for _ in 0..2 {
@@ -188,7 +193,7 @@ fn a_master_that_is_not_allowed_only_reads() {
     let rig = plant();
     rig.refuses("bridge modbus --write --allow plc", 2, &["IP address"]);
     rig.refuses("bridge modbus --feed-on-read", 2, &["--watchdog"]);
-    let bridge = Bridge::start(&rig, "--write --allow 127.0.0.2,::1");
+    let bridge = Bridge::start(&rig, &format!("{WRITE} --allow 127.0.0.2,::1"));
     let mut master = bridge.master();
     rig.untouched("a stranger", || {
         master.is_refused(&coil(0, true), 1);
@@ -202,7 +207,7 @@ fn a_latched_input_is_a_trip_that_clears_only_once_it_is_released() {
     const STOP: u16 = 30_009;
     let stop = "stop = { pin = 'B1', direction = 'input', active_low = true, latch = 'on' }";
     let rig = Rig::served(&PLANT.replace("[watchdog]", &format!("{stop}\n[watchdog]")));
-    let bridge = Bridge::start(&rig, "--write");
+    let bridge = Bridge::start(&rig, WRITE);
     let mut master = bridge.master();
     let (value, trip) = (request(2, 9, 1), request(2, STOP, 1));
     assert_eq!([master.ask(&value), master.ask(&trip)], [[2, 1, 0]; 2]);

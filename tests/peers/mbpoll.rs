@@ -39,7 +39,7 @@ fn values(outcome: Outcome) -> Vec<String> {
 #[test]
 fn mbpoll_reads_inputs_and_switches_relays() {
     let rig = Rig::served(PLANT);
-    let (_bridge, mbpoll) = bridge(&rig, "--write");
+    let (_bridge, mbpoll) = bridge(&rig, "--write --order rack,big");
     rig.ok("sim drive door=on float=off dial=12");
     rig.ok("wait door=on float=off dial=12");
     assert_eq!(
@@ -70,7 +70,7 @@ fn mbpoll_names_each_exception() {
         assert_mentions(&outcome.stderr, &[name]);
     };
     {
-        let (_bridge, mbpoll) = bridge(&rig, "--write");
+        let (_bridge, mbpoll) = bridge(&rig, "--write --order rack,big");
         let (_other, read_only) = bridge(&rig, "");
         rig.untouched("a refusal", || {
             refused(mbpoll("-t 0 -r 3", "1"), "server failure");

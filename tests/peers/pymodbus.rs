@@ -14,7 +14,7 @@ fn play(rig: &Rig, flags: &str, scene: &str) {
 #[test]
 fn pymodbus_uses_every_function_and_understands_each_exception() {
     let rig = Rig::served(PLANT);
-    play(&rig, "--write", "functions");
+    play(&rig, "--write --order rack,big", "functions");
     assert_eq!(rig.level("rack:CL"), 12);
 }
 
@@ -22,7 +22,7 @@ fn pymodbus_uses_every_function_and_understands_each_exception() {
 fn pymodbus_as_a_plc_feeds_trips_and_clears_a_watchdog() {
     let watchdog = "[watchdog.plc]\nlines = [\"lamp\"]\ntimeout = \"1h\"";
     let rig = Rig::served(&format!("{PLANT}{watchdog}"));
-    let flags = "--write --watchdog plc --feed-on-read --allow 127.0.0.0/30";
+    let flags = "--write --order rack,big/plc --watchdog plc --feed-on-read --allow 127.0.0.0/30";
     play(&rig, flags, "watchdog");
     assert_eq!(rig.level("rack:A1"), 1);
 }

@@ -7,6 +7,7 @@ use std::ops::RangeInclusive;
 use serde::Serialize;
 
 use super::frame::{Query, Table};
+use super::order::Order;
 use crate::error::{Error, Result, bail, error};
 use crate::rpc::protocol::reply::{LineStatus, Status};
 use crate::rpc::protocol::request::StatusParams;
@@ -23,7 +24,7 @@ const PAIRS: u16 = PINS;
 /// request can span both these bits and an output, so none can both clear a trip and turn a line
 /// on.
 const LINE_TRIPS: u16 = 30_000;
-/// The trip of a line watchdog is a bit at this base plus the watchdog's index.
+/// The trip of a line watchdog is a bit at this base plus the watchdog's number.
 const WATCHDOGS: u16 = 60_000;
 
 /// What an address stands for.
@@ -102,9 +103,9 @@ impl Query {
     }
 }
 
-/// The address of a line's lowest pin; `None` past the 20th card.
-pub(super) fn pin_address(status: &Status, line: &LineStatus) -> Option<u16> {
-    let card = (status.cards.iter()).position(|card| card.name == line.card)?;
+/// The address of a line's lowest pin; `None` unless its card is among the first 20 of `order`.
+fn pin_address(order: &Order, line: &LineStatus) -> Option<u16> {
+    let card = order.cards.iter().position(|name| *name == line.card)?;
     let pin = 24 * line.chip + 8 * usize::from(line.port) + usize::from(line.bit);
     let address = u16::try_from(usize::from(CARD_STRIDE) * card + pin).ok()?;
     (pin < CARD_STRIDE.into() && address < PINS).then_some(address)
@@ -116,27 +117,33 @@ pub(crate) struct Map {
     pub(super) revision: Option<u64>,
     /// Sorted by table and address.
     entries: Vec<Entry>,
-    /// How many pins each card has.
+    /// How many pins each card has, by its number. One that the active config lacks has none.
     cards: Vec<usize>,
     /// The inputs by their pins' addresses, and whether each is debounced.
     inputs: BTreeMap<u16, (String, bool)>,
 }
 
 impl Map {
-    pub(crate) fn new(status: &Status) -> Self {
+    pub(crate) fn new(status: &Status, order: &Order) -> Self {
+        let pins = |name: &String| {
+            let card = status.cards.iter().find(|card| card.name == *name);
+            card.map_or(0, |card| 24 * card.chips.len())
+        };
         let mut map = Self {
             revision: status.info.revision,
             entries: Vec::new(),
-            cards: status.cards.iter().map(|c| 24 * c.chips.len()).collect(),
+            cards: order.cards.iter().map(pins).collect(),
             inputs: BTreeMap::new(),
         };
         for line in &status.lines {
-            if let Some(address) = pin_address(status, line) {
+            if let Some(address) = pin_address(order, line) {
                 map.add_line(line, address);
             }
         }
-        for (watchdog, address) in status.watchdogs.iter().zip(WATCHDOGS..=u16::MAX) {
-            map.add_trip(&watchdog.name, None, address, watchdog.tripped);
+        for (name, address) in order.watchdogs.iter().zip(WATCHDOGS..=u16::MAX) {
+            if let Some(watchdog) = status.watchdogs.iter().find(|dog| dog.name == *name) {
+                map.add_trip(name, None, address, watchdog.tripped);
+            }
         }
         map.entries
             .sort_by_key(|entry| (entry.table, entry.address));

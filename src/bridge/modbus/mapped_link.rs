@@ -4,10 +4,12 @@
 //! write carries its map's revision, and the daemon refuses the write if the revision has changed.
 
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use super::frame::Query;
 use super::map::Map;
+use super::order::Order;
+use super::settings::Settings;
 use crate::bridge::link::Link;
 use crate::bridge::turn_offs::{Outcome, TurnOffs};
 use crate::error::{ErrorKind, Result, error};
@@ -30,20 +32,41 @@ struct MapCache {
     unmapped: Vec<Query>,
 }
 
-/// The state that all links to the daemon share: the newest map and the queue of turn-offs.
+/// The state that all links to the daemon share: the order, the newest map and the queue of
+/// turn-offs.
 pub(super) struct Daemon {
     socket: PathBuf,
+    write: bool,
+    /// Set by `--order`, or else by the daemon's first `status` reply.
+    order: OnceLock<Result<Order>>,
     cache: Mutex<MapCache>,
     pub turn_offs: Arc<TurnOffs>,
 }
 
 impl Daemon {
-    pub(super) fn new(socket: PathBuf, access: Access) -> Result<Self> {
+    pub(super) fn new(settings: &Settings) -> Result<Self> {
+        let order = settings.order.clone().map(Ok);
         Ok(Self {
-            turn_offs: TurnOffs::start(&socket, access, "modbus")?,
-            socket,
+            turn_offs: TurnOffs::start(&settings.socket, settings.access(), "modbus")?,
+            socket: settings.socket.clone(),
+            write: settings.write,
+            order: order.map(OnceLock::from).unwrap_or_default(),
             cache: Mutex::default(),
         })
+    }
+
+    /// Fails once the daemon has shown a config for which the bridge needs `--order`.
+    pub(super) fn check_order(&self) -> Result<()> {
+        match self.order.get() {
+            Some(Err(error)) => Err(error.clone()),
+            _ => Ok(()),
+        }
+    }
+
+    fn order(&self, status: &Status) -> Result<&Order> {
+        let by_default = || Order::by_default(status, self.write);
+        let order = self.order.get_or_init(by_default);
+        order.as_ref().map_err(Clone::clone)
     }
 
     fn cache(&self) -> MutexGuard<'_, MapCache> {
@@ -55,14 +78,20 @@ impl Daemon {
         self.cache().map.clone()
     }
 
-    fn store_map(&self, status: &Status) -> Arc<Map> {
-        let (map, mut cache) = (Arc::new(Map::new(status)), self.cache());
+    fn store_map(&self, status: &Status) -> Result<Arc<Map>> {
+        let order = self.order(status)?;
+        let (map, mut cache) = (Arc::new(Map::new(status, order)), self.cache());
         // Queue the deferred turn-offs under the lock, so that no turn-on can use the map before
         // them.
         for write in std::mem::take(&mut cache.unmapped) {
             self.queue_zeros(&map, &write);
         }
-        Arc::clone(cache.map.insert(map))
+        let previous = cache.map.replace(Arc::clone(&map));
+        drop(cache);
+        if previous.is_none_or(|previous| previous.revision != map.revision) {
+            order.warn_of_omissions(status);
+        }
+        Ok(map)
     }
 
     /// Fetches the map through the read-only socket, which has its own limit on clients.
@@ -70,7 +99,7 @@ impl Daemon {
         let socket = self.socket.with_file_name(READ_SOCKET);
         let mut link = Link::new(&socket, Access::Read, "modbus");
         link.open()?;
-        self.store_map(&link.call(method::Status(StatusParams::WITHOUT_READING))?);
+        self.store_map(&link.call(method::Status(StatusParams::WITHOUT_READING))?)?;
         Ok(())
     }
 
@@ -179,7 +208,7 @@ impl<'a> MappedLink<'a> {
             .call(method::Status(StatusParams::WITHOUT_READING))
         {
             Ok(status) => {
-                let map = self.daemon.store_map(&status);
+                let map = self.daemon.store_map(&status)?;
                 self.map = Some((Arc::clone(&map), self.link.generation()));
                 Ok(map)
             }
@@ -201,7 +230,7 @@ impl<'a> MappedLink<'a> {
             let map = self.map()?;
             match self.link.call(method::Status(map.status_params(query))) {
                 Ok(status) if status.info.revision == map.revision => {
-                    return Ok(Arc::new(Map::new(&status)));
+                    return Ok(Arc::new(Map::new(&status, self.daemon.order(&status)?)));
                 }
                 Err(error) if !self.is_outdated() => return Err(error),
                 _ => self.map = None,

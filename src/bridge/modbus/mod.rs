@@ -6,6 +6,7 @@ pub(crate) mod frame;
 pub(crate) mod map;
 mod mapped_link;
 mod master;
+mod order;
 mod peer;
 mod settings;
 mod watcher;
@@ -26,6 +27,7 @@ use crate::time::{Timestamp, monotonic};
 pub(crate) use allow::Prefix;
 use mapped_link::{Daemon, MappedLink};
 use master::Server;
+pub(crate) use order::Order;
 use peer::{TICK, await_input};
 pub(crate) use settings::Settings;
 use watcher::Watcher;
@@ -36,7 +38,7 @@ pub(crate) fn serve(settings: Settings) -> Result<std::convert::Infallible> {
     check_active_config(&settings)?;
     // The server is leaked because its threads use it until the process exits.
     let server: &Server = Box::leak(Box::new(Server {
-        daemon: Daemon::new(settings.socket.clone(), settings.access())?,
+        daemon: Daemon::new(&settings)?,
         settings,
         peers: Default::default(),
         clears: Default::default(),
@@ -47,12 +49,15 @@ pub(crate) fn serve(settings: Settings) -> Result<std::convert::Infallible> {
         Access::Read,
         "modbus".into(),
     ));
+    server.daemon.check_order()?;
     let watching = thread::Builder::new().spawn(|| watcher.run());
     watching.map_err(|cause| Error::io("start a thread", cause))?;
     let (listener, address) = listen(server.settings.listen)?;
     announce(&server.settings, address);
     let (mut warning, mut last_idle) = (WarnOnce::default(), monotonic());
     loop {
+        // The daemon may have been away when the bridge started.
+        server.daemon.check_order()?;
         for (line, error) in server.daemon.turn_offs.take_failures() {
             let failure = format!("the turn-off of {line} failed: {error}");
             server.refusals.report(&failure);
@@ -145,7 +150,7 @@ fn check_active_config(settings: &Settings) -> Result<()> {
     if status.lines.is_empty() {
         log::warn!("the active config has no lines, so no address is in use");
     }
-    if (status.lines.iter()).any(|line| map::pin_address(&status, line).is_none()) {
+    if (settings.order.as_ref()).map_or(status.cards.len(), |order| order.cards.len()) > 20 {
         log::warn!("only the lines of the first 20 cards have addresses");
     }
     match &settings.watchdog {

@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use super::allow::Prefix;
+use super::order::Order;
 use crate::rpc::protocol::Access;
 
 /// Where the server listens, and what its masters may do.
@@ -13,6 +14,8 @@ pub(crate) struct Settings {
     pub write: bool,
     /// The addresses that may write and feed the watchdog. If it is empty, every address may.
     pub allow: Vec<Prefix>,
+    /// `None` means the order of the first config that the bridge sees.
+    pub order: Option<Order>,
     /// The line watchdog that each accepted write feeds.
     pub watchdog: Option<String>,
     /// Whether reads feed it too.

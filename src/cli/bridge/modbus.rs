@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use clap::builder::BoolishValueParser;
 
 use crate::bridge::modbus::map::Map;
-use crate::bridge::modbus::{self, Prefix, Settings};
+use crate::bridge::modbus::{self, Order, Prefix, Settings};
 use crate::cli::options::TIMEOUT;
 use crate::cli::{Options, output};
 use crate::error::{Result, bail};
@@ -26,6 +26,7 @@ const DEFAULT_PORT: u16 = 502;
 #[command(after_help = "Examples:
   dio8255 bridge modbus --map
   dio8255 bridge modbus --listen 127.0.0.1:1502 --write
+  dio8255 bridge modbus --write --order rack1,rack2/plc,vent
   dio8255 bridge modbus --listen 0.0.0.0 --write --allow 192.168.1.20 --watchdog plc
   mbpoll -0 -1 -p 1502 -t 0 -r 0 127.0.0.1 1      (turns the line on A0 on)")]
 pub(super) struct Args {
@@ -46,6 +47,11 @@ pub(super) struct Args {
         value_delimiter = ','
     )]
     allow: Vec<Prefix>,
+
+    /// Number the cards in this order, and after a slash the watchdogs, as in rack1,rack2/plc,vent.
+    /// Required with --write if there are several of either [default: as in the config file]
+    #[arg(long, value_name = "CARDS[/WATCHDOGS]", env = "DIO8255_MODBUS_ORDER")]
+    order: Option<Order>,
 
     /// Feed this watchdog from the config file on each accepted write, so that its lines turn off
     /// if the writes stop
@@ -77,7 +83,7 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
 
 pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     if args.map {
-        return print_map(options).map(|()| 0);
+        return print_map(args.order, options).map(|()| 0);
     }
     if args.watchdog.is_some() && !args.write && !args.feed_on_read {
         bail!(Usage, "only writes feed --watchdog"; "add --write, or --feed-on-read");
@@ -89,6 +95,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
         listen: args.listen,
         write: args.write,
         allow: args.allow,
+        order: args.order,
         watchdog: args.watchdog,
         feed_on_read: args.feed_on_read,
     };
@@ -96,10 +103,19 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     match modbus::serve(settings)? {}
 }
 
-fn print_map(options: &Options) -> Result<()> {
+fn print_map(order: Option<Order>, options: &Options) -> Result<()> {
     let request = method::Status(StatusParams::WITHOUT_READING);
     let mut session = options.connect(Access::Read)?;
-    let map = Map::new(&session.call_within(request, Some(TIMEOUT))?);
+    let status = session.call_within(request, Some(TIMEOUT))?;
+    let order = order.unwrap_or_else(|| {
+        let order = Order::of(&status);
+        if order.could_differ() {
+            log::warn!("this map is for --order {order}; if your bridge has another, give it here");
+        }
+        order
+    });
+    order.warn_of_omissions(&status);
+    let map = Map::new(&status, &order);
     let entries = map.entries();
     if options.json {
         return entries.iter().try_for_each(output::json);

@@ -85,8 +85,10 @@ fn bridges(site: &Site) {
     let guest = &site.guest;
     guest.check("the Modbus unit switches a relay on port 502", || {
         site.running();
-        guest.ok("echo 'OPTIONS=\"--write\"' >>/etc/default/dio8255-modbus
-             systemctl start dio8255-modbus");
+        guest.ok(
+            "echo 'OPTIONS=\"--write --order isa,pci,mapped\"' >>/etc/default/dio8255-modbus
+             systemctl start dio8255-modbus",
+        );
         // Function 5, which writes coil 0 off.
         guest.await_ok(
             r"printf '\0\1\0\0\0\6\1\5\0\0\0\0' | socat -t 5 - TCP:127.0.0.1:502 >/dev/null
