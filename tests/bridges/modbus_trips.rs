@@ -220,3 +220,36 @@ fn a_latched_input_is_a_trip_that_clears_only_once_it_is_released() {
     master.write(&clear(STOP, true));
     assert_eq!([master.ask(&value), master.ask(&trip)], [[2, 1, 0]; 2]);
 }
+
+#[test]
+fn a_trip_that_is_older_than_the_bridge_clears_only_after_a_0() {
+    const VENT: u16 = 60_000;
+    const STOP: u16 = 30_009;
+    let stop = "stop = { pin = 'B1', direction = 'input', active_low = true, latch = 'on' }";
+    let rig = Rig::served(&PLANT.replace("[watchdog]", &format!("{stop}\n[watchdog]")));
+    rig.ok("set pump=on fan=on");
+    rig.ok("sim advance 2h");
+    rig.ok("sim drive stop=on");
+    rig.ok("wait stop=on");
+    rig.ok("sim drive stop=off");
+    let bridge = Bridge::start(&rig, WRITE);
+    let mut master = bridge.master();
+    for address in [STOP, PLC] {
+        for _ in 0..2 {
+            master.is_refused(&clear(address, true), 4);
+        }
+        assert_eq!(master.ask(&request(2, address, 1)), [2, 1, 1]);
+        master.write(&clear(address, false));
+        master.write(&clear(address, true));
+        assert_eq!(master.ask(&request(2, address, 1)), [2, 1, 0]);
+    }
+
+    // The next trip of the same watchdog is younger than the bridge.
+    rig.ok("clear vent");
+    assert_eq!(master.ask(&request(2, VENT, 1)), [2, 1, 0]);
+    rig.ok("set fan=on");
+    rig.ok("sim advance 2h");
+    assert_eq!(master.ask(&request(2, VENT, 1)), [2, 1, 1]);
+    master.write(&clear(VENT, true));
+    assert_eq!(master.ask(&request(2, VENT, 1)), [2, 1, 0]);
+}

@@ -4,8 +4,11 @@
 //! would clear every trip and turn the line on again. So a coil clears its trip only when it
 //! changes from 0 to 1. Its value is stored per host, because a master that was disconnected comes
 //! back on a new connection.
+//!
+//! A coil that a host has not written yet counts as 0, unless its trip is older than the bridge.
+//! The host may have held that coil at 1 since before the bridge started, so it must write 0 first.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -18,48 +21,47 @@ use crate::rpc::protocol::method;
 use crate::rpc::protocol::request::{Clear, Watchdog, WatchdogAction};
 use crate::time::{Timestamp, monotonic};
 
-/// How many coils all hosts together may have at 1.
-const MAX_RAISED: usize = 1 << 16;
+/// How many coils are stored for all hosts together.
+const MAX_COILS: usize = 1 << 16;
 
-/// The coils that are at 1, by host and address.
+/// The last value written to each coil, by host and address.
 #[derive(Default)]
-pub(super) struct Clears(Mutex<BTreeSet<(IpAddr, u16)>>);
+pub(super) struct Clears(Mutex<BTreeMap<(IpAddr, u16), bool>>);
 
 impl Clears {
-    fn raised(&self) -> MutexGuard<'_, BTreeSet<(IpAddr, u16)>> {
+    fn coils(&self) -> MutexGuard<'_, BTreeMap<(IpAddr, u16), bool>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Returns the values that a host last wrote to these coils.
     pub(super) fn read(&self, host: IpAddr, query: &Query) -> Vec<u16> {
-        let raised = self.raised();
-        let value = |address| raised.contains(&(host, address)).into();
+        let coils = self.coils();
+        let value = |address| (coils.get(&(host, address)) == Some(&true)).into();
         query.addresses().map(value).collect()
     }
 
-    /// Stores a write, and returns the addresses that changed from 0 to 1. The values stay stored
-    /// even if the write then fails, because a coil that was at 1 throughout an outage must not
-    /// clear the trip that the outage caused. A write that does not fit `map` changes nothing.
-    fn store(&self, host: IpAddr, query: &Query, map: Option<&Map>) -> Vec<u16> {
-        let (mut raised, mut rose) = (self.raised(), Vec::new());
+    /// Stores a write, and returns the previous value of each coil that it stored, or `None` for a
+    /// host's first write to that coil. The values stay stored even if the write then fails,
+    /// because a coil that was at 1 throughout an outage must not clear the trip that the outage
+    /// caused. A write that does not fit `map` changes nothing.
+    fn store(&self, host: IpAddr, query: &Query, map: Option<&Map>) -> BTreeMap<u16, Option<bool>> {
+        let (mut coils, mut previous) = (self.coils(), BTreeMap::new());
         if let Some(map) = map {
             if map.written(query).is_err() {
-                return rose;
+                return previous;
             }
-            if raised.len() >= MAX_RAISED {
-                // Writes that were stored before there was a map may be at any address, so drop
-                // those that are not coils.
-                raised.retain(|&(_, address)| map.has_coil(address));
+            if coils.len() >= MAX_COILS {
+                // Forgetting a 0 can only prevent a clear. Writes that were stored before there was
+                // a map may be at any address, so drop those that are not coils too.
+                coils.retain(|&(_, address), &mut value| value && map.has_coil(address));
             }
         }
         for (address, &value) in query.addresses().zip(query.values.iter().flatten()) {
-            if value == 0 {
-                raised.remove(&(host, address));
-            } else if raised.len() < MAX_RAISED && raised.insert((host, address)) {
-                rose.push(address);
+            if coils.len() < MAX_COILS || coils.contains_key(&(host, address)) {
+                previous.insert(address, coils.insert((host, address), value != 0));
             }
         }
-        rose
+        previous
     }
 
     /// Handles a write to the clear coils. Succeeds if, afterwards, no coil that was written as 1
@@ -73,7 +75,7 @@ impl Clears {
     ) -> Result<()> {
         let current = mapped.read_status(query);
         let newest = current.clone().ok().or_else(|| mapped.daemon.last_map());
-        let rose = self.store(host, query, newest.as_deref());
+        let previous = self.store(host, query, newest.as_deref());
         let map = current?;
         let mut outcome = Ok(());
         for (coil, &value) in map
@@ -82,7 +84,11 @@ impl Clears {
             .zip(query.values.iter().flatten())
         {
             if value != 0 && is_tripped(coil) {
-                let rose = rose.contains(&coil.address);
+                let rose = match previous.get(&coil.address) {
+                    Some(Some(was_raised)) => !was_raised,
+                    Some(None) => !mapped.daemon.is_old_trip(coil.address),
+                    None => false,
+                };
                 outcome = outcome.and(clear(&mut mapped.link, &map, coil, rose, expires));
             }
         }
@@ -99,7 +105,7 @@ fn clear(link: &mut Link, map: &Map, coil: &Entry, rose: bool, expires: Timestam
     if !rose {
         bail!(
             Refused,
-            "{name} is still tripped, because coil {address} was already at 1";
+            "{name} is still tripped, because coil {address} did not change from 0 to 1";
             "write 0 to it, and then 1"
         );
     } else if expires < monotonic() {

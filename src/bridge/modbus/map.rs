@@ -216,6 +216,13 @@ impl Map {
         found.is_ok()
     }
 
+    /// The addresses of the trips that are active, or of those that are not.
+    pub(super) fn trips(&self, active: bool) -> impl Iterator<Item = u16> {
+        let is_wanted =
+            move |e: &&Entry| e.holds == Content::Trip && e.reading == Some(active.into());
+        self.entries.iter().filter(is_wanted).map(|e| e.address)
+    }
+
     pub(super) fn debounced_inputs(&self) -> Vec<String> {
         let debounced = self.inputs.values().filter(|(_, debounced)| *debounced);
         debounced.map(|(name, _)| name.clone()).collect()

@@ -3,6 +3,7 @@
 //! A map is kept until the daemon announces a reload. That notification may arrive late, so each
 //! write carries its map's revision, and the daemon refuses the write if the revision has changed.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
@@ -30,6 +31,9 @@ struct MapCache {
     map: Option<Arc<Map>>,
     /// Writes with zeros that came before any map, while the daemon was not responding.
     unmapped: Vec<Query>,
+    /// The addresses of the trips that were active in the first map, until a master's request finds
+    /// them cleared.
+    old_trips: BTreeSet<u16>,
 }
 
 /// The state that all links to the daemon share: the order, the newest map and the queue of
@@ -78,6 +82,20 @@ impl Daemon {
         self.cache().map.clone()
     }
 
+    /// Whether the trip at this address may have been active since before the bridge started.
+    pub(super) fn is_old_trip(&self, address: u16) -> bool {
+        self.cache().old_trips.contains(&address)
+    }
+
+    /// The map of a `status` reply that was asked for on behalf of a master.
+    fn map_with_readings(&self, status: &Status) -> Result<Arc<Map>> {
+        let map = Map::new(status, self.order(status)?);
+        for address in map.trips(false) {
+            self.cache().old_trips.remove(&address);
+        }
+        Ok(Arc::new(map))
+    }
+
     fn store_map(&self, status: &Status) -> Result<Arc<Map>> {
         let order = self.order(status)?;
         let (map, mut cache) = (Arc::new(Map::new(status, order)), self.cache());
@@ -85,6 +103,9 @@ impl Daemon {
         // them.
         for write in std::mem::take(&mut cache.unmapped) {
             self.queue_zeros(&map, &write);
+        }
+        if cache.map.is_none() {
+            cache.old_trips = map.trips(true).collect();
         }
         let previous = cache.map.replace(Arc::clone(&map));
         drop(cache);
@@ -230,7 +251,7 @@ impl<'a> MappedLink<'a> {
             let map = self.map()?;
             match self.link.call(method::Status(map.status_params(query))) {
                 Ok(status) if status.info.revision == map.revision => {
-                    return Ok(Arc::new(Map::new(&status, self.daemon.order(&status)?)));
+                    return self.daemon.map_with_readings(&status);
                 }
                 Err(error) if !self.is_outdated() => return Err(error),
                 _ => self.map = None,
