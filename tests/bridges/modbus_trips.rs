@@ -189,6 +189,18 @@ fn reads_feed_only_with_the_flag_and_from_an_allowed_address() {
 }
 
 #[test]
+fn a_bridge_that_anyone_on_the_network_could_write_to_does_not_start() {
+    // The port is taken, so the bridge could not listen on the network even without its refusal.
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = taken.local_addr().unwrap().port();
+    let open = format!("bridge modbus {WRITE} --listen 0.0.0.0:{port}");
+    let rig = plant();
+    rig.refuses(&open, 2, &["--allow ADDRESS", "--allow 0.0.0.0/0"]);
+    let bridge = Bridge::start(&rig, &format!("{WRITE} --allow 0.0.0.0/0"));
+    bridge.master().write(&coil(0, true));
+}
+
+#[test]
 fn a_master_that_is_not_allowed_only_reads() {
     let rig = plant();
     rig.refuses("bridge modbus --write --allow plc", 2, &["IP address"]);

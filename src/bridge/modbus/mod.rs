@@ -87,12 +87,6 @@ fn announce(settings: &Settings, address: SocketAddr) {
         false => "read-only",
     };
     log::info!("listening on {address}, {access}");
-    if settings.write && settings.allow.is_empty() && !address.ip().is_loopback() {
-        log::warn!(
-            "Modbus has no passwords: whoever reaches {address} can switch the outputs; \
-             name your masters with --allow"
-        );
-    }
 }
 
 /// Starts the thread for a new connection, which was made after `last_idle`.

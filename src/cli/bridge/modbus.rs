@@ -39,7 +39,7 @@ pub(super) struct Args {
     write: bool,
 
     /// Allow only this IP address or prefix to write and to feed the --watchdog. Others can still
-    /// read. May be repeated
+    /// read. Required with --write, except on loopback. May be repeated
     #[arg(
         long,
         value_name = "ADDRESS",
@@ -85,11 +85,7 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     if args.map {
         return print_map(args.order, options).map(|()| 0);
     }
-    if args.watchdog.is_some() && !args.write && !args.feed_on_read {
-        bail!(Usage, "only writes feed --watchdog"; "add --write, or --feed-on-read");
-    } else if args.feed_on_read && args.watchdog.is_none() {
-        bail!(Usage, "--feed-on-read has no watchdog to feed"; "add --watchdog NAME");
-    }
+    check(&args)?;
     let settings = Settings {
         socket: options.socket()?,
         listen: args.listen,
@@ -101,6 +97,28 @@ pub(super) fn run(args: Args, options: &Options) -> Result<u8> {
     };
     super::exit::on_signal()?;
     match modbus::serve(settings)? {}
+}
+
+/// Refuses options that do not go together.
+fn check(args: &Args) -> Result<()> {
+    let ip = args.listen.ip().to_canonical();
+    if args.watchdog.is_some() && !args.write && !args.feed_on_read {
+        bail!(Usage, "only writes feed --watchdog"; "add --write, or --feed-on-read");
+    } else if args.feed_on_read && args.watchdog.is_none() {
+        bail!(Usage, "--feed-on-read has no watchdog to feed"; "add --watchdog NAME");
+    } else if args.write && args.allow.is_empty() && !ip.is_loopback() {
+        let everyone = if ip.is_ipv4() {
+            "0.0.0.0/0"
+        } else {
+            "0.0.0.0/0,::/0"
+        };
+        bail!(
+            Usage,
+            "Modbus has no passwords, so anyone who reaches {} could switch the outputs", args.listen;
+            "name your master with --allow ADDRESS, or let everyone write with --allow {everyone}"
+        );
+    }
+    Ok(())
 }
 
 fn print_map(order: Option<Order>, options: &Options) -> Result<()> {
@@ -144,7 +162,31 @@ fn print_map(order: Option<Order>, options: &Options) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use clap::Parser;
+
     use super::*;
+
+    #[test]
+    fn writing_needs_allow_except_on_loopback() {
+        #[derive(Parser)]
+        struct Command {
+            #[command(flatten)]
+            args: Args,
+        }
+        for (words, is_accepted) in [
+            ("0.0.0.0 --write", false),
+            ("192.0.2.1 --write", false),
+            (":: --write", false),
+            ("0.0.0.0 --write --allow 0.0.0.0/0", true),
+            (":: --write --allow 0.0.0.0/0,::/0", true),
+            ("0.0.0.0", true),
+            ("127.0.0.2 --write", true),
+            ("::1 --write", true),
+        ] {
+            let command = Command::parse_from(format!("modbus --listen {words}").split(' '));
+            assert_eq!(check(&command.args).is_ok(), is_accepted, "{words}");
+        }
+    }
 
     #[test]
     fn the_listen_address_defaults_to_loopback_and_to_port_502() {
