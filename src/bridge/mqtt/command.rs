@@ -105,6 +105,10 @@ impl Action {
             MAX_PAYLOAD
         };
         Ok(match leaf {
+            // A switch on a dashboard publishes this when it is at rest.
+            "clear" if Value::from(text).is_off() => {
+                bail!(Value, "a payload that means off clears nothing"; "send ON or PRESS")
+            }
             "clear" => Self::Clear,
             _ if text.len() > longest => bail!(
                 Value,

@@ -58,6 +58,10 @@ fn a_trip_shows_and_only_a_fresh_command_clears_it() {
         await_refusal(&broker, name, &["retained"]);
         read_only.publish(&clear, "PRESS", false);
         await_refusal(&read_only, name, &["--write"]);
+        for off in ["OFF", "0", "false"] {
+            broker.publish(&clear, off, false);
+            await_refusal(&broker, name, &["clears nothing"]);
+        }
         command(&broker, line, "ON");
         await_refusal(&broker, line, &[&format!(r#""kind":"{kind}""#)]);
         rig.untouched("clearing", || {
