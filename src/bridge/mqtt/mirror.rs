@@ -239,7 +239,11 @@ impl Mirror {
             && broker.publish(&self.topics.of_node("lost"), &self.lost.to_string(), false)
         {
             let lost = std::mem::take(&mut self.lost);
-            log::warn!("changes left unpublished: {lost}");
+            let changes = if lost == 1 { "change" } else { "changes" };
+            log::warn!(
+                "{lost} {changes} came too fast or while the broker was away, so only the latest \
+                 values are published"
+            );
             self.loss_report_due = now + LOSS_REPORT_INTERVAL;
         }
         if now >= self.alive_due && self.topics.discovery.is_some() {

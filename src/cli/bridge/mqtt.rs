@@ -19,8 +19,8 @@ const MAX_FIELD: usize = u16::MAX as usize;
 ///
 /// Each line's state is published as a retained message on dio8255/NODE/LINE/state. With --write,
 /// the bridge also accepts commands under dio8255/NODE. Send ON, OFF, TOGGLE or a number to
-/// LINE/set to switch an output, a duration to LINE/pulse to pulse it, or ON to NAME/clear to clear a
-/// trip or a latch. A command takes effect immediately or not at all.
+/// LINE/set to switch an output, a duration to LINE/pulse to pulse it, or ON to NAME/clear to clear
+/// a trip or a latch. A command takes effect immediately or not at all.
 ///
 /// The bridge uses MQTT 5, or 3.1.1 if the broker does not support 5. It needs a running daemon,
 /// and reconnects to the daemon and the broker automatically. If the broker or the bridge stops,
