@@ -9,7 +9,7 @@ use super::ids::{ById, CardId, ChipId, LineId, PortId, WatchdogId};
 use super::lines::Labels;
 use super::parse::Source;
 use super::pin::{Drive, Field, Pins};
-use super::rule::Rule;
+use super::rule::{self, Rule};
 use crate::card::Spec;
 use crate::chip::{Handshake, Mode, Port};
 use crate::error::Error;
@@ -94,6 +94,11 @@ pub(crate) struct Line {
 }
 
 impl Line {
+    /// Whether it has `feedback` or `latch`, whose trip lasts until it is cleared.
+    pub(crate) fn can_trip(&self) -> bool {
+        self.latch.is_some() || rule::feedback(&self.rules).is_some()
+    }
+
     /// The line's logical value, given the byte of each port. Any value but 0 is on. BCD stays as
     /// its bits until a `Target` shows it.
     pub(crate) fn decode(&self, byte_of: impl Fn(PortId) -> u8) -> u32 {
@@ -194,9 +199,9 @@ impl Config {
         }
     }
 
-    /// Whether any line has `persist`.
+    /// Whether anything must survive a reboot: a total with `persist`, a trip or a latched input.
     pub(crate) fn persists(&self) -> bool {
-        self.lines.iter().any(|line| line.persist)
+        !self.watchdogs.is_empty() || (self.lines.iter()).any(|l| l.persist || l.can_trip())
     }
 
     /// Whether both are from the same text at the same place, and so have the same ids.

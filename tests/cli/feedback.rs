@@ -177,7 +177,7 @@ fn the_daemon_finds_a_weld_with_no_client_and_logs_it() {
 }
 
 #[test]
-fn a_trip_outlasts_a_restart_a_reload_and_reinit_but_no_boot() {
+fn a_trip_outlasts_a_restart_a_reload_reinit_and_a_reboot() {
     both(&plant(), |rig| {
         trip(rig);
         if rig.is_served() {
@@ -193,6 +193,8 @@ fn a_trip_outlasts_a_restart_a_reload_and_reinit_but_no_boot() {
         rig.ok("reinit");
         assert_refused(rig);
         rig.ok("sim reboot");
+        assert_refused(rig);
+        rig.ok("clear forward");
         rig.ok("pulse forward 1ms");
     });
 }

@@ -45,6 +45,7 @@ mod refused;
 mod reload;
 mod run_dir;
 mod safe_defaults;
+mod saved_trips;
 mod selftest;
 mod signals;
 mod sim;

@@ -14,7 +14,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use super::peers::{PeerId, ReplyTo};
 use super::preview::PreviewInput;
 use crate::config::{Card, Config, Source};
-use crate::control::plant::{State, Totals, Who};
+use crate::control::plant::{Saved, State, Who};
 use crate::control::store::{self, ConfigOptions, Draft, RunDir, TotalsFile};
 use crate::error::{Error, ErrorKind, Result, error};
 use crate::rpc::protocol::reply::Preview;
@@ -38,8 +38,8 @@ pub(super) struct FileReading {
     pub same_source: bool,
     /// Whether that file's text has changed.
     pub edited: bool,
-    /// The saved totals, if they are not loaded yet and either config has a line with `persist`.
-    pub totals: Option<Result<Totals>>,
+    /// The saved totals and trips, if they are not loaded yet and either config can have any.
+    pub totals: Option<Result<Saved>>,
     /// What applying the file would take, if that was asked.
     pub preview: Option<Result<Preview>>,
     /// A state file for the changed config, if the service is to reload it.

@@ -7,7 +7,7 @@ use super::faults;
 use super::peers::ReplyTo;
 use super::router::Engine;
 use crate::config::{CardId, Output};
-use crate::control::plant::{Action, Cause, Event, Resuming, Role, TripSource};
+use crate::control::plant::{Action, Cause, Event, NamedTrip, Resuming, Role, TripSource};
 use crate::error::{Error, ErrorKind};
 use crate::rpc::protocol::request::WatchdogAction;
 use crate::rpc::protocol::{Notice, Request};
@@ -240,21 +240,22 @@ impl Engine {
         }
     }
 
-    /// Notifies the listeners that a trip began or was cleared. An output's trip is logged with its
-    /// turn-off, so only a latched input is logged here.
+    /// Saves a trip that began or was cleared, and notifies the listeners. An output's trip is
+    /// logged with its turn-off, so only a latched input is logged here.
     fn announce_trip(&mut self, source: TripSource, active: bool) {
-        let config = self.config();
-        let (name, kind) = match source {
-            TripSource::Line(id) if config.lines[id].output => {
-                (&*config.lines[id].name, "feedback")
-            }
-            TripSource::Line(id) => (&*config.lines[id].name, "latch"),
-            TripSource::Watchdog(id) => (&*config.watchdogs[id].name, "watchdog"),
-        };
+        let controller = &mut self.controller;
+        // This may be the boot's first write, and nothing is saved without a state file.
+        if controller.plant.role() != Role::Reader {
+            let begun = controller.state_store.begin(controller.plant.state());
+            begun.unwrap_or_else(|error| log::error!("{error}"));
+        }
+        if controller.state_store.has_state_file() {
+            controller.saver.save_now(controller.now());
+        }
+        let NamedTrip { name, kind } = source.named(self.config());
         if active && kind == "latch" && self.is_service() {
             log::warn!("{name} is latched until `dio8255 clear {name}`");
         }
-        let (name, kind) = (name.to_owned(), kind.to_owned());
         let notice = Notice::Trip { name, kind, active };
         self.watches.tell_listeners(&notice, &mut self.peers);
     }

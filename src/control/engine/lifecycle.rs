@@ -197,7 +197,11 @@ impl Engine {
     pub(super) fn safe(&mut self, who: Option<Who>) -> Result<SafeStates> {
         // VFIO is otherwise reserved for the daemon, but turning a relay off matters more.
         self.controller.cards.allow_every_backend();
-        self.controller.saver.save_soon();
+        // A service that stops saves only if something is unsaved, since a script may be removing
+        // the mock's directory.
+        if who.is_some() || !self.is_service() {
+            self.controller.saver.save_soon();
+        }
         let glitches = self.controller.end_glitches();
         self.controller.plant.go_safe(&Cause::Safe(who));
         let mut failures = self.begin_write()?;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::config_loader::{FileReading, LoadRequest};
 use super::state_store::{ConfigStatus, StateStore};
 use crate::config::Config;
-use crate::control::plant::{State, Totals};
+use crate::control::plant::{Saved, State};
 use crate::control::store::{self, ConfigOptions, RunDir, StateFile, StateFileStamp, TotalsFile};
 use crate::error::{Error, ErrorKind, Result, error};
 use crate::time::Timestamp;
@@ -38,7 +38,7 @@ enum Found {
     StateFile(StateFile, Box<State>, Option<FileReading>),
     /// There is no usable state file. This has the config from the config file, the saved totals,
     /// and the error if a state file exists but cannot be read.
-    File(Arc<Config>, Option<Result<Totals>>, Option<Error>),
+    File(Arc<Config>, Option<Result<Saved>>, Option<Error>),
 }
 
 /// What an engine starts from.

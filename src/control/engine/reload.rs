@@ -70,7 +70,7 @@ impl Engine {
         )
     }
 
-    /// Gives the lines with `persist` the saved totals that were read along with the config file.
+    /// Gives the plant the saved totals and trips that were read along with the config file.
     pub(super) fn restore_totals(&mut self, file: Option<FileReading>) {
         if let Some(totals) = file.and_then(|file| file.totals) {
             let plant = &mut self.controller.plant;

@@ -1,8 +1,8 @@
-//! Saves the persistent totals. A thread does the work, so that a slow or full disk delays no
-//! timer.
+//! Saves the persistent totals and the trips. A thread does the work, so that a slow or full disk
+//! delays no timer.
 //!
-//! A daemon saves at most once a minute while it runs. Every engine calls
-//! `Controller::save_totals` as it ends.
+//! A daemon saves changed totals once a minute while it runs, and a changed trip at once. Every
+//! engine calls `Controller::save_totals` as it ends.
 
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use nix::sys::eventfd::EventFd;
 
-use crate::control::plant::{Plant, Total, Totals};
+use crate::control::plant::{Plant, Saved, Total};
 use crate::control::store::{RunDir, StateFile, TotalsFile};
 use crate::error::{Error, Result, error};
 use crate::sys::process::run_in_background;
@@ -25,7 +25,7 @@ const STUCK_AFTER: Duration = Duration::from_secs(10);
 
 /// What the thread has done.
 enum Done {
-    Loaded(Totals),
+    Loaded(Saved),
     Saved,
 }
 
@@ -72,7 +72,7 @@ impl Saver {
     }
 
     /// Gives the plant the totals that were read from the file, unless it has them already.
-    pub(super) fn load(&mut self, found: Result<Totals>, plant: &mut Plant) {
+    pub(super) fn load(&mut self, found: Result<Saved>, plant: &mut Plant) {
         if !plant.state().lifetime.is_loaded && plant.keeps_totals() {
             self.finish(found.map(Done::Loaded), plant);
         }
@@ -105,8 +105,13 @@ impl Saver {
         (self.saved, self.last_save, self.due) = (None, None, None);
     }
 
-    /// Prepares for a new config. A fault of the totals file ends if no line has `persist` any
-    /// more.
+    /// Makes a save due at once, for a trip that has begun or been cleared. Unlike a planned save,
+    /// it also applies to a daemon that only reads.
+    pub(super) fn save_now(&mut self, now: Timestamp) {
+        (self.saved, self.due) = (None, Some(now));
+    }
+
+    /// Prepares for a new config. A fault of the totals file ends if nothing needs saving any more.
     pub(super) fn reconfigure(&mut self, plant: &Plant) {
         self.trouble.take_if(|_| !plant.keeps_totals());
         self.save_soon();

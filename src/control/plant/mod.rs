@@ -43,5 +43,6 @@ pub(crate) use pulses::Repeat;
 pub(crate) use rule_index::needs_process;
 pub(crate) use sequence::Step;
 pub(crate) use state::{State, Usage, WatchdogState};
-pub(crate) use totals::{Lifetime, NamedTotal, Total, Totals};
+pub(crate) use totals::{Lifetime, NamedTotal, Saved, Total};
+pub(crate) use trips::NamedTrip;
 pub(crate) use view::{Boot, Role};

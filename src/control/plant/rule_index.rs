@@ -44,7 +44,7 @@ impl RuleIndex {
             with_alternatives: BTreeSet::new(),
             counted: Vec::new(),
             heartbeats: Vec::new(),
-            any_persistent: false,
+            any_persistent: config.persists(),
             all_off: Vec::new(),
         };
         for (id, line) in config.lines.entries() {
@@ -72,7 +72,6 @@ impl RuleIndex {
                 rule_index.any_latch = true;
                 rule_index.always_scanned.extend(line.pins.fields());
             }
-            rule_index.any_persistent |= line.persist;
             if line.heartbeat.is_some() {
                 rule_index.heartbeats.push(id);
             }

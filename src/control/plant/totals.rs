@@ -14,6 +14,7 @@ use std::time::Duration;
 use super::matching::Matching;
 use super::model::Plant;
 use super::state::State;
+use super::trips::NamedTrip;
 use crate::config::{ById, Config, Field, Line, LineId};
 use crate::time::Timestamp;
 
@@ -106,13 +107,16 @@ impl State {
     }
 
     /// All that the totals file should hold; `None` until it has been loaded.
-    pub(crate) fn totals_to_save(&self, now: Timestamp) -> Option<Totals> {
+    pub(crate) fn totals_to_save(&self, now: Timestamp) -> Option<Saved> {
         let of_lines = self.lifetime.restored.iter().map(|&line| {
             let pin = pin_name(&self.config, self.config.lines[line].pins.first());
             self.named_total(line, pin, now)
         });
         let all = self.lifetime.unclaimed.iter().cloned().chain(of_lines);
-        self.lifetime.is_loaded.then(|| all.collect())
+        self.lifetime.is_loaded.then(|| Saved {
+            totals: all.collect(),
+            trips: self.named_trips(),
+        })
     }
 
     /// Takes over the totals of the state that this one replaces.
@@ -227,13 +231,14 @@ impl State {
 
 impl Plant {
     /// Loads the contents of the totals file, unless they were already loaded in this boot.
-    pub(crate) fn load_totals(&mut self, saved: Totals) {
+    pub(crate) fn load_totals(&mut self, saved: Saved) {
         if !self.state.lifetime.is_loaded {
-            self.state.load_totals(saved);
+            self.state.load_totals(saved.totals);
+            self.restore_trips(&saved.trips);
         }
     }
 
-    /// Whether there is any total that belongs in the totals file.
+    /// Whether there is any total, or can be any trip, that belongs in the totals file.
     pub(crate) fn keeps_totals(&self) -> bool {
         let lifetime = &self.state.lifetime;
         self.rule_index.any_persistent || lifetime.is_loaded || !lifetime.unclaimed.is_empty()
@@ -307,8 +312,15 @@ pub(crate) struct NamedTotal {
     pub is_partial: bool,
 }
 
-/// What the totals file holds. Of several totals with one name, the latest comes last.
-pub(crate) type Totals = Vec<NamedTotal>;
+/// Of several totals with one name, the latest comes last.
+type Totals = Vec<NamedTotal>;
+
+/// What the totals file holds.
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
+pub(crate) struct Saved {
+    pub totals: Totals,
+    pub trips: BTreeSet<NamedTrip>,
+}
 
 /// The data that converts the counters of this boot into lifetime totals.
 #[derive(Clone, Debug, Default)]

@@ -1,4 +1,8 @@
 //! Trips, lockouts and latched inputs: the conditions that last until they are cleared.
+//!
+//! Trips and latched inputs are saved with the totals, so that a reboot acknowledges no alarm.
+
+use std::collections::BTreeSet;
 
 use super::admission::rising_lines;
 use super::inputs::Reading;
@@ -14,7 +18,44 @@ use crate::config::{Config, Field, Line, LineId, PortId, rule};
 use crate::error::{Result, bail};
 use crate::time::Timestamp;
 
+/// A trip as clients and the totals file know it.
+#[derive(Clone, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub(crate) struct NamedTrip {
+    /// The name of the line or the watchdog.
+    pub name: String,
+    /// `feedback`, `latch` or `watchdog`.
+    pub kind: String,
+}
+
+impl TripSource {
+    pub(crate) fn named(self, config: &Config) -> NamedTrip {
+        let (name, kind) = match self {
+            Self::Line(id) if config.lines[id].output => (&*config.lines[id].name, "feedback"),
+            Self::Line(id) => (&*config.lines[id].name, "latch"),
+            Self::Watchdog(id) => (&*config.watchdogs[id].name, "watchdog"),
+        };
+        let (name, kind) = (name.to_owned(), kind.to_owned());
+        NamedTrip { name, kind }
+    }
+}
+
 impl Plant {
+    /// Sets the trips that were saved in an earlier boot. Those whose rule is gone are dropped.
+    pub(super) fn restore_trips(&mut self, saved: &BTreeSet<NamedTrip>) {
+        if saved.is_empty() {
+            return;
+        }
+        let config = self.config().clone();
+        let lines = config.lines.ids().filter(|&id| config.lines[id].can_trip());
+        let watchdogs = config.watchdogs.ids().map(TripSource::Watchdog);
+        for source in lines.map(TripSource::Line).chain(watchdogs) {
+            if saved.contains(&source.named(&config)) {
+                self.set_tripped(source, true);
+            }
+        }
+        self.mark_all_changed();
+    }
+
     /// Latches a trip that a rule of this line has asked for.
     pub(super) fn trip(&mut self, line: LineId, trip: Trip, now: Timestamp) {
         match trip {
@@ -95,6 +136,14 @@ impl Plant {
 }
 
 impl State {
+    /// The active trips, including the latched inputs.
+    pub(super) fn named_trips(&self) -> BTreeSet<NamedTrip> {
+        let lines = self.trips.iter().copied().map(TripSource::Line);
+        let watchdogs = (self.config.watchdogs.ids()).filter(|&id| self.watchdogs[id].tripped);
+        let sources = lines.chain(watchdogs.map(TripSource::Watchdog));
+        sources.map(|source| source.named(&self.config)).collect()
+    }
+
     /// If a line is locked out, when the lockout ends, provided that no request tries to turn it on
     /// again.
     ///

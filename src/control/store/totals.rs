@@ -1,4 +1,4 @@
-//! The file that keeps the persistent totals over a reboot.
+//! The file that keeps the persistent totals and the trips over a reboot.
 //!
 //! It is JSON, so that an owner can read and repair it. It is written whole as a draft beside the old
 //! one, synced and renamed into place, so a kill or a power cut at any instant leaves one or the other.
@@ -17,13 +17,12 @@ use nix::fcntl::{Flock, FlockArg};
 use serde::{Deserialize, Serialize};
 
 use super::run_dir::{PRIVATE, RunDir};
-use crate::control::plant::{NamedTotal, Total, Totals};
+use crate::control::plant::{NamedTotal, NamedTrip, Saved, Total};
 use crate::error::{Error, ErrorKind, Result, error};
 use crate::sys::file::inherit_owner;
 use crate::time::monotonic;
 
 const STATE_DIR: &str = "/var/lib/dio8255";
-const FORMAT: u64 = 1;
 const MAX_BYTES: usize = 16 << 20;
 const DRAFT: &str = ".new";
 /// How long a save waits for another one, before it goes ahead anyway.
@@ -31,14 +30,27 @@ const TURN_TIMEOUT: Duration = Duration::from_millis(500);
 /// How often a save starts again because another one has removed its draft.
 const MAX_TRIES: usize = 4;
 
-/// Format 1. It must not change.
+/// Formats 1 and 2. They must not change.
+///
+/// Format 2 adds `trips`, and is written only while there are any. An earlier release then leaves
+/// the file alone, where it would take an unknown field for damage.
 #[derive(Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 struct Stored {
     format: u64,
-    /// The checksum of `lines` as compact JSON. Anyone who edits the file by hand should remove it.
+    /// The checksum of `lines` and then any `trips`, as compact JSON. Anyone who edits the file by
+    /// hand should remove it.
     crc32: Option<u32>,
     lines: BTreeMap<String, StoredTotal>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    trips: Vec<StoredTrip>,
+}
+
+#[derive(Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+struct StoredTrip {
+    name: String,
+    kind: String,
 }
 
 #[derive(Default, Deserialize, Serialize)]
@@ -96,10 +108,10 @@ impl TotalsFile {
         self.folder.join(format!("{}{suffix}", self.name))
     }
 
-    /// The saved totals. There are none before the first save.
-    pub(crate) fn load(&self) -> Result<Totals> {
+    /// The saved totals and trips. There are none before the first save.
+    pub(crate) fn load(&self) -> Result<Saved> {
         let Some(bytes) = self.read()? else {
-            return Ok(Totals::new());
+            return Ok(Saved::default());
         };
         decode(&bytes, &self.path()).map_err(|why| match why {
             Unreadable::Other(error) => error,
@@ -118,7 +130,7 @@ impl TotalsFile {
     /// block later saves nor overwrite them when it continues. So each save makes a draft of its own,
     /// removes all other drafts, and only then asks for the totals. The stopped process finds its
     /// draft gone, and starts again with newer totals.
-    pub(crate) fn save(&self, latest: impl Fn() -> Result<Option<Totals>>) -> Result<()> {
+    pub(crate) fn save(&self, latest: impl Fn() -> Result<Option<Saved>>) -> Result<()> {
         let mut tries = 1;
         loop {
             let folder = self.open_folder().map_err(|e| self.cannot_save(e))?;
@@ -135,8 +147,11 @@ impl TotalsFile {
     }
 
     fn open_folder(&self) -> io::Result<File> {
-        let mut builder = DirBuilder::new();
-        builder.recursive(true).mode(0o755).create(&self.folder)?;
+        // A mock's directory that a script has removed must not come back.
+        if self.folder == Path::new(STATE_DIR) {
+            let mut builder = DirBuilder::new();
+            builder.recursive(true).mode(0o755).create(&self.folder)?;
+        }
         File::open(&self.folder)
     }
 
@@ -145,12 +160,12 @@ impl TotalsFile {
         &self,
         draft: &Path,
         folder: &File,
-        latest: impl Fn() -> Result<Option<Totals>>,
+        latest: impl Fn() -> Result<Option<Saved>>,
     ) -> Result<io::Result<()>> {
         let failed = |cause| self.cannot_save(cause);
         let mut file = create_private(draft, folder).map_err(failed)?;
         self.remove_other_drafts(draft).map_err(failed)?;
-        let Some(text) = latest()?.as_deref().map(encode) else {
+        let Some(text) = latest()?.as_ref().map(encode) else {
             return Ok(Ok(()));
         };
         if let Some(old) = self.read()? {
@@ -210,8 +225,8 @@ impl TotalsFile {
         match error.kind() {
             ErrorKind::Permission => error.with_fix(
                 "give this user access to that directory and file, or set persist = false on each \
-                 counted \
-                 input and each other line that has it",
+                 counted input and each other line that has it. A config with a latch, feedback \
+                 or a watchdog always needs the file",
             ),
             _ => error,
         }
@@ -259,15 +274,19 @@ fn create_private(path: &Path, folder: &File) -> io::Result<File> {
     Ok(file)
 }
 
-fn checksum(lines: &BTreeMap<String, StoredTotal>) -> u32 {
-    crc32fast::hash(&serde_json::to_vec(lines).unwrap_or_default())
+fn checksum(stored: &Stored) -> u32 {
+    let mut json = serde_json::to_vec(&stored.lines).unwrap_or_default();
+    if !stored.trips.is_empty() {
+        json.extend(serde_json::to_vec(&stored.trips).unwrap_or_default());
+    }
+    crc32fast::hash(&json)
 }
 
 /// Several totals can have one name, when a line has taken the name of one that was removed. The
 /// latest is stored under the name itself, and the others as `NAME~2`, `NAME~3` and so on.
-fn encode(totals: &[NamedTotal]) -> String {
+fn encode(saved: &Saved) -> String {
     let (mut lines, mut uses) = (BTreeMap::new(), BTreeMap::new());
-    for entry in totals.iter().rev() {
+    for entry in saved.totals.iter().rev() {
         let NamedTotal { name, total, .. } = entry;
         let key = match *uses.entry(name).and_modify(|n| *n += 1).or_insert(1) {
             1 => name.to_string(),
@@ -281,11 +300,15 @@ fn encode(totals: &[NamedTotal]) -> String {
         };
         lines.insert(key, stored);
     }
-    let stored = Stored {
-        format: FORMAT,
-        crc32: Some(checksum(&lines)),
+    let trips = saved.trips.iter().cloned();
+    let trips = trips.map(|NamedTrip { name, kind }| StoredTrip { name, kind });
+    let mut stored = Stored {
+        format: if saved.trips.is_empty() { 1 } else { 2 },
+        crc32: None,
         lines,
+        trips: trips.collect(),
     };
+    stored.crc32 = Some(checksum(&stored));
     serde_json::to_string_pretty(&stored).unwrap_or_default() + "\n"
 }
 
@@ -315,12 +338,12 @@ fn describe_damage(bytes: &[u8], cause: &serde_json::Error) -> String {
     }
 }
 
-fn decode(bytes: &[u8], path: &Path) -> Result<Totals, Unreadable> {
+fn decode(bytes: &[u8], path: &Path) -> Result<Saved, Unreadable> {
     // Editors on Windows put a byte-order mark first.
     let bytes = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes);
     let damaged = |cause| Unreadable::Damaged(describe_damage(bytes, &cause));
     let stored: Stored = match serde_json::from_slice(bytes).map_err(damaged)? {
-        Version { format: FORMAT } => serde_json::from_slice(bytes).map_err(damaged)?,
+        Version { format: 1 | 2 } => serde_json::from_slice(bytes).map_err(damaged)?,
         Version { format } => {
             let newer =
                 format!("the totals in {path:?} have format {format}, from another release");
@@ -328,10 +351,7 @@ fn decode(bytes: &[u8], path: &Path) -> Result<Totals, Unreadable> {
             return Err(Unreadable::Other(newer));
         }
     };
-    if stored
-        .crc32
-        .is_some_and(|sum| sum != checksum(&stored.lines))
-    {
+    if stored.crc32.is_some_and(|sum| sum != checksum(&stored)) {
         let why = "their crc32 does not match; remove that field after editing the file by hand";
         return Err(Unreadable::Damaged(why.to_owned()));
     }
@@ -347,7 +367,12 @@ fn decode(bytes: &[u8], path: &Path) -> Result<Totals, Unreadable> {
         },
         is_partial: false,
     });
-    Ok(totals.collect())
+    let trips = stored.trips.into_iter();
+    let trips = trips.map(|StoredTrip { name, kind }| NamedTrip { name, kind });
+    Ok(Saved {
+        totals: totals.collect(),
+        trips: trips.collect(),
+    })
 }
 
 #[cfg(test)]
