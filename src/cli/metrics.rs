@@ -226,20 +226,21 @@ fn add_lines(page: &mut Page, lines: &[LineStatus]) {
         "Time that the output has been on since the boot.",
         |line| Some(line.on_time_since_boot_ms? as f64 / 1000.0),
     );
+    // A line without `persist` has no lifetime totals, since it starts from zero at each boot.
     add(
         "line_lifetime_edges",
         "The input's count, including presets and the saved total.",
-        |line| Some(line.count? as f64),
+        |line| Some(line.count.filter(|_| line.persist)? as f64),
     );
     add(
         "line_lifetime_starts",
         "Times that the output came on, including the saved total.",
-        |line| Some(line.starts? as f64),
+        |line| Some(line.starts.filter(|_| line.persist)? as f64),
     );
     add(
         "line_lifetime_on_seconds",
         "Time that the output has been on, including the saved total.",
-        |line| Some(line.on_time_ms? as f64 / 1000.0),
+        |line| Some(line.on_time_ms.filter(|_| line.persist)? as f64 / 1000.0),
     );
     add(
         "line_tripped",

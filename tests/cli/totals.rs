@@ -297,6 +297,11 @@ fn prometheus_counters_count_from_the_boot_and_the_gauges_show_lifetime_totals()
     let figures = || {
         let page = rig.ok("metrics");
         assert_mentions(&page, &["TYPE dio8255_line_lifetime_edges gauge"]);
+        for line in ["lamp", "door"].map(|name| format!("{{line=\"{name}\"}}")) {
+            assert_mentions(&page, &[&format!("_total{line}")]);
+            let mut lifetime = page.lines().filter(|sample| sample.contains("_lifetime_"));
+            assert_eq!(lifetime.find(|sample| sample.contains(&line)), None);
+        }
         let series = [
             r#"edges_total{line="water"}"#,
             r#"lifetime_edges{line="water"}"#,

@@ -11,7 +11,7 @@ stream.printer = { port = "A", direction = "output" }
 watchdog.control = { lines = ["泵"], timeout = "1h" }
 
 [line]
-"泵" = { pin = "B0", direction = "output", description = "The \"old\" pump, C:\\ {a=\"b\"} # مضخة", feedback = { line = "aux", within = "1h" } }
+"泵" = { pin = "B0", direction = "output", persist = true, description = "The \"old\" pump, C:\\ {a=\"b\"} # مضخة", feedback = { line = "aux", within = "1h" } }
 aux = { pin = "C0", direction = "input", active_low = true }
 "zähler" = { pin = "C1", direction = "input", count = "rising", device_class = "water", unit = "m³", scale = 0.001 }
 "#;

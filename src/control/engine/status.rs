@@ -199,6 +199,7 @@ fn line(controller: &Controller, id: LineId, levels: &Levels, now: Timestamp) ->
         unit: line.labels.unit.clone(),
         scale: line.labels.scale,
         value: value.map(|value| target.show(value)),
+        persist: line.persist,
         count: total
             .filter(|_| line.count.is_some())
             .map(|total| total.count),

@@ -177,6 +177,9 @@ results! {
         unit: Option<String>,
         scale: Option<f64>,
         value: Option<Value>,
+        /// Whether its totals survive a reboot.
+        #[serde(default)]
+        persist: bool,
         /// `None` also while the saved totals of a line with `persist` cannot be read.
         count: Option<u64>,
         /// The number of turn-ons and the time on, for an output of one pin. They are `None` in the
