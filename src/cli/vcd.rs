@@ -18,7 +18,7 @@ struct Signal {
     /// One wire for each bit, lowest first. A vector cannot be used, because sigrok 0.5 stops
     /// reading when it meets one.
     wires: Vec<IdCode>,
-    /// `None` until the signal has been read for the first time.
+    /// `None` while the value is not known.
     value: Option<u32>,
     changed: u64,
 }
@@ -34,7 +34,7 @@ pub(super) struct Vcd {
     delay_ns: u64,
     /// The changes that are not written yet because an earlier change could still arrive, in order
     /// of time.
-    pending: VecDeque<(u64, String, u32)>,
+    pending: VecDeque<(u64, String, Option<u32>)>,
 }
 
 impl Vcd {
@@ -69,8 +69,7 @@ impl Vcd {
                 for bit in (0..*width.min(&32)).rev() {
                     let wire = out.add_wire(1, &reference(name, *width, bit))?;
                     wires.insert(0, wire);
-                    let level = value.map(|value| value >> bit & 1 == 1);
-                    levels.push((wire, level.map_or(Value::X, Value::from)));
+                    levels.push((wire, level(*value, bit.into())));
                 }
                 let signal = Signal {
                     wires,
@@ -97,8 +96,14 @@ impl Vcd {
         self.delay_ns = crate::time::duration::nanos(delay);
     }
 
-    /// Records a new value. A name that the header lacks, as after a reload, is left out.
-    pub(super) fn change(&mut self, name: &str, value: u32, monotonic_ns: u64) -> Result<()> {
+    /// Records a new value, or that it is not known. A name that the header lacks, as after a reload,
+    /// is left out.
+    pub(super) fn change(
+        &mut self,
+        name: &str,
+        value: Option<u32>,
+        monotonic_ns: u64,
+    ) -> Result<()> {
         let place = self
             .pending
             .partition_point(|pending| pending.0 <= monotonic_ns);
@@ -119,28 +124,23 @@ impl Vcd {
         Ok(())
     }
 
-    fn write_change(&mut self, name: &str, value: u32, monotonic_ns: u64) -> Result<()> {
+    fn write_change(&mut self, name: &str, value: Option<u32>, monotonic_ns: u64) -> Result<()> {
         let (now, last) = (self.tick_at(monotonic_ns), self.tick);
-        let Some(signal) = self
-            .signals
-            .get_mut(name)
-            .filter(|s| s.value != Some(value))
-        else {
+        let Some(signal) = self.signals.get_mut(name).filter(|s| s.value != value) else {
             return Ok(());
         };
         // Time must not go backwards, and two edges of one signal in the same tick would cancel
         // each other.
         let tick = now.max(last).max(signal.changed + 1);
-        let flipped = signal.value.map_or(u32::MAX, |old| old ^ value);
-        let wires = signal.wires.clone();
-        (signal.value, signal.changed, self.tick) = (Some(value), tick, tick);
+        let (old, wires) = (signal.value, signal.wires.clone());
+        (signal.value, signal.changed, self.tick) = (value, tick, tick);
         self.append(|out| {
             if tick > last {
                 out.timestamp(tick)?;
             }
             for (bit, wire) in wires.into_iter().enumerate() {
-                if flipped >> bit & 1 == 1 {
-                    out.change_scalar(wire, value >> bit & 1 == 1)?;
+                if level(old, bit) != level(value, bit) {
+                    out.change_scalar(wire, level(value, bit))?;
                 }
             }
             Ok(())
@@ -173,6 +173,10 @@ impl Vcd {
             .and_then(|()| self.file.write_all(&text))
             .map_err(|cause| failed(&self.path, cause))
     }
+}
+
+fn level(value: Option<u32>, bit: usize) -> Value {
+    value.map_or(Value::X, |value| Value::from(value >> bit & 1 == 1))
 }
 
 fn failed(path: &Path, cause: io::Error) -> Error {
@@ -214,8 +218,8 @@ mod tests {
         let file = tempfile::NamedTempFile::new().unwrap();
         let signals = [("pump".into(), 1, Some(0)), ("speed".into(), 2, Some(0b10))];
         let mut dump = Vcd::create(file.path(), &signals, 1_000_000).unwrap();
-        dump.change("pump", 1, 1_005_000).unwrap();
-        dump.change("speed", 0b11, 1_005_000).unwrap();
+        dump.change("pump", Some(1), 1_005_000).unwrap();
+        dump.change("speed", Some(0b11), 1_005_000).unwrap();
         let (wires, body) = read(file.path());
         assert_eq!(wires, ["pump", "speed[1]", "speed[0]"]);
         assert_eq!(body, "#0 $dumpvars 0! 1\" 0# $end #5 1! 1#");
@@ -228,10 +232,10 @@ mod tests {
         let file = tempfile::NamedTempFile::new().unwrap();
         let mut dump = Vcd::create(file.path(), &[("a".into(), 1, Some(0))], 5000).unwrap();
         for (value, time) in [(1, 4000), (0, 9000), (1, 9001), (0, 7000)] {
-            dump.change("a", value, time).unwrap();
+            dump.change("a", Some(value), time).unwrap();
         }
         dump.lost(12).unwrap();
-        dump.change("unknown", 1, 20_000).unwrap();
+        dump.change("unknown", Some(1), 20_000).unwrap();
         dump.finish(0).unwrap();
         let edges = "#1 1! #4 0! #5 1! #6 0! $comment lost 12 events $end #7";
         assert_eq!(read(file.path()).1, format!("#0 $dumpvars 0! $end {edges}"));
@@ -244,7 +248,7 @@ mod tests {
         let mut dump = Vcd::create(file.path(), &signals, 0).unwrap();
         dump.expect_delay(Duration::from_micros(20));
         for (name, value, time) in [("lamp", 1, 15_000), ("key", 1, 10_000), ("lamp", 0, 90_000)] {
-            dump.change(name, value, time).unwrap();
+            dump.change(name, Some(value), time).unwrap();
         }
         dump.finish(0).unwrap();
         let body = read(file.path()).1;

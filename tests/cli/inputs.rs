@@ -163,6 +163,32 @@ fn an_interrupted_watch_leaves_a_whole_vcd_file() {
     });
 }
 
+#[cfg(feature = "vcd")]
+#[test]
+fn a_waveform_shows_no_value_while_its_card_is_missing() {
+    let rig = Rig::served(&crate::plants::lines(
+        "lamp = { pin = 'A0', direction = 'output' }
+         door = { pin = 'B0', direction = 'input' }
+         lid = { pin = 'B1', direction = 'input' }",
+    ));
+    rig.ok("sim drive door=off lid=off");
+    let watch = rig.start("watch --initial --count 2 door lid B2 --vcd w.vcd");
+    watch.lines(3);
+    rig.ok("sim fault absent");
+    until("the fault", || watch.stderr().contains("has a fault"));
+    rig.ok("sim drive lid=on");
+    rig.ok("sim fault none");
+    watch.lines(4);
+    rig.ok("sim advance 1h");
+    rig.ok("sim drive lid=off");
+    watch.finish().ok();
+    let file = fs::read_to_string(rig.path("w.vcd")).unwrap();
+    let (_, body) = file.split_once("$dumpvars").unwrap();
+    let levels = ['!', '"', '#']
+        .map(|wire| String::from_iter(body.lines().filter_map(|line| line.strip_suffix(wire))));
+    assert_eq!(levels, ["0x0", "0x10", "1x1"]);
+}
+
 #[test]
 fn the_first_values_and_the_events_join_without_a_gap() {
     let rig = Rig::served(PLAIN);
