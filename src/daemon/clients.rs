@@ -31,6 +31,9 @@ const TURN: Duration = Duration::from_micros(200);
 const SLICE: Duration = Duration::from_millis(1);
 /// How many clients are sent their output between two checks of the timers.
 const SENDS_AT_ONCE: usize = 8;
+/// How long a client may read nothing while its requests wait behind its unread replies. The daemon
+/// may need twice this time to be sure.
+const READ_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Which of a client's requests run now.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -50,6 +53,8 @@ pub(super) struct Clients {
     interrupted: BTreeSet<PeerId>,
     /// Clients whose slow request waits for a gap between timers, and when each may try again.
     postponed: BTreeMap<PeerId, Timestamp>,
+    /// Clients whose requests wait behind their unread replies, and by when each must read some.
+    blocked: BTreeMap<PeerId, Timestamp>,
     /// For a temporary daemon, the clients that have just left. They wait to see whether it exits.
     pub leaving: Option<Vec<Connection>>,
     pass_start: Timestamp,
@@ -65,6 +70,7 @@ impl Clients {
             queue: FairQueue::default(),
             interrupted: BTreeSet::new(),
             postponed: BTreeMap::new(),
+            blocked: BTreeMap::new(),
             leaving: (kind == DaemonKind::Temporary).then(Vec::new),
             pass_start: Timestamp::ZERO,
             scratch: vec![0; 16 * 1024],
@@ -94,7 +100,8 @@ impl Clients {
             Access::Read => {
                 let mut refusal = Vec::new();
                 wire::put_error(&mut refusal, &Id::Null, &too_many_readers());
-                return Connection::new(stream, ClientClass::Reader).flush(&mut refusal);
+                Connection::new(stream, ClientClass::Reader).flush(&mut refusal);
+                return;
             }
         };
         let (uid, pid) = (credentials.uid(), credentials.pid().cast_unsigned());
@@ -131,7 +138,11 @@ impl Clients {
 
     /// When [`Self::do_housekeeping`] next has work.
     pub(super) fn next_housekeeping(&self) -> Option<Timestamp> {
-        let retries = self.postponed.values().copied();
+        let retries = self
+            .postponed
+            .values()
+            .chain(self.blocked.values())
+            .copied();
         retries.chain(self.next_overflow_deadline()).min()
     }
 
@@ -149,6 +160,27 @@ impl Clients {
             self.drop_oldest_overflow(time);
             self.run_due_timers(time, monotonic());
         }
+        while let Some((&peer, _)) = self.blocked.iter().find(|&(_, &until)| until <= now) {
+            self.blocked.remove(&peer);
+            self.stop_answering_unless_reading(time, peer);
+            self.run_due_timers(time, monotonic());
+        }
+    }
+
+    /// Drops the replies of a blocked client that has read nothing, so that its requests run. Its
+    /// connection stays open for requests, because its turn-off may be yet to come.
+    fn stop_answering_unless_reading(&mut self, time: &mut Timekeeper, peer: PeerId) {
+        let engine = &mut time.engine;
+        if let (Some(client), Some(output)) = (&mut self.connections[peer], engine.output(peer))
+            && !client.flush(output)
+        {
+            client.stop_sending(output);
+            log::warn!(
+                "{} does not read its replies, so it gets no more of them; its requests still run",
+                engine.peers.identity(peer)
+            );
+        }
+        engine.peers.write(peer, |_| ());
     }
 
     /// Disconnects the oldest overflow client to free its descriptor. Returns whether there was
@@ -185,6 +217,7 @@ impl Clients {
         // would keep it in the epoll set.
         let _ = self.epoll.delete(&client.stream);
         self.limits.release(client.class, peer);
+        self.blocked.remove(&peer);
         if client.queued {
             self.queue.remove(peer);
             self.postponed.remove(&peer);
@@ -220,8 +253,9 @@ impl Clients {
         client.gone |= events.intersects(EpollFlags::EPOLLHUP | EpollFlags::EPOLLERR);
         if (events.contains(EpollFlags::EPOLLOUT) || client.gone)
             && let Some(output) = time.engine.output(peer)
+            && client.flush(output)
         {
-            client.flush(output);
+            self.blocked.remove(&peer);
         }
         if client.gone && time.engine.peers.must_wait(peer) {
             // The client's last requests are waiting for the config file to be read, which can take
@@ -280,7 +314,7 @@ impl Clients {
         let Some(client) = &mut self.connections[peer] else {
             return;
         };
-        if !time.engine.peers.must_wait(peer) {
+        if !time.engine.peers.is_paused(peer) {
             client.fill(&mut self.scratch);
         }
         let mut now = monotonic();
@@ -390,8 +424,15 @@ impl Clients {
         if may_run && unread && !std::mem::replace(&mut client.queued, true) {
             self.queue.push(peer);
         }
+        if unread && engine.peers.is_full(peer) {
+            let deadline = || monotonic() + READ_TIMEOUT;
+            self.blocked.entry(peer).or_insert_with(deadline);
+        } else {
+            self.blocked.remove(&peer);
+        }
         let mut interest = EpollFlags::empty();
-        interest.set(EpollFlags::EPOLLIN, may_run && !unread && !client.finished);
+        let may_read = !engine.peers.is_paused(peer) && !unread && !client.finished;
+        interest.set(EpollFlags::EPOLLIN, may_read);
         interest.set(EpollFlags::EPOLLOUT, !all_sent);
         // epoll reports a hang-up whatever the interest is, which would make the loop spin.
         let must_wait = !may_run || self.postponed.contains_key(&peer);

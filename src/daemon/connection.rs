@@ -1,6 +1,7 @@
 //! One client's socket: reads lines of limited length, and writes without blocking.
 
 use std::collections::VecDeque;
+use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 
@@ -16,6 +17,9 @@ use crate::rpc::protocol::MAX_LINE;
 
 /// Buffers that have grown beyond this are freed once they are empty.
 const KEEP: usize = 16 * 1024;
+/// The most that one call sends. A full socket gets room only when the client has read all that one
+/// call sent, so small pieces show that a slow client is still reading.
+const PIECE: usize = 4096;
 
 pub(super) struct Connection {
     pub stream: UnixStream,
@@ -122,21 +126,34 @@ impl Connection {
         (self.taken, self.searched) = (self.last_line, self.last_line);
     }
 
+    /// Sends the client no more, and goes on taking its requests. If it reads again, it finds the
+    /// end of the stream.
+    pub(super) fn stop_sending(&mut self, output: &mut Vec<u8>) {
+        // This fails only if the client has gone already.
+        let _ = self.stream.shutdown(Shutdown::Write);
+        self.gone = true;
+        self.flush(output);
+    }
+
     /// Sends as much as the socket accepts without blocking, and removes that from `output`.
-    pub(super) fn flush(&mut self, output: &mut Vec<u8>) {
-        let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
-        if !output.is_empty() && !self.gone {
-            match send(self.stream.as_raw_fd(), output, flags) {
-                Ok(count) => drop(output.drain(..count)),
-                Err(Errno::EAGAIN | Errno::EINTR) => {}
+    /// Returns whether it sent anything.
+    pub(super) fn flush(&mut self, output: &mut Vec<u8>) -> bool {
+        let (flags, mut sent) = (MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL, 0);
+        while sent < output.len() && !self.gone {
+            let piece = &output[sent..output.len().min(sent + PIECE)];
+            match send(self.stream.as_raw_fd(), piece, flags) {
+                Ok(count) => sent += count,
+                Err(Errno::EAGAIN | Errno::EINTR) => break,
                 Err(_) => self.gone = true,
             }
         }
+        output.drain(..sent);
         if self.gone {
             output.clear();
         }
         if output.is_empty() && output.capacity() > 2 * KEEP {
             *output = Vec::new();
         }
+        sent > 0
     }
 }

@@ -211,7 +211,9 @@ impl Server {
                 let level = level.to_string();
                 wire::put_notice(&mut lines, &Message::Log { level, text });
             }
-            leaving.iter_mut().for_each(|c| c.flush(&mut lines.clone()));
+            for client in &mut leaving {
+                client.flush(&mut lines.clone());
+            }
         }
         self.clients.flush_all(&mut self.time);
         (self.time.supervisor, leaving)

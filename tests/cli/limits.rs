@@ -1,6 +1,6 @@
 //! Oversized, malformed, slow and too many clients, against a daemon under a memory cap.
 
-use std::io::{ErrorKind, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::time::Duration;
 
 use nix::sys::signal::Signal::{SIGCONT, SIGSTOP, SIGTERM};
@@ -210,6 +210,45 @@ fn a_watcher_that_does_not_read_can_still_turn_off() {
     toggle_often(&mut capped.honest, 4001);
     deaf.send("set", json!({"values": {"A1": 0}}));
     until("the off", || capped.rig.level("A1") == 0);
+}
+
+/// A client that has turned `lamp` on, and has asked for more replies than any buffer holds.
+fn behind_on_replies(rig: &Rig) -> Client {
+    let mut client = rig.client();
+    client.call("set", json!({"values": {"lamp": true}}));
+    let status = json!({"jsonrpc": "2.0", "id": "status", "method": "status"});
+    client.write(format!("{status}\n").repeat(300));
+    client
+}
+
+#[test]
+fn a_client_that_only_writes_loses_its_replies_and_none_of_its_turn_offs() {
+    let rig = Rig::served(RULES);
+    rig.ok("set horn=on");
+    let mut client = behind_on_replies(&rig);
+    let off = client.send("set", json!({"values": {"lamp": false}}));
+    rig.await_level("A0", 0);
+    until("the log", || {
+        rig.daemon().stderr().contains("does not read its replies")
+    });
+    assert_eq!(client.reply(off), None);
+    client.send("set", json!({"values": {"horn": false}}));
+    rig.await_level("A7", 0);
+}
+
+#[test]
+fn a_client_that_reads_slowly_loses_nothing() {
+    let rig = Rig::served(RULES);
+    let client = behind_on_replies(&rig);
+    let (mut stream, mut piece, mut replies) = (client.stream(), [0; 1024], 0);
+    // In these five seconds it reads too little for epoll to report room.
+    let mut pauses = std::iter::repeat_n(Duration::from_millis(50), 100);
+    while replies < 300 {
+        let count = stream.read(&mut piece).unwrap();
+        assert_ne!(count, 0, "the replies ended after {replies}");
+        replies += piece[..count].iter().filter(|&&byte| byte == b'\n').count();
+        std::thread::sleep(pauses.next().unwrap_or_default());
+    }
 }
 
 #[test]

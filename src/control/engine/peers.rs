@@ -99,7 +99,7 @@ impl Peers {
         }
     }
 
-    pub(super) fn identity(&self, id: PeerId) -> Who {
+    pub(crate) fn identity(&self, id: PeerId) -> Who {
         let peer = self.slots[id].as_ref();
         peer.map_or(Who::new(0, 0), |peer| peer.who.clone())
     }
@@ -138,11 +138,16 @@ impl Peers {
     /// Whether a client's next request must wait. When the wait is over, [`Self::next_touched`]
     /// returns the client again.
     pub(crate) fn must_wait(&self, id: PeerId) -> bool {
-        let peer = self.slots[id].as_ref();
-        peer.is_some_and(|peer| peer.paused || peer.out.len() > MAX_UNSENT)
+        self.is_paused(id) || self.is_full(id)
     }
 
-    pub(super) fn is_paused(&self, id: PeerId) -> bool {
+    /// Whether a client must read some of its output before its next request runs.
+    pub(crate) fn is_full(&self, id: PeerId) -> bool {
+        let peer = self.slots[id].as_ref();
+        peer.is_some_and(|peer| peer.out.len() > MAX_UNSENT)
+    }
+
+    pub(crate) fn is_paused(&self, id: PeerId) -> bool {
         self.slots[id].as_ref().is_some_and(|peer| peer.paused)
     }
 
