@@ -24,7 +24,7 @@ const DETACHED: &str = "DIO8255_DETACHED";
 /// socket. SIGHUP reloads the config file. SIGTERM applies the safe states and stops the daemon.
 ///
 /// A second process, the supervisor, applies the safe states within 100 ms if the daemon is killed,
-/// and within 5 s if the daemon stops responding while it is timing an output.
+/// and within 5 s if the daemon stops responding.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sudo dio8255 serve

@@ -384,7 +384,10 @@ impl Clients {
 
     /// Sends new output, and updates the epoll interest of each client that had some.
     pub(super) fn deliver(&mut self, time: &mut Timekeeper) {
-        time.inform_supervisor();
+        // A scan or an interrupt may have found a fault, whose turn-off has to be retried.
+        if time.engine.times_outputs() {
+            time.supervisor.feed(monotonic());
+        }
         time.forward_log(None);
         // Timers produce more output, so without a limit this loop might never end.
         let limit = self.connections.len();

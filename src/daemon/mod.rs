@@ -166,6 +166,10 @@ fn finish(mut server: Server, exit: Result<Exit>, lock: &Lock, log: LogWriter) -
         }
         Ok(Exit::Stop) | Err(_) => engine.stop(),
     };
+    if stopped.is_ok() && server.time.lifetime.is_none() {
+        // The outputs are safe, so a slow disk is no reason to kill the service.
+        server.time.supervisor.rest();
+    }
     engine.end();
     // The supervisor stays to retry a turn-off, or in case no daemon takes the outputs over.
     let needs_supervisor = stopped.is_err() || engine.has_moving_jobs();

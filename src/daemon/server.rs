@@ -171,7 +171,7 @@ impl Server {
                     }
                     TICKER => self.time.scan(),
                     INTERRUPTS => self.time.engine.serve_interrupts(),
-                    FILE => self.time.engine.serve_file(),
+                    FILE => self.time.serve_file(),
                     peer => self
                         .clients
                         .on_event(&mut self.time, peer as PeerId, event.events()),

@@ -14,6 +14,7 @@ use crate::error::{ErrorKind, Result, bail};
 use crate::rpc::client::{Session, Socket};
 use crate::rpc::protocol::internal::StepDown;
 use crate::rpc::protocol::{Access, method};
+use crate::time::monotonic;
 
 /// How long a temporary daemon may take to step down. If it is not responding, its supervisor will
 /// have killed it by then.
@@ -109,9 +110,15 @@ impl Start<'_> {
         };
         let mut server = Server::new(engine, parts, self.dir, self.lock.clone())?;
         // This daemon may be taking over running pulses from a temporary daemon.
-        server.time.inform_supervisor();
+        if self.kind == DaemonKind::Temporary || server.time.engine.times_outputs() {
+            server.time.supervisor.feed(monotonic());
+        }
         match server.time.engine.start() {
-            Ok(()) => Ok(Some(server)),
+            Ok(()) => {
+                // A line's initial value need not be its safe state.
+                server.time.review_supervisor(monotonic());
+                Ok(Some(server))
+            }
             Err(error) => {
                 server.close().0.dismiss();
                 Err(error)

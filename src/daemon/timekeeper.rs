@@ -48,7 +48,7 @@ impl Timekeeper {
     pub(super) fn run_timers(&mut self, now: Timestamp) {
         self.engine.tick();
         self.systemd.feed(now);
-        self.inform_supervisor();
+        self.review_supervisor(now);
     }
 
     pub(super) fn scan(&mut self) {
@@ -66,7 +66,7 @@ impl Timekeeper {
             .set_supervisor_trouble(self.supervisor.trouble());
         // The supervisor must be watching before the write, because the daemon could hang right
         // after it.
-        if self.engine.may_time_outputs(&request) {
+        if may_move_outputs(&request) {
             self.supervisor.feed(monotonic());
         }
         let peer = reply_to.peer;
@@ -75,14 +75,28 @@ impl Timekeeper {
         self.forward_log(Some(peer));
     }
 
-    /// Makes the supervisor expect heartbeats while an output is timed. A temporary daemon always
-    /// sends them: the user does not know that it runs, and it would block every command if it
-    /// hung.
-    pub(super) fn inform_supervisor(&mut self) {
-        match self.lifetime.is_some() || self.engine.times_outputs() {
-            true => self.supervisor.feed(monotonic()),
+    /// Makes the supervisor expect heartbeats while an output is timed or away from its safe state,
+    /// and lets it rest otherwise. A temporary daemon always sends them: the user does not know
+    /// that it runs, and it would block every command if it hung.
+    ///
+    /// A request only has to start the heartbeats. Whether they are still needed is decided here,
+    /// when the next one is due, so the cost does not grow with the number of requests.
+    pub(super) fn review_supervisor(&mut self, now: Timestamp) {
+        if self.supervisor.next_feed().is_some_and(|next| now < next) {
+            return;
+        }
+        let engine = &self.engine;
+        match self.lifetime.is_some() || engine.times_outputs() || engine.is_away_from_safe_states()
+        {
+            true => self.supervisor.feed(now),
             false => self.supervisor.rest(),
         }
+    }
+
+    /// Does the work that has waited for the config file, which may change the safe states.
+    pub(super) fn serve_file(&mut self) {
+        self.engine.serve_file();
+        self.review_supervisor(monotonic());
     }
 
     /// Forwards a temporary daemon's new log lines to its commands. `cause` is the client whose
@@ -94,4 +108,9 @@ impl Timekeeper {
             }
         }
     }
+}
+
+fn may_move_outputs(request: &Request) -> bool {
+    use Request as R;
+    !request.only_reads() && !matches!(request, R::Renew(_) | R::Count(_) | R::Send(_) | R::Recv(_))
 }

@@ -36,7 +36,8 @@ fn await_start(rig: &common::Rig, line: &str, waiting: bool) {
     });
 }
 
-/// Waits until SIGSTOP has reached every thread of a process.
+/// Waits until SIGSTOP has reached every thread of a process. A daemon's supervisor is then stopped
+/// too, so that the daemon lives to wake up.
 fn await_frozen(job: &common::Job) {
     common::until("the process to stop", || {
         let mut threads = std::fs::read_dir(format!("/proc/{}/task", job.pid())).unwrap();
@@ -45,6 +46,9 @@ fn await_frozen(job: &common::Job) {
             stat.is_ok_and(|stat| stat.contains(") T "))
         })
     });
+    if let Some(supervisor) = job.process().supervisor() {
+        supervisor.freeze();
+    }
 }
 
 /// Freezes the daemon, and fills its queue of new connections.

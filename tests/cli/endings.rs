@@ -8,7 +8,7 @@ use std::os::unix::process::CommandExt;
 use std::thread::sleep;
 use std::time::Duration;
 
-use nix::sys::signal::Signal::{SIGCONT, SIGINT, SIGKILL, SIGSTOP, SIGTERM, SIGTSTP};
+use nix::sys::signal::Signal::{SIGCONT, SIGHUP, SIGINT, SIGKILL, SIGSTOP, SIGTERM, SIGTSTP};
 use nix::sys::signal::killpg;
 use nix::unistd::Pid;
 use serde_json::json;
@@ -25,6 +25,14 @@ const TIMED: [&str; 2] = ["pulse valve 10min", "hold valve=on -- cat"];
 
 pub fn log(rig: &Rig) -> String {
     fs::read_to_string(rig.path("run/mock/dio8255.log")).unwrap_or_default()
+}
+
+/// Waits until the supervisor expects no more heartbeats.
+fn await_rest(rig: &Rig) {
+    let supervisor = rig.daemon().supervisor();
+    until("a resting supervisor", || {
+        supervisor.read("fdinfo/1").contains("it_interval: (0, 0)")
+    });
 }
 
 /// The daemon that runs, of either kind.
@@ -134,6 +142,37 @@ fn a_service_that_is_frozen_while_it_times_an_output_is_killed() {
 }
 
 #[test]
+fn a_frozen_service_is_killed_while_an_output_is_away_from_its_safe_state() {
+    let fan = |keys| {
+        lines(&format!(
+            "fan = {{ pin = 'A1', direction = 'output', {keys} }}"
+        ))
+    };
+    let rigs = [
+        "safe = 'off'",
+        "safe = 'off'",
+        "safe = 'on'",
+        "safe = 'hold'",
+    ];
+    let rigs = rigs.map(|keys| Rig::served(&fan(keys)));
+    let [line, bare_pin, _never_safe, reloaded] = &rigs;
+    line.ok("set fan=on");
+    bare_pin.ok("set A0=0");
+    reloaded.configure(fan("safe = 'on'"));
+    reloaded.daemon().signal(SIGHUP);
+    // The heartbeats that a request starts would have ended by now, if nothing kept them going.
+    sleep(Duration::from_secs(1));
+    until("the reload", || {
+        reloaded.daemon().stderr().contains("is the active config")
+    });
+    rigs.iter().for_each(|rig| rig.daemon().signal(SIGSTOP));
+    for (rig, safe) in rigs.iter().zip([0b01, 0b01, 0b11, 0b11]) {
+        rig.daemon().process().await_end();
+        rig.await_level("A0-A1", safe);
+    }
+}
+
+#[test]
 fn a_frozen_hold_loses_its_lease_and_is_not_killed() {
     let frozen = ["service first", "service later", "no service"].map(|case| {
         let mut rig = Rig::direct(RULES);
@@ -202,7 +241,7 @@ fn a_hold_survives_a_pause_of_all_its_processes() {
 }
 
 #[test]
-fn a_process_that_runs_or_times_nothing_is_left_alone() {
+fn a_process_that_runs_or_has_nothing_to_turn_off_is_left_alone() {
     let (direct, timing) = (Rig::direct(RULES), Rig::served(RULES));
     let holder = hold(&direct, "valve=on");
     let served = Rig::served(RULES);
@@ -213,13 +252,14 @@ fn a_process_that_runs_or_times_nothing_is_left_alone() {
     timing.ok("sim advance 30min");
     let idle = Rig::served(RULES);
     idle.ok("pulse valve 1ms");
-    idle.ok("set fan=on");
+    idle.ok("set lamp=on");
+    await_rest(&idle);
     idle.daemon().signal(SIGSTOP);
     sleep(LONG_SILENCE);
     idle.daemon().signal(SIGCONT);
     assert_eq!(idle.json("status")["daemon"], idle.daemon().pid());
     let levels = [&direct, &timing, &idle].map(|rig| rig.level("A"));
-    assert_eq!(levels, [0x04, 0x80, 0x02]);
+    assert_eq!(levels, [0x04, 0x80, 0x01]);
     assert_eq!(served.level("A"), 0x01);
     assert!(!suspended.process().is_gone());
     client.finish().ok();
@@ -495,10 +535,10 @@ fn a_command_whose_standard_error_is_stalled_does_not_keep_the_lock() {
 }
 
 #[test]
-fn safe_gets_past_a_frozen_daemon_that_times_nothing() {
+fn safe_gets_past_a_frozen_daemon_that_its_supervisor_leaves_alone() {
     let mut rig = Rig::served(RULES);
-    rig.client()
-        .call("set", json!({"values": {"fan": true, "lamp": true}}));
+    rig.ok("set lamp=on");
+    await_rest(&rig);
     rig.daemon().signal(SIGSTOP);
     let outcome = rig.run("safe");
     outcome.ok();

@@ -390,14 +390,8 @@ impl Engine {
         self.controller.plant.times_outputs()
     }
 
-    /// Whether a request could leave an output timed.
-    pub(crate) fn may_time_outputs(&self, request: &Request) -> bool {
-        match request {
-            Request::Renew(_) | Request::Count(_) | Request::Send(_) | Request::Recv(_) => false,
-            Request::Set(_) | Request::Toggle(_) | Request::Bsr(_) => {
-                self.controller.plant.has_rules()
-            }
-            _ => !request.only_reads(),
-        }
+    /// Whether the safe states would change anything. It is too slow to ask for each request.
+    pub(crate) fn is_away_from_safe_states(&self) -> bool {
+        self.controller.plant.is_away_from_safe_states()
     }
 }

@@ -197,8 +197,14 @@ impl Plant {
             || on.any(|&line| needs_process(&state.config.lines[line]).is_some())
     }
 
-    pub(crate) fn has_rules(&self) -> bool {
-        self.rule_index.any_rules
+    /// Whether the safe states would move a pin, or stop a heartbeat. This visits every port.
+    pub(crate) fn is_away_from_safe_states(&self) -> bool {
+        let (chips, index) = (&self.state.chips, &self.rule_index);
+        let moved = |drive: Drive| chips.changed_by(drive).mask & chips.driven(drive.field.port);
+        let moves_bare_pin = |rest: Drive| moved(rest) & !index.line_pins[rest.field.port] != 0;
+        !index.heartbeats.is_empty()
+            || index.all_safe.iter().any(|&safe| moved(safe) != 0)
+            || chips.resting_levels().any(moves_bare_pin)
     }
 
     /// Whether any line is on, or has a heartbeat.

@@ -10,7 +10,6 @@ use crate::config::{ById, Config, Drive, Field, Line, LineId, PortId};
 pub(super) struct RuleIndex {
     /// For each line, the lines with a condition on it.
     pub dependents: ById<LineId, Vec<LineId>>,
-    pub any_rules: bool,
     /// Whether any rule depends on an input, and whether any depends on another output.
     pub depends_on_inputs: bool,
     pub depends_on_outputs: bool,
@@ -29,13 +28,16 @@ pub(super) struct RuleIndex {
     pub any_persistent: bool,
     /// For each port that has output lines, their levels when all are off.
     pub all_off: Vec<Drive>,
+    /// For each port, the levels of the safe states of its lines.
+    pub all_safe: Vec<Drive>,
+    /// For each port, the pins that belong to an output line.
+    pub line_pins: ById<PortId, u8>,
 }
 
 impl RuleIndex {
     pub(super) fn new(config: &Config) -> Self {
         let mut rule_index = Self {
             dependents: config.lines.map(|_| Vec::new()),
-            any_rules: false,
             depends_on_inputs: false,
             depends_on_outputs: false,
             any_latch: false,
@@ -46,6 +48,8 @@ impl RuleIndex {
             heartbeats: Vec::new(),
             any_persistent: config.persists(),
             all_off: Vec::new(),
+            all_safe: Vec::new(),
+            line_pins: config.for_each_port(0),
         };
         for (id, line) in config.lines.entries() {
             for condition in conditions(line) {
@@ -61,7 +65,6 @@ impl RuleIndex {
             if rules::always_judging(line).next().is_some() {
                 rule_index.always_judged.push(id);
             }
-            rule_index.any_rules |= line.has_rules();
             if rules::of(line).any(|rule| rule.key_of_alternatives().is_some()) {
                 rule_index.with_alternatives.insert(id);
             }
@@ -77,6 +80,10 @@ impl RuleIndex {
             }
             for off in line.encode(0).filter(|_| line.output) {
                 off.merge_into(&mut rule_index.all_off);
+                rule_index.line_pins[off.field.port] |= off.field.mask;
+            }
+            for safe in line.safe.into_iter().flat_map(|safe| line.encode(safe)) {
+                safe.merge_into(&mut rule_index.all_safe);
             }
         }
         rule_index

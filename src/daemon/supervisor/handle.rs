@@ -86,8 +86,8 @@ impl Supervisor {
         lock(&self.shared).trouble.clone()
     }
 
-    /// Sends a heartbeat. The next one is due by [`Self::next_feed`]. Call this before a timed
-    /// output turns on. It never blocks.
+    /// Sends a heartbeat. The next one is due by [`Self::next_feed`]. Call this before an
+    /// output moves. It never blocks.
     pub(crate) fn feed(&mut self, now: Timestamp) {
         if self.next_feed.is_none_or(|next| next <= now) {
             self.next_feed = Some(now + FEED_PERIOD);
@@ -105,8 +105,8 @@ impl Supervisor {
         self.next_feed
     }
 
-    /// Stops the heartbeat timer because no output is timed. This process may then sleep, or be
-    /// stopped, indefinitely.
+    /// Stops the heartbeat timer because the supervisor would have nothing to switch. This process
+    /// may then sleep, or be stopped, indefinitely.
     pub(crate) fn rest(&mut self) {
         if self.next_feed.take().is_some() {
             let _ = self.timer.unset();

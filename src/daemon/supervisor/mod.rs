@@ -7,10 +7,10 @@
 //! | The supervisor's | Is | Shows |
 //! |---|---|---|
 //! | Standard input | A socket | That the daemon has died, when it closes. The supervisor echoes each byte, to show that it runs |
-//! | Standard output | A timerfd | That the daemon is late, when it expires. The daemon keeps postponing it while it times an output |
+//! | Standard output | A timerfd | That the daemon is late, when it expires. The daemon keeps postponing it while any output is timed or away from its safe state |
 //!
-//! So neither process wakes while nothing is timed. [`Supervisor`] is the daemon's handle on the
-//! process. The process itself runs [`supervise`].
+//! So neither process wakes while everything is in its safe state. [`Supervisor`] is the daemon's
+//! handle on the process. The process itself runs [`supervise`].
 
 mod child;
 mod handle;
@@ -26,7 +26,7 @@ use crate::error::Result;
 
 pub(super) use handle::Supervisor;
 
-/// How often the daemon sends a heartbeat while it is timing an output.
+/// How often the daemon sends a heartbeat while the supervisor watches it.
 const FEED_PERIOD: Duration = Duration::from_millis(500);
 /// The timer first expires this long after the daemon's last feed, and then once a period.
 const FIRST_EXPIRY: Duration = Duration::from_millis(750);
