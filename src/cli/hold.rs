@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus};
+use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill, raise};
 use nix::unistd::Pid;
@@ -14,8 +15,13 @@ use super::signals::{Signals, Wake, release};
 use crate::control::log_queue::LogWriter;
 use crate::error::{Error, Result, bail, error};
 use crate::rpc::client::Session;
-use crate::rpc::protocol::{Access, Incoming, Notice, method};
+use crate::rpc::protocol::{Access, Incoming, Notice, Value, Values, method};
 use crate::sys::process::unblock_signals;
+
+/// The pause before the next attempt to hold lines off again, if no daemon could be reached.
+const RECONNECT_PAUSE: Duration = Duration::from_millis(20);
+/// The pause after a request that failed. It is longer, because each may start a temporary daemon.
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 /// Keep lines on while a command runs
 ///
@@ -24,12 +30,14 @@ use crate::sys::process::unblock_signals;
 /// stops responding.
 ///
 /// NAME=off keeps a line off instead. Turn-ons are refused while COMMAND runs, and the line stays
-/// off afterwards.
+/// off afterwards. If the daemon is lost, `hold` holds the line off again as soon as it can, but a
+/// turn-on may get through before that. It never turns a line on again.
 ///
 /// If a rule or a turn-off ends a line's hold early, COMMAND keeps running. So use --terminate if
 /// COMMAND waits for something that only happens while the line is on.
 ///
-/// The exit status is that of COMMAND, or 3 if a line's hold ended early.
+/// The exit status is that of COMMAND, or 3 if a line's hold ended early, or 4 if the daemon was
+/// lost.
 #[derive(clap::Args)]
 #[command(
     override_usage = "dio8255 hold [OPTIONS] <NAME=VALUE>... -- <COMMAND>...",
@@ -67,14 +75,18 @@ pub(super) fn hold(args: Hold, options: &Options) -> Result<u8> {
         drop(session);
         return Ok(wake.finish());
     }
-    for name in held?.turned_off {
+    let held = held?;
+    for name in held.turned_off {
         log::warn!(
             "{name} was on, and stays off after the hold; to turn it off for a time only, use \
              `dio8255 pulse {name}=off DURATION`"
         );
     }
     let mut holder = Holder {
+        options,
         session: Some(session),
+        held_off: held.held_off,
+        retry_error: None,
         failure: None,
         signal: None,
         terminate: args.terminate,
@@ -91,16 +103,21 @@ pub(super) fn hold(args: Hold, options: &Options) -> Result<u8> {
 }
 
 /// Keeps the hold while the child command runs, and tracks why the hold ended.
-struct Holder {
+struct Holder<'a> {
+    options: &'a Options,
     /// `None` once the lines have been released, or the connection to the daemon is lost.
     session: Option<Session>,
+    /// The lines to hold off again if the daemon is lost.
+    held_off: Vec<String>,
+    /// Why the last attempt at that failed.
+    retry_error: Option<Error>,
     failure: Option<Error>,
     signal: Option<Wake>,
     /// Whether SIGTERM still has to be sent to the command if the hold fails.
     terminate: bool,
 }
 
-impl Holder {
+impl Holder<'_> {
     fn supervise(&mut self, child: &mut Child, signals: &Signals) -> std::io::Result<ExitStatus> {
         let pid = Pid::from_raw(child.id().cast_signed());
         loop {
@@ -112,7 +129,8 @@ impl Holder {
                 let _ = kill(pid, Signal::SIGTERM).and_then(|()| kill(pid, Signal::SIGCONT));
             }
             let wake = match self.session.as_mut().map(|s| s.receive(None, signals.fd())) {
-                None => signals.wait(None),
+                None if self.held_off.is_empty() => signals.wait(None),
+                None => self.hold_off_again(signals),
                 Some(Ok(None)) => signals.take(),
                 Some(message) => {
                     self.on_message(message, true);
@@ -145,9 +163,44 @@ impl Holder {
         }
     }
 
+    /// Makes one attempt to hold the lines off under another daemon, and pauses if it fails.
+    fn hold_off_again(&mut self, signals: &Signals) -> Option<Wake> {
+        let mut session = match self.options.connect(Access::Write) {
+            Ok(session) => session,
+            Err(error) => return self.retry_after(RECONNECT_PAUSE, error, signals),
+        };
+        let off = |name: &String| (name.clone(), Value::Number(0));
+        let values: Values = self.held_off.iter().map(off).collect();
+        match signals.call(&mut session, method::Hold(values.into())) {
+            Ok((_, Some(wake))) => Some(wake),
+            Ok((Ok(held), None)) => {
+                for name in held.turned_off {
+                    log::warn!("{name} was turned on meanwhile, and is off again");
+                }
+                log::warn!("holding {} off again", self.held_off.join(", "));
+                (self.session, self.retry_error) = (Some(session), None);
+                None
+            }
+            Ok((Err(error), None)) | Err(error) => {
+                drop(session);
+                self.retry_after(RETRY_PAUSE, error, signals)
+            }
+        }
+    }
+
+    fn retry_after(&mut self, pause: Duration, error: Error, signals: &Signals) -> Option<Wake> {
+        if self.retry_error.as_ref() != Some(&error) {
+            let names = self.held_off.join(", ");
+            log::warn!("cannot hold {names} off yet, and will keep trying: {error}");
+            self.retry_error = Some(error);
+        }
+        signals.wait(Some(pause))
+    }
+
     fn on_message(&mut self, message: Result<Option<Incoming>>, still_running: bool) {
         let failure = match message {
-            Ok(Some(Incoming::Notice(Notice::Ended { message, .. }))) => {
+            Ok(Some(Incoming::Notice(Notice::Ended { names, message }))) => {
+                self.held_off.retain(|name| !names.contains(name));
                 error!(CutShort, "{message}")
             }
             Ok(_) => return,
@@ -166,6 +219,7 @@ impl Holder {
 
     /// Turns the lines off, and handles the notifications of any that had already ended.
     fn release_lines(&mut self) {
+        self.held_off.clear();
         let Some(mut session) = self.session.take() else {
             return;
         };

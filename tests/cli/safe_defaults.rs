@@ -154,6 +154,29 @@ fn a_hold_keeps_a_line_off_until_it_ends_and_says_that_it_stays_off() {
 }
 
 #[test]
+fn a_hold_keeps_its_lines_off_again_after_its_daemon_is_lost_and_turns_nothing_on() {
+    let mut rig = Rig::served(PLANT);
+    // The active-low relay is named by its pin.
+    let hold = rig.start("hold A0=1 heater=on -- cat");
+    rig.await_level("A3", 1);
+    rig.forget();
+    for (index, signal) in [Signal::SIGTERM, Signal::SIGKILL].into_iter().enumerate() {
+        rig.stop(signal);
+        until("the new hold", || {
+            hold.stderr().matches("holding relay off again").count() > index
+        });
+        rig.run("set relay=on").fails(3, &["relay is held off"]);
+        rig.serve();
+        rig.run("set relay=on").fails(3, &["relay is held off"]);
+    }
+    let mut moves = rig.moves();
+    moves.retain(|moved| moved.starts_with("A0") || moved.starts_with("A3"));
+    assert_eq!(moves, ["A3=0"]);
+    assert_eq!(hold.finish().code, 4);
+    rig.ok("set relay=on");
+}
+
+#[test]
 fn a_hold_is_released_by_name_and_hears_when_a_safe_state_overrides_it() {
     let rig = Rig::served(PLANT);
     let mut client = rig.client();

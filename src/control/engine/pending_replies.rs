@@ -139,7 +139,17 @@ impl PendingReplies {
         {
             let (values, turned_off) = (pending.values.clone(), pending.turned_off.clone());
             match pending.style {
-                Style::Hold => peers.reply(&reply_to, Ok(Held { values, turned_off })),
+                Style::Hold => {
+                    let held_off = pending.held_off.iter().map(ToString::to_string).collect();
+                    peers.reply(
+                        &reply_to,
+                        Ok(Held {
+                            values,
+                            turned_off,
+                            held_off,
+                        }),
+                    );
+                }
                 _ => {
                     let stamp = pending.stamp.clone();
                     peers.reply(&reply_to, Ok(Timed { values, stamp }));

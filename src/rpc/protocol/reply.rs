@@ -33,6 +33,9 @@ results! {
         /// The lines that were on, and that the hold keeps off. They stay off afterwards.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         turned_off: Vec<String>,
+        /// All the lines that the hold keeps off.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        held_off: Vec<String>,
     }
     SafeStates {
         /// The lines that are still on, since their safe state is not off.
