@@ -110,6 +110,8 @@ _RENEWAL_SECONDS = 0.5
 _RENEW = b'{"jsonrpc":"2.0","method":"renew"}\n'
 # How long a cancelled task waits to hear that its lines are off.
 _CANCEL_SECONDS = 2.0
+# How long a daemon may take to say whether it is a mock.
+_INFO_SECONDS = 10
 # How many unused connections an `AsyncClient` keeps.
 _MAX_IDLE = 4
 # Three sets of methods: those whose effect stays with the connection, those that may wait for the
@@ -175,10 +177,14 @@ class Result(dict[str, Value]):
 def default_socket() -> Path:
     """The socket that the `dio8255` command would use in this environment."""
     run_dir = os.environ.get("DIO8255_RUN_DIR")
-    mock = os.environ.get("DIO8255_MOCK", "").lower()
-    if mock in ("", "0", "n", "no", "f", "false", "off"):
+    if not _is_mock_selected():
         return Path(run_dir or "/run/dio8255", "dio8255.sock")
     return Path(run_dir or _private_run_dir(), "mock", "dio8255.sock")
+
+
+def _is_mock_selected() -> bool:
+    mock = os.environ.get("DIO8255_MOCK", "").lower()
+    return mock not in ("", "0", "n", "no", "f", "false", "off")
 
 
 def _private_run_dir() -> Path:
@@ -377,6 +383,19 @@ class _Session:
         self._sleepers: list[socket.socket] = []
         self._ids = itertools.count(1)
         _sessions.add(self)
+        if _is_mock_selected():
+            try:
+                self._require_mock()
+            except BaseException:
+                self.close()
+                raise
+
+    def _require_mock(self) -> None:
+        number = self.start(self.main, "info", {})
+        self.wait(lambda: self.main.is_answered(number), _INFO_SECONDS)
+        if not self.main.result(self.main.replies.pop(number)).get("mock"):
+            problem = f"DIO8255_MOCK is set, but the daemon at {self.path} drives real cards"
+            raise Error(2, "usage", f"{problem}; leave out the path, or unset DIO8255_MOCK")
 
     def call(self, connection: _Connection, method: str, params: Message) -> Message:
         return self.result(connection, self.start(connection, method, params))
@@ -1012,7 +1031,8 @@ class Client:
     """A connection to the daemon, which threads may share. Durations are in seconds.
 
     `path` is the daemon's socket, and defaults to `default_socket()`. If that is denied, the client
-    uses the read-only socket beside it, and `read_only` is true.
+    uses the read-only socket beside it, and `read_only` is true. While DIO8255_MOCK selects the
+    mock, a daemon that drives real cards is refused.
     """
 
     def __init__(self, path: str | os.PathLike[str] | None = None) -> None:

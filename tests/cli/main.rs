@@ -31,6 +31,7 @@ mod lost_files;
 mod machine;
 mod manual;
 mod min_off;
+mod mock_only;
 mod modes;
 mod monitoring;
 mod never_left_on;

@@ -11,7 +11,7 @@ mod wait;
 use std::path::Path;
 use std::time::Duration;
 
-use crate::error::{Result, error};
+use crate::error::{Result, bail, error};
 use crate::rpc::protocol::request::{self, Names, Release, Wait};
 use crate::rpc::protocol::{
     Access, Incoming, Method, Notice, Reason, SOCKET, Span, Value, Values, method,
@@ -23,6 +23,9 @@ pub(crate) use session::PendingCall;
 pub(crate) use session::Session;
 pub(crate) use socket::{Socket, wait_for_input};
 pub use wait::{WaitOptions, WaitOutcome};
+
+/// How long a daemon may take to say whether it is a mock.
+const INFO_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A connection to a running daemon. It does not need root, and every rule on a line still applies.
 ///
@@ -44,9 +47,21 @@ impl Client {
     ///
     /// A user who may only read gets the read-only socket, where every change fails with
     /// [`Permission`](crate::ErrorKind::Permission).
+    ///
+    /// While the environment variable `DIO8255_MOCK` selects the mock, a daemon that drives real
+    /// cards is refused with [`Usage`](crate::ErrorKind::Usage).
     pub fn connect(run_dir: impl AsRef<Path>) -> Result<Self> {
-        let socket = Socket::connect(&run_dir.as_ref().join(SOCKET), Access::Read)?;
-        Ok(Self(Session::new(socket)))
+        let path = run_dir.as_ref().join(SOCKET);
+        let mut session = Session::new(Socket::connect(&path, Access::Read)?);
+        let info = method::Info(request::Nothing {});
+        if is_mock_selected() && !session.call_within(info, Some(INFO_TIMEOUT))?.mock {
+            bail!(
+                Usage,
+                "DIO8255_MOCK is set, but the daemon at {} drives real cards", path.display();
+                "connect to the mock's directory, $DIO8255_RUN_DIR/mock, or unset DIO8255_MOCK"
+            );
+        }
+        Ok(Self(session))
     }
 
     /// Reads a line, pin or port.
@@ -144,6 +159,13 @@ impl Client {
     fn run(&mut self, method: impl Method) -> Result<()> {
         self.0.call(method).map(drop)
     }
+}
+
+/// Whether `DIO8255_MOCK` is set to anything but the words that the command takes for false.
+fn is_mock_selected() -> bool {
+    let value = std::env::var_os("DIO8255_MOCK").unwrap_or_default();
+    let words = ["", "0", "n", "no", "f", "false", "off"];
+    !words.iter().any(|word| value.eq_ignore_ascii_case(word))
 }
 
 fn only_value(mut values: Values) -> Result<Value> {

@@ -1,5 +1,7 @@
 """The client's methods, errors and notices."""
 
+import asyncio
+import json
 import os
 import pickle
 import signal
@@ -14,7 +16,7 @@ from fractions import Fraction
 
 import numpy
 import pytest
-from dio8255 import Client, Error
+from dio8255 import AsyncClient, Client, Error
 
 pytestmark = pytest.mark.dio8255(config="../../bridges/plant.toml")
 CARD = 'card.rack = { model = "pc-dio24", base = 0x210 }\n'
@@ -294,3 +296,36 @@ def test_a_client_that_is_denied_may_still_read(dio8255_mock):
     assert said == "True {'lamp': False}\n4 permission\n"
     dio8255_mock.socket.with_name("dio8255-read.sock").chmod(0)
     assert subprocess.check_output(command, text=True) == "4 permission\n"
+
+
+@pytest.mark.parametrize("kind", [Client, AsyncClient])
+def test_the_mock_variable_refuses_a_daemon_that_is_no_mock(kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def pretend():
+        methods = []
+        with listener.accept()[0] as stream, stream.makefile() as lines:
+            for request in map(json.loads, lines):
+                if "id" in request:
+                    methods.append(request["method"])
+                    reply = {"jsonrpc": "2.0", "id": request["id"], "result": {"mock": False}}
+                    stream.sendall(json.dumps(reply).encode() + b"\n")
+        return methods
+
+    async def connect():
+        if closing := kind("real.sock").close():
+            await closing
+
+    with socket.socket(socket.AF_UNIX) as listener, ThreadPoolExecutor() as threads:
+        listener.bind("real.sock")
+        listener.listen()
+        monkeypatch.setenv("DIO8255_MOCK", "1")
+        asked = threads.submit(pretend)
+        error = failure(asyncio.run, connect())
+        assert (error.code, asked.result()) == (2, ["info"])
+        assert "drives real cards" in str(error)
+
+        monkeypatch.setenv("DIO8255_MOCK", "0")
+        asked = threads.submit(pretend)
+        asyncio.run(connect())
+        assert asked.result() == []
