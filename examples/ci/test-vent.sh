@@ -7,8 +7,20 @@ vent=$(dirname "$0")/../vent
 DIO8255_RUN_DIR=$(mktemp -d)
 export DIO8255_RUN_DIR DIO8255_MOCK=1 DIO8255_CONFIG="$vent/config.toml"
 
+# The daemon writes to its run directory until it has exited. If it cannot confirm its turn-offs,
+# its supervisor goes on after that, so the card is put back first.
+clean_up() {
+    set +e
+    if [ -n "$daemon" ]; then
+        dio8255 sim fault none
+        kill "$daemon"
+        while [ -e "/proc/$daemon/exe" ]; do sleep 0.1; done
+    fi
+    rm -rf "$DIO8255_RUN_DIR"
+}
+
 daemon=
-trap '[ -z "$daemon" ] || kill "$daemon"; rm -rf "$DIO8255_RUN_DIR"' EXIT
+trap clean_up EXIT
 trap 'exit 1' HUP INT TERM
 
 # expect STATUS COMMAND...
