@@ -6,26 +6,37 @@
 # `dio8255 status ram` says who last ran the ram, and what would keep it from starting now.
 set -eu
 
-trap 'dio8255 set amber=off green=off' EXIT
+# A shell puts off its traps until a command in the foreground ends, but not during `wait`.
+interruptible() {
+    "$@" &
+    result=0
+    wait $! || result=$?
+    finished=$!
+    return "$result"
+}
+
+finished='' change=$(mktemp)
+trap 'set +e; [ "${!:-}" = "$finished" ] || kill $!; wait
+    rm "$change"; dio8255 set amber=off green=off' EXIT
 trap 'exit 1' HUP INT TERM
 
 # The rules stop the motors, whatever this script is doing. It only has to notice.
 cycle() {
     # If the lid or stop ends the belt, --terminate ends the wait, and the status is 3.
-    dio8255 hold --terminate --reason "fetching a part" belt=on -- \
+    interruptible dio8255 hold --terminate --reason "fetching a part" belt=on -- \
         dio8255 wait --any part=on stop=on --timeout 30s >/dev/null || return
-    dio8255 pulse --reason "pushing a part off" ram 500ms
+    interruptible dio8255 pulse --reason "pushing a part off" ram 500ms
 }
 
 while :; do
     dio8255 test stop=off lid_open=off ||
-        dio8255 hold red=on -- dio8255 wait stop=off lid_open=off
+        interruptible dio8255 hold red=on -- dio8255 wait stop=off lid_open=off
 
     dio8255 pulse --detach amber 500ms --every 1s
     # With --edge, a start button that is taped down begins no cycle.
-    change=$(dio8255 wait --any --edge start=on stop=on lid_open=on)
+    interruptible dio8255 wait --any --edge start=on stop=on lid_open=on >"$change"
     dio8255 set amber=off
-    [ "$change" = start=on ] || continue
+    [ "$(cat "$change")" = start=on ] || continue
 
     dio8255 set green=on
     status=0

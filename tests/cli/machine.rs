@@ -85,9 +85,20 @@ fn the_machine_cycles_on_a_press_and_stops_for_the_lid_and_for_stop() {
     assert_eq!(script.lines(3)[2], "cycle abandoned");
     assert_eq!((rig.level(BELT), turn_ons(&rig, RAM)), (0, 1));
 
-    // The shell acts on the signal once its wait has ended.
-    script.signal(SIGTERM);
+    // SIGTERM ends the script while it waits for a clear, for start, or for a part.
+    let assert_ends = |script: Job| {
+        assert_eq!(script.stop(SIGTERM).code, 1);
+        assert_eq!(rig.level("A") & 0x1f, 0);
+    };
+    rig.await_level(RED, 1);
+    assert_ends(script);
     rig.ok("clear stop");
-    assert_eq!(script.finish().code, 1);
-    assert_eq!(rig.level("A") & 0x1f, 0);
+    for starts in [false, true] {
+        let script = Job::start(&mut rig.program(folder.join("run.sh")));
+        await_blinking(&rig);
+        if starts {
+            start_cycle(&rig);
+        }
+        assert_ends(script);
+    }
 }
