@@ -95,6 +95,7 @@ impl Client {
     /// Ctrl-Z or a debugger, the daemon turns the lines off within 5 s.
     pub fn hold(&mut self, values: &[(&str, Value)]) -> Result<()> {
         let values = assign(values);
+        self.0.socket().renew_in_background()?;
         self.run(method::Hold(values.into()))
     }
 

@@ -1,4 +1,4 @@
-//! Renews a connection's leases for as long as this process runs.
+//! Renews the leases of a library client, whatever its program is doing.
 //!
 //! A process that is stopped renews nothing, so the daemon then ends its holds.
 
@@ -11,9 +11,9 @@ use crate::error::{Error, Result};
 use crate::sys::process::spawn_helper;
 
 /// The time between renewals. Several fit into the lease that this client's holds ask for.
-const PERIOD: Duration = Duration::from_millis(500);
+pub(super) const PERIOD: Duration = Duration::from_millis(500);
 /// The `renew` request. It has no id, so it gets no reply that the program would have to read.
-const RENEW: &[u8] = b"{\"jsonrpc\":\"2.0\",\"method\":\"renew\"}\n";
+pub(super) const RENEW: &[u8] = b"{\"jsonrpc\":\"2.0\",\"method\":\"renew\"}\n";
 
 /// The handle of the thread that renews leases. Dropping it ends the thread.
 #[derive(Debug)]

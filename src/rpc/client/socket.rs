@@ -18,7 +18,7 @@ use nix::unistd::Group;
 use serde::Serialize;
 
 use super::identity;
-use super::renewer::Renewer;
+use super::renewer::{self, Renewer};
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::rpc::protocol::caller::WithReason;
 use crate::rpc::protocol::{
@@ -36,7 +36,10 @@ pub(crate) struct Socket {
     input: Vec<u8>,
     /// How much of `input` has been returned.
     taken: usize,
-    /// Runs from the first hold with a lease until all holds are released.
+    /// When [`Self::receive_line`] next renews the leases. It is set from the first hold with a
+    /// lease until all holds are released.
+    next_renewal: Option<Instant>,
+    /// Renews them instead, for a program that does not wait on its connection.
     renewer: Option<Renewer>,
     /// Whether the daemon has been told which program this is.
     is_identified: bool,
@@ -74,6 +77,7 @@ impl From<UnixStream> for Socket {
             shared: Arc::new(SharedStream { stream, sending }),
             input: Vec::new(),
             taken: 0,
+            next_renewal: None,
             renewer: None,
             is_identified: false,
             reason: None,
@@ -213,9 +217,14 @@ impl Socket {
                 return Ok(Some(&self.input[start..start + length]));
             }
             self.input.drain(..std::mem::take(&mut self.taken));
-            let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+            self.renew_if_due()?;
+            let until = deadline.into_iter().chain(self.next_renewal).min();
+            let left = until.map(|until| until.saturating_duration_since(Instant::now()));
             let may_block = left.is_none() && wake.is_none();
             if !may_block && !wait_for_input(Some(self.as_fd()), left, wake)? {
+                if self.is_renewal_due() {
+                    continue;
+                }
                 return Ok(None);
             }
             let mut chunk = [0; 8192];
@@ -226,6 +235,28 @@ impl Socket {
                 Err(cause) => return Err(lost(cause)),
             }
         }
+    }
+
+    fn is_renewal_due(&self) -> bool {
+        self.next_renewal.is_some_and(|due| due <= Instant::now())
+    }
+
+    /// A command renews from the loop that would also end its hold, so that the lease runs out if
+    /// that loop is stuck.
+    fn renew_if_due(&mut self) -> Result<()> {
+        if self.is_renewal_due() {
+            self.next_renewal = Some(Instant::now() + renewer::PERIOD);
+            self.shared.send(renewer::RENEW)?;
+        }
+        Ok(())
+    }
+
+    /// Leaves the renewal of leases to a thread, until all holds are released.
+    pub(super) fn renew_in_background(&mut self) -> Result<()> {
+        if self.renewer.is_none() {
+            self.renewer = Some(Renewer::start(Arc::downgrade(&self.shared))?);
+        }
+        Ok(())
     }
 }
 
@@ -253,9 +284,10 @@ impl AsFd for Socket {
 impl Service for Socket {
     fn send(&mut self, id: u64, request: &Request) -> Result<()> {
         if request.has_lease() && self.renewer.is_none() {
-            self.renewer = Some(Renewer::start(Arc::downgrade(&self.shared))?);
+            self.next_renewal
+                .get_or_insert(Instant::now() + renewer::PERIOD);
         } else if matches!(request, Request::Release(release) if release.names.is_none()) {
-            self.renewer = None;
+            (self.next_renewal, self.renewer) = (None, None);
         }
         let (method, is_change) = (request.method(), request.is_users_change());
         match &self.reason.clone().filter(|_| is_change) {
