@@ -26,6 +26,8 @@ pub(super) struct Bridge {
     pub(super) open: Box<OpenBar>,
 }
 
+/// A card's register windows, and the register sequences from its catalogue row. Accesses to the
+/// chips pass straight through.
 pub(super) struct Sequencer {
     chips: Box<dyn Window>,
     bridge: Option<Bridge>,

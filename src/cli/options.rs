@@ -53,6 +53,7 @@ pub(super) struct Options {
 }
 
 impl Options {
+    /// The options that select the config.
     pub(super) fn choice(&self) -> ConfigOptions {
         ConfigOptions {
             file: self.config.clone(),

@@ -43,6 +43,7 @@ enum Run {
     Urgent,
 }
 
+/// The sockets' side of the clients. The engine's side is `Peers`, which has the same ids.
 pub(super) struct Clients {
     epoll: Rc<Epoll>,
     /// Indexed by the engine's id for each client, which is also the client's label in `epoll`.
@@ -81,7 +82,7 @@ impl Clients {
     /// free.
     pub(super) fn admit(
         &mut self,
-        time: &mut Timekeeper,
+        keeper: &mut Timekeeper,
         stream: UnixStream,
         access: Access,
         must_leave: bool,
@@ -105,13 +106,13 @@ impl Clients {
             }
         };
         let (uid, pid) = (credentials.uid(), credentials.pid().cast_unsigned());
-        let peer = time.engine.peers.add(Who::new(uid, pid), access);
+        let peer = keeper.engine.peers.add(Who::new(uid, pid), access);
         let client = Connection::new(stream, class);
         let event = EpollEvent::new(client.interest, peer as u64);
         if let Err(cause) = self.epoll.add(&client.stream, event) {
             log::warn!("cannot accept a client: {cause}");
             self.limits.release(class, peer);
-            return time.engine.disconnect(peer);
+            return keeper.engine.disconnect(peer);
         }
         if class == ClientClass::OverflowClient {
             self.limits.add_overflow(peer, pid, monotonic());
@@ -121,9 +122,9 @@ impl Clients {
         self.connections[peer] = Some(client);
         self.queue.open_account(peer);
         // The client has probably sent its request already, and may even have disconnected.
-        self.on_event(time, peer, EpollFlags::EPOLLIN);
+        self.on_event(keeper, peer, EpollFlags::EPOLLIN);
         if let Some(surplus) = self.limits.surplus_overflow() {
-            self.disconnect_overflow(time, surplus);
+            self.disconnect_overflow(keeper, surplus);
         }
     }
 
@@ -146,7 +147,7 @@ impl Clients {
         retries.chain(self.next_overflow_deadline()).min()
     }
 
-    pub(super) fn do_housekeeping(&mut self, time: &mut Timekeeper, now: Timestamp) {
+    pub(super) fn do_housekeeping(&mut self, keeper: &mut Timekeeper, now: Timestamp) {
         self.postponed.retain(|&peer, until| {
             if *until <= now {
                 self.queue.push(peer);
@@ -157,20 +158,20 @@ impl Clients {
             .next_overflow_deadline()
             .is_some_and(|until| until <= now)
         {
-            self.drop_oldest_overflow(time);
-            self.run_due_timers(time, monotonic());
+            self.drop_oldest_overflow(keeper);
+            self.run_due_timers(keeper, monotonic());
         }
         while let Some((&peer, _)) = self.blocked.iter().find(|&(_, &until)| until <= now) {
             self.blocked.remove(&peer);
-            self.stop_answering_unless_reading(time, peer);
-            self.run_due_timers(time, monotonic());
+            self.stop_answering_unless_reading(keeper, peer);
+            self.run_due_timers(keeper, monotonic());
         }
     }
 
     /// Drops the replies of a blocked client that has read nothing, so that its requests run. Its
     /// connection stays open for requests, because its turn-off may be yet to come.
-    fn stop_answering_unless_reading(&mut self, time: &mut Timekeeper, peer: PeerId) {
-        let engine = &mut time.engine;
+    fn stop_answering_unless_reading(&mut self, keeper: &mut Timekeeper, peer: PeerId) {
+        let engine = &mut keeper.engine;
         if let (Some(client), Some(output)) = (&mut self.connections[peer], engine.output(peer))
             && !client.flush(output)
         {
@@ -185,31 +186,31 @@ impl Clients {
 
     /// Disconnects the oldest overflow client to free its descriptor. Returns whether there was
     /// one.
-    pub(super) fn drop_oldest_overflow(&mut self, time: &mut Timekeeper) -> bool {
+    pub(super) fn drop_oldest_overflow(&mut self, keeper: &mut Timekeeper) -> bool {
         let oldest = self.limits.oldest_overflow();
         oldest
-            .map(|(peer, _)| self.disconnect_overflow(time, peer))
+            .map(|(peer, _)| self.disconnect_overflow(keeper, peer))
             .is_some()
     }
 
     /// Runs any turn-offs that an overflow client has sent so far, and closes its connection.
-    fn disconnect_overflow(&mut self, time: &mut Timekeeper, peer: PeerId) {
-        self.run(time, peer, Run::Urgent);
+    fn disconnect_overflow(&mut self, keeper: &mut Timekeeper, peer: PeerId) {
+        self.run(keeper, peer, Run::Urgent);
         let refusal = |out: &mut Vec<u8>| wire::put_error(out, &Id::Null, &too_many_clients());
-        time.engine.peers.write(peer, refusal);
-        self.flush_and_close(time, peer);
+        keeper.engine.peers.write(peer, refusal);
+        self.flush_and_close(keeper, peer);
     }
 
-    fn flush_and_close(&mut self, time: &mut Timekeeper, peer: PeerId) {
+    fn flush_and_close(&mut self, keeper: &mut Timekeeper, peer: PeerId) {
         if let Some(client) = &mut self.connections[peer] {
-            if let Some(output) = time.engine.output(peer) {
+            if let Some(output) = keeper.engine.output(peer) {
                 client.flush(output);
             }
-            self.close(time, peer);
+            self.close(keeper, peer);
         }
     }
 
-    fn close(&mut self, time: &mut Timekeeper, peer: PeerId) {
+    fn close(&mut self, keeper: &mut Timekeeper, peer: PeerId) {
         let Some(client) = self.connections[peer].take() else {
             return;
         };
@@ -222,17 +223,17 @@ impl Clients {
             self.queue.remove(peer);
             self.postponed.remove(&peer);
         }
-        time.engine.disconnect(peer);
+        keeper.engine.disconnect(peer);
         if let Some(leaving) = &mut self.leaving {
             leaving.push(client);
         }
     }
 
     /// Sends every client all its output, as the daemon ends.
-    pub(super) fn flush_all(&mut self, time: &mut Timekeeper) {
-        time.forward_log(None);
+    pub(super) fn flush_all(&mut self, keeper: &mut Timekeeper) {
+        keeper.forward_log(None);
         for (peer, client) in self.connections.iter_mut().enumerate() {
-            if let (Some(client), Some(output)) = (client, time.engine.output(peer)) {
+            if let (Some(client), Some(output)) = (client, keeper.engine.output(peer)) {
                 // This makes room for a client that is slow to read. The kernel caps the size.
                 let _ = setsockopt(&client.stream, SndBuf, &(1 << 20));
                 client.flush(output);
@@ -244,30 +245,32 @@ impl Clients {
         self.pass_start = now;
     }
 
-    pub(super) fn on_event(&mut self, time: &mut Timekeeper, peer: PeerId, events: EpollFlags) {
+    /// Sends a client's waiting output, and then runs its requests: all of them if there is time,
+    /// and otherwise only the urgent ones.
+    pub(super) fn on_event(&mut self, keeper: &mut Timekeeper, peer: PeerId, events: EpollFlags) {
         let now = monotonic();
-        self.run_due_timers(time, now);
+        self.run_due_timers(keeper, now);
         let Some(Some(client)) = self.connections.get_mut(peer) else {
             return;
         };
         client.gone |= events.intersects(EpollFlags::EPOLLHUP | EpollFlags::EPOLLERR);
         if (events.contains(EpollFlags::EPOLLOUT) || client.gone)
-            && let Some(output) = time.engine.output(peer)
+            && let Some(output) = keeper.engine.output(peer)
             && client.flush(output)
         {
             self.blocked.remove(&peer);
         }
-        if client.gone && time.engine.peers.must_wait(peer) {
+        if client.gone && keeper.engine.peers.must_wait(peer) {
             // The client's last requests are waiting for the config file to be read, which can take
             // arbitrarily long.
-            time.engine.abandon_jobs(peer);
-            time.engine.peers.write(peer, |_| ());
+            keeper.engine.abandon_jobs(peer);
+            keeper.engine.peers.write(peer, |_| ());
         } else if client.queued && client.has_unread_lines() {
-            time.engine.peers.write(peer, |_| ());
+            keeper.engine.peers.write(peer, |_| ());
         } else if self.queue.is_empty() && now < self.pass_start + SLICE {
-            self.run(time, peer, Run::All);
+            self.run(keeper, peer, Run::All);
         } else {
-            self.run(time, peer, Run::Urgent);
+            self.run(keeper, peer, Run::Urgent);
         }
     }
 
@@ -277,11 +280,11 @@ impl Clients {
     }
 
     /// Runs the turn-offs that have reached the front of a waiting client's queue.
-    pub(super) fn run_queued_turn_offs(&mut self, time: &mut Timekeeper) {
+    pub(super) fn run_queued_turn_offs(&mut self, keeper: &mut Timekeeper) {
         for peer in std::mem::take(&mut self.interrupted) {
-            self.run_due_timers(time, monotonic());
+            self.run_due_timers(keeper, monotonic());
             if self.connections[peer].as_ref().is_some_and(|c| c.queued) {
-                self.run(time, peer, Run::Urgent);
+                self.run(keeper, peer, Run::Urgent);
             }
         }
     }
@@ -289,19 +292,19 @@ impl Clients {
     /// Gives waiting clients their turns for one time slice, or for as long as this pass has taken
     /// so far if that is longer. That way a flood of turn-offs or connections cannot starve other
     /// requests.
-    pub(super) fn give_turns(&mut self, time: &mut Timekeeper) {
+    pub(super) fn give_turns(&mut self, keeper: &mut Timekeeper) {
         if !self.are_waiting() {
             return;
         }
         let now = monotonic();
         let end = now + SLICE.max(now - self.pass_start);
         while self.are_waiting() {
-            self.run_due_timers(time, monotonic());
+            self.run_due_timers(keeper, monotonic());
             if let Some(peer) = self.queue.pop()
                 && let Some(client) = &mut self.connections[peer]
             {
                 client.queued = false;
-                self.run(time, peer, Run::All);
+                self.run(keeper, peer, Run::All);
             }
             if end <= monotonic() {
                 break;
@@ -310,11 +313,11 @@ impl Clients {
     }
 
     /// Reads once, and runs the client's requests until its time is up or its queue is full.
-    fn run(&mut self, time: &mut Timekeeper, peer: PeerId, which: Run) {
+    fn run(&mut self, keeper: &mut Timekeeper, peer: PeerId, which: Run) {
         let Some(client) = &mut self.connections[peer] else {
             return;
         };
-        if !time.engine.peers.is_paused(peer) {
+        if !keeper.engine.peers.is_paused(peer) {
             client.fill(&mut self.scratch);
         }
         let mut now = monotonic();
@@ -322,11 +325,11 @@ impl Clients {
         let postponed = match which {
             Run::All => client
                 .slow_requests
-                .postponed_until(now, || time.engine.next_wake()),
+                .postponed_until(now, || keeper.engine.next_wake()),
             Run::Urgent => None,
         };
         let which = postponed.map_or(which, |_| Run::Urgent);
-        while !time.engine.peers.must_wait(peer) && self.run_next(time, peer, which) {
+        while !keeper.engine.peers.must_wait(peer) && self.run_next(keeper, peer, which) {
             let before = std::mem::replace(&mut now, monotonic());
             let Some(client) = &mut self.connections[peer] else {
                 break;
@@ -338,7 +341,7 @@ impl Clients {
                 self.interrupted.insert(peer);
                 break;
             }
-            time.run_due(now);
+            keeper.run_due(now);
         }
         self.queue.charge(peer, now - start);
         if let (Some(until), Some(client)) = (postponed, &mut self.connections[peer])
@@ -347,63 +350,63 @@ impl Clients {
         {
             self.postponed.insert(peer, until);
         }
-        time.engine.peers.write(peer, |_| ());
-        self.deliver(time);
+        keeper.engine.peers.write(peer, |_| ());
+        self.deliver(keeper);
     }
 
     /// Runs the client's next request. Returns `false` if it has none that `which` allows.
-    fn run_next(&mut self, time: &mut Timekeeper, peer: PeerId, which: Run) -> bool {
+    fn run_next(&mut self, keeper: &mut Timekeeper, peer: PeerId, which: Run) -> bool {
         let Some(client) = &mut self.connections[peer] else {
             return false;
         };
         let is_overflow = client.class == ClientClass::OverflowClient;
-        match inbox::take(client, peer, &mut time.engine, which == Run::Urgent) {
+        match inbox::take(client, peer, &mut keeper.engine, which == Run::Urgent) {
             Taken::Nothing => return false,
             Taken::Handled => {}
             Taken::Request(reply_to, request)
-                if is_overflow && !time.engine.is_urgent(&request) =>
+                if is_overflow && !keeper.engine.is_urgent(&request) =>
             {
                 // Keep the connection open during a batch, because the rest of it may be turn-offs.
                 let leaves = reply_to.batch.is_none() && client.batch.is_none();
-                time.engine.refuse(reply_to, &request, too_many_clients());
+                keeper.engine.refuse(reply_to, &request, too_many_clients());
                 if leaves {
-                    self.flush_and_close(time, peer);
+                    self.flush_and_close(keeper, peer);
                 }
             }
-            Taken::Request(reply_to, request) => time.handle(reply_to, request),
+            Taken::Request(reply_to, request) => keeper.handle(reply_to, request),
         }
         true
     }
 
     /// Runs the timers that are due, and sends the resulting output to the clients.
-    fn run_due_timers(&mut self, time: &mut Timekeeper, now: Timestamp) {
-        if time.run_due(now) {
-            self.deliver(time);
+    fn run_due_timers(&mut self, keeper: &mut Timekeeper, now: Timestamp) {
+        if keeper.run_due(now) {
+            self.deliver(keeper);
         }
     }
 
     /// Sends new output, and updates the epoll interest of each client that had some.
-    pub(super) fn deliver(&mut self, time: &mut Timekeeper) {
+    pub(super) fn deliver(&mut self, keeper: &mut Timekeeper) {
         // A scan or an interrupt may have found a fault, whose turn-off has to be retried.
-        if time.engine.times_outputs() {
-            time.supervisor.feed(monotonic());
+        if keeper.engine.times_outputs() {
+            keeper.supervisor.feed(monotonic());
         }
-        time.forward_log(None);
+        keeper.forward_log(None);
         // Timers produce more output, so without a limit this loop might never end.
         let limit = self.connections.len();
         for count in 1.. {
-            let Some(peer) = time.engine.peers.next_touched() else {
+            let Some(peer) = keeper.engine.peers.next_touched() else {
                 break;
             };
-            self.deliver_to(time, peer);
+            self.deliver_to(keeper, peer);
             if count % SENDS_AT_ONCE == 0 && count <= limit {
-                time.run_due(monotonic());
+                keeper.run_due(monotonic());
             }
         }
     }
 
-    fn deliver_to(&mut self, time: &mut Timekeeper, peer: PeerId) {
-        let engine = &mut time.engine;
+    fn deliver_to(&mut self, keeper: &mut Timekeeper, peer: PeerId) {
+        let engine = &mut keeper.engine;
         let (Some(Some(client)), Some(output)) =
             (self.connections.get_mut(peer), engine.output(peer))
         else {
@@ -421,7 +424,7 @@ impl Clients {
         // A command closes its side of the connection to a temporary daemon only when it exits.
         let has_left = client.gone || self.leaving.is_some();
         if client.finished && !unread && (has_left || (all_sent && !engine.owes_reply(peer))) {
-            return self.close(time, peer);
+            return self.close(keeper, peer);
         }
         let may_run = !engine.peers.must_wait(peer);
         if may_run && unread && !std::mem::replace(&mut client.queued, true) {

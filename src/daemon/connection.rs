@@ -12,7 +12,7 @@ use serde_json::value::RawValue;
 
 use super::connection_limits::ClientClass;
 use super::slow_requests::SlowRequests;
-use crate::control::engine::BatchId;
+use crate::control::engine::RpcBatchId;
 use crate::rpc::protocol::MAX_LINE;
 
 /// Buffers that have grown beyond this are freed once they are empty.
@@ -21,6 +21,7 @@ const KEEP: usize = 16 * 1024;
 /// call sent, so small pieces show that a slow client is still reading.
 const PIECE: usize = 4096;
 
+/// One client's socket, and the input that has been read from it but not yet run.
 pub(super) struct Connection {
     pub stream: UnixStream,
     input: Vec<u8>,
@@ -37,7 +38,7 @@ pub(super) struct Connection {
     pub gone: bool,
     pub class: ClientClass,
     /// The requests of a batch that have not run yet. They run before any further line is read.
-    pub batch: Option<(BatchId, VecDeque<Box<RawValue>>)>,
+    pub batch: Option<(RpcBatchId, VecDeque<Box<RawValue>>)>,
     pub slow_requests: SlowRequests,
     /// Whether the client is waiting for another turn to run lines that have already been read.
     pub queued: bool,

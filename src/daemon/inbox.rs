@@ -2,7 +2,7 @@
 
 use super::connection::{Connection, Line};
 use super::connection_limits::ClientClass;
-use crate::control::engine::{BatchId, Engine, PeerId, ReplyTo, may_be_urgent};
+use crate::control::engine::{Engine, PeerId, ReplyTo, RpcBatchId, may_be_urgent};
 use crate::error::{Error, ErrorKind};
 use crate::rpc::protocol::wire::{self, Id, Malformed};
 use crate::rpc::protocol::{MAX_LINE, Request};
@@ -67,7 +67,7 @@ pub(super) fn take(
 fn address_reply(
     decoded: Decoded,
     peer: PeerId,
-    mut batch: Option<BatchId>,
+    mut batch: Option<RpcBatchId>,
     engine: &mut Engine,
 ) -> Taken {
     match decoded {

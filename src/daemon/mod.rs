@@ -82,15 +82,15 @@ pub(crate) fn serve(
     };
     let mut server = start.run(opening)?.ok_or_else(|| already_served(dir))?;
 
-    let config = server.time.engine.config();
+    let config = server.keeper.engine.config();
     for warning in &config.warnings {
         log::warn!("{warning}");
     }
     apply_realtime_settings(config.daemon);
     log::info!("serving {} on {}", config.source, dir.socket().display());
-    server.time.systemd.notify(NotifyState::Ready);
+    server.keeper.systemd.notify(NotifyState::Ready);
     let exit = ready().and_then(|()| server.run());
-    server.time.systemd.notify(NotifyState::Stopping);
+    server.keeper.systemd.notify(NotifyState::Stopping);
     finish(server, exit, lock, log)
 }
 
@@ -148,7 +148,7 @@ fn serve_temporarily(
     };
     match starter.and_then(Option::take) {
         Some(stream) => server.admit_starter(stream),
-        None => _ = server.time.engine.end_abandoned_outputs(),
+        None => _ = server.keeper.engine.end_abandoned_outputs(),
     }
     let exit = server.run();
     finish(server, exit, lock, log)
@@ -158,7 +158,7 @@ fn serve_temporarily(
 /// here.
 fn finish(mut server: Server, exit: Result<Exit>, lock: &Lock, log: LogWriter) -> Result<()> {
     server.stop_listening();
-    let engine = &mut server.time.engine;
+    let engine = &mut server.keeper.engine;
     let stopped = match exit {
         Ok(Exit::HandOver) => {
             engine.hand_over();
@@ -166,9 +166,9 @@ fn finish(mut server: Server, exit: Result<Exit>, lock: &Lock, log: LogWriter) -
         }
         Ok(Exit::Stop) | Err(_) => engine.stop(),
     };
-    if stopped.is_ok() && server.time.lifetime.is_none() {
+    if stopped.is_ok() && server.keeper.lifetime.is_none() {
         // The outputs are safe, so a slow disk is no reason to kill the service.
-        server.time.supervisor.rest();
+        server.keeper.supervisor.rest();
     }
     engine.end();
     // The supervisor stays to retry a turn-off, or in case no daemon takes the outputs over.

@@ -71,11 +71,11 @@ impl RunFiles {
     /// Recreates any missing files. An error means that the daemon must stop.
     pub(super) fn check(
         &mut self,
-        time: &mut Timekeeper,
+        keeper: &mut Timekeeper,
         listeners: &mut [Listener],
     ) -> Result<()> {
         self.next_check = None;
-        match self.restore(time, listeners) {
+        match self.restore(keeper, listeners) {
             Ok(()) => self.failures = 0,
             Err(error) if self.failures == MAX_FAILURES => {
                 return Err(
@@ -92,7 +92,7 @@ impl RunFiles {
 
     /// Restores the state file first, because a process that finds the lock file trusts the state
     /// file.
-    fn restore(&mut self, time: &mut Timekeeper, listeners: &mut [Listener]) -> Result<()> {
+    fn restore(&mut self, keeper: &mut Timekeeper, listeners: &mut [Listener]) -> Result<()> {
         let found = self.dir.path().metadata().ok();
         let id = found.as_ref().map(FileId::of);
         if id.is_none() || id != self.watched.as_ref().map(|(_, id)| *id) {
@@ -101,12 +101,12 @@ impl RunFiles {
         }
         // Go on even if the disk is full: the daemon can still serve, and keep other processes off
         // the cards.
-        if let Err(error) = time.engine.restore_files() {
+        if let Err(error) = keeper.engine.restore_files() {
             log::error!("{error}");
         }
         if self.lock.restore()? {
             log::warn!("the lock file was removed and has been recreated");
-            time.supervisor.ping();
+            keeper.supervisor.ping();
         }
         for listener in listeners {
             if listener.restore()? {

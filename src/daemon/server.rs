@@ -58,10 +58,11 @@ pub(super) struct Parts {
     pub supervisor: Supervisor,
 }
 
+/// The event loop, and everything that it waits on.
 pub(super) struct Server {
     listeners: Vec<Listener>,
     clients: Clients,
-    pub time: Timekeeper,
+    pub keeper: Timekeeper,
     files: RunFiles,
     epoll: Rc<Epoll>,
     signals: SignalFd,
@@ -117,7 +118,7 @@ impl Server {
             files,
             listeners,
             clients: Clients::new(epoll.clone(), parts.kind),
-            time: Timekeeper {
+            keeper: Timekeeper {
                 engine,
                 ticker,
                 systemd: parts.systemd,
@@ -133,9 +134,9 @@ impl Server {
 
     /// Takes the command that has started this temporary daemon as its first client.
     pub(super) fn admit_starter(&mut self, stream: UnixStream) {
-        let time = &mut self.time;
-        self.clients.admit(time, stream, Access::Write, false);
-        time.engine.open_first_command();
+        let keeper = &mut self.keeper;
+        self.clients.admit(keeper, stream, Access::Write, false);
+        keeper.engine.open_first_command();
     }
 
     /// Serves until a signal says to stop, or a temporary daemon is not needed any more.
@@ -143,8 +144,9 @@ impl Server {
         let mut buffer = vec![EpollEvent::empty(); MAX_EVENTS];
         loop {
             self.deliver();
-            if let Some(lifetime) = &mut self.time.lifetime {
-                if let Some(exit) = lifetime.check(&mut self.time.engine, !self.clients.is_empty())
+            if let Some(lifetime) = &mut self.keeper.lifetime {
+                if let Some(exit) =
+                    lifetime.check(&mut self.keeper.engine, !self.clients.is_empty())
                 {
                     return Ok(exit);
                 }
@@ -152,11 +154,11 @@ impl Server {
                 self.deliver();
             }
             self.do_housekeeping()?;
-            if self.reloading && !self.time.engine.is_reloading() {
+            if self.reloading && !self.keeper.engine.is_reloading() {
                 self.reloading = false;
-                self.time.systemd.notify(NotifyState::Ready);
+                self.keeper.systemd.notify(NotifyState::Ready);
             }
-            let turn_on_is_due = self.time.engine.has_held_turn_on();
+            let turn_on_is_due = self.keeper.engine.has_held_turn_on();
             let count = self.wait(&mut buffer)?;
             let events = &buffer[..count];
             self.clients.begin_pass(monotonic());
@@ -166,34 +168,34 @@ impl Server {
                     SIGNALS if self.on_signals() => return Ok(Exit::Stop),
                     SIGNALS => {}
                     ALARM => {
-                        self.time.run_timers(monotonic());
+                        self.keeper.run_timers(monotonic());
                         self.alarm.acknowledge();
                     }
-                    TICKER => self.time.scan(),
-                    INTERRUPTS => self.time.engine.serve_interrupts(),
-                    FILE => self.time.serve_file(),
+                    TICKER => self.keeper.scan(),
+                    INTERRUPTS => self.keeper.engine.serve_interrupts(),
+                    FILE => self.keeper.serve_file(),
                     peer => self
                         .clients
-                        .on_event(&mut self.time, peer as PeerId, event.events()),
+                        .on_event(&mut self.keeper, peer as PeerId, event.events()),
                 }
             }
             // Accept after handling the events, because a new client may reuse the id of a closed
             // one whose events are still in the list.
             for listener in &mut self.listeners {
                 if events.iter().any(|event| event.data() == listener.label) {
-                    accept(listener, &mut self.clients, &mut self.time);
+                    accept(listener, &mut self.clients, &mut self.keeper);
                 }
             }
-            self.clients.run_queued_turn_offs(&mut self.time);
+            self.clients.run_queued_turn_offs(&mut self.keeper);
             if turn_on_is_due {
-                self.time.engine.resume_turn_ons();
+                self.keeper.engine.resume_turn_ons();
             }
-            self.clients.give_turns(&mut self.time);
+            self.clients.give_turns(&mut self.keeper);
         }
     }
 
     fn deliver(&mut self) {
-        self.clients.deliver(&mut self.time);
+        self.clients.deliver(&mut self.keeper);
     }
 
     /// Closes the sockets, so that no client connects to a daemon that is about to end.
@@ -215,25 +217,25 @@ impl Server {
                 client.flush(&mut lines.clone());
             }
         }
-        self.clients.flush_all(&mut self.time);
-        (self.time.supervisor, leaving)
+        self.clients.flush_all(&mut self.keeper);
+        (self.keeper.supervisor, leaving)
     }
 
     /// Sleeps until there is work, and returns how many entries of `events` were filled.
     fn wait(&mut self, events: &mut [EpollEvent]) -> Result<usize> {
         let now = monotonic();
-        let timers = self.time.next_wake();
+        let timers = self.keeper.next_wake();
         let wake = timers.into_iter().chain(self.next_housekeeping()).min();
         let overdue = wake.is_some_and(|wake| wake <= now);
         if overdue {
-            self.time.run_due(now);
+            self.keeper.run_due(now);
         } else {
             self.alarm.set(wake, now).map_err(failed)?;
         }
-        let scan_period = self.time.engine.scan_period();
-        self.time.ticker.set(scan_period).map_err(failed)?;
+        let scan_period = self.keeper.engine.scan_period();
+        self.keeper.ticker.set(scan_period).map_err(failed)?;
         let has_work = overdue || self.clients.are_waiting();
-        let timeout = match has_work || self.time.engine.has_held_turn_on() {
+        let timeout = match has_work || self.keeper.engine.has_held_turn_on() {
             true => EpollTimeout::ZERO,
             false => EpollTimeout::NONE,
         };
@@ -244,7 +246,7 @@ impl Server {
     }
 
     fn next_housekeeping(&self) -> Option<Timestamp> {
-        let lifetime = self.time.lifetime.as_ref().and_then(Lifetime::next_check);
+        let lifetime = self.keeper.lifetime.as_ref().and_then(Lifetime::next_check);
         let times = [
             self.clients.next_housekeeping(),
             self.files.next_check(),
@@ -259,10 +261,10 @@ impl Server {
             return Ok(());
         }
         let now = monotonic();
-        self.clients.do_housekeeping(&mut self.time, now);
+        self.clients.do_housekeeping(&mut self.keeper, now);
         self.listeners.iter_mut().for_each(|l| l.resume_if_due(now));
         if self.files.next_check().is_some_and(|check| check <= now) {
-            self.files.check(&mut self.time, &mut self.listeners)?;
+            self.files.check(&mut self.keeper, &mut self.listeners)?;
         }
         self.deliver();
         Ok(())
@@ -273,14 +275,14 @@ impl Server {
         use Signal::{SIGABRT, SIGHUP, SIGINT, SIGIO, SIGPWR, SIGQUIT, SIGTERM, SIGXCPU};
         while let Ok(Some(info)) = self.signals.read_signal() {
             match Signal::try_from(info.ssi_signo.cast_signed()) {
-                Ok(SIGHUP) if self.time.lifetime.is_none() => {
-                    self.time.systemd.notify(NotifyState::Reloading);
-                    self.time.engine.begin_reload();
+                Ok(SIGHUP) if self.keeper.lifetime.is_none() => {
+                    self.keeper.systemd.notify(NotifyState::Reloading);
+                    self.keeper.engine.begin_reload();
                     self.reloading = true;
                 }
                 Ok(signal @ (SIGTERM | SIGINT | SIGQUIT | SIGABRT | SIGPWR | SIGXCPU)) => {
                     log::info!("stopping on {signal}");
-                    match &mut self.time.lifetime {
+                    match &mut self.keeper.lifetime {
                         Some(lifetime) => lifetime.on_stop_signal(),
                         None => return true,
                     }
@@ -294,18 +296,18 @@ impl Server {
     }
 }
 
-fn accept(listener: &mut Listener, clients: &mut Clients, time: &mut Timekeeper) {
+fn accept(listener: &mut Listener, clients: &mut Clients, keeper: &mut Timekeeper) {
     let access = listener.endpoint.access;
     for _ in 0..MAX_ACCEPTS {
         match listener.accept() {
-            Accepted::Client(stream) => clients.admit(time, stream, access, false),
+            Accepted::Client(stream) => clients.admit(keeper, stream, access, false),
             // Stop here, because accepting another client would disconnect this one.
-            Accepted::OnSpare(stream) => return clients.admit(time, stream, access, true),
+            Accepted::OnSpare(stream) => return clients.admit(keeper, stream, access, true),
             Accepted::Exhausted
-                if access == Access::Write && clients.drop_oldest_overflow(time) => {}
+                if access == Access::Write && clients.drop_oldest_overflow(keeper) => {}
             Accepted::Exhausted => return listener.pause(monotonic()),
             Accepted::Nobody => return,
         }
-        time.run_due(monotonic());
+        keeper.run_due(monotonic());
     }
 }

@@ -110,13 +110,13 @@ impl Start<'_> {
         };
         let mut server = Server::new(engine, parts, self.dir, self.lock.clone())?;
         // This daemon may be taking over running pulses from a temporary daemon.
-        if self.kind == DaemonKind::Temporary || server.time.engine.times_outputs() {
-            server.time.supervisor.feed(monotonic());
+        if self.kind == DaemonKind::Temporary || server.keeper.engine.times_outputs() {
+            server.keeper.supervisor.feed(monotonic());
         }
-        match server.time.engine.start() {
+        match server.keeper.engine.start() {
             Ok(()) => {
                 // A line's initial value need not be its safe state.
-                server.time.review_supervisor(monotonic());
+                server.keeper.review_supervisor(monotonic());
                 Ok(Some(server))
             }
             Err(error) => {

@@ -41,7 +41,7 @@ impl Systemd {
         let watchdog = sd_notify::watchdog_enabled().filter(|_| listens);
         Ok(Self {
             messages: listens.then_some(messages),
-            feed_period: watchdog.map(|time| time / 2),
+            feed_period: watchdog.map(|keeper| keeper / 2),
             next_feed: Timestamp::ZERO,
         })
     }

@@ -10,6 +10,7 @@ use crate::control::log_queue;
 use crate::rpc::protocol::Request;
 use crate::time::{Timestamp, monotonic};
 
+/// Owns the engine, and runs its timers between requests.
 pub(super) struct Timekeeper {
     pub engine: Engine,
     /// Paces the scan.
@@ -58,6 +59,7 @@ impl Timekeeper {
         }
     }
 
+    /// Arms the supervisor if need be, and then runs the request.
     pub(super) fn handle(&mut self, reply_to: ReplyTo, request: Request) {
         if let (Request::StepDown(asked), Some(lifetime)) = (&request, &mut self.lifetime) {
             return lifetime.on_step_down(asked, &reply_to, &mut self.engine);

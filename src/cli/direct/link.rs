@@ -13,7 +13,7 @@ use crate::rpc::protocol::internal::{Message, OPEN_ID, Open, Opened};
 use crate::rpc::protocol::reply::Info;
 use crate::rpc::protocol::request::Nothing;
 use crate::rpc::protocol::wire::{self, Body};
-use crate::rpc::protocol::{Access, Incoming, Request, Service};
+use crate::rpc::protocol::{Access, Incoming, Request, Transport};
 use crate::time::monotonic;
 
 /// One decoded line of an engine's output.

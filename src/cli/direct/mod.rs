@@ -1,4 +1,4 @@
-//! The [`Service`] implementation that a command uses when the service is not running.
+//! The [`Transport`] implementation that a command uses when the service is not running.
 //!
 //! Only one engine runs at a time. A request that finishes at once runs an engine in this process,
 //! under the lock. A request that has to wait starts a temporary daemon. While any daemon runs,
@@ -18,7 +18,7 @@ use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::rpc::client::identity;
 use crate::rpc::protocol::internal::{Message, Open};
 use crate::rpc::protocol::request::{Nothing, Release};
-use crate::rpc::protocol::{Incoming, Reason, Request, Service};
+use crate::rpc::protocol::{Incoming, Reason, Request, Transport};
 use crate::time::{Timestamp, monotonic};
 use conversation::{Conversation, FIRST_INTERNAL_ID};
 use link::{Link, Received};
@@ -98,7 +98,7 @@ impl Direct {
 
     /// Delivers the unanswered requests to an engine, either in this process or in a daemon.
     fn dispatch(&mut self) -> Result<()> {
-        let (start, mut has_waited) = (monotonic(), false);
+        let (start, mut must_wait) = (monotonic(), false);
         loop {
             if let Some(link) = self.next_daemon.take() {
                 if self.open_link(link, TIMEOUT)? {
@@ -109,7 +109,7 @@ impl Direct {
                     return Ok(());
                 }
                 std::thread::sleep(CONNECT_PAUSE);
-            } else if has_waited || self.conversation.needs_daemon() {
+            } else if must_wait || self.conversation.needs_daemon() {
                 // Taking the lock waits for a daemon that is starting, which avoids starting a
                 // second one.
                 let find = || Ok(self.lock.daemon());
@@ -118,8 +118,8 @@ impl Direct {
                 }
             } else if self.run_in_process()? {
                 // Any request that remains has to wait for a dead time or a debounce time.
-                has_waited = self.conversation.unanswered().next().is_some();
-                if !has_waited {
+                must_wait = self.conversation.unanswered().next().is_some();
+                if !must_wait {
                     return Ok(());
                 }
             }
@@ -316,7 +316,7 @@ impl Direct {
     }
 }
 
-impl Service for Direct {
+impl Transport for Direct {
     fn send(&mut self, id: u64, request: &Request) -> Result<()> {
         self.conversation.add(id, request.clone());
         match &mut self.daemon {

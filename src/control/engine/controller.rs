@@ -177,6 +177,7 @@ impl Controller {
         self.sense(ports).into_iter().try_for_each(|r| r.map(drop))
     }
 
+    /// Reads a port, and lets the plant compare it with what was written.
     fn read(&mut self, port: PortId, now: Timestamp) -> Result<u8> {
         self.require_open_gates(port)?;
         let read = self.cards.read(port);
@@ -244,7 +245,7 @@ impl Controller {
 
     /// Reads back a port's outputs, if it has any that can be read back.
     pub(super) fn verify(&mut self, port: PortId) -> Result<()> {
-        if self.state().chips.verified(port) == 0 {
+        if self.state().chips.pins_to_verify(port) == 0 {
             return Ok(());
         }
         let read = match self.state().chips.driven(port) {
@@ -259,7 +260,10 @@ impl Controller {
     /// Reads every output back.
     pub(super) fn verify_all(&mut self) {
         let chips = &self.state().chips;
-        let ports = self.config().ports().filter(|&p| chips.verified(p) != 0);
+        let ports = self
+            .config()
+            .ports()
+            .filter(|&p| chips.pins_to_verify(p) != 0);
         self.sense(&ports.collect::<Vec<_>>());
     }
 
@@ -271,7 +275,7 @@ impl Controller {
         for step in &mut batch.steps {
             let outcome;
             (outcome, now) = self.write_step(step, bsr);
-            self.plant.was_read_back(step);
+            self.plant.note_presence(step);
             let (port, error) = (step.drive.field.port, outcome.clone().err());
             failures.extend(error.map(|error| Failure { port, error }));
             outcomes.push(outcome);

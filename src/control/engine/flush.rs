@@ -21,6 +21,8 @@ impl Engine {
         failures
     }
 
+    /// Carries out the plant's actions until none is due, and queues the replies. The caller stores
+    /// the final state. Returns the writes that failed.
     pub(super) fn make_due_writes(&mut self) -> Vec<Failure> {
         let (mut failures, mut scanned) = (Vec::new(), None);
         if self.controller.plant.role() != Role::Reader && self.controller.state().jobs.len() > 0 {
@@ -65,6 +67,7 @@ impl Engine {
         self.hold_delayed_turn_ons();
     }
 
+    /// Does the I/O of one action, and gives the plant the result.
     pub(super) fn act(&mut self, action: Action) -> Vec<Failure> {
         let controller = &mut self.controller;
         let (job, outcome) = match action {
@@ -75,7 +78,7 @@ impl Engine {
             Action::FinishReinit { port } => {
                 let card = controller.config().card_of(port);
                 let initialized = controller
-                    .plan(card)
+                    .plan_initialization(card)
                     .and_then(|()| controller.initialize(card));
                 return Vec::from_iter(initialized.err().map(|error| Failure { port, error }));
             }
@@ -121,7 +124,11 @@ impl Engine {
         } else {
             (plant.is_service() && plant.has_anything_on()).then_some(READ_BACK_WHILE_ON)
         };
-        let reads_back = |_: &_| config.ports().any(|p| plant.state().chips.verified(p) != 0);
+        let reads_back = |_: &_| {
+            config
+                .ports()
+                .any(|p| plant.state().chips.pins_to_verify(p) != 0)
+        };
         self.schedule.set_read_back(period.filter(reads_back), now);
         self.controller.cards.unmask_wanted_interrupts(|card| {
             needed.iter().any(|&port| config.card_of(port) == card)

@@ -16,7 +16,7 @@ impl Controller {
     }
 
     /// Reads the ports of an uninitialized card, and plans its first levels. It writes nothing.
-    pub(super) fn plan(&mut self, card: CardId) -> Result<()> {
+    pub(super) fn plan_initialization(&mut self, card: CardId) -> Result<()> {
         match self.stage(card) {
             // The pins cannot be read through closed gates. Initialization plans the card again
             // once the gates are open.
@@ -61,7 +61,7 @@ impl Controller {
             Stage::Initializing { only } => only,
             Stage::Fresh => None,
         };
-        // The state file comes first, since the claim on a card is valid only while that file
+        // The state file comes first, since ownership of a card is valid only while that file
         // exists.
         self.state_store.begin(self.plant.state())?;
         self.cards.on_card(card, |ports| ports.prepare())?;
@@ -73,7 +73,9 @@ impl Controller {
 
     pub(super) fn initialize_all(&mut self) -> Result<()> {
         let mut cards = self.config().cards.ids();
-        cards.clone().try_for_each(|card| self.plan(card))?;
+        cards
+            .clone()
+            .try_for_each(|card| self.plan_initialization(card))?;
         cards.try_for_each(|card| self.initialize(card))
     }
 

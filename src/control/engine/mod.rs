@@ -43,7 +43,7 @@ mod writes;
 
 pub(crate) use commands::{is_turn_off, run_alone};
 pub(crate) use opening::{FileUse, Opening};
-pub(crate) use peers::{BatchId, PeerId, ReplyTo};
+pub(crate) use peers::{PeerId, ReplyTo, RpcBatchId};
 pub(crate) use preview::preview_by_state_file;
 pub(crate) use router::Engine;
 pub(crate) use writes::may_be_urgent;

@@ -24,13 +24,14 @@ const MAX_NAME: usize = 80;
 
 pub(crate) type PeerId = usize;
 
-/// Where a request's reply goes, and why the client made it.
+/// Where a request's reply goes: the client, the request's id and its JSON-RPC batch. It also
+/// carries the request's `reason`.
 #[derive(Clone, Debug)]
 pub(crate) struct ReplyTo {
     pub peer: PeerId,
     pub id: Id,
     /// The batch whose answer this one is to be part of.
-    pub batch: Option<BatchId>,
+    pub batch: Option<RpcBatchId>,
     pub reason: Option<Reason>,
 }
 
@@ -49,7 +50,7 @@ struct Peer {
     who: Who,
     access: Access,
     out: Vec<u8>,
-    batches: Batches,
+    batches: RpcBatches,
     /// Whether the client is listed in `Peers::touched`.
     touched: bool,
     /// Whether the client's later requests must wait for one that is reading the config file.
@@ -75,7 +76,7 @@ impl Peers {
             who,
             access,
             out: Vec::new(),
-            batches: Batches::default(),
+            batches: RpcBatches::default(),
             touched: false,
             paused: false,
         });
@@ -178,7 +179,7 @@ impl Peers {
     }
 
     /// Begins a batch, which expects an [answer](Self::answer) for each of its `requests`.
-    pub(crate) fn open_batch(&mut self, id: PeerId, requests: usize) -> Option<BatchId> {
+    pub(crate) fn open_batch(&mut self, id: PeerId, requests: usize) -> Option<RpcBatchId> {
         Some(self.slots[id].as_mut()?.batches.open(requests))
     }
 
@@ -199,7 +200,7 @@ impl Peers {
     pub(crate) fn answer(
         &mut self,
         id: PeerId,
-        batch: Option<BatchId>,
+        batch: Option<RpcBatchId>,
         put: impl FnOnce(&mut Vec<u8>),
     ) {
         match (batch, &mut self.slots[id]) {
@@ -228,9 +229,9 @@ impl Peers {
 }
 
 /// Tells a client's unfinished batches apart.
-pub(crate) type BatchId = u64;
+pub(crate) type RpcBatchId = u64;
 
-struct Batch {
+struct RpcBatch {
     /// How many of its requests have not been answered.
     owed: usize,
     /// The answers so far, each on a line.
@@ -239,17 +240,17 @@ struct Batch {
 
 /// One client's unfinished batches. A batch's answers are sent together, once all are there.
 #[derive(Default)]
-pub(super) struct Batches {
-    unfinished: BTreeMap<BatchId, Batch>,
-    last_id: BatchId,
+pub(super) struct RpcBatches {
+    unfinished: BTreeMap<RpcBatchId, RpcBatch>,
+    last_id: RpcBatchId,
 }
 
-impl Batches {
-    pub(super) fn open(&mut self, requests: usize) -> BatchId {
+impl RpcBatches {
+    pub(super) fn open(&mut self, requests: usize) -> RpcBatchId {
         self.last_id += 1;
         let (owed, answers) = (requests, Vec::new());
         self.unfinished
-            .insert(self.last_id, Batch { owed, answers });
+            .insert(self.last_id, RpcBatch { owed, answers });
         self.last_id
     }
 
@@ -262,7 +263,7 @@ impl Batches {
     /// whole batch goes to `out`.
     pub(super) fn answer(
         &mut self,
-        id: BatchId,
+        id: RpcBatchId,
         put: impl FnOnce(&mut Vec<u8>),
         out: &mut Vec<u8>,
     ) {

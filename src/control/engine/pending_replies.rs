@@ -170,6 +170,8 @@ impl PendingReplies {
         }
     }
 
+    /// Sends a job's reply. A hold has had its reply already, so it gets a notification if it
+    /// failed.
     pub(super) fn finished(&mut self, job: JobId, outcome: Result<()>, peers: &mut Peers) {
         let Some(mut pending) = self.0.remove(&job) else {
             return;

@@ -148,7 +148,10 @@ impl Controller {
             return Ok(Survival::Running);
         }
         let (chips, ports) = (&self.plant.state().chips, config.cards[card].ports());
-        for port in ports.clone().filter(|&port| chips.verified(port) != 0) {
+        for port in ports
+            .clone()
+            .filter(|&port| chips.pins_to_verify(port) != 0)
+        {
             if Mismatch::find(chips, port, self.cards.read(port)?).is_some() {
                 return Ok(Survival::Reset);
             }

@@ -261,7 +261,7 @@ impl Reads {
 /// Reads each port of the targets once, except for outputs that do not read back.
 fn read_ports(controller: &mut Controller, targets: &[Target]) -> Result<()> {
     let chips = &controller.state().chips;
-    let readable = |f: Field| f.mask & (!chips.driven(f.port) | chips.verified(f.port)) != 0;
+    let readable = |f: Field| f.mask & (!chips.driven(f.port) | chips.pins_to_verify(f.port)) != 0;
     let targets = targets.iter().filter(|t| t.pins.fields().any(readable));
     let reads = controller.sense_for_client(&ports_of(&targets.cloned().collect::<Vec<_>>()));
     reads.into_iter().try_for_each(|read| read.map(drop))

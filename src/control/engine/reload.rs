@@ -321,7 +321,7 @@ impl Engine {
         for card in matching.new.cards.ids().filter(|&card| chosen(card)) {
             outcome = outcome.and(
                 controller
-                    .plan(card)
+                    .plan_initialization(card)
                     .and_then(|()| controller.initialize(card)),
             );
         }

@@ -62,7 +62,7 @@ impl Engine {
     /// Starts a request. Its reply goes to the client's output, now or later.
     pub(crate) fn handle(&mut self, reply_to: ReplyTo, request: Request) {
         self.use_options_of(reply_to.peer, &request);
-        let admitted = self.admit(&reply_to, &request);
+        let admitted = self.check_access(&reply_to, &request);
         if let Err(error) = admitted.and_then(|()| self.route(&reply_to, &request)) {
             self.refuse(reply_to, &request, error);
         }
@@ -75,7 +75,7 @@ impl Engine {
     }
 
     /// Checks that this client may make this request.
-    fn admit(&self, reply_to: &ReplyTo, request: &Request) -> Result<()> {
+    fn check_access(&self, reply_to: &ReplyTo, request: &Request) -> Result<()> {
         if self.peers.access(reply_to.peer) == Access::Read && !request.only_reads() {
             bail!(
                 Permission,
@@ -113,6 +113,7 @@ impl Engine {
         }
     }
 
+    /// Starts a request in the part that serves it. On an error, the caller sends the refusal.
     fn route(&mut self, reply_to: &ReplyTo, request: &Request) -> Result<()> {
         use Request as R;
         // None of these requests uses a name from the config.
@@ -148,11 +149,11 @@ impl Engine {
             {
                 bail!(Timeout, "the configuration has changed"; "ask `status` again")
             }
-            R::Set(p) => self.drive(reply_to, request, WriteRequest::set(plant, p))?,
-            R::Hold(p) => self.drive(reply_to, request, WriteRequest::hold(plant, p))?,
-            R::Toggle(p) => self.drive(reply_to, request, WriteRequest::toggle(plant, p))?,
-            R::Bsr(p) => self.drive(reply_to, request, WriteRequest::bsr(plant, p))?,
-            R::Pulse(p) => self.drive(reply_to, request, WriteRequest::pulse(plant, p))?,
+            R::Set(p) => self.accept_write(reply_to, request, WriteRequest::set(plant, p))?,
+            R::Hold(p) => self.accept_write(reply_to, request, WriteRequest::hold(plant, p))?,
+            R::Toggle(p) => self.accept_write(reply_to, request, WriteRequest::toggle(plant, p))?,
+            R::Bsr(p) => self.accept_write(reply_to, request, WriteRequest::bsr(plant, p))?,
+            R::Pulse(p) => self.accept_write(reply_to, request, WriteRequest::pulse(plant, p))?,
             R::Renew(_) => {
                 self.leases.renew(reply_to.peer, monotonic());
                 reply!(Done {});
@@ -208,7 +209,8 @@ impl Engine {
     }
 
     /// The first step of any write: ends what is overdue, and what dead processes left on. Returns
-    /// the writes that failed in doing so, which are not failures of the request.
+    /// the writes that failed in doing so, which are not failures of the request. It also allows a
+    /// command's engine to write, which until then only reads.
     pub(super) fn begin_write(&mut self) -> Result<Vec<Failure>> {
         let plant = &mut self.controller.plant;
         if !plant.is_service() {

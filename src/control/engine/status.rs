@@ -98,7 +98,7 @@ fn read_levels(controller: &mut Controller, mut ports: Vec<PortId>) -> Levels {
     let mut levels = config.for_each_port(None);
     let (chips, faults) = (&controller.state().chips, &controller.state().faults);
     for (port, read) in ports.into_iter().zip(reads) {
-        let blind = Field::new(port, chips.driven(port) & !chips.verified(port));
+        let blind = Field::new(port, chips.driven(port) & !chips.pins_to_verify(port));
         let level = read
             .ok()
             .map(|byte| blind.at(chips.latches[port]).onto(byte));

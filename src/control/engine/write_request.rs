@@ -118,6 +118,7 @@ pub(super) fn lines_on_with_bad_value(plant: &Plant, request: &Request) -> Vec<S
 }
 
 impl WriteRequest {
+    /// Looks up the names and checks the values. This changes nothing.
     pub(super) fn set(plant: &Plant, params: &request::Set) -> Result<Self> {
         Ok(Self {
             expires: params.expires_ns.map(Timestamp::from_nanos),

@@ -30,7 +30,7 @@ const METHODS: [&str; 10] = [
 
 impl Engine {
     /// Serves a request that drives outputs. `write` is the `request` with its names looked up.
-    pub(super) fn drive(
+    pub(super) fn accept_write(
         &mut self,
         reply_to: &ReplyTo,
         request: &Request,
@@ -82,7 +82,7 @@ impl Engine {
             let plant = &self.controller.plant;
             let is_detached = matches!(write.style, Style::Pulse { detach: true, .. });
             let is_renewed = |job| is_detached && plant.is_renewed_by(job, &claims);
-            let held = self
+            let client_jobs = self
                 .pending_replies
                 .of(reply_to.peer)
                 .filter(|&(job, _)| !is_renewed(job))
@@ -90,7 +90,7 @@ impl Engine {
             if matches!(kind, Kind::Pulse { .. }) {
                 pending.trouble = missing_return(plant, &claims);
             }
-            preflight.prepare_turn_ons(&mut self.controller, kind, &claims, held)?;
+            preflight.admit_turn_ons(&mut self.controller, kind, &claims, client_jobs)?;
             pending.turned_off = self.controller.plant.lines_to_turn_off(&claims);
         }
         if let Some(trouble) = pending.trouble.take_if(|_| claims.is_empty()) {
@@ -143,7 +143,7 @@ impl Engine {
     }
 }
 
-/// Initializes the cards that a write needs, and makes the checks that must come before that.
+/// Checks a write against the rules, and initializes the cards that it needs.
 pub(super) struct Preflight {
     /// The uninitialized cards that the request names.
     named: Vec<CardId>,
@@ -172,7 +172,7 @@ impl Preflight {
             named,
             others,
         };
-        preflight.on_named(|card| controller.plan(card));
+        preflight.on_named(|card| controller.plan_initialization(card));
         preflight
     }
 
@@ -196,13 +196,14 @@ impl Preflight {
         self.trouble
     }
 
-    /// Prepares for any other claims. `held` is the number of jobs that the client already has.
-    pub(super) fn prepare_turn_ons(
+    /// Checks claims that include a turn-on against the rules, and initializes the cards if they
+    /// pass. `client_jobs` is the number of jobs that the client already has.
+    pub(super) fn admit_turn_ons(
         self,
         controller: &mut Controller,
         kind: Kind,
         claims: &[Claim],
-        held: usize,
+        client_jobs: usize,
     ) -> Result<()> {
         let config = controller.config().clone();
         controller.state_store.require_current_config()?;
@@ -219,12 +220,14 @@ impl Preflight {
             let port = config.pins_of(claim.output).first().port;
             controller.cards.open(config.card_of(port))?;
         }
-        self.others.iter().try_for_each(|&c| controller.plan(c))?;
+        self.others
+            .iter()
+            .try_for_each(|&c| controller.plan_initialization(c))?;
         read_rule_inputs(controller, claims)?;
         // A contact that was found welded must be remembered, even though the request is refused.
         let now = controller.now();
         controller.plant.trip_lines_that_are_off(now);
-        if controller.plant.admit(kind, claims, held, now)? {
+        if controller.plant.admit(kind, claims, client_jobs, now)? {
             let mut cards = self.named.into_iter().chain(self.others);
             cards.try_for_each(|card| controller.initialize(card))?;
         } else {
@@ -243,6 +246,7 @@ impl Preflight {
     }
 }
 
+/// Reads the ports that the claims' rules depend on, and the ports that have a fault.
 fn read_rule_inputs(controller: &mut Controller, claims: &[Claim]) -> Result<()> {
     let ports = controller.plant.prepare_rule_check(claims);
     // A fault may have ended. If its port cannot be read, it only stays faulty.

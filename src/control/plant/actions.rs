@@ -39,7 +39,7 @@ pub(crate) enum Action {
 ///
 /// The caller first saves the state, which lists these writes as in flight. For each step, it
 /// writes the port, reports the result with [`Plant::wrote`] or [`Plant::write_failed`], reads the
-/// port back, and calls [`Plant::was_read_back`]. At the end it calls [`Plant::finish`].
+/// port back, and calls [`Plant::note_presence`]. At the end it calls [`Plant::finish`].
 #[derive(Debug)]
 pub(crate) struct Batch {
     pub steps: Vec<Step>,
@@ -126,9 +126,10 @@ impl Plant {
         ports.find(|&p| self.state.chips.stage(p) == Stage::Fresh && !self.retries.contains_key(&p))
     }
 
+    /// Orders the changes into steps, and marks them as in flight.
     fn batch(&mut self, changes: Vec<Change>) -> Batch {
         let mut steps = sequence::steps(self.state(), &self.rule_index, changes);
-        let mut in_flight = self.refused_writes.clone();
+        let mut in_flight = self.uncertain_writes.clone();
         let mut latches = self.state.chips.latches.clone();
         for step in &mut steps {
             let latch = &mut latches[step.drive.field.port];
@@ -152,7 +153,7 @@ impl Plant {
     /// ends a timed output: a missing card could come back with its relay on and no timer left.
     fn needs_read_first(&self, step: &Step, latch: u8) -> bool {
         let (state, port) = (self.state(), step.drive.field.port);
-        let verified = state.chips.verified(port);
+        let verified = state.chips.pins_to_verify(port);
         let mut turn_offs = step.changes.iter().filter(|change| change.is_off);
         // A chip that was reset reads the levels that its pins are pulled to, which are the off
         // levels. Once a dead daemon's lines are turned off too, no pin could reveal the reset to

@@ -96,7 +96,7 @@ impl Chips {
     }
 
     /// The outputs of a port that should read back as they were written.
-    pub(crate) fn verified(&self, port: PortId) -> u8 {
+    pub(crate) fn pins_to_verify(&self, port: PortId) -> u8 {
         match self.config.cards[self.config.card_of(port)].verify {
             true => self.driven(port),
             false => 0,
@@ -106,7 +106,7 @@ impl Chips {
     /// The outputs of a port that should read low. They prove that a card is present, because an
     /// empty slot reads high.
     pub(crate) fn low_outputs(&self, port: PortId) -> Field {
-        Field::new(port, self.verified(port) & !self.latches[port])
+        Field::new(port, self.pins_to_verify(port) & !self.latches[port])
     }
 
     /// An output's value in the latches.

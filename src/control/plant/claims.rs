@@ -142,6 +142,8 @@ impl Plant {
         line.is_some_and(|line| line.heartbeat.is_some())
     }
 
+    /// Makes one claim for each output that the levels touch. An output's other pins keep their
+    /// levels.
     fn split(&self, levels: &[Drive]) -> Vec<Claim> {
         let (config, mut by_port) = (self.config(), Vec::new());
         let mut bytes = self.state.chips.latches.clone();

@@ -20,7 +20,10 @@ pub(crate) struct Mismatch {
 impl Mismatch {
     /// The outputs in a byte read from a port that contradict its latch.
     pub(crate) fn find(chips: &Chips, port: PortId, read: u8) -> Option<Self> {
-        let wrong = Field::new(port, (read ^ chips.latches[port]) & chips.verified(port));
+        let wrong = Field::new(
+            port,
+            (read ^ chips.latches[port]) & chips.pins_to_verify(port),
+        );
         (wrong.mask != 0).then_some(Self {
             wrong,
             read,

@@ -44,7 +44,8 @@ pub(crate) struct Job {
 /// Where a job is in its life cycle.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Phase {
-    /// Waits for a debounced input to settle, or for a dead time to end `at` this time.
+    /// Not written yet. Every job begins here. It may be waiting for a debounced input to settle,
+    /// or for a dead time to end `at` this time.
     Starting {
         at: Option<Timestamp>,
     },
@@ -71,6 +72,7 @@ pub(crate) struct Claim {
 }
 
 impl Claim {
+    /// Whether the output is asked for its resting value, which is 0 for a line.
     pub(crate) fn is_off(self) -> bool {
         self.on == self.off
     }

@@ -66,10 +66,10 @@ pub(crate) struct Plant {
     pub(super) retries: BTreeMap<PortId, Timestamp>,
     /// Writes that failed with a bus error, one per port, kept until that port is written
     /// successfully. Each may have reached the chip despite the error.
-    pub(super) refused_writes: Vec<Drive>,
+    pub(super) uncertain_writes: Vec<Drive>,
     /// The errors that this engine's jobs will end with.
     pub(super) failures: BTreeMap<JobId, Error>,
-    /// The waiting job for which the lines that its rules depend on have just been read.
+    /// The job whose rule inputs have just been read: a new job, or one whose wait has ended.
     pub(super) freshly_read: Option<JobId>,
     /// When each heartbeat is next inverted. `None` before the daemon has started, and once it is
     /// stopping.
@@ -92,7 +92,7 @@ impl Plant {
             boot: Boot::REAL,
             resuming: Resuming::AtOnce,
             retries: BTreeMap::new(),
-            refused_writes: Vec::new(),
+            uncertain_writes: Vec::new(),
             failures: BTreeMap::new(),
             freshly_read: None,
             next_beats: None,
@@ -149,7 +149,7 @@ impl Plant {
     pub(crate) fn replace_state(&mut self, state: State) {
         self.mark_all_changed();
         self.failures.retain(|&id, _| state.jobs.get(id).is_some());
-        self.refused_writes.clear();
+        self.uncertain_writes.clear();
         self.state = Tracked::new(state);
     }
 

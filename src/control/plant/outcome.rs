@@ -15,7 +15,8 @@ impl Plant {
     /// Reports a write that reached its port. `now` is a time after the write.
     pub(crate) fn wrote(&mut self, step: &Step, now: Timestamp) {
         let port = step.drive.field.port;
-        self.refused_writes.retain(|write| write.field.port != port);
+        self.uncertain_writes
+            .retain(|write| write.field.port != port);
         self.latch(step.drive);
         for change in &step.changes {
             self.switched(change.output, change.before, &change.cause, now);
@@ -31,9 +32,8 @@ impl Plant {
         self.assume_the_worst(step.drive, now);
     }
 
-    /// Reports that a step's port has been read back. Whether the card seemed missing is noted for
-    /// each step, because a card that answers at a later step may have come back only then.
-    pub(crate) fn was_read_back(&self, step: &mut Step) {
+    /// Notes whether the card seemed to be missing after this step.
+    pub(crate) fn note_presence(&self, step: &mut Step) {
         let (state, port) = (self.state(), step.drive.field.port);
         step.in_doubt = state.faults.floating(&state.config, port).is_some();
     }
@@ -41,7 +41,7 @@ impl Plant {
     /// Ends a batch. `outcomes` has the result of each step that was tried, including its
     /// read-back.
     pub(crate) fn finish(&mut self, batch: Batch, outcomes: &[Result<()>], now: Timestamp) {
-        self.state.in_flight = self.refused_writes.clone();
+        self.state.in_flight = self.uncertain_writes.clone();
         // A line of several ports may have been left with only some of them written.
         for change in batch.steps[outcomes.len()..]
             .iter()
@@ -90,6 +90,7 @@ impl Plant {
         }
     }
 
+    /// Records that a job's outputs have been written and read back. A `set` ends here.
     fn started(&mut self, id: JobId, claims: &[Claim], now: Timestamp) {
         for claim in claims.iter().filter(|claim| !claim.is_off()) {
             self.state.turn_offs.read_back(claim.output);
@@ -165,14 +166,16 @@ impl Plant {
             let (chips, port) = (&self.state.chips, drive.field.port);
             let changing = chips.changed_by(drive);
             // The port's other outputs must read back, or what it reads cannot be trusted.
-            let others = chips.verified(port) & !changing.mask;
-            let byte = (chips.verified(port) != 0).then(|| read(port)).flatten();
+            let others = chips.pins_to_verify(port) & !changing.mask;
+            let byte = (chips.pins_to_verify(port) != 0)
+                .then(|| read(port))
+                .flatten();
             match byte.filter(|byte| (byte ^ chips.latches[port]) & others == 0) {
                 Some(byte) => self.latch_external_change(changing.at(byte), &Cause::Orphan, now),
                 None => self.assume_the_worst(drive, now),
             }
         }
-        self.state.in_flight = self.refused_writes.clone();
+        self.state.in_flight = self.uncertain_writes.clone();
         self.state.update_watchdog_timers(now);
     }
 
@@ -196,7 +199,7 @@ impl Plant {
         }
         let unsure = self.state.chips.changed_by(drive);
         if unsure.mask != 0 {
-            unsure.at(drive.bits).merge_into(&mut self.refused_writes);
+            unsure.at(drive.bits).merge_into(&mut self.uncertain_writes);
         }
     }
 

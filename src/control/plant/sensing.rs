@@ -15,7 +15,7 @@ impl Plant {
     pub(crate) fn observe(&mut self, port: PortId, read: u8, now: Timestamp) {
         let state = self.state();
         // A pin that a failed write would have changed may be at either level without being faulty.
-        let mut refused = self.refused_writes.iter().map(|write| write.field);
+        let mut refused = self.uncertain_writes.iter().map(|write| write.field);
         let unsure = refused.find(|pins| pins.port == port);
         let seen = unsure.map_or(read, |pins| pins.at(state.chips.latches[port]).onto(read));
         let fault = state.faults.after_reading(&state.chips, port, seen);
@@ -152,7 +152,7 @@ impl Plant {
         ports.sort_unstable();
         ports.dedup();
         let needed = self.inputs.needed_ports();
-        ports.retain(|port| self.state.chips.verified(*port) != 0 || needed.contains(port));
+        ports.retain(|port| self.state.chips.pins_to_verify(*port) != 0 || needed.contains(port));
         ports
     }
 

@@ -1,4 +1,4 @@
-//! Pairs requests with replies, over any [`Service`].
+//! Pairs requests with replies, over any [`Transport`].
 
 use std::marker::PhantomData;
 use std::os::fd::BorrowedFd;
@@ -10,7 +10,7 @@ use super::backlog::Backlog;
 use super::socket::Socket;
 use crate::error::{Result, bail};
 use crate::rpc::protocol::wire::Body;
-use crate::rpc::protocol::{Incoming, Method, Service};
+use crate::rpc::protocol::{Incoming, Method, Transport};
 
 /// Stands for a request that was sent, and knows the type of its reply.
 #[derive(Debug)]
@@ -29,17 +29,17 @@ impl<R: DeserializeOwned> PendingCall<R> {
 
 /// A conversation with the daemon or with an engine in this process.
 #[derive(Debug)]
-pub(crate) struct Session<S = Box<dyn Service>> {
-    service: S,
+pub(crate) struct Session<S = Box<dyn Transport>> {
+    transport: S,
     last_id: u64,
     /// What arrived while a call waited for its own reply.
     deferred: Backlog,
 }
 
-impl<S: Service> Session<S> {
-    pub(crate) fn new(service: S) -> Self {
+impl<S: Transport> Session<S> {
+    pub(crate) fn new(transport: S) -> Self {
         Self {
-            service,
+            transport,
             last_id: 0,
             deferred: Backlog::default(),
         }
@@ -56,7 +56,7 @@ impl<S: Service> Session<S> {
     /// Starts a request without waiting.
     pub(crate) fn start<M: Method>(&mut self, method: M) -> Result<PendingCall<M::Reply>> {
         let call = self.next_call();
-        self.service.send(call.id, &method.into())?;
+        self.transport.send(call.id, &method.into())?;
         Ok(call)
     }
 
@@ -64,7 +64,7 @@ impl<S: Service> Session<S> {
     #[cfg(any(feature = "panel", feature = "modbus", feature = "mqtt"))]
     pub(crate) fn send(&mut self, request: &crate::rpc::protocol::Request) -> Result<u64> {
         let PendingCall::<()> { id, .. } = self.next_call();
-        self.service.send(id, request).map(|()| id)
+        self.transport.send(id, request).map(|()| id)
     }
 
     /// The next reply or notification, or `None` once `timeout` has passed or `wake` is readable.
@@ -75,7 +75,7 @@ impl<S: Service> Session<S> {
     ) -> Result<Option<Incoming>> {
         match self.deferred.pop() {
             Some(message) => Ok(Some(message)),
-            None => self.service.receive(timeout, wake),
+            None => self.transport.receive(timeout, wake),
         }
     }
 
@@ -85,7 +85,7 @@ impl<S: Service> Session<S> {
         timeout: Option<Duration>,
         wake: Option<BorrowedFd<'_>>,
     ) -> Result<()> {
-        if let Some(message) = self.service.receive(timeout, wake)? {
+        if let Some(message) = self.transport.receive(timeout, wake)? {
             self.deferred.push(message);
         }
         Ok(())
@@ -120,7 +120,7 @@ impl<S: Service> Session<S> {
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         loop {
             let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-            match self.service.receive(left, None)? {
+            match self.transport.receive(left, None)? {
                 Some(Incoming::Reply { id, outcome }) if id == call.id => {
                     return call.decode_reply(outcome);
                 }
@@ -138,7 +138,7 @@ impl<S: Service> Session<S> {
 
 impl Session<Socket> {
     pub(super) fn socket(&mut self) -> &mut Socket {
-        &mut self.service
+        &mut self.transport
     }
 
     /// Calls a method by its name, which this release need not know.
@@ -148,7 +148,7 @@ impl Session<Socket> {
         params: &serde_json::Value,
     ) -> Result<serde_json::Value> {
         let call = self.next_call();
-        self.service.send_by_name(call.id, method, params)?;
+        self.transport.send_by_name(call.id, method, params)?;
         self.result(call, None)
     }
 }

@@ -1,4 +1,4 @@
-//! The [`Service`] at the far end of a Unix socket.
+//! The [`Transport`] at the far end of a Unix socket.
 
 use std::io::{self, Read};
 use std::net::Shutdown;
@@ -22,7 +22,7 @@ use super::renewer::{self, Renewer};
 use crate::error::{Error, ErrorKind, Result, bail, error};
 use crate::rpc::protocol::caller::WithReason;
 use crate::rpc::protocol::{
-    Access, Incoming, MAX_LINE, READ_SOCKET, Reason, Request, Service, wire,
+    Access, Incoming, MAX_LINE, READ_SOCKET, Reason, Request, Transport, wire,
 };
 
 /// How long to wait while the daemon's listen queue is full, as it can be when the daemon is not
@@ -281,7 +281,7 @@ impl AsFd for Socket {
     }
 }
 
-impl Service for Socket {
+impl Transport for Socket {
     fn send(&mut self, id: u64, request: &Request) -> Result<()> {
         if request.has_lease() && self.renewer.is_none() {
             self.next_renewal

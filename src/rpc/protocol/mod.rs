@@ -1,4 +1,4 @@
-//! The socket's JSON-RPC messages, and the [`Service`] that answers them.
+//! The socket's JSON-RPC messages, and the [`Transport`] that answers them.
 
 pub(crate) mod caller;
 mod device_class;
@@ -43,8 +43,8 @@ pub(crate) enum Access {
     Write,
 }
 
-/// Whatever answers requests: the daemon, or an engine in this process.
-pub(crate) trait Service {
+/// Carries requests to an engine, in a daemon or in this process, and brings its messages back.
+pub(crate) trait Transport {
     /// Starts a request. Its reply carries `id`.
     fn send(&mut self, id: u64, request: &Request) -> Result<()>;
 
@@ -56,7 +56,7 @@ pub(crate) trait Service {
     ) -> Result<Option<Incoming>>;
 }
 
-impl Service for Box<dyn Service> {
+impl Transport for Box<dyn Transport> {
     fn send(&mut self, id: u64, request: &Request) -> Result<()> {
         (**self).send(id, request)
     }

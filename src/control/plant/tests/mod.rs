@@ -258,7 +258,7 @@ impl Bench {
                 self.writes.push(changed.collect::<Vec<_>>().join(" "));
             }
             let fault = self.read(port);
-            self.plant.was_read_back(step);
+            self.plant.note_presence(step);
             outcomes.push(fault.map_or(Ok(()), |fault| Err(fault.error(&config))));
             if fault.is_some() && batch.job.is_some() {
                 break;

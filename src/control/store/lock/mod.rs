@@ -42,6 +42,7 @@ const SUPERVISOR: u32 = 2;
 /// finish.
 const TIMEOUT: Duration = Duration::from_secs(2);
 
+/// Lets one engine at a time use a run directory, and tells whether a daemon is running.
 pub(crate) struct Lock {
     dir: RunDir,
     path: PathBuf,
