@@ -4,10 +4,13 @@
 It prints CSV, and needs NumPy, the dio8255 module and a daemon on config.toml. On the mock:
 
     export DIO8255_MOCK=1 DIO8255_CONFIG=$PWD/config.toml PYTHONPATH=../python
+    export DIO8255_RUN_DIR=$(mktemp -d)
     daemon=$(dio8255 serve --detach)
     python3 experiment.py &
-    dio8255 sim drive left=on       # a press; left=off lets go
-    kill "$daemon"                  # when the trials are over
+    for trial in 1 2 3 4; do
+        sleep 1; dio8255 sim drive left=on; sleep 0.2; dio8255 sim drive left=off
+    done
+    kill "$daemon"
 
 Ctrl-C cancels the trial, which leaves the trigger port at 0.
 """
