@@ -6,7 +6,7 @@ use super::controller::Controller;
 use super::faults;
 use crate::config::rule::{Condition, Rule};
 use crate::config::{Config, LineId, Output};
-use crate::control::plant::{Cause, Claim, TurnOnObstacles};
+use crate::control::plant::{Claim, TurnOnObstacles};
 use crate::control::store::state_file;
 use crate::error::Error;
 use crate::rpc::protocol::explanation::{Change, Explanation, Refusal};
@@ -15,15 +15,21 @@ use crate::time::time_of_day;
 
 impl Controller {
     /// Records a line's change in the state file.
-    pub(super) fn note_change(&mut self, output: Output, value: u32, cause: &Cause) {
+    pub(super) fn note_change(
+        &mut self,
+        output: Output,
+        value: u32,
+        uid: Option<u32>,
+        cause: String,
+    ) {
         let Some(line) = output.line() else { return };
         let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let change = state_file::Change {
             value,
             monotonic_ns: self.now().nanos(),
             unix_us: since_1970.as_micros() as u64,
-            uid: cause.who().map(|who| who.uid),
-            cause: cause.to_string(),
+            uid,
+            cause,
         };
         let name = &self.plant.config().lines[line].name;
         self.state_store.note_change(name, change);

@@ -1,6 +1,8 @@
 //! Carries out the actions that the plant asks for, and reports the results to the log and the
 //! clients.
 
+use std::fmt::Write;
+
 use super::clock::{READ_BACK_WHILE_ON, READ_BACK_WHILE_WATCHED};
 use super::controller::Failure;
 use super::faults;
@@ -154,10 +156,7 @@ impl Engine {
                     output,
                     value,
                     cause,
-                } => {
-                    self.log_switch(output, value, &cause);
-                    self.controller.note_change(output, value, &cause);
-                }
+                } => self.report_switch(output, value, &cause),
                 Event::TrippedWhileOff { line, cause } => {
                     let name = &config.lines[line].name;
                     log::log!(
@@ -226,12 +225,17 @@ impl Engine {
         }
     }
 
-    fn log_switch(&self, output: Output, value: u32, cause: &Cause) {
-        let level = self.level_of(cause);
+    /// Logs that an output has switched, and keeps that as its line's last change.
+    fn report_switch(&mut self, output: Output, value: u32, cause: &Cause) {
+        let (level, mut text) = (self.level_of(cause), String::with_capacity(128));
+        // Writing to a `String` cannot fail.
+        let _ = write!(text, "{cause}");
         if log::log_enabled!(level) {
             let target = self.config().output_target(output);
-            log::log!(level, "{}={} ({cause})", target.label, target.show(value));
+            log::log!(level, "{}={} ({text})", target.label, target.show(value));
         }
+        let uid = cause.who().map(|who| who.uid);
+        self.controller.note_change(output, value, uid, text);
     }
 
     /// Logs a request that has a reason, if no other line of the log would show that reason.

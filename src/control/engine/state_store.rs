@@ -1,9 +1,10 @@
 //! The engine's access to the state file, and whether the active config is the one that the user
 //! means.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::config::Config;
+use crate::config::{Config, LineId};
 use crate::control::plant::State;
 use crate::control::store::state_file::Change;
 use crate::control::store::{Draft, RunDir, StateFile};
@@ -40,6 +41,8 @@ pub(super) struct StateStore {
     state_file: Option<StateFile>,
     /// The config in `state_file`, by which its lines are numbered.
     config: Arc<Config>,
+    /// The lines that have a last change in `state_file`, if this engine has made that file.
+    changed_lines: Option<BTreeSet<LineId>>,
     config_status: ConfigStatus,
 }
 
@@ -54,6 +57,7 @@ impl StateStore {
             dir,
             state_file,
             config,
+            changed_lines: None,
             config_status,
         }
     }
@@ -111,9 +115,12 @@ impl StateStore {
 
     /// Records a line's change. The line is found by name, since during a reload the plant and the
     /// state file have different configs for a moment.
-    pub(super) fn note_change(&self, name: &str, change: Change) {
+    pub(super) fn note_change(&mut self, name: &str, change: Change) {
         if let (Some(state_file), Some(line)) = (&self.state_file, self.config.line_named(name)) {
             state_file.note_change(line, change);
+            if let Some(changed_lines) = &mut self.changed_lines {
+                changed_lines.insert(line);
+            }
         }
     }
 
@@ -136,11 +143,19 @@ impl StateStore {
     ) -> Result<Option<StateFile>> {
         let drafted = draft.and_then(|draft| draft.finish(&self.dir, state));
         let state_file = drafted.map_or_else(|| StateFile::create(&self.dir, state), Ok)?;
-        for (id, line) in state.config.lines.entries().filter(|(_, line)| line.output) {
-            for change in self.last_changes(&line.name) {
-                state_file.note_change(id, change);
+        let candidates = self.changed_lines.take();
+        let mut changed_lines = BTreeSet::new();
+        for old in candidates.unwrap_or_else(|| self.config.lines.ids().collect()) {
+            let name = &self.config.lines[old].name;
+            let new = state.config.line_named(name);
+            if let Some(new) = new.filter(|&new| state.config.lines[new].output) {
+                for change in self.last_changes(name) {
+                    state_file.note_change(new, change);
+                    changed_lines.insert(new);
+                }
             }
         }
+        self.changed_lines = Some(changed_lines);
         self.config = state.config.clone();
         Ok(self.state_file.replace(state_file))
     }

@@ -355,7 +355,7 @@ impl Plant {
                 self.events.push(Event::Dropped { job, output, cause });
             }
             let Phase::Over { early } = &job.phase else {
-                self.state.jobs.insert(id, job);
+                self.state.jobs.insert(id, *job);
                 continue;
             };
             let cut_short = early.as_ref().map(|cause| self.cut_short(&job, cause));

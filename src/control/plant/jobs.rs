@@ -160,12 +160,8 @@ impl Job {
 /// All jobs in order of arrival, with indexes by output.
 #[derive(Clone, Debug)]
 pub(crate) struct Jobs {
-    by_id: BTreeMap<JobId, Job>,
-    /// Every live claim, so that finding those on an output takes no search through all jobs.
-    by_output: BTreeMap<(Output, JobId), Claim>,
-    /// Similar indexes of the outputs that are kept off, and of the lines that will turn back on.
-    kept_off: BTreeSet<(Output, JobId)>,
-    returns: BTreeMap<(Output, JobId), Claim>,
+    by_id: BTreeMap<JobId, Box<Job>>,
+    index: Index,
     pub last_id: JobId,
 }
 
@@ -173,19 +169,17 @@ impl Jobs {
     pub(super) fn new(last_id: JobId) -> Self {
         Self {
             by_id: BTreeMap::new(),
-            by_output: BTreeMap::new(),
-            kept_off: BTreeSet::new(),
-            returns: BTreeMap::new(),
+            index: Index::default(),
             last_id,
         }
     }
 
     pub(crate) fn get(&self, id: JobId) -> Option<&Job> {
-        self.by_id.get(&id)
+        self.by_id.get(&id).map(|job| &**job)
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (JobId, &Job)> {
-        self.by_id.iter().map(|(&id, job)| (id, job))
+        self.by_id.iter().map(|(&id, job)| (id, &**job))
     }
 
     /// The ids of the jobs that pass a test.
@@ -200,8 +194,8 @@ impl Jobs {
 
     /// The jobs that have an output on, or are about to.
     pub(super) fn claiming(&self, output: Output) -> impl Iterator<Item = (JobId, &Job, Claim)> {
-        let claims = self.by_output.range((output, 0)..=(output, JobId::MAX));
-        claims.map(|(&(_, id), &claim)| (id, &self.by_id[&id], claim))
+        let claims = self.index.claims.range((output, 0)..=(output, JobId::MAX));
+        claims.map(|(&(_, id), &claim)| (id, &*self.by_id[&id], claim))
     }
 
     /// A pulse or hold that has an output on now.
@@ -212,8 +206,8 @@ impl Jobs {
 
     /// The pulses to off that will bring a line back on, or have done so and will repeat.
     pub(super) fn returning(&self, output: Output) -> impl Iterator<Item = (JobId, &Job, Claim)> {
-        let returns = self.returns.range((output, 0)..=(output, JobId::MAX));
-        returns.map(|(&(_, id), &claim)| (id, &self.by_id[&id], claim))
+        let returns = self.index.returns.range((output, 0)..=(output, JobId::MAX));
+        returns.map(|(&(_, id), &claim)| (id, &*self.by_id[&id], claim))
     }
 
     /// A repeating pulse that switches this output.
@@ -224,8 +218,11 @@ impl Jobs {
 
     /// The holds and pulses that keep an output off.
     pub(super) fn keeping_off(&self, output: Output) -> impl Iterator<Item = (JobId, &Job)> {
-        let holds = self.kept_off.range((output, 0)..=(output, JobId::MAX));
-        holds.map(|&(_, id)| (id, &self.by_id[&id]))
+        let holds = self
+            .index
+            .kept_off
+            .range((output, 0)..=(output, JobId::MAX));
+        holds.map(|&(_, id)| (id, &*self.by_id[&id]))
     }
 
     pub(super) fn add(&mut self, job: Job) -> JobId {
@@ -236,34 +233,55 @@ impl Jobs {
 
     pub(crate) fn insert(&mut self, id: JobId, job: Job) {
         self.remove(id);
-        let claims = job.live_claims().map(|claim| ((claim.output, id), claim));
-        self.by_output.extend(claims);
-        let kept_off = job.kept_off.iter().filter(|_| !job.is_over());
-        self.kept_off.extend(kept_off.map(|&output| (output, id)));
-        let returns = job.returns.iter().filter(|_| !job.is_over());
-        self.returns
-            .extend(returns.map(|&claim| ((claim.output, id), claim)));
-        self.by_id.insert(id, job);
+        self.index.add(id, &job);
+        self.by_id.insert(id, Box::new(job));
     }
 
-    pub(super) fn remove(&mut self, id: JobId) -> Option<Job> {
+    pub(super) fn remove(&mut self, id: JobId) -> Option<Box<Job>> {
         let job = self.by_id.remove(&id)?;
+        self.index.remove(id, &job);
+        Some(job)
+    }
+
+    pub(super) fn update(&mut self, id: JobId, change: impl FnOnce(&mut Job)) {
+        if let Some(job) = self.by_id.get_mut(&id) {
+            self.index.remove(id, job);
+            change(job);
+            self.index.add(id, job);
+        }
+    }
+}
+
+/// The jobs of each output, so that finding them takes no search through all jobs.
+#[derive(Clone, Debug, Default)]
+struct Index {
+    /// The live claims.
+    claims: BTreeMap<(Output, JobId), Claim>,
+    kept_off: BTreeSet<(Output, JobId)>,
+    /// The lines that will turn back on.
+    returns: BTreeMap<(Output, JobId), Claim>,
+}
+
+impl Index {
+    fn add(&mut self, id: JobId, job: &Job) {
+        if !job.is_over() {
+            let entry = |claim: Claim| ((claim.output, id), claim);
+            self.claims.extend(job.live_claims().map(entry));
+            self.kept_off
+                .extend(job.kept_off.iter().map(|&output| (output, id)));
+            self.returns.extend(job.returns.iter().copied().map(entry));
+        }
+    }
+
+    fn remove(&mut self, id: JobId, job: &Job) {
         for claim in job.live_claims() {
-            self.by_output.remove(&(claim.output, id));
+            self.claims.remove(&(claim.output, id));
         }
         for &output in &job.kept_off {
             self.kept_off.remove(&(output, id));
         }
         for claim in &job.returns {
             self.returns.remove(&(claim.output, id));
-        }
-        Some(job)
-    }
-
-    pub(super) fn update(&mut self, id: JobId, change: impl FnOnce(&mut Job)) {
-        if let Some(mut job) = self.remove(id) {
-            change(&mut job);
-            self.insert(id, job);
         }
     }
 }

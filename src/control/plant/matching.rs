@@ -44,6 +44,13 @@ impl Matching {
         })
     }
 
+    /// The new line that has an old line's name. That is usually the one with its wiring.
+    pub(super) fn namesake(&self, old: LineId) -> Option<LineId> {
+        let name = &self.old.lines[old].name;
+        let twin = self.lines[old].filter(|&new| self.new.lines[new].name == *name);
+        twin.or_else(|| self.new.line_named(name))
+    }
+
     /// The same pins in the new numbering.
     pub(super) fn field(&self, field: Field) -> Option<Field> {
         let old = &self.old.chips[field.chip()];

@@ -205,10 +205,7 @@ impl Migration<'_> {
 
     /// The new lines that have an old line's name or its wiring.
     fn heirs(&self, old: LineId) -> impl Iterator<Item = LineId> {
-        let named = self
-            .matching
-            .new
-            .line_named(&self.old.config.lines[old].name);
+        let named = self.matching.namesake(old);
         named.into_iter().chain(self.matching.lines[old])
     }
 

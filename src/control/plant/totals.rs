@@ -128,7 +128,7 @@ impl State {
             .map(|(id, line)| {
                 // Formatting a pin's name takes time, so do it only for a line whose name is gone.
                 // Use the new config, because the card may have been renamed too.
-                let namesake = config.line_named(&line.name).map(|new| &config.lines[new]);
+                let namesake = matching.namesake(id).map(|new| &config.lines[new]);
                 let stays = namesake.is_some_and(|new| has_total(new) && new.output == line.output);
                 let pin = matching.field(line.pins.first()).filter(|_| !stays);
                 let pin = pin.map(|pin| pin_name(&config, pin)).unwrap_or_default();

@@ -7,7 +7,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use nix::fcntl::{AT_FDCWD, AtFlags};
+use nix::fcntl::{AT_FDCWD, AtFlags, posix_fallocate};
 use nix::unistd::linkat;
 
 use super::changes::{self, Change};
@@ -54,11 +54,12 @@ impl Draft {
         file.set_permissions(fs::Permissions::from_mode(PRIVATE))
             .ok()?;
         sys::file::inherit_owner(&file, &dir.path().metadata().ok()?).ok()?;
-        file.write_all(&bytes).ok()?;
+        let size = slots.file_size(config);
+        fill(&mut file, &bytes, size).ok()?;
         Some(Self {
             config: config.clone(),
             file,
-            size: bytes.len(),
+            size,
             slots,
         })
     }
@@ -155,8 +156,9 @@ impl StateFile {
         let write = || {
             let _ = fs::remove_file(&draft);
             let mut file = dir.open(DRAFT, PRIVATE)?;
-            file.write_all(&bytes)?;
-            let map = SharedFile::map(&file, bytes.len(), true)?;
+            let size = slots.file_size(&state.config);
+            fill(&mut file, &bytes, size)?;
+            let map = SharedFile::map(&file, size, true)?;
             let inode = file.metadata()?.ino();
             fs::rename(&draft, &path).map(|()| (map, inode))
         };
@@ -237,6 +239,13 @@ impl StateFile {
         self.map.store(COUNTER, self.seen);
         !self.map.is_lost()
     }
+}
+
+/// Writes the start of a new file, and allocates the rest, so that no later store can fail for
+/// lack of space.
+fn fill(file: &mut File, start: &[u8], size: usize) -> io::Result<()> {
+    file.write_all(start)?;
+    Ok(posix_fallocate(file, 0, size as libc::off_t)?)
 }
 
 pub(super) fn boot_id() -> Result<BootId> {

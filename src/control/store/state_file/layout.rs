@@ -63,6 +63,11 @@ impl Slots {
         self.start + 2 * self.size
     }
 
+    /// The size of a whole file of the newest format.
+    pub(super) fn file_size(self, config: &Config) -> usize {
+        self.end() + changes::size(config)
+    }
+
     /// The state in the slot that `counter` selects, if it is intact and matches the config.
     pub(super) fn state(
         self,
@@ -120,7 +125,7 @@ pub(super) fn block<T: DeserializeOwned>(bytes: Bytes<'_>, at: usize) -> Option<
     Some((postcard::from_bytes(value).ok()?, end))
 }
 
-/// A whole new state file.
+/// The start of a new state file. The rest of it is zeros, up to [`Slots::file_size`].
 pub(super) fn encode(state: &State, boot: &BootId) -> (Vec<u8>, Slots) {
     let (config, format) = (&state.config, NEWEST);
     // Leave room for the most jobs and claims allowed. A state that outgrows its slot is stored in
@@ -139,7 +144,6 @@ pub(super) fn encode(state: &State, boot: &BootId) -> (Vec<u8>, Slots) {
     )));
     let start = bytes.len();
     bytes.extend(first);
-    bytes.resize(start + 2 * size + changes::size(config), 0);
     (
         bytes,
         Slots {

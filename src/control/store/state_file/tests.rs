@@ -35,6 +35,12 @@ fn open(edit: impl FnOnce(&mut Vec<u8>)) -> Result<Option<State>> {
     Ok(StateFile::open(&dir)?.map(|(_, state)| state))
 }
 
+fn whole_file(state: &State) -> Vec<u8> {
+    let (mut bytes, slots) = super::layout::encode(state, &[0; 36]);
+    bytes.resize(slots.file_size(&state.config), 0);
+    bytes
+}
+
 #[test]
 fn the_config_and_record_of_format_1_open_whole() {
     let working = open(|_| ()).unwrap().unwrap();
@@ -107,7 +113,7 @@ fn a_record_opens_though_its_file_would_be_refused_today() {
         line.pump = { pin = 'A0', direction = 'output', max_on = '1s', initial = 'keep' }";
     assert!(Config::parse(Source::BuiltIn, text.into()).is_err());
     let config = Config::parse_active(Source::BuiltIn, text.into()).unwrap();
-    let (bytes, _) = super::layout::encode(&State::new(config.into(), Timestamp::ZERO), &[0; 36]);
+    let bytes = whole_file(&State::new(config.into(), Timestamp::ZERO));
     assert_eq!(decode(&bytes).unwrap().config.text, text);
 }
 
@@ -145,7 +151,7 @@ fn a_cut_or_changed_record_is_never_taken_for_a_good_one() {
 fn a_record_of_an_old_format_becomes_one_of_format_3_whole() {
     for (format, file) in [(1, V1), (2, V2)] {
         let old = decode(file).unwrap();
-        let (bytes, _) = super::layout::encode(&old, &[0; 36]);
+        let bytes = whole_file(&old);
         assert_eq!((word(file, 8), word(&bytes, 8)), (format, 3));
         let new = decode(&bytes).unwrap();
         assert_eq!(encode::state(&new), encode::state(&old));
