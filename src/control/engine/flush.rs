@@ -116,7 +116,7 @@ impl Engine {
         self.update_needs();
         let writes = self.controller.plant.role() != Role::Reader;
         if writes && self.kind.is_some() && self.controller.plant.keeps_totals() {
-            self.controller.saver.plan(&self.controller.plant, now);
+            self.controller.saver.plan(&mut self.controller.plant, now);
         }
         let (plant, config) = (&self.controller.plant, self.controller.plant.config());
         self.schedule.plant_deadline = plant.next_deadline(now);

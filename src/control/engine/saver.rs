@@ -42,6 +42,8 @@ pub(super) struct Saver {
     file: TotalsFile,
     /// The lines' totals as they were last saved; `None` if the file must be written in any case.
     saved: Option<Vec<Total>>,
+    /// Whether [`Self::plan`] has compared the totals with `saved` since that was set.
+    has_compared: bool,
     last_save: Option<Timestamp>,
     /// When the next save is due, if there is anything to save.
     due: Option<Timestamp>,
@@ -61,6 +63,7 @@ impl Saver {
             saved: (!plant.is_service()).then_some(saved),
             // A temporary daemon may well be gone before a save is worth making.
             last_save: (!plant.is_service()).then_some(now),
+            has_compared: false,
             due: None,
             running: None,
             trouble: None,
@@ -128,8 +131,16 @@ impl Saver {
 
     /// Schedules the daemon's next save if the totals have changed, if they will change as time
     /// passes, or if the last save failed.
-    pub(super) fn plan(&mut self, plant: &Plant, now: Timestamp) {
-        if self.due.is_none() && self.has_unsaved(plant, now + INTERVAL) {
+    ///
+    /// This runs after every request, so it goes through all the totals only if one may have changed.
+    pub(super) fn plan(&mut self, plant: &mut Plant, now: Timestamp) {
+        if self.due.is_some() {
+            return;
+        }
+        let had_compared = std::mem::replace(&mut self.has_compared, true);
+        let is_unchanged = !plant.take_totals_changed() && had_compared;
+        let is_saved = is_unchanged && self.saved.is_some() && self.trouble.is_none();
+        if !is_saved && self.has_unsaved(plant, now + INTERVAL) {
             self.due = Some(self.last_save.map_or(now, |last| last + INTERVAL));
         }
     }
@@ -169,7 +180,7 @@ impl Saver {
     /// next process would add the saved totals to counters that are already part of them.
     pub(super) fn start(&mut self, plant: &mut Plant, now: Timestamp, wake: Option<Arc<EventFd>>) {
         self.saved = Some(plant.state().persistent_totals(now).collect());
-        (self.due, self.last_save) = (None, Some(now));
+        (self.due, self.last_save, self.has_compared) = (None, Some(now), false);
         let (file, dir, is_service) = (self.file.clone(), self.dir.clone(), plant.is_service());
         let totals = plant.state().totals_to_save(now);
         self.run(plant, wake, move || {

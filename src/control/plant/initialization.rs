@@ -96,7 +96,7 @@ impl Plant {
             if !line.output || config.card_of(line.pins.first().port) != card {
                 continue;
             }
-            self.state.meter(id, now);
+            self.meter(id, now);
             let (output, cause) = (Output::Line(id), Cause::Initialize);
             let value = self.state.chips.value(output);
             if value != 0 {

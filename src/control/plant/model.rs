@@ -71,6 +71,8 @@ pub(crate) struct Plant {
     pub(super) failures: BTreeMap<JobId, Error>,
     /// The job whose rule inputs have just been read: a new job, or one whose wait has ended.
     pub(super) freshly_read: Option<JobId>,
+    /// Whether a saved total may have changed since [`Self::take_totals_changed`].
+    pub(super) totals_changed: bool,
     /// When each heartbeat is next inverted. `None` before the daemon has started, and once it is
     /// stopping.
     pub(super) next_beats: Option<BTreeMap<LineId, Timestamp>>,
@@ -95,6 +97,7 @@ impl Plant {
             uncertain_writes: Vec::new(),
             failures: BTreeMap::new(),
             freshly_read: None,
+            totals_changed: true,
             next_beats: None,
             on_before_initialization: BTreeSet::new(),
             events: Vec::new(),
@@ -151,6 +154,7 @@ impl Plant {
         self.failures.retain(|&id, _| state.jobs.get(id).is_some());
         self.uncertain_writes.clear();
         self.state = Tracked::new(state);
+        self.totals_changed = true;
     }
 
     /// Marks every port as changed, so that clients check each one again.

@@ -237,7 +237,7 @@ impl Plant {
             }
         }
         if let Some(line) = output.line() {
-            self.state.meter(line, now);
+            self.meter(line, now);
         }
         if value != 0 {
             self.end_holds_off(output, cause);

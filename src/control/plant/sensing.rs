@@ -168,6 +168,7 @@ impl Plant {
                 if self.is_service() && (counted == Some(edge) || counted == Some(Edge::Both)) {
                     let count = self.state.counts.entry(line).or_default();
                     *count = count.wrapping_add(1);
+                    self.note_total(line);
                 }
             }
             self.latch_inputs(port, now);

@@ -244,6 +244,22 @@ impl Plant {
         self.rule_index.any_persistent || lifetime.is_loaded || !lifetime.unclaimed.is_empty()
     }
 
+    /// Updates an output's starts and time on, after it may have switched.
+    pub(super) fn meter(&mut self, line: LineId, now: Timestamp) {
+        self.state.meter(line, now);
+        self.note_total(line);
+    }
+
+    /// Notes that a line's total may have changed.
+    pub(super) fn note_total(&mut self, line: LineId) {
+        self.totals_changed |= self.state.lifetime.restored.contains(&line);
+    }
+
+    /// Whether a saved total may have changed since the last call, other than by time passing.
+    pub(crate) fn take_totals_changed(&mut self) -> bool {
+        std::mem::take(&mut self.totals_changed)
+    }
+
     /// Sets the lifetime count of a counted line. The preset replaces any saved count.
     pub(crate) fn set_count(&mut self, line: LineId, count: u64) {
         let since_boot = self.state.counts.get(&line).copied().unwrap_or(0);
@@ -252,6 +268,7 @@ impl Plant {
         if self.config().lines[line].persist {
             self.state.lifetime.restored.insert(line);
         }
+        self.note_total(line);
     }
 
     /// Starts the on-time of lines that are on, but were loaded from a state file that had no
@@ -262,6 +279,7 @@ impl Plant {
             let timed = self.state.usage.get(&id).and_then(|usage| usage.on_since);
             if timed.is_none() && self.state.chips.is_on(id) {
                 self.state.usage.entry(id).or_default().on_since = Some(now);
+                self.totals_changed = true;
             }
         }
     }
