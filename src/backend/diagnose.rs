@@ -38,7 +38,8 @@ pub(crate) struct Finding {
     pub(crate) check: &'static str,
     pub(crate) verdict: Verdict,
     pub(crate) message: String,
-    pub(crate) cure: Option<String>,
+    #[serde(rename = "cure")]
+    pub(crate) fix: Option<String>,
 }
 
 impl Finding {
@@ -47,16 +48,16 @@ impl Finding {
             check,
             verdict: Verdict::Ok,
             message: message.into(),
-            cure: None,
+            fix: None,
         }
     }
 
-    pub(crate) fn problem(check: &'static str, message: String, cure: impl Into<String>) -> Self {
+    pub(crate) fn problem(check: &'static str, message: String, fix: impl Into<String>) -> Self {
         Self {
             check,
             verdict: Verdict::Problem,
             message,
-            cure: Some(cure.into()),
+            fix: Some(fix.into()),
         }
     }
 
@@ -65,7 +66,7 @@ impl Finding {
             check,
             verdict: Verdict::Problem,
             message: error.reason().to_owned(),
-            cure: error.cure().map(str::to_owned),
+            fix: error.cure().map(str::to_owned),
         }
     }
 
@@ -153,12 +154,12 @@ impl Host {
     ) -> Option<Finding> {
         let level = self.lockdown()?;
         let message = format!("kernel lockdown ({level}) forbids backend {route}");
-        let cure = lockdown_fix(spec, function);
-        let cure = match function {
-            Some(_) => format!("remove that choice; {cure}"),
-            None => cure,
+        let fix = lockdown_fix(spec, function);
+        let fix = match function {
+            Some(_) => format!("remove that choice; {fix}"),
+            None => fix,
         };
-        Some(Finding::problem("lockdown", message, cure))
+        Some(Finding::problem("lockdown", message, fix))
     }
 
     fn rights(&self, spec: &Spec, function: Option<&Function>, route: Backend) -> Finding {
@@ -222,12 +223,12 @@ impl Host {
                 true => format!("{slot} is not bound to {VFIO_DRIVER}"),
                 false => format!("the module {VFIO_DRIVER} is not loaded"),
             };
-            let cure = "run `sudo dio8255 prepare`";
-            findings.push(Finding::problem("module", message, cure));
+            let fix = "run `sudo dio8255 prepare`";
+            findings.push(Finding::problem("module", message, fix));
         } else if !self.path("sys/module/vfio_iommu_type1").exists() {
             let message = "the module vfio_iommu_type1 is not loaded".into();
-            let cure = "run `sudo modprobe vfio_iommu_type1`";
-            findings.push(Finding::problem("module", message, cure));
+            let fix = "run `sudo modprobe vfio_iommu_type1`";
+            findings.push(Finding::problem("module", message, fix));
         } else if !served {
             findings.extend(unusable("rights", &self.path(format!("dev/vfio/{group}"))));
             findings.push(Finding::problem(
@@ -279,7 +280,7 @@ fn bars(spec: &Spec, function: &Function, route: Backend) -> Option<Finding> {
 /// A problem if the caller could not open `path` to read and write.
 fn unusable(check: &'static str, path: &Path) -> Option<Finding> {
     let cause = eaccess(path, AccessFlags::R_OK | AccessFlags::W_OK).err()?;
-    let cure = match cause {
+    let fix = match cause {
         Errno::ENOENT => {
             "a container or the kernel lacks it, so run on the host, \
              or choose another `backend`"
@@ -287,5 +288,5 @@ fn unusable(check: &'static str, path: &Path) -> Option<Finding> {
         _ => PERMISSION_FIX,
     };
     let message = format!("cannot use {}: {}", path.display(), cause.desc());
-    Some(Finding::problem(check, message, cure))
+    Some(Finding::problem(check, message, fix))
 }

@@ -239,7 +239,7 @@ fn print(Row { card, finding }: &Row) -> Result<()> {
     let card = card.as_ref().map(|c| format!("{c}: ")).unwrap_or_default();
     let (check, message) = (finding.check, Printable(&finding.message));
     output::line(format_args!("{verdict:8} {check:10} {card}{message}"))?;
-    match &finding.cure {
+    match &finding.fix {
         Some(fix) => output::line(format_args!("{:8} {:10} {}", "", "fix:", Printable(fix))),
         None => Ok(()),
     }
@@ -263,7 +263,7 @@ mod tests {
         assert_eq!((dead[0].verdict, served), (Verdict::Problem, false));
         assert!(
             dead[0]
-                .cure
+                .fix
                 .as_ref()
                 .unwrap()
                 .contains("systemctl restart dio8255")

@@ -1,4 +1,4 @@
-//! `safe` and offs get through whatever other clients do.
+//! `safe` and turn-offs get through whatever other clients do.
 //!
 //! Time is counted in the requests that the daemon answers meanwhile, and not in seconds, so these
 //! tests hold on a loaded machine.
@@ -42,7 +42,7 @@ fn an_off_overtakes_the_requests_of_busy_clients() {
         let mut crowd = fill(&rig, free);
         crowd[0].call("set", json!({"values": {"horn": true, "fan": true}}));
         rig.forget();
-        // All of it waits at once, and the offs come last.
+        // All of it waits at once, and the turn-offs come last.
         rig.daemon().signal(SIGSTOP);
         until("the stop", || rig.daemon().process().is_stopped());
         let toggle = json!({"jsonrpc": "2.0", "method": "toggle", "params": {"names": ["lamp"]}});

@@ -1,4 +1,4 @@
-//! `min_off`: the rest after an off, and after a boot.
+//! `min_off`: the rest after a turn-off, and after a boot.
 
 use nix::sys::signal::Signal::SIGTERM;
 use serde_json::json;

@@ -116,7 +116,7 @@ impl Model {
     }
 }
 
-/// Puts the changed config file in force in one of the ways that there are, and says which.
+/// Puts the changed config file active in one of the ways that there are, and says which.
 fn apply(rig: &mut Rig, text: &str, rng: &mut Rng) -> &'static str {
     let way = ["reload", "reload", "reinit", "crash", "command", "reboot"][rng.usize(..6)];
     match way {

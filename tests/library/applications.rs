@@ -8,7 +8,7 @@ macro_rules! config {
     };
 }
 
-/// Asserts that a fresh set-up writes this mode word.
+/// Asserts that a fresh initialization writes this mode word.
 fn assert_mode(config: &str, word: &str) {
     let rig = Rig::new(config);
     rig.ok("reinit");

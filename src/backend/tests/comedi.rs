@@ -98,7 +98,7 @@ fn where_only_comedi_would_work_auto_fails_and_names_it() {
         assert_eq!(error.to_string().contains(FIX), named, "{error}");
         let address = locate(&machine, &[card]).unwrap();
         let findings = machine.host.diagnose(&spec(card), &address, true);
-        let mut cures = findings.iter().filter_map(|finding| finding.cure.as_ref());
-        assert_eq!(cures.any(|cure| cure.contains(FIX)), named, "{findings:?}");
+        let mut fixes = findings.iter().filter_map(|finding| finding.fix.as_ref());
+        assert_eq!(fixes.any(|fix| fix.contains(FIX)), named, "{findings:?}");
     }
 }

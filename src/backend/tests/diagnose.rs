@@ -4,7 +4,7 @@ use crate::{
     card::{Backend, IrqKey},
 };
 
-/// Each finding that is not ok, as `Verdict check: message -> cure`.
+/// Each finding that is not ok, as `Verdict check: message -> fix`.
 fn troubles(machine: &Machine, spec: &Spec, served: bool) -> Vec<String> {
     let address = machine.host.locate(&[("rack", spec)]).remove(0).unwrap();
     let findings = machine.host.diagnose(spec, &address, served).into_iter();
@@ -16,7 +16,7 @@ fn troubles(machine: &Machine, spec: &Spec, served: bool) -> Vec<String> {
                 f.verdict,
                 f.check,
                 f.message,
-                f.cure.unwrap()
+                f.fix.unwrap()
             )
         })
         .collect()

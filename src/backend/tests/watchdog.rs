@@ -11,8 +11,8 @@ fn judge(watchdogs: &[(&str, &str)]) -> (Verdict, String) {
         }
     }
     let finding = machine.host.hardware_watchdog();
-    let cure = finding.cure.unwrap_or_default();
-    (finding.verdict, format!("{}; {cure}", finding.message))
+    let fix = finding.fix.unwrap_or_default();
+    (finding.verdict, format!("{}; {fix}", finding.message))
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! A command acts at once or never, and an off gets through.
+//! A command acts at once or never, and a turn-off gets through.
 
 use std::io::Write;
 use std::sync::{Arc, Mutex};

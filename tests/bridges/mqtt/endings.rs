@@ -1,4 +1,4 @@
-//! An off that has reached the bridge acts, however the session ends behind it.
+//! A turn-off that has reached the bridge acts, however the session ends behind it.
 
 use std::io::Write;
 use std::net::TcpListener;
@@ -25,7 +25,7 @@ fn command(level: u8, id: u8, line: &str, payload: &str) -> Vec<u8> {
     [vec![0x32, body.len() as u8], body].concat()
 }
 
-/// While the bridge is frozen for `stall`, the broker sends starts and an off, and does `end`.
+/// While the bridge is frozen for `stall`, the broker sends starts and a turn-off, and does `end`.
 /// What that returns lives until the bridge has woken.
 fn only_the_off_acts<T>(level: u8, starts: u8, stall: Duration, end: fn(Session) -> T) {
     let rig = Rig::served(PLANT);

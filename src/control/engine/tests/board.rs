@@ -40,7 +40,7 @@ pub(super) struct Board {
     pub last_read: Cell<u8>,
     /// The ports that a mode write has cleared, and that have not been written since.
     pub glitching: [bool; 3],
-    /// The pins after each write outside the set-up glitch.
+    /// The pins after each write outside the initialization glitch.
     pub trace: Vec<[u8; 3]>,
     /// What goes wrong, after how many more calls.
     pub injection: Option<(usize, Injection)>,

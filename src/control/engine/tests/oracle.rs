@@ -67,7 +67,7 @@ impl Oracle {
         }
     }
 
-    /// A new file is in force. A limit that a line did not have counts from now.
+    /// A new file is active. A limit that a line did not have counts from now.
     pub(super) fn replan(&mut self, plan: Plan, now: u64) {
         for line in (0..OUTPUTS.len()).filter(|&line| !self.plan.guarded(line)) {
             self.lines[line].on_since = now;

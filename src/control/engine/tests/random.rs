@@ -17,10 +17,10 @@ struct Run {
     rng: Rng,
     machine: Machine,
     oracle: Oracle,
-    /// The plan in the file, which may not be in force.
+    /// The plan in the file, which may not be active.
     file: Plan,
     mode_writes: usize,
-    /// The pins before the first set-up.
+    /// The pins before the first initialization.
     resting: [u8; 3],
     /// How many lines a refused request has turned off.
     refused_turn_offs: usize,

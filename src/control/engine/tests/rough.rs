@@ -21,7 +21,7 @@ struct Run {
     should_be_off: [bool; OUTPUTS.len()],
     /// Whether only pulses have had the dial on.
     dial_is_timed: bool,
-    /// Whether the last `reinit` failed. An off may then fail with no card set up to take it.
+    /// Whether the last `reinit` failed. A turn-off may then fail with no card set up to take it.
     half_initialized: bool,
     /// The inputs that have been seen to latch, and have not been cleared since.
     latched: [bool; INPUTS],
