@@ -121,7 +121,7 @@ pub fn traces(bytes: &[u8]) {
 /// Decodes the bytes as a whole state file, and then as the state inside a state file with correct
 /// checksums. `Plant` must be able to run on any state that is accepted.
 pub fn record(bytes: &[u8]) {
-    let _ = state_file::decode(bytes);
+    let _ = state_file::decode_file(bytes);
 
     let block = |body: &[u8]| {
         let head = [body.len() as u32, crc32fast::hash(body)].map(u32::to_le_bytes);
@@ -137,10 +137,11 @@ pub fn record(bytes: &[u8]) {
     file.extend(crc32fast::hash(&file).to_le_bytes());
     file.extend((slot.len() as u32).to_le_bytes());
     file.extend([&[0; 8][..], &config, &slot, &slot].concat());
-    if let Ok(state) = state_file::decode(&file) {
+    if let Ok(state) = state_file::decode_file(&file) {
         let mut plant = Plant::new(state, Role::Service);
         plant.next_deadline(Timestamp::ZERO);
-        plant.end_leftovers(|_| false);
+        plant.end_abandoned_jobs(Timestamp::ZERO);
+        plant.end_abandoned_lines();
         plant.next_action(Timestamp::ZERO);
     }
 }

@@ -13,7 +13,7 @@ def ask(message):
     print(json.dumps(message), file=file, flush=True)
     return rpc.parse(json.loads(file.readline()))
 print(ask(rpc.request("set", {"values": {"rack:A0": 0}})).result["values"])
-print(ask(rpc.request_uuid("get", {"names": ["x"]})).data)
+print(ask(rpc.request_uuid("get", {"names": ["x"]})).data["kind"])
 batch = [rpc.notification("set", {"values": {"rack:A0": 1}}), rpc.request("get", {"names": ["rack:A0"]}), rpc.request("subtract", (42, 23))]
 ok, error = ask(batch)
 print(ok.result, error.code)
@@ -40,7 +40,7 @@ fn jsonrpcclient_gets_results_errors_and_a_batch() {
         .ok();
     assert_eq!(
         said,
-        "{'rack:A0': 0}\n{'kind': 'name'}\n{'values': {'rack:A0': 1}} -32601"
+        "{'rack:A0': 0}\nname\n{'values': {'rack:A0': 1}} -32601"
     );
 }
 

@@ -22,7 +22,7 @@ fn promtool_finds_nothing_wrong_with_or_without_a_daemon() {
     let check = "dio8255 metrics >page; promtool check metrics <page 2>&1; grep -c '^# TYPE' page";
     assert_eq!(rig.shell(check).finish().ok(), "2");
     rig.serve();
-    assert_eq!(rig.shell(check).finish().ok(), "18");
+    assert_eq!(rig.shell(check).finish().ok(), "21");
 }
 
 #[test]

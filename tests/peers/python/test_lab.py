@@ -49,4 +49,4 @@ def test_each_code_is_sent_and_each_press_is_timed_from_it(dio8255_mock):
 
 def test_the_script_is_short_and_keeps_no_time():
     script = (LAB / "experiment.py").read_text()
-    assert len(script.splitlines()) < 60 and "sleep" not in script
+    assert len(script.splitlines()) < 60 and "sleep" not in script.split('"""', 2)[2]

@@ -203,7 +203,7 @@ pub(super) fn decode_head(
 
 /// Decodes a state file in memory, as of the boot in which it was written.
 #[cfg(any(test, fuzzing))]
-pub(crate) fn decode(file: &[u8]) -> Result<State> {
+pub(crate) fn decode_file(file: &[u8]) -> Result<State> {
     let path = Path::new("record");
     let bytes = |at: usize, length| Some(file.get(at..at.checked_add(length)?)?.to_vec());
     let boot = file.get(BOOT_ID).and_then(|id| id.try_into().ok());

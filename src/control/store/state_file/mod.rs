@@ -23,4 +23,4 @@ mod v3;
 pub(crate) use changes::Change;
 pub(crate) use file::{Draft, StateFile, StateFileStamp};
 #[cfg(fuzzing)]
-pub(crate) use layout::decode;
+pub(crate) use layout::decode_file;

@@ -3,7 +3,7 @@ use std::fs;
 use serde::de::DeserializeOwned;
 
 use super::file::{NAME, StateFile, boot_id};
-use super::layout::{BOOT_ID, COUNTER, HEADER, SLOT_SIZE, block, decode, word};
+use super::layout::{BOOT_ID, COUNTER, HEADER, SLOT_SIZE, block, decode_file, word};
 use super::v3::{self, Kind, Phase, Stage};
 use super::{encode, upgrade};
 use crate::config::{Config, Field, Id, Output, Source};
@@ -84,7 +84,7 @@ fn the_config_and_record_of_format_1_open_whole() {
         (&state.faults[0].wrong, &state.offs[0].0),
         (&field.clone(), &v3::Drive { field, bits })
     );
-    assert_eq!(encode::state(&decode(V1).unwrap()), state);
+    assert_eq!(encode::state(&decode_file(V1).unwrap()), state);
 }
 
 /// The current slot of a state file, as it is stored.
@@ -103,7 +103,7 @@ fn assert_loses_nothing(state: &State, mut upgraded: v3::State) {
 
 #[test]
 fn the_working_state_loses_nothing_of_format_1() {
-    let state = decode(V1).unwrap();
+    let state = decode_file(V1).unwrap();
     assert_loses_nothing(&state, upgrade::format_1(current_slot(V1), &state.config));
 }
 
@@ -114,7 +114,7 @@ fn a_record_opens_though_its_file_would_be_refused_today() {
     assert!(Config::parse(Source::BuiltIn, text.into()).is_err());
     let config = Config::parse_active(Source::BuiltIn, text.into()).unwrap();
     let bytes = whole_file(&State::new(config.into(), Timestamp::ZERO));
-    assert_eq!(decode(&bytes).unwrap().config.text, text);
+    assert_eq!(decode_file(&bytes).unwrap().config.text, text);
 }
 
 #[test]
@@ -150,10 +150,10 @@ fn a_cut_or_changed_record_is_never_taken_for_a_good_one() {
 #[test]
 fn a_record_of_an_old_format_becomes_one_of_format_3_whole() {
     for (format, file) in [(1, V1), (2, V2)] {
-        let old = decode(file).unwrap();
+        let old = decode_file(file).unwrap();
         let bytes = whole_file(&old);
         assert_eq!((word(file, 8), word(&bytes, 8)), (format, 3));
-        let new = decode(&bytes).unwrap();
+        let new = decode_file(&bytes).unwrap();
         assert_eq!(encode::state(&new), encode::state(&old));
         assert_eq!(new.config.text, old.config.text);
     }
@@ -164,7 +164,7 @@ const V2: &[u8] = include_bytes!("../../../../tests/data/v2/record");
 
 #[test]
 fn the_config_and_record_of_format_2_open_whole() {
-    let state = decode(V2).unwrap();
+    let state = decode_file(V2).unwrap();
     let config = &state.config;
     let line = |name| config.line_named(name).unwrap();
     assert_eq!(
@@ -198,7 +198,7 @@ fn the_config_and_record_of_format_2_open_whole() {
 
 #[test]
 fn the_pins_of_an_old_record_rest_where_they_were_found() {
-    let state = decode(V2).unwrap();
+    let state = decode_file(V2).unwrap();
     let resting = Vec::from_iter(state.chips.resting_levels());
     assert!(!resting.is_empty());
     for levels in resting {
@@ -215,7 +215,7 @@ const V3: &[u8] = include_bytes!("../../../../tests/data/v3/record");
 
 #[test]
 fn the_config_and_record_of_format_3_open_whole() {
-    let state = decode(V3).expect("if format 3 is unreleased, run tests/data/v3/regenerate");
+    let state = decode_file(V3).expect("if format 3 is unreleased, run tests/data/v3/regenerate");
     let config = &state.config;
     let line = |name| config.line_named(name).unwrap();
     assert_eq!(
