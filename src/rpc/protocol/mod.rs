@@ -22,7 +22,9 @@ pub(crate) use device_class::Entity;
 pub use reply::{Event, Notice};
 pub(crate) use request::{Method, Request, method};
 pub use value::Value;
-pub(crate) use value::{Bytes, Map, Span, Values, Whole};
+#[cfg(feature = "mqtt")]
+pub(crate) use value::Whole;
+pub(crate) use value::{Bytes, Map, Span, Values};
 pub(crate) use wire::Incoming;
 
 /// The longest line that the daemon takes, without its newline.
