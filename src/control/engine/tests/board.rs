@@ -38,6 +38,8 @@ pub(super) struct Board {
     /// Whether the control register reads back. Otherwise the bus keeps the last byte that was read.
     pub is_82c55a: bool,
     pub last_read: Cell<u8>,
+    /// The source of random bytes, if a read of the control register gives those instead.
+    pub control_noise: Option<RefCell<fastrand::Rng>>,
     /// The ports that a mode write has cleared, and that have not been written since.
     pub glitching: [bool; 3],
     /// The pins after each write outside the initialization glitch.
@@ -75,6 +77,7 @@ impl Board {
             mode_writes: 0,
             is_82c55a: false,
             last_read: Cell::new(0xff),
+            control_noise: None,
             glitching: [false; 3],
             trace: Vec::new(),
             injection: None,
@@ -90,11 +93,17 @@ impl Board {
         }
     }
 
-    /// Makes the chip one of the kinds that differ in mode 0, each for a quarter of the seeds.
+    /// Gives the chip one combination of the differences that show in mode 0 with fixed directions.
+    /// Twelve consecutive seeds cover them all.
     pub(super) fn vary(&mut self, seed: u64) {
         (self.reads_latch, self.keeps_port_b) = (seed & 1 != 0, seed & 2 != 0);
         if self.keeps_port_b {
             self.latches[0] = seed as u8;
+        }
+        match seed / 4 % 3 {
+            1 => self.is_82c55a = true,
+            2 => self.control_noise = Some(fastrand::Rng::with_seed(seed).into()),
+            _ => {}
         }
     }
 
@@ -147,8 +156,11 @@ impl Board {
         }
         let byte = match port {
             _ if self.absent => 0xff,
-            3 if self.is_82c55a => self.word,
-            3 => self.last_read.get(),
+            3 if self.is_82c55a => self.cross_ports(3, self.word).1,
+            3 => match &self.control_noise {
+                Some(noise) => noise.borrow_mut().u8(..),
+                None => self.last_read.get(),
+            },
             _ if self.reads_latch => {
                 pins[port] & !self.driven(port) | self.latches[port] & self.driven(port)
             }
