@@ -264,11 +264,8 @@ impl Config {
 
     /// The pin levels that give an output a value.
     pub(crate) fn drives(&self, output: Output, value: u32) -> impl Iterator<Item = Drive> {
-        let (line, pin) = match output {
-            Output::Line(line) => (Some(self.lines[line].encode(value)), None),
-            Output::Pin(pin) => (None, Some(pin.place(value as u8))),
-        };
-        line.into_iter().flatten().chain(pin)
+        let inversion = output.line().map_or(0, |line| self.lines[line].inversion());
+        self.pins_of(output).place(value ^ inversion)
     }
 
     /// The value of an output that had `value`, once a drive has set some or all of its pins.

@@ -127,17 +127,35 @@ impl Drive {
 
 /// Pins that hold one number: one or more runs of pins, with the lowest bits first.
 #[derive(Clone, Debug, Eq, PartialEq)]
-pub(crate) struct Pins(Arc<[Field]>);
+pub(crate) struct Pins(Runs);
+
+/// Nearly every line has one run, which needs no memory of its own and is cheap to copy.
+#[derive(Clone, Debug, Eq, PartialEq)]
+enum Runs {
+    One(Field),
+    Several(Arc<[Field]>),
+}
 
 impl Pins {
     /// Returns `None` if there is no run. The caller has checked that the runs are on one card,
     /// share no pin, and have at most [`MAX_WIDTH`] pins.
     pub(super) fn of_runs(runs: Vec<Field>) -> Option<Self> {
-        (!runs.is_empty()).then(|| Self(runs.into()))
+        match runs[..] {
+            [] => None,
+            [run] => Some(run.into()),
+            _ => Some(Self(Runs::Several(runs.into()))),
+        }
+    }
+
+    fn runs(&self) -> &[Field] {
+        match &self.0 {
+            Runs::One(run) => std::slice::from_ref(run),
+            Runs::Several(runs) => runs,
+        }
     }
 
     pub(crate) fn fields(&self) -> impl Iterator<Item = Field> + Clone {
-        self.0.iter().copied()
+        self.runs().iter().copied()
     }
 
     pub(crate) fn ports(&self) -> impl Iterator<Item = PortId> {
@@ -145,7 +163,7 @@ impl Pins {
     }
 
     pub(crate) fn has_several_runs(&self) -> bool {
-        self.0.len() > 1
+        self.runs().len() > 1
     }
 
     /// Whether reading or writing them all takes more than one bus cycle.
@@ -155,7 +173,7 @@ impl Pins {
 
     /// The run with the lowest bits. All runs are on one card, so this one tells which.
     pub(crate) fn first(&self) -> Field {
-        self.0[0]
+        self.runs()[0]
     }
 
     pub(crate) fn width(&self) -> u8 {
@@ -173,14 +191,16 @@ impl Pins {
 
     /// The number on these pins, given the byte of each port.
     pub(crate) fn read(&self, byte_of: impl Fn(PortId) -> u8) -> u32 {
-        self.0.iter().rev().fold(0, |higher, field| {
+        self.runs().iter().rev().fold(0, |higher, field| {
             higher << field.width() | u32::from(field.extract(byte_of(field.port)))
         })
     }
 
     /// The levels that put a number on these pins. Bits that do not fit are left out.
-    pub(crate) fn place(&self, mut number: u32) -> impl Iterator<Item = Drive> {
-        self.fields().map(move |field| {
+    pub(crate) fn place(&self, mut number: u32) -> impl Iterator<Item = Drive> + use<> {
+        let pins = self.clone();
+        (0..pins.runs().len()).map(move |run| {
+            let field = pins.runs()[run];
             let drive = field.place(number as u8);
             number >>= field.width();
             drive
@@ -189,20 +209,20 @@ impl Pins {
 
     /// The same runs on other ports, or `None` if `moved` returns `None` for any of them.
     pub(crate) fn moved(&self, moved: impl FnMut(Field) -> Option<Field>) -> Option<Self> {
-        self.fields().map(moved).collect::<Option<_>>().map(Self)
+        Self::of_runs(self.fields().map(moved).collect::<Option<_>>()?)
     }
 }
 
 impl From<Field> for Pins {
     fn from(field: Field) -> Self {
-        Self(Arc::new([field]))
+        Self(Runs::One(field))
     }
 }
 
 /// Shows the runs without card or chip: `A0`, or `A,B0-B3`.
 impl fmt::Display for Pins {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.first())?;
+        self.first().fmt(f)?;
         self.fields()
             .skip(1)
             .try_for_each(|run| write!(f, ",{run}"))
