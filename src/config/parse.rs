@@ -69,7 +69,7 @@ impl Config {
             config.add_card(spec.entry().key, spec, true, DEFAULT_POLL);
             return Ok(config);
         }
-        let document = Document::parse(&source, &text)?;
+        let mut document = Document::parse(&source, &text)?;
         let root = document.root();
         root.allow(&["card", "line", "interlock", "watchdog", "stream", "daemon"])?;
         config.read_cards(&root)?;
@@ -78,8 +78,9 @@ impl Config {
         config.read_lines(&lines)?;
         config.read_rules(&root, &lines)?;
         config.read_daemon(&root)?;
-        config.refusal = config.refusal.or(document.refusal.into_inner());
-        config.text.clone_from(&text);
+        config.refusal = config.refusal.or(document.refusal.take());
+        drop(document);
+        config.text = text;
         Ok(config)
     }
 
