@@ -139,6 +139,19 @@ impl Error {
         }))
     }
 
+    /// What [`error!`] calls, so that its hundreds of uses share one copy of this code.
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn formatted(
+        kind: ErrorKind,
+        cause: fmt::Arguments<'_>,
+        fix: Option<fmt::Arguments<'_>>,
+    ) -> Self {
+        let mut error = Self::new(kind, fmt::format(cause));
+        error.0.fix = fix.map(fmt::format);
+        error
+    }
+
     /// Rebuilds an error from its whole `message`, which ends with the fix, and from the `fix` by
     /// itself.
     pub(crate) fn from_parts(kind: ErrorKind, message: &str, fix: Option<&str>) -> Self {
@@ -264,10 +277,14 @@ macro_rules! error {
     };
     // The cause is gathered in the brackets, a token at a time, up to the semicolon or the end.
     (@cause $kind:ident [$($cause:tt)+]) => {
-        $crate::error::Error::new($crate::error::ErrorKind::$kind, format!($($cause)+))
+        $crate::error::Error::formatted($crate::error::ErrorKind::$kind, format_args!($($cause)+), None)
     };
     (@cause $kind:ident [$($cause:tt)+] ; $($fix:tt)+) => {
-        $crate::error::error!(@cause $kind [$($cause)+]).with_fix(format!($($fix)+))
+        $crate::error::Error::formatted(
+            $crate::error::ErrorKind::$kind,
+            format_args!($($cause)+),
+            Some(format_args!($($fix)+)),
+        )
     };
     (@cause $kind:ident [$($cause:tt)*] $next:tt $($rest:tt)*) => {
         $crate::error::error!(@cause $kind [$($cause)* $next] $($rest)*)
