@@ -43,7 +43,7 @@ mod vcd;
 mod watch;
 mod write;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use nix::sys::signal::{SigSet, Signal};
 
 use crate::daemon::{self, Helper};
@@ -151,41 +151,53 @@ fn interface() -> clap::Command {
     help::with_groups(interface)
 }
 
+/// The interface without the commands that the command line does not name. Clap copies the global
+/// options into every command, which would otherwise take a tenth of a short command's time.
+fn named_commands() -> clap::Command {
+    let (all, words) = (Cli::command(), Vec::from_iter(std::env::args_os()));
+    let is_named = |command: &&clap::Command| words.iter().any(|word| word == command.get_name());
+    let named = all.get_subcommands().filter(is_named).cloned();
+    Options::augment_args(clap::Command::new("dio8255")).subcommands(named)
+}
+
 /// Parses the command line. It exits after printing help or a usage error. With `--json`, a usage
 /// error is printed as JSON, like any other error.
 fn parse() -> Cli {
-    Cli::try_parse().unwrap_or_else(|cause| {
-        // Help and hints also mention the other commands, which clap has not built yet.
-        let cause = interface().try_get_matches().err().unwrap_or(cause);
-        if !cause.use_stderr() {
-            cause.exit();
-        }
-        let mut ours = std::env::args_os().take_while(|word| word != "--");
-        let json = ours.any(|word| word == "--json");
-        let understood = Cli::command().ignore_errors(true).try_get_matches();
-        let is_health = match understood.as_ref().ok().and_then(|m| m.subcommand_name()) {
-            Some(command) => command == "health",
-            None => std::env::args_os().any(|word| word == "health"),
-        };
-        let text = cause.to_string();
-        let text = text.trim_start_matches("error:");
-        let on_one_line = |text: &str| Vec::from_iter(text.split_whitespace()).join(" ");
-        if json {
-            output::error(&Error::new(ErrorKind::Usage, on_one_line(text)), true);
-        } else {
-            // If standard error is closed, only the exit status can report the error.
-            let _ = cause.print();
-        }
-        // A monitoring system reads standard output, and would treat the usual exit status 2 as a
-        // critical state.
-        if is_health {
-            let reason = on_one_line(text.split("\n\n").next().unwrap_or(text));
-            std::process::exit(
-                health::report(health_check::Verdict::Unknown, &[reason], json).into(),
-            );
-        }
-        std::process::exit(cause.exit_code())
-    })
+    let matches = named_commands().try_get_matches();
+    matches
+        .and_then(|matches| Cli::from_arg_matches(&matches))
+        .unwrap_or_else(|cause| {
+            // Help and hints also mention the other commands, which clap has not built yet.
+            let cause = interface().try_get_matches().err().unwrap_or(cause);
+            if !cause.use_stderr() {
+                cause.exit();
+            }
+            let mut ours = std::env::args_os().take_while(|word| word != "--");
+            let json = ours.any(|word| word == "--json");
+            let understood = Cli::command().ignore_errors(true).try_get_matches();
+            let is_health = match understood.as_ref().ok().and_then(|m| m.subcommand_name()) {
+                Some(command) => command == "health",
+                None => std::env::args_os().any(|word| word == "health"),
+            };
+            let text = cause.to_string();
+            let text = text.trim_start_matches("error:");
+            let on_one_line = |text: &str| Vec::from_iter(text.split_whitespace()).join(" ");
+            if json {
+                output::error(&Error::new(ErrorKind::Usage, on_one_line(text)), true);
+            } else {
+                // If standard error is closed, only the exit status can report the error.
+                let _ = cause.print();
+            }
+            // A monitoring system reads standard output, and would treat the usual exit status 2 as a
+            // critical state.
+            if is_health {
+                let reason = on_one_line(text.split("\n\n").next().unwrap_or(text));
+                std::process::exit(
+                    health::report(health_check::Verdict::Unknown, &[reason], json).into(),
+                );
+            }
+            std::process::exit(cause.exit_code())
+        })
 }
 
 /// Runs the `dio8255` binary, and returns its exit status. It is not part of the library's API.
