@@ -31,13 +31,21 @@ impl SlowRequests {
         let waited = self.waited + (now - *self.waiting_since.get_or_insert(now));
         let is_slow = self.last_cost > QUICK && waited < GAP_TIMEOUT;
         let timer = is_slow.then(next_timer).flatten();
-        match timer.filter(|&due| due <= now + self.last_cost) {
+        match timer.filter(|&due| due <= now + self.wanted_gap(waited)) {
             Some(due) => Some(due.min(now + (GAP_TIMEOUT - waited))),
             None => {
                 (self.waiting_since, self.waited) = (None, waited);
                 None
             }
         }
+    }
+
+    /// The shortest gap that a request takes. At first it wants half its cost to spare, since it may
+    /// take longer than the last one. As its allowance runs out it accepts shorter gaps, down to half
+    /// its cost, since those delay a timer less than running at the timeout would.
+    fn wanted_gap(&self, waited: Duration) -> Duration {
+        self.last_cost
+            .mul_f64(1.5 - waited.div_duration_f64(GAP_TIMEOUT))
     }
 
     /// Resets the waiting allowance, once all of the client's earlier requests have run.
@@ -77,8 +85,22 @@ mod tests {
         let mut slow_requests = after_a_request_of(5);
         assert!(!slow_requests.may_start(at(10), || Some(at(12))));
         assert!(!slow_requests.may_start(at(12), || Some(at(17))));
-        assert!(slow_requests.may_start(at(17), || Some(at(23))));
+        assert!(slow_requests.may_start(at(17), || Some(at(25))));
         assert!(slow_requests.may_start(at(22), || None));
+    }
+
+    #[test]
+    fn a_slow_request_accepts_a_shorter_gap_the_longer_it_has_waited() {
+        let start_with_gaps_of = |gap: u64| {
+            let mut slow_requests = after_a_request_of(10);
+            (0..200)
+                .step_by(10)
+                .find(|&now| slow_requests.may_start(at(now), || Some(at(now + gap))))
+        };
+        assert_eq!(start_with_gaps_of(16), Some(0));
+        assert!(matches!(start_with_gaps_of(12), Some(30..=40)));
+        assert!(matches!(start_with_gaps_of(7), Some(80..=90)));
+        assert_eq!(start_with_gaps_of(4), Some(100));
     }
 
     #[test]
