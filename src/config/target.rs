@@ -10,7 +10,7 @@ use crate::error::{Error, Result, bail, error};
 use crate::rpc::protocol::{Value, number};
 
 /// A line, whose value is logical, or pins, whose value is electrical.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Target {
     pub label: Arc<str>,
     pub pins: Pins,

@@ -5,7 +5,7 @@ use std::fs;
 use nix::sys::signal::Signal::{SIGHUP, SIGTERM};
 use serde_json::json;
 
-use crate::common::{Outcome, Rig, assert_mentions, both, until};
+use crate::common::{Client, Outcome, Rig, assert_mentions, both, until};
 use crate::inputs::{changes, watch};
 use crate::plants::{PLAIN, RULES, holding, lines};
 
@@ -81,6 +81,41 @@ fn a_command_through_the_daemon_needs_no_file() {
     rig.ok("set lamp=on");
     rig.run("reload").fails(2, &["config.toml"]);
     assert_eq!(rig.ok("get lamp"), "lamp=on");
+}
+
+#[test]
+fn watchers_of_the_same_lines_each_get_their_own_events_across_a_reload() {
+    let rig = Rig::served(RULES);
+    let watch = |names: &[&str]| {
+        let mut client = rig.client();
+        client.call("watch", json!({ "names": names }));
+        client
+    };
+    let (mut early, mut of_lamp) = (watch(&[]), watch(&["lamp"]));
+    rig.ok("set lamp=on");
+    let mut late = watch(&[]);
+    rig.configure(RULES.replace(
+        "[line]",
+        "[line]\nbell = { pin = 'C1', direction = 'output', initial = 'keep' }",
+    ));
+    rig.ok("reload");
+    rig.ok("set lamp=off");
+    let events = |client: &mut Client, count| {
+        let events = (0..count).map(|_| client.notice("event"));
+        Vec::from_iter(events.map(|e| format!("{} {} {}", e["seq"], e["name"], e["value"])))
+    };
+    assert_eq!(
+        events(&mut of_lamp, 2),
+        [r#"1 "lamp" true"#, r#"2 "lamp" false"#]
+    );
+    assert_eq!(
+        events(&mut early, 3),
+        [r#"1 "lamp" true"#, r#"2 "bell" true"#, r#"3 "lamp" false"#]
+    );
+    assert_eq!(
+        events(&mut late, 2),
+        [r#"1 "bell" true"#, r#"2 "lamp" false"#]
+    );
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Subscriptions: which pins they need sampled, and their events and notifications.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
 
 use super::controller::Controller;
 use super::faults;
@@ -10,33 +11,45 @@ use crate::config::{ById, Config, Field, PortId, Target};
 use crate::rpc::protocol::reply::Stamp;
 use crate::rpc::protocol::{Event, Notice};
 
-/// One client's subscription to the changes of some targets.
-pub(super) struct Watch {
-    pub targets: Vec<Target>,
-    /// For each target, the last value that the client was sent, or would have been if it had kept
-    /// up.
-    pub told: Vec<Option<u32>>,
+/// The targets of a subscription. Clients that watch the same ones share this.
+struct Selection {
+    targets: Vec<Target>,
     /// For each port, the indexes in `targets` of the targets on that port.
     by_port: BTreeMap<PortId, Vec<usize>>,
+}
+
+impl Selection {
+    /// A selection of these targets, which is that of one of the `watches` if it has the same.
+    fn of(targets: Vec<Target>, watches: &BTreeMap<PeerId, Watch>) -> Arc<Self> {
+        let mut known = watches.values().map(|watch| &watch.selection);
+        if let Some(same) = known.find(|known| known.targets == targets) {
+            return same.clone();
+        }
+        let mut by_port: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for (place, target) in targets.iter().enumerate() {
+            for port in target.pins.ports() {
+                by_port.entry(port).or_default().push(place);
+            }
+        }
+        Arc::new(Self { targets, by_port })
+    }
+}
+
+/// One client's subscription to the changes of some targets.
+struct Watch {
+    selection: Arc<Selection>,
+    /// For each target, the last value that the client was sent, or would have been if it had kept
+    /// up.
+    told: Vec<Option<u32>>,
     /// Whether the client asked for every line, and so also gets the lines of a new config.
     all: bool,
-    pub seq: u64,
+    seq: u64,
     /// How many events were dropped since the client's queue filled. Later events are dropped too,
     /// until the client has been told of the loss.
     lost: Option<u64>,
 }
 
 impl Watch {
-    fn set_targets(&mut self, targets: Vec<Target>, told: Vec<Option<u32>>) {
-        self.by_port.clear();
-        for (place, target) in targets.iter().enumerate() {
-            for port in target.pins.ports() {
-                self.by_port.entry(port).or_default().push(place);
-            }
-        }
-        (self.targets, self.told) = (targets, told);
-    }
-
     fn is_behind(&mut self, peer: PeerId, peers: &Peers) -> bool {
         if peers.is_congested(peer) {
             self.lost.get_or_insert(0);
@@ -49,7 +62,7 @@ impl Watch {
             return;
         };
         self.seq += 1;
-        let (name, value) = self.targets[place].entry(value);
+        let (name, value) = self.selection.targets[place].entry(value);
         let event = Event {
             seq: self.seq,
             name,
@@ -87,15 +100,13 @@ impl Watches {
     ) {
         self.unsubscribe(new.peer);
         self.demand.add(&new.query.targets);
-        let mut watch = Watch {
-            targets: Vec::new(),
-            told: Vec::new(),
-            by_port: BTreeMap::new(),
+        let watch = Watch {
+            selection: Selection::of(new.query.targets, &self.by_peer),
+            told: new.first,
             all: new.query.all,
             seq: 0,
             lost: None,
         };
-        watch.set_targets(new.query.targets, new.first);
         self.by_peer.insert(new.peer, watch);
         tell_faults(new.peer, controller, peers);
     }
@@ -115,7 +126,7 @@ impl Watches {
 
     fn unsubscribe(&mut self, peer: PeerId) {
         if let Some(watch) = self.by_peer.remove(&peer) {
-            self.demand.remove(&watch.targets);
+            self.demand.remove(&watch.selection.targets);
         }
     }
 
@@ -129,20 +140,33 @@ impl Watches {
         if changed.is_empty() || self.is_empty() {
             return;
         }
-        let (now, mut stamp) = (controller.now(), None);
+        let (now, mut stamp, mut places) = (controller.now(), None, Vec::new());
+        // Each line's value is worked out once, however many clients watch it.
+        let mut values = controller.config().lines.map(|_| None);
         for (&peer, watch) in &mut self.by_peer {
-            let places = changed.iter().filter_map(|port| watch.by_port.get(port));
-            let mut places: Vec<usize> = places.flatten().copied().collect();
+            let selection = watch.selection.clone();
+            places.clear();
+            for on_port in changed
+                .iter()
+                .filter_map(|port| selection.by_port.get(port))
+            {
+                places.extend_from_slice(on_port);
+            }
             places.sort_unstable();
-            for place in places {
-                let value = controller.plant.watched(&watch.targets[place], now).value();
+            for &place in &places {
+                let target = &selection.targets[place];
+                let read = || controller.plant.watched(target, now).value();
+                let value = match target.line {
+                    Some(line) => *values[line].get_or_insert_with(read),
+                    None => read(),
+                };
                 if value.is_none() || std::mem::replace(&mut watch.told[place], value) == value {
                     continue;
                 }
                 if watch.is_behind(peer, peers) {
                     watch.seq += 1;
                     watch.lost = watch.lost.map(|lost| lost + 1);
-                } else if let Some(edge) = controller.plant.stable_since(&watch.targets[place]) {
+                } else if let Some(edge) = controller.plant.stable_since(target) {
                     watch.send(place, &controller.stamp(edge), peer, peers);
                 } else {
                     let stamp = stamp.get_or_insert_with(|| controller.stamp(controller.now()));
@@ -160,7 +184,8 @@ impl Watches {
         {
             peers.notify(peer, &Notice::Lost { count });
             let stamp = controller.stamp(controller.now());
-            (0..watch.targets.len()).for_each(|place| watch.send(place, &stamp, peer, peers));
+            (0..watch.selection.targets.len())
+                .for_each(|place| watch.send(place, &stamp, peer, peers));
             tell_faults(peer, controller, peers);
         } else if lost_notices {
             peers.notify(peer, &Notice::Lost { count: 0 });
@@ -190,8 +215,12 @@ impl Watches {
     /// Looks up the watched names in a new config, and drops those that it lacks.
     pub(super) fn reconfigure(&mut self, config: &Config, peers: &mut Peers) {
         self.demand = Demand::default();
-        for watch in self.by_peer.values_mut() {
-            let labels = watch.targets.iter().map(|target| target.label.clone());
+        for (peer, mut watch) in std::mem::take(&mut self.by_peer) {
+            let labels = watch
+                .selection
+                .targets
+                .iter()
+                .map(|target| target.label.clone());
             let targets: Vec<Target> = match watch.all {
                 true => config.all_targets(),
                 false => labels
@@ -200,9 +229,10 @@ impl Watches {
                     .collect(),
             };
             let told: HashMap<_, _> = labels.zip(watch.told.iter().copied()).collect();
-            let told = targets.iter().map(|t| *told.get(&t.label)?).collect();
+            watch.told = targets.iter().map(|t| *told.get(&t.label)?).collect();
             self.demand.add(&targets);
-            watch.set_targets(targets, told);
+            watch.selection = Selection::of(targets, &self.by_peer);
+            self.by_peer.insert(peer, watch);
         }
         self.broadcast(&Notice::Reloaded {}, peers);
     }
