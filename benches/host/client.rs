@@ -16,7 +16,7 @@ pub struct Exchange {
 impl Exchange {
     pub fn set(line: &str, on: bool) -> Self {
         let values = json!({ "values": { line: on } });
-        let result = format!("{{\"values\":{},\"time\":", values["values"]);
+        let result = format!("{{\"values\":{}", values["values"]);
         Self {
             requests: request("set", &values),
             replies: format!("{{\"jsonrpc\":\"2.0\",\"id\":1,\"result\":{result}\n"),
