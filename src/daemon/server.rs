@@ -25,7 +25,7 @@ use crate::error::{Error, Result};
 use crate::rpc::protocol::internal::Message;
 use crate::rpc::protocol::{Access, wire};
 use crate::sys::process::catchable_signals;
-use crate::time::{Timestamp, monotonic};
+use crate::time::{Timestamp, earliest, monotonic};
 
 // A client's epoll label is its id. Other labels count down from `u64::MAX`.
 const LISTENER: u64 = u64::MAX;
@@ -224,8 +224,7 @@ impl Server {
     /// Sleeps until there is work, and returns how many entries of `events` were filled.
     fn wait(&mut self, events: &mut [EpollEvent]) -> Result<usize> {
         let now = monotonic();
-        let timers = self.keeper.next_wake();
-        let wake = timers.into_iter().chain(self.next_housekeeping()).min();
+        let wake = earliest(&[self.keeper.next_wake(), self.next_housekeeping()]);
         let overdue = wake.is_some_and(|wake| wake <= now);
         if overdue {
             self.keeper.run_due(now);
@@ -247,13 +246,17 @@ impl Server {
 
     fn next_housekeeping(&self) -> Option<Timestamp> {
         let lifetime = self.keeper.lifetime.as_ref().and_then(Lifetime::next_check);
-        let times = [
+        let pause = self
+            .listeners
+            .iter()
+            .filter_map(Listener::paused_until)
+            .min();
+        earliest(&[
             self.clients.next_housekeeping(),
             self.files.next_check(),
             lifetime,
-        ];
-        let pauses = self.listeners.iter().map(Listener::paused_until);
-        pauses.chain(times).flatten().min()
+            pause,
+        ])
     }
 
     fn do_housekeeping(&mut self) -> Result<()> {

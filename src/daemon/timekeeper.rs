@@ -8,7 +8,7 @@ use super::timers::Ticker;
 use crate::control::engine::{Engine, PeerId, ReplyTo};
 use crate::control::log_queue;
 use crate::rpc::protocol::Request;
-use crate::time::{Timestamp, monotonic};
+use crate::time::{Timestamp, earliest, monotonic};
 
 /// Owns the engine, and runs its timers between requests.
 pub(super) struct Timekeeper {
@@ -24,12 +24,11 @@ pub(super) struct Timekeeper {
 impl Timekeeper {
     /// When [`Self::run_due`] next has work, apart from the scan.
     pub(super) fn next_wake(&self) -> Option<Timestamp> {
-        let feeds = [self.systemd.next_feed(), self.supervisor.next_feed()];
-        feeds
-            .into_iter()
-            .flatten()
-            .chain(self.engine.next_wake())
-            .min()
+        earliest(&[
+            self.systemd.next_feed(),
+            self.supervisor.next_feed(),
+            self.engine.next_wake(),
+        ])
     }
 
     /// Runs the timers and the scan if they are due, and returns whether either was. All work for

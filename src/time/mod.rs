@@ -32,6 +32,11 @@ pub(crate) fn monotonic() -> Timestamp {
     Timestamp::ZERO + now.map_or(Duration::ZERO, Duration::from)
 }
 
+/// The earliest of some times, of which any may be absent.
+pub(crate) fn earliest(times: &[Option<Timestamp>]) -> Option<Timestamp> {
+    times.iter().flatten().copied().min()
+}
+
 /// A time of day in RFC 3339 form and UTC, as events carry it.
 pub(crate) fn time_of_day(time: SystemTime) -> String {
     // The formatter panics on a clock that is set before 1970.

@@ -1,5 +1,7 @@
 //! `status NAME`: a line's rules, what would refuse a turn-on, and who changed it last.
 
+use std::time::SystemTime;
+
 use nix::sys::signal::Signal;
 use nix::unistd::getuid;
 use serde_json::{Value, json};
@@ -119,6 +121,58 @@ fn the_last_change_outlasts_its_process_and_a_reload_but_not_a_reboot() {
         rig.ok("sim reboot");
         assert!(explanation(rig, "fan")["last_turn_on"].is_null());
     });
+}
+
+/// The longest reason, which needs more room in the state file than a change has at first.
+fn long_reason() -> String {
+    "x".repeat(200)
+}
+
+#[test]
+fn a_long_reason_is_kept_whole_and_loses_no_other_change() {
+    both(RULES, |rig| {
+        rig.ok("set horn=on --reason short");
+        rig.ok(&format!("set lamp=on --reason {}", long_reason()));
+        let check = |rig: &Rig| {
+            for (line, reason) in [("horn", "short"), ("lamp", &long_reason())] {
+                let change = explanation(rig, line)["last_change"].take();
+                assert_mentions(change["cause"].as_str().unwrap(), &[&format!("{reason:?}")]);
+            }
+        };
+        check(rig);
+        rig.configure(RULES.replace("20min", "30min"));
+        rig.ok("reload");
+        check(rig);
+        if rig.is_served() {
+            rig.stop(Signal::SIGKILL);
+            check(rig);
+        }
+    });
+}
+
+#[test]
+fn a_pulse_with_a_long_reason_ends_when_its_daemon_is_killed() {
+    let mut rig = Rig::served(RULES);
+    rig.ok(&format!(
+        "pulse horn 1h --detach --reason {}",
+        long_reason()
+    ));
+    assert_eq!(rig.level("A7"), 1);
+    rig.stop_daemon_only(Signal::SIGKILL);
+    rig.await_level("A7", 0);
+}
+
+#[test]
+fn the_time_of_the_last_change_follows_the_mocks_clock() {
+    let rig = Rig::served(RULES);
+    rig.ok("set lamp=off");
+    rig.ok("sim advance 48h");
+    let reply = rig.client().call("set", json!({"values": {"lamp": true}}));
+    let change = explanation(&rig, "lamp")["last_change"].take();
+    assert_eq!(change["monotonic_ns"], reply["monotonic_ns"]);
+    let time = humantime::parse_rfc3339(change["time"].as_str().unwrap()).unwrap();
+    let ahead = time.duration_since(SystemTime::now()).unwrap();
+    assert_eq!(ahead.as_secs() / 3600, 47);
 }
 
 #[test]

@@ -9,7 +9,7 @@ use super::router::Engine;
 use crate::config::{ById, CardId, Config, PortId};
 use crate::control::plant::Matching;
 use crate::error::Result;
-use crate::time::{Timestamp, monotonic};
+use crate::time::{Timestamp, earliest, monotonic};
 
 /// How often outputs are read back while inputs are scanned or anything is watched.
 pub(super) const READ_BACK_WHILE_WATCHED: Duration = Duration::from_millis(250);
@@ -61,26 +61,24 @@ impl Engine {
         let plant = self.schedule.plant_deadline;
         let resume = self.controller.state().resume_deadline;
         let resume = resume.filter(|_| self.is_service());
-        let timers = [
+        earliest(&[
             plant,
             resume,
             self.reads.deadline(),
             self.streams.deadline(),
-        ];
-        timers.into_iter().flatten().min()
+        ])
     }
 
     /// When [`Self::tick`] is next due, on the real monotonic clock.
     pub(crate) fn next_wake(&self) -> Option<Timestamp> {
-        let due = [
+        earliest(&[
             self.next_wake_for_cards(),
             self.loader.deadline(),
             self.commands.deadline(),
             self.leases.next_check(),
             self.controller.plant.next_move_deadline(),
             self.controller.saver.deadline(),
-        ];
-        due.into_iter().flatten().min()
+        ])
     }
 
     /// The part of [`Self::next_wake`] that follows the platform's clock. It leaves out the timeouts
@@ -91,23 +89,19 @@ impl Engine {
         let scans_often = self
             .scan_period()
             .is_some_and(|p| p <= READ_BACK_WHILE_WATCHED);
-        let due = [
+        let world = cards.platform().world();
+        let due = earliest(&[
             self.next_timer(),
             plant.next_retry(),
             plant.next_beat(),
             cards.next_storm_end(),
             self.controller.saver.next_save(),
-            cards.platform().world().and_then(|world| world.next_edge()),
+            world.and_then(|world| world.next_edge()),
             self.streams.next_poll(),
             self.refusals.next_summary(),
             self.schedule.next_read_back().filter(|_| !scans_often),
-        ];
-        let ahead = cards
-            .platform()
-            .world()
-            .map_or(0, |world| world.offset_ns());
-        let due = due.into_iter().flatten();
-        due.min().map(|due| due - Duration::from_nanos(ahead))
+        ])?;
+        Some(due - Duration::from_nanos(world.map_or(0, |world| world.offset_ns())))
     }
 
     /// Does whatever is due.

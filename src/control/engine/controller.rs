@@ -340,13 +340,17 @@ impl Controller {
         self.plant.recover_in_flight(read, now);
     }
 
-    /// Expresses a past time as both time of day and monotonic time. On the mock, `sim advance`
-    /// moves both clocks forward.
-    pub(super) fn stamp(&self, time: Timestamp) -> Stamp {
+    /// The time of day at a past time. On the mock, `sim advance` moves both clocks forward.
+    pub(super) fn time_of_day(&self, time: Timestamp) -> SystemTime {
         let ahead = self.cards.platform().world().map_or(0, |w| w.offset_ns());
         let ago = self.now() - time;
+        SystemTime::now() + Duration::from_nanos(ahead) - ago
+    }
+
+    /// Expresses a past time as both time of day and monotonic time.
+    pub(super) fn stamp(&self, time: Timestamp) -> Stamp {
         Stamp {
-            time: time_of_day(SystemTime::now() + Duration::from_nanos(ahead) - ago),
+            time: time_of_day(self.time_of_day(time)),
             monotonic_ns: time.nanos(),
         }
     }

@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 use super::controller::Controller;
 use super::faults;
 use crate::config::rule::{Condition, Rule};
-use crate::config::{Config, LineId, Output};
-use crate::control::plant::{Claim, TurnOnObstacles};
+use crate::config::{Config, LineId};
+use crate::control::plant::{Claim, Switch, TurnOnObstacles};
 use crate::control::store::state_file;
 use crate::error::Error;
 use crate::rpc::protocol::explanation::{Change, Explanation, Refusal};
@@ -15,24 +15,22 @@ use crate::time::time_of_day;
 
 impl Controller {
     /// Records a line's change in the state file.
-    pub(super) fn note_change(
-        &mut self,
-        output: Output,
-        value: u32,
-        uid: Option<u32>,
-        cause: String,
-    ) {
-        let Some(line) = output.line() else { return };
-        let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    pub(super) fn note_change(&mut self, switch: &Switch, cause: String) {
+        let Some(line) = switch.output.line() else {
+            return;
+        };
+        let since_1970 = self
+            .time_of_day(switch.at)
+            .duration_since(SystemTime::UNIX_EPOCH);
         let change = state_file::Change {
-            value,
-            monotonic_ns: self.now().nanos(),
-            unix_us: since_1970.as_micros() as u64,
-            uid,
+            value: switch.value,
+            monotonic_ns: switch.at.nanos(),
+            unix_us: since_1970.unwrap_or_default().as_micros() as u64,
+            uid: switch.cause.who().map(|who| who.uid),
             cause,
         };
-        let name = &self.plant.config().lines[line].name;
-        self.state_store.note_change(name, change);
+        self.state_store
+            .note_change(self.plant.state(), line, change);
     }
 }
 
@@ -73,12 +71,16 @@ pub(super) fn explain(controller: &Controller, id: LineId) -> Explanation {
     };
     let name = |&line: &LineId| config.lines[line].name.to_string();
     let changes = controller.state_store.last_changes(&line.name);
+    // Of two changes at the same instant, the later one gave the line its present state.
+    let is_on = controller.state().chips.is_on(id);
+    let recency =
+        |change: &&state_file::Change| (change.monotonic_ns, (change.value != 0) == is_on);
     Explanation {
         rules: rules(config, id),
         refusals: outlook.refusals.iter().map(refusal).collect(),
         delay_ms: (outlook.not_before).map(|at| (at - now).as_nanos().div_ceil(1_000_000) as u64),
         unsettled: outlook.unsettled.iter().map(name).collect(),
-        last_change: changes.first().map(shown),
+        last_change: changes.iter().max_by_key(recency).map(shown),
         last_turn_on: changes.iter().find(|change| change.value != 0).map(shown),
     }
 }

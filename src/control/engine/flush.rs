@@ -8,8 +8,8 @@ use super::controller::Failure;
 use super::faults;
 use super::peers::ReplyTo;
 use super::router::Engine;
-use crate::config::{CardId, Output};
-use crate::control::plant::{Action, Cause, Event, NamedTrip, Resuming, Role, TripSource};
+use crate::config::CardId;
+use crate::control::plant::{Action, Cause, Event, NamedTrip, Resuming, Role, Switch, TripSource};
 use crate::error::{Error, ErrorKind};
 use crate::rpc::protocol::request::WatchdogAction;
 use crate::rpc::protocol::{Notice, Request};
@@ -152,11 +152,7 @@ impl Engine {
         for event in self.controller.plant.take_events() {
             let (pending_replies, peers) = (&mut self.pending_replies, &mut self.peers);
             match event {
-                Event::Switched {
-                    output,
-                    value,
-                    cause,
-                } => self.report_switch(output, value, &cause),
+                Event::Switched(switch) => self.report_switch(&switch),
                 Event::TrippedWhileOff { line, cause } => {
                     let name = &config.lines[line].name;
                     log::log!(
@@ -226,16 +222,20 @@ impl Engine {
     }
 
     /// Logs that an output has switched, and keeps that as its line's last change.
-    fn report_switch(&mut self, output: Output, value: u32, cause: &Cause) {
-        let (level, mut text) = (self.level_of(cause), String::with_capacity(128));
+    fn report_switch(&mut self, switch: &Switch) {
+        let (level, mut cause) = (self.level_of(&switch.cause), String::with_capacity(128));
         // Writing to a `String` cannot fail.
-        let _ = write!(text, "{cause}");
+        let _ = write!(cause, "{}", switch.cause);
         if log::log_enabled!(level) {
-            let target = self.config().output_target(output);
-            log::log!(level, "{}={} ({text})", target.label, target.show(value));
+            let target = self.config().output_target(switch.output);
+            log::log!(
+                level,
+                "{}={} ({cause})",
+                target.label,
+                target.show(switch.value)
+            );
         }
-        let uid = cause.who().map(|who| who.uid);
-        self.controller.note_change(output, value, uid, text);
+        self.controller.note_change(switch, cause);
     }
 
     /// Logs a request that has a reason, if no other line of the log would show that reason.

@@ -21,6 +21,7 @@ use crate::mock::{Coupling, MockCard, World};
 use crate::rpc::protocol::reply::{Done, Readings};
 use crate::rpc::protocol::request::DriveInputs;
 use crate::rpc::protocol::{Span, Values};
+use crate::time::earliest;
 
 /// Cards that poll at least this often see every level that `sim drive` sets, however soon the next
 /// command comes. Slower ones wait for their poll or their interrupt, as a real card would.
@@ -298,7 +299,7 @@ impl Engine {
             let beat = beat.filter(|_| by <= MAX_ADVANCE_WITH_BEATS && stops < MAX_BEATS);
             let edge = world.next_edge().filter(|_| edges < MAX_EDGES);
             let stops_at = [self.next_timer(), beat, edge];
-            let next = stops_at.into_iter().flatten().min();
+            let next = earliest(&stops_at);
             edges += u32::from(edge.is_some() && next == edge);
             let step = next.map_or(left, |next| next - self.controller.now());
             let step = step.clamp(Duration::from_nanos(1), left);

@@ -169,8 +169,8 @@ fn line(controller: &Controller, id: LineId, levels: &Levels, now: Timestamp) ->
     };
     let value = value.filter(|&value| target.is_readable(value));
     let is_number = line.pins.width() > 1;
-    let total = plant.state().total(id, now);
     let since_boot = plant.state().total_since_boot(id, now);
+    let total = plant.state().lifetime_total(id, since_boot);
     let usage = total.filter(|_| line.is_metered());
     LineStatus {
         name: line.name.to_string(),

@@ -103,6 +103,9 @@ impl Plant {
 
     /// The pending turn-offs that are not waiting for a retry or for their card's initialization.
     fn turn_offs_to_try(&self) -> Vec<Change> {
+        if self.state.turn_offs.is_empty() {
+            return Vec::new();
+        }
         let (config, chips) = (self.config(), &self.state.chips);
         let due = self
             .state

@@ -2,7 +2,7 @@
 
 use super::cause::{Kind, Who};
 use super::chips::Stage;
-use super::endings::breaches;
+use super::endings::{breaches, dependents_that_are_on};
 use super::inputs::Reading;
 use super::jobs::{Claim, Job, JobId, Owner, Phase};
 use super::model::Plant;
@@ -181,8 +181,9 @@ impl Plant {
         if self.rule_index.depends_on_outputs {
             // The request's own changes may force off a line that one of its turn-ons depends on.
             let changed = view.planned.keys();
-            let affected = changed.flat_map(|&line| &self.rule_index.dependents[line]);
-            let affected = affected.copied().collect();
+            let affected =
+                changed.flat_map(|&line| dependents_that_are_on(&view, &self.rule_index, line));
+            let affected = affected.collect();
             breaches(&mut view, &self.rule_index, affected);
         }
         let mut readiness = Readiness::Now;

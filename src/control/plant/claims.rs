@@ -10,7 +10,9 @@ use crate::error::{Error, Result, bail, error};
 impl Plant {
     /// Refuses targets that name a pin twice, or that a command may not write.
     pub(crate) fn check_targets(&self, targets: &[Target]) -> Result<()> {
-        self.check_each_pin_once(targets)?;
+        if targets.len() > 1 {
+            self.check_each_pin_once(targets)?;
+        }
         for target in targets {
             for field in target.pins.fields() {
                 self.check_direction(target, field)?;

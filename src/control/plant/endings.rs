@@ -20,7 +20,7 @@ use crate::time::Timestamp;
 /// How long to wait before retrying a turn-off that its read-back did not confirm.
 const RETRY: Duration = Duration::from_millis(100);
 
-/// Finds the lines among `suspects` that are on, but that a rule requires to be off. Each one is
+/// Finds the lines among `suspects`, which are on, that a rule requires to be off. Each one is
 /// added to the view's planned changes, and the lines that depend on it are then checked too.
 pub(super) fn breaches(
     view: &mut View<'_>,
@@ -30,7 +30,7 @@ pub(super) fn breaches(
     let (mut found, mut next) = (Vec::new(), 0);
     while let Some(&line) = suspects.get(next) {
         next += 1;
-        if view.on_since(line).is_none() || view.planned.contains_key(&line) {
+        if view.planned.contains_key(&line) {
             continue;
         }
         let (rules, known) = (rules::of(&view.config.lines[line]), found.len());
@@ -38,10 +38,19 @@ pub(super) fn breaches(
         found.extend(broken.map(|breach| (line, breach)));
         if found.len() > known {
             view.planned.insert(line, 0);
-            suspects.extend(&rule_index.dependents[line]);
+            suspects.extend(dependents_that_are_on(view, rule_index, line));
         }
     }
     found
+}
+
+pub(super) fn dependents_that_are_on(
+    view: &View<'_>,
+    rule_index: &RuleIndex,
+    line: LineId,
+) -> impl Iterator<Item = LineId> {
+    let dependents = rule_index.dependents[line].iter().copied();
+    dependents.filter(|&dependent| view.on_since(dependent).is_some())
 }
 
 impl Plant {
@@ -187,6 +196,9 @@ impl Plant {
     /// other outputs. A pulse or a waiting turn-on ends entirely, so that no pump keeps running
     /// against a closed valve.
     pub(super) fn take_from_jobs(&mut self, outputs: &[(Output, Cause)]) {
+        if outputs.is_empty() {
+            return;
+        }
         let mut losses: BTreeMap<JobId, Vec<(Claim, &Cause)>> = BTreeMap::new();
         for (output, cause) in outputs {
             for (id, _, claim) in self.state.jobs.claiming(*output) {

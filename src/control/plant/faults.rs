@@ -64,7 +64,7 @@ impl Mismatch {
 pub(crate) struct Faults(BTreeMap<PortId, Mismatch>);
 
 impl Faults {
-    pub(crate) fn iter(&self) -> impl Iterator<Item = Mismatch> {
+    pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = Mismatch> {
         self.0.values().copied()
     }
 

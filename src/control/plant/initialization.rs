@@ -2,7 +2,7 @@
 
 use super::cause::Cause;
 use super::chips::Stage;
-use super::model::{Event, Plant};
+use super::model::{Event, Plant, Switch};
 use super::state::State;
 use crate::chip::{Handshake, Mode};
 use crate::config::{CardId, ChipId, Drive, Field, Output, PortId};
@@ -103,11 +103,12 @@ impl Plant {
                 self.end_holds_off(output, &cause);
             }
             if self.on_before_initialization.remove(&id) || value != 0 {
-                self.events.push(Event::Switched {
+                self.events.push(Event::Switched(Switch {
                     output,
                     value,
                     cause,
-                });
+                    at: now,
+                }));
             }
         }
     }

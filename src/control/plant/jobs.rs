@@ -178,7 +178,7 @@ impl Jobs {
         self.by_id.get(&id).map(|job| &**job)
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (JobId, &Job)> {
+    pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = (JobId, &Job)> {
         self.by_id.iter().map(|(&id, job)| (id, &**job))
     }
 

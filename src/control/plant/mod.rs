@@ -38,7 +38,7 @@ pub(crate) use initialization::check_mode;
 pub(crate) use inputs::Reading;
 pub(crate) use jobs::{Claim, Job, JobId, Owner, Phase, Resuming};
 pub(crate) use matching::{Matching, Snapshot};
-pub(crate) use model::{Event, Plant, TripSource};
+pub(crate) use model::{Event, Plant, Switch, TripSource};
 pub(crate) use pulses::Repeat;
 pub(crate) use rule_index::needs_process;
 pub(crate) use sequence::Step;

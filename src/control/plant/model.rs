@@ -22,25 +22,44 @@ pub(crate) enum TripSource {
     Watchdog(WatchdogId),
 }
 
+/// An output has taken a new value.
+#[derive(Debug)]
+pub(crate) struct Switch {
+    pub output: Output,
+    pub value: u32,
+    pub cause: Cause,
+    pub at: Timestamp,
+}
+
 /// Something that the caller should log, or report to a client.
 #[derive(Debug)]
 pub(crate) enum Event {
-    Switched {
-        output: Output,
-        value: u32,
+    Switched(Switch),
+    /// A trip has begun, or been cleared.
+    Trip {
+        source: TripSource,
+        active: bool,
+    },
+    /// A rule has tripped a line that was already off, so nothing was written.
+    TrippedWhileOff {
+        line: LineId,
         cause: Cause,
     },
-    /// A trip has begun, or been cleared.
-    Trip { source: TripSource, active: bool },
-    /// A rule has tripped a line that was already off, so nothing was written.
-    TrippedWhileOff { line: LineId, cause: Cause },
     /// `max_on` has ended a line whose turn-on was repeated, and keeps it off.
-    LockedOut { line: LineId },
+    LockedOut {
+        line: LineId,
+    },
     /// A job has written its outputs, `at` this time.
-    Started { job: JobId, at: Timestamp },
+    Started {
+        job: JobId,
+        at: Timestamp,
+    },
     /// A log message: a repeating pulse has begun or ended, or a pulse to off will not turn its
     /// lines back on. `failed` marks a failure that is not reported to any client.
-    PulseLog { text: String, failed: bool },
+    PulseLog {
+        text: String,
+        failed: bool,
+    },
     /// One output of a hold was turned off early, or turned on while it was held off.
     Dropped {
         job: JobId,
@@ -48,9 +67,15 @@ pub(crate) enum Event {
         cause: Cause,
     },
     /// A job is over, and its last writes have been tried.
-    Finished { job: JobId, outcome: Result<()> },
+    Finished {
+        job: JobId,
+        outcome: Result<()>,
+    },
     /// A port's fault has begun, or ended.
-    Fault { fault: Mismatch, active: bool },
+    Fault {
+        fault: Mismatch,
+        active: bool,
+    },
 }
 
 /// The state machine for all cards and lines of one config. It accepts or refuses requests, tracks

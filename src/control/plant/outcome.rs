@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::actions::{Batch, running};
 use super::cause::{Cause, Kind};
 use super::jobs::{Claim, Job, JobId, Phase};
-use super::model::{Event, Plant};
+use super::model::{Event, Plant, Switch};
 use super::sequence::Step;
 use crate::config::{Drive, Output, PortId};
 use crate::error::{Error, ErrorKind, Result};
@@ -242,11 +242,11 @@ impl Plant {
         if value != 0 {
             self.end_holds_off(output, cause);
         }
-        let cause = cause.clone();
-        self.events.push(Event::Switched {
+        self.events.push(Event::Switched(Switch {
             output,
             value,
-            cause,
-        });
+            cause: cause.clone(),
+            at: now,
+        }));
     }
 }

@@ -210,31 +210,54 @@ fn depths(count: usize, mut pairs: Vec<Pair>) -> Vec<usize> {
 /// those with only turn-offs go first. A line with several runs of pins gets its own writes, back
 /// to back.
 fn pack(config: &Config, wave: Vec<Change>) -> Vec<Step> {
-    let mut groups: Vec<Vec<Step>> = Vec::new();
-    let mut shared = config.for_each_port(None);
+    let mut writes: Vec<Write> = Vec::new();
     for change in wave {
-        let pins = config.pins_of(change.output);
-        let group = match pins.has_several_runs() {
-            true => groups.len(),
-            false => *shared[pins.first().port].get_or_insert(groups.len()),
-        };
-        groups.resize_with(groups.len().max(group + 1), Vec::new);
-        let steps = &mut groups[group];
+        let is_shared = !config.pins_of(change.output).has_several_runs();
+        // The write that has this output's latest run.
+        let mut own = None;
         for drive in config.drives(change.output, change.after) {
-            match steps.last_mut() {
-                Some(step) if step.drive.field.port == drive.field.port => step.drive.absorb(drive),
-                _ => steps.push(Step {
-                    drive,
-                    read_first: false,
-                    in_doubt: false,
-                    changes: Vec::new(),
-                }),
-            }
+            let is_on_port = |write: &Write| write.step.drive.field.port == drive.field.port;
+            let found = match is_shared {
+                true => writes
+                    .iter()
+                    .rposition(|write| write.is_shared && is_on_port(write)),
+                false => own.filter(|&place| is_on_port(&writes[place])),
+            };
+            let place = found.unwrap_or_else(|| {
+                writes.push(Write::new(drive, is_shared));
+                writes.len() - 1
+            });
+            writes[place].step.drive.absorb(drive);
+            writes[place].turns_on |= !change.is_off;
+            own = Some(place);
         }
-        if let Some(last) = steps.last_mut() {
-            last.changes.push(change);
+        if let Some(last) = own {
+            writes[last].step.changes.push(change);
         }
     }
-    groups.sort_by_key(|steps| steps.iter().flat_map(|s| &s.changes).any(|c| !c.is_off));
-    groups.into_iter().flatten().collect()
+    writes.sort_by_key(|write| write.turns_on);
+    writes.into_iter().map(|write| write.step).collect()
+}
+
+/// A step that [`pack`] is filling.
+struct Write {
+    step: Step,
+    /// Whether other outputs on its port may join it.
+    is_shared: bool,
+    turns_on: bool,
+}
+
+impl Write {
+    fn new(drive: Drive, is_shared: bool) -> Self {
+        Self {
+            step: Step {
+                drive,
+                read_first: false,
+                in_doubt: false,
+                changes: Vec::new(),
+            },
+            is_shared,
+            turns_on: false,
+        }
+    }
 }

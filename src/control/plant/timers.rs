@@ -98,7 +98,7 @@ impl Plant {
         let view = self.view(now);
         let mut lines: Vec<LineId> = self.config().lines.ids().collect();
         lines.retain(|&line| view.config.lines[line].has_rules());
-        lines.sort_by_key(|&l| (!view.is_on(l), view.on_since(l).or(view.off_since(l))));
+        lines.sort_by_cached_key(|&l| (!view.is_on(l), view.on_since(l).or(view.off_since(l))));
         for line in lines {
             let output = Output::Line(line);
             let mut jobs = self.state.jobs.claiming(output);

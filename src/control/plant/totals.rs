@@ -78,13 +78,24 @@ impl State {
 
     /// A line's lifetime total; `None` while its saved total has not been loaded.
     pub(crate) fn total(&self, line: LineId, now: Timestamp) -> Option<Total> {
-        (!self.awaits_saved_total(line)).then(|| self.total_so_far(line, now))
+        self.lifetime_total(line, self.total_since_boot(line, now))
+    }
+
+    /// Like [`Self::total`], given what the line has counted in this boot.
+    pub(crate) fn lifetime_total(&self, line: LineId, since_boot: Total) -> Option<Total> {
+        (!self.awaits_saved_total(line)).then(|| since_boot.plus(self.offset(line)))
+    }
+
+    fn offset(&self, line: LineId) -> Total {
+        self.lifetime
+            .offsets
+            .get(&line)
+            .copied()
+            .unwrap_or_default()
     }
 
     fn total_so_far(&self, line: LineId, now: Timestamp) -> Total {
-        let offset = self.lifetime.offsets.get(&line).copied();
-        let since_boot = self.total_since_boot(line, now);
-        since_boot.plus(offset.unwrap_or_default())
+        self.total_since_boot(line, now).plus(self.offset(line))
     }
 
     fn awaits_saved_total(&self, line: LineId) -> bool {

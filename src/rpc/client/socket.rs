@@ -184,7 +184,7 @@ impl Socket {
         params: &impl Serialize,
         is_change: bool,
     ) -> Result<()> {
-        let mut line = Vec::with_capacity(128);
+        let mut line = Vec::with_capacity(256);
         wire::put_request(&mut line, id, method, params);
         if line.len() > MAX_LINE {
             bail!(Usage, "the request is longer than 64 KiB"; "split it");

@@ -228,11 +228,12 @@ impl Bench {
         }
         for event in self.plant.take_events() {
             match event {
-                Event::Switched {
+                Event::Switched(super::Switch {
                     output,
                     value,
                     cause,
-                } => self
+                    ..
+                }) => self
                     .log
                     .push(format!("{}={value} ({cause})", self.name(output))),
                 Event::Finished { outcome, .. } => self.last_outcome = outcome,

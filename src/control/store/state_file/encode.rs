@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::block::BlockWriter;
 use super::v3;
 use crate::config::{Config, Drive, Field, Id, LineId, Source};
 use crate::control::plant::{
@@ -17,68 +18,66 @@ pub(super) fn source(source: &Source) -> v3::Source {
     }
 }
 
-pub(super) fn state(state: &State) -> v3::State {
-    let (config, chips) = (&state.config, &state.chips);
-    let each_chip = chips.each.iter().map(|chip| v3::Chip {
+/// The block that reads back as a [`v3::State`], whose fields this writes in their order. A state
+/// is stored twice for every write, so its lists are not copied into that type first.
+pub(super) fn state(state: &State) -> Vec<u8> {
+    let (config, chips, mut block) = (&state.config, &state.chips, BlockWriter::new());
+    block.put_list(chips.stages.iter().map(|&each| stage(each, config)));
+    block.put_list(chips.each.iter().map(|chip| v3::Chip {
         mode_word: chip.mode.word(),
         mode_written: chip.mode_written.nanos(),
         false_ibf: chip.false_ibf,
-    });
-    let offs = state
-        .turn_offs
-        .in_order()
-        .into_iter()
-        .flat_map(|(output, off)| {
-            let drives = config.drives(output, off.value);
-            drives.map(|levels| (drive(levels), cause(&off.cause)))
-        });
-    let watchdogs = state.watchdogs.iter().map(|watchdog| v3::Watchdog {
+    }));
+    block.put_list(chips.latches.iter());
+    put_drives(&mut block, &Vec::from_iter(chips.resting_levels()));
+    put_drives(&mut block, &state.in_flight);
+    let mut offs = Vec::new();
+    for (output, off) in state.turn_offs.in_order() {
+        for levels in config.drives(output, off.value) {
+            offs.push((drive(levels), cause(&off.cause)));
+        }
+    }
+    block.put(&offs);
+    block.put_list(state.jobs.iter().map(|(id, each)| job(id, each, config)));
+    block.put(&state.jobs.last_id);
+    put_times(&mut block, &state.on_since);
+    put_times(&mut block, &state.off_since);
+    put_lines(&mut block, &state.repeated);
+    put_times(&mut block, &state.lockouts);
+    block.put_list(state.watchdogs.iter().map(|watchdog| v3::Watchdog {
         since: watchdog.since.map(Timestamp::nanos),
         tripped: watchdog.tripped,
-    });
-    let faults = state.faults.iter().map(|fault| v3::Mismatch {
+    }));
+    put_lines(&mut block, &state.trips);
+    block.put_list(state.faults.iter().map(|fault| v3::Mismatch {
         wrong: field(fault.wrong),
         read: fault.read,
         floating: fault.floating,
-    });
-    let usage = state.usage.iter().map(|(line, usage)| v3::Usage {
+    }));
+    block.put(&state.resume_deadline.map(Timestamp::nanos));
+    block.put_list(
+        state
+            .counts
+            .iter()
+            .map(|(line, count)| (line.index(), count)),
+    );
+    block.put_list(state.usage.iter().map(|(line, usage)| v3::Usage {
         line: line.index(),
         starts: usage.starts,
         on_time: usage.on_time.as_nanos().try_into().unwrap_or(u64::MAX),
         on_since: usage.on_since.map(Timestamp::nanos),
-    });
+    }));
     let lifetime = &state.lifetime;
+    block.put(&lifetime.is_loaded);
     let offsets = lifetime.offsets.iter();
-    let offsets = offsets.map(|(line, &offset)| (line.index(), total(offset)));
-    let unclaimed = lifetime.unclaimed.iter().map(|entry| v3::Unclaimed {
+    block.put_list(offsets.map(|(line, &offset)| (line.index(), total(offset))));
+    put_lines(&mut block, &lifetime.restored);
+    block.put_list(lifetime.unclaimed.iter().map(|entry| v3::Unclaimed {
         name: entry.name.to_string(),
         total: total(entry.total),
         is_partial: entry.is_partial,
-    });
-    v3::State {
-        stages: chips.stages.iter().map(|&s| stage(s, config)).collect(),
-        chips: each_chip.collect(),
-        latches: chips.latches.to_vec(),
-        resting: chips.resting_levels().map(drive).collect(),
-        in_flight: state.in_flight.iter().copied().map(drive).collect(),
-        offs: offs.collect(),
-        jobs: Vec::from_iter(state.jobs.iter().map(|(id, j)| job(id, j, config))),
-        last_job: state.jobs.last_id,
-        on_since: times(&state.on_since),
-        off_since: times(&state.off_since),
-        repeated: lines(&state.repeated),
-        lockouts: times(&state.lockouts),
-        watchdogs: watchdogs.collect(),
-        trips: lines(&state.trips),
-        faults: faults.collect(),
-        resume_deadline: state.resume_deadline.map(Timestamp::nanos),
-        counts: state.counts.iter().map(|(l, &n)| (l.index(), n)).collect(),
-        usage: usage.collect(),
-        totals_loaded: lifetime.is_loaded,
-        offsets: offsets.collect(),
-        restored: lines(&lifetime.restored),
-        unclaimed: unclaimed.collect(),
-    }
+    }));
+    block.finish()
 }
 
 fn total(total: Total) -> v3::Total {
@@ -90,13 +89,20 @@ fn total(total: Total) -> v3::Total {
     }
 }
 
-fn lines(lines: &BTreeSet<LineId>) -> Vec<usize> {
-    lines.iter().map(|line| line.index()).collect()
+fn put_drives(block: &mut BlockWriter, drives: &[Drive]) {
+    block.put_list(drives.iter().copied().map(drive));
 }
 
-fn times(times: &BTreeMap<LineId, Timestamp>) -> Vec<(usize, u64)> {
-    let entry = |(line, time): (&LineId, &Timestamp)| (line.index(), time.nanos());
-    times.iter().map(entry).collect()
+fn put_lines(block: &mut BlockWriter, lines: &BTreeSet<LineId>) {
+    block.put_list(lines.iter().map(|line| line.index()));
+}
+
+fn put_times(block: &mut BlockWriter, times: &BTreeMap<LineId, Timestamp>) {
+    block.put_list(
+        times
+            .iter()
+            .map(|(line, time)| (line.index(), time.nanos())),
+    );
 }
 
 fn stage(stage: Stage, config: &Config) -> v3::Stage {
@@ -149,13 +155,9 @@ fn job(id: JobId, job: &Job, config: &Config) -> v3::Job {
                 early: early.as_ref().map(cause),
             },
         },
-        claims: job.claims.iter().flat_map(|&c| claims(c, config)).collect(),
+        claims: claims(&job.claims, config),
         kept_off: job.kept_off.iter().copied().map(first_pins).collect(),
-        returns: job
-            .returns
-            .iter()
-            .flat_map(|&c| claims(c, config))
-            .collect(),
+        returns: claims(&job.returns, config),
         repeat: job.repeat.map(|repeat| v3::Repeat {
             width: duration::nanos(repeat.width),
             every: duration::nanos(repeat.every),
@@ -168,13 +170,17 @@ fn job(id: JobId, job: &Job, config: &Config) -> v3::Job {
 }
 
 /// One stored claim for each run of adjacent pins.
-fn claims(claim: Claim, config: &Config) -> impl Iterator<Item = v3::Claim> {
-    let [on, off] = [claim.on, claim.off].map(|value| config.drives(claim.output, value));
-    on.zip(off).map(|(on, off)| v3::Claim {
-        field: field(on.field),
-        on: on.bits,
-        off: off.bits,
-    })
+fn claims(claims: &[Claim], config: &Config) -> Vec<v3::Claim> {
+    let mut stored = Vec::with_capacity(claims.len());
+    for claim in claims {
+        let [on, off] = [claim.on, claim.off].map(|value| config.drives(claim.output, value));
+        stored.extend(on.zip(off).map(|(on, off)| v3::Claim {
+            field: field(on.field),
+            on: on.bits,
+            off: off.bits,
+        }));
+    }
+    stored
 }
 
 fn who(&Who { uid, pid, .. }: &Who) -> v3::Who {

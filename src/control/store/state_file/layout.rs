@@ -11,15 +11,14 @@
 //! | 64 | | a block with the source and text of the configuration, then two slots |
 //! | | | from format 3 on, the cells of `changes.rs` |
 //!
-//! A block or slot is a 4-byte length, a CRC-32, and that many bytes of postcard, padded to 8.
+//! Each slot and each cell holds one block, as `block.rs` describes it.
 
 use std::path::Path;
 use std::sync::Arc;
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-
-use super::{changes, decode, encode, upgrade};
+use super::block::{self, Bytes, word};
+use super::changes::CellSize;
+use super::{decode, encode, upgrade};
 use crate::config::Config;
 use crate::control::plant::{MAX_CLAIMS, MAX_JOBS, State};
 use crate::error::{Error, Result, bail, error};
@@ -31,9 +30,6 @@ pub(super) const COUNTER: usize = 56;
 pub(super) const HEADER: usize = 64;
 
 pub(super) type BootId = [u8; 36];
-
-/// Reads some of a state file's bytes, from a mapping or from memory.
-pub(super) type Bytes<'a> = &'a dyn Fn(usize, usize) -> Option<Vec<u8>>;
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(super) enum Format {
@@ -51,9 +47,15 @@ pub(super) struct Slots {
     pub format: Format,
     start: usize,
     pub size: usize,
+    /// The size of the cells that follow the slots.
+    pub cell_size: CellSize,
 }
 
 impl Slots {
+    pub(super) fn with(self, cell_size: CellSize) -> Self {
+        Self { cell_size, ..self }
+    }
+
     pub(super) fn at(self, counter: u64) -> usize {
         self.start + (counter & 1) as usize * self.size
     }
@@ -65,7 +67,7 @@ impl Slots {
 
     /// The size of a whole file of the newest format.
     pub(super) fn file_size(self, config: &Config) -> usize {
-        self.end() + changes::size(config)
+        self.end() + self.cell_size.of_all_cells(config)
     }
 
     /// The state in the slot that `counter` selects, if it is intact and matches the config.
@@ -77,17 +79,12 @@ impl Slots {
     ) -> Option<State> {
         let at = self.at(counter);
         let stored = match self.format {
-            Format::V1 => upgrade::format_1(block(bytes, at)?.0, config),
-            Format::V2 => upgrade::format_2(block(bytes, at)?.0, config),
-            Format::V3 => block(bytes, at)?.0,
+            Format::V1 => upgrade::format_1(block::decode(bytes, at)?.0, config),
+            Format::V2 => upgrade::format_2(block::decode(bytes, at)?.0, config),
+            Format::V3 => block::decode(bytes, at)?.0,
         };
         decode::state(stored, config)
     }
-}
-
-/// A state as a slot holds it.
-pub(super) fn encode_state(state: &State) -> Vec<u8> {
-    encode_block(&encode::state(state))
 }
 
 pub(super) fn damaged(path: &Path) -> Error {
@@ -99,32 +96,6 @@ pub(super) fn damaged(path: &Path) -> Error {
     )
 }
 
-pub(super) fn word(bytes: &[u8], at: usize) -> usize {
-    let word = bytes[at..].first_chunk().copied().unwrap_or_default();
-    u32::from_le_bytes(word) as usize
-}
-
-pub(super) fn encode_block(value: &impl Serialize) -> Vec<u8> {
-    let mut head = Vec::with_capacity(256);
-    head.extend([0; 8]);
-    // With these types, postcard fails only for lack of room, and a `Vec` grows.
-    let mut block = postcard::to_extend(value, head).unwrap_or_else(|_| vec![0; 8]);
-    let (head, body) = block.split_at_mut(8);
-    head[..4].copy_from_slice(&(body.len() as u32).to_le_bytes());
-    head[4..].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
-    block.resize(block.len().next_multiple_of(8), 0);
-    block
-}
-
-/// A block's value, and where the block ends.
-pub(super) fn block<T: DeserializeOwned>(bytes: Bytes<'_>, at: usize) -> Option<(T, usize)> {
-    let head = bytes(at, 8)?;
-    let body = bytes(at + 8, word(&head, 0))?;
-    let value = (crc32fast::hash(&body) as usize == word(&head, 4)).then_some(&body)?;
-    let end = (at + 8 + body.len()).next_multiple_of(8);
-    Some((postcard::from_bytes(value).ok()?, end))
-}
-
 /// The start of a new state file. The rest of it is zeros, up to [`Slots::file_size`].
 pub(super) fn encode(state: &State, boot: &BootId) -> (Vec<u8>, Slots) {
     let (config, format) = (&state.config, NEWEST);
@@ -132,13 +103,13 @@ pub(super) fn encode(state: &State, boot: &BootId) -> (Vec<u8>, Slots) {
     // a new file.
     let ports = config.ports().count();
     let roomy = 48 * MAX_JOBS + 5 * MAX_CLAIMS + 32 * config.watchdogs.len() + 1024 * ports;
-    let first = encode_state(state);
+    let first = encode::state(state);
     let size = roomy.max(2 * first.len());
     let mut bytes = [&MAGIC[..], &(format as u32).to_le_bytes(), boot].concat();
     bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
     bytes.extend((size as u32).to_le_bytes());
     bytes.extend(0u64.to_le_bytes());
-    bytes.extend(encode_block(&(
+    bytes.extend(block::encode(&(
         encode::source(&config.source),
         &config.text,
     )));
@@ -150,6 +121,7 @@ pub(super) fn encode(state: &State, boot: &BootId) -> (Vec<u8>, Slots) {
             format,
             start,
             size,
+            cell_size: CellSize::default(),
         },
     )
 }
@@ -180,23 +152,21 @@ pub(super) fn decode_head(
         ),
     };
     let decode = || {
-        let ((source, text), start) = block(bytes, HEADER)?;
+        let ((source, text), start) = block::decode(bytes, HEADER)?;
         let size = word(&head, SLOT_SIZE);
         let config = Config::parse_active(decode::source(source), text).ok()?;
-        let cells = match format {
-            Format::V1 | Format::V2 => 0,
-            Format::V3 => changes::size(&config),
+        let cells = length.checked_sub(size.checked_mul(2)?.checked_add(start)?)?;
+        let cell_size = match format {
+            Format::V1 | Format::V2 => (cells == 0).then(CellSize::default)?,
+            Format::V3 => CellSize::find(&config, cells)?,
         };
-        let whole =
-            size.checked_mul(2)?.checked_add(start + cells)? == length && size.is_multiple_of(8);
-        Some((
-            whole.then_some(config)?,
-            Slots {
-                format,
-                start,
-                size,
-            },
-        ))
+        let slots = Slots {
+            format,
+            start,
+            size,
+            cell_size,
+        };
+        size.is_multiple_of(8).then_some((config, slots))
     };
     decode().map(Some).ok_or_else(|| damaged(path))
 }

@@ -8,6 +8,7 @@
 //! A state file in an older format can be read, and the first write replaces it with one in the
 //! newest format.
 
+mod block;
 mod changes;
 mod decode;
 mod encode;
@@ -20,7 +21,7 @@ mod v1;
 mod v2;
 mod v3;
 
-pub(crate) use changes::Change;
+pub(crate) use changes::{CellSize, Change};
 pub(crate) use file::{Draft, StateFile, StateFileStamp};
 #[cfg(fuzzing)]
 pub(crate) use layout::decode_file;

@@ -2,8 +2,10 @@ use std::fs;
 
 use serde::de::DeserializeOwned;
 
+use super::block::{self, word};
+use super::changes::CellSize;
 use super::file::{NAME, StateFile, boot_id};
-use super::layout::{BOOT_ID, COUNTER, HEADER, SLOT_SIZE, block, decode_file, word};
+use super::layout::{BOOT_ID, COUNTER, HEADER, SLOT_SIZE, decode_file};
 use super::v3::{self, Kind, Phase, Stage};
 use super::{encode, upgrade};
 use crate::config::{Config, Field, Id, Output, Source};
@@ -35,6 +37,15 @@ fn open(edit: impl FnOnce(&mut Vec<u8>)) -> Result<Option<State>> {
     Ok(StateFile::open(&dir)?.map(|(_, state)| state))
 }
 
+/// A state as a reader of its slot gets it.
+fn stored(state: &State) -> v3::State {
+    let slot = encode::state(state);
+    let bytes = |at: usize, length: usize| Some(slot[at..at + length].to_vec());
+    let stored = block::decode(&bytes, 0).unwrap().0;
+    assert_eq!(block::encode(&stored), slot);
+    stored
+}
+
 fn whole_file(state: &State) -> Vec<u8> {
     let (mut bytes, slots) = super::layout::encode(state, &[0; 36]);
     bytes.resize(slots.file_size(&state.config), 0);
@@ -44,7 +55,7 @@ fn whole_file(state: &State) -> Vec<u8> {
 #[test]
 fn the_config_and_record_of_format_1_open_whole() {
     let working = open(|_| ()).unwrap().unwrap();
-    let (config, state) = (&working.config, encode::state(&working));
+    let (config, state) = (&working.config, stored(&working));
     let line = |name| config.line_named(name).unwrap().index();
     let named = |name| &config.lines[config.line_named(name).unwrap()];
     assert_eq!(config.text, V1_CONFIG);
@@ -84,19 +95,19 @@ fn the_config_and_record_of_format_1_open_whole() {
         (&state.faults[0].wrong, &state.offs[0].0),
         (&field.clone(), &v3::Drive { field, bits })
     );
-    assert_eq!(encode::state(&decode_file(V1).unwrap()), state);
+    assert_eq!(stored(&decode_file(V1).unwrap()), state);
 }
 
 /// The current slot of a state file, as it is stored.
 fn current_slot<T: DeserializeOwned>(file: &[u8]) -> T {
     let slot = file.len() - word(file, SLOT_SIZE) * usize::from(2 - file[COUNTER] % 2);
     let bytes = |at: usize, length: usize| Some(file[at..at + length].to_vec());
-    block(&bytes, slot).unwrap().0
+    block::decode(&bytes, slot).unwrap().0
 }
 
 /// The working state merges the resting levels that an upgrade lists, so those are left out.
 fn assert_loses_nothing(state: &State, mut upgraded: v3::State) {
-    let stored = encode::state(state);
+    let stored = stored(state);
     upgraded.resting.clone_from(&stored.resting);
     assert_eq!(stored, upgraded);
 }
@@ -154,7 +165,7 @@ fn a_record_of_an_old_format_becomes_one_of_format_3_whole() {
         let bytes = whole_file(&old);
         assert_eq!((word(file, 8), word(&bytes, 8)), (format, 3));
         let new = decode_file(&bytes).unwrap();
-        assert_eq!(encode::state(&new), encode::state(&old));
+        assert_eq!(stored(&new), stored(&old));
         assert_eq!(new.config.text, old.config.text);
     }
 }
@@ -230,10 +241,10 @@ fn the_config_and_record_of_format_3_open_whole() {
     assert_eq!(Vec::from_iter(&state.repeated), [&line("pump")]);
     let (_, hold) = state.jobs.iter().next().unwrap();
     assert_eq!(hold.kept_off, [Output::Line(line("router"))]);
-    let (slots, cells) = V3.split_at(V3.len() - super::changes::size(config));
-    assert_eq!(encode::state(&state), current_slot::<v3::State>(slots));
+    let (slots, cells) = V3.split_at(V3.len() - CellSize::Large.of_all_cells(config));
+    assert_eq!(stored(&state), current_slot::<v3::State>(slots));
     let bytes = |at: usize, length| Some(cells.get(at..at + length)?.to_vec());
-    let heater = super::changes::decode(&bytes, 0, line("heater"));
+    let heater = super::changes::decode(&bytes, 0, CellSize::Large, line("heater"));
     assert_eq!((heater[0].value, &*heater[0].cause), (0, "rule max_on"));
     assert!(heater[1].value == 1 && heater[1].cause.starts_with("command set"));
 }
