@@ -17,7 +17,7 @@ pub(super) struct BlockWriter(Vec<u8>);
 
 impl BlockWriter {
     pub(super) fn new() -> Self {
-        let mut bytes = Vec::with_capacity(256);
+        let mut bytes = Vec::with_capacity(1024);
         bytes.extend([0; HEAD]);
         Self(bytes)
     }
@@ -29,7 +29,12 @@ impl BlockWriter {
 
     /// Adds what reads back as a `Vec` of these items.
     pub(super) fn put_list(&mut self, items: impl ExactSizeIterator<Item: Serialize>) {
-        self.put(&items.len());
+        self.put_counted(items.len(), items);
+    }
+
+    /// Like [`Self::put_list`], for items whose number the caller has counted.
+    pub(super) fn put_counted(&mut self, count: usize, items: impl Iterator<Item: Serialize>) {
+        self.put(&count);
         items.for_each(|item| self.put(&item));
     }
 

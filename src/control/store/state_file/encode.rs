@@ -29,8 +29,9 @@ pub(super) fn state(state: &State) -> Vec<u8> {
         false_ibf: chip.false_ibf,
     }));
     block.put_list(chips.latches.iter());
-    put_drives(&mut block, &Vec::from_iter(chips.resting_levels()));
-    put_drives(&mut block, &state.in_flight);
+    let resting = || chips.resting_levels().map(drive);
+    block.put_counted(resting().count(), resting());
+    block.put_list(state.in_flight.iter().copied().map(drive));
     let mut offs = Vec::new();
     for (output, off) in state.turn_offs.in_order() {
         for levels in config.drives(output, off.value) {
@@ -87,10 +88,6 @@ fn total(total: Total) -> v3::Total {
         on_time_seconds: total.on_time.as_secs(),
         on_time_nanos: total.on_time.subsec_nanos(),
     }
-}
-
-fn put_drives(block: &mut BlockWriter, drives: &[Drive]) {
-    block.put_list(drives.iter().copied().map(drive));
 }
 
 fn put_lines(block: &mut BlockWriter, lines: &BTreeSet<LineId>) {
