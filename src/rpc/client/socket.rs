@@ -1,6 +1,6 @@
 //! The [`Transport`] at the far end of a Unix socket.
 
-use std::io::{self, Read};
+use std::io;
 use std::net::Shutdown;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
@@ -15,6 +15,8 @@ use nix::sys::socket::{
     AddressFamily, MsgFlags, SockFlag, SockType, UnixAddr, connect, send, socket,
 };
 use nix::unistd::Group;
+use rustix::buffer::spare_capacity;
+use rustix::net::{RecvFlags, recv};
 use serde::Serialize;
 
 use super::identity;
@@ -227,11 +229,14 @@ impl Socket {
                 }
                 return Ok(None);
             }
-            let mut chunk = [0; 8192];
-            match (&self.shared.stream).read(&mut chunk) {
-                Ok(0) => return Err(lost("it closed the connection")),
-                Ok(count) => self.input.extend_from_slice(&chunk[..count]),
-                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
+            self.input.reserve(8192);
+            match recv(
+                &self.shared.stream,
+                spare_capacity(&mut self.input),
+                RecvFlags::empty(),
+            ) {
+                Ok((0, _)) => return Err(lost("it closed the connection")),
+                Ok(_) | Err(rustix::io::Errno::INTR) => {}
                 Err(cause) => return Err(lost(cause)),
             }
         }
