@@ -115,7 +115,8 @@ impl Peers {
             bail!(Usage, "a client's name has 1 to {MAX_NAME} characters"; "choose another");
         }
         if let Some(peer) = &mut self.slots[id] {
-            peer.who.client = Some(name.into());
+            // Quoted, so that no client can pass for another user.
+            peer.who.client = Some(format!(" {name:?}").into());
         }
         Ok(())
     }

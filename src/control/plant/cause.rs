@@ -12,7 +12,8 @@ use crate::rpc::protocol::Reason;
 pub(crate) struct Who {
     pub uid: u32,
     pub pid: u32,
-    /// The name that the client gives for itself, or for the user on whose behalf it acts.
+    /// The name that the client gives for itself, or for the user on whose behalf it acts, already
+    /// quoted for the log.
     pub client: Option<Arc<str>>,
     /// Its program, parent and unit, already quoted for the log.
     pub origin: Option<Arc<str>>,
@@ -119,10 +120,7 @@ impl Cause {
 impl fmt::Display for Who {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "uid {} pid {}", self.uid, self.pid)?;
-        // Quoted, so that no client can pass for another user.
-        if let Some(name) = &self.client {
-            write!(f, " {name:?}")?;
-        }
+        f.write_str(self.client.as_deref().unwrap_or_default())?;
         f.write_str(self.origin.as_deref().unwrap_or_default())?;
         match &self.reason {
             Some(reason) => write!(f, " reason {:?}", reason.as_str()),

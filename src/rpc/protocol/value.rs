@@ -221,9 +221,12 @@ pub(crate) struct Whole(pub u64);
 
 impl<'de> Deserialize<'de> for Whole {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let given = serde_json::Number::deserialize(deserializer)?.to_string();
+        let given = serde_json::Number::deserialize(deserializer)?;
         let not_whole = || de::Error::custom(format_args!("{given} is not a whole number"));
-        number::decimal(&given).map(Self).ok_or_else(not_whole)
+        let whole = given
+            .as_u64()
+            .or_else(|| number::decimal(&given.to_string()));
+        whole.map(Self).ok_or_else(not_whole)
     }
 }
 
