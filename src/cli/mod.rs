@@ -167,7 +167,7 @@ fn parse() -> Cli {
     matches
         .and_then(|matches| Cli::from_arg_matches(&matches))
         .unwrap_or_else(|cause| {
-            // Help and hints also mention the other commands, which clap has not built yet.
+            // Help and hints also mention the other commands, which were left out.
             let cause = interface().try_get_matches().err().unwrap_or(cause);
             if !cause.use_stderr() {
                 cause.exit();

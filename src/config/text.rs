@@ -1,6 +1,6 @@
 //! Turns a file's bytes into text, as editors on any system save it.
 
-use encoding_rs::UTF_8;
+use encoding_rs::{DecoderResult, Encoding, UTF_8};
 
 use super::parse::Source;
 use crate::error::{Result, bail};
@@ -17,15 +17,21 @@ pub(crate) fn decode(source: &Source, bytes: &[u8]) -> Result<String> {
             "is it the right file?"
         );
     }
-    let (text, encoding, is_malformed) = UTF_8.decode(bytes);
-    let malformed = is_malformed.then(|| text.find(char::REPLACEMENT_CHARACTER));
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
+    let (mut decoder, bytes) = (encoding.new_decoder_without_bom_handling(), &bytes[mark..]);
+    // This is `None` only for a length that overflows.
+    let room = decoder.max_utf8_buffer_length_without_replacement(bytes.len());
+    let mut text = String::with_capacity(room.unwrap_or_default());
+    let (outcome, _) = decoder.decode_to_string_without_replacement(bytes, &mut text, true);
     // UTF-16 without a byte-order mark reads as UTF-8 with many NULs.
-    if let Some(end) = malformed.flatten().into_iter().chain(text.find('\0')).min() {
-        let (line, name) = (1 + text[..end].matches('\n').count(), encoding.name());
+    let valid = text.split('\0').next().unwrap_or("");
+    if outcome != DecoderResult::InputEmpty || valid.len() < text.len() {
+        let (line, name) = (1 + valid.matches('\n').count(), encoding.name());
         bail!(Config, "{source}:{line}: this is not {name} text"; "save the file as UTF-8");
     }
+    text.shrink_to_fit();
     if text.contains('\r') {
         return Ok(text.replace("\r\n", "\n").replace('\r', "\n"));
     }
-    Ok(text.into_owned())
+    Ok(text)
 }

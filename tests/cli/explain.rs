@@ -123,7 +123,7 @@ fn the_last_change_outlasts_its_process_and_a_reload_but_not_a_reboot() {
     });
 }
 
-/// The longest reason, which needs more room in the state file than a change has at first.
+/// The longest reason.
 fn long_reason() -> String {
     "x".repeat(200)
 }
@@ -148,18 +148,6 @@ fn a_long_reason_is_kept_whole_and_loses_no_other_change() {
             check(rig);
         }
     });
-}
-
-#[test]
-fn a_pulse_with_a_long_reason_ends_when_its_daemon_is_killed() {
-    let mut rig = Rig::served(RULES);
-    rig.ok(&format!(
-        "pulse horn 1h --detach --reason {}",
-        long_reason()
-    ));
-    assert_eq!(rig.level("A7"), 1);
-    rig.stop_daemon_only(Signal::SIGKILL);
-    rig.await_level("A7", 0);
 }
 
 #[test]

@@ -34,7 +34,7 @@ pub(super) fn forget(
         }
     }
     if !state_file.store(plant.state()) {
-        StateFile::create(dir, plant.state(), Default::default())?;
+        StateFile::create(dir, plant.state())?;
     }
     Ok(())
 }

@@ -30,7 +30,7 @@ impl Controller {
             cause,
         };
         self.state_store
-            .note_change(self.plant.state(), line, change);
+            .note_change(self.plant.config(), line, change);
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::config::{Config, LineId};
 use crate::control::plant::State;
-use crate::control::store::state_file::{CellSize, Change};
+use crate::control::store::state_file::Change;
 use crate::control::store::{Draft, RunDir, StateFile};
 use crate::error::{Error, Result};
 
@@ -43,8 +43,6 @@ pub(super) struct StateStore {
     config: Arc<Config>,
     /// The lines that have a last change in `state_file`, if this engine has made that file.
     changed_lines: Option<BTreeSet<LineId>>,
-    /// The size that the last changes need, which the next state file gets.
-    cell_size: CellSize,
     config_status: ConfigStatus,
 }
 
@@ -56,7 +54,6 @@ impl StateStore {
         config_status: ConfigStatus,
     ) -> Self {
         Self {
-            cell_size: (state_file.as_ref()).map_or_else(CellSize::default, StateFile::cell_size),
             dir,
             state_file,
             config,
@@ -116,31 +113,17 @@ impl StateStore {
         }
     }
 
-    /// Records the change of a line of `state`'s config.
-    pub(super) fn note_change(&mut self, state: &State, line: LineId, change: Change) {
-        let line = if Arc::ptr_eq(&self.config, &state.config) {
-            self.make_room_for(&change, state);
-            Some(line)
-        } else {
-            // During a reload, the plant and the state file have different configs for a moment.
-            self.config.line_named(&state.config.lines[line].name)
+    /// Records the change of a line of `config`.
+    pub(super) fn note_change(&mut self, config: &Arc<Config>, line: LineId, change: Change) {
+        // During a reload, the plant and the state file have different configs for a moment.
+        let line = match Arc::ptr_eq(&self.config, config) {
+            true => Some(line),
+            false => self.config.line_named(&config.lines[line].name),
         };
         if let (Some(state_file), Some(line)) = (&self.state_file, line) {
             state_file.note_change(line, change);
             if let Some(changed_lines) = &mut self.changed_lines {
                 changed_lines.insert(line);
-            }
-        }
-    }
-
-    /// Replaces the state file if its cells are too small for a change, which happens at most once
-    /// in a boot. If that fails, long causes are shortened.
-    fn make_room_for(&mut self, change: &Change, state: &State) {
-        let needed = CellSize::needed_by(change);
-        if needed > self.cell_size {
-            self.cell_size = needed;
-            if self.has_state_file() {
-                self.replace(state).unwrap_or_else(|e| log::error!("{e}"));
             }
         }
     }
@@ -162,10 +145,8 @@ impl StateStore {
         draft: Option<&Draft>,
         state: &State,
     ) -> Result<Option<StateFile>> {
-        let state_file = match draft.and_then(|d| d.finish(&self.dir, state, self.cell_size)) {
-            Some(drafted) => drafted,
-            None => StateFile::create(&self.dir, state, self.cell_size)?,
-        };
+        let drafted = draft.and_then(|draft| draft.finish(&self.dir, state));
+        let state_file = drafted.map_or_else(|| StateFile::create(&self.dir, state), Ok)?;
         let candidates = self.changed_lines.take();
         let mut changed_lines = BTreeSet::new();
         for old in candidates.unwrap_or_else(|| self.config.lines.ids().collect()) {

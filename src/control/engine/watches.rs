@@ -19,7 +19,7 @@ struct Selection {
 }
 
 impl Selection {
-    /// A selection of these targets, which is that of one of the `watches` if it has the same.
+    /// Reuses the selection of one of the `watches` if it has the same targets.
     fn of(targets: Vec<Target>, watches: &BTreeMap<PeerId, Watch>) -> Arc<Self> {
         let mut known = watches.values().map(|watch| &watch.selection);
         if let Some(same) = known.find(|known| known.targets == targets) {

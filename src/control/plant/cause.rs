@@ -12,8 +12,8 @@ use crate::rpc::protocol::Reason;
 pub(crate) struct Who {
     pub uid: u32,
     pub pid: u32,
-    /// The name that the client gives for itself, or for the user on whose behalf it acts, already
-    /// quoted for the log.
+    /// The name that the client gives for itself, or for the user on whose behalf it acts. It is
+    /// ready for the log: in quotes, after a space.
     pub client: Option<Arc<str>>,
     /// Its program, parent and unit, already quoted for the log.
     pub origin: Option<Arc<str>>,

@@ -20,8 +20,9 @@ use crate::time::Timestamp;
 /// How long to wait before retrying a turn-off that its read-back did not confirm.
 const RETRY: Duration = Duration::from_millis(100);
 
-/// Finds the lines among `suspects`, which are on, that a rule requires to be off. Each one is
-/// added to the view's planned changes, and the lines that depend on it are then checked too.
+/// Finds the lines among `suspects` that a rule requires to be off. Every suspect must be on. Each
+/// line found is added to the view's planned changes, and the lines that depend on it are then
+/// checked too.
 pub(super) fn breaches(
     view: &mut View<'_>,
     rule_index: &RuleIndex,
@@ -44,6 +45,7 @@ pub(super) fn breaches(
     found
 }
 
+/// The lines that are on, and have a condition on `line`.
 pub(super) fn dependents_that_are_on(
     view: &View<'_>,
     rule_index: &RuleIndex,

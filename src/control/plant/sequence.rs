@@ -244,6 +244,8 @@ struct Write {
     step: Step,
     /// Whether other outputs on its port may join it.
     is_shared: bool,
+    /// Whether it is for any turn-on. All writes of a line with several runs agree on this, so
+    /// sorting by it keeps them together.
     turns_on: bool,
 }
 

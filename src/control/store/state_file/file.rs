@@ -10,7 +10,7 @@ use std::sync::Arc;
 use nix::fcntl::{AT_FDCWD, AtFlags, posix_fallocate};
 use nix::unistd::linkat;
 
-use super::changes::{self, CellSize, Change};
+use super::changes::{self, Change};
 use super::encode;
 use super::layout::{self, BootId, COUNTER, HEADER, Slots, damaged};
 use crate::config::{Config, LineId};
@@ -40,6 +40,7 @@ pub(crate) struct StateFile {
 pub(crate) struct Draft {
     config: Arc<Config>,
     file: File,
+    size: usize,
     slots: Slots,
 }
 
@@ -54,35 +55,26 @@ impl Draft {
         file.set_permissions(fs::Permissions::from_mode(PRIVATE))
             .ok()?;
         sys::file::inherit_owner(&file, &dir.path().metadata().ok()?).ok()?;
-        file.write_all(&bytes).ok()?;
-        allocate(&file, slots.file_size(config)).ok()?;
+        let size = slots.file_size(config);
+        fill(&mut file, &bytes, size).ok()?;
         Some(Self {
             config: config.clone(),
             file,
+            size,
             slots,
         })
     }
 
     /// Stores the state, and makes this the state file. Returns `None` if the old state file stays
     /// in place.
-    pub(crate) fn finish(
-        &self,
-        dir: &RunDir,
-        state: &State,
-        cell_size: CellSize,
-    ) -> Option<StateFile> {
+    pub(crate) fn finish(&self, dir: &RunDir, state: &State) -> Option<StateFile> {
         let found = self.file.metadata().ok()?;
         if !Arc::ptr_eq(&self.config, &state.config) || found.nlink() != 0 {
             return None;
         }
         let (path, draft) = (dir.path().join(NAME), dir.path().join(DRAFT));
-        let slots = self.slots.with(cell_size);
-        let size = slots.file_size(&self.config);
-        if size as u64 > found.len() {
-            allocate(&self.file, size).ok()?;
-        }
-        let map = SharedFile::map(&self.file, size, true).ok()?;
-        let mut state_file = StateFile::new(map, path.clone(), found.ino(), slots);
+        let map = SharedFile::map(&self.file, self.size, true).ok()?;
+        let mut state_file = StateFile::new(map, path.clone(), found.ino(), self.slots);
         state_file.store(state).then_some(())?;
         let nameless = PathBuf::from(format!("/proc/self/fd/{}", self.file.as_raw_fd()));
         linkat(
@@ -159,16 +151,14 @@ impl StateFile {
     }
 
     /// Writes a new state file. If that fails, the old one stays in place.
-    pub(crate) fn create(dir: &RunDir, state: &State, cell_size: CellSize) -> Result<Self> {
+    pub(crate) fn create(dir: &RunDir, state: &State) -> Result<Self> {
         let (path, draft) = (dir.path().join(NAME), dir.path().join(DRAFT));
         let (bytes, slots) = layout::encode(state, &boot_id()?);
-        let slots = slots.with(cell_size);
         let write = || {
             let _ = fs::remove_file(&draft);
             let mut file = dir.open(DRAFT, PRIVATE)?;
             let size = slots.file_size(&state.config);
-            file.write_all(&bytes)?;
-            allocate(&file, size)?;
+            fill(&mut file, &bytes, size)?;
             let map = SharedFile::map(&file, size, true)?;
             let inode = file.metadata()?.ino();
             fs::rename(&draft, &path).map(|()| (map, inode))
@@ -224,14 +214,10 @@ impl StateFile {
         Err(damaged(&self.path))
     }
 
-    pub(crate) fn cell_size(&self) -> CellSize {
-        self.slots.cell_size
-    }
-
     /// Stores a change of a line in this file's config. Older formats have no room for it.
     pub(crate) fn note_change(&self, line: LineId, change: Change) {
         if !self.has_old_format() {
-            let (offset, block) = changes::encode(self.cell_size(), line, change);
+            let (offset, block) = changes::encode(line, change);
             self.map.write(self.slots.end() + offset, &block);
         }
     }
@@ -239,7 +225,7 @@ impl StateFile {
     /// A line's last turn-off and last turn-on, as far as it has had them.
     pub(crate) fn last_changes(&self, line: LineId) -> Vec<Change> {
         let bytes = |at, length| copy(&self.map, at, length);
-        changes::decode(&bytes, self.slots.end(), self.cell_size(), line)
+        changes::decode(&bytes, self.slots.end(), line)
     }
 
     /// Stores a state. This fails only if the file has an old format or was damaged from outside,
@@ -256,8 +242,10 @@ impl StateFile {
     }
 }
 
-/// Gives a new file all its space, so that no later store can fail for lack of it.
-fn allocate(file: &File, size: usize) -> io::Result<()> {
+/// Writes the start of a new file, and allocates the rest, so that no later store can fail for
+/// lack of space.
+fn fill(file: &mut File, start: &[u8], size: usize) -> io::Result<()> {
+    file.write_all(start)?;
     Ok(posix_fallocate(file, 0, size as libc::off_t)?)
 }
 

@@ -17,8 +17,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::block::{self, Bytes, word};
-use super::changes::CellSize;
-use super::{decode, encode, upgrade};
+use super::{changes, decode, encode, upgrade};
 use crate::config::Config;
 use crate::control::plant::{MAX_CLAIMS, MAX_JOBS, State};
 use crate::error::{Error, Result, bail, error};
@@ -47,15 +46,9 @@ pub(super) struct Slots {
     pub format: Format,
     start: usize,
     pub size: usize,
-    /// The size of the cells that follow the slots.
-    pub cell_size: CellSize,
 }
 
 impl Slots {
-    pub(super) fn with(self, cell_size: CellSize) -> Self {
-        Self { cell_size, ..self }
-    }
-
     pub(super) fn at(self, counter: u64) -> usize {
         self.start + (counter & 1) as usize * self.size
     }
@@ -67,7 +60,7 @@ impl Slots {
 
     /// The size of a whole file of the newest format.
     pub(super) fn file_size(self, config: &Config) -> usize {
-        self.end() + self.cell_size.of_all_cells(config)
+        self.end() + changes::size(config)
     }
 
     /// The state in the slot that `counter` selects, if it is intact and matches the config.
@@ -121,7 +114,6 @@ pub(super) fn encode(state: &State, boot: &BootId) -> (Vec<u8>, Slots) {
             format,
             start,
             size,
-            cell_size: CellSize::default(),
         },
     )
 }
@@ -155,18 +147,20 @@ pub(super) fn decode_head(
         let ((source, text), start) = block::decode(bytes, HEADER)?;
         let size = word(&head, SLOT_SIZE);
         let config = Config::parse_active(decode::source(source), text).ok()?;
-        let cells = length.checked_sub(size.checked_mul(2)?.checked_add(start)?)?;
-        let cell_size = match format {
-            Format::V1 | Format::V2 => (cells == 0).then(CellSize::default)?,
-            Format::V3 => CellSize::find(&config, cells)?,
+        let cells = match format {
+            Format::V1 | Format::V2 => 0,
+            Format::V3 => changes::size(&config),
         };
-        let slots = Slots {
-            format,
-            start,
-            size,
-            cell_size,
-        };
-        size.is_multiple_of(8).then_some((config, slots))
+        let whole =
+            size.checked_mul(2)?.checked_add(start + cells)? == length && size.is_multiple_of(8);
+        Some((
+            whole.then_some(config)?,
+            Slots {
+                format,
+                start,
+                size,
+            },
+        ))
     };
     decode().map(Some).ok_or_else(|| damaged(path))
 }

@@ -21,7 +21,7 @@ mod v1;
 mod v2;
 mod v3;
 
-pub(crate) use changes::{CellSize, Change};
+pub(crate) use changes::Change;
 pub(crate) use file::{Draft, StateFile, StateFileStamp};
 #[cfg(fuzzing)]
 pub(crate) use layout::decode_file;

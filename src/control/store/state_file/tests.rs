@@ -3,7 +3,6 @@ use std::fs;
 use serde::de::DeserializeOwned;
 
 use super::block::{self, word};
-use super::changes::CellSize;
 use super::file::{NAME, StateFile, boot_id};
 use super::layout::{BOOT_ID, COUNTER, HEADER, SLOT_SIZE, decode_file};
 use super::v3::{self, Kind, Phase, Stage};
@@ -241,10 +240,10 @@ fn the_config_and_record_of_format_3_open_whole() {
     assert_eq!(Vec::from_iter(&state.repeated), [&line("pump")]);
     let (_, hold) = state.jobs.iter().next().unwrap();
     assert_eq!(hold.kept_off, [Output::Line(line("router"))]);
-    let (slots, cells) = V3.split_at(V3.len() - CellSize::Large.of_all_cells(config));
+    let (slots, cells) = V3.split_at(V3.len() - super::changes::size(config));
     assert_eq!(stored(&state), current_slot::<v3::State>(slots));
     let bytes = |at: usize, length| Some(cells.get(at..at + length)?.to_vec());
-    let heater = super::changes::decode(&bytes, 0, CellSize::Large, line("heater"));
+    let heater = super::changes::decode(&bytes, 0, line("heater"));
     assert_eq!((heater[0].value, &*heater[0].cause), (0, "rule max_on"));
     assert!(heater[1].value == 1 && heater[1].cause.starts_with("command set"));
 }
