@@ -29,8 +29,8 @@ impl Controller {
             uid: switch.cause.who().map(|who| who.uid),
             cause,
         };
-        self.state_store
-            .note_change(self.plant.config(), line, change);
+        let name = &self.plant.config().lines[line].name;
+        self.state_store.note_change(name, change);
     }
 }
 

@@ -113,14 +113,10 @@ impl StateStore {
         }
     }
 
-    /// Records the change of a line of `config`.
-    pub(super) fn note_change(&mut self, config: &Arc<Config>, line: LineId, change: Change) {
-        // During a reload, the plant and the state file have different configs for a moment.
-        let line = match Arc::ptr_eq(&self.config, config) {
-            true => Some(line),
-            false => self.config.line_named(&config.lines[line].name),
-        };
-        if let (Some(state_file), Some(line)) = (&self.state_file, line) {
+    /// Records a line's change. The line is found by name, since during a reload the plant and the
+    /// state file have different configs for a moment.
+    pub(super) fn note_change(&mut self, name: &str, change: Change) {
+        if let (Some(state_file), Some(line)) = (&self.state_file, self.config.line_named(name)) {
             state_file.note_change(line, change);
             if let Some(changed_lines) = &mut self.changed_lines {
                 changed_lines.insert(line);

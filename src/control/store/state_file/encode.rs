@@ -32,13 +32,13 @@ pub(super) fn state(state: &State) -> Vec<u8> {
     let resting = || chips.resting_levels().map(drive);
     block.put_counted(resting().count(), resting());
     block.put_list(state.in_flight.iter().copied().map(drive));
-    let mut offs = Vec::new();
+    let mut turn_offs = Vec::new();
     for (output, off) in state.turn_offs.in_order() {
         for levels in config.drives(output, off.value) {
-            offs.push((drive(levels), cause(&off.cause)));
+            turn_offs.push((drive(levels), cause(&off.cause)));
         }
     }
-    block.put(&offs);
+    block.put(&turn_offs);
     block.put_list(state.jobs.iter().map(|(id, each)| job(id, each, config)));
     block.put(&state.jobs.last_id);
     put_times(&mut block, &state.on_since);
